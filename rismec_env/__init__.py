@@ -1,0 +1,36 @@
+"""A wirelessly powered edge network with a reconfigurable intelligent surface, as Gymnasium environments."""
+
+import gymnasium
+
+from rismec_env.channels import Channels
+from rismec_env.decision import Decision
+from rismec_env.env import RisMecEnv
+from rismec_env.errors import InputError
+from rismec_env.fading import draw_channels, draw_true_channels
+from rismec_env.model import Outcome, simulate
+from rismec_env.scenario import Scenario
+from rismec_env.vector_env import RisMecVectorEnv
+
+__all__ = [
+    "Channels",
+    "Decision",
+    "InputError",
+    "Outcome",
+    "RisMecEnv",
+    "RisMecVectorEnv",
+    "Scenario",
+    "draw_channels",
+    "draw_true_channels",
+    "simulate",
+]
+
+_IDS: dict[str, dict[str, object]] = {
+    "RisMec-v0": {},
+    "RisMecSteered-v0": {"phases": "steered"},
+    "RisMecRaw-v0": {"allocation": "raw"},
+    "RisMecBattery-v0": {"battery": True, "objective": "throughput"},
+}
+for _id, _options in _IDS.items():
+    gymnasium.register(
+        _id, "rismec_env:RisMecEnv", vector_entry_point="rismec_env:RisMecVectorEnv", kwargs=_options
+    )

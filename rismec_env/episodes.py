@@ -1,0 +1,65 @@
+"""A batch of episodes that run in step. The single env, the vector env and scoring all use it."""
+
+from typing import Any
+
+import numpy as np
+
+from rismec_env.battery import draw_demand, require_battery, settle
+from rismec_env.channels import Channels, without_surface
+from rismec_env.decision import Decision
+from rismec_env.errors import InputError
+from rismec_env.fading import add
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.model import Outcome, simulate
+from rismec_env.sources import ChannelSource
+
+
+class Episodes:
+    """Holds the true channels. Controllers are handed `frame`, which does not."""
+
+    def __init__(self, source: ChannelSource, battery: bool) -> None:
+        self.source, self.scenario, self.battery = source, source.scenario, battery
+        self.length = self.scenario.num_frames if battery else 1
+        self.running = False
+        self.spilled: Array | None = None
+        self.frame: Frame
+        if battery:
+            require_battery(self.scenario)
+            if source.pool is not None or source.model is not None:
+                raise InputError("battery episodes follow the scenario's own fading: they take no other channels")
+
+    def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
+        self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
+        self._error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
+        if self.battery:
+            stored = np.tile(self.scenario.per_device("initial_energy"), (count, 1))
+            self.frame = Frame(self.frame.channels, stored, draw_demand(self.scenario, rng, count))
+        self.running = True
+
+    def true_channels(self) -> Channels:
+        return self.frame.channels if self._error is None else add(self.frame.channels, self._error)
+
+    def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
+        """Play one frame. What is drawn for the next one does not depend on the decision."""
+        scenario, frame = self.scenario, self.frame
+        truth = self.true_channels() if surface else without_surface(self.true_channels())
+        outcome = simulate(
+            scenario, truth, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits
+        )
+        self.running = frame.number + 1 < self.length
+        if frame.initial_energy is not None:
+            outcome, level, self.spilled = settle(scenario, frame.initial_energy, outcome)
+            channels = self.source.known.follow(frame.channels, scenario.fading_correlation, rng)
+            if self._error is not None:
+                self._error = self.source.unknown.follow(self._error, scenario.fading_correlation, rng)
+            self.frame = Frame(channels, level, draw_demand(scenario, rng, len(level)), frame.number + 1)
+        return outcome
+
+    def report(self, outcome: Outcome, row: int | slice) -> dict[str, Any]:
+        """A step's `info` for one row or for all, without the name of the failed constraint."""
+        info = {name: value[row] for name, value in vars(outcome).items()}
+        info["feasible"] = outcome.feasible[row]
+        if self.spilled is not None and self.frame.initial_energy is not None:
+            info["battery"], info["spilled"] = self.frame.initial_energy[row].copy(), self.spilled[row]
+        return info

@@ -1,0 +1,73 @@
+"""Drawing fading, and turning channels into observations."""
+
+import math
+
+import numpy as np
+
+from rismec_env.jit import Array, kernel
+
+OBSERVATION_LIMIT = 1e6
+
+
+@kernel
+def complex_normals(rng: np.random.Generator, count: int) -> Array:
+    """The values of `rng.standard_normal(2 * count)`, faster on large arrays."""
+    values = np.empty(2 * count)
+    for index in range(2 * count):
+        values[index] = rng.standard_normal()
+    return values.view(np.complex128)
+
+
+@kernel
+def shape_links(
+    normals: Array, deviation: Array, mean: Array, devices: int, elements: int
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """Scale and shift one row of normals for each draw, and cut it into the six links."""
+    count = len(normals)
+    g_pu, h_um = np.empty((count, devices), np.complex128), np.empty((count, devices), np.complex128)
+    g_pi, h_im = np.empty((count, elements), np.complex128), np.empty((count, elements), np.complex128)
+    g_iu = np.empty((count, devices * elements), np.complex128)
+    h_ui = np.empty((count, devices * elements), np.complex128)
+    start = 0
+    for link in (g_pu, g_pi, g_iu, h_um, h_ui, h_im):
+        end = start + link.shape[1]
+        scale, shift = deviation[start:end], mean[start:end]
+        for row in range(count):
+            source, target = normals[row, start:end], link[row]
+            for n in range(len(source)):
+                target[n] = complex(source[n].real * scale[n], source[n].imag * scale[n]) + shift[n]
+        start = end
+    shape = (count, devices, elements)
+    return g_pu, g_pi, g_iu.reshape(shape), h_um, h_ui.reshape(shape), h_im
+
+
+@kernel
+def observe_links(
+    g_pu: Array, g_pi: Array, g_iu: Array, h_um: Array, h_ui: Array, h_im: Array, scales: Array, extra: int
+) -> Array:
+    """See `rismec_env.observations`. The last `extra` columns are left for the caller."""
+    count, devices, elements = g_iu.shape
+    links = 2 * devices
+    observation = np.empty((count, 2 * links * (1 + elements) + extra), np.float32)
+    limit = np.float32(OBSERVATION_LIMIT)
+    for row in range(count):
+        for link in range(links):
+            k = link % devices
+            if link < devices:
+                direct, first, second = g_pu[row, k], g_pi[row], g_iu[row, k]
+            else:
+                direct, first, second = h_um[row, k], h_ui[row, k], h_im[row]
+            size = math.sqrt(direct.real**2 + direct.imag**2)
+            turn = (direct.conjugate() * (1 / size) if size > 0 else 1 + 0j) * (1 / scales[1, link])
+            start = 2 * (links + link * elements)
+            pairs = observation[row, start : start + 2 * elements]
+            total = np.float32(0)
+            for n in range(elements):
+                cascade = first[n].conjugate() * second[n] * turn
+                real = min(max(np.float32(cascade.real), -limit), limit)
+                imag = min(max(np.float32(cascade.imag), -limit), limit)
+                pairs[2 * n], pairs[2 * n + 1] = real, imag
+                total += np.sqrt(real * real + imag * imag)
+            observation[row, link] = min(size / scales[0, link], OBSERVATION_LIMIT)
+            observation[row, links + link] = min(total / max(elements, 1), OBSERVATION_LIMIT)
+    return observation

@@ -1,0 +1,84 @@
+"""Quantities as papers print them ("30 dBm", "100 kHz"), converted to SI."""
+
+import math
+import numbers
+import re
+import unicodedata
+from decimal import Decimal
+
+from rismec_env.errors import InputError
+
+_PREFIXES = {"": 0, "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9}
+
+
+def _prefixed(*symbols: str) -> dict[str, int]:
+    return {prefix + symbol: power for symbol in symbols for prefix, power in _PREFIXES.items()}
+
+
+# For each SI unit, its spellings and their powers of ten. Letter case counts: mW is not MW.
+_LINEAR = {
+    "W": _prefixed("W"),
+    "W/Hz": _prefixed("W/Hz"),
+    "Hz": _prefixed("Hz") | {"hz": 0, "khz": 3, "Khz": 3, "Mhz": 6, "ghz": 9, "Ghz": 9},
+    "J": _prefixed("J"),
+    "s": _prefixed("s", "sec"),
+    "bit": {unit: power for unit, power in _prefixed("bit", "bits", "b").items() if power >= 0},
+    "m": {"m": 0, "km": 3, "cm": -2, "mm": -3},
+    "rad": {"rad": 0},
+    "ratio": {"%": -2},
+    "": {},
+}
+_DECIBEL = {"W": {"dbm": -3, "dbw": 0}, "W/Hz": {"dbm/hz": -3, "dbw/hz": 0}, "ratio": {"db": 0}}
+_EXAMPLES = {
+    "W": "a power, such as '30 dBm' or '0.1 mW'",
+    "W/Hz": "a noise density, such as '-120 dBm/Hz'",
+    "Hz": "a frequency, such as '100 kHz'",
+    "J": "an energy, such as '1 mJ'",
+    "s": "a time, such as '10 ms'",
+    "bit": "a number of bits, such as '20 kbit'",
+    "m": "a length, such as '12 m'",
+    "rad": "an angle, such as '1.35 rad' or '77 deg'",
+    "ratio": "a ratio, such as 0.03 or '-15 dB'",
+    "": "a number with no unit",
+}
+_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?)([^\d.,]*)")
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‒", "-"))
+
+
+def plain_minus(text: str) -> str:
+    """Replace the typographic minus signs that come with text copied from a paper."""
+    return text.translate(_MINUS_SIGNS)
+
+
+def to_si(name: str, value: object, unit: str) -> float:
+    """Convert a number, or a text with an optional unit, to the SI `unit`.
+
+    >>> to_si("max_beacon_power", "30 dBm", "W"), to_si("min_bits", "20 kbit", "bit")
+    (1.0, 20000.0)
+    """
+    try:
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return float(value)
+        if isinstance(value, str):
+            return _parse(value, unit)
+    except (OverflowError, LookupError):
+        pass
+    shown = repr(value) if isinstance(value, str | bool | float | None) else f"this {type(value).__name__}"
+    raise InputError(f"{name} must be {_EXAMPLES[unit]}, not {shown}")
+
+
+def _parse(text: str, unit: str) -> float:
+    # Superscripts must not become digits: "10⁵" is not 105.
+    if any(character.isdigit() and not character.isdecimal() for character in text):
+        raise LookupError(text)
+    match = _QUANTITY.fullmatch(plain_minus(unicodedata.normalize("NFKC", text)).strip())
+    if match is None:
+        raise LookupError(text)
+    number, symbol = Decimal(match[1]), match[2].replace(" ", "")
+    if not symbol:
+        return float(number)
+    if symbol.lower() in _DECIBEL.get(unit, {}):
+        return float(10.0 ** float(number / 10 + _DECIBEL[unit][symbol.lower()]))
+    if unit == "rad" and symbol in ("deg", "°"):
+        return math.radians(number)
+    return float(number.scaleb(_LINEAR[unit][symbol]))
