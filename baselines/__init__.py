@@ -1,0 +1,24 @@
+"""Solvers for the RIS-aided edge network, and scoring against them. Importing it registers the phases-only ids."""
+
+from baselines.algorithm2 import solve_algorithm2
+from baselines.allocation.solve import solve_allocation
+from baselines.envs import TchebycheffReward, TchebycheffVectorReward
+from baselines.oracle import solve_oracle
+from baselines.scoring.evaluation import score_policy
+from baselines.scoring.policies import Policy
+from baselines.scoring.report import Report, load_summary
+from baselines.solution import Solution, SolverError
+
+__all__ = [
+    "Policy",
+    "Report",
+    "Solution",
+    "SolverError",
+    "TchebycheffReward",
+    "TchebycheffVectorReward",
+    "load_summary",
+    "score_policy",
+    "solve_algorithm2",
+    "solve_allocation",
+    "solve_oracle",
+]

@@ -1,0 +1,1 @@
+"""The optimal allocation at fixed phases."""

@@ -1,0 +1,191 @@
+"""Theorems 1–3: closed forms for ρ, p and f at given multipliers, and a linear program for the times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from baselines.kernels import problem as pr
+from baselines.solution import SolverError
+from rismec_env.jit import Array
+
+GAP = 1e-6
+MAX_ROUNDS = 200
+SUBGRADIENT_STEPS = 300
+_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+@dataclass(frozen=True)
+class Prices:
+    omega: Array
+    nu: Array
+    time: float
+    bits_weight: float
+    energy_weight: float
+
+
+def closed_forms(problem: Array, prices: Prices, most_power: Array | float = np.inf) -> Array:
+    """The (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
+    settings = np.empty((3, len(problem)))
+    for k, device in enumerate(problem):
+        w = max(prices.bits_weight + prices.omega[k], pr.TINY)
+        e = max(prices.energy_weight + prices.nu[k], 1e-12 * w)
+        absorbed = pr.best_absorption(device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k])
+        local = pr.best_local(device[pr.CPU_COST], device[pr.CPU_LIMIT], w, e)
+        settings[:, k] = 1 - absorbed, pr.best_power(device[pr.UPLINK], w, e), local
+    settings[1] = np.minimum(settings[1], most_power)
+    return settings
+
+
+def _columns(problem: Array, settings: Array) -> Array:
+    """What one frame of each of the 3K activities gives: (bits, consumed, harvested) by device and activity."""
+    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = problem[:, : pr.CPU_LIMIT].T
+    rho, power, local = settings
+    full, absorbed = saturation * incident / (1 + incident), incident * (1 - rho)
+    harvested = np.zeros((len(problem), 3 * len(problem)))
+    harvested[:, : len(problem)] = full[:, None] + np.diag(saturation * absorbed / (1 + absorbed) - full)
+    bits = np.hstack([np.diag(part) for part in (np.log1p(snr * rho), np.log1p(uplink * power), local)])
+    consumed = np.hstack([np.diag(part) for part in (cost, power + active_cost, cpu_cost * local**3)])
+    return np.array([bits, consumed, harvested])
+
+
+def _lagrangian_rates(columns: Array, prices: Prices) -> Array:
+    """The Lagrangian's gain from one frame of each activity, as (3, K)."""
+    w, e = prices.bits_weight + prices.omega, prices.energy_weight + prices.nu
+    return np.asarray(w @ columns[0] - e @ columns[1] + prices.nu @ columns[2]).reshape(3, -1)
+
+
+def _time_program(
+    problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
+) -> tuple[Array, Array, Prices] | None:
+    """Share the frame among all settings in `pool`. Returns the point, (bits, energy, cost), and the prices."""
+    devices = len(problem)
+    bits, consumed, harvested = np.concatenate([_columns(problem, settings) for settings in pool], axis=2)
+    kind = np.tile(np.repeat(np.arange(3), devices), len(pool))
+    owner = np.tile(np.arange(devices), 3 * len(pool))
+    # HiGHS's tolerances are absolute, so each row is put in units of its own size.
+    demand = problem[:, pr.DEMAND]
+    data_unit, unit = np.where(demand > 0, demand, 1.0), 1e-2 * problem[:, pr.BACKSCATTER_COST].mean()
+    cpu_rows = (kind == 2) & (owner == np.arange(devices)[:, None])
+    rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, kind < 2, cpu_rows])
+    limits = np.concatenate([-demand / data_unit, problem[:, pr.STORED] / unit, np.ones(devices + 1)])
+    total_bits, total_energy = bits.sum(0), consumed.sum(0)
+
+    # One more variable is the missing share of the demand, Charnes and Cooper's scale, or the distance χ.
+    extra, extra_cost, cost = np.zeros(len(limits)), 0.0, -total_bits
+    if objective == pr.SHORTFALL:
+        extra[:devices], extra_cost, cost = -1, 1.0, 0 * cost
+    elif objective == pr.LEAST_ENERGY:
+        cost = total_energy / unit
+    elif objective == pr.EFFICIENCY:
+        rows = np.vstack([rows, total_energy / (100 * unit)])
+        extra, limits = np.append(-limits, 0), np.append(0 * limits, 1)
+    elif objective == pr.TCHEBYCHEFF:
+        rows = np.vstack([rows, -trade[0] * total_bits, trade[1] * total_energy])
+        extra, limits, extra_cost, cost = np.append(extra, [-1, -1]), np.append(limits, [-1, 0]), 1.0, 0 * cost
+    upper = np.append(np.where((kind == 1) & (not active), 0, np.inf), np.inf)
+    bounds = np.column_stack([0 * np.isfinite(upper), upper])
+    result = linprog(np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS)
+    if result.status != 0 or (objective == pr.EFFICIENCY and result.x[-1] < 1e-9):
+        return None
+
+    shares = np.maximum(result.x[:-1], 0) / (result.x[-1] if objective == pr.EFFICIENCY else 1)
+    duals = np.maximum(-result.ineqlin.marginals, 0) * (unit if objective == pr.LEAST_ENERGY else 1)
+    weights = {
+        pr.SHORTFALL: (0.0, 0.0),
+        pr.THROUGHPUT: (1.0, 0.0),
+        pr.LEAST_ENERGY: (0.0, 1.0),
+        pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
+        pr.TCHEBYCHEFF: (duals[-2] * trade[0], duals[-1] * trade[1]),
+    }[objective]
+    prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
+    # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
+    by_round = shares.reshape(len(pool), 3, devices)
+    times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
+    means = sums[:2] / np.maximum(times[:2], pr.TINY)
+    point = np.column_stack([*times[:2], *means, sums[2], prices.omega, prices.nu])
+    return point, np.array([total_bits @ shares, total_energy @ shares, result.fun]), prices
+
+
+def _dual_bound(problem: Array, prices: Prices, active: bool) -> float:
+    rates = _lagrangian_rates(_columns(problem, closed_forms(problem, prices)), prices)
+    constants = prices.nu @ problem[:, pr.STORED] - prices.omega @ problem[:, pr.DEMAND]
+    return float(max(rates[: 1 + active].max(), 0) + rates[2].sum() + constants)
+
+
+def _generate(
+    problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
+) -> tuple[Array, Array, Prices] | None:
+    """Grow `pool` until the duality gap closes. None means that the demand cannot be met."""
+    for _ in range(MAX_ROUNDS):
+        result = _time_program(problem, pool, objective, active, trade)
+        if result is None:
+            break
+        _, (bits, energy, cost), prices = result
+        bound = _dual_bound(problem, prices, active)
+        if objective == pr.SHORTFALL:
+            if cost < 1e-10:
+                return result
+            if bound < -1e-10:
+                return None
+        else:
+            gained, spent = prices.bits_weight * bits, prices.energy_weight * energy
+            if bound - gained + spent <= GAP * (gained + spent):
+                return result
+        # Where energy has no price yet, the closed forms ask for unlimited power.
+        pool.append(closed_forms(problem, prices, 10 * np.max(pool, axis=0)[1]))
+    raise SolverError("the closed-form solver's linear programs did not converge")
+
+
+def _feasible_pool(problem: Array, active: bool, trade: Array) -> list[Array] | None:
+    local = np.minimum(problem[:, pr.DEMAND], problem[:, pr.CPU_LIMIT])
+    pool = [np.array([np.full(len(problem), rho), np.ones(len(problem)), rho * local]) for rho in (1.0, 0.1)]
+    return pool if _generate(problem, pool, pr.SHORTFALL, active, trade) else None
+
+
+def _deliver(result: tuple[Array, Array, Prices], point: Array, summary: Array) -> int:
+    point[:], (bits, energy, _), prices = result
+    summary[: pr.ITERATIONS] = prices.time, prices.bits_weight, prices.energy_weight, bits, energy
+    return pr.SOLVED
+
+
+def solve_by_columns(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
+    """Take the multipliers from the linear program, and keep the earlier (ρ, p, f) as its columns."""
+    pool = _feasible_pool(problem, active, trade)
+    result = None if pool is None else _generate(problem, pool, objective, active, trade)
+    return pr.INFEASIBLE if result is None else _deliver(result, point, summary)
+
+
+def solve_by_subgradient(
+    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
+) -> int:
+    """The paper's projected subgradient steps. Returns the best feasible iterate, which need not be optimal.
+
+    The steps cannot prove infeasibility, so the columns' first phase decides that and gives the start.
+    """
+    pool = _feasible_pool(problem, active, trade)
+    if pool is None:
+        return pr.INFEASIBLE
+    best = _time_program(problem, pool, objective, active, trade)
+    if best is None:
+        raise SolverError("the closed-form solver's first linear program failed")
+    prices, (bits, energy, _) = best[2], best[1]
+    worth = prices.bits_weight * bits + prices.energy_weight * energy
+    for iteration in range(SUBGRADIENT_STEPS):
+        settings = closed_forms(problem, prices, 1e3)
+        result = _time_program(problem, [settings], objective, active, trade)
+        if result is not None and result[1][2] < best[1][2]:
+            best = result
+        # The Lagrangian is linear in the times, so its maximiser gives the frame to one activity.
+        columns = _columns(problem, settings)
+        rates = _lagrangian_rates(columns, prices)
+        shares = np.zeros(rates.size)
+        shares[np.argmax(rates[: 1 + active])] = rates[: 1 + active].max() > 0
+        shares[2 * len(problem) :] = 1
+        delivered, consumed, harvested = columns @ shares
+        slack = np.array([(delivered - problem[:, pr.DEMAND]) / bits, (harvested + problem[:, pr.STORED] - consumed) / energy])
+        step = 0.3 * worth / np.sqrt(iteration + 1) / max(np.linalg.norm(slack), 1.0)
+        omega = np.maximum(prices.omega - step * slack[0] / bits, 0)
+        nu = np.maximum(prices.nu - step * slack[1] / energy, 0)
+        prices = Prices(omega, nu, prices.time, best[2].bits_weight, best[2].energy_weight)
+    return _deliver(best, point, summary)

@@ -1,0 +1,58 @@
+"""The oracle: the best decision that we know how to find."""
+
+import dataclasses
+
+from baselines.allocation.scaling import NO_MARGINS, Margins, checked_frame
+from baselines.allocation.solve import allocate, utopia_of
+from baselines.goals import Goal
+from baselines.phases.bound import upper_bound
+from baselines.phases.search import Effort, search_phases
+from baselines.solution import Solution, shaped_like
+from baselines.threads import using_jobs
+from rismec_env import Channels, Scenario
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.limits import require_count
+
+USUAL_EFFORT = Effort()
+
+
+def solve_oracle(
+    scenario: Scenario,
+    channels: Channels,
+    objective: str = "efficiency",
+    modes: str = "hybrid",
+    alpha: float | None = None,
+    *,
+    extra_starts: int = 0,
+    jobs: int | None = None,
+) -> Solution:
+    """The best known phases and allocation for one draw, or for many along a leading axis.
+
+    It climbs on θ from one start focused on each device and a few others, so the result is a local optimum
+    and not a proven one. `extra_starts` adds random starts. For the efficiency and throughput objectives,
+    `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
+    """
+    goal = Goal(objective, modes, alpha)
+    frame = checked_frame(scenario, channels, goal)
+    extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
+    effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
+    with using_jobs(jobs):
+        solution = best_known(scenario, frame, goal, effort)
+        if objective in ("efficiency", "throughput"):
+            solution = dataclasses.replace(solution, upper_bound=upper_bound(scenario, frame, goal))
+    return shaped_like(channels, solution)
+
+
+def best_known(
+    scenario: Scenario, frame: Frame, goal: Goal, effort: Effort = USUAL_EFFORT, margins: Margins = NO_MARGINS
+) -> Solution:
+    """`solve_oracle` for a checked batch, without the bound."""
+    utopia = best_utopia(scenario, frame, goal.modes) if goal.needs_utopia else None
+    phases = search_phases(scenario, frame, goal, effort, utopia, margins)
+    return allocate(scenario, frame, phases, goal, "compiled", utopia, margins)
+
+
+def best_utopia(scenario: Scenario, frame: Frame, modes: str = "hybrid") -> Array:
+    """The most bits and the least energy over all phases, for each draw."""
+    return utopia_of(*(best_known(scenario, frame, Goal(end, modes)) for end in ("throughput", "energy")))

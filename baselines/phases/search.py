@@ -1,0 +1,57 @@
+"""Searching for phases on the compiled solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.allocation import scaling
+from baselines.allocation.scaling import NO_MARGINS, Margins
+from baselines.goals import Goal
+from baselines.kernels import problem as pr
+from baselines.kernels.search import REFINE, search_rows
+from baselines.solution import SolverError
+from baselines.threads import map_rows
+from rismec_env import Scenario
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.model import cascade_form
+
+OUTAGE_STARTS = 40
+DISCRETE_STARTS = 12
+SKETCH_SEEDS = 6
+
+
+class Effort(NamedTuple):
+    """How hard to search. Further starts are plain focus on the leaders, then θ = 0, then random phases."""
+
+    leaders: int = 6  # devices that get a start of their own
+    usual: int = 0  # further starts for every draw
+    hard: int = 10  # further starts for a draw whose constraints cost much
+    depth: int = REFINE  # only this depth searches the levels of a discrete surface
+
+
+def search_phases(
+    scenario: Scenario,
+    frame: Frame,
+    goal: Goal,
+    effort: Effort,
+    utopia: Array | None = None,
+    margins: Margins = NO_MARGINS,
+) -> Array:
+    """The best phases found for each draw."""
+    count, links = len(frame.channels), 2 * scenario.num_devices
+    if scenario.phase_bits and effort.depth == REFINE:
+        effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
+    # Every draw gets the same starts, so its answer does not depend on the batch that it is in.
+    size = max(OUTAGE_STARTS, effort.usual, effort.hard), scenario.num_elements
+    spare = np.random.default_rng(0).uniform(-np.pi, np.pi, size)
+    spare[0] = 0
+    seeds = np.exp(1j * spare[:SKETCH_SEEDS])
+    seeds[0] = 0  # the direct links alone
+    problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
+    rows = problems, *cascade_form(frame.channels), scaling.trades(scenario, goal, utopia, count)
+    shared = scenario._table, np.full(links, margins.backoff), goal.code, goal.modes == "hybrid", spare, seeds
+    status, phases = map_rows(search_rows, rows, *shared, tuple(effort), grain=4)
+    if np.any(status == pr.NOT_CONVERGED):
+        raise SolverError("the search for phases failed: the allocation solver did not converge")
+    return phases % (2 * np.pi)

@@ -1,0 +1,44 @@
+"""The oracle with safety margins, for channels that are only estimated."""
+
+import numpy as np
+
+from baselines.allocation.scaling import Margins
+from baselines.goals import Goal
+from baselines.oracle import best_known
+from baselines.phases.search import Effort
+from baselines.solution import Solution
+from rismec_env import Scenario, simulate
+from rismec_env.decision import from_plan, plan_of
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.observations import link_scales
+
+# Candidates for tuning: standard deviations taken off each link, and the share added to each demand.
+SIGMAS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
+EXTRA_DEMANDS = (0.0, 0.1, 0.25, 0.5, 1.0)
+# Where the full margins leave no feasible decision, these shares of them are tried in turn.
+_RETREAT = (0.7, 0.4, 0.15, 0.0)
+
+
+def amplitude_deviation(scenario: Scenario) -> Array:
+    """The standard deviation that the unknown part gives to the magnitude of each of the 2K effective channels."""
+    error, (direct, cascade) = scenario.csi_error, link_scales(scenario)
+    known = (1 - error) * (1 - error / (1 + scenario.rician_factor))
+    return np.asarray(np.sqrt((error * direct**2 + (1 - known) * scenario.num_elements * cascade**2) / 2))
+
+
+def robust_oracle(scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float) -> Solution:
+    """Plan for links that are `sigmas` deviations weaker, and for demands that are `extra_demand` larger."""
+    count, backoff = len(frame.channels), sigmas * amplitude_deviation(scenario)
+    phases, plan = np.zeros((count, scenario.num_elements)), np.zeros((5, count, scenario.num_devices))
+    open_rows = np.arange(count)
+    for share in (1.0, *_RETREAT):
+        margins = Margins(share * backoff, share * extra_demand)
+        solution = best_known(scenario, frame.rows(open_rows), goal, Effort(hard=4), margins)
+        phases[open_rows], plan[:, open_rows] = solution.decision.phases, plan_of(solution.decision)
+        open_rows = open_rows[~solution.feasible]
+        if not len(open_rows):
+            break
+    decision = from_plan(phases, plan)
+    outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
+    return Solution(outcome.feasible, decision, outcome)

@@ -1,0 +1,1 @@
+"""Scoring policies and solvers on shared draws."""

@@ -1,0 +1,73 @@
+"""The draws that methods are scored on, in chunks that bound the memory."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rismec_env import Channels, InputError, Scenario
+from rismec_env.channels import bytes_per_draw
+from rismec_env.jit import Array
+from rismec_env.limits import require_count
+from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
+
+STANDARD_DRAWS = 200
+_CHUNK_DRAWS, _CHUNK_BYTES = 4000, 2**24
+
+
+@dataclass
+class Draws:
+    source: ChannelSource
+    count: int
+    seed: int = 0
+    purpose: str = "test"
+    rows: Array | None = None  # of a fixed set: each draw's place in it
+    description: dict[str, Any] = field(default_factory=dict)
+
+    def chunks(self) -> Iterator[tuple[Channels, tuple[Any, ...]]]:
+        """Each chunk, with the arguments of the `stream` for what else its episodes draw."""
+        scenario, rng = self.source.scenario, stream(self.purpose, self.seed)
+        size = min(_CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.num_devices, scenario.num_elements), 1))
+        for start in range(0, self.count, size):
+            count, pool = min(size, self.count - start), self.source.pool
+            channels = self.source.draw(rng, count) if pool is None else pool[start : start + count]
+            yield channels, (self.purpose, self.seed, 1, start)
+
+    def without(self, seen: Array) -> "Draws":
+        """Leave out the draws of a fixed set that have these fingerprints."""
+        if self.source.pool is None or self.rows is None or not len(seen):
+            return self
+        kept = np.flatnonzero(~np.isin(fingerprints(self.source.pool), seen))
+        if not len(kept):
+            raise InputError("every one of these draws was used for training or validation: none is left to test on")
+        source = ChannelSource(self.source.scenario, self.source.pool[kept], "all")
+        description = self.description | {"left_out": self.count - len(kept)}
+        return Draws(source, len(kept), self.seed, self.purpose, self.rows[kept], description)
+
+
+def select_draws(
+    scenario: Scenario,
+    channels: ChannelsLike = None,
+    count: int | None = None,
+    seed: int = 0,
+    split: str = "all",
+    axes: str | None = None,
+    purpose: str = "test",
+) -> Draws:
+    """A fixed set of channels, or new draws from the stream of `purpose`."""
+    source = ChannelSource(scenario, channels, split, axes)
+    seed = require_count("seed", seed, least=0, most=2**32 - 1)
+    if count is not None:
+        count = require_count("draws", count)
+    if source.pool is None:
+        model = getattr(channels, "__qualname__", "the scenario's fading" if channels is None else "a channel model")
+        return Draws(source, count or STANDARD_DRAWS, seed, purpose, None, {"source": model, "seed": seed})
+    if count is not None and count > len(source.pool):
+        raise InputError(f"draws is {count}, but the channels hold only {len(source.pool)}")
+    name = Path(channels).name if isinstance(channels, str | os.PathLike) else "the given channels"
+    count = count or len(source.pool)
+    source.pool = source.pool[:count]
+    return Draws(source, count, seed, purpose, source.rows[:count], {"source": name, "split": split, "seed": seed})

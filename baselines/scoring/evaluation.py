@@ -1,0 +1,181 @@
+"""Scoring policies and baselines on the same draws."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from baselines.algorithm2 import require_semidefinite_size
+from baselines.envs import env_defaults, require_one_known_frame
+from baselines.goals import Goal
+from baselines.robust import EXTRA_DEMANDS, SIGMAS
+from baselines.scoring.draws import STANDARD_DRAWS, Draws, select_draws
+from baselines.scoring.methods import BASELINES, Task
+from baselines.scoring.policies import Policy
+from baselines.scoring.report import Report
+from baselines.scoring.rollout import Chunk, Results, reference_name
+from baselines.scoring.standard import is_standard, standard_channels
+from baselines.scoring.workers import Workers
+from baselines.threads import using_jobs
+from rismec_env import InputError, Scenario
+from rismec_env.errors import require_choice
+from rismec_env.jit import Array
+from rismec_env.limits import MAX_DRAWS
+from rismec_env.rewards import require_demand
+from rismec_env.scenario import ScenarioLike, as_scenario
+from rismec_env.sources import ChannelsLike
+
+TUNING_FRAMES = 1000
+
+
+def score_policy(
+    policy: Any = None,
+    scenario: ScenarioLike = None,
+    *,
+    env: str = "RisMec-v0",
+    baselines: Sequence[str] | None = None,
+    channels: ChannelsLike = None,
+    split: str = "all",
+    draws: int | None = None,
+    seed: int = 0,
+    objective: str | None = None,
+    alpha: float | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    cache: bool = True,
+    progress: bool = False,
+) -> Report:
+    """Score a policy against the baselines, and return the report of `rismec evaluate`.
+
+    `policy` is a function from an observation of the id `env` to an action, a function from `channels` to a
+    `Decision`, a Stable-Baselines3 model, a `Policy`, or a dict of these by name. None scores baselines alone.
+
+    The draws are `channels` (a file or `Channels`, of which `split` is used, or a channel model), or else `draws`
+    test draws of `seed`. By default they are the standard 200. `baselines` defaults to Algorithm 2 and the
+    heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
+    """
+    network, defaults = as_scenario(scenario), env_defaults(env)
+    goal = Goal(objective or defaults["objective"], alpha=alpha)
+    named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
+    policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
+    battery = defaults["battery"] or any(env_defaults(item.env)["battery"] for item in policies.values())
+    chosen = test_draws(network, goal, battery, channels, draws, seed, split)
+    if baselines is None:
+        baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
+    with Workers(jobs, scheduler, cache) as workers:
+        return evaluate(chosen, policies, baselines, goal, battery, workers, progress)
+
+
+STANDARD_NAME = "the standard test set"
+
+
+def test_draws(
+    scenario: Scenario, goal: Goal, battery: bool, channels: ChannelsLike, count: int | None, seed: int,
+    split: str = "all", axes: str | None = None,
+) -> Draws:  # fmt: skip
+    """The shipped draws where they apply, so that the standard scores do not depend on numpy's generator."""
+    standard = is_standard(scenario, goal) and not battery and channels is None and seed == 0
+    if standard and (count is None or count <= STANDARD_DRAWS):
+        draws = select_draws(scenario, standard_channels(), count)
+        draws.description = {"source": STANDARD_NAME, "seed": seed}
+        return draws
+    return select_draws(scenario, channels, count, seed, split, axes)
+
+
+def default_baselines(scenario: Scenario, goal: Goal, battery: bool, semidefinite: bool) -> list[str]:
+    names = ["algorithm2" if semidefinite else "algorithm2-fast", "focus", "random-phases", "no-ris"]
+    return (["oracle", "robust-oracle"] if scenario.csi_error else []) + names
+
+
+def evaluate(
+    draws: Draws,
+    policies: Mapping[str, Policy],
+    baselines: Sequence[str],
+    goal: Goal,
+    battery: bool,
+    workers: Workers,
+    progress: bool = False,
+    keep_decisions: bool = False,
+) -> Report:
+    scenario = draws.source.scenario
+    reference = reference_name(scenario)
+    names = list(dict.fromkeys([reference, *([baselines] if isinstance(baselines, str) else baselines)]))
+    frames = draws.count * (scenario.num_frames if battery else 1)
+    check_methods(scenario, policies, names, goal, battery, frames)
+    controllers = {name: policy.controller(scenario, goal) for name, policy in policies.items()}
+    tasks = {name: Task(name, scenario, goal) for name in names}
+    if "robust-oracle" in tasks:
+        tasks["robust-oracle"] = _tuned_margins(scenario, goal, battery, workers)
+
+    parts: dict[str, list[Results]] = {name: [] for name in (*policies, *names)}
+    with tqdm(total=frames * len(parts), unit="decision", disable=not progress, leave=False) as bar, using_jobs(1):
+        for chunk in chunks_of(draws, goal, battery, workers):
+            for name, results in parts.items():
+                bar.set_description(name)
+                if name in tasks:
+                    results.append(chunk.play_baseline(tasks[name], workers, bar.update, keep_decisions))
+                    continue
+                if not results and policies[name].batched:
+                    Chunk(draws.source, chunk.channels[:1], chunk.stream, Goal(), battery).play_policy(controllers[name])
+                results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions))
+    settings = {name: task.settings for name, task in tasks.items() if task.settings}
+    results_by_name = {name: Results.join(results) for name, results in parts.items()}
+    return Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings)
+
+
+def check_methods(
+    scenario: Scenario, policies: Mapping[str, Policy], names: Sequence[str], goal: Goal, battery: bool, frames: int
+) -> None:
+    require_choice("objective", goal.objective, ("efficiency", "throughput", "tchebycheff"))
+    require_demand(scenario, goal.objective)
+    if goal.objective == "tchebycheff":
+        require_one_known_frame(scenario, battery)
+    if frames > MAX_DRAWS:
+        raise InputError(f"draws times num_frames must be at most {MAX_DRAWS:,}, not {frames:,}")
+    for name in names:
+        require_choice("baseline", name, BASELINES)
+        if BASELINES[name].semidefinite:
+            require_semidefinite_size(scenario)
+    if "hindsight" in names and not (battery and goal.objective == "throughput"):
+        raise InputError("hindsight needs RisMecBattery-v0 with the throughput objective")
+    if "robust-oracle" in names and not scenario.csi_error:
+        raise InputError("robust-oracle needs a scenario with csi_error")
+    for name, policy in policies.items():
+        if name in BASELINES:
+            raise InputError(f"a policy cannot be named {name!r}, which is a baseline")
+        if env_defaults(policy.env)["battery"] and not battery:
+            raise InputError(f"{name} is a policy for {policy.env}, and cannot be scored on single frames")
+
+
+def chunks_of(draws: Draws, goal: Goal, battery: bool, workers: Workers) -> Iterator[Chunk]:
+    for channels, stream in draws.chunks():
+        chunk = partial(Chunk, draws.source, channels, stream, battery=battery)
+        utopia: Array | None = None
+        if goal.objective == "tchebycheff":
+            ends = (Task("oracle", draws.source.scenario, Goal(end)) for end in ("throughput", "energy"))
+            most, least = (chunk(goal=task.goal).play_baseline(task, workers) for task in ends)
+            utopia = np.where(most.feasible * least.feasible == 1, np.hstack([most.bits, least.energy]), np.nan)
+        yield chunk(goal=goal, utopia=utopia)
+
+
+def _tuned_margins(scenario: Scenario, goal: Goal, battery: bool, workers: Workers) -> Task:
+    """The robust oracle's two margins, chosen one at a time on validation draws."""
+    count = max(TUNING_FRAMES // scenario.num_frames, 10) if battery else TUNING_FRAMES
+    chunks = list(chunks_of(select_draws(scenario, count=count, purpose="validation"), goal, battery, workers))
+    tried: dict[tuple[float, float], float] = {}
+
+    def task(margins: tuple[float, float]) -> Task:
+        return Task("robust-oracle", scenario, goal, dict(zip(("sigmas", "extra_demand"), margins, strict=True)))
+
+    def value(margins: tuple[float, float]) -> float:
+        if margins not in tried:
+            tried[margins] = sum(np.nansum(chunk.play_baseline(task(margins), workers).value) for chunk in chunks)
+        return tried[margins]
+
+    best = (0.0, 0.0)
+    for _ in range(2):
+        best = max(((sigmas, best[1]) for sigmas in SIGMAS), key=value)
+        best = max(((best[0], extra) for extra in EXTRA_DEMANDS), key=value)
+    return task(best)

@@ -1,0 +1,103 @@
+"""Users' policies, in the one form that scoring needs: from a frame to decisions."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from baselines.envs import make_env
+from baselines.goals import Goal
+from baselines.solution import Solution
+from rismec_env import Decision, InputError, Scenario, simulate
+from rismec_env.decision import ALLOCATION_FIELDS
+from rismec_env.errors import require_choice
+from rismec_env.frame import Frame
+
+Controller = Callable[[Frame], Decision]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A callable to score, and how to call it.
+
+    - `takes`: "observation" for a function to an action of the env id `env`, or "channels" for a function to a
+      `Decision` (or a `Solution`, or None for an outage). By default it is "channels" if the function has a
+      parameter of that name or of the type `Channels`. Parameters named `scenario`, `initial_energy` and
+      `min_bits` are filled in.
+    - `batched`: whether the function takes many draws along a leading axis.
+
+    A Stable-Baselines3 model can stand for the function.
+    """
+
+    function: Any
+    env: str = "RisMec-v0"
+    takes: str | None = None
+    batched: bool = False
+
+    def controller(self, scenario: Scenario, goal: Goal) -> Controller:
+        if hasattr(self.function, "predict"):
+            return self._acting(lambda rows: self.function.predict(rows, deterministic=True)[0], True, scenario, goal)
+        if not callable(self.function):
+            raise InputError(f"a policy must be callable, and a {type(self.function).__name__} is not")
+        try:
+            parameters = dict(inspect.signature(self.function).parameters)
+        except ValueError:  # some built-ins have no signature
+            parameters = {}
+        typed = any(name == "channels" or "Channels" in str(p.annotation) for name, p in parameters.items())
+        takes = self.takes or ("channels" if typed else "observation")
+        require_choice("takes", takes, ("observation", "channels"))
+        if takes == "observation":
+            return self._acting(self.function, self.batched, scenario, goal)
+        return lambda frame: self._deciding(frame, scenario, list(parameters))
+
+    def _acting(self, act: Callable[[Any], Any], batched: bool, scenario: Scenario, goal: Goal) -> Controller:
+        env = make_env(self.env, scenario, objective="throughput")
+        if hasattr(env._coder, "goal"):
+            env._coder.goal = goal
+
+        def decide(frame: Frame) -> Decision:
+            rows = env._observer.observe(frame)
+            if batched:
+                return env._coder.decode(env._coder.checked(act(rows), (len(rows),)), frame)
+            return env._coder.decode(np.concatenate([env._coder.checked(act(row), ()) for row in rows]), frame)
+
+        return decide
+
+    def _deciding(self, frame: Frame, scenario: Scenario, parameters: list[str]) -> Decision:
+        def call(index: Any) -> Decision:
+            # The function gets copies, so that it cannot change what is simulated.
+            known: dict[str, Any] = {}
+            for name in {"initial_energy", "min_bits"} & set(parameters):
+                rows = getattr(frame, name)
+                known[name] = (np.tile(scenario.per_device(name), (count, 1)) if rows is None else rows)[index].copy()
+            leading = [scenario] if parameters[:1] == ["scenario"] else []
+            if "scenario" in parameters[1:]:
+                known["scenario"] = scenario
+            answer = self.function(*leading, given[index], **known)
+            answer = answer.decision if isinstance(answer, Solution) else answer
+            if answer is None:
+                return Decision(np.zeros(scenario.num_elements), *np.zeros((5, scenario.num_devices)))
+            if not isinstance(answer, Decision):
+                raise InputError(f"a policy that takes channels must return a Decision, not a {type(answer).__name__}")
+            if np.shape(simulate(scenario, frame.channels[index], answer).violation) != frame.channels[index].batch_shape:
+                raise InputError("the policy's decision has draw axes that its channels do not have")
+            return answer
+
+        count = len(frame.channels)
+        given = frame.channels[np.arange(count)]
+        decisions = [call(slice(None))] if self.batched else [call(row) for row in range(count)]
+        return stacked(scenario, decisions, count if self.batched else 1)
+
+
+def stacked(scenario: Scenario, decisions: list[Decision], rows: int | None = None) -> Decision:
+    """Join decisions of `rows` draws each (by default, as many as their phases have), with every field filled in."""
+    usual = {"execution_time": scenario.frame_duration, "beacon_power": scenario.max_beacon_power}
+    tails = {"phases": (scenario.num_elements,), "beacon_power": ()}
+    fields = {}
+    for name in ("phases", *ALLOCATION_FIELDS, *usual):
+        values = (usual[name] if getattr(d, name) is None else getattr(d, name) for d in decisions)
+        shapes = ((rows or len(d.phases), *tails.get(name, (scenario.num_devices,))) for d in decisions)
+        fields[name] = np.concatenate([np.broadcast_to(*pair) for pair in zip(values, shapes, strict=True)])
+    return Decision(**fields)

@@ -1,0 +1,143 @@
+"""Playing methods on shared draws. Every decision goes through `simulate`."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from baselines.goals import Goal
+from baselines.scoring.cache import Answers
+from baselines.scoring.methods import Task
+from baselines.scoring.policies import Controller, stacked
+from baselines.scoring.standard import shipped_answers
+from baselines.scoring.workers import Workers, joined
+from rismec_env import Channels, Decision, Scenario
+from rismec_env.channels import concatenate, without_surface
+from rismec_env.decision import from_plan
+from rismec_env.episodes import Episodes
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.sources import ChannelSource, stream
+
+# A step gives the decisions for a frame, the seconds that each took, and the rows on which a solver failed.
+Step = Callable[[Episodes], tuple[Decision, Array, dict[int, str]]]
+Advance = Callable[[int], object]
+
+
+@dataclass
+class Results:
+    """One method's results, each as (draws, frames). They are NaN where its solver failed."""
+
+    feasible: Array
+    energy_efficiency: Array  # 0 where infeasible
+    bits: Array
+    energy: Array
+    value: Array  # the objective, 0 where infeasible
+    seconds: Array
+    errors: list[str] = field(default_factory=list)
+    decisions: list[Decision] = field(default_factory=list)  # one for each chunk, if they are kept
+
+    @staticmethod
+    def join(parts: list["Results"]) -> "Results":
+        arrays: list[Any] = [np.concatenate(column) for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)]
+        errors = list(dict.fromkeys(error for part in parts for error in part.errors))
+        return Results(*arrays, errors, [decision for part in parts for decision in part.decisions])  # type: ignore[call-arg, misc]
+
+
+@dataclass
+class Chunk:
+    """Some draws, with all that makes their episodes the same for every method."""
+
+    source: ChannelSource
+    channels: Channels
+    stream: tuple[Any, ...]
+    goal: Goal
+    battery: bool
+    utopia: Array | None = None
+
+    def play(self, step: Step, surface: bool = True, keep: bool = False) -> Results:
+        episodes, rng, count = Episodes(self.source, self.battery), stream(*self.stream), len(self.channels)
+        episodes.start(rng, count, self.channels)
+        columns, decisions, errors = [], [], {}
+        while episodes.running:
+            decision, seconds, failed = step(episodes)
+            outcome = episodes.apply(decision, rng, surface)
+            efficiency = np.where(outcome.feasible, outcome.energy_efficiency, 0.0)
+            totals = outcome.bits.sum(-1), outcome.consumed.sum(-1)
+            columns.append([outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds])
+            errors |= failed
+            if keep:
+                decisions.append(decision)
+        table = np.array(columns, dtype=float).transpose(1, 2, 0)
+        table[:, list(errors)] = np.nan  # a failure spoils its whole episode
+        results = Results(*table)
+        results.errors = list(dict.fromkeys(errors.values()))
+        if keep:
+            results.decisions = [stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]]
+        return results
+
+    def play_policy(self, controller: Controller, advance: Advance = int, keep: bool = False) -> Results:
+        def step(episodes: Episodes) -> tuple[Decision, Array, dict[int, str]]:
+            start, count = time.perf_counter(), len(self.channels)
+            decision = controller(episodes.frame)
+            seconds = np.full(count, (time.perf_counter() - start) / count)
+            advance(count)
+            return decision, seconds, {}
+
+        return self.play(step, keep=keep)
+
+    def play_baseline(self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False) -> Results:
+        if task.name == "hindsight":
+            return self._play_hindsight(task, workers, advance, keep)
+        return self.play(lambda episodes: _unpack(_solve(task, _seen_by(task, episodes), workers, advance)), task.baseline.surface, keep)
+
+    def _play_hindsight(self, task: Task, workers: Workers, advance: Advance, keep: bool) -> Results:
+        myopic, frames = Task(reference_name(task.scenario), task.scenario, task.goal), []
+
+        def record(episodes: Episodes) -> tuple[Decision, Array, dict[int, str]]:
+            frames.append(_seen_by(myopic, episodes))
+            return _unpack(workers.solve(myopic, frames[-1]))
+
+        self.play(record)
+        count, length = len(self.channels), len(frames)
+        stored, demand = (np.concatenate([getattr(f, name) for f in frames]) for name in ("initial_energy", "min_bits"))
+        whole = Frame(concatenate([frame.channels for frame in frames]), stored, demand)
+        answers = workers.solve(task, whole.rows(_by_episode(count, length)), advance, size=length)
+        return self.play(lambda episodes: _unpack(_rows(answers, np.arange(count) * length + episodes.frame.number)), keep=keep)
+
+
+def reference_name(scenario: Scenario) -> str:
+    """The method that scores are relative to: the oracle, knowing the true channels."""
+    return "oracle-perfect" if scenario.csi_error else "oracle"
+
+
+def _by_episode(count: int, length: int) -> Array:
+    """The order that turns rows grouped by frame into rows grouped by episode."""
+    return np.arange(count * length).reshape(length, count).T.ravel()
+
+
+def _seen_by(task: Task, episodes: Episodes) -> Frame:
+    channels = episodes.true_channels() if task.baseline.sees_truth else episodes.frame.channels
+    return episodes.frame._replace(channels=channels if task.baseline.surface else without_surface(channels))
+
+
+def _rows(answers: Answers, rows: Array) -> Answers:
+    errors = {at: answers.errors[row] for at, row in enumerate(rows.tolist()) if row in answers.errors}
+    return Answers(answers.phases[rows], answers.plan[:, rows], answers.seconds[rows], errors)
+
+
+def _solve(task: Task, frame: Frame, workers: Workers, advance: Advance) -> Answers:
+    shipped = shipped_answers(task, frame)
+    if shipped is None:
+        return workers.solve(task, frame, advance)
+    rows, answers = shipped
+    advance(len(rows))
+    rest = np.setdiff1d(np.arange(len(frame.channels)), rows)
+    parts = [answers, workers.solve(task, frame.rows(rest), advance)] if len(rest) else [answers]
+    return _rows(joined(parts), np.argsort(np.concatenate([rows, rest])))
+
+
+def _unpack(answers: Answers) -> tuple[Decision, Array, dict[int, str]]:
+    return from_plan(answers.phases, answers.plan), answers.seconds, answers.errors

@@ -1,0 +1,66 @@
+"""The standard test set: 200 draws of the default scenario, with Algorithm 2's decisions."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from baselines.goals import Goal
+from baselines.scoring.cache import Answers
+from baselines.scoring.draws import STANDARD_DRAWS
+from baselines.scoring.methods import Task
+from baselines.scoring.workers import Workers
+from baselines.solution import SolverError
+from rismec_env import Channels, Scenario, draw_channels
+from rismec_env.channels import LINK_AXES
+from rismec_env.files.arrays import read_npz, write_npz
+from rismec_env.files.text import require_version
+from rismec_env.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.scenario import differences
+from rismec_env.sources import fingerprints, stream
+
+PATH = Path(__file__).parents[1] / "data" / "standard.npz"
+FORMAT_VERSION = 1
+
+
+@cache
+def _stored() -> tuple[Channels, Answers, dict[int, int]]:
+    arrays = read_npz(PATH)
+    require_version(PATH, arrays["format_version"].item(), FORMAT_VERSION)
+    channels = Channels(**{name: arrays[name] for name in LINK_AXES})
+    rows = {key: row for row, key in enumerate(fingerprints(channels).tolist())}
+    return channels, Answers(arrays["phases"], arrays["plan"], arrays["seconds"], {}), rows
+
+
+def standard_channels() -> Channels:
+    """The first 200 test draws of seed 0."""
+    return _stored()[0]
+
+
+def is_standard(scenario: Scenario, goal: Goal) -> bool:
+    return not differences(scenario, Scenario()) and goal == Goal()
+
+
+def shipped_answers(task: Task, frame: Frame) -> tuple[Array, Answers] | None:
+    """The rows of `frame` that are standard draws, with their shipped decisions, if `task` is that of the set."""
+    if task.name != "algorithm2" or frame.initial_energy is not None or not is_standard(task.scenario, task.goal):
+        return None
+    _, answers, known = _stored()
+    places = np.array([known.get(key, -1) for key in fingerprints(frame.channels).tolist()])
+    rows = np.flatnonzero(places >= 0)
+    return rows, Answers(answers.phases[places[rows]], answers.plan[:, places[rows]], answers.seconds[places[rows]], {})
+
+
+def regenerate(path: str | os.PathLike[str], workers: Workers, count: int = STANDARD_DRAWS) -> None:
+    """Draw the set again and solve it. The file is a channel file too."""
+    scenario = Scenario()
+    channels = draw_channels(scenario, stream("test", 0), count)
+    with tqdm(total=count, desc="algorithm2", unit="draw") as bar:
+        answers = workers.solve(Task("algorithm2", scenario, Goal()), Frame(channels), bar.update)
+    for row, error in answers.errors.items():
+        raise SolverError(f"draw {row}: {error}")
+    decisions = {"phases": answers.phases, "plan": answers.plan, "seconds": answers.seconds}
+    write_npz(path, {"format_version": FORMAT_VERSION} | vars(channels) | decisions)

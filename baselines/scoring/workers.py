@@ -1,0 +1,123 @@
+"""Running solvers on many draws: in threads, in processes or on a Dask cluster."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_limits
+
+from baselines.goals import Goal
+from baselines.heuristics import focus
+from baselines.oracle import best_known
+from baselines.scoring.cache import Answers, Cache, key_of, solver_version
+from baselines.scoring.methods import Task
+from baselines.solution import SolverError
+from baselines.threads import resolve_jobs, using_jobs
+from rismec_env import InputError, Scenario, draw_channels
+from rismec_env.decision import plan_of
+from rismec_env.frame import Frame
+
+DRAWS_PER_TASK = 100
+
+
+@cache
+def warm_up() -> None:
+    """Compile or load the kernels, so that no draw's time includes that."""
+    scenario = Scenario()
+    for solve in (best_known, focus):
+        solve(scenario, Frame(draw_channels(scenario, 0, 1)), Goal())
+
+
+def answer(task: Task, frame: Frame) -> Answers:
+    """Solve on one core. A failure is traced to its draws, and the others keep their answers."""
+    warm_up()
+    count, start = len(frame.channels), time.perf_counter()
+    try:
+        with using_jobs(1):
+            decision = task.decide(frame)
+    except (SolverError, np.linalg.LinAlgError) as error:
+        if count > 1 and not task.slow:
+            return joined([answer(task, frame.rows(slice(row, row + 1))) for row in range(count)])
+        phases, plan = np.zeros((count, task.scenario.num_elements)), np.zeros((5, count, task.scenario.num_devices))
+        return Answers(phases, plan, np.full(count, np.nan), dict.fromkeys(range(count), str(error)))
+    return Answers(decision.phases, plan_of(decision), np.full(count, (time.perf_counter() - start) / count), {})
+
+
+def joined(parts: Sequence[Answers]) -> Answers:
+    starts = np.cumsum([0, *(len(part.seconds) for part in parts)]).tolist()
+    errors = {start + row: text for start, part in zip(starts, parts, strict=False) for row, text in part.errors.items()}
+    phases, plans, seconds, _ = zip(*parts, strict=True)
+    return Answers(np.concatenate(phases), np.concatenate(plans, axis=1), np.concatenate(seconds), errors)
+
+
+def _numbered(index: int, task: Task, frame: Frame) -> tuple[int, Answers]:
+    return index, answer(task, frame)
+
+
+def _on_cluster(index: int, task: Task, frame: Frame, expected_version: str) -> tuple[int, Answers]:
+    if solver_version() != expected_version:
+        raise InputError("a Dask worker has another version of rismec or its solvers: install the same everywhere")
+    with threadpool_limits(1):
+        return _numbered(index, task, frame)
+
+
+class Workers:
+    """Answers tasks from the cache where it can. Each new answer is saved at once, so a rerun resumes."""
+
+    def __init__(self, jobs: int | None = None, scheduler: str | None = None, cache: bool = True) -> None:
+        self.jobs, self.cache = resolve_jobs(jobs), Cache() if cache else None
+        self.client = None if scheduler is None else _connect(scheduler)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.client is not None:
+            self.client.close()
+
+    def solve(
+        self, task: Task, frame: Frame, advance: Callable[[int], object] = int, size: int | None = None
+    ) -> Answers:
+        """Decisions for every row of `frame`, in pieces of `size` rows. `advance` hears of rows that are done."""
+        size = size or (1 if task.slow else DRAWS_PER_TASK)
+        pieces = [frame.rows(slice(start, start + size)) for start in range(0, len(frame.channels), size)]
+        keys = [key_of(task, piece) for piece in pieces]
+        found = {index: known for index, key in enumerate(keys) if self.cache and (known := self.cache.get(key))}
+        advance(sum(len(known.seconds) for known in found.values()))
+        missing = [(index, task, piece) for index, piece in enumerate(pieces) if index not in found]
+        for index, answers in self._run(missing, task.slow):
+            found[index] = answers
+            if self.cache:
+                self.cache.put(keys[index], answers)
+            advance(len(answers.seconds))
+        return joined([found[index] for index in range(len(pieces))])
+
+    def _run(self, calls: list[tuple[int, Task, Frame]], slow: bool) -> Iterator[tuple[int, Answers]]:
+        if not calls:
+            return
+        if self.client is not None:
+            from distributed import as_completed
+
+            futures = [self.client.submit(_on_cluster, *call, solver_version(), pure=False) for call in calls]
+            yield from (future.result() for future in as_completed(futures))
+            return
+        warm_up()
+        # Compiled solvers release the GIL and can share this process. cvxpy needs processes.
+        backend = {"backend": "loky", "inner_max_num_threads": 1} if slow else {"backend": "threading"}
+        with threadpool_limits(1), parallel_config(**backend):
+            parallel = Parallel(self.jobs if len(calls) > 1 else 1, return_as="generator_unordered", batch_size=1)
+            yield from parallel(delayed(_numbered)(*call) for call in calls)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs Dask: in the checkout, run pip install ".[dask]"') from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None

@@ -1,0 +1,98 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rismec_env import Channels, Decision, Outcome
+from rismec_env.jit import Array
+
+
+class SolverError(RuntimeError):
+    """A solver reached no verdict. That is not the same as an infeasible draw."""
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """The optimum's Lagrangian, in SI units, is
+
+    bits_weight·Σbits − energy_weight·Σconsumed
+        + Σ bits·(bits_k − γ_k) + Σ energy·(harvested_k + Q_k − consumed_k) + time·(T − Σt).
+    """
+
+    bits: Array
+    energy: Array
+    time: Array
+    bits_weight: Array
+    energy_weight: Array
+
+    def __getitem__(self, index: Any) -> Multipliers:
+        return Multipliers(*(value[index] for value in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solver's answer. `outcome` always comes from `simulate`.
+
+    For one draw, `decision` and `outcome` are None where it is infeasible. For many draws every field has a
+    draw axis, infeasible draws hold an idle decision, and `solution[i]` is the answer for one draw.
+    """
+
+    feasible: Any
+    decision: Any  # a Decision or None
+    outcome: Any  # an Outcome or None
+    solver: Any = None  # the allocation solver that gave the answer
+    multipliers: Multipliers | None = None
+    upper_bound: Any = None  # the oracle's: no decision has more EE (bit/J) or throughput (bits)
+    pareto: tuple[Solution, ...] = ()  # Algorithm 2's points for α = 0, 0.1, …, 1
+    history: Any = ()  # Algorithm 2's bits at its feasible start and after each round
+
+    def __len__(self) -> int:
+        return len(self.feasible)
+
+    def __bool__(self) -> bool:
+        return bool(np.all(self.feasible))
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Solution:
+        bound = None if self.upper_bound is None else float(self.upper_bound[index])
+        solver = None if self.solver is None else str(self.solver[index])
+        if not self.feasible[index]:
+            return Solution(False, None, None, solver, upper_bound=bound)
+        return Solution(
+            True,
+            self.decision[index],
+            self.outcome[index],
+            solver,
+            None if self.multipliers is None else self.multipliers[index],
+            bound,
+            tuple(point[index] for point in self.pareto),
+            self.history[index] if self.history else (),
+        )
+
+
+def shaped_like(channels: Channels, solution: Solution) -> Solution:
+    """A batch's solution, or its only entry if `channels` is one draw."""
+    return solution if channels.batch_shape else solution[0]
+
+
+def choose(options: list[Solution], choice: Array) -> Solution:
+    """For each draw, the entry of the solution that `choice` names."""
+
+    def pick(values: list[Any]) -> Any:
+        if values[0] is None:
+            return None
+        if isinstance(values[0], Decision | Outcome | Multipliers):
+            fields = (field.name for field in dataclasses.fields(values[0]))
+            return type(values[0])(*(pick([getattr(value, name) for value in values]) for name in fields))
+        return np.stack(values)[choice, np.arange(len(choice))]
+
+    names = ("feasible", "decision", "outcome", "solver", "multipliers")
+    return Solution(*(pick([getattr(option, name) for option in options]) for name in names))
