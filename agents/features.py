@@ -1,0 +1,143 @@
+"""Reading an observation as channels, and describing each device by what its gains can do."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from baselines.kernels import problem as pr
+from rismec_env import Scenario
+from rismec_env.kernels.decoding import STEERING_ROUNDS, STEERING_STEEPNESS
+from rismec_env.observations import link_scales
+
+GAIN_FEATURES = 9
+CONTEXT_FEATURES = 5
+
+
+@dataclass(frozen=True)
+class Design:
+    """What an equivariant network is built from. No weight's shape depends on the scenario."""
+
+    scenario: Scenario
+    phases: str  # as in RisMecEnv
+    allocates: bool
+    battery: bool
+    throughput: bool  # whether the objective favours spending energy
+    width: int
+    rounds: int
+
+
+class Links(NamedTuple):
+    """A batch's 2K links, each in units of its direct link's root mean square."""
+
+    direct: Tensor  # (B, 2K), real
+    cascades: Tensor  # (B, 2K, N), complex
+    reach: Tensor  # (B, 2K): the most that the surface can add
+    spread: Tensor  # (B, 2K): the mean power that it adds at random phases
+    demand: Tensor  # (B, K), in B·T nats
+    stored: Tensor  # (B, K), in frames of the backscatter circuit's energy
+    context: Tensor  # (B, K, CONTEXT_FEATURES)
+
+
+def power(values: Tensor) -> Tensor:
+    real, imag = values.real, values.imag
+    return real * real + imag * imag
+
+
+def unit(values: Tensor) -> Tensor:
+    return values * torch.rsqrt(power(values) + 1e-12)
+
+
+def pull_towards(links: Links, effective: Tensor, weights: Tensor) -> Tensor:
+    """Σ w·c/e for each element. Its conjugate is the phasor that raises Σ w·log|e|² fastest."""
+    factors = effective.conj() * (weights / (power(effective) + links.spread))
+    return torch.bmm(factors[:, None], links.cascades)[:, 0]
+
+
+class LinkReader(nn.Module):
+    """Holds the scenario's constants. It has no weights, so a policy can move to another scenario."""
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        self.design, scenario = design, design.scenario
+        self.devices, self.elements = scenario.num_devices, scenario.num_elements
+        direct, cascade = link_scales(scenario)
+        row = pr.build_problems(scenario._table, direct[None] ** 2, *scenario._bounds, pr.HYBRID)[0]
+        cost = row[:, pr.BACKSCATTER_COST]
+        constants = [
+            *row[:, [pr.SNR, pr.UPLINK, pr.INCIDENT, pr.DEMAND]].T,
+            row[:, pr.SATURATION] / cost,
+            row[:, pr.STORED] / cost,
+            scenario.per_device("battery_capacity") / (scenario.per_device("backscatter_circuit_power") * scenario.frame_duration),
+            *(cascade / direct).reshape(2, -1),
+        ]
+        self.constants: Tensor
+        self.register_buffer("constants", torch.tensor(np.clip(constants, 0, 1e9), dtype=torch.float32), persistent=False)
+        self.usual_rate = float(np.log1p(row[:, pr.SNR]).mean())
+
+    def forward(self, observation: Tensor) -> Links:
+        count, links, elements = len(observation), 2 * self.devices, self.elements
+        demand, _, stored, capacity = self.constants[3:7]
+        ratio, end = self.constants[7:].flatten(), 2 * links * (1 + elements)
+        pairs = observation[:, 2 * links : end].reshape(count, links, elements, 2) * ratio[:, None, None]
+        mean = observation[:, links : 2 * links] * ratio
+        reach, left = mean * elements, observation.new_zeros(count, self.devices)
+        demand, stored = demand + left, stored + left
+        if self.design.battery:
+            stored = observation[:, end : end + self.devices] * capacity
+            demand, left = observation[:, end + self.devices : -1] * demand, observation[:, -1:] + left
+        strength = torch.log(reach + 0.05).view(count, 2, self.devices) / 2
+        context = torch.stack([torch.log1p(stored) - 1, (4 * demand).clamp(max=6), left.sqrt(), *strength.unbind(1)], -1)
+        spread = mean * reach * (4 / math.pi) + 1e-12
+        return Links(observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context)
+
+    def effective(self, links: Links, phasors: Tensor) -> Tensor:
+        return links.direct + torch.bmm(links.cascades, phasors[..., None])[..., 0]
+
+    def applied(self, phasors: Tensor) -> Tensor:
+        """What the surface makes of unit phasors. Gradients pass through the rounding unchanged."""
+        scenario = self.design.scenario
+        if scenario.phase_bits:
+            step = 2 * math.pi / 2**scenario.phase_bits
+            angles = torch.round(phasors.detach().angle() / step) * step
+            phasors = phasors + (torch.polar(torch.ones_like(angles), angles) - phasors.detach())
+        if scenario.min_amplitude < 1:
+            offset = complex(math.cos(scenario.amplitude_offset), -math.sin(scenario.amplitude_offset))
+            swing = (((phasors * offset).imag + 1) / 2).clamp(min=1e-6)
+            phasors = phasors * ((1 - scenario.min_amplitude) * swing**scenario.amplitude_steepness + scenario.min_amplitude)
+        return phasors
+
+    def phasors_of(self, links: Links, actions: Tensor) -> Tensor:
+        """The env's map from an action to unit phasors, differentiably."""
+        if self.design.phases != "steered":
+            pairs = actions[:, : 2 * self.elements].reshape(len(actions), self.elements, 2)
+            return unit(torch.complex(pairs[..., 0], pairs[..., 1]))
+        weights = torch.exp(STEERING_STEEPNESS * actions[:, : 2 * self.devices].clamp(-1, 1))
+        pull = pull_towards(links, links.direct + 0j, weights)
+        for _ in range(STEERING_ROUNDS - 1):
+            pull = pull / 2 + pull_towards(links, self.effective(links, unit(pull).conj()), weights)
+        return unit(pull).conj()
+
+    def describe(self, links: Links, gains: Tensor) -> Tensor:
+        """Features (B, K, GAIN_FEATURES) of the power gains (B, 2K)."""
+        snr, uplink, incident, _, saturation = self.constants[:5]
+        g, h = gains[:, : self.devices], gains[:, self.devices :]
+        rate = torch.log1p(snr * g * h)
+        needed = links.demand / (rate + links.demand / 2 + 1e-9)
+        harvest = saturation * incident * g / (1 + incident * g)
+        budget = torch.log(links.stored + harvest + 1e-3)
+        features = [
+            (rate - self.usual_rate).clamp(-8, 8) / 2,
+            (rate - rate.amax(1, keepdim=True)).clamp(min=-4) / 2 + 1,
+            2 * torch.softmax(4 * rate, 1),
+            3 * needed,
+            (1 - needed.sum(1, keepdim=True)).clamp(min=-1).expand_as(needed),
+            torch.log(harvest + 0.02) / 1.5,
+            torch.tanh(budget - torch.log(needed + 1e-3)),
+            torch.tanh(budget),
+            torch.log1p(uplink * h) / 2 - 3,
+        ]
+        return torch.stack(features, -1)

@@ -1,0 +1,129 @@
+"""Networks that treat devices alike and elements alike, so that their size depends on neither K nor N."""
+
+import torch
+from torch import Tensor, nn
+
+from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design, LinkReader, Links, power, pull_towards, unit
+
+PHASOR_RADIUS = 0.7  # leaves room for noise inside the action box
+ALLOCATION_KINDS = 5
+
+
+class Exchange(nn.Module):
+    """A residual layer in which each device sees new features of its own and a summary of all devices."""
+
+    def __init__(self, width: int, features: int) -> None:
+        super().__init__()
+        self.own = nn.Linear(width + features, width)
+        self.shared = nn.Linear(2 * width, width, bias=False)
+        self.out = nn.Linear(width, width)
+
+    def forward(self, state: Tensor, features: Tensor) -> Tensor:
+        mixed = self.own(torch.cat([state, features], -1)) + self.shared(pooled(state))[:, None]
+        return state + self.out(nn.functional.silu(mixed))
+
+
+def pooled(state: Tensor) -> Tensor:
+    return torch.cat([state.mean(1), state.max(1).values], -1)
+
+
+def _quiet(inputs: int, bias: list[float]) -> nn.Linear:
+    """An output layer that starts out near `bias`."""
+    layer = nn.Linear(inputs, len(bias))
+    layer.weight.data *= 0.05
+    layer.bias.data = torch.tensor(bias)
+    return layer
+
+
+class Controller(nn.Module):
+    """From an observation to the mean action.
+
+    Each round weighs the 2K links, steers every element by the weighted sum of its cascades, and shows the
+    devices the gains that result. The allocation comes last, and so knows the gains that it will meet.
+    """
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        self.design, self.reader, width = design, LinkReader(design), design.width
+        self.embed = nn.Linear(GAIN_FEATURES + CONTEXT_FEATURES + 2, width)
+        self.exchanges = nn.ModuleList(Exchange(width, GAIN_FEATURES) for _ in range(design.rounds + 1))
+        self.weighers = nn.ModuleList(_quiet(width, [0.0, 0.0]) for _ in range(design.rounds))
+        self.momentum = nn.Parameter(torch.zeros(design.rounds))
+        if design.allocates:
+            self.last = Exchange(width, GAIN_FEATURES)
+            # Active transmission starts inside its dead zone, unless bits are worth their energy.
+            self.allocator = _quiet(width, [0.0, 0.45 if design.throughput else -0.2, 0.5, 0.0, 0.0])
+            self.idler = _quiet(width, [-0.5])
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean action, with its allocation part unbounded, and a description of each device for a critic."""
+        reader, links = self.reader, self.reader(observation)
+        count, devices = len(observation), reader.devices
+        hoped = reader.describe(links, (links.direct + 0.7 * links.reach) ** 2)
+        shares = (links.direct / (links.direct + links.reach + 1e-9)).view(count, 2, devices).transpose(1, 2)
+        state, features = self.embed(torch.cat([hoped, links.context, 4 * shares - 2], -1)), hoped
+        effective, pull = links.direct + 0.3 * links.reach + 0j, None
+        for number, weigher in enumerate(self.weighers):
+            state = self.exchanges[number](state, features)
+            logits = weigher(state).transpose(1, 2).reshape(count, -1)
+            if self.design.phases == "steered":
+                steering = torch.tanh(logits / 2)
+                phasors = reader.phasors_of(links, steering)
+            else:
+                fresh = pull_towards(links, effective, torch.softmax(2 * logits, 1))
+                pull = fresh if pull is None else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
+                phasors = unit(pull).conj()
+            effective = reader.effective(links, reader.applied(phasors))
+            features = reader.describe(links, power(effective.detach()))
+        pairs = torch.view_as_real(phasors.resolve_conj()).flatten(1)
+        action = steering if self.design.phases == "steered" else PHASOR_RADIUS * pairs
+        if self.design.allocates:
+            state = self.last(self.exchanges[-1](state, features), features)
+            allocation = self.allocator(state).transpose(1, 2).flatten(1)
+            action = torch.cat([action, allocation, self.idler(state.mean(1))], 1)
+        return action, torch.cat([features, links.context], -1)
+
+    @property
+    def phase_size(self) -> int:
+        return 2 * (self.reader.devices if self.design.phases == "steered" else self.reader.elements)
+
+    def noise_shape(self) -> Tensor:
+        """Each entry's share of the exploration noise. The steep maps get less."""
+        kinds = torch.tensor([1.0, 0.5, 1.0, 0.7, 0.6]).repeat_interleave(self.reader.devices)
+        allocation = [kinds, torch.ones(1)] if self.design.allocates else []
+        return torch.cat([torch.full((self.phase_size,), 0.7), *allocation])
+
+
+class Appraiser(nn.Module):
+    """From a description of each device to one value."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.embed = nn.Sequential(nn.Linear(features, width), nn.SiLU())
+        self.exchange = Exchange(width, features)
+        self.value = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
+
+    def forward(self, description: Tensor) -> Tensor:
+        return self.value(pooled(self.exchange(self.embed(description), description)))  # type: ignore[no-any-return]
+
+
+class ActionAppraiser(nn.Module):
+    """Q(observation, action). It reads the phases through the gains that they give."""
+
+    def __init__(self, design: Design, critics: int) -> None:
+        super().__init__()
+        self.design, self.reader = design, LinkReader(design)
+        features = GAIN_FEATURES + CONTEXT_FEATURES + (ALLOCATION_KINDS + 3) * design.allocates
+        self.heads = nn.ModuleList(Appraiser(features, design.width) for _ in range(critics))
+
+    def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
+        reader = self.reader
+        links: Links = reader(observation)
+        gains = power(reader.effective(links, reader.applied(reader.phasors_of(links, actions))))
+        parts = [reader.describe(links, gains), links.context]
+        if self.design.allocates:
+            start = actions.shape[1] - ALLOCATION_KINDS * reader.devices - 1
+            each = actions[:, start:-1].reshape(len(actions), ALLOCATION_KINDS, -1).transpose(1, 2)
+            share = torch.softmax(3 * each[..., :1], 1)
+            parts += [each, actions[:, -1:, None].expand_as(share), 2 * share, 2 * share * parts[0][..., 1:2]]
+        return torch.cat(parts, -1)

@@ -1,0 +1,119 @@
+"""What a run was asked to do."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from agents.algorithms import ALGORITHMS, BATTERY, MLP
+from baselines.envs import bare_id, env_defaults, require_one_known_frame
+from baselines.goals import Goal
+from rismec_env import InputError, Scenario
+from rismec_env.errors import require_choice
+from rismec_env.limits import require_count
+from rismec_env.rewards import require_demand
+
+POLICIES = ("equivariant", "mlp")
+_COUNTS = {
+    "n_envs": (2, 65_536),
+    "width": (1, 2048),
+    "rounds": (1, 32),
+    "n_steps": (1, 65_536),
+    "batch_size": (2, 2**20),
+    "n_epochs": (1, 1000),
+    "buffer_size": (1, 10**8),
+    "learning_starts": (0, 10**12),
+    "train_freq": (1, 10**6),
+    "gradient_steps": (-1, 10**6),
+    "policy_delay": (1, 1000),
+    "target_update_interval": (1, 10**6),
+    "group_size": (2, 1024),
+}
+_POSITIVE = ("learning_rate", "initial_noise", "final_noise", "clip_range", "max_grad_norm", "tau")
+_SHARES = ("gamma", "gae_lambda", "tau")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Complete, with every default filled in, so that a stored run does not depend on later defaults."""
+
+    algo: str
+    env: str
+    policy: str
+    objective: str
+    alpha: float | None
+    steps: int
+    seed: int
+    hyperparameters: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        require_choice("algorithm", self.algo, ALGORITHMS)
+        require_choice("policy", self.policy, POLICIES)
+        require_choice("objective", self.goal.objective, ("efficiency", "throughput", "tchebycheff"))
+        require_count("steps", self.steps, least=0, most=10**12)
+        require_count("seed", self.seed, least=0, most=2**32 - 1)
+        for name in ("width", "rounds"):
+            require_count(name, self.hyperparameters[name], *_COUNTS[name])
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.objective, alpha=self.alpha)
+
+    @property
+    def battery(self) -> bool:
+        return bool(env_defaults(self.env)["battery"])
+
+    @property
+    def favours_bits(self) -> bool:
+        return self.objective == "throughput"
+
+
+def choose_settings(
+    scenario: Scenario,
+    algo: str = "ppo",
+    env: str = "RisMec-v0",
+    policy: str = "equivariant",
+    objective: str | None = None,
+    alpha: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    hyperparameters: Mapping[str, Any] | None = None,
+) -> Settings:
+    """Fill in the defaults, and refuse combinations that cannot work."""
+    require_choice("algorithm", algo, ALGORITHMS)
+    algorithm, options = ALGORITHMS[algo], env_defaults(env)
+    chosen = algorithm.hyperparameters | (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {})
+    accepted = algorithm.accepted()
+    for name, value in (hyperparameters or {}).items():
+        require_choice(f"{algo} hyperparameter", name, accepted)
+        chosen[name] = _checked(name, value, accepted[name])
+    objective = objective or options["objective"]
+    settings = Settings(algo, bare_id(env), policy, objective, alpha, algorithm.steps if steps is None else steps, seed, chosen)
+
+    require_demand(scenario, objective)
+    if objective == "tchebycheff":
+        require_one_known_frame(scenario, settings.battery)
+    if options.get("phases") == "levels" and algo not in ("ppo", "a2c"):
+        raise InputError(f"{algo} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels")
+    if algo == "group" and (settings.battery or objective == "tchebycheff" or chosen["group_size"] % 2):
+        raise InputError("group needs one-frame episodes, the efficiency or throughput objective, and an even group_size")
+    return settings
+
+
+def _checked(name: str, value: Any, default: Any) -> Any:
+    if isinstance(default, bool):
+        require_choice(f"value of {name}", str(value).lower(), ("true", "false"))
+        return str(value).lower() == "true"
+    if name in ("ent_coef", "target_entropy") and str(value).startswith("auto"):
+        return value
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if name in _COUNTS:
+        return require_count(name, int(number) if number.is_integer() else number, *_COUNTS[name])
+    if (number < 0 and name != "target_entropy") or (number == 0 and name in _POSITIVE) or (number > 1 and name in _SHARES):
+        raise InputError(f"{name} cannot be {value}")
+    return number
