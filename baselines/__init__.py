@@ -2,6 +2,7 @@
 
 from baselines.algorithm2 import solve_algorithm2
 from baselines.allocation.solve import solve_allocation
+from baselines.dataset import export_dataset
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
 from baselines.oracle import solve_oracle
 from baselines.scoring.evaluation import score_policy
@@ -16,6 +17,7 @@ __all__ = [
     "SolverError",
     "TchebycheffReward",
     "TchebycheffVectorReward",
+    "export_dataset",
     "load_summary",
     "score_policy",
     "solve_algorithm2",

@@ -150,7 +150,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         frame, decision, outcome = self._played or (self._frame(), None, None)
         if self.render_mode == "rgb_array":
             return rendering.picture(self.scenario, frame, decision, outcome)
-        self._window = rendering.show(self._window, self.scenario, frame, decision, outcome)
+        self._window = rendering.show(self._window, self.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"])
         return None
 
     def close(self) -> None:

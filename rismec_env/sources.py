@@ -16,7 +16,7 @@ from rismec_env.scenario import Scenario
 ChannelModel = Callable[[Scenario, np.random.Generator, int], Channels]
 ChannelsLike = Channels | ChannelModel | str | os.PathLike[str] | None
 SPLITS = ("train", "validation", "test", "all")
-_STREAMS = {"train": 0, "validation": 1, "test": 2}
+_STREAMS = {"train": 0, "validation": 1, "test": 2, "file": 3}
 _STREAM_KEY = 0x52495321
 
 

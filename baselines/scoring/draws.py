@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.channels import bytes_per_draw
+from rismec_env.channels import bytes_per_draw, first_elements
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
 from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
@@ -26,14 +26,18 @@ class Draws:
     purpose: str = "test"
     rows: Array | None = None  # of a fixed set: each draw's place in it
     description: dict[str, Any] = field(default_factory=dict)
+    larger: ChannelSource | None = None  # a source with more elements, whose draws are cut down to size
 
     def chunks(self) -> Iterator[tuple[Channels, tuple[Any, ...]]]:
         """Each chunk, with the arguments of the `stream` for what else its episodes draw."""
-        scenario, rng = self.source.scenario, stream(self.purpose, self.seed)
+        source = self.larger or self.source
+        scenario, rng = source.scenario, stream(self.purpose, self.seed)
         size = min(_CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.num_devices, scenario.num_elements), 1))
         for start in range(0, self.count, size):
             count, pool = min(size, self.count - start), self.source.pool
-            channels = self.source.draw(rng, count) if pool is None else pool[start : start + count]
+            channels = source.draw(rng, count) if pool is None else pool[start : start + count]
+            if self.larger:
+                channels = first_elements(channels, self.source.scenario.num_elements)
             yield channels, (self.purpose, self.seed, 1, start)
 
     def without(self, seen: Array) -> "Draws":

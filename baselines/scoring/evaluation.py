@@ -46,6 +46,7 @@ def score_policy(
     scheduler: str | None = None,
     cache: bool = True,
     progress: bool = False,
+    keep_decisions: bool = False,
 ) -> Report:
     """Score a policy against the baselines, and return the report of `rismec evaluate`.
 
@@ -61,17 +62,17 @@ def score_policy(
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
     policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
     battery = defaults["battery"] or any(env_defaults(item.env)["battery"] for item in policies.values())
-    chosen = test_draws(network, goal, battery, channels, draws, seed, split)
+    chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split)
     if baselines is None:
         baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
     with Workers(jobs, scheduler, cache) as workers:
-        return evaluate(chosen, policies, baselines, goal, battery, workers, progress)
+        return evaluate(chosen, policies, baselines, goal, battery, workers, progress, keep_decisions)
 
 
 STANDARD_NAME = "the standard test set"
 
 
-def test_draws(
+def evaluation_draws(
     scenario: Scenario, goal: Goal, battery: bool, channels: ChannelsLike, count: int | None, seed: int,
     split: str = "all", axes: str | None = None,
 ) -> Draws:  # fmt: skip

@@ -13,10 +13,12 @@ import numpy as np
 from tabulate import tabulate
 
 from baselines.goals import Goal
+from baselines.scoring.policies import stacked
 from baselines.scoring.rollout import Results
 from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
 from rismec_env.files.atomic import write_text
+from rismec_env.files.decision_file import save_decisions
 from rismec_env.files.scenario_file import scenario_fields
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.jit import Array
@@ -130,6 +132,14 @@ class Report:
         write_text(folder / "table.md", self.table("markdown") + "\n")
         write_text(folder / "table.tex", self.table("latex") + "\n")
         write_text(folder / "summary.json", json.dumps(self.summary(), indent=2, allow_nan=False) + "\n")
+
+    def save_decisions(self, path: str | os.PathLike[str]) -> None:
+        """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
+        if not self.results[self.reference].decisions:
+            raise InputError("the decisions were not kept: score with keep_decisions=True")
+        decisions = {name: stacked(self.scenario, results.decisions) for name, results in self.results.items()}
+        status = np.array([results.feasible.ravel() for results in self.results.values()])
+        save_decisions(path, decisions, np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers, status)
 
     def _rows(self, name: str) -> Any:
         results = self.results[name]

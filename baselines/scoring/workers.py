@@ -53,15 +53,15 @@ def joined(parts: Sequence[Answers]) -> Answers:
     return Answers(np.concatenate(phases), np.concatenate(plans, axis=1), np.concatenate(seconds), errors)
 
 
-def _numbered(index: int, task: Task, frame: Frame) -> tuple[int, Answers]:
-    return index, answer(task, frame)
+def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:
+    return index, function(*arguments)
 
 
-def _on_cluster(index: int, task: Task, frame: Frame, expected_version: str) -> tuple[int, Answers]:
+def _on_cluster(expected_version: str, *call: Any) -> tuple[int, Any]:
     if solver_version() != expected_version:
         raise InputError("a Dask worker has another version of rismec or its solvers: install the same everywhere")
     with threadpool_limits(1):
-        return _numbered(index, task, frame)
+        return _numbered(*call)
 
 
 class Workers:
@@ -87,21 +87,23 @@ class Workers:
         keys = [key_of(task, piece) for piece in pieces]
         found = {index: known for index, key in enumerate(keys) if self.cache and (known := self.cache.get(key))}
         advance(sum(len(known.seconds) for known in found.values()))
-        missing = [(index, task, piece) for index, piece in enumerate(pieces) if index not in found]
-        for index, answers in self._run(missing, task.slow):
+        missing = {index: (task, piece) for index, piece in enumerate(pieces) if index not in found}
+        for index, answers in self.run(answer, missing, task.slow):
             found[index] = answers
             if self.cache:
                 self.cache.put(keys[index], answers)
             advance(len(answers.seconds))
         return joined([found[index] for index in range(len(pieces))])
 
-    def _run(self, calls: list[tuple[int, Task, Frame]], slow: bool) -> Iterator[tuple[int, Answers]]:
+    def run(self, function: Callable[..., Any], arguments: dict[int, Any], slow: bool) -> Iterator[tuple[int, Any]]:
+        """Call `function` on each entry of `arguments`, and yield its key and result as soon as it is done."""
+        calls = [(index, function, *given) for index, given in arguments.items()]
         if not calls:
             return
         if self.client is not None:
             from distributed import as_completed
 
-            futures = [self.client.submit(_on_cluster, *call, solver_version(), pure=False) for call in calls]
+            futures = [self.client.submit(_on_cluster, solver_version(), *call, pure=False) for call in calls]
             yield from (future.result() for future in as_completed(futures))
             return
         warm_up()

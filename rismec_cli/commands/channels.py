@@ -1,0 +1,39 @@
+"""Describe or convert a channel file, or draw a new one."""
+
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from rismec_cli import options
+from rismec_env import Channels, InputError
+from rismec_env.channels import as_batch, bytes_per_draw
+from rismec_env.limits import require_count, require_fits
+from rismec_env.sources import ChannelSource, split_rows, stream
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_scenario(parser)
+    options.add_channels(parser)
+    options.add_draws(parser, "200")
+    parser.add_argument("--out", metavar="FILE", help="save to a .npz, .mat or .csv file")
+    parser.add_argument("--mat-version", choices=("5", "7.3"), default="5")
+
+
+def run(arguments: Namespace) -> None:
+    scenario = options.scenario_of(arguments)
+    source = options.channels_of(arguments, scenario if arguments.scenario or arguments.set else None)
+    if isinstance(source, Channels):
+        if arguments.draws is not None:
+            raise InputError("--draws makes new draws, so it does not go with --channels")
+        channels = source if arguments.split == "all" else as_batch(source)[split_rows(source, arguments.split)]
+    else:
+        count = require_count("draws", 200 if arguments.draws is None else arguments.draws)
+        require_fits(f"{count:,} draws", count * bytes_per_draw(scenario.num_devices, scenario.num_elements))
+        channels = ChannelSource(scenario, source).draw(stream("file", arguments.seed), count)
+    print(f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements")
+    for name, link in vars(channels).items():
+        if link.size:
+            power = 10 * np.log10(max(np.mean(np.abs(link) ** 2), 1e-300))
+            print(f"{name}: mean power {power:.3f} dB, first gain {link.flat[0]:.6g}, last gain {link.flat[-1]:.6g}")
+    if arguments.out:
+        channels.save(arguments.out, mat_version=arguments.mat_version)

@@ -1,0 +1,83 @@
+"""Score agents and baselines on the same draws."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rismec_cli import contestants, options
+from rismec_cli.contestants import Contestants
+from rismec_env import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "agents", nargs="*", metavar="AGENT",
+        help="a run folder, pretrained:NAME or module:function (default: the newest run, or the pretrained agents)",
+    )  # fmt: skip
+    parser.add_argument("--baselines", nargs="*", metavar="NAME", help="the oracle is always there; see docs/baselines.md")
+    parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
+    contestants.add_arguments(parser)
+    parser.add_argument("--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table")
+    parser.add_argument("--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format")
+
+
+def _usual_agents(arguments: Namespace) -> list[str]:
+    """Nobody asked for these, so they step aside if they do not fit."""
+    from agents.runs import newest_run, pretrained_names
+
+    newest = newest_run()
+    specs = [str(newest)] if newest else [f"pretrained:{name}" for name in pretrained_names()]
+    try:
+        usual = Contestants(specs, arguments)
+        usual.policies(usual.scenario)
+    except InputError as error:
+        if not (arguments.scenario or arguments.set):
+            raise
+        Contestants([], arguments)  # a fault in the flags themselves is an error all the same
+        options.note(f"note: scoring the baselines alone, because {error}")
+        return []
+    options.note(f"Scoring {', '.join(specs)}")
+    return specs
+
+
+def run(arguments: Namespace) -> int:
+    from baselines.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
+    from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
+    from baselines.scoring.workers import Workers
+
+    if arguments.no_agents and arguments.agents:
+        raise InputError("--no-agents was given together with agents")
+    field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
+    scenario, goal, battery = field.scenario, field.goal, field.battery
+    policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)
+    field.note_differences()
+    draws = evaluation_draws(scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split)
+    if arguments.channels:
+        draws.description["source"] = Path(arguments.channels).name
+    draws = draws.without(field.seen)
+    if left_out := draws.description.get("left_out"):
+        options.note(f"note: leaving out {left_out} draws that a run was trained or validated on")
+
+    baselines = arguments.baselines
+    if baselines is None:
+        # The semidefinite program takes seconds a draw, so it runs where it is shipped or the draws were asked for.
+        asked = bool(arguments.draws or arguments.seed or channels) and not battery
+        semidefinite = draws.description["source"] == STANDARD_NAME or (asked and scenario.num_elements <= MAX_SEMIDEFINITE_ELEMENTS)
+        baselines = default_baselines(scenario, goal, battery, semidefinite)
+        if not semidefinite:
+            options.note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
+    folder = options.output_folder(arguments)
+    with Workers(**options.worker_options(arguments)) as workers:
+        report = evaluate(draws, policies, baselines, goal, battery, workers, True, bool(arguments.decisions))
+
+    if arguments.format == "text":
+        unit = f"episodes of {scenario.num_frames} frames" if battery else "draws"
+        print(f"{draws.count:,} {unit} from {draws.description['source']}. Outages count as 0; ± is a 95% interval.\n")
+    print(report.table(arguments.format), flush=True)
+    report.save(folder)
+    if arguments.decisions:
+        report.save_decisions(folder / f"decisions.{arguments.decisions}")
+    from rismec_cli.plots.results import plot_report
+
+    plot_report(report, folder)
+    options.note(f"\nSaved the tables and plots in {folder}")
+    return contestants.failure_status([report])

@@ -1,0 +1,30 @@
+"""Export training draws labelled by the oracle."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rismec_cli import options
+from rismec_env.files.atomic import require_writable
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .npz or .mat file")
+    parser.add_argument("--env", default="RisMec-v0", metavar="ID", help="whose observations and actions to write")
+    options.add_scenario(parser)
+    options.add_objective(parser)
+    options.add_channels(parser, split=False)
+    options.add_draws(parser, "10,000, or a channel file's training split")
+    options.add_workers(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from baselines import export_dataset
+
+    scenario = options.scenario_of(arguments)
+    require_writable(Path(arguments.out).parent)
+    export_dataset(
+        arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=arguments.env,
+        channels=options.channels_of(arguments, scenario), objective=arguments.objective or "efficiency",
+        alpha=arguments.alpha, progress=True, **options.worker_options(arguments),
+    )  # fmt: skip
+    print(f"Saved {arguments.out}")

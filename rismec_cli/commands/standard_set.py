@@ -1,0 +1,26 @@
+"""Regenerate the standard test set, with Algorithm 2's decisions."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rismec_cli import options
+from rismec_env.files.atomic import require_writable
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="FILE", help="the shipped one is baselines/data/standard.npz")
+    parser.add_argument("--draws", type=options.count, default=200, metavar="N", help="only the first N draws")
+    options.add_workers(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from baselines.scoring.standard import regenerate
+    from baselines.scoring.workers import Workers
+    from rismec_env.files.channel_file import checked_suffix
+    from rismec_env.limits import require_count
+
+    checked_suffix(arguments.out, (".npz",))
+    require_writable(Path(arguments.out).parent)
+    with Workers(**options.worker_options(arguments)) as workers:
+        regenerate(arguments.out, workers, require_count("draws", arguments.draws))
+    print(f"Saved {arguments.out}")

@@ -1,0 +1,97 @@
+"""Train an agent."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rismec_cli import options
+from rismec_env import InputError
+from rismec_env.scenario import differences
+
+if TYPE_CHECKING:
+    from agents.training import Trained
+
+_SETTINGS = ("algo", "env", "policy", "objective", "alpha", "seed")
+_CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--algo", type=str.lower, choices=("ppo", "a2c", "sac", "td3", "ddpg", "group"), help="default: ppo")
+    parser.add_argument("--env", metavar="ID", help="default: RisMec-v0")
+    parser.add_argument("--policy", choices=("equivariant", "mlp"), help="default: equivariant")
+    parser.add_argument("--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy")
+    parser.add_argument("--seed", type=int, help="default: 0")
+    parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
+    options.add_scenario(parser)
+    options.add_objective(parser)
+    options.add_channels(parser, split=False)
+    parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on with the run in --out, or with the newest run")
+    existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
+
+
+def run(arguments: Namespace) -> int:
+    hyperparameters = {}
+    for setting in arguments.hp:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"a hyperparameter is written name=value, not {setting!r}")
+        hyperparameters[name.strip().replace("-", "_")] = value.strip()
+    given = {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
+    # A run that was killed before its first write has nothing to resume, and starts afresh.
+    if arguments.resume and (arguments.out is None or (Path(arguments.out) / "run.json").exists()):
+        trained = _resume(arguments, given, hyperparameters)
+    else:
+        trained = _start(arguments, given, hyperparameters)
+
+    from rismec_cli.plots.results import plot_learning_curve
+
+    plot_learning_curve(trained.folder)
+    score = "" if trained.score is None else f", validation score {trained.score:.1%}"
+    print(f"Saved {trained.folder}: {trained.steps:,} steps{score}")
+    if not trained.finished:
+        print(f"Stopped early. To go on: rismec train --resume --out {shlex.quote(str(trained.folder))}")
+    return 0 if trained.finished else options.INTERRUPTED
+
+
+def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
+    scenario = options.scenario_of(arguments)
+    channels = options.channels_of(arguments, scenario)
+    if arguments.resume:
+        options.note(f"note: {arguments.out} holds no run yet, so training starts afresh")
+    from agents import train
+
+    notes = {"command": shlex.join(["rismec", *arguments.words])} | {name: getattr(arguments, name) for name in _CHANNEL_FLAGS}
+    return train(
+        scenario=scenario, out=arguments.out, steps=arguments.steps, hyperparameters=hyperparameters, channels=channels,
+        overwrite=arguments.overwrite, tensorboard=arguments.tensorboard, progress=True, notes=notes, **given,
+    )  # fmt: skip
+
+
+def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
+    from agents import resume, runs
+    from agents.settings import choose_settings
+    from baselines.envs import bare_id
+
+    folder = arguments.out or runs.newest_run(runs.RECORD)
+    if folder is None:
+        raise InputError("there is no run under runs/ to resume: name one with --out")
+    stored = runs.read_run(folder)
+    old = vars(stored.settings)
+    if "env" in given:
+        given["env"] = bare_id(given["env"])
+    asked = choose_settings(stored.scenario, **old | {"hyperparameters": hyperparameters}).hyperparameters
+    changed = [name for name, value in given.items() if value != old[name]]
+    changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name)]
+    changed += differences(stored.scenario, options.scenario_of(arguments, stored.scenario))
+    if changed:
+        raise InputError(f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings")
+    if not arguments.channels and not arguments.channel_model:
+        # A channel model is never imported on a run's own say, because that would run code.
+        notes = stored.record.get("notes", {})
+        arguments.channels, arguments.channel_axes = notes.get("channels"), notes.get("channel_axes")
+    channels = options.channels_of(arguments, stored.scenario)
+    return resume(folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True)

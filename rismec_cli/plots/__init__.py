@@ -1,0 +1,1 @@
+"""Plots. They draw on plain figures, so they need no display."""

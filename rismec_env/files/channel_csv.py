@@ -1,0 +1,170 @@
+"""Channels as long-form CSV: one row for each complex gain."""
+
+import csv
+import os
+import re
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from rismec_env.channels import LINK_AXES, Channels, as_batch, bytes_per_draw
+from rismec_env.errors import InputError
+from rismec_env.files.text import encoding_of, require_version, write_csv
+from rismec_env.jit import Array
+from rismec_env.limits import require_fits
+from rismec_env.units import plain_minus
+
+_COLUMNS = {
+    "draw": ("draw", "realization", "realisation", "sample", "trial"),
+    "link": ("link", "field", "channel", "name"),
+    "device": ("device", "k", "user"),
+    "element": ("element", "n"),
+    "value": ("value", "gain"),
+    "real": ("real", "re"),
+    "imag": ("imag", "im", "imaginary"),
+    "format_version": ("formatversion",),
+}
+_COLUMN_NAMES = {spelling: name for name, spellings in _COLUMNS.items() for spelling in spellings}
+_LINKS = {name.replace("_", ""): number for number, name in enumerate(LINK_AXES)}
+_AXES = ("draw", "device", "element")
+_TITLE_LINES = 50
+
+
+def write_channel_csv(channels: Channels, path: str | os.PathLike[str], version: int) -> None:
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for number, draw in enumerate(as_batch(channels)):
+            for name, kinds in LINK_AXES.items():
+                for index, gain in np.ndenumerate(getattr(draw, name)):
+                    place = dict(zip(kinds, index, strict=True))
+                    yield number, name, place.get("K"), place.get("N"), float(gain.real), float(gain.imag), version
+
+    skipped = 0 if channels.batch_shape else 1  # one draw has no draw column
+    header = ("draw", "link", "device", "element", "real", "imag", "format_version")
+    write_csv(path, header[skipped:], (row[skipped:] for row in rows()))
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[\s_\u200b\ufeff]", "", text.lower())
+
+
+def _find_header(file: TextIO) -> tuple[int, str, dict[str, int], int]:
+    """Skip any title. Returns the header's line number, the delimiter, the known columns, and the width."""
+    for number in range(1, _TITLE_LINES + 1):
+        line = file.readline(100_000)
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([line.lstrip("#% ")], delimiter=delimiter, skipinitialspace=True), [])
+            names = [_COLUMN_NAMES.get(_key(cell)) for cell in cells]
+            columns = {name: index for index, name in enumerate(names) if name}
+            if "link" in columns and ("value" in columns or "real" in columns):
+                if len(columns) < sum(map(bool, names)) or ("value" in columns and {"real", "imag"} & set(columns)):
+                    raise InputError(f"line {number}: the header gives a column twice")
+                # An unknown column could be the imaginary part, so without that part it is not safe to skip one.
+                unknown = [cell for cell, name in zip(cells, names, strict=True) if cell.strip() and not name]
+                if unknown and "real" in columns and "imag" not in columns:
+                    raise InputError(f"line {number}: there is no column imag, and {unknown[0]!r} is unknown")
+                return number, delimiter, columns, len(cells)
+    raise InputError("found no header with the columns draw, link, device, element, and value (or real and imag)")
+
+
+class _Numbers:
+    """Reads gains. A file may use decimal points or decimal commas, but a mixture could hide thousands marks."""
+
+    def __init__(self) -> None:
+        self.marks: set[str] = set()
+
+    def gain(self, text: str) -> complex:
+        cleaned = re.sub(r"(?<![\d.,])\s+|\s+(?![\d.,])", "", plain_minus(text).lower()).replace("+-", "-")
+        self.marks |= set(cleaned) & {".", ","}
+        if len(self.marks) > 1:
+            raise InputError(f"{text!r}: the file mixes decimal points and decimal commas")
+        try:
+            value = complex(re.sub(r"\*?i(\)?)$", r"j\1", cleaned).replace(",", ".").replace("_", "?"))
+        except ValueError:
+            raise InputError(f"cannot read {text!r} as a number") from None
+        if not np.isfinite(value):
+            raise InputError(f"{text!r} is not a finite gain")
+        return value
+
+
+def _index(column: str, text: str) -> int:
+    match = re.fullmatch(r"\+?(\d{1,15})(?:[.,]0*)?", text)
+    if match is None:
+        raise InputError(f"{column} must be a whole number, not {text!r}")
+    return int(match[1])
+
+
+def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
+    require_fits(str(path), path.stat().st_size)
+    places, gains, numbers = array("q"), array("d"), _Numbers()
+    with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
+        try:
+            start, delimiter, columns, width = _find_header(file)
+        except csv.Error as error:
+            raise InputError(f"this is not a CSV file ({error})") from None
+        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                row = [cell.strip(" \t\u00a0\u200b\x1a\r\n") for cell in row]
+                if not any(row) or row[0].startswith("#"):
+                    continue
+                if any(row[width:]):
+                    raise InputError("more cells than the header has; decimal commas need semicolons or quotes")
+                cells = {name: row[index] if index < len(row) else "" for name, index in columns.items()}
+                if _COLUMN_NAMES.get(_key(cells["link"])) == "link":
+                    continue  # the header again, where files were joined
+                if cells.get("format_version"):
+                    require_version("the file", _index("format_version", cells["format_version"]), newest_version)
+                places.extend((*_place(cells), start + reader.line_num))
+                gain = numbers.gain(cells["value" if "value" in cells else "real"])
+                gain += 1j * numbers.gain(cells["imag"]) if "imag" in cells else 0
+                gains.extend((gain.real, gain.imag))
+        except (InputError, csv.Error) as error:
+            raise InputError(f"line {start + reader.line_num}: {error}") from None
+    if not places:
+        raise InputError("there are no rows under the header")
+    links = _assemble(np.array(places).reshape(-1, 5), np.array(gains).view(complex))
+    return links if "draw" in columns else {name: link[0] for name, link in links.items()}
+
+
+def _place(cells: dict[str, str]) -> tuple[int, ...]:
+    """The link's number, then the draw, device and element, with −1 for an axis that the link lacks."""
+    if _key(cells["link"]) not in _LINKS:
+        raise InputError(f"unknown link {cells['link']!r}; the links are {', '.join(LINK_AXES)}")
+    link = _LINKS[_key(cells["link"])]
+    kinds = list(LINK_AXES.values())[link]
+    draw = _index("draw", cells["draw"]) if "draw" in cells else 0
+    # A filler, such as 0 or NaN, in a column that does not apply is ignored.
+    indices = (_index(name, cells.get(name, "")) if kind in kinds else -1 for name, kind in (("device", "K"), ("element", "N")))
+    return link, draw, *indices
+
+
+def _assemble(places: Array, gains: Array) -> dict[str, Array]:
+    """Draws may have any numbers. Devices and elements count from 0 or from 1."""
+    labels = [np.unique(column[column >= 0]) for column in places[:, 1:4].T]
+    for name, found in zip(_AXES[1:], labels[1:], strict=True):
+        if len(found) and (found[0] > 1 or found[-1] - found[0] >= len(found)):
+            gap = np.setdiff1d(np.arange(len(found) + 1) + min(found[0], 1), found)[0]
+            raise InputError(f"{name} {gap} has no rows: number the {name}s from 0 or 1, with no gaps")
+    sizes = dict(zip("DKN", map(len, labels), strict=True))
+    require_fits("the table", sizes["D"] * bytes_per_draw(sizes["K"], sizes["N"]))
+    links = {}
+    for number, (name, kinds) in enumerate(LINK_AXES.items()):
+        rows, axes = np.flatnonzero(places[:, 0] == number), ["DKN".index(axis) for axis in "D" + kinds]
+        shape = tuple(sizes[axis] for axis in "D" + kinds)
+        links[name] = np.zeros(shape, complex)
+        if not len(rows):
+            if "N" not in kinds or sizes["N"]:
+                raise InputError(f"the link {name} is missing")
+            continue
+        flat = np.ravel_multi_index([np.searchsorted(labels[axis], places[rows, 1 + axis]) for axis in axes], shape)
+        counts = np.bincount(flat, minlength=links[name].size)
+        for wrong in np.flatnonzero(counts != 1)[:1]:
+            index = np.unravel_index(wrong, shape)
+            where = ", ".join(f"{_AXES[axis]} {labels[axis][at]}" for axis, at in zip(axes, index, strict=True))
+            lines = " and ".join(map(str, places[rows[flat == wrong][:2], 4]))
+            raise InputError(f"{name} for {where} " + (f"is given twice, on lines {lines}" if lines else "is missing"))
+        links[name].flat[flat] = gains[rows]
+    return links
