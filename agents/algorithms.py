@@ -32,14 +32,33 @@ class Algorithm:
         """Every hyperparameter that can be set, with its default."""
         classes = [self.model, PPO] if self.model is GroupGradient else [self.model]
         parameters = [p for cls in classes for p in inspect.signature(cls.__init__).parameters.values()]
-        plain = {p.name: p.default for p in parameters if isinstance(p.default, bool | int | float | str | None)}
-        return {name: value for name, value in plain.items() if name not in _NOT_SETTABLE} | self.hyperparameters
+        plain = {
+            p.name: p.default for p in parameters if isinstance(p.default, bool | int | float | str | None)
+        }
+        return {
+            name: value for name, value in plain.items() if name not in _NOT_SETTABLE
+        } | self.hyperparameters
 
 
 # These are ours. The rest go to Stable-Baselines3.
-OWN = {"n_envs": 512, "width": 48, "rounds": 3, "initial_noise": 0.35, "final_noise": 0.08, "feasible_bonus": 0.0}
+OWN = {
+    "n_envs": 512,
+    "width": 48,
+    "rounds": 3,
+    "initial_noise": 0.35,
+    "final_noise": 0.08,
+    "feasible_bonus": 0.0,
+}
 _NOT_SETTABLE = {
-    *("seed", "device", "verbose", "tensorboard_log", "policy_kwargs", "_init_setup_model", "stats_window_size"),
+    *(
+        "seed",
+        "device",
+        "verbose",
+        "tensorboard_log",
+        "policy_kwargs",
+        "_init_setup_model",
+        "stats_window_size",
+    ),
     *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "action_noise", "optimize_memory_usage"),
     *(f"{kind}_buffer_{part}" for kind in ("rollout", "replay") for part in ("class", "kwargs")),
 }
@@ -58,23 +77,46 @@ ALGORITHMS = {
     "ppo": Algorithm(
         PPO,
         EquivariantPolicy,
-        2_000_000,
-        OWN | {"learning_rate": 1.5e-3, "gamma": 0.0, "n_steps": 8, "batch_size": 512, "n_epochs": 2, "max_grad_norm": 1.0},
+        700_000,
+        OWN
+        | {
+            "learning_rate": 1.5e-3,
+            "gamma": 0.0,
+            "n_steps": 8,
+            "batch_size": 512,
+            "n_epochs": 2,
+            "max_grad_norm": 1.0,
+        },
     ),
     "a2c": Algorithm(
         A2C,
         EquivariantPolicy,
-        3_000_000,
-        OWN | {"learning_rate": 1.5e-3, "gamma": 0.0, "n_steps": 1, "use_rms_prop": False, "normalize_advantage": True},
+        800_000,
+        OWN
+        | {
+            "learning_rate": 1.5e-3,
+            "gamma": 0.0,
+            "n_steps": 1,
+            "use_rms_prop": False,
+            "normalize_advantage": True,
+        },
     ),
-    "sac": Algorithm(SAC, EquivariantSACPolicy, 1_200_000, _OFF_POLICY | {"ent_coef": 0.003}),
-    "td3": Algorithm(TD3, EquivariantTD3Policy, 1_500_000, _OFF_POLICY | {"final_noise": 0.15}),
-    "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 1_200_000, _OFF_POLICY | {"final_noise": 0.15}),
+    "sac": Algorithm(SAC, EquivariantSACPolicy, 300_000, _OFF_POLICY | {"ent_coef": 0.003}),
+    "td3": Algorithm(TD3, EquivariantTD3Policy, 400_000, _OFF_POLICY | {"final_noise": 0.15}),
+    "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
     "group": Algorithm(
         GroupGradient,
         EquivariantPolicy,
-        40_000_000,
-        OWN | {"n_envs": 256, "n_steps": 1, "learning_rate": 2e-3, "group_size": 16, "final_noise": 0.03, "max_grad_norm": 2.0},
+        10_000_000,
+        OWN
+        | {
+            "n_envs": 256,
+            "n_steps": 1,
+            "learning_rate": 2e-3,
+            "group_size": 16,
+            "final_noise": 0.03,
+            "max_grad_norm": 2.0,
+        },
     ),
 }
 # What changes when frames depend on one another, and for a plain MLP.
@@ -105,13 +147,25 @@ class BatchNoise(VectorizedActionNoise):
         """The noise has no state."""
 
 
-def policy_recipe(algo: str, policy: str, hyperparameters: dict[str, Any], env: RisMecEnv, throughput: bool) -> tuple[Any, dict[str, Any]]:
+def policy_recipe(
+    algo: str, policy: str, hyperparameters: dict[str, Any], env: RisMecEnv, throughput: bool
+) -> tuple[Any, dict[str, Any]]:
     """The policy's class and arguments."""
     algorithm, width = ALGORITHMS[algo], hyperparameters["width"]
     if policy == "mlp":
-        noise = {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
+        noise = (
+            {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
+        )
         return algorithm.model.policy_aliases["MlpPolicy"], {"net_arch": [width, width]} | noise
     coder = env._coder
     allocates = coder.size > coder.phases.size
-    design = Design(env.scenario, coder.phases.kind, allocates, env._episodes.battery, throughput, width, hyperparameters["rounds"])
+    design = Design(
+        env.scenario,
+        coder.phases.kind,
+        allocates,
+        env._episodes.battery,
+        throughput,
+        width,
+        hyperparameters["rounds"],
+    )
     return algorithm.policy, {"design": design}

@@ -71,11 +71,14 @@ class LinkReader(nn.Module):
             *row[:, [pr.SNR, pr.UPLINK, pr.INCIDENT, pr.DEMAND]].T,
             row[:, pr.SATURATION] / cost,
             row[:, pr.STORED] / cost,
-            scenario.per_device("battery_capacity") / (scenario.per_device("backscatter_circuit_power") * scenario.frame_duration),
+            scenario.per_device("battery_capacity")
+            / (scenario.per_device("backscatter_circuit_power") * scenario.frame_duration),
             *(cascade / direct).reshape(2, -1),
         ]
         self.constants: Tensor
-        self.register_buffer("constants", torch.tensor(np.clip(constants, 0, 1e9), dtype=torch.float32), persistent=False)
+        self.register_buffer(
+            "constants", torch.tensor(np.clip(constants, 0, 1e9), dtype=torch.float32), persistent=False
+        )
         self.usual_rate = float(np.log1p(row[:, pr.SNR]).mean())
 
     def forward(self, observation: Tensor) -> Links:
@@ -90,9 +93,13 @@ class LinkReader(nn.Module):
             stored = observation[:, end : end + self.devices] * capacity
             demand, left = observation[:, end + self.devices : -1] * demand, observation[:, -1:] + left
         strength = torch.log(reach + 0.05).view(count, 2, self.devices) / 2
-        context = torch.stack([torch.log1p(stored) - 1, (4 * demand).clamp(max=6), left.sqrt(), *strength.unbind(1)], -1)
+        context = torch.stack(
+            [torch.log1p(stored) - 1, (4 * demand).clamp(max=6), left.sqrt(), *strength.unbind(1)], -1
+        )
         spread = mean * reach * (4 / math.pi) + 1e-12
-        return Links(observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context)
+        return Links(
+            observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context
+        )
 
     def effective(self, links: Links, phasors: Tensor) -> Tensor:
         return links.direct + torch.bmm(links.cascades, phasors[..., None])[..., 0]
@@ -107,7 +114,9 @@ class LinkReader(nn.Module):
         if scenario.min_amplitude < 1:
             offset = complex(math.cos(scenario.amplitude_offset), -math.sin(scenario.amplitude_offset))
             swing = (((phasors * offset).imag + 1) / 2).clamp(min=1e-6)
-            phasors = phasors * ((1 - scenario.min_amplitude) * swing**scenario.amplitude_steepness + scenario.min_amplitude)
+            phasors = phasors * (
+                (1 - scenario.min_amplitude) * swing**scenario.amplitude_steepness + scenario.min_amplitude
+            )
         return phasors
 
     def phasors_of(self, links: Links, actions: Tensor) -> Tensor:
@@ -137,7 +146,7 @@ class LinkReader(nn.Module):
             (1 - needed.sum(1, keepdim=True)).clamp(min=-1).expand_as(needed),
             torch.log(harvest + 0.02) / 1.5,
             torch.tanh(budget - torch.log(needed + 1e-3)),
-            torch.tanh(budget),
+            budget.clamp(-4, 4) / 2,
             torch.log1p(uplink * h) / 2 - 3,
         ]
         return torch.stack(features, -1)

@@ -21,7 +21,9 @@ CURVE_COLUMNS = ("steps", "seconds", "score", "value", "outage_rate")
 class Monitor(BaseCallback):
     """Saves between updates only, so that a checkpoint's step count matches its weights."""
 
-    def __init__(self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]") -> None:
+    def __init__(
+        self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]"
+    ) -> None:
         super().__init__()
         self.run, self.validation, self.progress, self.bar = run, validation, progress, bar
         self.stop_requested = False
@@ -58,7 +60,9 @@ class Monitor(BaseCallback):
         self.save()
 
     def _validate(self) -> None:
-        measured = self.validation.measure(lambda rows: self.model.policy.predict(rows, deterministic=True)[0])
+        measured = self.validation.measure(
+            lambda rows: self.model.policy.predict(rows, deterministic=True)[0]
+        )
         seconds = round(time.monotonic() - self._started, 1)
         self.progress["curve"].append({"steps": self.progress["steps"], "seconds": seconds} | measured)
         if measured["score"] is not None:
@@ -75,7 +79,11 @@ class Monitor(BaseCallback):
         save_checkpoint(folder / runs.CHECKPOINT, self.model, progress)
         budget = {"steps": progress["steps"], "seconds": progress["seconds"]}
         runs.write_tensors(folder / runs.WEIGHTS, runs.acting_weights(self.model.policy), budget)
-        write_csv(folder / runs.CURVE, CURVE_COLUMNS, ([row[name] for name in CURVE_COLUMNS] for row in progress["curve"]))
+        write_csv(
+            folder / runs.CURVE,
+            CURVE_COLUMNS,
+            ([row[name] for name in CURVE_COLUMNS] for row in progress["curve"]),
+        )
         with replacing(folder / runs.MODEL) as draft:
             self.model.save(draft, exclude=["_last_obs", "_last_original_obs", "action_noise"])
         self._saved = time.monotonic()

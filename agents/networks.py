@@ -3,7 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design, LinkReader, Links, power, pull_towards, unit
+from agents.features import (
+    CONTEXT_FEATURES,
+    GAIN_FEATURES,
+    Design,
+    LinkReader,
+    Links,
+    power,
+    pull_towards,
+    unit,
+)
 
 PHASOR_RADIUS = 0.7  # leaves room for noise inside the action box
 ALLOCATION_KINDS = 5
@@ -51,8 +60,10 @@ class Controller(nn.Module):
         self.momentum = nn.Parameter(torch.zeros(design.rounds))
         if design.allocates:
             self.last = Exchange(width, GAIN_FEATURES)
-            # Active transmission starts inside its dead zone, unless bits are worth their energy.
-            self.allocator = _quiet(width, [0.0, 0.45 if design.throughput else -0.2, 0.5, 0.0, 0.0])
+            # The radio starts deep in its dead zone and the CPU slow, unless bits are worth their energy.
+            self.allocator = _quiet(
+                width, [0.0, 0.45, 0.5, 0.0, 0.4] if design.throughput else [0.0, -0.2, 0.5, 0.0, 0.0]
+            )
             self.idler = _quiet(width, [-0.5])
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,7 +82,11 @@ class Controller(nn.Module):
                 phasors = reader.phasors_of(links, steering)
             else:
                 fresh = pull_towards(links, effective, torch.softmax(2 * logits, 1))
-                pull = fresh if pull is None else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
+                pull = (
+                    fresh
+                    if pull is None
+                    else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
+                )
                 phasors = unit(pull).conj()
             effective = reader.effective(links, reader.applied(phasors))
             features = reader.describe(links, power(effective.detach()))

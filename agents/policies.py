@@ -120,7 +120,9 @@ class _OffPolicyParts:
         return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc, no-any-return]
 
     def make_actor(self, features_extractor: Any = None) -> Any:
-        return self.actor_class(self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor))
+        return self.actor_class(
+            self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor)
+        )
 
     def make_critic(self, features_extractor: Any = None) -> Any:
         return EquivariantCritic(self)

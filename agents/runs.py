@@ -94,7 +94,9 @@ def read_tensors(path: Path) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         raise InputError(f"{path.parent} has no {path.name}")
     try:
         with safe_open(path, "pt") as file:
-            return {name: file.get_tensor(name) for name in list(file.keys())}, json.loads(file.metadata()["state"])
+            return {name: file.get_tensor(name) for name in list(file.keys())}, json.loads(
+                file.metadata()["state"]
+            )
     except (SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error})") from None
 
@@ -130,11 +132,15 @@ def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None) ->
     settings, network = run.settings, run.scenario if scenario is None else as_scenario(scenario)
     _require_fit(str(source), run, network)
     env = make_env(settings.env, network, objective="throughput")
-    policy_class, options = policy_recipe(settings.algo, settings.policy, settings.hyperparameters, env, settings.favours_bits)
+    policy_class, options = policy_recipe(
+        settings.algo, settings.policy, settings.hyperparameters, env, settings.favours_bits
+    )
     with torch.random.fork_rng():
         policy = policy_class(env.observation_space, env.action_space, FallingRate(0.0), **options)
     weights, progress = read_tensors(run.folder / WEIGHTS)
-    if {name: t.shape for name, t in weights.items()} != {name: t.shape for name, t in acting_weights(policy).items()}:
+    if {name: t.shape for name, t in weights.items()} != {
+        name: t.shape for name, t in acting_weights(policy).items()
+    }:
         raise InputError(f"{run.folder / WEIGHTS} does not hold the network that {RECORD} describes")
     policy.load_state_dict(weights, strict=False)
     return Agent(run, network, policy, progress)

@@ -82,21 +82,36 @@ def choose_settings(
     """Fill in the defaults, and refuse combinations that cannot work."""
     require_choice("algorithm", algo, ALGORITHMS)
     algorithm, options = ALGORITHMS[algo], env_defaults(env)
-    chosen = algorithm.hyperparameters | (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {})
+    chosen = (
+        algorithm.hyperparameters | (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {})
+    )
     accepted = algorithm.accepted()
     for name, value in (hyperparameters or {}).items():
         require_choice(f"{algo} hyperparameter", name, accepted)
         chosen[name] = _checked(name, value, accepted[name])
     objective = objective or options["objective"]
-    settings = Settings(algo, bare_id(env), policy, objective, alpha, algorithm.steps if steps is None else steps, seed, chosen)
+    settings = Settings(
+        algo,
+        bare_id(env),
+        policy,
+        objective,
+        alpha,
+        algorithm.steps if steps is None else steps,
+        seed,
+        chosen,
+    )
 
     require_demand(scenario, objective)
     if objective == "tchebycheff":
         require_one_known_frame(scenario, settings.battery)
     if options.get("phases") == "levels" and algo not in ("ppo", "a2c"):
-        raise InputError(f"{algo} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels")
+        raise InputError(
+            f"{algo} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels"
+        )
     if algo == "group" and (settings.battery or objective == "tchebycheff" or chosen["group_size"] % 2):
-        raise InputError("group needs one-frame episodes, the efficiency or throughput objective, and an even group_size")
+        raise InputError(
+            "group needs one-frame episodes, the efficiency or throughput objective, and an even group_size"
+        )
     return settings
 
 
@@ -114,6 +129,10 @@ def _checked(name: str, value: Any, default: Any) -> Any:
         raise InputError(f"{name} must be a number, not {value!r}")
     if name in _COUNTS:
         return require_count(name, int(number) if number.is_integer() else number, *_COUNTS[name])
-    if (number < 0 and name != "target_entropy") or (number == 0 and name in _POSITIVE) or (number > 1 and name in _SHARES):
+    if (
+        (number < 0 and name != "target_entropy")
+        or (number == 0 and name in _POSITIVE)
+        or (number > 1 and name in _SHARES)
+    ):
         raise InputError(f"{name} cannot be {value}")
     return number

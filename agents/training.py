@@ -93,7 +93,9 @@ def train(
         if overwrite:
             shutil.rmtree(folder / "tensorboard", ignore_errors=True)
         if session.seen is not None:
-            write_npz(folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen})
+            write_npz(
+                folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen}
+            )
         session.run.write()
         return session.learn(progress)
 
@@ -111,11 +113,15 @@ def resume(
         raise InputError("pretrained agents ship without a checkpoint, so they cannot be resumed")
     run = runs.read_run(folder)
     if run.record.get("own_channels", False) != (channels is not None):
-        raise InputError(f"{folder} was trained {'without' if channels is not None else 'with'} channels of its own: resume it so")
+        raise InputError(
+            f"{folder} was trained {'without' if channels is not None else 'with'} channels of its own: resume it so"
+        )
     if (run.folder / runs.WEIGHTS).exists() and not (run.folder / runs.CHECKPOINT).exists():
         raise InputError(f"{folder} has weights but no {runs.CHECKPOINT}, so resuming would lose them")
     if steps is not None:
-        run = runs.Run(run.folder, run.scenario, Settings(**vars(run.settings) | {"steps": steps}), run.record)
+        run = runs.Run(
+            run.folder, run.scenario, Settings(**vars(run.settings) | {"steps": steps}), run.record
+        )
     session = _Session(run, channels, tensorboard)
     if not np.array_equal(run.seen_draws(), [] if session.seen is None else session.seen):
         raise InputError(f"these channels are not the ones that {folder} was trained on")
@@ -134,12 +140,17 @@ class _Session:
     def __init__(self, run: runs.Run, channels: ChannelsLike, tensorboard: bool) -> None:
         self.run, self.tensorboard, scenario, settings = run, tensorboard, run.scenario, run.settings
         if tensorboard and find_spec("tensorboard") is None:
-            raise InputError('TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"')
+            raise InputError(
+                'TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"'
+            )
         if isinstance(channels, str | os.PathLike):
             channels = Channels.load(channels, scenario)
         self.progress: dict[str, Any] = {"steps": 0, "seconds": 0.0, "curve": []}
         vector = _vector_env(scenario, settings, channels)
-        self.seen, count = None, max(VALIDATION_FRAMES // (scenario.num_frames if settings.battery else 1), 10)
+        self.seen, count = (
+            None,
+            max(VALIDATION_FRAMES // (scenario.num_frames if settings.battery else 1), 10),
+        )
         if isinstance(channels, Channels):
             parts = [ChannelSource(scenario, channels, split).pool for split in ("train", "validation")]
             self.seen = fingerprints(concatenate([part for part in parts if part is not None]))
@@ -173,7 +184,9 @@ class _Session:
         return Trained(self.run.folder, steps, steps >= settings.steps, score, self.env.seconds)
 
 
-def _vector_env(scenario: Scenario, settings: Settings, channels: ChannelsLike) -> gymnasium.vector.VectorEnv[Any, Any, Any]:
+def _vector_env(
+    scenario: Scenario, settings: Settings, channels: ChannelsLike
+) -> gymnasium.vector.VectorEnv[Any, Any, Any]:
     size, options = bytes_per_draw(scenario.num_devices, scenario.num_elements), settings.hyperparameters
     held = options.get("buffer_size") or options["n_envs"] * options.get("n_steps", 1)
     name = "buffer_size" if "buffer_size" in options else "n_envs times n_steps"
@@ -184,17 +197,28 @@ def _vector_env(scenario: Scenario, settings: Settings, channels: ChannelsLike) 
         count = max(min(TCHEBYCHEFF_DRAWS, 2**28 // size), 1)
         channels, split = ChannelSource(scenario, channels).draw(stream("train", settings.seed), count), "all"
     objective = "efficiency" if tchebycheff else settings.objective
-    env = gymnasium.make_vec(settings.env, options["n_envs"], scenario=scenario, objective=objective, channels=channels, split=split)
+    env = gymnasium.make_vec(
+        settings.env,
+        options["n_envs"],
+        scenario=scenario,
+        objective=objective,
+        channels=channels,
+        split=split,
+    )
     return TchebycheffVectorReward(env, settings.alpha) if settings.alpha is not None else env
 
 
 def _build_model(settings: Settings, env: BatchedVecEnv) -> BaseAlgorithm:
     algorithm, chosen = ALGORITHMS[settings.algo], settings.hyperparameters
-    policy, policy_options = policy_recipe(settings.algo, settings.policy, chosen, env._core, settings.favours_bits)
+    policy, policy_options = policy_recipe(
+        settings.algo, settings.policy, chosen, env._core, settings.favours_bits
+    )
     options = {name: value for name, value in chosen.items() if name not in OWN}
     options["learning_rate"] = FallingRate(chosen["learning_rate"])
     try:
-        model = algorithm.model(policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options)
+        model = algorithm.model(
+            policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options
+        )
     except (AssertionError, ValueError, TypeError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
     if isinstance(model, TD3):
@@ -214,7 +238,9 @@ def _unused(folder: Path) -> Path:
 
 def _require_empty(folder: Path, overwrite: bool) -> None:
     if not overwrite and any((folder / name).exists() for name in runs.FILES):
-        raise InputError(f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out")
+        raise InputError(
+            f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out"
+        )
 
 
 @contextmanager

@@ -64,7 +64,12 @@ def require_semidefinite_size(scenario: Scenario) -> None:
 
 
 def algorithm2(
-    scenario: Scenario, frame: Frame, goal: Goal, variant: str, solver: str = "compiled", rounds: int = MAX_ROUNDS
+    scenario: Scenario,
+    frame: Frame,
+    goal: Goal,
+    variant: str,
+    solver: str = "compiled",
+    rounds: int = MAX_ROUNDS,
 ) -> Solution:
     """`solve_algorithm2` for a checked batch. The answer is the point that serves `goal`."""
     phases, history = throughput_phases(scenario, frame, goal.modes, variant, solver, rounds)
@@ -72,7 +77,12 @@ def algorithm2(
 
 
 def throughput_phases(
-    scenario: Scenario, frame: Frame, modes: str, variant: str, solver: str = "compiled", rounds: int = MAX_ROUNDS
+    scenario: Scenario,
+    frame: Frame,
+    modes: str,
+    variant: str,
+    solver: str = "compiled",
+    rounds: int = MAX_ROUNDS,
 ) -> tuple[Array, tuple[tuple[float, ...], ...]]:
     """Step 1: each draw's phases, and its throughput along the way."""
     goal = Goal("throughput", modes)
@@ -85,11 +95,15 @@ def throughput_phases(
         climbed = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=CLIMB))
         before, after = (goal.value(allocate(smooth, frame, end, goal).outcome) for end in (phases, climbed))
         phases[after > before] = climbed[after > before]
-        history: list[tuple[float, ...]] = list(zip(before.tolist(), np.maximum(before, after).tolist(), strict=True))
+        history: list[tuple[float, ...]] = list(
+            zip(before.tolist(), np.maximum(before, after).tolist(), strict=True)
+        )
     else:
         history = []
         for row in range(len(phases)):
-            phases[row], bits = _alternate(smooth, frame.rows(slice(row, row + 1)), phases[row], goal, variant, solver, rounds)
+            phases[row], bits = _alternate(
+                smooth, frame.rows(slice(row, row + 1)), phases[row], goal, variant, solver, rounds
+            )
             history.append(bits)
     if scenario.phase_bits:
         # Rounding can lose feasibility. Such draws are searched again, on the levels.
@@ -98,7 +112,9 @@ def throughput_phases(
     return phases, tuple(history)
 
 
-def front_at(scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled") -> Solution:
+def front_at(
+    scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled"
+) -> Solution:
     """Steps 2 and 3."""
 
     def point(alpha: float, utopia: Array | None = None) -> Solution:

@@ -42,16 +42,28 @@ def export_dataset(
     The file is a channel file that also holds `observations`, `actions` (for the id `env`), `feasible`,
     `energy_efficiency`, `bits`, `energy` and the fields of `Decision`. An outage has an idle decision.
     """
-    network, goal, suffix = as_scenario(scenario), Goal(objective, alpha=alpha), checked_suffix(path, (".npz", ".mat"))
+    network, goal, suffix = (
+        as_scenario(scenario),
+        Goal(objective, alpha=alpha),
+        checked_suffix(path, (".npz", ".mat")),
+    )
     check_methods(network, {}, [], goal, False, 1)
     core = make_env(env, network, objective="throughput")
     if core._episodes.battery or core._coder.phases.kind == "steered":
-        raise InputError(f"the oracle's decisions cannot be written as actions of {env}: use a one-frame, per-element id")
+        raise InputError(
+            f"the oracle's decisions cannot be written as actions of {env}: use a one-frame, per-element id"
+        )
     count = 10_000 if draws is None and (channels is None or callable(channels)) else draws
     chosen = select_draws(network, channels, count, seed, "train", purpose="train")
-    require_fits(f"{chosen.count:,} draws", 2 * chosen.count * bytes_per_draw(network.num_devices, network.num_elements))
+    require_fits(
+        f"{chosen.count:,} draws",
+        2 * chosen.count * bytes_per_draw(network.num_devices, network.num_elements),
+    )
     parts = []
-    with Workers(jobs, scheduler, cache) as workers, tqdm(total=chosen.count, unit="draw", disable=not progress) as bar:
+    with (
+        Workers(jobs, scheduler, cache) as workers,
+        tqdm(total=chosen.count, unit="draw", disable=not progress) as bar,
+    ):
         for chunk in chunks_of(chosen, goal, False, workers):
             results = chunk.play_baseline(Task("oracle", network, goal), workers, bar.update, keep=True)
             if results.errors:
@@ -59,7 +71,17 @@ def export_dataset(
             frame, decision = Frame(chunk.channels), results.decisions[0]
             labels = {name: getattr(results, name)[:, 0] for name in ("energy_efficiency", "bits", "energy")}
             labels |= {"feasible": results.feasible[:, 0] == 1, "observations": core._observer.observe(frame)}
-            parts.append(vars(chunk.channels) | vars(decision) | labels | {"actions": core._coder.encode(decision, frame)})
+            parts.append(
+                vars(chunk.channels)
+                | vars(decision)
+                | labels
+                | {"actions": core._coder.encode(decision, frame)}
+            )
     content = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    header = {"format_version": FORMAT_VERSION, "axes": "draw,device,element", "env": env, "objective": objective}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "axes": "draw,device,element",
+        "env": env,
+        "objective": objective,
+    }
     (write_npz if suffix == ".npz" else write_mat)(path, header | content)

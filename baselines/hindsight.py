@@ -15,7 +15,6 @@ from rismec_env import Decision, Scenario, simulate
 from rismec_env.battery import settle
 from rismec_env.decision import from_plan
 from rismec_env.frame import Frame
-from rismec_env.jit import Array
 
 # The conic solver's error is absolute, so the plan keeps this much in hand, in scaled units.
 _RESERVE = 1e-6
@@ -50,7 +49,9 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     chosen = np.ones(frames, bool)
     while True:
         served.value = np.repeat(chosen[:, None], shape[1], 1).astype(float)
-        if not any(run_clarabel(program, {"max_step_fraction": step}).startswith("optimal") for step in (0.95, 0.7)):
+        if not any(
+            run_clarabel(program, {"max_step_fraction": step}).startswith("optimal") for step in (0.95, 0.7)
+        ):
             raise SolverError("the conic solver found no plan for the episode")
         shortfall = missing.value.sum(1) * chosen
         if shortfall.max() < _RESERVE / 2:
@@ -70,7 +71,9 @@ def _replay(scenario: Scenario, episode: Frame, plan: Decision) -> float:
     level, bits = scenario.per_device("initial_energy")[None], 0.0
     for number in range(len(episode.channels)):
         row = slice(number, number + 1)
-        planned = simulate(scenario, episode.channels[row], plan[row], initial_energy=level, min_bits=episode.min_bits[row])
+        planned = simulate(
+            scenario, episode.channels[row], plan[row], initial_energy=level, min_bits=episode.min_bits[row]
+        )
         outcome, level, _ = settle(scenario, level, planned)
         bits += float(outcome.bits.sum() * outcome.feasible[0])
     return bits

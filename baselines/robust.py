@@ -27,18 +27,24 @@ def amplitude_deviation(scenario: Scenario) -> Array:
     return np.asarray(np.sqrt((error * direct**2 + (1 - known) * scenario.num_elements * cascade**2) / 2))
 
 
-def robust_oracle(scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float) -> Solution:
+def robust_oracle(
+    scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float
+) -> Solution:
     """Plan for links that are `sigmas` deviations weaker, and for demands that are `extra_demand` larger."""
     count, backoff = len(frame.channels), sigmas * amplitude_deviation(scenario)
     phases, plan = np.zeros((count, scenario.num_elements)), np.zeros((5, count, scenario.num_devices))
     open_rows = np.arange(count)
     for share in (1.0, *_RETREAT):
         margins = Margins(share * backoff, share * extra_demand)
-        solution = best_known(scenario, frame.rows(open_rows), goal, Effort(hard=4), margins)
+        solution = best_known(
+            scenario, frame.rows(open_rows), goal, Effort(hard=4, outage=0) if share else Effort(), margins
+        )
         phases[open_rows], plan[:, open_rows] = solution.decision.phases, plan_of(solution.decision)
         open_rows = open_rows[~solution.feasible]
         if not len(open_rows):
             break
     decision = from_plan(phases, plan)
-    outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
+    outcome = simulate(
+        scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits
+    )
     return Solution(outcome.feasible, decision, outcome)

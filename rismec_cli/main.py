@@ -34,7 +34,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("rismec"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
+        module.add_arguments(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        )
     return parser
 
 
@@ -54,7 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return COMMANDS[arguments.command].run(arguments) or 0
     except (InputError, SolverError, OSError, MemoryError) as error:
-        plain = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
+        plain = (
+            error.strerror
+            if isinstance(error, OSError) and error.strerror and not error.filename
+            else str(error)
+        )
         note(f"error: {' '.join((plain or type(error).__name__).split())}")
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:

@@ -29,22 +29,34 @@ def count(text: str) -> int:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
-    parser.add_argument("--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician or large")
-    parser.add_argument("--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field")
+    parser.add_argument(
+        "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician or large"
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field"
+    )
 
 
 def add_objective(parser: ArgumentParser) -> None:
-    parser.add_argument("--objective", choices=("efficiency", "throughput", "tchebycheff"), help="default: the env id's")
+    parser.add_argument(
+        "--objective", choices=("efficiency", "throughput", "tchebycheff"), help="default: the env id's"
+    )
     parser.add_argument("--alpha", type=float, help="the Tchebycheff weight on throughput, from 0 to 1")
 
 
 def add_channels(parser: ArgumentParser, split: bool = True) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--channels", metavar="FILE", help="a .npz, .mat or .csv channel file")
-    source.add_argument("--channel-model", metavar="MODULE:FUNCTION", help="a function (scenario, rng, count) -> Channels")
-    parser.add_argument("--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw")
+    source.add_argument(
+        "--channel-model", metavar="MODULE:FUNCTION", help="a function (scenario, rng, count) -> Channels"
+    )
+    parser.add_argument(
+        "--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw"
+    )
     if split:
-        parser.add_argument("--split", choices=SPLITS, default="all", help="the part of the channel file to use")
+        parser.add_argument(
+            "--split", choices=SPLITS, default="all", help="the part of the channel file to use"
+        )
 
 
 def add_draws(parser: ArgumentParser, default: str) -> None:
@@ -55,7 +67,9 @@ def add_draws(parser: ArgumentParser, default: str) -> None:
 def add_workers(parser: ArgumentParser) -> None:
     parser.add_argument("--jobs", type=int, metavar="N", help="local cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster")
-    parser.add_argument("--no-cache", action="store_true", help="neither read nor write the cache of solvers' decisions")
+    parser.add_argument(
+        "--no-cache", action="store_true", help="neither read nor write the cache of solvers' decisions"
+    )
 
 
 def worker_options(arguments: Namespace) -> dict[str, Any]:
@@ -80,7 +94,11 @@ def import_callable(spec: str) -> Any:
     where, _, name = spec.rpartition(":")
     if not where:
         raise InputError(f"{spec!r} must be written module:function")
-    folder, module = (str(Path(where).parent.resolve()), Path(where).stem) if where.endswith(".py") else (os.getcwd(), where)
+    folder, module = (
+        (str(Path(where).parent.resolve()), Path(where).stem)
+        if where.endswith(".py")
+        else (os.getcwd(), where)
+    )
     if folder not in sys.path:
         sys.path.insert(0, folder)
     try:

@@ -41,7 +41,9 @@ class PhaseCoder:
 
     def encode(self, phases: Array) -> Array:
         if self.kind == "steered":
-            raise InputError("steering weights cannot express arbitrary phases: encode needs a per-element id")
+            raise InputError(
+                "steering weights cannot express arbitrary phases: encode needs a per-element id"
+            )
         levels = np.rint(phases * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
         if self.kind == "levels":
             return levels
@@ -88,7 +90,9 @@ class ActionCoder:
         gains = power_gains(table, *links(frame.channels), phases)
         stored, demand = frame_bounds(self.scenario, (len(actions),), frame.initial_energy, frame.min_bits)
         demand_first = self.allocation == "demand_first"
-        return decoding.decode_allocation(table, gains, actions, self.phases.size, stored, demand, demand_first)
+        return decoding.decode_allocation(
+            table, gains, actions, self.phases.size, stored, demand, demand_first
+        )
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
         """The nearest actions to a batch of decisions."""
@@ -112,9 +116,13 @@ class ActionCoder:
         needed = np.zeros_like(tb)
         if self.allocation == "demand_first":
             g, h = power_gains(table, *links(frame.channels), phases)
-            demand = np.broadcast_to(frame_bounds(self.scenario, (len(tb),), None, frame.min_bits)[1], tb.shape)
+            demand = np.broadcast_to(
+                frame_bounds(self.scenario, (len(tb),), None, frame.min_bits)[1], tb.shape
+            )
             for at in np.ndindex(tb.shape):
-                needed[at] = decoding.needed_time(table[at[1]], g[at], h[at], demand[at], to[at], rho[at], p[at], f[at])
+                needed[at] = decoding.needed_time(
+                    table[at[1]], g[at], h[at], demand[at], to[at], rho[at], p[at], f[at]
+                )
         extra = np.maximum(tb - needed, 0)
         spare = np.maximum(duration - to.sum(1) - needed.sum(1), 1e-300)
         shares = extra / np.maximum(extra.max(1, keepdims=True), 1e-300)
@@ -122,12 +130,18 @@ class ActionCoder:
         knee = np.maximum([decoding.cpu_knee(device) for device in table], 1e-300)
         span = np.log(np.maximum(table["max_cpu_frequency"] / knee, 1 + 1e-12))
         above = decoding.CPU_KNEE + (1 - decoding.CPU_KNEE) * np.log(np.maximum(f / knee, 1)) / span
+        below = f / knee * decoding.CPU_SPAN
+        below = np.where(
+            below <= 1,
+            np.cbrt(below) - 1,
+            decoding.CPU_KNEE * np.log(np.maximum(below, 1)) / math.log(decoding.CPU_SPAN),
+        )
         columns = [
             _unsteepen(shares, decoding.SHARE_STEEPNESS),
             decoding.ACTIVE_DEAD_ZONE + (1 - decoding.ACTIVE_DEAD_ZONE) * np.sqrt(to / duration),
             1 - 2 * np.cbrt(1 - rho),
             _unsteepen(p / decoding.MAX_TRANSMIT_POWER, decoding.POWER_STEEPNESS),
-            2 * np.where(f <= knee, decoding.CPU_KNEE * np.cbrt(f / knee), above) - 1,
+            np.where(f <= knee, below, above),
             np.sqrt(np.maximum(1 - extra.sum(1) / spare, 0))[:, None],
         ]
         return np.clip(np.concatenate(columns, axis=1), -1, 1)

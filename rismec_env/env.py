@@ -131,7 +131,13 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         if self.render_mode == "human":
             self.render()
         reward = self._reward(outcome)[0]
-        return self._observation.copy(), reward if reward.ndim else float(reward), not episodes.running, False, info
+        return (
+            self._observation.copy(),
+            reward if reward.ndim else float(reward),
+            not episodes.running,
+            False,
+            info,
+        )
 
     def decode(self, action: Array) -> Decision:
         """The decision that `action` stands for in the current frame."""
@@ -143,14 +149,18 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def render(self) -> Any:
         if self.render_mode is None:
-            gymnasium.logger.warn("render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')")
+            gymnasium.logger.warn(
+                "render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')"
+            )
             return None
         from rismec_env import rendering
 
         frame, decision, outcome = self._played or (self._frame(), None, None)
         if self.render_mode == "rgb_array":
             return rendering.picture(self.scenario, frame, decision, outcome)
-        self._window = rendering.show(self._window, self.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"])
+        self._window = rendering.show(
+            self._window, self.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"]
+        )
         return None
 
     def close(self) -> None:

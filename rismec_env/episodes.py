@@ -27,7 +27,9 @@ class Episodes:
         if battery:
             require_battery(self.scenario)
             if source.pool is not None or source.model is not None:
-                raise InputError("battery episodes follow the scenario's own fading: they take no other channels")
+                raise InputError(
+                    "battery episodes follow the scenario's own fading: they take no other channels"
+                )
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
         self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)

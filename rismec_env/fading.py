@@ -9,12 +9,12 @@ import numpy as np
 from rismec_env.channels import Channels, as_batch, bytes_per_draw, from_links, links, require_fit
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
-from rismec_env.kernels.draws import complex_normals, shape_links
+from rismec_env.kernels.draws import draw_links, shape_links
 from rismec_env.limits import require_count, require_fits
 from rismec_env.scenario import Scenario, in_space
 
 # Below this many values, handing a generator to compiled code costs more than it saves.
-_COMPILED_FROM = 4096
+_COMPILED_FROM = 2048
 
 
 def link_amplitudes(scenario: Scenario) -> dict[str, Array]:
@@ -46,10 +46,10 @@ class Fading:
 
     def draw(self, rng: np.random.Generator, count: int) -> Channels:
         """Draws are taken one after another, so the first ones do not depend on `count`."""
-        size = count * len(self.mean)
-        normals = complex_normals(rng, size) if size >= _COMPILED_FROM else rng.standard_normal(2 * size).view(complex)
-        rows = normals.reshape(count, len(self.mean))
-        return from_links(shape_links(rows, self.deviation, self.mean, self.devices, self.elements))
+        shape = self.deviation, self.mean, self.devices, self.elements
+        if count * len(self.mean) >= _COMPILED_FROM:
+            return from_links(draw_links(rng, count, *shape))
+        return from_links(shape_links(rng.standard_normal((count, 2 * len(self.mean))), *shape))
 
     def follow(self, previous: Channels, correlation: float, rng: np.random.Generator) -> Channels:
         """One Gauss–Markov step, which leaves the distribution as it is."""

@@ -140,7 +140,11 @@ def cascade_form(channels: Channels) -> tuple[Array, Array]:
 
 
 def _batch_shape(
-    scenario: Scenario, channels: Channels, decision: Decision, values: tuple[Any, ...], bounds: tuple[Any, ...]
+    scenario: Scenario,
+    channels: Channels,
+    decision: Decision,
+    values: tuple[Any, ...],
+    bounds: tuple[Any, ...],
 ) -> tuple[int, ...]:
     if decision.phases.shape[-1:] != (scenario.num_elements,):
         raise InputError(f"phases has shape {decision.phases.shape}, but N is {scenario.num_elements}")
@@ -155,7 +159,9 @@ def _batch_shape(
     try:
         return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     except ValueError:
-        raise InputError(f"the channels and the decision have different draw axes: {sorted(shapes)}") from None
+        raise InputError(
+            f"the channels and the decision have different draw axes: {sorted(shapes)}"
+        ) from None
 
 
 _PER_DEVICE_NAMES = (*ALLOCATION_FIELDS, "execution_time", "beacon_power", "initial_energy", "min_bits")

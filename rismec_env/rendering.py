@@ -24,7 +24,10 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
     axes.scatter(*devices.T, marker="o", color="0.35", s=18, label="devices")
     for number, position in enumerate(devices[:16]):
         axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
-    nodes = [("beacon", scenario.beacon_position, "^", "#D55E00"), ("server", scenario.server_position, "s", "#0072B2")]
+    nodes = [
+        ("beacon", scenario.beacon_position, "^", "#D55E00"),
+        ("server", scenario.server_position, "s", "#0072B2"),
+    ]
     if scenario.num_elements:
         nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
     for name, place, marker, colour in nodes:
@@ -45,12 +48,21 @@ def _draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _draw(figure: Figure, scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, row: int) -> None:
+def _draw(
+    figure: Figure,
+    scenario: Scenario,
+    frame: Frame,
+    decision: Decision | None,
+    outcome: Outcome | None,
+    row: int,
+) -> None:
     (layout, slots), (bits, energy) = figure.subplots(2, 2)
     draw_layout(layout, scenario)
     devices = np.arange(scenario.num_devices)
     demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
-    available = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
+    available = (
+        scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
+    )
     title = "waiting for a decision"
     if decision is not None and outcome is not None:
         result, below = outcome[row], np.zeros(len(devices))
@@ -67,7 +79,9 @@ def _draw(figure: Figure, scenario: Scenario, frame: Frame, decision: Decision |
     bits.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
     energy.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
     energy.set_yscale("symlog", linthresh=1e-3)
-    energy.set_ylim(0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max()))
+    energy.set_ylim(
+        0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max())
+    )
     for axes, label in ((bits, "bits (kbit)"), (energy, "energy (mJ)")):
         axes.set(xlabel="device", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -76,7 +90,9 @@ def _draw(figure: Figure, scenario: Scenario, frame: Frame, decision: Decision |
     figure.suptitle(title)
 
 
-def picture(scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, row: int = 0) -> Array:
+def picture(
+    scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, row: int = 0
+) -> Array:
     """An RGB image. It needs no display, and leaves pyplot's state alone."""
     figure = Figure(SIZE, dpi=100, layout="constrained")
     canvas = FigureCanvasAgg(figure)
@@ -85,7 +101,14 @@ def picture(scenario: Scenario, frame: Frame, decision: Decision | None, outcome
     return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
-def show(window: Any, scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, pause: float) -> Any:
+def show(
+    window: Any,
+    scenario: Scenario,
+    frame: Frame,
+    decision: Decision | None,
+    outcome: Outcome | None,
+    pause: float,
+) -> Any:
     """Draw into `window`, or into a new one, and return it."""
     from matplotlib import pyplot
 

@@ -30,7 +30,9 @@ def closed_forms(problem: Array, prices: Prices, most_power: Array | float = np.
     for k, device in enumerate(problem):
         w = max(prices.bits_weight + prices.omega[k], pr.TINY)
         e = max(prices.energy_weight + prices.nu[k], 1e-12 * w)
-        absorbed = pr.best_absorption(device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k])
+        absorbed = pr.best_absorption(
+            device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k]
+        )
         local = pr.best_local(device[pr.CPU_COST], device[pr.CPU_LIMIT], w, e)
         settings[:, k] = 1 - absorbed, pr.best_power(device[pr.UPLINK], w, e), local
     settings[1] = np.minimum(settings[1], most_power)
@@ -82,10 +84,17 @@ def _time_program(
         extra, limits = np.append(-limits, 0), np.append(0 * limits, 1)
     elif objective == pr.TCHEBYCHEFF:
         rows = np.vstack([rows, -trade[0] * total_bits, trade[1] * total_energy])
-        extra, limits, extra_cost, cost = np.append(extra, [-1, -1]), np.append(limits, [-1, 0]), 1.0, 0 * cost
+        extra, limits, extra_cost, cost = (
+            np.append(extra, [-1, -1]),
+            np.append(limits, [-1, 0]),
+            1.0,
+            0 * cost,
+        )
     upper = np.append(np.where((kind == 1) & (not active), 0, np.inf), np.inf)
     bounds = np.column_stack([0 * np.isfinite(upper), upper])
-    result = linprog(np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS)
+    result = linprog(
+        np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS
+    )
     if result.status != 0 or (objective == pr.EFFICIENCY and result.x[-1] < 1e-9):
         return None
 
@@ -98,7 +107,9 @@ def _time_program(
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
         pr.TCHEBYCHEFF: (duals[-2] * trade[0], duals[-1] * trade[1]),
     }[objective]
-    prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
+    prices = Prices(
+        duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights
+    )
     # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
     by_round = shares.reshape(len(pool), 3, devices)
     times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
@@ -149,7 +160,9 @@ def _deliver(result: tuple[Array, Array, Prices], point: Array, summary: Array) 
     return pr.SOLVED
 
 
-def solve_by_columns(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
+def solve_by_columns(
+    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
+) -> int:
     """Take the multipliers from the linear program, and keep the earlier (ρ, p, f) as its columns."""
     pool = _feasible_pool(problem, active, trade)
     result = None if pool is None else _generate(problem, pool, objective, active, trade)
@@ -183,7 +196,12 @@ def solve_by_subgradient(
         shares[np.argmax(rates[: 1 + active])] = rates[: 1 + active].max() > 0
         shares[2 * len(problem) :] = 1
         delivered, consumed, harvested = columns @ shares
-        slack = np.array([(delivered - problem[:, pr.DEMAND]) / bits, (harvested + problem[:, pr.STORED] - consumed) / energy])
+        slack = np.array(
+            [
+                (delivered - problem[:, pr.DEMAND]) / bits,
+                (harvested + problem[:, pr.STORED] - consumed) / energy,
+            ]
+        )
         step = 0.3 * worth / np.sqrt(iteration + 1) / max(np.linalg.norm(slack), 1.0)
         omega = np.maximum(prices.omega - step * slack[0] / bits, 0)
         nu = np.maximum(prices.nu - step * slack[1] / energy, 0)

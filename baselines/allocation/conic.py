@@ -90,14 +90,20 @@ def coefficients(problem: Array, energy_unit: float = 1.0) -> dict[str, Array]:
         "stored": problem[..., pr.STORED] / energy_unit,
     }
     for link, gain in (("snr", problem[..., pr.SNR]), ("uplink", problem[..., pr.UPLINK] * energy_unit)):
-        data |= {f"{link}_log": np.log1p(gain), f"{link}_noise": 1 / (1 + gain), f"{link}_signal": gain / (1 + gain)}
+        data |= {
+            f"{link}_log": np.log1p(gain),
+            f"{link}_noise": 1 / (1 + gain),
+            f"{link}_signal": gain / (1 + gain),
+        }
     return data
 
 
 def totals(problem: Array, point: Array) -> tuple[Array, Array, Array]:
     """Each device's bits, consumption and harvest at a scaled point."""
     tb, to, rho, power, local = np.moveaxis(point[..., : pr.OMEGA], -1, 0)
-    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = np.moveaxis(problem[..., : pr.CPU_LIMIT], -1, 0)
+    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = np.moveaxis(
+        problem[..., : pr.CPU_LIMIT], -1, 0
+    )
     bits = tb * np.log1p(snr * rho) + to * np.log1p(uplink * power) + local
     absorbed, others = incident * (1 - rho), tb.sum(-1, keepdims=True) - tb
     harvested = saturation * (tb * absorbed / (1 + absorbed) + others * incident / (1 + incident))
@@ -142,7 +148,9 @@ def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
     return str(problem.status)
 
 
-def solve_conic(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
+def solve_conic(
+    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
+) -> int:
     """Solve one scaled problem into `point` and `summary`."""
     program, unit = _program(len(problem), objective, active), float(problem[:, pr.BACKSCATTER_COST].mean())
     with program.lock:
@@ -195,7 +203,10 @@ def _read(
         w0, e0 = prices[0] * trade[0], prices[1] * trade[1]
     elif objective == pr.LEAST_ENERGY:
         w0, e0, value = 0.0, 1.0, unit
-    point[:, pr.OMEGA], point[:, pr.NU] = value * program.demand.dual_value, value * program.budget.dual_value / unit
+    point[:, pr.OMEGA], point[:, pr.NU] = (
+        value * program.demand.dual_value,
+        value * program.budget.dual_value / unit,
+    )
     summary[: pr.ITERATIONS] = value * program.frame.time.dual_value, w0, e0, bits.sum(), consumed.sum()
     slack = 1 - _ACCEPTED_VIOLATION
     met = (bits >= slack * problem[:, pr.DEMAND]) & (slack * consumed <= harvested + problem[:, pr.STORED])

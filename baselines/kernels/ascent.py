@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.kernels import kernel
 from baselines.kernels import problem as pr
-from baselines.kernels.interior_point import solve
+from baselines.kernels.interior_point import Workspace, solve
 from baselines.kernels.linearisation import ELASTIC_TARGET
 from rismec_env.jit import Array
 from rismec_env.kernels.physics import amplitude
@@ -33,7 +33,8 @@ class Draw(NamedTuple):
     trade: tuple[float, float]
     point: Array
     summary: Array
-    failures: Array  # one counter, of solves that did not converge
+    space: Workspace
+    state: Array  # how many solves did not converge, and the objective of the last one if it was solved
 
 
 View = tuple[int, float, float]  # the objective, the softness of the demands, and the solver's tolerance
@@ -78,9 +79,22 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array, curvature: Arr
         size = math.sqrt(total.real**2 + total.imag**2)
         effective[m], gains[m] = total, max(size - draw.backoff[m], LEAST_KEPT * size) ** 2
     pr.set_gains(draw.table, gains, draw.problem)
-    status = solve(draw.problem, objective, draw.active, draw.trade, softness, tolerance, draw.point, draw.summary)
+    warm = draw.state[1] == objective
+    status = solve(
+        draw.problem,
+        objective,
+        draw.active,
+        draw.trade,
+        softness,
+        tolerance,
+        warm,
+        draw.space,
+        draw.point,
+        draw.summary,
+    )
+    draw.state[1] = objective if status == pr.SOLVED else -1
     if status != pr.SOLVED:
-        draw.failures[0] += status == pr.NOT_CONVERGED
+        draw.state[0] += status == pr.NOT_CONVERGED
         return -math.inf
 
     bits, energy, penalty = draw.summary[pr.BITS], draw.summary[pr.ENERGY], draw.summary[pr.PENALTY]
@@ -122,7 +136,9 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @kernel
-def _direction(slope: Array, curvature: Array, steps: Array, changes: Array, stored: int, direction: Array) -> None:
+def _direction(
+    slope: Array, curvature: Array, steps: Array, changes: Array, stored: int, direction: Array
+) -> None:
     """L-BFGS's two loops, around the diagonal guess `curvature`."""
     elements, shares = len(slope), np.empty(MEMORY)
     floor = pr.TINY

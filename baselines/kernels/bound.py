@@ -36,7 +36,9 @@ def best_gains(direct: Array, cascades: Array) -> tuple[Array, Array]:
             sums[:] = 0.0
             for n in range(elements + 1):
                 g = (cascades[row, k, n] if n < elements else direct[row, k]) * (1 / tops[k])
-                h = (cascades[row, devices + k, n] if n < elements else direct[row, devices + k]) * (1 / tops[devices + k])
+                h = (cascades[row, devices + k, n] if n < elements else direct[row, devices + k]) * (
+                    1 / tops[devices + k]
+                )
                 power, cross = g.real**2 + g.imag**2 + h.real**2 + h.imag**2, 2 * g.conjugate() * h
                 for at in range(ANGLES):
                     sums[at] += math.sqrt(max(power + cross.real * cosines[at] - cross.imag * sines[at], 0.0))

@@ -13,7 +13,7 @@ ELASTIC_TARGET = 1.003
 
 @kernel
 def linearise(
-    problem: Array, softness: float, w0: float, e0: float, x: Array, true_z: Array, point: Array, local: Array
+    problem: Array, softness: float, w0: float, e0: float, x: Array, true_z: Array, local: Array
 ) -> tuple[float, float, float, float, float]:
     """Evaluate the closed forms at `x`.
 
@@ -40,7 +40,10 @@ def linearise(
         absorbed = pr.best_absorption(snr, incident, saturation, w, nu)
         power = pr.best_power(problem[k, pr.UPLINK], w, e) if to > 0 else 0.0
         computed = pr.best_local(problem[k, pr.CPU_COST], problem[k, pr.CPU_LIMIT], w, e)
-        rate, active_rate = math.log1p(snr * (1 - absorbed)), math.log1p(problem[k, pr.UPLINK] * power)
+        rate, active_rate = (
+            math.log1p(snr * (1 - absorbed)),
+            math.log1p(problem[k, pr.UPLINK] * power) if power > 0 else 0.0,
+        )
         own, full = pr.harvest(saturation, incident * absorbed), local[k, nw.HARVEST]
         active_power, cpu = power + problem[k, pr.ACTIVE_COST], problem[k, pr.CPU_COST] * computed**3
         bits, consumed = rate * tb + active_rate * to + computed, cost * tb + active_power * to + cpu
@@ -67,6 +70,5 @@ def linearise(
         local[k, nw.RATE_SLOPE], local[k, nw.HARVEST_SLOPE] = rate_slope, harvest_slope
         local[k, nw.RHO_GIVE] = tb / curvature if 0 < absorbed < 1 else 0.0
         local[k, nw.BIT_COST], local[k, nw.BIT_GIVE], local[k, nw.ELASTICITY] = w / e, give / w, elasticity
-        point[k, pr.TB], point[k, pr.TO], point[k, pr.RHO], point[k, pr.POWER] = tb, to, 1 - absorbed, power
-        point[k, pr.LOCAL], point[k, pr.OMEGA], point[k, pr.NU] = computed, omega, nu
+        local[k, nw.RHO], local[k, nw.POWER], local[k, nw.LOCAL] = 1 - absorbed, power, computed
     return total_bits, total_energy, penalty, bound + least_price + penalty, violation

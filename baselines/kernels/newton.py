@@ -16,27 +16,30 @@ from rismec_env.jit import Array
     RATE_SLOPE, HARVEST_SLOPE, RHO_GIVE,  # how ρ answers to prices
     BIT_COST, BIT_GIVE,  # how p and f answer to prices
     ELASTICITY, TB_GIVE, TO_GIVE, PIVOT, FACTOR, SECOND_PIVOT,
-) = range(17)  # fmt: skip
+    RHO, POWER, LOCAL, COLUMNS,
+) = range(21)  # fmt: skip
 
 
 @kernel
-def factorise(x: Array, z: Array, local: Array, k: int) -> None:
+def _factorise(x: Array, z: Array, over_x: Array, over_z: Array, local: Array, k: int) -> None:
     """LDLᵀ of device k's block."""
-    c, at = local[k], 4 * k
-    tb, to = x[at + 2] / z[at + 2], x[at + 3] / z[at + 3]
-    rho, bit = c[RHO_GIVE], c[BIT_GIVE]
-    first = z[at] / x[at] + c[ELASTICITY] + tb * c[RATE] ** 2 + to * c[ACTIVE_RATE] ** 2
-    first += rho * c[RATE_SLOPE] ** 2 + bit
-    cross = tb * c[RATE] * c[NET_POWER] - to * c[ACTIVE_RATE] * c[ACTIVE_POWER]
-    cross += rho * c[RATE_SLOPE] * c[HARVEST_SLOPE] - bit * c[BIT_COST]
-    second = z[at + 1] / x[at + 1] + tb * c[NET_POWER] ** 2 + to * c[ACTIVE_POWER] ** 2
-    second += rho * c[HARVEST_SLOPE] ** 2 + bit * c[BIT_COST] ** 2
-    c[TB_GIVE], c[TO_GIVE], c[PIVOT], c[FACTOR] = tb, to, 1 / first, cross / first
-    c[SECOND_PIVOT] = 1 / max(second - cross * cross / first, 1e-15 * second)
+    at = 4 * k
+    tb, to = x[at + 2] * over_z[at + 2], x[at + 3] * over_z[at + 3]
+    rho, bit = local[k, RHO_GIVE], local[k, BIT_GIVE]
+    first = (
+        z[at] * over_x[at] + local[k, ELASTICITY] + tb * local[k, RATE] ** 2 + to * local[k, ACTIVE_RATE] ** 2
+    )
+    first += rho * local[k, RATE_SLOPE] ** 2 + bit
+    cross = tb * local[k, RATE] * local[k, NET_POWER] - to * local[k, ACTIVE_RATE] * local[k, ACTIVE_POWER]
+    cross += rho * local[k, RATE_SLOPE] * local[k, HARVEST_SLOPE] - bit * local[k, BIT_COST]
+    second = z[at + 1] * over_x[at + 1] + tb * local[k, NET_POWER] ** 2 + to * local[k, ACTIVE_POWER] ** 2
+    second += rho * local[k, HARVEST_SLOPE] ** 2 + bit * local[k, BIT_COST] ** 2
+    local[k, TB_GIVE], local[k, TO_GIVE], local[k, PIVOT], local[k, FACTOR] = tb, to, 1 / first, cross / first
+    local[k, SECOND_PIVOT] = 1 / max(second - cross * local[k, FACTOR], 1e-15 * second)
 
 
 @kernel
-def respond(
+def _respond(
     local: Array, k: int, bits: float, energy: float, tb: float, to: float, dw: float, de: float
 ) -> tuple[float, float, float, float, float, float]:
     """Device k's (dΩ, dν, dtb, dto, dbits, dconsumed).
@@ -64,7 +67,7 @@ def respond(
 
 
 @kernel
-def add_response(
+def _add_response(
     system: Array, column: int, response: tuple[float, float, float, float, float, float], harvest: float,
     closing: tuple[float, float],
 ) -> None:  # fmt: skip
@@ -76,7 +79,7 @@ def add_response(
 
 
 @kernel
-def solve_coupling(system: Array, work: Array) -> None:
+def _solve_coupling(system: Array, work: Array) -> None:
     """Gaussian elimination of the 4×5 `system`. The solution is left in the last column of `work`."""
     for row in range(4):
         largest = 0.0
@@ -100,3 +103,47 @@ def solve_coupling(system: Array, work: Array) -> None:
             if row != pivot:
                 for column in range(5):
                     work[row, column] -= factor * work[pivot, column]
+
+
+@kernel
+def assemble(
+    x: Array, z: Array, over_x: Array, over_z: Array, local: Array, dw: float, de: float,
+    closing: tuple[float, float], system: Array,
+) -> None:  # fmt: skip
+    """The coupling matrix. `closing` weighs the changes in bits and energy in the trade-off's row."""
+    for row in range(4):
+        for column in range(4):
+            system[row, column] = 0.0
+    for k in range(len(local)):
+        _factorise(x, z, over_x, over_z, local, k)
+        full = local[k, HARVEST]
+        _add_response(system, 0, _respond(local, k, 0.0, 0.0, -1.0, 0.0, 0.0, 0.0), full, closing)
+        _add_response(system, 1, _respond(local, k, 0.0, 0.0, 0.0, -1.0, 0.0, 0.0), full, closing)
+        _add_response(system, 2, _respond(local, k, 0.0, -full, 0.0, 0.0, 0.0, 0.0), full, closing)
+        _add_response(system, 3, _respond(local, k, 0.0, 0.0, 0.0, 0.0, dw, de), full, closing)
+    system[0, 2] -= 1
+    system[1, 0] += 1
+    system[1, 1] -= 1
+    system[2, 1] -= z[4 * len(local)] * over_x[4 * len(local)]
+
+
+@kernel
+def direction(
+    local: Array, rhs: Array, imbalance: float, dw: float, de: float, closing: tuple[float, float], system: Array,
+    work: Array, dx: Array,
+) -> float:  # fmt: skip
+    """Write the step in the devices' unknowns and in λ to `dx`, and return the step in u."""
+    time = 4 * len(local)
+    system[0, 4], system[1, 4], system[2, 4], system[3, 4] = 0.0, 0.0, rhs[time], imbalance
+    for k in range(len(local)):
+        response = _respond(local, k, rhs[4 * k], rhs[4 * k + 1], rhs[4 * k + 2], rhs[4 * k + 3], 0.0, 0.0)
+        _add_response(system, 4, response, local[k, HARVEST], closing)
+    _solve_coupling(system, work)
+    dnet, dx[time], dbeacon, du = -work[0, 4], -work[1, 4], -work[2, 4], -work[3, 4]
+    for k in range(len(local)):
+        at = 4 * k
+        spare, tb, to = rhs[at + 1] - local[k, HARVEST] * dbeacon, rhs[at + 2] - dnet, rhs[at + 3] - dx[time]
+        dx[at], dx[at + 1], dx[at + 2], dx[at + 3], _, _ = _respond(
+            local, k, rhs[at], spare, tb, to, dw * du, de * du
+        )
+    return du

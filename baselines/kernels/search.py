@@ -7,7 +7,8 @@ import numpy as np
 from baselines.kernels import kernel
 from baselines.kernels import problem as pr
 from baselines.kernels.ascent import Draw, ascend, elastic_view, evaluate, exact_view, shortfall_view
-from baselines.kernels.starts import focus_on, lead_with
+from baselines.kernels.interior_point import new_workspace
+from baselines.kernels.starts import focus_on, lead_with, next_sketch
 from rismec_env.jit import Array
 from rismec_env.kernels.physics import nearest_level
 
@@ -15,7 +16,8 @@ COARSE, FINE = 2e-4, 1e-6
 FIND_FEASIBLE, CLIMB, REFINE = range(3)  # how far a search goes
 # The merit of infeasible phases is this, minus their shortfall: below that of any feasible ones.
 OUTAGE = -1e6
-STRAINED = 0.2
+STRAINED = 0.25
+SKETCHES, NEAR = 3, 0.12
 
 
 @kernel
@@ -96,35 +98,50 @@ def _search(draw: Draw, spare: Array, seeds: Array, effort: tuple[int, int, int,
     leaders, usual, hard, depth = effort
     scratch, phases = np.empty((2, elements)), np.empty(elements)
     if elements == 0:
-        return max(_merit(draw, phases, scratch, math.inf), OUTAGE)  # the allocation that follows gives the verdict
+        return max(
+            _merit(draw, phases, scratch, math.inf), OUTAGE
+        )  # the allocation that follows gives the verdict
     leaders, discrete = min(leaders, devices), depth == REFINE and draw.table[0].phase_bits > 0
-    sketches, promise, order = np.zeros((devices, elements)), np.empty(devices), np.zeros(devices, np.int64)
+    sketches, values = (
+        np.empty((devices, len(seeds), elements), np.complex128),
+        np.empty((devices, len(seeds))),
+    )
+    promise, order, reached = np.empty(devices), np.zeros(devices, np.int64), np.empty(devices)
     for k in range(devices if leaders else 0):
-        promise[k] = lead_with(draw.table, draw.problem, draw.direct, draw.cascades, k, seeds, sketches[k])
+        lead_with(draw.table, draw.problem, draw.direct, draw.cascades, k, seeds, sketches[k], values[k])
+        promise[k] = values[k, np.argmax(values[k])]
+    unranked = promise.copy()
+    for rank in range(leaders):
+        order[rank] = np.argmax(unranked)
+        unranked[order[rank]] = -math.inf
 
-    top, strained = -math.inf, False
-    for index in range(2 * leaders + len(spare)):
+    top, strained, sketched = -math.inf, False, SKETCHES * leaders
+    for index in range(sketched + leaders + len(spare)):
         # An outage gets every start.
-        if top > OUTAGE and index >= leaders + (hard if strained else usual):
+        if top > OUTAGE and index >= sketched + (hard if strained else usual):
             break
-        if index < leaders:
-            for k in range(devices):
-                order[index] = k if promise[k] > promise[order[index]] else order[index]
-            promise[order[index]] = -math.inf
-            _copy(sketches[order[index]], phases)
-        elif index < 2 * leaders:
-            focus_on(draw.direct, draw.cascades, order[index - leaders], phases)
+        leader = order[index % max(leaders, 1)]
+        if index < sketched:
+            # A leader's lesser sketches are worth a solve only if its best one came near the top.
+            if index >= leaders and top > OUTAGE and reached[leader] < top - NEAR:
+                continue
+            if not next_sketch(sketches, values, leader, promise[leader] - NEAR, phases):
+                continue
+        elif index < sketched + leaders:
+            focus_on(draw.direct, draw.cascades, leader, phases)
         else:
-            _copy(spare[index - 2 * leaders], phases)
+            _copy(spare[index - sketched - leaders], phases)
         if depth == FIND_FEASIBLE:
             merit = _make_feasible(draw, phases, scratch)
         elif not discrete:
             merit = _climb(draw, phases, COARSE, scratch, top)
         else:
             # Ascent takes random starts to the same few optima, so they go straight to the levels.
-            if index < 2 * leaders or (top <= OUTAGE and index % 2):
+            if index < sketched + leaders or (top <= OUTAGE and index % 2):
                 _climb(draw, phases, COARSE, scratch, -math.inf)
             merit = _search_levels(draw, phases, scratch)
+        if index < leaders:
+            reached[leader] = merit
         if merit > top:
             strained |= merit <= OUTAGE or _strain(draw) > STRAINED
             top = merit
@@ -141,18 +158,34 @@ def search_rows(
     problems: Array, direct: Array, cascades: Array, trades: Array, table: Array, backoff: Array, objective: int,
     active: bool, spare: Array, seeds: Array, effort: tuple[int, int, int, int],
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Each draw's status and best phases. `effort` is a `baselines.phases.search.Effort`."""
+    """Each draw's status and best phases. `effort` is (leaders, usual, hard, depth), as in `Effort`."""
     count, _, elements = cascades.shape
     status, phases = np.empty(count, np.int64), np.zeros((count, elements))
-    point, summary, failures = np.zeros((len(table), 7)), np.zeros(7), np.zeros(1, np.int64)
+    point, summary, space, state = (
+        np.zeros((len(table), 7)),
+        np.zeros(7),
+        new_workspace(len(table)),
+        np.zeros(2, np.int64),
+    )
     for row in range(count):
-        failures[0] = 0
+        state[0], state[1] = 0, -1
         trade = (trades[row, 0], trades[row, 1])
         draw = Draw(
-            table, problems[row], direct[row], cascades[row], backoff, objective, active, trade, point, summary, failures
+            table,
+            problems[row],
+            direct[row],
+            cascades[row],
+            backoff,
+            objective,
+            active,
+            trade,
+            point,
+            summary,
+            space,
+            state,
         )
         merit = _search(draw, spare, seeds, effort, phases[row])
         # An outage is believed only if nearly every solve behind it reached a verdict.
-        unsure = merit == -math.inf or failures[0] > len(spare)
+        unsure = merit == -math.inf or state[0] > len(spare)
         status[row] = pr.SOLVED if merit > OUTAGE else pr.NOT_CONVERGED if unsure else pr.INFEASIBLE
     return status, phases

@@ -10,7 +10,8 @@ from rismec_env.jit import Array
 from rismec_env.kernels.decoding import steer
 
 UNFOCUSED_WEIGHT = 0.1
-ROUNDS = 6
+ROUNDS = 5
+ALIKE = 0.8
 
 
 @kernel
@@ -35,18 +36,26 @@ def focus_rows(direct: Array, cascades: Array) -> Array:
 
 @kernel
 def lead_with(
-    table: Array, problem: Array, direct: Array, cascades: Array, leader: int, seeds: Array, phases: Array
-) -> float:
-    """The best phases for a sketch of the problem, from each of the phasors in `seeds`. Returns its value.
+    table: Array,
+    problem: Array,
+    direct: Array,
+    cascades: Array,
+    leader: int,
+    seeds: Array,
+    phasors: Array,
+    values: Array,
+) -> None:
+    """Climb a sketch of the problem from each of the phasors in `seeds`, into `phasors` and `values`.
 
     In the sketch every device backscatters for as long as its demand takes, `leader` has the rest of the
     frame, and energy is free. It costs a small part of one solve, and has much the same local optima.
     """
     links, elements = cascades.shape
-    devices, top = links // 2, -math.inf
-    phasor, pull = np.empty(elements, np.complex128), np.empty(elements, np.complex128)
+    devices = links // 2
+    pull = np.empty(elements, np.complex128)
     effective, gains, weights = np.empty(links, np.complex128), np.empty(links), np.empty(devices)
     for seed in range(len(seeds)):
+        phasor = phasors[seed]
         for n in range(elements):
             phasor[n], pull[n] = seeds[seed, n], 0
         for round_ in range(ROUNDS + 1):
@@ -71,9 +80,24 @@ def lead_with(
                 for n in range(elements):
                     pull[n] += factor * cascades[m, n]
             for n in range(elements):
-                phasor[n] = pull[n].conjugate() * (1 / math.sqrt(pull[n].real ** 2 + pull[n].imag ** 2 + 1e-300))
-        if value > top:
-            top = value
-            for n in range(elements):
-                phases[n] = math.atan2(phasor[n].imag, phasor[n].real)
-    return top
+                phasor[n] = pull[n].conjugate() * (
+                    1 / math.sqrt(pull[n].real ** 2 + pull[n].imag ** 2 + 1e-300)
+                )
+        values[seed] = value
+
+
+@kernel
+def next_sketch(phasors: Array, values: Array, leader: int, least: float, phases: Array) -> bool:
+    """Move a leader's best unused sketch to `phases`, if its value reaches `least`, and strike off its likes."""
+    best, elements = np.argmax(values[leader]), len(phases)
+    if not values[leader, best] > least:
+        return False
+    for seed in range(values.shape[1]):
+        likeness = 0.0
+        for n in range(elements):
+            likeness += (phasors[leader, seed, n] * phasors[leader, best, n].conjugate()).real
+        if likeness > ALIKE * elements or seed == best:
+            values[leader, seed] = -math.inf
+    for n in range(elements):
+        phases[n] = math.atan2(phasors[leader, best, n].imag, phasors[leader, best, n].real)
+    return True

@@ -55,9 +55,15 @@ def _headline(experiments: Experiments) -> Iterator[Claim]:
         _near(ours, 3) and _near(without, 2),
     )
     ratio, half_width = (value or np.nan for value in ratio_interval(*peaks))
-    yield _claim("The RIS multiplies EE by 1.5 (printed as a 150% improvement)", f"{ratio:.2f} ± {half_width:.2f} times", _near(ratio, 1.5))
+    yield _claim(
+        "The RIS multiplies EE by 1.5 (printed as a 150% improvement)",
+        f"{ratio:.2f} ± {half_width:.2f} times",
+        _near(ratio, 1.5),
+    )
     bits = np.array([_served(curve, "bits")[-1] / 1e6 for curve in (bare_backscatter, backscatter)])
-    efficiency = np.array([_served(curve, "energy_efficiency")[-1] / 1e9 for curve in (bare_backscatter, backscatter)])
+    efficiency = np.array(
+        [_served(curve, "energy_efficiency")[-1] / 1e9 for curve in (bare_backscatter, backscatter)]
+    )
     yield Claim(
         "Backscatter alone ends at 0.30 Mbit without the RIS and 0.38 Mbit with it, at an EE of 3 and 3.7",
         f"{_listed(bits)} Mbit and {_listed(efficiency)} Gbit/J over the feasible draws, with "
@@ -71,8 +77,15 @@ def _convergence(experiments: Experiments) -> Iterator[Claim]:
     if not all(mended) or not printed:
         return
     rounds = np.array([np.mean([len(bits) - 1 for bits, _, _ in draws]) for draws in mended])
-    yield _claim("Algorithm 2 converges within eight rounds on average", f"{_listed(rounds, 1)} rounds at the three powers", rounds.max() < 8)
-    slow, reached = np.mean([len(bits) - 1 for bits, _, _ in printed]), (sum(d[0][-1] for d in ds) for ds in (printed, mended[1]))
+    yield _claim(
+        "Algorithm 2 converges within eight rounds on average",
+        f"{_listed(rounds, 1)} rounds at the three powers",
+        rounds.max() < 8,
+    )
+    slow, reached = (
+        np.mean([len(bits) - 1 for bits, _, _ in printed]),
+        (sum(d[0][-1] for d in ds) for ds in (printed, mended[1])),
+    )
     yield _claim(
         "The same, with Table I's curvature and penalty",
         f"{slow:.1f} rounds (at most 20 are run), ending at {next(reached) / next(reached):.0%} of the mended throughput",
@@ -92,13 +105,29 @@ def _trade_off(experiments: Experiments) -> Iterator[Claim]:
     hybrid, local, backscatter, bare = schemes[:4]
     peaks = np.array([ALPHAS[np.argmax(_ee(curve))] for curve in schemes])
     humped = (peaks > 0) & (peaks < 1)
-    yield _claim("Algorithm 2's EE rises and then falls with α, and so with throughput", f"it peaks at α = {peaks[0]:g}", humped[0])
-    yield _claim("So does every benchmark's", f"peaks at α = {_listed(peaks[1:], 1)}, in the legend's order", humped.all())
+    yield _claim(
+        "Algorithm 2's EE rises and then falls with α, and so with throughput",
+        f"it peaks at α = {peaks[0]:g}",
+        humped[0],
+    )
+    yield _claim(
+        "So does every benchmark's",
+        f"peaks at α = {_listed(peaks[1:], 1)}, in the legend's order",
+        humped.all(),
+    )
     lead = _ee(hybrid) - np.max([_ee(curve) for curve in schemes[1:]], axis=0)
     ahead = np.array(ALPHAS)[lead >= 0]
-    yield _claim("Algorithm 2 has the highest EE up to α = 0.7", f"highest at α = {_listed(ahead, 1) or 'none'}", (lead[:8] >= 0).all())
+    yield _claim(
+        "Algorithm 2 has the highest EE up to α = 0.7",
+        f"highest at α = {_listed(ahead, 1) or 'none'}",
+        (lead[:8] >= 0).all(),
+    )
     gains = np.array([(_ee(a) - _ee(b)).min() for a, b in zip(schemes[:3], schemes[3:], strict=True)])
-    yield _claim("Each scheme does better with the RIS than without", f"least gain over α: {_listed(gains)} Gbit/J", (gains > 0).all())
+    yield _claim(
+        "Each scheme does better with the RIS than without",
+        f"least gain over α: {_listed(gains)} Gbit/J",
+        (gains > 0).all(),
+    )
     better = np.array(ALPHAS)[_ee(local) > _ee(backscatter)]
     yield _claim(
         "Local computing improves on backscatter alone up to α = 0.6, and backscatter alone wins at the highest α",
@@ -113,11 +142,19 @@ def _trade_off(experiments: Experiments) -> Iterator[Claim]:
     )
     both = ~np.isnan(hybrid.energy[5] + bare.energy[5])
     saving = hybrid.energy[5, both].sum() / max(bare.energy[5, both].sum(), 1e-300)
-    yield _claim("The RIS lowers energy use", f"to {saving:.0%} at α = 0.5, on the draws feasible for both", saving < 1)
+    yield _claim(
+        "The RIS lowers energy use", f"to {saving:.0%} at α = 0.5, on the draws feasible for both", saving < 1
+    )
     score = hybrid.energy_efficiency.max(0).mean() / max(oracle.energy_efficiency[0].mean(), 1e-300)
-    yield _claim("Algorithm 2 maximises EE", f"its best point has {score:.0%} of the oracle's EE", score > 0.99)
+    yield _claim(
+        "Algorithm 2 maximises EE", f"its best point has {score:.0%} of the oracle's EE", score > 0.99
+    )
     ends = np.array([_served(curve, "bits")[-1] / 1e6 for curve in experiments.pareto])
-    yield _claim("The Pareto front improves with N", f"it ends at {_listed(ends[:3])} Mbit for N = 10, 30, 50", (np.diff(ends[:3]) > 0).all())
+    yield _claim(
+        "The Pareto front improves with N",
+        f"it ends at {_listed(ends[:3])} Mbit for N = 10, 30, 50",
+        (np.diff(ends[:3]) > 0).all(),
+    )
     yield _claim(
         "Random phases are closer to no RIS than to tuned phases",
         f"their front ends at {ends[3]:.2f} Mbit, against {ends[4]:.2f} with no RIS and {ends[0]:.2f} with 10 tuned elements",
@@ -130,12 +167,31 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
         return all((np.diff(_ee(curve)) > 0).all() for curve in curves)
 
     low, high, _ = experiments.power
-    yield _claim("EE grows with beacon power", f"{_listed(_ee(low))} Gbit/J from 24 to 39 dBm, at α = 0.3", rising([low, high]))
-    yield _claim("EE is lower at α = 0.8 than at α = 0.3", f"{_listed(_ee(high))} Gbit/J at α = 0.8", (_ee(high) < _ee(low)).all())
+    yield _claim(
+        "EE grows with beacon power",
+        f"{_listed(_ee(low))} Gbit/J from 24 to 39 dBm, at α = 0.3",
+        rising([low, high]),
+    )
+    yield _claim(
+        "EE is lower at α = 0.8 than at α = 0.3",
+        f"{_listed(_ee(high))} Gbit/J at α = 0.8",
+        (_ee(high) < _ee(low)).all(),
+    )
     rayleigh, rician = experiments.elements[:2], experiments.elements[3:5]
-    yield _claim("EE grows with N", f"{_listed(_ee(rayleigh[0]))} Gbit/J from N = 10 to 50, at α = 0.3", rising(rayleigh + rician))
-    ratio, half_width = (v or np.nan for v in ratio_interval(rician[0].energy_efficiency[-1], rayleigh[0].energy_efficiency[-1]))
-    yield _claim("Rician fading beats Rayleigh at large N", f"{ratio:.3f} ± {half_width:.3f} times at N = 50, α = 0.3", ratio - half_width > 1)
+    yield _claim(
+        "EE grows with N",
+        f"{_listed(_ee(rayleigh[0]))} Gbit/J from N = 10 to 50, at α = 0.3",
+        rising(rayleigh + rician),
+    )
+    ratio, half_width = (
+        v or np.nan
+        for v in ratio_interval(rician[0].energy_efficiency[-1], rayleigh[0].energy_efficiency[-1])
+    )
+    yield _claim(
+        "Rician fading beats Rayleigh at large N",
+        f"{ratio:.3f} ± {half_width:.3f} times at N = 50, α = 0.3",
+        ratio - half_width > 1,
+    )
     for curve in experiments.position[::4]:
         values = _ee(curve)
         yield _claim(
@@ -157,23 +213,49 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
     served, decision, efficiency = best.feasible, best.decision, best.outcome.energy_efficiency
     if not served.any():
         return
-    hurried = dataclasses.replace(decision, cpu_frequency=2 * decision.cpu_frequency, execution_time=scenario.frame_duration / 2)
+    hurried = dataclasses.replace(
+        decision, cpu_frequency=2 * decision.cpu_frequency, execution_time=scenario.frame_duration / 2
+    )
     gains = simulate(scenario, channels, hurried).energy_efficiency[served] > efficiency[served] * (1 + 1e-9)
-    yield _claim("Proposition 1: compute for the whole frame", f"the same bits in half the time raise EE on {gains.sum()} of {served.sum()} draws", not gains.any())
+    yield _claim(
+        "Proposition 1: compute for the whole frame",
+        f"the same bits in half the time raise EE on {gains.sum()} of {served.sum()} draws",
+        not gains.any(),
+    )
 
-    strong = Channels(np.full(4, 1e-3**0.5), np.zeros(0), np.zeros((4, 0)), np.full(4, 3e-5**0.5), np.zeros((4, 0)), np.zeros(0))
+    strong = Channels(
+        np.full(4, 1e-3**0.5),
+        np.zeros(0),
+        np.zeros((4, 0)),
+        np.full(4, 3e-5**0.5),
+        np.zeros((4, 0)),
+        np.zeros(0),
+    )
     example = solve_allocation(Scenario(num_elements=0), strong, []).decision
-    used, busy = (example.backscatter_time + example.active_time).sum(), (decision.backscatter_time + decision.active_time).sum(-1)
+    used, busy = (
+        (example.backscatter_time + example.active_time).sum(),
+        (decision.backscatter_time + decision.active_time).sum(-1),
+    )
     yield _claim(
         "Proposition 2: the best EE uses the whole frame",
         f"at the defaults with power gains of 1e-3 (g) and 3e-5 (h) for all devices it uses {used:.3f} s; "
         f"the oracle uses the whole frame on {np.mean(busy[served] > 0.999 * scenario.frame_duration):.0%} of feasible draws",
         used > 0.999,
     )
-    weaker = experiments.oracle(dataclasses.replace(scenario, max_beacon_power=scenario.max_beacon_power / 2), channels)
+    weaker = experiments.oracle(
+        dataclasses.replace(scenario, max_beacon_power=scenario.max_beacon_power / 2), channels
+    )
     gains = weaker.feasible & (weaker.energy_efficiency > efficiency * served * (1 + 1e-6))
-    yield _claim("Proposition 3: use the beacon's full power", f"half the power raises the oracle's EE on {gains.sum()} of {len(gains)} draws", not gains.any())
+    yield _claim(
+        "Proposition 3: use the beacon's full power",
+        f"half the power raises the oracle's EE on {gains.sum()} of {len(gains)} draws",
+        not gains.any(),
+    )
 
 
 def check_claims(experiments: Experiments) -> list[Claim]:
-    return [claim for group in (_headline, _convergence, _trade_off, _trends, _propositions) for claim in group(experiments)]
+    return [
+        claim
+        for group in (_headline, _convergence, _trade_off, _trends, _propositions)
+        for claim in group(experiments)
+    ]

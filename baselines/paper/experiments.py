@@ -70,7 +70,9 @@ class Curve:
         return np.array([mean_interval(row) for row in getattr(self, quantity)], dtype=float).T
 
     def rows(self) -> Iterator[list[Any]]:
-        estimates = np.vstack([self.outage_rate, *map(self.estimate, ("energy_efficiency", "bits", "energy"))])
+        estimates = np.vstack(
+            [self.outage_rate, *map(self.estimate, ("energy_efficiency", "bits", "energy"))]
+        )
         for x, column in zip(self.x, estimates.T.tolist(), strict=True):
             yield [self.name, self.group, float(x), self.bits.shape[1], *column]
 
@@ -80,7 +82,11 @@ def _rounds(scenario: Scenario, channels: Channels, variant: str) -> tuple[tuple
     final = solve_algorithm2(scenario, channels, variant=variant, jobs=1)
     if not final.feasible:
         return (), 0.0, 0.0
-    early = solve_algorithm2(scenario, channels, variant=variant, max_rounds=5, jobs=1) if len(final.history) > 6 else final
+    early = (
+        solve_algorithm2(scenario, channels, variant=variant, max_rounds=5, jobs=1)
+        if len(final.history) > 6
+        else final
+    )
     return final.history, float(final.outcome.energy_efficiency), float(early.outcome.energy_efficiency)
 
 
@@ -94,7 +100,13 @@ class Experiments:
         require_demand(scenario, "efficiency")
         if scenario.csi_error:
             raise InputError("the paper assumes known channels, so its figures need csi_error = 0")
-        self.scenario, self.workers, self.draws, self.seed, self.advance = scenario, workers, draws, seed, advance
+        self.scenario, self.workers, self.draws, self.seed, self.advance = (
+            scenario,
+            workers,
+            draws,
+            seed,
+            advance,
+        )
         self.swept_method = "algorithm2" if full else "algorithm2-fast"
         self.swept_label = SCHEMES["algorithm2"] if full else "algorithm2-fast"
         self.swept_draws = SEMIDEFINITE_DRAWS if full else FAST_DRAWS
@@ -114,7 +126,9 @@ class Experiments:
     def oracle(self, scenario: Scenario, channels: Channels) -> Outcome:
         return self.decided(ORACLE, scenario, channels, "efficiency").outcome  # type: ignore[no-any-return]
 
-    def front(self, name: str, scenario: Scenario, channels: Channels, alphas: Sequence[float] = ALPHAS) -> list[Outcome]:
+    def front(
+        self, name: str, scenario: Scenario, channels: Channels, alphas: Sequence[float] = ALPHAS
+    ) -> list[Outcome]:
         """A scheme's outcomes at each α, with the phases of its step 1."""
         seen = channels if BASELINES[name].surface else without_surface(channels)
         phases = self.decided(name, scenario, seen, "throughput").decision.phases
@@ -122,13 +136,23 @@ class Experiments:
         return [front_at(scenario, Frame(seen), phases, goal).outcome for goal in goals]
 
     def _sweep(
-        self, x: Sequence[float], scenarios: Sequence[Scenario], alphas: Sequence[float], group: str = "", oracle: bool = True
+        self,
+        x: Sequence[float],
+        scenarios: Sequence[Scenario],
+        alphas: Sequence[float],
+        group: str = "",
+        oracle: bool = True,
     ) -> list[Curve]:
         most = max(max(ELEMENTS), self.scenario.num_elements)
         cases = [(scenario, self.channels(scenario, self.swept_draws, most)) for scenario in scenarios]
         fronts = zip(*(self.front(self.swept_method, *case, alphas) for case in cases), strict=True)
-        curves = [Curve.of(f"{self.swept_label}, α = {a:g}", x, front, group) for a, front in zip(alphas, fronts, strict=True)]
-        return curves + ([Curve.of(ORACLE, x, [self.oracle(*case) for case in cases], group)] if oracle else [])
+        curves = [
+            Curve.of(f"{self.swept_label}, α = {a:g}", x, front, group)
+            for a, front in zip(alphas, fronts, strict=True)
+        ]
+        return curves + (
+            [Curve.of(ORACLE, x, [self.oracle(*case) for case in cases], group)] if oracle else []
+        )
 
     def _with(self, **fields: Any) -> Scenario:
         return dataclasses.replace(self.scenario, **fields)
@@ -137,15 +161,24 @@ class Experiments:
     def schemes(self) -> list[Curve]:
         """Every scheme against α. The oracle has no α, so its curve is flat."""
         channels = self.channels(self.scenario, SEMIDEFINITE_DRAWS)
-        curves = [Curve.of(label, ALPHAS, self.front(name, self.scenario, channels)) for name, label in SCHEMES.items()]
+        curves = [
+            Curve.of(label, ALPHAS, self.front(name, self.scenario, channels))
+            for name, label in SCHEMES.items()
+        ]
         return [*curves, Curve.of(ORACLE, ALPHAS, [self.oracle(self.scenario, channels)] * len(ALPHAS))]
 
     @cached_property
     def histories(self) -> dict[str, list[tuple[tuple[float, ...], float, float]]]:
-        channels, usual, found = self.channels(self.scenario, CONVERGENCE_DRAWS), self.scenario.max_beacon_power, {}
+        channels, usual, found = (
+            self.channels(self.scenario, CONVERGENCE_DRAWS),
+            self.scenario.max_beacon_power,
+            {},
+        )
         for factor, variant in ((0.5, "mended"), (1, "mended"), (2, "mended"), (1, "printed")):
             scenario, results = self._with(max_beacon_power=factor * usual), {}
-            for row, result in self.workers.run(_rounds, {row: (scenario, draw, variant) for row, draw in enumerate(channels)}, True):
+            for row, result in self.workers.run(
+                _rounds, {row: (scenario, draw, variant) for row, draw in enumerate(channels)}, True
+            ):
                 results[row] = result
                 self.advance(1)
             label = f"{factor * usual:g} W" + (", Table I's l and Δ" if variant == "printed" else "")
@@ -156,13 +189,17 @@ class Experiments:
     def convergence(self) -> list[Curve]:
         curves, rounds = [], range(ROUNDS_SHOWN + 1)
         for label, draws in self.histories.items():
-            bits = np.array([[bits[min(r, len(bits) - 1)] if bits else np.nan for bits, _, _ in draws] for r in rounds])
+            bits = np.array(
+                [[bits[min(r, len(bits) - 1)] if bits else np.nan for bits, _, _ in draws] for r in rounds]
+            )
             curves.append(Curve(label, rounds, bits * np.nan, bits, bits * np.nan))
         return curves
 
     @cached_property
     def power(self) -> list[Curve]:
-        return self._sweep(POWERS_DBM, [self._with(max_beacon_power=f"{dbm} dBm") for dbm in POWERS_DBM], (0.3, 0.8))
+        return self._sweep(
+            POWERS_DBM, [self._with(max_beacon_power=f"{dbm} dBm") for dbm in POWERS_DBM], (0.3, 0.8)
+        )
 
     @cached_property
     def pareto(self) -> list[Curve]:
@@ -170,20 +207,35 @@ class Experiments:
         for elements in ELEMENTS[::2]:
             scenario = self._with(num_elements=elements)
             channels = self.channels(scenario, self.swept_draws, most)
-            curves.append(Curve.of(f"{self.swept_label}, N = {elements}", ALPHAS, self.front(self.swept_method, scenario, channels)))
+            curves.append(
+                Curve.of(
+                    f"{self.swept_label}, N = {elements}",
+                    ALPHAS,
+                    self.front(self.swept_method, scenario, channels),
+                )
+            )
         channels = self.channels(self.scenario, self.swept_draws, most)
         labels = {"random-phases": f"random phases, N = {self.scenario.num_elements}", "no-ris": "no RIS"}
-        return curves + [Curve.of(label, ALPHAS, self.front(name, self.scenario, channels)) for name, label in labels.items()]
+        return curves + [
+            Curve.of(label, ALPHAS, self.front(name, self.scenario, channels))
+            for name, label in labels.items()
+        ]
 
     @cached_property
     def position(self) -> list[Curve]:
         """The RIS moves from the beacon's x to the server's: at its usual y, and close to the line between them."""
-        beacon, server, ris = self.scenario.beacon_position, self.scenario.server_position, self.scenario.ris_position
+        beacon, server, ris = (
+            self.scenario.beacon_position,
+            self.scenario.server_position,
+            self.scenario.ris_position,
+        )
         xs, curves = np.linspace(beacon[0], server[0], 8).tolist(), []
         for y in dict.fromkeys((ris[1], beacon[1] + NEAR_LINE)):
             for elements in ELEMENTS[::2]:
                 scenarios = [self._with(num_elements=elements, ris_position=(x, y, *ris[2:])) for x in xs]
-                for curve in self._sweep(xs, scenarios, (0.5,), f"RIS at y = {y:g} m", oracle=elements == ELEMENTS[0]):
+                for curve in self._sweep(
+                    xs, scenarios, (0.5,), f"RIS at y = {y:g} m", oracle=elements == ELEMENTS[0]
+                ):
                     curves.append(dataclasses.replace(curve, name=f"{curve.name}, N = {elements}"))
         return curves
 
@@ -192,5 +244,10 @@ class Experiments:
         return [
             curve
             for group, factor in (("Rayleigh", 0.0), ("Rician, 10 dB", 10.0))
-            for curve in self._sweep(ELEMENTS, [self._with(num_elements=n, rician_factor=factor) for n in ELEMENTS], (0.3, 0.8), group)
+            for curve in self._sweep(
+                ELEMENTS,
+                [self._with(num_elements=n, rician_factor=factor) for n in ELEMENTS],
+                (0.3, 0.8),
+                group,
+            )
         ]

@@ -16,7 +16,6 @@ from rismec_env.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import cascade_form
 
-OUTAGE_STARTS = 40
 DISCRETE_STARTS = 12
 SKETCH_SEEDS = 6
 
@@ -26,7 +25,8 @@ class Effort(NamedTuple):
 
     leaders: int = 6  # devices that get a start of their own
     usual: int = 0  # further starts for every draw
-    hard: int = 10  # further starts for a draw whose constraints cost much
+    hard: int = 8  # further starts for a draw whose constraints cost much
+    outage: int = 40  # further starts before a draw counts as an outage
     depth: int = REFINE  # only this depth searches the levels of a discrete surface
 
 
@@ -41,9 +41,11 @@ def search_phases(
     """The best phases found for each draw."""
     count, links = len(frame.channels), 2 * scenario.num_devices
     if scenario.phase_bits and effort.depth == REFINE:
-        effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
+        effort = effort._replace(
+            usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS)
+        )
     # Every draw gets the same starts, so its answer does not depend on the batch that it is in.
-    size = max(OUTAGE_STARTS, effort.usual, effort.hard), scenario.num_elements
+    size = max(effort.outage, effort.usual, effort.hard, SKETCH_SEEDS), scenario.num_elements
     spare = np.random.default_rng(0).uniform(-np.pi, np.pi, size)
     spare[0] = 0
     seeds = np.exp(1j * spare[:SKETCH_SEEDS])
@@ -51,7 +53,9 @@ def search_phases(
     problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
     rows = problems, *cascade_form(frame.channels), scaling.trades(scenario, goal, utopia, count)
     shared = scenario._table, np.full(links, margins.backoff), goal.code, goal.modes == "hybrid", spare, seeds
-    status, phases = map_rows(search_rows, rows, *shared, tuple(effort), grain=4)
+    status, phases = map_rows(
+        search_rows, rows, *shared, (effort.leaders, effort.usual, effort.hard, effort.depth), grain=4
+    )
     if np.any(status == pr.NOT_CONVERGED):
         raise SolverError("the search for phases failed: the allocation solver did not converge")
     return phases % (2 * np.pi)

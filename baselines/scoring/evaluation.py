@@ -27,7 +27,7 @@ from rismec_env.rewards import require_demand
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.sources import ChannelsLike
 
-TUNING_FRAMES = 1000
+TUNING_FRAMES = 600
 
 
 def score_policy(
@@ -60,7 +60,9 @@ def score_policy(
     network, defaults = as_scenario(scenario), env_defaults(env)
     goal = Goal(objective or defaults["objective"], alpha=alpha)
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
-    policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
+    policies = {
+        str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()
+    }
     battery = defaults["battery"] or any(env_defaults(item.env)["battery"] for item in policies.values())
     chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split)
     if baselines is None:
@@ -111,7 +113,10 @@ def evaluate(
         tasks["robust-oracle"] = _tuned_margins(scenario, goal, battery, workers)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *names)}
-    with tqdm(total=frames * len(parts), unit="decision", disable=not progress, leave=False) as bar, using_jobs(1):
+    with (
+        tqdm(total=frames * len(parts), unit="decision", disable=not progress, leave=False) as bar,
+        using_jobs(1),
+    ):
         for chunk in chunks_of(draws, goal, battery, workers):
             for name, results in parts.items():
                 bar.set_description(name)
@@ -119,7 +124,9 @@ def evaluate(
                     results.append(chunk.play_baseline(tasks[name], workers, bar.update, keep_decisions))
                     continue
                 if not results and policies[name].batched:
-                    Chunk(draws.source, chunk.channels[:1], chunk.stream, Goal(), battery).play_policy(controllers[name])
+                    Chunk(draws.source, chunk.channels[:1], chunk.stream, Goal(), battery).play_policy(
+                        controllers[name]
+                    )
                 results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions))
     settings = {name: task.settings for name, task in tasks.items() if task.settings}
     results_by_name = {name: Results.join(results) for name, results in parts.items()}
@@ -127,7 +134,12 @@ def evaluate(
 
 
 def check_methods(
-    scenario: Scenario, policies: Mapping[str, Policy], names: Sequence[str], goal: Goal, battery: bool, frames: int
+    scenario: Scenario,
+    policies: Mapping[str, Policy],
+    names: Sequence[str],
+    goal: Goal,
+    battery: bool,
+    frames: int,
 ) -> None:
     require_choice("objective", goal.objective, ("efficiency", "throughput", "tchebycheff"))
     require_demand(scenario, goal.objective)
@@ -157,26 +169,39 @@ def chunks_of(draws: Draws, goal: Goal, battery: bool, workers: Workers) -> Iter
         if goal.objective == "tchebycheff":
             ends = (Task("oracle", draws.source.scenario, Goal(end)) for end in ("throughput", "energy"))
             most, least = (chunk(goal=task.goal).play_baseline(task, workers) for task in ends)
-            utopia = np.where(most.feasible * least.feasible == 1, np.hstack([most.bits, least.energy]), np.nan)
+            utopia = np.where(
+                most.feasible * least.feasible == 1, np.hstack([most.bits, least.energy]), np.nan
+            )
         yield chunk(goal=goal, utopia=utopia)
 
 
 def _tuned_margins(scenario: Scenario, goal: Goal, battery: bool, workers: Workers) -> Task:
-    """The robust oracle's two margins, chosen one at a time on validation draws."""
+    """The robust oracle's two margins, by a climb on their grid, on validation draws."""
     count = max(TUNING_FRAMES // scenario.num_frames, 10) if battery else TUNING_FRAMES
-    chunks = list(chunks_of(select_draws(scenario, count=count, purpose="validation"), goal, battery, workers))
+    chunks = list(
+        chunks_of(select_draws(scenario, count=count, purpose="validation"), goal, battery, workers)
+    )
     tried: dict[tuple[float, float], float] = {}
 
     def task(margins: tuple[float, float]) -> Task:
-        return Task("robust-oracle", scenario, goal, dict(zip(("sigmas", "extra_demand"), margins, strict=True)))
+        return Task(
+            "robust-oracle", scenario, goal, dict(zip(("sigmas", "extra_demand"), margins, strict=True))
+        )
 
     def value(margins: tuple[float, float]) -> float:
         if margins not in tried:
-            tried[margins] = sum(np.nansum(chunk.play_baseline(task(margins), workers).value) for chunk in chunks)
+            tried[margins] = sum(
+                np.nansum(chunk.play_baseline(task(margins), workers).value) for chunk in chunks
+            )
         return tried[margins]
 
-    best = (0.0, 0.0)
-    for _ in range(2):
-        best = max(((sigmas, best[1]) for sigmas in SIGMAS), key=value)
-        best = max(((best[0], extra) for extra in EXTRA_DEMANDS), key=value)
+    def around(grid: tuple[float, ...], centre: float) -> tuple[float, ...]:
+        return grid[max(grid.index(centre) - 1, 0) : grid.index(centre) + 2]
+
+    best, previous = (SIGMAS[3], EXTRA_DEMANDS[1]), None
+    while best != previous:
+        neighbours = [(s, best[1]) for s in around(SIGMAS, best[0])] + [
+            (best[0], e) for e in around(EXTRA_DEMANDS, best[1])
+        ]
+        best, previous = max([best, *neighbours], key=value), best
     return task(best)

@@ -31,7 +31,18 @@ QUANTITIES = {
     "throughput": ("throughput (Mbit per frame)", 1e6),
     "tchebycheff": ("Tchebycheff reward", 1.0),
 }
-_LIBRARIES = ("rismec", "numpy", "scipy", "numba", "cvxpy", "scs", "clarabel", "gymnasium", "stable-baselines3", "torch")
+_LIBRARIES = (
+    "rismec",
+    "numpy",
+    "scipy",
+    "numba",
+    "cvxpy",
+    "scs",
+    "clarabel",
+    "gymnasium",
+    "stable-baselines3",
+    "torch",
+)
 
 
 def library_versions() -> dict[str, str | None]:
@@ -51,7 +62,9 @@ def mean_interval(values: Array) -> tuple[float | None, float | None]:
     known = values[~np.isnan(values)]
     if len(known) < 2:
         return (float(known[0]) if len(known) else None), None
-    return float(known.mean()), float(stdtrit(len(known) - 1, 0.975) * known.std(ddof=1) / math.sqrt(len(known)))
+    return float(known.mean()), float(
+        stdtrit(len(known) - 1, 0.975) * known.std(ddof=1) / math.sqrt(len(known))
+    )
 
 
 def ratio_interval(values: Array, reference: Array) -> tuple[float | None, float | None]:
@@ -87,13 +100,19 @@ class Report:
                 "value": mean_interval(values[name]),
                 "score": ratio_interval(values[name], values[self.reference]),
                 "outage_rate": mean_interval(1 - results.feasible.mean(1)),
-                "ratio_to_algorithm2": ratio_interval(values[name], values.get(self.algorithm2 or "", 0 * values[name])),
+                "ratio_to_algorithm2": ratio_interval(
+                    values[name], values.get(self.algorithm2 or "", 0 * values[name])
+                ),
             }
             row: dict[str, Any] = {}
             for key, (mean, half_width) in estimates.items():
                 row |= {key: mean, f"{key}_ci": half_width}
             seconds = mean_interval(results.seconds.mean(1))[0]
-            methods[name] = row | {"seconds": seconds, "failures": int(failed.sum()), "errors": results.errors[:5]}
+            methods[name] = row | {
+                "seconds": seconds,
+                "failures": int(failed.sum()),
+                "errors": results.errors[:5],
+            }
         return methods
 
     @property
@@ -137,15 +156,31 @@ class Report:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
         if not self.results[self.reference].decisions:
             raise InputError("the decisions were not kept: score with keep_decisions=True")
-        decisions = {name: stacked(self.scenario, results.decisions) for name, results in self.results.items()}
+        decisions = {
+            name: stacked(self.scenario, results.decisions) for name, results in self.results.items()
+        }
         status = np.array([results.feasible.ravel() for results in self.results.values()])
-        save_decisions(path, decisions, np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers, status)
+        save_decisions(
+            path,
+            decisions,
+            np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers,
+            status,
+        )
 
     def _rows(self, name: str) -> Any:
         results = self.results[name]
-        columns = (results.feasible, results.energy_efficiency, results.bits, results.energy, results.seconds, results.value)
+        columns = (
+            results.feasible,
+            results.energy_efficiency,
+            results.bits,
+            results.energy,
+            results.seconds,
+            results.value,
+        )
         numbers = range(results.value.size) if self.draw_numbers is None else self.draw_numbers.tolist()
-        for number, feasible, *values in zip(numbers, *(column.ravel().tolist() for column in columns), strict=True):
+        for number, feasible, *values in zip(
+            numbers, *(column.ravel().tolist() for column in columns), strict=True
+        ):
             yield number, name, "failed" if math.isnan(feasible) else int(feasible), *values
 
 
@@ -172,15 +207,41 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         # A value far below its unit would otherwise print as 0.
         form = f".{digits}f" if row[key] == 0 or key != "value" or row[key] * scale >= 0.1 else ".3g"
         half_width = row[f"{key}_ci"] if interval else None
-        return f"{row[key] * scale:{form}}" + ("" if half_width is None else f" ± {half_width * scale:{form}}")
+        return f"{row[key] * scale:{form}}" + (
+            "" if half_width is None else f" ± {half_width * scale:{form}}"
+        )
 
-    table = [["method", label, "score (%)", f"vs {summary['algorithm2']}", "outage (%)", "time per decision", "FAILED"]]
+    table = [
+        [
+            "method",
+            label,
+            "score (%)",
+            f"vs {summary['algorithm2']}",
+            "outage (%)",
+            "time per decision",
+            "FAILED",
+        ]
+    ]
     for name, row in summary["methods"].items():
-        cells = [shown(row, "value", 1 / unit, 3), shown(row, "score", 100, 1), shown(row, "ratio_to_algorithm2", 1, 3, False)]
-        table.append([name, *cells, shown(row, "outage_rate", 100, 1, False), _duration(row["seconds"]), str(row["failures"])])
+        cells = [
+            shown(row, "value", 1 / unit, 3),
+            shown(row, "score", 100, 1),
+            shown(row, "ratio_to_algorithm2", 1, 3, False),
+        ]
+        table.append(
+            [
+                name,
+                *cells,
+                shown(row, "outage_rate", 100, 1, False),
+                _duration(row["seconds"]),
+                str(row["failures"]),
+            ]
+        )
     kept = [column for column in range(7) if {3: summary["algorithm2"], 6: failures}.get(column, True)]
     header, *rows = ([_escaped(row[column], style) for column in kept] for row in table)
-    return tabulate(rows, header, formats[style], disable_numparse=True, colalign=["left"] + ["right"] * (len(kept) - 1))
+    return tabulate(
+        rows, header, formats[style], disable_numparse=True, colalign=["left"] + ["right"] * (len(kept) - 1)
+    )
 
 
 def _duration(seconds: float | None) -> str:
@@ -202,7 +263,11 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "±": r"$\pm$",
     "µ": r"$\mu$",
 }
-_ESCAPES = {"text": {}, "latex": str.maketrans(_LATEX), "markdown": str.maketrans({c: f"\\{c}" for c in "\\|*_`<>[]$"})}
+_ESCAPES = {
+    "text": {},
+    "latex": str.maketrans(_LATEX),
+    "markdown": str.maketrans({c: f"\\{c}" for c in "\\|*_`<>[]$"}),
+}
 
 
 def _escaped(text: str, style: str) -> str:

@@ -41,7 +41,10 @@ class Results:
 
     @staticmethod
     def join(parts: list["Results"]) -> "Results":
-        arrays: list[Any] = [np.concatenate(column) for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)]
+        arrays: list[Any] = [
+            np.concatenate(column)
+            for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)
+        ]
         errors = list(dict.fromkeys(error for part in parts for error in part.errors))
         return Results(*arrays, errors, [decision for part in parts for decision in part.decisions])  # type: ignore[call-arg, misc]
 
@@ -66,7 +69,9 @@ class Chunk:
             outcome = episodes.apply(decision, rng, surface)
             efficiency = np.where(outcome.feasible, outcome.energy_efficiency, 0.0)
             totals = outcome.bits.sum(-1), outcome.consumed.sum(-1)
-            columns.append([outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds])
+            columns.append(
+                [outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds]
+            )
             errors |= failed
             if keep:
                 decisions.append(decision)
@@ -75,7 +80,9 @@ class Chunk:
         results = Results(*table)
         results.errors = list(dict.fromkeys(errors.values()))
         if keep:
-            results.decisions = [stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]]
+            results.decisions = [
+                stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]
+            ]
         return results
 
     def play_policy(self, controller: Controller, advance: Advance = int, keep: bool = False) -> Results:
@@ -88,10 +95,16 @@ class Chunk:
 
         return self.play(step, keep=keep)
 
-    def play_baseline(self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False) -> Results:
+    def play_baseline(
+        self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False
+    ) -> Results:
         if task.name == "hindsight":
             return self._play_hindsight(task, workers, advance, keep)
-        return self.play(lambda episodes: _unpack(_solve(task, _seen_by(task, episodes), workers, advance)), task.baseline.surface, keep)
+        return self.play(
+            lambda episodes: _unpack(_solve(task, _seen_by(task, episodes), workers, advance)),
+            task.baseline.surface,
+            keep,
+        )
 
     def _play_hindsight(self, task: Task, workers: Workers, advance: Advance, keep: bool) -> Results:
         myopic, frames = Task(reference_name(task.scenario), task.scenario, task.goal), []
@@ -102,10 +115,15 @@ class Chunk:
 
         self.play(record)
         count, length = len(self.channels), len(frames)
-        stored, demand = (np.concatenate([getattr(f, name) for f in frames]) for name in ("initial_energy", "min_bits"))
+        stored, demand = (
+            np.concatenate([getattr(f, name) for f in frames]) for name in ("initial_energy", "min_bits")
+        )
         whole = Frame(concatenate([frame.channels for frame in frames]), stored, demand)
         answers = workers.solve(task, whole.rows(_by_episode(count, length)), advance, size=length)
-        return self.play(lambda episodes: _unpack(_rows(answers, np.arange(count) * length + episodes.frame.number)), keep=keep)
+        return self.play(
+            lambda episodes: _unpack(_rows(answers, np.arange(count) * length + episodes.frame.number)),
+            keep=keep,
+        )
 
 
 def reference_name(scenario: Scenario) -> str:

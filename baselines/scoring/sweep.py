@@ -12,7 +12,9 @@ from rismec_env.sources import ChannelsLike, ChannelSource
 _CHANNEL_FIELDS = ("position", "exponent", "rician_factor", "num_elements")
 
 
-def swept_scenarios(scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike) -> list[Scenario]:
+def swept_scenarios(
+    scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike
+) -> list[Scenario]:
     """All are built first, so that a bad value is refused before any work is done."""
     name = field_name(field)
     if isinstance(channels, Channels) and any(part in name for part in _CHANNEL_FIELDS):
@@ -21,7 +23,12 @@ def swept_scenarios(scenario: Scenario, field: str, values: Sequence[Any], chann
 
 
 def shared_draws(
-    scenario: Scenario, most_elements: int, channels: ChannelsLike, count: int | None, seed: int, split: str = "all"
+    scenario: Scenario,
+    most_elements: int,
+    channels: ChannelsLike,
+    count: int | None,
+    seed: int,
+    split: str = "all",
 ) -> Draws:
     """Draws with the same fading at every value of a sweep. A smaller RIS is the first part of the largest."""
     draws = select_draws(scenario, channels, count, seed, split)

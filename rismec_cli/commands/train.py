@@ -17,18 +17,26 @@ _CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--algo", type=str.lower, choices=("ppo", "a2c", "sac", "td3", "ddpg", "group"), help="default: ppo")
+    parser.add_argument(
+        "--algo", type=str.lower, choices=("ppo", "a2c", "sac", "td3", "ddpg", "group"), help="default: ppo"
+    )
     parser.add_argument("--env", metavar="ID", help="default: RisMec-v0")
     parser.add_argument("--policy", choices=("equivariant", "mlp"), help="default: equivariant")
-    parser.add_argument("--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy")
+    parser.add_argument(
+        "--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy"
+    )
     parser.add_argument("--seed", type=int, help="default: 0")
-    parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
+    parser.add_argument(
+        "--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter"
+    )
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser, split=False)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
     existing = parser.add_mutually_exclusive_group()
-    existing.add_argument("--resume", action="store_true", help="go on with the run in --out, or with the newest run")
+    existing.add_argument(
+        "--resume", action="store_true", help="go on with the run in --out, or with the newest run"
+    )
     existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
@@ -64,7 +72,9 @@ def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[st
         options.note(f"note: {arguments.out} holds no run yet, so training starts afresh")
     from agents import train
 
-    notes = {"command": shlex.join(["rismec", *arguments.words])} | {name: getattr(arguments, name) for name in _CHANNEL_FLAGS}
+    notes = {"command": shlex.join(["rismec", *arguments.words])} | {
+        name: getattr(arguments, name) for name in _CHANNEL_FLAGS
+    }
     return train(
         scenario=scenario, out=arguments.out, steps=arguments.steps, hyperparameters=hyperparameters, channels=channels,
         overwrite=arguments.overwrite, tensorboard=arguments.tensorboard, progress=True, notes=notes, **given,
@@ -88,10 +98,14 @@ def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[s
     changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name)]
     changed += differences(stored.scenario, options.scenario_of(arguments, stored.scenario))
     if changed:
-        raise InputError(f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings")
+        raise InputError(
+            f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings"
+        )
     if not arguments.channels and not arguments.channel_model:
         # A channel model is never imported on a run's own say, because that would run code.
         notes = stored.record.get("notes", {})
         arguments.channels, arguments.channel_axes = notes.get("channels"), notes.get("channel_axes")
     channels = options.channels_of(arguments, stored.scenario)
-    return resume(folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True)
+    return resume(
+        folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True
+    )

@@ -42,7 +42,12 @@ def _draw(axes: Axes, curves: list[Curve], x: str, y: str, flat_oracle: bool) ->
     for number, curve in enumerate(curves):
         style: dict[str, Any] = series_style(number)
         if curve.name.startswith(ORACLE):
-            style |= {"color": "black", "linestyle": "-", "marker": "" if flat_oracle and x not in _AXES else "*", "markersize": 8}
+            style |= {
+                "color": "black",
+                "linestyle": "-",
+                "marker": "" if flat_oracle and x not in _AXES else "*",
+                "markersize": 8,
+            }
         positions = curve.estimate(x)[0] / _AXES[x][1] if x in _AXES else curve.x
         band(axes, positions, curve.estimate(y) / _AXES[y][1], _label(curve), style)
     axes.set(xlabel=_AXES[x][0] if x in _AXES else x, ylabel=_AXES[y][0], title=curves[0].group)
@@ -68,11 +73,15 @@ def make_figure(name: str, experiments: Experiments, folder: Path) -> None:
         header, rows = list(CSV_COLUMNS), [row for curve in curves for row in curve.rows()]
         groups = list(dict.fromkeys(curve.group for curve in curves))
         panels = [(group, y) for group in groups for y in quantities]
-        figure, all_axes = new_figure(len(panels), (6.4, 5.2) if len(panels) == 1 else (10, 5.2), sharey=name == "elements")
+        figure, all_axes = new_figure(
+            len(panels), (6.4, 5.2) if len(panels) == 1 else (10, 5.2), sharey=name == "elements"
+        )
         for axes, (group, y) in zip(all_axes, panels, strict=True):
             _draw(axes, [curve for curve in curves if curve.group == group], x, y, data == "schemes")
             if len(groups) > 1:
-                axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3)
+                axes.legend(
+                    fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3
+                )
         if len(groups) == 1:
             legend_below(figure, all_axes[0])
     write_csv(folder / f"{name}.csv", [*header, "format_version"], ([*row, FORMAT_VERSION] for row in rows))

@@ -21,7 +21,10 @@ def _estimates(rows: Sequence[dict[str, Any]], key: str) -> Array:
 
 def plot_learning_curve(folder: Path) -> None:
     with open(folder / "learning_curve.csv", newline="") as file:
-        rows = [[float(row[name] or "nan") for name in ("steps", "score", "outage_rate")] for row in csv.DictReader(file)]
+        rows = [
+            [float(row[name] or "nan") for name in ("steps", "score", "outage_rate")]
+            for row in csv.DictReader(file)
+        ]
     steps, score, outages = np.array(rows).T
     figure, (axes,) = new_figure()
     axes.plot(steps, 100 * score, label="score (share of the oracle's mean)", **series_style(0))
@@ -41,7 +44,14 @@ def plot_report(report: Report, folder: Path) -> None:
         if len(values):
             shares = np.linspace(0, 1, min(len(values), 2000) + 1)
             quantiles = np.quantile(values, shares, method="inverted_cdf")
-            axes.step(quantiles, shares, where="post", label=literal(name), markevery=(0.02 * number, 0.2), **series_style(number))
+            axes.step(
+                quantiles,
+                shares,
+                where="post",
+                label=literal(name),
+                markevery=(0.02 * number, 0.2),
+                **series_style(number),
+            )
     axes.set(xlabel=f"{label}; an outage counts as 0", ylabel="share of draws at or below", ylim=(0, 1.01))
     legend_below(figure, axes, 3)
     save(figure, folder / "distribution.png")
@@ -51,7 +61,11 @@ def plot_report(report: Report, folder: Path) -> None:
     figure, (means, outages) = new_figure(2, (8.4, 1.1 + 0.4 * len(names)), sharey=True, width_ratios=(3, 1))
     mean, half_width = np.nan_to_num(_estimates(rows, "value") / unit)
     bars = means.barh(range(len(names)), mean, xerr=half_width, color="#56B4E9", capsize=2)
-    texts = [("" if row["score"] is None else f"{row['score']:.1%}") + (f" ({row['failures']} failed)" if row["failures"] else "") for row in rows]
+    texts = [
+        ("" if row["score"] is None else f"{row['score']:.1%}")
+        + (f" ({row['failures']} failed)" if row["failures"] else "")
+        for row in rows
+    ]
     means.bar_label(bars, texts, padding=4, fontsize=9)
     means.set_yticks(range(len(names)), [literal(name) for name in names])
     means.set(xlabel=f"mean {label}, its 95% interval, and the score")
@@ -64,7 +78,9 @@ def plot_report(report: Report, folder: Path) -> None:
     save(figure, folder / "comparison.png")
 
 
-def plot_sweep(field: str, values: Sequence[Any], typed: Sequence[str], reports: Sequence[Report], path: Path) -> None:
+def plot_sweep(
+    field: str, values: Sequence[Any], typed: Sequence[str], reports: Sequence[Report], path: Path
+) -> None:
     label, unit = QUANTITIES[reports[0].goal.objective]
     numeric = all(isinstance(value, int | float) for value in values)
     order = np.argsort(values) if numeric else np.arange(len(values))
@@ -76,7 +92,10 @@ def plot_sweep(field: str, values: Sequence[Any], typed: Sequence[str], reports:
         band(outages, x, 100 * _estimates(rows, "outage_rate"), name, series_style(number))
     si_unit = FIELDS[field].metadata["unit"]
     for axes, quantity in ((means, f"mean {label}"), (outages, "outages (%)")):
-        axes.set(xlabel=field + (f" ({si_unit})" if numeric and si_unit not in ("", "ratio") else ""), ylabel=quantity)
+        axes.set(
+            xlabel=field + (f" ({si_unit})" if numeric and si_unit not in ("", "ratio") else ""),
+            ylabel=quantity,
+        )
         axes.set_ylim(bottom=0)
         if not numeric:
             axes.set_xticks(x, [literal(text) for text in typed], rotation=20)

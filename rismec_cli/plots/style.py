@@ -17,7 +17,13 @@ _DASHES = ("-", "--", "-.", ":")
 
 def series_style(number: int) -> dict[str, Any]:
     colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
-    return {"color": colour, "marker": marker, "linestyle": _DASHES[number % len(_DASHES)], "markersize": 4.5, "linewidth": 1.4}
+    return {
+        "color": colour,
+        "marker": marker,
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "markersize": 4.5,
+        "linewidth": 1.4,
+    }
 
 
 def literal(name: str) -> str:
@@ -25,7 +31,9 @@ def literal(name: str) -> str:
     return ("\u200b" if name.startswith("_") else "") + " ".join(name.split()).replace("$", r"\$")
 
 
-def new_figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.6), **shared: Any) -> tuple[Figure, list[Axes]]:
+def new_figure(
+    columns: int = 1, size: tuple[float, float] = (6.4, 4.6), **shared: Any
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(size, dpi=150, layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False, **shared)[0])
     for axes in panels:
@@ -42,7 +50,14 @@ def band(axes: Axes, x: Any, estimate: Array, label: str, style: dict[str, Any])
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns, fontsize=8, frameon=False, handlelength=3)
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=columns,
+        fontsize=8,
+        frameon=False,
+        handlelength=3,
+    )
 
 
 def save(figure: Figure, *paths: Path) -> None:

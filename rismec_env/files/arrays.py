@@ -30,9 +30,13 @@ def read_npz(path: Path, wanted: Wanted = bool) -> dict[str, Array]:
             for name, member in members.items():
                 with archive.open(member) as file:
                     old = np.lib.format.read_magic(file) == (1, 0)
-                    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+                    shape, _, dtype = (
+                        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                    )(file)
                 if dtype.hasobject:
-                    raise InputError(f"{path}: {name} holds pickled objects, which are never loaded: save numbers")
+                    raise InputError(
+                        f"{path}: {name} holds pickled objects, which are never loaded: save numbers"
+                    )
                 size += math.prod(shape) * max(dtype.itemsize, _COMPLEX_BYTES)
             require_fits(f"{path}, unpacked,", size)
             arrays = {}

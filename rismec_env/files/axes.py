@@ -23,7 +23,9 @@ def _order(text: str) -> str:
     letters = {word: letter for letter, word in _WORDS.items()}
     order = "".join(letters.get(word.removesuffix("s"), "?") for word in re.findall(r"\w+", text.lower()))
     if sorted(order) not in (["D", "K", "N"], ["K", "N"]):
-        raise InputError(f"axes must put device, element and (for many draws) draw in g_iu's order, not {text!r}")
+        raise InputError(
+            f"axes must put device, element and (for many draws) draw in g_iu's order, not {text!r}"
+        )
     return order
 
 
@@ -37,7 +39,9 @@ def _readings(shape: tuple[int, ...], kinds: str, sizes: Sizes, order: str | Non
     axes = [axis for axis in "D" + kinds if sizes[axis] != 1]
     if 0 in (sizes[axis] for axis in axes):
         return {"".join(axes)} if 0 in shape else set()
-    fitting = {"".join(p) for p in itertools.permutations(axes) if tuple(sizes[axis] for axis in p) == _long(shape)}
+    fitting = {
+        "".join(p) for p in itertools.permutations(axes) if tuple(sizes[axis] for axis in p) == _long(shape)
+    }
     return fitting if order is None else fitting & {"".join(axis for axis in order if axis in axes)}
 
 
@@ -51,7 +55,9 @@ def _possible_sizes(links: dict[str, Array], scenario: Scenario | None) -> Itera
         yield dict(zip("DKN", sizes, strict=True))
 
 
-def arrange(links: dict[str, Array], scenario: Scenario | None, axes: str | None, exact_shapes: bool) -> dict[str, Array]:
+def arrange(
+    links: dict[str, Array], scenario: Scenario | None, axes: str | None, exact_shapes: bool
+) -> dict[str, Array]:
     """The links with `Channels`' own axes. With `exact_shapes`, one draw along a draw axis keeps that axis."""
     order = None if axes is None else _order(axes)
 
@@ -87,15 +93,25 @@ def arrange(links: dict[str, Array], scenario: Scenario | None, axes: str | None
 def _is_native(links: dict[str, Array], sizes: Sizes) -> bool:
     """Whether the arrays have exactly the shapes of a `Channels`."""
     leading = "D" if links["g_iu"].ndim == 3 else ""
-    return all(links[name].shape == tuple(sizes[axis] for axis in leading + kinds) for name, kinds in LINK_AXES.items())
+    return all(
+        links[name].shape == tuple(sizes[axis] for axis in leading + kinds)
+        for name, kinds in LINK_AXES.items()
+    )
 
 
 def _misfit(
-    links: dict[str, Array], scenario: Scenario | None, options: list[tuple[Sizes, dict[str, set[str]]]], axes: str | None
+    links: dict[str, Array],
+    scenario: Scenario | None,
+    options: list[tuple[Sizes, dict[str, set[str]]]],
+    axes: str | None,
 ) -> str:
     sizes, found = max(options, key=lambda option: sum(map(bool, option[1].values())))
     name = next(name for name, orders in found.items() if not orders)
     wanted = f"{sizes['K']} devices and {sizes['N']} elements"
-    source = f"{wanted} of the other links" if scenario is None else f"scenario's {wanted} (device_positions, num_elements)"
+    source = (
+        f"{wanted} of the other links"
+        if scenario is None
+        else f"scenario's {wanted} (device_positions, num_elements)"
+    )
     stated = f", with the axes {axes}" if axes else ""
     return f"{name} has shape {links[name].shape}, which does not fit {sizes['D']} draws and the {source}{stated}"

@@ -15,14 +15,18 @@ from rismec_env.jit import Array
 FORMAT_VERSION = 1
 
 
-def save_decisions(path: str | os.PathLike[str], decisions: Mapping[str, Decision], draws: Array, status: Array) -> None:
+def save_decisions(
+    path: str | os.PathLike[str], decisions: Mapping[str, Decision], draws: Array, status: Array
+) -> None:
     """Write each method's decisions, whose fields are all filled in and have one draw axis.
 
     `status` is (methods, draws): 1 feasible, 0 an outage, NaN a solver's failure. In `.mat` and `.npz` files
     each field has the axes (method, draw, device or element).
     """
     suffix = checked_suffix(path)
-    fields = {name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__}
+    fields = {
+        name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__
+    }
     fields["feasible"] = status
     if suffix == ".csv":
         header = ("draw", "method", "field", "index", "value", "format_version")
@@ -37,4 +41,11 @@ def _rows(methods: list[str], draws: list[int], fields: dict[str, Array]) -> Ite
     for method, row in np.ndindex(len(methods), len(draws)):
         for name, values in fields.items():
             for index, value in np.ndenumerate(values[method, row]):
-                yield draws[row], methods[method], name, index[0] if index else None, float(value), FORMAT_VERSION
+                yield (
+                    draws[row],
+                    methods[method],
+                    name,
+                    index[0] if index else None,
+                    float(value),
+                    FORMAT_VERSION,
+                )

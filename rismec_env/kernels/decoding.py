@@ -11,7 +11,7 @@ from rismec_env.kernels.physics import MILLI, bit_rate, harvested_power, nearest
 MAX_TRANSMIT_POWER = 1.0
 POWER_STEEPNESS = 12.0
 SHARE_STEEPNESS = 6.0
-CPU_KNEE = 0.9
+CPU_KNEE, CPU_SPAN = 0.9, 20.0  # the action at the knee, and the knee's frequency over that of the action 0
 ACTIVE_DEAD_ZONE = 0.5
 STEERING_STEEPNESS = 4.0
 STEERING_ROUNDS = 4
@@ -70,21 +70,32 @@ def steered_phases(table: Array, direct: Array, cascades: Array, weights: Array)
 
 @kernel
 def cpu_knee(device: Any) -> float:
-    """The frequency that computes the mean demand locally. Useful frequencies are mostly far below it."""
+    """A few times the frequency that computes the mean demand locally. Useful frequencies lie below it."""
     enough = device.min_bits * device.cycles_per_bit / device.frame_duration
-    return min(enough if enough > 0 else device.max_cpu_frequency / 25, device.max_cpu_frequency)
+    return min(3 * enough if enough > 0 else device.max_cpu_frequency / 8, device.max_cpu_frequency)
 
 
 @kernel
-def _cpu_frequency(device: Any, level: float) -> float:
+def _cpu_frequency(device: Any, action: float) -> float:
+    """Cubic up to the action 0, and geometric from there to the knee and from the knee to f_max."""
     knee = cpu_knee(device)
-    if level <= CPU_KNEE or knee == 0:
-        return knee * (level / CPU_KNEE) ** 3
-    return knee * (device.max_cpu_frequency / knee) ** ((level - CPU_KNEE) / (1 - CPU_KNEE))
+    if action <= 0 or knee == 0:
+        return knee / CPU_SPAN * (1 + action) ** 3
+    if action <= CPU_KNEE:
+        return knee * math.exp(math.log(CPU_SPAN) * (action / CPU_KNEE - 1))
+    return knee * (device.max_cpu_frequency / knee) ** ((action - CPU_KNEE) / (1 - CPU_KNEE))
 
 
 @kernel
-def needed_time(device: Any, g: float, h: float, demand: float, to: float, rho: float, p: float, f: float) -> float:
+def _affordable_frequency(device: Any, f: float, budget: float) -> float:
+    cost = device.capacitance * device.frame_duration
+    return f if cost * f * f * f <= budget * (1 + ROUNDING) else (max(budget, 0.0) / cost) ** (1 / 3)
+
+
+@kernel
+def needed_time(
+    device: Any, g: float, h: float, demand: float, to: float, rho: float, p: float, f: float
+) -> float:
     """The backscatter time that a device still needs for its demand, at most one frame."""
     missing = demand - device.frame_duration * f / device.cycles_per_bit
     if to > 0:
@@ -96,26 +107,30 @@ def needed_time(device: Any, g: float, h: float, demand: float, to: float, rho: 
 
 
 @kernel
-def _economise(device: Any, g: float, stored: float, beacon_time: float, plan: Array) -> None:
-    """A device that cannot pay for its plan shortens its active slot, and then reflects less."""
-    tb, to, rho, p, f = plan[0], plan[1], plan[2], plan[3], plan[4]
-    incident = device.max_beacon_power * g
+def _economise(
+    device: Any, g: float, stored: float, beacon_time: float, plan: Array, row: int, k: int
+) -> None:
+    """A device that cannot pay for its plan shortens its active slot, then slows a fast CPU, then reflects less."""
+    tb, to, rho, p, f = plan[0, row, k], plan[1, row, k], plan[2, row, k], plan[3, row, k], plan[4, row, k]
+    incident, cpu_cost = device.max_beacon_power * g, device.capacitance * device.frame_duration
     radio = p / device.amplifier_efficiency + device.active_circuit_power
-    consumed = device.backscatter_circuit_power * tb + radio * to
-    consumed += device.capacitance * f * f * f * device.frame_duration
+    consumed = device.backscatter_circuit_power * tb + radio * to + cpu_cost * f * f * f
     own = harvested_power(device, (1 - rho) * incident)
     deficit = consumed - stored - tb * own - (beacon_time - tb) * harvested_power(device, incident)
     if deficit <= ROUNDING * consumed:
         return
-    if radio * to >= deficit:
-        plan[1] = max(to - deficit / radio, 0.0)
+    plan[1, row, k] = max(to - deficit / radio, 0.0)
+    deficit -= radio * to
+    if deficit <= 0:
         return
-    plan[1] = 0.0
-    if tb > 0:
-        wanted = own + (deficit - radio * to) / tb
+    slowest = min(f, 2 * cpu_knee(device) / CPU_SPAN)  # below this, the CPU's bits are the cheapest of all
+    plan[4, row, k] = max(max(f * f * f - deficit / cpu_cost, 0.0) ** (1 / 3), slowest)
+    deficit -= cpu_cost * (f * f * f - slowest**3)
+    if deficit > 0 and tb > 0:
+        wanted = own + deficit / tb
         headroom = saturation_power(device) - wanted
         absorbed = MILLI * device.harvester_c * wanted / headroom if headroom > 0 else math.inf
-        plan[2] = max(1 - absorbed / incident, 0.0)
+        plan[2, row, k] = max(1 - absorbed / incident, 0.0)
 
 
 @kernel
@@ -138,7 +153,7 @@ def decode_allocation(
             plan[2, row, k] = 1 - ((1 - action[2 * devices + k]) / 2) ** 3
             growth = math.exp(POWER_STEEPNESS * (action[3 * devices + k] + 1) / 2) - 1
             plan[3, row, k] = MAX_TRANSMIT_POWER * growth / (math.exp(POWER_STEEPNESS) - 1)
-            plan[4, row, k] = _cpu_frequency(table[k], (action[4 * devices + k] + 1) / 2)
+            plan[4, row, k] = _cpu_frequency(table[k], action[4 * devices + k])
             active += plan[1, row, k]
             total_share += shares[k]
         for k in range(devices):
@@ -146,8 +161,12 @@ def decode_allocation(
                 plan[1, row, k] *= duration / active
             plan[0, row, k] = 0.0
             if demand_first:
-                to, rho, p, f = plan[1, row, k], plan[2, row, k], plan[3, row, k], plan[4, row, k]
                 g, h, wanted = gains[0, row, k], gains[1, row, k], demand[row % len(demand), k]
+                most = duration * harvested_power(table[k], table[k].max_beacon_power * g)
+                plan[4, row, k] = _affordable_frequency(
+                    table[k], plan[4, row, k], stored[row % len(stored), k] + most
+                )
+                to, rho, p, f = plan[1, row, k], plan[2, row, k], plan[3, row, k], plan[4, row, k]
                 plan[0, row, k] = needed_time(table[k], g, h, wanted, to, rho, p, f)
             needed += plan[0, row, k]
         left = max(duration - active, 0.0)
@@ -160,5 +179,7 @@ def decode_allocation(
             beacon_time += plan[0, row, k]
         if demand_first:
             for k in range(devices):
-                _economise(table[k], gains[0, row, k], stored[row % len(stored), k], beacon_time, plan[:, row, k])
+                _economise(
+                    table[k], gains[0, row, k], stored[row % len(stored), k], beacon_time, plan, row, k
+                )
     return plan

@@ -9,36 +9,56 @@ from rismec_env.jit import Array, kernel
 OBSERVATION_LIMIT = 1e6
 
 
-@kernel
-def complex_normals(rng: np.random.Generator, count: int) -> Array:
-    """The values of `rng.standard_normal(2 * count)`, faster on large arrays."""
-    values = np.empty(2 * count)
-    for index in range(2 * count):
-        values[index] = rng.standard_normal()
-    return values.view(np.complex128)
+Links = tuple[Array, Array, Array, Array, Array, Array]
 
 
 @kernel
-def shape_links(
-    normals: Array, deviation: Array, mean: Array, devices: int, elements: int
-) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Scale and shift one row of normals for each draw, and cut it into the six links."""
-    count = len(normals)
+def _empty_links(count: int, devices: int, elements: int) -> Links:
+    """The six links, with each draw's entries in one row."""
     g_pu, h_um = np.empty((count, devices), np.complex128), np.empty((count, devices), np.complex128)
     g_pi, h_im = np.empty((count, elements), np.complex128), np.empty((count, elements), np.complex128)
-    g_iu = np.empty((count, devices * elements), np.complex128)
-    h_ui = np.empty((count, devices * elements), np.complex128)
-    start = 0
-    for link in (g_pu, g_pi, g_iu, h_um, h_ui, h_im):
-        end = start + link.shape[1]
-        scale, shift = deviation[start:end], mean[start:end]
-        for row in range(count):
-            source, target = normals[row, start:end], link[row]
-            for n in range(len(source)):
-                target[n] = complex(source[n].real * scale[n], source[n].imag * scale[n]) + shift[n]
-        start = end
-    shape = (count, devices, elements)
+    size = (count, devices * elements)
+    return g_pu, g_pi, np.empty(size, np.complex128), h_um, np.empty(size, np.complex128), h_im
+
+
+@kernel
+def _with_device_axis(links: Links) -> Links:
+    g_pu, g_pi, g_iu, h_um, h_ui, h_im = links
+    shape = (len(g_pu), g_pu.shape[1], g_pi.shape[1])
     return g_pu, g_pi, g_iu.reshape(shape), h_um, h_ui.reshape(shape), h_im
+
+
+@kernel
+def _fill(links: Links, row: int, normals: Array, deviation: Array, mean: Array) -> None:
+    at = 0
+    for link in links:
+        for n in range(link.shape[1]):
+            link[row, n] = (
+                complex(normals[2 * at] * deviation[at], normals[2 * at + 1] * deviation[at]) + mean[at]
+            )
+            at += 1
+
+
+@kernel
+def shape_links(normals: Array, deviation: Array, mean: Array, devices: int, elements: int) -> Links:
+    """Scale and shift one row of normals for each draw, and cut it into the six links."""
+    links = _empty_links(len(normals), devices, elements)
+    for row in range(len(normals)):
+        _fill(links, row, normals[row], deviation, mean)
+    return _with_device_axis(links)
+
+
+@kernel
+def draw_links(
+    rng: np.random.Generator, count: int, deviation: Array, mean: Array, devices: int, elements: int
+) -> Links:
+    """The same values as `shape_links` on `rng.standard_normal`, faster for many draws."""
+    links, normals = _empty_links(count, devices, elements), np.empty(2 * len(mean))
+    for row in range(count):
+        for at in range(len(normals)):
+            normals[at] = rng.standard_normal()
+        _fill(links, row, normals, deviation, mean)
+    return _with_device_axis(links)
 
 
 @kernel
