@@ -18,13 +18,8 @@ class BatchedVecEnv(VecEnv):
     outcomes: a dict for each env at each step would cost more than the step.
     """
 
-    def __init__(
-        self, env: VectorEnv[Any, Any, Any], reward_scale: float = 1.0, feasible_bonus: float = 0.0
-    ) -> None:
-        if (
-            not isinstance(env.unwrapped, RisMecVectorEnv)
-            or env.metadata["autoreset_mode"].value != "SameStep"
-        ):
+    def __init__(self, env: VectorEnv[Any, Any, Any], reward_scale: float = 1.0, feasible_bonus: float = 0.0) -> None:
+        if not isinstance(env.unwrapped, RisMecVectorEnv) or env.metadata["autoreset_mode"].value != "SameStep":
             raise InputError("BatchedVecEnv needs the natively batched env, resetting in the same step")
         self.env, self.reward_scale, self.feasible_bonus = env, reward_scale, feasible_bonus
         self.seconds = 0.0  # spent in the env and in this adapter
@@ -42,11 +37,7 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> Any:
         start = time.perf_counter()
         observation, reward, terminated, _, info = self.env.step(self._actions)
-        infos = (
-            [{"terminal_observation": row} for row in info["final_obs"]]
-            if terminated[0]
-            else [{} for _ in reward]
-        )
+        infos = [{"terminal_observation": row} for row in info["final_obs"]] if terminated[0] else [{} for _ in reward]
         reward = self._shaped(reward)
         self.seconds += time.perf_counter() - start
         return observation, reward, terminated, infos
@@ -55,9 +46,7 @@ class BatchedVecEnv(VecEnv):
         """The rewards (tries, envs) of several actions (tries, envs, size) in each env's current frame."""
         start, core = time.perf_counter(), self._core
         frame, truth = core._episodes.frame, core._episodes.true_channels()
-        decisions = (
-            core._coder.decode(core._coder.checked(rows, (self.num_envs,)), frame) for rows in actions
-        )
+        decisions = (core._coder.decode(core._coder.checked(rows, (self.num_envs,)), frame) for rows in actions)
         rewards = self._shaped(
             np.array([core._reward(simulate(core.scenario, truth, decision)) for decision in decisions])
         )
@@ -65,9 +54,7 @@ class BatchedVecEnv(VecEnv):
         return rewards
 
     def _shaped(self, reward: Array) -> Array:
-        return np.where(reward >= 0, reward * self.reward_scale + self.feasible_bonus, reward).astype(
-            np.float32
-        )
+        return np.where(reward >= 0, reward * self.reward_scale + self.feasible_bonus, reward).astype(np.float32)
 
     def close(self) -> None:
         self.env.close()

@@ -32,12 +32,8 @@ class Algorithm:
         """Every hyperparameter that can be set, with its default."""
         classes = [self.model, PPO] if self.model is GroupGradient else [self.model]
         parameters = [p for cls in classes for p in inspect.signature(cls.__init__).parameters.values()]
-        plain = {
-            p.name: p.default for p in parameters if isinstance(p.default, bool | int | float | str | None)
-        }
-        return {
-            name: value for name, value in plain.items() if name not in _NOT_SETTABLE
-        } | self.hyperparameters
+        plain = {p.name: p.default for p in parameters if isinstance(p.default, bool | int | float | str | None)}
+        return {name: value for name, value in plain.items() if name not in _NOT_SETTABLE} | self.hyperparameters
 
 
 # These are ours. The rest go to Stable-Baselines3.
@@ -49,6 +45,7 @@ OWN = {
     "final_noise": 0.08,
     "feasible_bonus": 0.0,
 }
+ACTOR_WARM_UP = 0.15  # of the run
 _NOT_SETTABLE = {
     *(
         "seed",
@@ -72,6 +69,7 @@ _OFF_POLICY = OWN | {
     "train_freq": 1,
     "gradient_steps": 1,
     "tau": 0.02,
+    "actor_rate": 0.3,
 }
 ALGORITHMS = {
     "ppo": Algorithm(
@@ -147,15 +145,27 @@ class BatchNoise(VectorizedActionNoise):
         """The noise has no state."""
 
 
+def slow_the_actor(model: Any, share: float) -> None:
+    """Give the actor `share` of the critic's learning rate, after a warm-up.
+
+    An actor that follows an untrained critic runs into the corners of the action box, where tanh holds it.
+    """
+
+    def set_rate(optimiser: Any, *_: Any) -> None:
+        remaining = model._current_progress_remaining
+        for group in optimiser.param_groups:
+            group["lr"] = model.lr_schedule(remaining) * share * min((1 - remaining) / ACTOR_WARM_UP, 1.0) ** 2
+
+    model.actor.optimizer.register_step_pre_hook(set_rate)
+
+
 def policy_recipe(
     algo: str, policy: str, hyperparameters: dict[str, Any], env: RisMecEnv, throughput: bool
 ) -> tuple[Any, dict[str, Any]]:
     """The policy's class and arguments."""
     algorithm, width = ALGORITHMS[algo], hyperparameters["width"]
     if policy == "mlp":
-        noise = (
-            {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
-        )
+        noise = {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
         return algorithm.model.policy_aliases["MlpPolicy"], {"net_arch": [width, width]} | noise
     coder = env._coder
     allocates = coder.size > coder.phases.size

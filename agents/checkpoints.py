@@ -34,11 +34,7 @@ def restore_checkpoint(path: Path, model: BaseAlgorithm) -> dict[str, Any]:
     optimisers, variables = _parts(model)
 
     def under(prefix: str) -> dict[str, torch.Tensor]:
-        return {
-            key.removeprefix(f"{prefix}/"): value
-            for key, value in tensors.items()
-            if key.startswith(f"{prefix}/")
-        }
+        return {key.removeprefix(f"{prefix}/"): value for key, value in tensors.items() if key.startswith(f"{prefix}/")}
 
     try:
         model.policy.load_state_dict(under("policy"))

@@ -97,9 +97,7 @@ class LinkReader(nn.Module):
             [torch.log1p(stored) - 1, (4 * demand).clamp(max=6), left.sqrt(), *strength.unbind(1)], -1
         )
         spread = mean * reach * (4 / math.pi) + 1e-12
-        return Links(
-            observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context
-        )
+        return Links(observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context)
 
     def effective(self, links: Links, phasors: Tensor) -> Tensor:
         return links.direct + torch.bmm(links.cascades, phasors[..., None])[..., 0]

@@ -37,7 +37,7 @@ class GroupGradient(PPO):
     def train(self) -> None:
         self._update_learning_rate(self.policy.optimizer)
         self.policy.optimizer.zero_grad()
-        self._loss.backward()  # type: ignore[no-untyped-call]
+        self._loss.backward()
         torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
         self.policy.optimizer.step()
 

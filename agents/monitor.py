@@ -21,9 +21,7 @@ CURVE_COLUMNS = ("steps", "seconds", "score", "value", "outage_rate")
 class Monitor(BaseCallback):
     """Saves between updates only, so that a checkpoint's step count matches its weights."""
 
-    def __init__(
-        self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]"
-    ) -> None:
+    def __init__(self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]") -> None:
         super().__init__()
         self.run, self.validation, self.progress, self.bar = run, validation, progress, bar
         self.stop_requested = False
@@ -60,9 +58,7 @@ class Monitor(BaseCallback):
         self.save()
 
     def _validate(self) -> None:
-        measured = self.validation.measure(
-            lambda rows: self.model.policy.predict(rows, deterministic=True)[0]
-        )
+        measured = self.validation.measure(lambda rows: self.model.policy.predict(rows, deterministic=True)[0])
         seconds = round(time.monotonic() - self._started, 1)
         self.progress["curve"].append({"steps": self.progress["steps"], "seconds": seconds} | measured)
         if measured["score"] is not None:

@@ -13,6 +13,7 @@ from agents.features import (
     pull_towards,
     unit,
 )
+from rismec_env.kernels.decoding import ACTIVE_DEAD_ZONE
 
 PHASOR_RADIUS = 0.7  # leaves room for noise inside the action box
 ALLOCATION_KINDS = 5
@@ -60,9 +61,9 @@ class Controller(nn.Module):
         self.momentum = nn.Parameter(torch.zeros(design.rounds))
         if design.allocates:
             self.last = Exchange(width, GAIN_FEATURES)
-            # The radio starts deep in its dead zone and the CPU slow, unless bits are worth their energy.
+            # The CPU starts slow and the radio deep in its dead zone, unless bits are worth their energy.
             self.allocator = _quiet(
-                width, [0.0, 0.45, 0.5, 0.0, 0.4] if design.throughput else [0.0, -0.2, 0.5, 0.0, 0.0]
+                width, [0.0, 0.0, 0.5, 0.0, 0.45] if design.throughput else [0.0, -0.2, 0.5, 0.0, 0.0]
             )
             self.idler = _quiet(width, [-0.5])
 
@@ -82,11 +83,7 @@ class Controller(nn.Module):
                 phasors = reader.phasors_of(links, steering)
             else:
                 fresh = pull_towards(links, effective, torch.softmax(2 * logits, 1))
-                pull = (
-                    fresh
-                    if pull is None
-                    else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
-                )
+                pull = fresh if pull is None else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
                 phasors = unit(pull).conj()
             effective = reader.effective(links, reader.applied(phasors))
             features = reader.describe(links, power(effective.detach()))
@@ -94,7 +91,11 @@ class Controller(nn.Module):
         action = steering if self.design.phases == "steered" else PHASOR_RADIUS * pairs
         if self.design.allocates:
             state = self.last(self.exchanges[-1](state, features), features)
-            allocation = self.allocator(state).transpose(1, 2).flatten(1)
+            kinds = list(self.allocator(state).unbind(-1))
+            if self.design.throughput:
+                # Useful active slots are short. Deep in the dead zone, no gradient would lead back to them.
+                kinds[1] = ACTIVE_DEAD_ZONE - 0.01 + 0.05 * nn.functional.softplus(3 * kinds[1])
+            allocation = torch.cat(kinds, 1)
             action = torch.cat([action, allocation, self.idler(state.mean(1))], 1)
         return action, torch.cat([features, links.context], -1)
 
@@ -104,7 +105,9 @@ class Controller(nn.Module):
 
     def noise_shape(self) -> Tensor:
         """Each entry's share of the exploration noise. The steep maps get less."""
-        kinds = torch.tensor([1.0, 0.5, 1.0, 0.7, 0.6]).repeat_interleave(self.reader.devices)
+        kinds = torch.tensor(
+            [1.0, 0.08, 1.0, 0.4, 0.3] if self.design.throughput else [1.0, 0.5, 1.0, 0.7, 0.6]
+        ).repeat_interleave(self.reader.devices)
         allocation = [kinds, torch.ones(1)] if self.design.allocates else []
         return torch.cat([torch.full((self.phase_size,), 0.7), *allocation])
 
@@ -119,7 +122,7 @@ class Appraiser(nn.Module):
         self.value = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
 
     def forward(self, description: Tensor) -> Tensor:
-        return self.value(pooled(self.exchange(self.embed(description), description)))  # type: ignore[no-any-return]
+        return self.value(pooled(self.exchange(self.embed(description), description)))
 
 
 class ActionAppraiser(nn.Module):

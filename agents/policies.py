@@ -39,12 +39,12 @@ class EquivariantPolicy(ActorCriticPolicy):
         build: Any = self.action_dist.proba_distribution
         log_noise = self.get_buffer("log_noise")
         if self.design.phases != "levels":
-            return build(mean, log_noise + self.get_buffer("noise_shape").log())  # type: ignore[no-any-return]
+            return build(mean, log_noise + self.get_buffer("noise_shape").log())
         # A von Mises distribution on the levels, about as wide as the Gaussian noise would be.
         levels = 2 ** (self.design.scenario.phase_bits or 0)
         angles = torch.arange(levels) * (2 * math.pi / levels)
         closeness = mean.reshape(len(mean), -1, 2) @ torch.stack([angles.cos(), angles.sin()]) / PHASOR_RADIUS
-        return build((closeness * torch.exp(-2 * log_noise)).flatten(1))  # type: ignore[no-any-return]
+        return build((closeness * torch.exp(-2 * log_noise)).flatten(1))
 
     def get_distribution(self, obs: Any) -> Distribution:
         return self._distribution(self.controller(obs.float())[0])
@@ -117,12 +117,10 @@ class _OffPolicyParts:
         super().__init__(*args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc, no-any-return]
+        return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc]
 
     def make_actor(self, features_extractor: Any = None) -> Any:
-        return self.actor_class(
-            self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor)
-        )
+        return self.actor_class(self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor))
 
     def make_critic(self, features_extractor: Any = None) -> Any:
         return EquivariantCritic(self)

@@ -94,9 +94,7 @@ def read_tensors(path: Path) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         raise InputError(f"{path.parent} has no {path.name}")
     try:
         with safe_open(path, "pt") as file:
-            return {name: file.get_tensor(name) for name in list(file.keys())}, json.loads(
-                file.metadata()["state"]
-            )
+            return {name: file.get_tensor(name) for name in list(file.keys())}, json.loads(file.metadata()["state"])
     except (SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error})") from None
 
@@ -138,9 +136,7 @@ def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None) ->
     with torch.random.fork_rng():
         policy = policy_class(env.observation_space, env.action_space, FallingRate(0.0), **options)
     weights, progress = read_tensors(run.folder / WEIGHTS)
-    if {name: t.shape for name, t in weights.items()} != {
-        name: t.shape for name, t in acting_weights(policy).items()
-    }:
+    if {name: t.shape for name, t in weights.items()} != {name: t.shape for name, t in acting_weights(policy).items()}:
         raise InputError(f"{run.folder / WEIGHTS} does not hold the network that {RECORD} describes")
     policy.load_state_dict(weights, strict=False)
     return Agent(run, network, policy, progress)

@@ -7,7 +7,7 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -24,7 +24,7 @@ from tqdm import tqdm
 
 from agents import runs
 from agents.adapter import BatchedVecEnv
-from agents.algorithms import ALGORITHMS, OWN, BatchNoise, FallingRate, policy_recipe
+from agents.algorithms import ALGORITHMS, OWN, BatchNoise, FallingRate, policy_recipe, slow_the_actor
 from agents.checkpoints import restore_checkpoint
 from agents.monitor import Monitor
 from agents.settings import Settings, choose_settings
@@ -93,9 +93,7 @@ def train(
         if overwrite:
             shutil.rmtree(folder / "tensorboard", ignore_errors=True)
         if session.seen is not None:
-            write_npz(
-                folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen}
-            )
+            write_npz(folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen})
         session.run.write()
         return session.learn(progress)
 
@@ -119,9 +117,7 @@ def resume(
     if (run.folder / runs.WEIGHTS).exists() and not (run.folder / runs.CHECKPOINT).exists():
         raise InputError(f"{folder} has weights but no {runs.CHECKPOINT}, so resuming would lose them")
     if steps is not None:
-        run = runs.Run(
-            run.folder, run.scenario, Settings(**vars(run.settings) | {"steps": steps}), run.record
-        )
+        run = runs.Run(run.folder, run.scenario, replace(run.settings, steps=steps), run.record)
     session = _Session(run, channels, tensorboard)
     if not np.array_equal(run.seen_draws(), [] if session.seen is None else session.seen):
         raise InputError(f"these channels are not the ones that {folder} was trained on")
@@ -140,9 +136,7 @@ class _Session:
     def __init__(self, run: runs.Run, channels: ChannelsLike, tensorboard: bool) -> None:
         self.run, self.tensorboard, scenario, settings = run, tensorboard, run.scenario, run.settings
         if tensorboard and find_spec("tensorboard") is None:
-            raise InputError(
-                'TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"'
-            )
+            raise InputError('TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"')
         if isinstance(channels, str | os.PathLike):
             channels = Channels.load(channels, scenario)
         self.progress: dict[str, Any] = {"steps": 0, "seconds": 0.0, "curve": []}
@@ -210,17 +204,15 @@ def _vector_env(
 
 def _build_model(settings: Settings, env: BatchedVecEnv) -> BaseAlgorithm:
     algorithm, chosen = ALGORITHMS[settings.algo], settings.hyperparameters
-    policy, policy_options = policy_recipe(
-        settings.algo, settings.policy, chosen, env._core, settings.favours_bits
-    )
-    options = {name: value for name, value in chosen.items() if name not in OWN}
+    policy, policy_options = policy_recipe(settings.algo, settings.policy, chosen, env._core, settings.favours_bits)
+    options = {name: value for name, value in chosen.items() if name not in (*OWN, "actor_rate")}
     options["learning_rate"] = FallingRate(chosen["learning_rate"])
     try:
-        model = algorithm.model(
-            policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options
-        )
+        model = algorithm.model(policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options)
     except (AssertionError, ValueError, TypeError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
+    if algorithm.off_policy:
+        slow_the_actor(model, chosen["actor_rate"])
     if isinstance(model, TD3):
         model.action_noise = BatchNoise((env.num_envs, env._core._coder.size), chosen["initial_noise"])
     return model
@@ -238,9 +230,7 @@ def _unused(folder: Path) -> Path:
 
 def _require_empty(folder: Path, overwrite: bool) -> None:
     if not overwrite and any((folder / name).exists() for name in runs.FILES):
-        raise InputError(
-            f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out"
-        )
+        raise InputError(f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out")
 
 
 @contextmanager

@@ -38,9 +38,7 @@ class Validation:
             warnings.warn(message, stacklevel=2)
 
     def measure(self, act: Callable[[Array], Array]) -> dict[str, float | None]:
-        controller = Policy(act, self.env_id, "observation", batched=True).controller(
-            self.scenario, self.goal
-        )
+        controller = Policy(act, self.env_id, "observation", batched=True).controller(self.scenario, self.goal)
         results = Results.join([chunk.play_policy(controller) for chunk in self.chunks])
         value = float(results.value[self.known].mean())
         score = value / self.oracle_value if self.oracle_value > 0 else None
@@ -59,9 +57,7 @@ def binding_constraint(scenario: Scenario, channels: Channels) -> str:
         2 * scenario.frame_duration * scenario.per_device("backscatter_circuit_power"),
     )
     charged = frame._replace(initial_energy=np.tile(ample, (len(channels), 1)))
-    shortfall = (
-        f"device {device} misses min_bits by {outcome.bits_violation[:, device].mean():.0%} on average"
-    )
+    shortfall = f"device {device} misses min_bits by {outcome.bits_violation[:, device].mean():.0%} on average"
     if allocate(scenario, charged, phases, goal).feasible.mean() > 0.5:
         return f"the energy constraint binds, and {shortfall}; raise initial_energy or max_beacon_power"
     return f"the min_bits constraint binds, and {shortfall}; lower min_bits, or strengthen the links"

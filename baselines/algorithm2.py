@@ -95,9 +95,7 @@ def throughput_phases(
         climbed = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=CLIMB))
         before, after = (goal.value(allocate(smooth, frame, end, goal).outcome) for end in (phases, climbed))
         phases[after > before] = climbed[after > before]
-        history: list[tuple[float, ...]] = list(
-            zip(before.tolist(), np.maximum(before, after).tolist(), strict=True)
-        )
+        history: list[tuple[float, ...]] = list(zip(before.tolist(), np.maximum(before, after).tolist(), strict=True))
     else:
         history = []
         for row in range(len(phases)):
@@ -112,9 +110,7 @@ def throughput_phases(
     return phases, tuple(history)
 
 
-def front_at(
-    scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled"
-) -> Solution:
+def front_at(scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled") -> Solution:
     """Steps 2 and 3."""
 
     def point(alpha: float, utopia: Array | None = None) -> Solution:

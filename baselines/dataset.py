@@ -72,10 +72,7 @@ def export_dataset(
             labels = {name: getattr(results, name)[:, 0] for name in ("energy_efficiency", "bits", "energy")}
             labels |= {"feasible": results.feasible[:, 0] == 1, "observations": core._observer.observe(frame)}
             parts.append(
-                vars(chunk.channels)
-                | vars(decision)
-                | labels
-                | {"actions": core._coder.encode(decision, frame)}
+                vars(chunk.channels) | vars(decision) | labels | {"actions": core._coder.encode(decision, frame)}
             )
     content = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     header = {

@@ -50,9 +50,7 @@ class RisMecPhasesEnv(RisMecEnv):
     coder_class = SolvingCoder
     _coder: SolvingCoder
 
-    def __init__(
-        self, scenario: ScenarioLike = None, *, objective: str = "efficiency", **options: Any
-    ) -> None:
+    def __init__(self, scenario: ScenarioLike = None, *, objective: str = "efficiency", **options: Any) -> None:
         if "allocation" in options:
             raise InputError("this env solves for the allocation, so it takes no allocation option")
         super().__init__(scenario, objective=objective, **options)
@@ -93,9 +91,7 @@ class _Tchebycheff:
 
 def require_one_known_frame(scenario: Scenario, battery: bool) -> None:
     if battery or scenario.csi_error:
-        raise InputError(
-            "the tchebycheff objective is defined for one known frame: no batteries, and no csi_error"
-        )
+        raise InputError("the tchebycheff objective is defined for one known frame: no batteries, and no csi_error")
 
 
 class TchebycheffReward(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.utils.RecordConstructorArgs):
@@ -109,9 +105,7 @@ class TchebycheffReward(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium
         gymnasium.utils.RecordConstructorArgs.__init__(self, alpha=alpha)
         super().__init__(env)
         if not isinstance(env.unwrapped, RisMecEnv):
-            raise InputError(
-                "TchebycheffReward wraps one RisMec env; TchebycheffVectorReward wraps a vector env"
-            )
+            raise InputError("TchebycheffReward wraps one RisMec env; TchebycheffVectorReward wraps a vector env")
         self._tchebycheff = _Tchebycheff(env.unwrapped, alpha)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -130,9 +124,7 @@ class TchebycheffVectorReward(VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observation, _, terminated, truncated, info = self.env.step(actions)
-        reward = (
-            self._tchebycheff.reward() if info else np.zeros(self.num_envs)
-        )  # a reset step has no outcome
+        reward = self._tchebycheff.reward() if info else np.zeros(self.num_envs)  # a reset step has no outcome
         return observation, reward, terminated, truncated, info
 
 

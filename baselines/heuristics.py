@@ -33,9 +33,7 @@ def focus(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
 def uniform_phases(scenario: Scenario, frame: Frame) -> Array:
     """Random phases, seeded by each draw itself so that they do not depend on the batch."""
     seeds = fingerprints(frame.channels)
-    return np.array(
-        [np.random.default_rng(seed).uniform(0, 2 * np.pi, scenario.num_elements) for seed in seeds]
-    )
+    return np.array([np.random.default_rng(seed).uniform(0, 2 * np.pi, scenario.num_elements) for seed in seeds])
 
 
 def random_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
@@ -56,9 +54,7 @@ def charging_in_outages(scenario: Scenario, frame: Frame, solution: Solution) ->
     if frame.initial_energy is not None:
         incident = scenario.max_beacon_power * link_gains(scenario, frame, solution.decision.phases)
         for row in np.flatnonzero(~solution.feasible):
-            harvest = np.array(
-                [harvested_power(device, incident[row, k]) for k, device in enumerate(scenario._table)]
-            )
+            harvest = np.array([harvested_power(device, incident[row, k]) for k, device in enumerate(scenario._table)])
             richest = np.argmax(frame.initial_energy[row] + scenario.frame_duration * harvest)
             plan[0, row, richest] = scenario.frame_duration
     return plan

@@ -49,9 +49,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     chosen = np.ones(frames, bool)
     while True:
         served.value = np.repeat(chosen[:, None], shape[1], 1).astype(float)
-        if not any(
-            run_clarabel(program, {"max_step_fraction": step}).startswith("optimal") for step in (0.95, 0.7)
-        ):
+        if not any(run_clarabel(program, {"max_step_fraction": step}).startswith("optimal") for step in (0.95, 0.7)):
             raise SolverError("the conic solver found no plan for the episode")
         shortfall = missing.value.sum(1) * chosen
         if shortfall.max() < _RESERVE / 2:

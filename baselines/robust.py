@@ -27,9 +27,7 @@ def amplitude_deviation(scenario: Scenario) -> Array:
     return np.asarray(np.sqrt((error * direct**2 + (1 - known) * scenario.num_elements * cascade**2) / 2))
 
 
-def robust_oracle(
-    scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float
-) -> Solution:
+def robust_oracle(scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float) -> Solution:
     """Plan for links that are `sigmas` deviations weaker, and for demands that are `extra_demand` larger."""
     count, backoff = len(frame.channels), sigmas * amplitude_deviation(scenario)
     phases, plan = np.zeros((count, scenario.num_elements)), np.zeros((5, count, scenario.num_devices))
@@ -44,7 +42,5 @@ def robust_oracle(
         if not len(open_rows):
             break
     decision = from_plan(phases, plan)
-    outcome = simulate(
-        scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits
-    )
+    outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
     return Solution(outcome.feasible, decision, outcome)

@@ -32,9 +32,7 @@ def using_jobs(jobs: int | None) -> Iterator[None]:
         _jobs.reset(token)
 
 
-def map_rows(
-    kernel: Callable[..., Any], rows: Sequence[Array], *shared: Any, grain: int
-) -> tuple[Array, ...]:
+def map_rows(kernel: Callable[..., Any], rows: Sequence[Array], *shared: Any, grain: int) -> tuple[Array, ...]:
     """Run `kernel(*rows, *shared)` in pieces of at least `grain` rows. Kernels release the GIL."""
     count, jobs = len(rows[0]), resolve_jobs(None)
     pieces = min(count // grain, 4 * jobs)

@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--env", metavar="ID", help="the env id of a module:function; RisMecBattery-v0 scores episodes"
-    )
+    parser.add_argument("--env", metavar="ID", help="the env id of a module:function; RisMecBattery-v0 scores episodes")
     parser.add_argument(
         "--takes",
         choices=("observation", "channels"),
@@ -44,24 +42,18 @@ class Contestants:
         from baselines.goals import Goal
 
         env = arguments.env or "RisMec-v0"
-        self.functions = {
-            s: Policy(options.import_callable(s), env, arguments.takes) for s in specs if _is_function(s)
-        }
+        self.functions = {s: Policy(options.import_callable(s), env, arguments.takes) for s in specs if _is_function(s)}
         self.runs = {}
         for spec in (spec for spec in specs if not _is_function(spec)):
             from agents.runs import read_run  # loads torch
 
             self.runs[spec] = read_run(spec)
         runs = list(self.runs.values())
-        scenarios = [options.scenario_of(arguments, run.scenario) for run in runs] or [
-            options.scenario_of(arguments)
-        ]
+        scenarios = [options.scenario_of(arguments, run.scenario) for run in runs] or [options.scenario_of(arguments)]
         self.scenario = scenarios[0]
         for other in scenarios[1:]:
             if fields := differences(self.scenario, other):
-                raise InputError(
-                    f"the runs were trained with different {', '.join(fields)}: choose one --scenario"
-                )
+                raise InputError(f"the runs were trained with different {', '.join(fields)}: choose one --scenario")
         goals = {run.settings.goal for run in runs} or {Goal(env_defaults(env)["objective"])}
         if arguments.objective is None and len(goals) > 1:
             raise InputError("the runs were trained for different objectives: choose one --objective")
@@ -97,7 +89,5 @@ def failure_status(reports: "list[Report]") -> int:
     """Name every solver failure. The exit status is 1 if there was any."""
     failed = [(name, row) for report in reports for name, row in report.methods.items() if row["failures"]]
     for name, row in failed:
-        options.note(
-            f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}"
-        )
+        options.note(f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}")
     return 1 if failed else 0

@@ -56,11 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return COMMANDS[arguments.command].run(arguments) or 0
     except (InputError, SolverError, OSError, MemoryError) as error:
-        plain = (
-            error.strerror
-            if isinstance(error, OSError) and error.strerror and not error.filename
-            else str(error)
-        )
+        plain = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
         note(f"error: {' '.join((plain or type(error).__name__).split())}")
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:

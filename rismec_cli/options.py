@@ -29,12 +29,8 @@ def count(text: str) -> int:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician or large"
-    )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field"
-    )
+    parser.add_argument("--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician or large")
+    parser.add_argument("--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field")
 
 
 def add_objective(parser: ArgumentParser) -> None:
@@ -50,13 +46,9 @@ def add_channels(parser: ArgumentParser, split: bool = True) -> None:
     source.add_argument(
         "--channel-model", metavar="MODULE:FUNCTION", help="a function (scenario, rng, count) -> Channels"
     )
-    parser.add_argument(
-        "--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw"
-    )
+    parser.add_argument("--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw")
     if split:
-        parser.add_argument(
-            "--split", choices=SPLITS, default="all", help="the part of the channel file to use"
-        )
+        parser.add_argument("--split", choices=SPLITS, default="all", help="the part of the channel file to use")
 
 
 def add_draws(parser: ArgumentParser, default: str) -> None:
@@ -95,9 +87,7 @@ def import_callable(spec: str) -> Any:
     if not where:
         raise InputError(f"{spec!r} must be written module:function")
     folder, module = (
-        (str(Path(where).parent.resolve()), Path(where).stem)
-        if where.endswith(".py")
-        else (os.getcwd(), where)
+        (str(Path(where).parent.resolve()), Path(where).stem) if where.endswith(".py") else (os.getcwd(), where)
     )
     if folder not in sys.path:
         sys.path.insert(0, folder)

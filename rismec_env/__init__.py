@@ -31,6 +31,4 @@ _IDS: dict[str, dict[str, object]] = {
     "RisMecBattery-v0": {"battery": True, "objective": "throughput"},
 }
 for _id, _options in _IDS.items():
-    gymnasium.register(
-        _id, "rismec_env:RisMecEnv", vector_entry_point="rismec_env:RisMecVectorEnv", kwargs=_options
-    )
+    gymnasium.register(_id, "rismec_env:RisMecEnv", vector_entry_point="rismec_env:RisMecVectorEnv", kwargs=_options)

@@ -41,9 +41,7 @@ class PhaseCoder:
 
     def encode(self, phases: Array) -> Array:
         if self.kind == "steered":
-            raise InputError(
-                "steering weights cannot express arbitrary phases: encode needs a per-element id"
-            )
+            raise InputError("steering weights cannot express arbitrary phases: encode needs a per-element id")
         levels = np.rint(phases * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
         if self.kind == "levels":
             return levels
@@ -90,9 +88,7 @@ class ActionCoder:
         gains = power_gains(table, *links(frame.channels), phases)
         stored, demand = frame_bounds(self.scenario, (len(actions),), frame.initial_energy, frame.min_bits)
         demand_first = self.allocation == "demand_first"
-        return decoding.decode_allocation(
-            table, gains, actions, self.phases.size, stored, demand, demand_first
-        )
+        return decoding.decode_allocation(table, gains, actions, self.phases.size, stored, demand, demand_first)
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
         """The nearest actions to a batch of decisions."""
@@ -116,13 +112,10 @@ class ActionCoder:
         needed = np.zeros_like(tb)
         if self.allocation == "demand_first":
             g, h = power_gains(table, *links(frame.channels), phases)
-            demand = np.broadcast_to(
-                frame_bounds(self.scenario, (len(tb),), None, frame.min_bits)[1], tb.shape
-            )
+            demand = np.broadcast_to(frame_bounds(self.scenario, (len(tb),), None, frame.min_bits)[1], tb.shape)
+            at: Any
             for at in np.ndindex(tb.shape):
-                needed[at] = decoding.needed_time(
-                    table[at[1]], g[at], h[at], demand[at], to[at], rho[at], p[at], f[at]
-                )
+                needed[at] = decoding.needed_time(table[at[1]], g[at], h[at], demand[at], to[at], rho[at], p[at], f[at])
         extra = np.maximum(tb - needed, 0)
         spare = np.maximum(duration - to.sum(1) - needed.sum(1), 1e-300)
         shares = extra / np.maximum(extra.max(1, keepdims=True), 1e-300)

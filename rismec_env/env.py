@@ -105,9 +105,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         """The current frame's channels: the estimate under `csi_error`."""
         return self._frame().channels[0]
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw new channels, or take the one draw in `options["channels"]`."""
         super().reset(seed=seed)
         self._episodes.start(self.np_random, 1, self._given_channels(options, 1))
@@ -149,9 +147,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def render(self) -> Any:
         if self.render_mode is None:
-            gymnasium.logger.warn(
-                "render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')"
-            )
+            gymnasium.logger.warn("render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')")
             return None
         from rismec_env import rendering
 

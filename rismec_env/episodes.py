@@ -27,9 +27,7 @@ class Episodes:
         if battery:
             require_battery(self.scenario)
             if source.pool is not None or source.model is not None:
-                raise InputError(
-                    "battery episodes follow the scenario's own fading: they take no other channels"
-                )
+                raise InputError("battery episodes follow the scenario's own fading: they take no other channels")
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
         self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
@@ -46,9 +44,7 @@ class Episodes:
         """Play one frame. What is drawn for the next one does not depend on the decision."""
         scenario, frame = self.scenario, self.frame
         truth = self.true_channels() if surface else without_surface(self.true_channels())
-        outcome = simulate(
-            scenario, truth, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits
-        )
+        outcome = simulate(scenario, truth, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
         self.running = frame.number + 1 < self.length
         if frame.initial_energy is not None:
             outcome, level, self.spilled = settle(scenario, frame.initial_energy, outcome)

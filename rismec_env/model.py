@@ -159,9 +159,7 @@ def _batch_shape(
     try:
         return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     except ValueError:
-        raise InputError(
-            f"the channels and the decision have different draw axes: {sorted(shapes)}"
-        ) from None
+        raise InputError(f"the channels and the decision have different draw axes: {sorted(shapes)}") from None
 
 
 _PER_DEVICE_NAMES = (*ALLOCATION_FIELDS, "execution_time", "beacon_power", "initial_energy", "min_bits")

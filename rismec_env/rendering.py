@@ -21,7 +21,7 @@ COLOURS = {"backscatter": "#0072B2", "active": "#D55E00", "local": "#009E73"}
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
     """The nodes, seen from above."""
     devices = np.array([position[:2] for position in scenario.device_positions])
-    axes.scatter(*devices.T, marker="o", color="0.35", s=18, label="devices")
+    axes.scatter(devices[:, 0], devices[:, 1], marker="o", color="0.35", s=18, label="devices")
     for number, position in enumerate(devices[:16]):
         axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
     nodes = [
@@ -60,9 +60,7 @@ def _draw(
     draw_layout(layout, scenario)
     devices = np.arange(scenario.num_devices)
     demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
-    available = (
-        scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
-    )
+    available = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
     title = "waiting for a decision"
     if decision is not None and outcome is not None:
         result, below = outcome[row], np.zeros(len(devices))
@@ -79,9 +77,7 @@ def _draw(
     bits.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
     energy.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
     energy.set_yscale("symlog", linthresh=1e-3)
-    energy.set_ylim(
-        0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max())
-    )
+    energy.set_ylim(0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max()))
     for axes, label in ((bits, "bits (kbit)"), (energy, "energy (mJ)")):
         axes.set(xlabel="device", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

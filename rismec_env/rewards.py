@@ -26,18 +26,12 @@ class Reward:
 
     def __init__(self, scenario: Scenario, objective: str, battery: bool) -> None:
         if objective == "tchebycheff":
-            raise InputError(
-                "the Tchebycheff reward needs a solver: use baselines.TchebycheffReward(env, alpha)"
-            )
+            raise InputError("the Tchebycheff reward needs a solver: use baselines.TchebycheffReward(env, alpha)")
         require_choice("objective", objective, ("efficiency", "throughput", "vector"))
         require_demand(scenario, objective)
         self.objective = objective
         stored = scenario.per_device("battery_capacity" if battery else "initial_energy").sum()
-        harvest = (
-            scenario.frame_duration * sum(map(saturation_power, scenario._table))
-            if objective == "vector"
-            else 0
-        )
+        harvest = scenario.frame_duration * sum(map(saturation_power, scenario._table)) if objective == "vector" else 0
         # More than a feasible decision can spend, so that an outage is worse in both components.
         self._ceiling = 1.001 * (stored + harvest) / MILLIJOULE
 

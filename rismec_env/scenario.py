@@ -140,9 +140,7 @@ class Scenario:
     def _check_devices(self) -> None:
         count = self.num_devices
         if count * self.num_elements > MAX_LINK_ELEMENTS:
-            raise InputError(
-                f"num_elements times the number of devices must be at most {MAX_LINK_ELEMENTS:,}"
-            )
+            raise InputError(f"num_elements times the number of devices must be at most {MAX_LINK_ELEMENTS:,}")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.metadata["kind"] == "device" and isinstance(value, tuple) and len(value) != count:
@@ -224,9 +222,7 @@ def _clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
 
 
 def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
-    number = to_si(
-        name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value, rule["unit"]
-    )
+    number = to_si(name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value, rule["unit"])
     if not rule["low"] <= number <= rule["high"]:
         unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
         raise InputError(f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}")

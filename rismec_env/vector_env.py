@@ -54,9 +54,7 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         """The current frame's channels, one draw for each env: the estimate under `csi_error`."""
         return self._env._frame().channels
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw new channels, or take `options["channels"]`: one draw for all envs, or one for each."""
         if isinstance(seed, list | tuple):
             self.np_random = np.random.default_rng(seed)
@@ -98,7 +96,7 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
     def _start(self, channels: Channels | None = None) -> Array:
         self._env._episodes.start(self.np_random, self.num_envs, channels)
         self._observation = self._env._observer.observe(self._env._episodes.frame)
-        return self._observation.copy()
+        return self._observation
 
     def _info(self, outcome: Outcome) -> dict[str, Any]:
         info = self._env._episodes.report(outcome, slice(None))

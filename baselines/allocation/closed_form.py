@@ -30,9 +30,7 @@ def closed_forms(problem: Array, prices: Prices, most_power: Array | float = np.
     for k, device in enumerate(problem):
         w = max(prices.bits_weight + prices.omega[k], pr.TINY)
         e = max(prices.energy_weight + prices.nu[k], 1e-12 * w)
-        absorbed = pr.best_absorption(
-            device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k]
-        )
+        absorbed = pr.best_absorption(device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k])
         local = pr.best_local(device[pr.CPU_COST], device[pr.CPU_LIMIT], w, e)
         settings[:, k] = 1 - absorbed, pr.best_power(device[pr.UPLINK], w, e), local
     settings[1] = np.minimum(settings[1], most_power)
@@ -92,9 +90,7 @@ def _time_program(
         )
     upper = np.append(np.where((kind == 1) & (not active), 0, np.inf), np.inf)
     bounds = np.column_stack([0 * np.isfinite(upper), upper])
-    result = linprog(
-        np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS
-    )
+    result = linprog(np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS)
     if result.status != 0 or (objective == pr.EFFICIENCY and result.x[-1] < 1e-9):
         return None
 
@@ -107,9 +103,7 @@ def _time_program(
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
         pr.TCHEBYCHEFF: (duals[-2] * trade[0], duals[-1] * trade[1]),
     }[objective]
-    prices = Prices(
-        duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights
-    )
+    prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
     # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
     by_round = shares.reshape(len(pool), 3, devices)
     times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
@@ -160,9 +154,7 @@ def _deliver(result: tuple[Array, Array, Prices], point: Array, summary: Array) 
     return pr.SOLVED
 
 
-def solve_by_columns(
-    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
-) -> int:
+def solve_by_columns(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
     """Take the multipliers from the linear program, and keep the earlier (ρ, p, f) as its columns."""
     pool = _feasible_pool(problem, active, trade)
     result = None if pool is None else _generate(problem, pool, objective, active, trade)

@@ -101,9 +101,7 @@ def coefficients(problem: Array, energy_unit: float = 1.0) -> dict[str, Array]:
 def totals(problem: Array, point: Array) -> tuple[Array, Array, Array]:
     """Each device's bits, consumption and harvest at a scaled point."""
     tb, to, rho, power, local = np.moveaxis(point[..., : pr.OMEGA], -1, 0)
-    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = np.moveaxis(
-        problem[..., : pr.CPU_LIMIT], -1, 0
-    )
+    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = np.moveaxis(problem[..., : pr.CPU_LIMIT], -1, 0)
     bits = tb * np.log1p(snr * rho) + to * np.log1p(uplink * power) + local
     absorbed, others = incident * (1 - rho), tb.sum(-1, keepdims=True) - tb
     harvested = saturation * (tb * absorbed / (1 + absorbed) + others * incident / (1 + incident))
@@ -148,9 +146,7 @@ def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
     return str(problem.status)
 
 
-def solve_conic(
-    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
-) -> int:
+def solve_conic(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
     """Solve one scaled problem into `point` and `summary`."""
     program, unit = _program(len(problem), objective, active), float(problem[:, pr.BACKSCATTER_COST].mean())
     with program.lock:

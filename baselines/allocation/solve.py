@@ -88,16 +88,10 @@ def allocate(
     feasible = status == pr.SOLVED
     points[~feasible], summaries[~feasible] = 0, 0
     decision = from_plan(phases, scaling.plan_in_si(scenario, points))
-    outcome = simulate(
-        scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits
-    )
+    outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
     for row in np.flatnonzero(feasible & ~outcome.feasible):
-        raise SolverError(
-            f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}"
-        )
-    return Solution(
-        feasible, decision, outcome, names, scaling.multipliers_in_si(scenario, goal, points, summaries)
-    )
+        raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
+    return Solution(feasible, decision, outcome, names, scaling.multipliers_in_si(scenario, goal, points, summaries))
 
 
 def least_shortfall(scenario: Scenario, frame: Frame, phases: Array) -> Array:
@@ -131,16 +125,12 @@ def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
     return np.where((most_bits.feasible & least_energy.feasible)[:, None], utopia, np.nan)
 
 
-def solve_scaled(
-    problems: Array, trades: Array, goal: Goal, solver: str
-) -> tuple[Array, Array, Array, Array]:
+def solve_scaled(problems: Array, trades: Array, goal: Goal, solver: str) -> tuple[Array, Array, Array, Array]:
     """Each problem's status, point and summary, and the name of the solver that gave them."""
     count, active = len(problems), goal.modes == "hybrid"
     names = np.full(count, solver, dtype=object)
     if solver == "compiled":
-        status, points, summaries = map_rows(
-            solve_rows, (problems, trades), goal.code, active, TOLERANCE, grain=128
-        )
+        status, points, summaries = map_rows(solve_rows, (problems, trades), goal.code, active, TOLERANCE, grain=128)
     else:
         status = np.full(count, pr.NOT_CONVERGED)
         points, summaries = np.zeros((*problems.shape[:2], 7)), np.zeros((count, 7))
@@ -153,9 +143,7 @@ def solve_scaled(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         solver = names[unsolved] = "conic"
     for row in unsolved:
-        status[row] = _python_solver(solver)(
-            problems[row], goal.code, active, trades[row], points[row], summaries[row]
-        )
+        status[row] = _python_solver(solver)(problems[row], goal.code, active, trades[row], points[row], summaries[row])
     return status, points, summaries, names
 
 

@@ -136,9 +136,7 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @kernel
-def _direction(
-    slope: Array, curvature: Array, steps: Array, changes: Array, stored: int, direction: Array
-) -> None:
+def _direction(slope: Array, curvature: Array, steps: Array, changes: Array, stored: Any, direction: Array) -> None:
     """L-BFGS's two loops, around the diagonal guess `curvature`."""
     elements, shares = len(slope), np.empty(MEMORY)
     floor = pr.TINY

@@ -60,9 +60,7 @@ def _limited(step: float, value: float, change: float, factor: float) -> float:
 
 
 @kernel
-def _start_cold(
-    problem: Array, objective: int, active: bool, trade: tuple[float, float], space: Workspace
-) -> None:
+def _start_cold(problem: Array, objective: int, active: bool, trade: tuple[float, float], space: Workspace) -> None:
     """Even times, and multipliers of the problem's own scale."""
     devices, time, (pairs, local, _, _) = len(problem), 4 * len(problem), space
     x, z, true_z = pairs[X], pairs[Z], pairs[TRUE_Z]
@@ -141,9 +139,7 @@ def _iterate(
             if least_centring > 0:
                 closing = (0.0, 0.0)  # Dinkelbach's update, which is slower and safer than Newton's
         nw.assemble(x, z, over_x, over_z, local, dw, de, closing, system)
-        system[3, 3] += (
-            z[time + 1] * over_x[time + 1] + z[time + 2] * over_x[time + 2] if balanced else -energy
-        )
+        system[3, 3] += z[time + 1] * over_x[time + 1] + z[time + 2] * over_x[time + 2] if balanced else -energy
 
         step, du = 0.0, 0.0
         for corrector in range(2):

@@ -26,9 +26,7 @@ def _factorise(x: Array, z: Array, over_x: Array, over_z: Array, local: Array, k
     at = 4 * k
     tb, to = x[at + 2] * over_z[at + 2], x[at + 3] * over_z[at + 3]
     rho, bit = local[k, RHO_GIVE], local[k, BIT_GIVE]
-    first = (
-        z[at] * over_x[at] + local[k, ELASTICITY] + tb * local[k, RATE] ** 2 + to * local[k, ACTIVE_RATE] ** 2
-    )
+    first = z[at] * over_x[at] + local[k, ELASTICITY] + tb * local[k, RATE] ** 2 + to * local[k, ACTIVE_RATE] ** 2
     first += rho * local[k, RATE_SLOPE] ** 2 + bit
     cross = tb * local[k, RATE] * local[k, NET_POWER] - to * local[k, ACTIVE_RATE] * local[k, ACTIVE_POWER]
     cross += rho * local[k, RATE_SLOPE] * local[k, HARVEST_SLOPE] - bit * local[k, BIT_COST]
@@ -143,7 +141,5 @@ def direction(
     for k in range(len(local)):
         at = 4 * k
         spare, tb, to = rhs[at + 1] - local[k, HARVEST] * dbeacon, rhs[at + 2] - dnet, rhs[at + 3] - dx[time]
-        dx[at], dx[at + 1], dx[at + 2], dx[at + 3], _, _ = _respond(
-            local, k, rhs[at], spare, tb, to, dw * du, de * du
-        )
+        dx[at], dx[at + 1], dx[at + 2], dx[at + 3], _, _ = _respond(local, k, rhs[at], spare, tb, to, dw * du, de * du)
     return du

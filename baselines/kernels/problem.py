@@ -18,9 +18,7 @@ from rismec_env.jit import Array
 from rismec_env.kernels.physics import MILLI, saturation_power
 
 # Columns of a problem.
-SNR, UPLINK, INCIDENT, SATURATION, BACKSCATTER_COST, ACTIVE_COST, CPU_COST, CPU_LIMIT, DEMAND, STORED = range(
-    10
-)
+SNR, UPLINK, INCIDENT, SATURATION, BACKSCATTER_COST, ACTIVE_COST, CPU_COST, CPU_LIMIT, DEMAND, STORED = range(10)
 # Columns of a point: the scaled decision, then the multipliers Ω and ν of the device's two constraints.
 TB, TO, RHO, POWER, LOCAL, OMEGA, NU = range(7)
 # Entries of a summary: λ, the Lagrangian's weights of total bits and total energy, the totals, and what

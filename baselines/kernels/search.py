@@ -98,9 +98,7 @@ def _search(draw: Draw, spare: Array, seeds: Array, effort: tuple[int, int, int,
     leaders, usual, hard, depth = effort
     scratch, phases = np.empty((2, elements)), np.empty(elements)
     if elements == 0:
-        return max(
-            _merit(draw, phases, scratch, math.inf), OUTAGE
-        )  # the allocation that follows gives the verdict
+        return max(_merit(draw, phases, scratch, math.inf), OUTAGE)  # the allocation that follows gives the verdict
     leaders, discrete = min(leaders, devices), depth == REFINE and draw.table[0].phase_bits > 0
     sketches, values = (
         np.empty((devices, len(seeds), elements), np.complex128),

@@ -80,9 +80,7 @@ def lead_with(
                 for n in range(elements):
                     pull[n] += factor * cascades[m, n]
             for n in range(elements):
-                phasor[n] = pull[n].conjugate() * (
-                    1 / math.sqrt(pull[n].real ** 2 + pull[n].imag ** 2 + 1e-300)
-                )
+                phasor[n] = pull[n].conjugate() * (1 / math.sqrt(pull[n].real ** 2 + pull[n].imag ** 2 + 1e-300))
         values[seed] = value
 
 

@@ -34,7 +34,7 @@ def _ee(curve: Curve) -> Array:
 def _served(curve: Curve, quantity: str) -> Array:
     """The mean over the feasible draws."""
     values = np.where(np.isnan(curve.bits), np.nan, getattr(curve, quantity))
-    return dataclasses.replace(curve, bits=values).estimate("bits")[0]  # type: ignore[no-any-return]
+    return dataclasses.replace(curve, bits=values).estimate("bits")[0]
 
 
 def _near(value: float, printed: float) -> bool:
@@ -61,9 +61,7 @@ def _headline(experiments: Experiments) -> Iterator[Claim]:
         _near(ratio, 1.5),
     )
     bits = np.array([_served(curve, "bits")[-1] / 1e6 for curve in (bare_backscatter, backscatter)])
-    efficiency = np.array(
-        [_served(curve, "energy_efficiency")[-1] / 1e9 for curve in (bare_backscatter, backscatter)]
-    )
+    efficiency = np.array([_served(curve, "energy_efficiency")[-1] / 1e9 for curve in (bare_backscatter, backscatter)])
     yield Claim(
         "Backscatter alone ends at 0.30 Mbit without the RIS and 0.38 Mbit with it, at an EE of 3 and 3.7",
         f"{_listed(bits)} Mbit and {_listed(efficiency)} Gbit/J over the feasible draws, with "
@@ -88,7 +86,7 @@ def _convergence(experiments: Experiments) -> Iterator[Claim]:
     )
     yield _claim(
         "The same, with Table I's curvature and penalty",
-        f"{slow:.1f} rounds (at most 20 are run), ending at {next(reached) / next(reached):.0%} of the mended throughput",
+        f"{slow:.1f} rounds of at most 20, ending at {next(reached) / next(reached):.0%} of the mended throughput",
         slow < 8,
     )
     share = min(sum(early for _, _, early in draws) / sum(final for _, final, _ in draws) for draws in mended)
@@ -142,13 +140,9 @@ def _trade_off(experiments: Experiments) -> Iterator[Claim]:
     )
     both = ~np.isnan(hybrid.energy[5] + bare.energy[5])
     saving = hybrid.energy[5, both].sum() / max(bare.energy[5, both].sum(), 1e-300)
-    yield _claim(
-        "The RIS lowers energy use", f"to {saving:.0%} at α = 0.5, on the draws feasible for both", saving < 1
-    )
+    yield _claim("The RIS lowers energy use", f"to {saving:.0%} at α = 0.5, on the draws feasible for both", saving < 1)
     score = hybrid.energy_efficiency.max(0).mean() / max(oracle.energy_efficiency[0].mean(), 1e-300)
-    yield _claim(
-        "Algorithm 2 maximises EE", f"its best point has {score:.0%} of the oracle's EE", score > 0.99
-    )
+    yield _claim("Algorithm 2 maximises EE", f"its best point has {score:.0%} of the oracle's EE", score > 0.99)
     ends = np.array([_served(curve, "bits")[-1] / 1e6 for curve in experiments.pareto])
     yield _claim(
         "The Pareto front improves with N",
@@ -157,7 +151,7 @@ def _trade_off(experiments: Experiments) -> Iterator[Claim]:
     )
     yield _claim(
         "Random phases are closer to no RIS than to tuned phases",
-        f"their front ends at {ends[3]:.2f} Mbit, against {ends[4]:.2f} with no RIS and {ends[0]:.2f} with 10 tuned elements",
+        f"their front ends at {ends[3]:.2f} Mbit: no RIS gives {ends[4]:.2f}, and 10 tuned elements {ends[0]:.2f}",
         ends[3] - ends[4] < ends[0] - ends[3],
     )
 
@@ -184,8 +178,7 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
         rising(rayleigh + rician),
     )
     ratio, half_width = (
-        v or np.nan
-        for v in ratio_interval(rician[0].energy_efficiency[-1], rayleigh[0].energy_efficiency[-1])
+        v or np.nan for v in ratio_interval(rician[0].energy_efficiency[-1], rayleigh[0].energy_efficiency[-1])
     )
     yield _claim(
         "Rician fading beats Rayleigh at large N",
@@ -239,12 +232,10 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
     yield _claim(
         "Proposition 2: the best EE uses the whole frame",
         f"at the defaults with power gains of 1e-3 (g) and 3e-5 (h) for all devices it uses {used:.3f} s; "
-        f"the oracle uses the whole frame on {np.mean(busy[served] > 0.999 * scenario.frame_duration):.0%} of feasible draws",
+        f"the oracle fills the frame on {np.mean(busy[served] > 0.999 * scenario.frame_duration):.0%} of feasible draws",
         used > 0.999,
     )
-    weaker = experiments.oracle(
-        dataclasses.replace(scenario, max_beacon_power=scenario.max_beacon_power / 2), channels
-    )
+    weaker = experiments.oracle(dataclasses.replace(scenario, max_beacon_power=scenario.max_beacon_power / 2), channels)
     gains = weaker.feasible & (weaker.energy_efficiency > efficiency * served * (1 + 1e-6))
     yield _claim(
         "Proposition 3: use the beacon's full power",
@@ -255,7 +246,5 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
 
 def check_claims(experiments: Experiments) -> list[Claim]:
     return [
-        claim
-        for group in (_headline, _convergence, _trade_off, _trends, _propositions)
-        for claim in group(experiments)
+        claim for group in (_headline, _convergence, _trade_off, _trends, _propositions) for claim in group(experiments)
     ]

@@ -70,9 +70,7 @@ class Curve:
         return np.array([mean_interval(row) for row in getattr(self, quantity)], dtype=float).T
 
     def rows(self) -> Iterator[list[Any]]:
-        estimates = np.vstack(
-            [self.outage_rate, *map(self.estimate, ("energy_efficiency", "bits", "energy"))]
-        )
+        estimates = np.vstack([self.outage_rate, *map(self.estimate, ("energy_efficiency", "bits", "energy"))])
         for x, column in zip(self.x, estimates.T.tolist(), strict=True):
             yield [self.name, self.group, float(x), self.bits.shape[1], *column]
 
@@ -83,9 +81,7 @@ def _rounds(scenario: Scenario, channels: Channels, variant: str) -> tuple[tuple
     if not final.feasible:
         return (), 0.0, 0.0
     early = (
-        solve_algorithm2(scenario, channels, variant=variant, max_rounds=5, jobs=1)
-        if len(final.history) > 6
-        else final
+        solve_algorithm2(scenario, channels, variant=variant, max_rounds=5, jobs=1) if len(final.history) > 6 else final
     )
     return final.history, float(final.outcome.energy_efficiency), float(early.outcome.energy_efficiency)
 
@@ -124,7 +120,7 @@ class Experiments:
         return Solution(outcome.feasible, decision, outcome)
 
     def oracle(self, scenario: Scenario, channels: Channels) -> Outcome:
-        return self.decided(ORACLE, scenario, channels, "efficiency").outcome  # type: ignore[no-any-return]
+        return self.decided(ORACLE, scenario, channels, "efficiency").outcome
 
     def front(
         self, name: str, scenario: Scenario, channels: Channels, alphas: Sequence[float] = ALPHAS
@@ -147,12 +143,9 @@ class Experiments:
         cases = [(scenario, self.channels(scenario, self.swept_draws, most)) for scenario in scenarios]
         fronts = zip(*(self.front(self.swept_method, *case, alphas) for case in cases), strict=True)
         curves = [
-            Curve.of(f"{self.swept_label}, α = {a:g}", x, front, group)
-            for a, front in zip(alphas, fronts, strict=True)
+            Curve.of(f"{self.swept_label}, α = {a:g}", x, front, group) for a, front in zip(alphas, fronts, strict=True)
         ]
-        return curves + (
-            [Curve.of(ORACLE, x, [self.oracle(*case) for case in cases], group)] if oracle else []
-        )
+        return curves + ([Curve.of(ORACLE, x, [self.oracle(*case) for case in cases], group)] if oracle else [])
 
     def _with(self, **fields: Any) -> Scenario:
         return dataclasses.replace(self.scenario, **fields)
@@ -161,10 +154,7 @@ class Experiments:
     def schemes(self) -> list[Curve]:
         """Every scheme against α. The oracle has no α, so its curve is flat."""
         channels = self.channels(self.scenario, SEMIDEFINITE_DRAWS)
-        curves = [
-            Curve.of(label, ALPHAS, self.front(name, self.scenario, channels))
-            for name, label in SCHEMES.items()
-        ]
+        curves = [Curve.of(label, ALPHAS, self.front(name, self.scenario, channels)) for name, label in SCHEMES.items()]
         return [*curves, Curve.of(ORACLE, ALPHAS, [self.oracle(self.scenario, channels)] * len(ALPHAS))]
 
     @cached_property
@@ -189,17 +179,13 @@ class Experiments:
     def convergence(self) -> list[Curve]:
         curves, rounds = [], range(ROUNDS_SHOWN + 1)
         for label, draws in self.histories.items():
-            bits = np.array(
-                [[bits[min(r, len(bits) - 1)] if bits else np.nan for bits, _, _ in draws] for r in rounds]
-            )
+            bits = np.array([[bits[min(r, len(bits) - 1)] if bits else np.nan for bits, _, _ in draws] for r in rounds])
             curves.append(Curve(label, rounds, bits * np.nan, bits, bits * np.nan))
         return curves
 
     @cached_property
     def power(self) -> list[Curve]:
-        return self._sweep(
-            POWERS_DBM, [self._with(max_beacon_power=f"{dbm} dBm") for dbm in POWERS_DBM], (0.3, 0.8)
-        )
+        return self._sweep(POWERS_DBM, [self._with(max_beacon_power=f"{dbm} dBm") for dbm in POWERS_DBM], (0.3, 0.8))
 
     @cached_property
     def pareto(self) -> list[Curve]:
@@ -217,8 +203,7 @@ class Experiments:
         channels = self.channels(self.scenario, self.swept_draws, most)
         labels = {"random-phases": f"random phases, N = {self.scenario.num_elements}", "no-ris": "no RIS"}
         return curves + [
-            Curve.of(label, ALPHAS, self.front(name, self.scenario, channels))
-            for name, label in labels.items()
+            Curve.of(label, ALPHAS, self.front(name, self.scenario, channels)) for name, label in labels.items()
         ]
 
     @cached_property
@@ -233,9 +218,7 @@ class Experiments:
         for y in dict.fromkeys((ris[1], beacon[1] + NEAR_LINE)):
             for elements in ELEMENTS[::2]:
                 scenarios = [self._with(num_elements=elements, ris_position=(x, y, *ris[2:])) for x in xs]
-                for curve in self._sweep(
-                    xs, scenarios, (0.5,), f"RIS at y = {y:g} m", oracle=elements == ELEMENTS[0]
-                ):
+                for curve in self._sweep(xs, scenarios, (0.5,), f"RIS at y = {y:g} m", oracle=elements == ELEMENTS[0]):
                     curves.append(dataclasses.replace(curve, name=f"{curve.name}, N = {elements}"))
         return curves
 

@@ -41,9 +41,7 @@ def search_phases(
     """The best phases found for each draw."""
     count, links = len(frame.channels), 2 * scenario.num_devices
     if scenario.phase_bits and effort.depth == REFINE:
-        effort = effort._replace(
-            usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS)
-        )
+        effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
     # Every draw gets the same starts, so its answer does not depend on the batch that it is in.
     size = max(effort.outage, effort.usual, effort.hard, SKETCH_SEEDS), scenario.num_elements
     spare = np.random.default_rng(0).uniform(-np.pi, np.pi, size)

@@ -35,9 +35,7 @@ class _Program:
     def __init__(self, devices: int, size: int) -> None:
         self.lock = threading.Lock()
         self.matrix = cp.Variable((size, size), hermitian=True)
-        entries = cp.hstack(
-            [cp.vec(cp.real(self.matrix), order="C"), cp.vec(cp.imag(self.matrix), order="C")]
-        )
+        entries = cp.hstack([cp.vec(cp.real(self.matrix), order="C"), cp.vec(cp.imag(self.matrix), order="C")])
         column = cp.hstack([cp.real(self.matrix[:, -1]), cp.imag(self.matrix[:, -1])])
         shapes = {
             "gains": (2 * devices, 2 * size * size),
@@ -119,9 +117,7 @@ class Algorithm1:
             scenario.snr_gap * decision.reflection * incident * uplink,
             decision.transmit_power * uplink,
         )
-        outcome = simulate(
-            scenario, self.channels, Decision(**vars(decision) | {"phases": np.angle(point[:-1])})
-        )
+        outcome = simulate(scenario, self.channels, Decision(**vars(decision) | {"phases": np.angle(point[:-1])}))
         total = outcome.bits.sum()
         per_second = units(scenario)[0] / scenario.frame_duration / total
         relative = self.links / np.sqrt(gains)[:, None]
@@ -136,9 +132,7 @@ class Algorithm1:
             "needed": (demand - outcome.bits) / total,
             "least_gain": _least_gain(scenario, decision, incident, outcome.consumed - stored),
         }
-        self.curvature = (
-            PRINTED_CURVATURE / (gains[:devices] * gains[devices:]) if self.printed else self.curvature / 2
-        )
+        self.curvature = PRINTED_CURVATURE / (gains[:devices] * gains[devices:]) if self.printed else self.curvature / 2
         for _ in range(BACKTRACKS):
             # On the unit circle, −(l/2)·‖v − v₀‖² is l·Re(v₀ᴴ·(v − v₀)).
             tangent = slope + self.curvature[:, None] * point.conj()
@@ -153,9 +147,7 @@ class Algorithm1:
             if self.printed or overshoot.max() <= 1e-4:
                 break
             enough = self.curvature + 2 * overshoot / np.sum(np.abs(moved - point) ** 2)
-            self.curvature = np.where(
-                overshoot > 1e-4, np.maximum(2 * self.curvature, 1.5 * enough), self.curvature
-            )
+            self.curvature = np.where(overshoot > 1e-4, np.maximum(2 * self.curvature, 1.5 * enough), self.curvature)
         rates = np.log1p(data["snr"] * (product - 1)), np.log1p(data["radio"] * (reached[devices:] - 1))
         return moved, float(data["tb"] @ rates[0] + data["to"] @ rates[1])
 
@@ -164,9 +156,7 @@ class Algorithm1:
         program, size = self.program, len(point)
         leading, penalty = point / np.sqrt(size), fixed_penalty or FIRST_PENALTY
         with program.lock, warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # an inaccurate step is judged by its true throughput
+            warnings.simplefilter("ignore", UserWarning)  # an inaccurate step is judged by its true throughput
             for name, value in data.items():
                 program.data[name].value = value
             for _ in range(1 if fixed_penalty else PENALTY_STEPS):

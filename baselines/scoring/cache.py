@@ -39,9 +39,7 @@ def cache_folder() -> Path:
 def solver_version() -> str:
     """A digest of the solvers' source and libraries, so that no change can leave stale answers behind."""
     roots = Path(__file__).parents[1], Path(rismec_env.__file__).parent
-    sources = [
-        path.read_bytes().replace(b"\r\n", b"\n") for root in roots for path in sorted(root.rglob("*.py"))
-    ]
+    sources = [path.read_bytes().replace(b"\r\n", b"\n") for root in roots for path in sorted(root.rglob("*.py"))]
     libraries = [version(name).encode() for name in ("clarabel", "cvxpy", "numba", "numpy", "scipy", "scs")]
     return hashlib.sha256(b"\0".join(sources + libraries)).hexdigest()
 
@@ -83,9 +81,7 @@ class Cache:
             write_npz(self._path(key), arrays)
         except OSError as error:
             self.writable = False
-            warnings.warn(
-                f"going on without saving to the cache: {error.strerror}", RuntimeWarning, stacklevel=2
-            )
+            warnings.warn(f"going on without saving to the cache: {error.strerror}", RuntimeWarning, stacklevel=2)
 
     def _path(self, key: str) -> Path:
         return self.folder / key[:2] / f"{key[2:40]}.npz"

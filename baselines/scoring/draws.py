@@ -32,9 +32,7 @@ class Draws:
         """Each chunk, with the arguments of the `stream` for what else its episodes draw."""
         source = self.larger or self.source
         scenario, rng = source.scenario, stream(self.purpose, self.seed)
-        size = min(
-            _CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.num_devices, scenario.num_elements), 1)
-        )
+        size = min(_CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.num_devices, scenario.num_elements), 1))
         for start in range(0, self.count, size):
             count, pool = min(size, self.count - start), self.source.pool
             channels = source.draw(rng, count) if pool is None else pool[start : start + count]
@@ -48,9 +46,7 @@ class Draws:
             return self
         kept = np.flatnonzero(~np.isin(fingerprints(self.source.pool), seen))
         if not len(kept):
-            raise InputError(
-                "every one of these draws was used for training or validation: none is left to test on"
-            )
+            raise InputError("every one of these draws was used for training or validation: none is left to test on")
         source = ChannelSource(self.source.scenario, self.source.pool[kept], "all")
         description = self.description | {"left_out": self.count - len(kept)}
         return Draws(source, len(kept), self.seed, self.purpose, self.rows[kept], description)
@@ -71,15 +67,11 @@ def select_draws(
     if count is not None:
         count = require_count("draws", count)
     if source.pool is None:
-        model = getattr(
-            channels, "__qualname__", "the scenario's fading" if channels is None else "a channel model"
-        )
+        model = getattr(channels, "__qualname__", "the scenario's fading" if channels is None else "a channel model")
         return Draws(source, count or STANDARD_DRAWS, seed, purpose, None, {"source": model, "seed": seed})
     if count is not None and count > len(source.pool):
         raise InputError(f"draws is {count}, but the channels hold only {len(source.pool)}")
     name = Path(channels).name if isinstance(channels, str | os.PathLike) else "the given channels"
     count = count or len(source.pool)
     source.pool = source.pool[:count]
-    return Draws(
-        source, count, seed, purpose, source.rows[:count], {"source": name, "split": split, "seed": seed}
-    )
+    return Draws(source, count, seed, purpose, source.rows[:count], {"source": name, "split": split, "seed": seed})

@@ -60,9 +60,7 @@ def score_policy(
     network, defaults = as_scenario(scenario), env_defaults(env)
     goal = Goal(objective or defaults["objective"], alpha=alpha)
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
-    policies = {
-        str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()
-    }
+    policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
     battery = defaults["battery"] or any(env_defaults(item.env)["battery"] for item in policies.values())
     chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split)
     if baselines is None:
@@ -169,30 +167,22 @@ def chunks_of(draws: Draws, goal: Goal, battery: bool, workers: Workers) -> Iter
         if goal.objective == "tchebycheff":
             ends = (Task("oracle", draws.source.scenario, Goal(end)) for end in ("throughput", "energy"))
             most, least = (chunk(goal=task.goal).play_baseline(task, workers) for task in ends)
-            utopia = np.where(
-                most.feasible * least.feasible == 1, np.hstack([most.bits, least.energy]), np.nan
-            )
+            utopia = np.where(most.feasible * least.feasible == 1, np.hstack([most.bits, least.energy]), np.nan)
         yield chunk(goal=goal, utopia=utopia)
 
 
 def _tuned_margins(scenario: Scenario, goal: Goal, battery: bool, workers: Workers) -> Task:
     """The robust oracle's two margins, by a climb on their grid, on validation draws."""
     count = max(TUNING_FRAMES // scenario.num_frames, 10) if battery else TUNING_FRAMES
-    chunks = list(
-        chunks_of(select_draws(scenario, count=count, purpose="validation"), goal, battery, workers)
-    )
+    chunks = list(chunks_of(select_draws(scenario, count=count, purpose="validation"), goal, battery, workers))
     tried: dict[tuple[float, float], float] = {}
 
     def task(margins: tuple[float, float]) -> Task:
-        return Task(
-            "robust-oracle", scenario, goal, dict(zip(("sigmas", "extra_demand"), margins, strict=True))
-        )
+        return Task("robust-oracle", scenario, goal, dict(zip(("sigmas", "extra_demand"), margins, strict=True)))
 
     def value(margins: tuple[float, float]) -> float:
         if margins not in tried:
-            tried[margins] = sum(
-                np.nansum(chunk.play_baseline(task(margins), workers).value) for chunk in chunks
-            )
+            tried[margins] = sum(np.nansum(chunk.play_baseline(task(margins), workers).value) for chunk in chunks)
         return tried[margins]
 
     def around(grid: tuple[float, ...], centre: float) -> tuple[float, ...]:

@@ -32,9 +32,7 @@ def _hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
 
 
 def _algorithm2(variant: str = "mended", modes: str = "hybrid", solver: str = "compiled") -> Baseline:
-    return Baseline(
-        partial(algorithm2, variant=variant, solver=solver), modes, semidefinite=variant != "fast"
-    )
+    return Baseline(partial(algorithm2, variant=variant, solver=solver), modes, semidefinite=variant != "fast")
 
 
 BASELINES = {

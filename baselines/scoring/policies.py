@@ -38,9 +38,7 @@ class Policy:
 
     def controller(self, scenario: Scenario, goal: Goal) -> Controller:
         if hasattr(self.function, "predict"):
-            return self._acting(
-                lambda rows: self.function.predict(rows, deterministic=True)[0], True, scenario, goal
-            )
+            return self._acting(lambda rows: self.function.predict(rows, deterministic=True)[0], True, scenario, goal)
         if not callable(self.function):
             raise InputError(f"a policy must be callable, and a {type(self.function).__name__} is not")
         try:
@@ -63,9 +61,7 @@ class Policy:
             rows = env._observer.observe(frame)
             if batched:
                 return env._coder.decode(env._coder.checked(act(rows), (len(rows),)), frame)
-            return env._coder.decode(
-                np.concatenate([env._coder.checked(act(row), ()) for row in rows]), frame
-            )
+            return env._coder.decode(np.concatenate([env._coder.checked(act(row), ()) for row in rows]), frame)
 
         return decide
 
@@ -75,9 +71,7 @@ class Policy:
             known: dict[str, Any] = {}
             for name in {"initial_energy", "min_bits"} & set(parameters):
                 rows = getattr(frame, name)
-                known[name] = (np.tile(scenario.per_device(name), (count, 1)) if rows is None else rows)[
-                    index
-                ].copy()
+                known[name] = (np.tile(scenario.per_device(name), (count, 1)) if rows is None else rows)[index].copy()
             leading = [scenario] if parameters[:1] == ["scenario"] else []
             if "scenario" in parameters[1:]:
                 known["scenario"] = scenario
@@ -86,9 +80,7 @@ class Policy:
             if answer is None:
                 return Decision(np.zeros(scenario.num_elements), *np.zeros((5, scenario.num_devices)))
             if not isinstance(answer, Decision):
-                raise InputError(
-                    f"a policy that takes channels must return a Decision, not a {type(answer).__name__}"
-                )
+                raise InputError(f"a policy that takes channels must return a Decision, not a {type(answer).__name__}")
             if (
                 np.shape(simulate(scenario, frame.channels[index], answer).violation)
                 != frame.channels[index].batch_shape

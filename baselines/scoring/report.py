@@ -62,9 +62,7 @@ def mean_interval(values: Array) -> tuple[float | None, float | None]:
     known = values[~np.isnan(values)]
     if len(known) < 2:
         return (float(known[0]) if len(known) else None), None
-    return float(known.mean()), float(
-        stdtrit(len(known) - 1, 0.975) * known.std(ddof=1) / math.sqrt(len(known))
-    )
+    return float(known.mean()), float(stdtrit(len(known) - 1, 0.975) * known.std(ddof=1) / math.sqrt(len(known)))
 
 
 def ratio_interval(values: Array, reference: Array) -> tuple[float | None, float | None]:
@@ -156,9 +154,7 @@ class Report:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
         if not self.results[self.reference].decisions:
             raise InputError("the decisions were not kept: score with keep_decisions=True")
-        decisions = {
-            name: stacked(self.scenario, results.decisions) for name, results in self.results.items()
-        }
+        decisions = {name: stacked(self.scenario, results.decisions) for name, results in self.results.items()}
         status = np.array([results.feasible.ravel() for results in self.results.values()])
         save_decisions(
             path,
@@ -178,9 +174,7 @@ class Report:
             results.value,
         )
         numbers = range(results.value.size) if self.draw_numbers is None else self.draw_numbers.tolist()
-        for number, feasible, *values in zip(
-            numbers, *(column.ravel().tolist() for column in columns), strict=True
-        ):
+        for number, feasible, *values in zip(numbers, *(column.ravel().tolist() for column in columns), strict=True):
             yield number, name, "failed" if math.isnan(feasible) else int(feasible), *values
 
 
@@ -207,9 +201,7 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         # A value far below its unit would otherwise print as 0.
         form = f".{digits}f" if row[key] == 0 or key != "value" or row[key] * scale >= 0.1 else ".3g"
         half_width = row[f"{key}_ci"] if interval else None
-        return f"{row[key] * scale:{form}}" + (
-            "" if half_width is None else f" ± {half_width * scale:{form}}"
-        )
+        return f"{row[key] * scale:{form}}" + ("" if half_width is None else f" ± {half_width * scale:{form}}")
 
     table = [
         [

@@ -42,11 +42,10 @@ class Results:
     @staticmethod
     def join(parts: list["Results"]) -> "Results":
         arrays: list[Any] = [
-            np.concatenate(column)
-            for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)
+            np.concatenate(column) for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)
         ]
         errors = list(dict.fromkeys(error for part in parts for error in part.errors))
-        return Results(*arrays, errors, [decision for part in parts for decision in part.decisions])  # type: ignore[call-arg, misc]
+        return Results(*arrays, errors, [decision for part in parts for decision in part.decisions])  # type: ignore[call-arg]
 
 
 @dataclass
@@ -63,15 +62,14 @@ class Chunk:
     def play(self, step: Step, surface: bool = True, keep: bool = False) -> Results:
         episodes, rng, count = Episodes(self.source, self.battery), stream(*self.stream), len(self.channels)
         episodes.start(rng, count, self.channels)
-        columns, decisions, errors = [], [], {}
+        columns, decisions = [], []
+        errors: dict[int, str] = {}
         while episodes.running:
             decision, seconds, failed = step(episodes)
             outcome = episodes.apply(decision, rng, surface)
             efficiency = np.where(outcome.feasible, outcome.energy_efficiency, 0.0)
             totals = outcome.bits.sum(-1), outcome.consumed.sum(-1)
-            columns.append(
-                [outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds]
-            )
+            columns.append([outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds])
             errors |= failed
             if keep:
                 decisions.append(decision)
@@ -80,9 +78,7 @@ class Chunk:
         results = Results(*table)
         results.errors = list(dict.fromkeys(errors.values()))
         if keep:
-            results.decisions = [
-                stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]
-            ]
+            results.decisions = [stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]]
         return results
 
     def play_policy(self, controller: Controller, advance: Advance = int, keep: bool = False) -> Results:
@@ -95,9 +91,7 @@ class Chunk:
 
         return self.play(step, keep=keep)
 
-    def play_baseline(
-        self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False
-    ) -> Results:
+    def play_baseline(self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False) -> Results:
         if task.name == "hindsight":
             return self._play_hindsight(task, workers, advance, keep)
         return self.play(
@@ -115,9 +109,7 @@ class Chunk:
 
         self.play(record)
         count, length = len(self.channels), len(frames)
-        stored, demand = (
-            np.concatenate([getattr(f, name) for f in frames]) for name in ("initial_energy", "min_bits")
-        )
+        stored, demand = (np.concatenate([getattr(f, name) for f in frames]) for name in ("initial_energy", "min_bits"))
         whole = Frame(concatenate([frame.channels for frame in frames]), stored, demand)
         answers = workers.solve(task, whole.rows(_by_episode(count, length)), advance, size=length)
         return self.play(

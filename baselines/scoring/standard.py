@@ -46,18 +46,12 @@ def is_standard(scenario: Scenario, goal: Goal) -> bool:
 
 def shipped_answers(task: Task, frame: Frame) -> tuple[Array, Answers] | None:
     """The rows of `frame` that are standard draws, with their shipped decisions, if `task` is that of the set."""
-    if (
-        task.name != "algorithm2"
-        or frame.initial_energy is not None
-        or not is_standard(task.scenario, task.goal)
-    ):
+    if task.name != "algorithm2" or frame.initial_energy is not None or not is_standard(task.scenario, task.goal):
         return None
     _, answers, known = _stored()
     places = np.array([known.get(key, -1) for key in fingerprints(frame.channels).tolist()])
     rows = np.flatnonzero(places >= 0)
-    return rows, Answers(
-        answers.phases[places[rows]], answers.plan[:, places[rows]], answers.seconds[places[rows]], {}
-    )
+    return rows, Answers(answers.phases[places[rows]], answers.plan[:, places[rows]], answers.seconds[places[rows]], {})
 
 
 def regenerate(path: str | os.PathLike[str], workers: Workers, count: int = STANDARD_DRAWS) -> None:

@@ -12,9 +12,7 @@ from rismec_env.sources import ChannelsLike, ChannelSource
 _CHANNEL_FIELDS = ("position", "exponent", "rician_factor", "num_elements")
 
 
-def swept_scenarios(
-    scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike
-) -> list[Scenario]:
+def swept_scenarios(scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike) -> list[Scenario]:
     """All are built first, so that a bad value is refused before any work is done."""
     name = field_name(field)
     if isinstance(channels, Channels) and any(part in name for part in _CHANNEL_FIELDS):

@@ -46,17 +46,13 @@ def answer(task: Task, frame: Frame) -> Answers:
             np.zeros((5, count, task.scenario.num_devices)),
         )
         return Answers(phases, plan, np.full(count, np.nan), dict.fromkeys(range(count), str(error)))
-    return Answers(
-        decision.phases, plan_of(decision), np.full(count, (time.perf_counter() - start) / count), {}
-    )
+    return Answers(decision.phases, plan_of(decision), np.full(count, (time.perf_counter() - start) / count), {})
 
 
 def joined(parts: Sequence[Answers]) -> Answers:
     starts = np.cumsum([0, *(len(part.seconds) for part in parts)]).tolist()
     errors = {
-        start + row: text
-        for start, part in zip(starts, parts, strict=False)
-        for row, text in part.errors.items()
+        start + row: text for start, part in zip(starts, parts, strict=False) for row, text in part.errors.items()
     }
     phases, plans, seconds, _ = zip(*parts, strict=True)
     return Answers(np.concatenate(phases), np.concatenate(plans, axis=1), np.concatenate(seconds), errors)
@@ -68,9 +64,7 @@ def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tupl
 
 def _on_cluster(expected_version: str, *call: Any) -> tuple[int, Any]:
     if solver_version() != expected_version:
-        raise InputError(
-            "a Dask worker has another version of rismec or its solvers: install the same everywhere"
-        )
+        raise InputError("a Dask worker has another version of rismec or its solvers: install the same everywhere")
     with threadpool_limits(1):
         return _numbered(*call)
 
@@ -96,9 +90,7 @@ class Workers:
         size = size or (1 if task.slow else DRAWS_PER_TASK)
         pieces = [frame.rows(slice(start, start + size)) for start in range(0, len(frame.channels), size)]
         keys = [key_of(task, piece) for piece in pieces]
-        found = {
-            index: known for index, key in enumerate(keys) if self.cache and (known := self.cache.get(key))
-        }
+        found = {index: known for index, key in enumerate(keys) if self.cache and (known := self.cache.get(key))}
         advance(sum(len(known.seconds) for known in found.values()))
         missing = {index: (task, piece) for index, piece in enumerate(pieces) if index not in found}
         for index, answers in self.run(answer, missing, task.slow):
@@ -108,9 +100,7 @@ class Workers:
             advance(len(answers.seconds))
         return joined([found[index] for index in range(len(pieces))])
 
-    def run(
-        self, function: Callable[..., Any], arguments: dict[int, Any], slow: bool
-    ) -> Iterator[tuple[int, Any]]:
+    def run(self, function: Callable[..., Any], arguments: dict[int, Any], slow: bool) -> Iterator[tuple[int, Any]]:
         """Call `function` on each entry of `arguments`, and yield its key and result as soon as it is done."""
         calls = [(index, function, *given) for index, given in arguments.items()]
         if not calls:
@@ -125,9 +115,7 @@ class Workers:
         # Compiled solvers release the GIL and can share this process. cvxpy needs processes.
         backend = {"backend": "loky", "inner_max_num_threads": 1} if slow else {"backend": "threading"}
         with threadpool_limits(1), parallel_config(**backend):
-            parallel = Parallel(
-                self.jobs if len(calls) > 1 else 1, return_as="generator_unordered", batch_size=1
-            )
+            parallel = Parallel(self.jobs if len(calls) > 1 else 1, return_as="generator_unordered", batch_size=1)
             yield from parallel(delayed(_numbered)(*call) for call in calls)
 
 

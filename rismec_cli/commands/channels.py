@@ -25,21 +25,15 @@ def run(arguments: Namespace) -> None:
     if isinstance(source, Channels):
         if arguments.draws is not None:
             raise InputError("--draws makes new draws, so it does not go with --channels")
-        channels = (
-            source if arguments.split == "all" else as_batch(source)[split_rows(source, arguments.split)]
-        )
+        channels = source if arguments.split == "all" else as_batch(source)[split_rows(source, arguments.split)]
     else:
         count = require_count("draws", 200 if arguments.draws is None else arguments.draws)
         require_fits(f"{count:,} draws", count * bytes_per_draw(scenario.num_devices, scenario.num_elements))
         channels = ChannelSource(scenario, source).draw(stream("file", arguments.seed), count)
-    print(
-        f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements"
-    )
+    print(f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements")
     for name, link in vars(channels).items():
         if link.size:
             power = 10 * np.log10(max(np.mean(np.abs(link) ** 2), 1e-300))
-            print(
-                f"{name}: mean power {power:.3f} dB, first gain {link.flat[0]:.6g}, last gain {link.flat[-1]:.6g}"
-            )
+            print(f"{name}: mean power {power:.3f} dB, first gain {link.flat[0]:.6g}, last gain {link.flat[-1]:.6g}")
     if arguments.out:
         channels.save(arguments.out, mat_version=arguments.mat_version)

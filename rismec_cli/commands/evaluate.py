@@ -18,12 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
     contestants.add_arguments(parser)
-    parser.add_argument(
-        "--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table"
-    )
-    parser.add_argument(
-        "--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format"
-    )
+    parser.add_argument("--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table")
+    parser.add_argument("--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format")
 
 
 def _usual_agents(arguments: Namespace) -> list[str]:
@@ -52,15 +48,11 @@ def run(arguments: Namespace) -> int:
 
     if arguments.no_agents and arguments.agents:
         raise InputError("--no-agents was given together with agents")
-    field = Contestants(
-        arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments
-    )
+    field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
     scenario, goal, battery = field.scenario, field.goal, field.battery
     policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)
     field.note_differences()
-    draws = evaluation_draws(
-        scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split
-    )
+    draws = evaluation_draws(scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split)
     if arguments.channels:
         draws.description["source"] = Path(arguments.channels).name
     draws = draws.without(field.seen)
@@ -83,9 +75,7 @@ def run(arguments: Namespace) -> int:
 
     if arguments.format == "text":
         unit = f"episodes of {scenario.num_frames} frames" if battery else "draws"
-        print(
-            f"{draws.count:,} {unit} from {draws.description['source']}. Outages count as 0; ± is a 95% interval.\n"
-        )
+        print(f"{draws.count:,} {unit} from {draws.description['source']}. Outages count as 0; ± is a 95% interval.\n")
     print(report.table(arguments.format), flush=True)
     report.save(folder)
     if arguments.decisions:

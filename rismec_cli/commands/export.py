@@ -9,9 +9,7 @@ from rismec_env.files.atomic import require_writable
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="a .npz or .mat file")
-    parser.add_argument(
-        "--env", default="RisMec-v0", metavar="ID", help="whose observations and actions to write"
-    )
+    parser.add_argument("--env", default="RisMec-v0", metavar="ID", help="whose observations and actions to write")
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser, split=False)

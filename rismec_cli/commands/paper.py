@@ -24,9 +24,7 @@ FIGURES = (
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "figures", nargs="*", metavar="FIGURE", help=f"of {', '.join(FIGURES)}, claims (default: all)"
-    )
+    parser.add_argument("figures", nargs="*", metavar="FIGURE", help=f"of {', '.join(FIGURES)}, claims (default: all)")
     parser.add_argument("--full", action="store_true", help="use the semidefinite solver everywhere (hours)")
     options.add_scenario(parser)
     options.add_draws(parser, "100 with the semidefinite solver, 40 for convergence, else 500")
@@ -52,18 +50,14 @@ def run(arguments: Namespace) -> None:
         using_jobs(arguments.jobs),
         tqdm(unit=" solves") as bar,
     ):
-        experiments = Experiments(
-            scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update
-        )
+        experiments = Experiments(scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update)
         for name in names:
             bar.set_description(name)
             if name != "claims":
                 make_figure(name, experiments, folder)
                 continue
             claims = check_claims(experiments)
-            write_text(
-                folder / "claims.md", tabulate(claims, ("claim", "measured", "verdict"), "github") + "\n"
-            )
+            write_text(folder / "claims.md", tabulate(claims, ("claim", "measured", "verdict"), "github") + "\n")
             bar.write("\n".join(f"[{claim.verdict}] {claim.claim}: {claim.measured}" for claim in claims))
     scenario.save(folder / "scenario.toml")
     print(f"Saved in {folder}")

@@ -13,9 +13,7 @@ from rismec_env.files.scenario_file import commented
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="FILE", help="the same as --scenario")
     options.add_scenario(parser)
-    parser.add_argument(
-        "--out", metavar="FILE", help="save to a .toml, .yaml or .json file, and print nothing"
-    )
+    parser.add_argument("--out", metavar="FILE", help="save to a .toml, .yaml or .json file, and print nothing")
 
 
 def run(arguments: Namespace) -> None:
@@ -27,8 +25,6 @@ def run(arguments: Namespace) -> None:
     budget = {"device": np.arange(scenario.num_devices)} | link_budget(scenario)
     table = tabulate(budget, "keys", floatfmt=".1f").splitlines()
     noise = 10 * np.log10(scenario.noise_power) + 30
-    heading = (
-        f"Link budget at mean gains, with the RIS at random phases unless aligned. Noise: {noise:.1f} dBm."
-    )
+    heading = f"Link budget at mean gains, with the RIS at random phases unless aligned. Noise: {noise:.1f} dBm."
     text = commented(scenario) + "\n" + "".join(f"# {line}\n" for line in (heading, *table))
     print(text, end="")

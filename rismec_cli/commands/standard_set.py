@@ -8,12 +8,8 @@ from rismec_env.files.atomic import require_writable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", required=True, metavar="FILE", help="the shipped one is baselines/data/standard.npz"
-    )
-    parser.add_argument(
-        "--draws", type=options.count, default=200, metavar="N", help="only the first N draws"
-    )
+    parser.add_argument("--out", required=True, metavar="FILE", help="the shipped one is baselines/data/standard.npz")
+    parser.add_argument("--draws", type=options.count, default=200, metavar="N", help="only the first N draws")
     options.add_workers(parser)
 
 

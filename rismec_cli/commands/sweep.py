@@ -17,9 +17,7 @@ _STATISTICS = (
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("field", help="a scenario field, such as num_elements")
-    parser.add_argument(
-        "values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]'
-    )
+    parser.add_argument("values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]')
     parser.add_argument(
         "--methods", nargs="+", metavar="NAME", help="baselines, runs, pretrained:NAME or module:function"
     )
@@ -33,14 +31,10 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.workers import Workers
 
     name, methods = field_name(arguments.field), arguments.methods or []
-    agents = [
-        method for method in methods if method not in BASELINES and (":" in method or Path(method).exists())
-    ]
+    agents = [method for method in methods if method not in BASELINES and (":" in method or Path(method).exists())]
     field = contestants.Contestants(agents, arguments)
     channels = options.channels_of(arguments, field.scenario)
-    scenarios = swept_scenarios(
-        field.scenario, name, [parse_value(value) for value in arguments.values], channels
-    )
+    scenarios = swept_scenarios(field.scenario, name, [parse_value(value) for value in arguments.values], channels)
     most_elements, points = max(scenario.num_elements for scenario in scenarios), []
     for scenario in scenarios:
         names = (
@@ -50,9 +44,7 @@ def run(arguments: Namespace) -> int:
         )
         if any(other.csi_error for other in scenarios):
             names = list(dict.fromkeys(["oracle-perfect", *names]))
-        draws = shared_draws(
-            scenario, most_elements, channels, arguments.draws, arguments.seed, arguments.split
-        )
+        draws = shared_draws(scenario, most_elements, channels, arguments.draws, arguments.seed, arguments.split)
         points.append((draws.without(field.seen), field.policies(scenario), names))
         check_methods(scenario, points[-1][1], names, field.goal, field.battery, draws.count)
     folder = options.output_folder(arguments)
@@ -74,9 +66,7 @@ def run(arguments: Namespace) -> int:
                     FORMAT_VERSION,
                 ]
             )
-    write_csv(
-        folder / "sweep.csv", (name, "method", "objective", "draws", *_STATISTICS, "format_version"), rows
-    )
+    write_csv(folder / "sweep.csv", (name, "method", "objective", "draws", *_STATISTICS, "format_version"), rows)
     field.scenario.save(folder / "scenario.toml")
     from rismec_cli.plots.results import plot_sweep
 

@@ -26,17 +26,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy"
     )
     parser.add_argument("--seed", type=int, help="default: 0")
-    parser.add_argument(
-        "--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter"
-    )
+    parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser, split=False)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
     existing = parser.add_mutually_exclusive_group()
-    existing.add_argument(
-        "--resume", action="store_true", help="go on with the run in --out, or with the newest run"
-    )
+    existing.add_argument("--resume", action="store_true", help="go on with the run in --out, or with the newest run")
     existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
@@ -93,19 +89,16 @@ def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[s
     old = vars(stored.settings)
     if "env" in given:
         given["env"] = bare_id(given["env"])
-    asked = choose_settings(stored.scenario, **old | {"hyperparameters": hyperparameters}).hyperparameters
+    request: dict[str, Any] = old | {"hyperparameters": hyperparameters}
+    asked = choose_settings(stored.scenario, **request).hyperparameters
     changed = [name for name, value in given.items() if value != old[name]]
     changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name)]
     changed += differences(stored.scenario, options.scenario_of(arguments, stored.scenario))
     if changed:
-        raise InputError(
-            f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings"
-        )
+        raise InputError(f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings")
     if not arguments.channels and not arguments.channel_model:
         # A channel model is never imported on a run's own say, because that would run code.
         notes = stored.record.get("notes", {})
         arguments.channels, arguments.channel_axes = notes.get("channels"), notes.get("channel_axes")
     channels = options.channels_of(arguments, stored.scenario)
-    return resume(
-        folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True
-    )
+    return resume(folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True)

@@ -79,9 +79,7 @@ def make_figure(name: str, experiments: Experiments, folder: Path) -> None:
         for axes, (group, y) in zip(all_axes, panels, strict=True):
             _draw(axes, [curve for curve in curves if curve.group == group], x, y, data == "schemes")
             if len(groups) > 1:
-                axes.legend(
-                    fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3
-                )
+                axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False, handlelength=3)
         if len(groups) == 1:
             legend_below(figure, all_axes[0])
     write_csv(folder / f"{name}.csv", [*header, "format_version"], ([*row, FORMAT_VERSION] for row in rows))

@@ -22,8 +22,7 @@ def _estimates(rows: Sequence[dict[str, Any]], key: str) -> Array:
 def plot_learning_curve(folder: Path) -> None:
     with open(folder / "learning_curve.csv", newline="") as file:
         rows = [
-            [float(row[name] or "nan") for name in ("steps", "score", "outage_rate")]
-            for row in csv.DictReader(file)
+            [float(row[name] or "nan") for name in ("steps", "score", "outage_rate")] for row in csv.DictReader(file)
         ]
     steps, score, outages = np.array(rows).T
     figure, (axes,) = new_figure()
@@ -78,9 +77,7 @@ def plot_report(report: Report, folder: Path) -> None:
     save(figure, folder / "comparison.png")
 
 
-def plot_sweep(
-    field: str, values: Sequence[Any], typed: Sequence[str], reports: Sequence[Report], path: Path
-) -> None:
+def plot_sweep(field: str, values: Sequence[Any], typed: Sequence[str], reports: Sequence[Report], path: Path) -> None:
     label, unit = QUANTITIES[reports[0].goal.objective]
     numeric = all(isinstance(value, int | float) for value in values)
     order = np.argsort(values) if numeric else np.arange(len(values))

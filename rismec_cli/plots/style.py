@@ -31,9 +31,7 @@ def literal(name: str) -> str:
     return ("\u200b" if name.startswith("_") else "") + " ".join(name.split()).replace("$", r"\$")
 
 
-def new_figure(
-    columns: int = 1, size: tuple[float, float] = (6.4, 4.6), **shared: Any
-) -> tuple[Figure, list[Axes]]:
+def new_figure(columns: int = 1, size: tuple[float, float] = (6.4, 4.6), **shared: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure(size, dpi=150, layout="constrained")
     panels = list(figure.subplots(1, columns, squeeze=False, **shared)[0])
     for axes in panels:

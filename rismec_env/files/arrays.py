@@ -34,9 +34,7 @@ def read_npz(path: Path, wanted: Wanted = bool) -> dict[str, Array]:
                         np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                     )(file)
                 if dtype.hasobject:
-                    raise InputError(
-                        f"{path}: {name} holds pickled objects, which are never loaded: save numbers"
-                    )
+                    raise InputError(f"{path}: {name} holds pickled objects, which are never loaded: save numbers")
                 size += math.prod(shape) * max(dtype.itemsize, _COMPLEX_BYTES)
             require_fits(f"{path}, unpacked,", size)
             arrays = {}

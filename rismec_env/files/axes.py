@@ -23,9 +23,7 @@ def _order(text: str) -> str:
     letters = {word: letter for letter, word in _WORDS.items()}
     order = "".join(letters.get(word.removesuffix("s"), "?") for word in re.findall(r"\w+", text.lower()))
     if sorted(order) not in (["D", "K", "N"], ["K", "N"]):
-        raise InputError(
-            f"axes must put device, element and (for many draws) draw in g_iu's order, not {text!r}"
-        )
+        raise InputError(f"axes must put device, element and (for many draws) draw in g_iu's order, not {text!r}")
     return order
 
 
@@ -39,9 +37,7 @@ def _readings(shape: tuple[int, ...], kinds: str, sizes: Sizes, order: str | Non
     axes = [axis for axis in "D" + kinds if sizes[axis] != 1]
     if 0 in (sizes[axis] for axis in axes):
         return {"".join(axes)} if 0 in shape else set()
-    fitting = {
-        "".join(p) for p in itertools.permutations(axes) if tuple(sizes[axis] for axis in p) == _long(shape)
-    }
+    fitting = {"".join(p) for p in itertools.permutations(axes) if tuple(sizes[axis] for axis in p) == _long(shape)}
     return fitting if order is None else fitting & {"".join(axis for axis in order if axis in axes)}
 
 
@@ -93,10 +89,7 @@ def arrange(
 def _is_native(links: dict[str, Array], sizes: Sizes) -> bool:
     """Whether the arrays have exactly the shapes of a `Channels`."""
     leading = "D" if links["g_iu"].ndim == 3 else ""
-    return all(
-        links[name].shape == tuple(sizes[axis] for axis in leading + kinds)
-        for name, kinds in LINK_AXES.items()
-    )
+    return all(links[name].shape == tuple(sizes[axis] for axis in leading + kinds) for name, kinds in LINK_AXES.items())
 
 
 def _misfit(
@@ -109,9 +102,7 @@ def _misfit(
     name = next(name for name, orders in found.items() if not orders)
     wanted = f"{sizes['K']} devices and {sizes['N']} elements"
     source = (
-        f"{wanted} of the other links"
-        if scenario is None
-        else f"scenario's {wanted} (device_positions, num_elements)"
+        f"{wanted} of the other links" if scenario is None else f"scenario's {wanted} (device_positions, num_elements)"
     )
     stated = f", with the axes {axes}" if axes else ""
     return f"{name} has shape {links[name].shape}, which does not fit {sizes['D']} draws and the {source}{stated}"

@@ -67,18 +67,14 @@ def _find_header(file: TextIO) -> tuple[int, str, dict[str, int], int]:
             names = [_COLUMN_NAMES.get(_key(cell)) for cell in cells]
             columns = {name: index for index, name in enumerate(names) if name}
             if "link" in columns and ("value" in columns or "real" in columns):
-                if len(columns) < sum(map(bool, names)) or (
-                    "value" in columns and {"real", "imag"} & set(columns)
-                ):
+                if len(columns) < sum(map(bool, names)) or ("value" in columns and {"real", "imag"} & set(columns)):
                     raise InputError(f"line {number}: the header gives a column twice")
                 # An unknown column could be the imaginary part, so without that part it is not safe to skip one.
                 unknown = [cell for cell, name in zip(cells, names, strict=True) if cell.strip() and not name]
                 if unknown and "real" in columns and "imag" not in columns:
                     raise InputError(f"line {number}: there is no column imag, and {unknown[0]!r} is unknown")
                 return number, delimiter, columns, len(cells)
-    raise InputError(
-        "found no header with the columns draw, link, device, element, and value (or real and imag)"
-    )
+    raise InputError("found no header with the columns draw, link, device, element, and value (or real and imag)")
 
 
 class _Numbers:
@@ -123,16 +119,12 @@ def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
                 if not any(row) or row[0].startswith("#"):
                     continue
                 if any(row[width:]):
-                    raise InputError(
-                        "more cells than the header has; decimal commas need semicolons or quotes"
-                    )
+                    raise InputError("more cells than the header has; decimal commas need semicolons or quotes")
                 cells = {name: row[index] if index < len(row) else "" for name, index in columns.items()}
                 if _COLUMN_NAMES.get(_key(cells["link"])) == "link":
                     continue  # the header again, where files were joined
                 if cells.get("format_version"):
-                    require_version(
-                        "the file", _index("format_version", cells["format_version"]), newest_version
-                    )
+                    require_version("the file", _index("format_version", cells["format_version"]), newest_version)
                 places.extend((*_place(cells), start + reader.line_num))
                 gain = numbers.gain(cells["value" if "value" in cells else "real"])
                 gain += 1j * numbers.gain(cells["imag"]) if "imag" in cells else 0
@@ -154,8 +146,7 @@ def _place(cells: dict[str, str]) -> tuple[int, ...]:
     draw = _index("draw", cells["draw"]) if "draw" in cells else 0
     # A filler, such as 0 or NaN, in a column that does not apply is ignored.
     indices = (
-        _index(name, cells.get(name, "")) if kind in kinds else -1
-        for name, kind in (("device", "K"), ("element", "N"))
+        _index(name, cells.get(name, "")) if kind in kinds else -1 for name, kind in (("device", "K"), ("element", "N"))
     )
     return link, draw, *indices
 
@@ -178,18 +169,12 @@ def _assemble(places: Array, gains: Array) -> dict[str, Array]:
             if "N" not in kinds or sizes["N"]:
                 raise InputError(f"the link {name} is missing")
             continue
-        flat = np.ravel_multi_index(
-            [np.searchsorted(labels[axis], places[rows, 1 + axis]) for axis in axes], shape
-        )
+        flat = np.ravel_multi_index([np.searchsorted(labels[axis], places[rows, 1 + axis]) for axis in axes], shape)
         counts = np.bincount(flat, minlength=links[name].size)
         for wrong in np.flatnonzero(counts != 1)[:1]:
             index = np.unravel_index(wrong, shape)
-            where = ", ".join(
-                f"{_AXES[axis]} {labels[axis][at]}" for axis, at in zip(axes, index, strict=True)
-            )
+            where = ", ".join(f"{_AXES[axis]} {labels[axis][at]}" for axis, at in zip(axes, index, strict=True))
             lines = " and ".join(map(str, places[rows[flat == wrong][:2], 4]))
-            raise InputError(
-                f"{name} for {where} " + (f"is given twice, on lines {lines}" if lines else "is missing")
-            )
+            raise InputError(f"{name} for {where} " + (f"is given twice, on lines {lines}" if lines else "is missing"))
         links[name].flat[flat] = gains[rows]
     return links

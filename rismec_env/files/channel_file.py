@@ -36,9 +36,7 @@ def load_channels(source: str | os.PathLike[str], scenario: Scenario | None, axe
     if not path.is_file():
         raise InputError(f"no channel file {source}")
     try:
-        links = (
-            read_channel_csv(path, FORMAT_VERSION) if suffix == ".csv" else _read_arrays(path, scenario, axes)
-        )
+        links = read_channel_csv(path, FORMAT_VERSION) if suffix == ".csv" else _read_arrays(path, scenario, axes)
         channels = Channels(**links)
         require_count("the number of devices", channels.num_devices, most=MAX_DEVICES)
         require_count("the number of elements", channels.num_elements, least=0, most=MAX_ELEMENTS)
@@ -72,9 +70,7 @@ def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dic
         if found[name].dtype.kind not in "iufc":
             raise InputError(f"{name} must be a numeric array, not a cell, a text or a struct")
         for place in np.argwhere(~np.isfinite(found[name]))[:1]:
-            where = (
-                f"({', '.join(map(str, place + 1))})" if read is array_files.read_mat else str(place.tolist())
-            )
+            where = f"({', '.join(map(str, place + 1))})" if read is array_files.read_mat else str(place.tolist())
             raise InputError(f"{name}{where} is {found[name][tuple(place)]}, not a finite gain")
     return arrange(found, scenario, axes, exact_shapes=read is array_files.read_npz)
 
@@ -82,9 +78,7 @@ def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dic
 def save_channels(channels: Channels, path: str | os.PathLike[str], mat_version: str) -> None:
     suffix = checked_suffix(path)
     if len(channels.batch_shape) > 1:
-        raise InputError(
-            f"a channel file has one draw axis, but these channels have the axes {channels.batch_shape}"
-        )
+        raise InputError(f"a channel file has one draw axis, but these channels have the axes {channels.batch_shape}")
     if suffix == ".csv":
         write_channel_csv(channels, path, FORMAT_VERSION)
         return

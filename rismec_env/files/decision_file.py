@@ -24,9 +24,7 @@ def save_decisions(
     each field has the axes (method, draw, device or element).
     """
     suffix = checked_suffix(path)
-    fields = {
-        name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__
-    }
+    fields = {name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__}
     fields["feasible"] = status
     if suffix == ".csv":
         header = ("draw", "method", "field", "index", "value", "format_version")

@@ -26,20 +26,14 @@ def encoding_of(path: Path) -> str:
 
 def require_version(path: object, version: object, newest: int) -> None:
     if isinstance(version, bool) or version not in range(1, newest + 1):
-        raise InputError(
-            f"{path} has format_version {version!r}, and this rismec reads up to {newest}: upgrade it"
-        )
+        raise InputError(f"{path} has format_version {version!r}, and this rismec reads up to {newest}: upgrade it")
 
 
 def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Texts that a spreadsheet would run as formulas get a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
 
     with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")

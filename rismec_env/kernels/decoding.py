@@ -93,9 +93,7 @@ def _affordable_frequency(device: Any, f: float, budget: float) -> float:
 
 
 @kernel
-def needed_time(
-    device: Any, g: float, h: float, demand: float, to: float, rho: float, p: float, f: float
-) -> float:
+def needed_time(device: Any, g: float, h: float, demand: float, to: float, rho: float, p: float, f: float) -> float:
     """The backscatter time that a device still needs for its demand, at most one frame."""
     missing = demand - device.frame_duration * f / device.cycles_per_bit
     if to > 0:
@@ -107,9 +105,7 @@ def needed_time(
 
 
 @kernel
-def _economise(
-    device: Any, g: float, stored: float, beacon_time: float, plan: Array, row: int, k: int
-) -> None:
+def _economise(device: Any, g: float, stored: float, beacon_time: float, plan: Array, row: int, k: int) -> None:
     """A device that cannot pay for its plan shortens its active slot, then slows a fast CPU, then reflects less."""
     tb, to, rho, p, f = plan[0, row, k], plan[1, row, k], plan[2, row, k], plan[3, row, k], plan[4, row, k]
     incident, cpu_cost = device.max_beacon_power * g, device.capacitance * device.frame_duration
@@ -163,9 +159,7 @@ def decode_allocation(
             if demand_first:
                 g, h, wanted = gains[0, row, k], gains[1, row, k], demand[row % len(demand), k]
                 most = duration * harvested_power(table[k], table[k].max_beacon_power * g)
-                plan[4, row, k] = _affordable_frequency(
-                    table[k], plan[4, row, k], stored[row % len(stored), k] + most
-                )
+                plan[4, row, k] = _affordable_frequency(table[k], plan[4, row, k], stored[row % len(stored), k] + most)
                 to, rho, p, f = plan[1, row, k], plan[2, row, k], plan[3, row, k], plan[4, row, k]
                 plan[0, row, k] = needed_time(table[k], g, h, wanted, to, rho, p, f)
             needed += plan[0, row, k]
@@ -179,7 +173,5 @@ def decode_allocation(
             beacon_time += plan[0, row, k]
         if demand_first:
             for k in range(devices):
-                _economise(
-                    table[k], gains[0, row, k], stored[row % len(stored), k], beacon_time, plan, row, k
-                )
+                _economise(table[k], gains[0, row, k], stored[row % len(stored), k], beacon_time, plan, row, k)
     return plan

@@ -15,10 +15,18 @@ Links = tuple[Array, Array, Array, Array, Array, Array]
 @kernel
 def _empty_links(count: int, devices: int, elements: int) -> Links:
     """The six links, with each draw's entries in one row."""
-    g_pu, h_um = np.empty((count, devices), np.complex128), np.empty((count, devices), np.complex128)
-    g_pi, h_im = np.empty((count, elements), np.complex128), np.empty((count, elements), np.complex128)
-    size = (count, devices * elements)
-    return g_pu, g_pi, np.empty(size, np.complex128), h_um, np.empty(size, np.complex128), h_im
+    # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
+    each, shared, both = count * devices, count * elements, count * devices * elements
+    block = np.empty((2, each + shared + both), np.complex128)
+    g, h = block[0], block[1]
+    return (
+        g[:each].reshape(count, devices),
+        g[each : each + shared].reshape(count, elements),
+        g[each + shared :].reshape(count, devices * elements),
+        h[:each].reshape(count, devices),
+        h[each + shared :].reshape(count, devices * elements),
+        h[each : each + shared].reshape(count, elements),
+    )
 
 
 @kernel
@@ -33,9 +41,7 @@ def _fill(links: Links, row: int, normals: Array, deviation: Array, mean: Array)
     at = 0
     for link in links:
         for n in range(link.shape[1]):
-            link[row, n] = (
-                complex(normals[2 * at] * deviation[at], normals[2 * at + 1] * deviation[at]) + mean[at]
-            )
+            link[row, n] = complex(normals[2 * at] * deviation[at], normals[2 * at + 1] * deviation[at]) + mean[at]
             at += 1
 
 

@@ -93,9 +93,7 @@ def _outside(value: float, limit: float) -> float:
 
 
 @kernel
-def frame_outcome(
-    table: Array, gains: Array, allocation: Array, stored: Array, demand: Array
-) -> tuple[Array, Array]:
+def frame_outcome(table: Array, gains: Array, allocation: Array, stored: Array, demand: Array) -> tuple[Array, Array]:
     """Per-device and per-frame results, in the order of `Outcome`'s fields."""
     count, devices = allocation.shape[1:]
     each, whole = np.empty((8, count, devices)), np.empty((4, count))

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TORCH := $(shell grep '^torch==' constraints.txt)
+
+.PHONY: run test install benchmark paper leaderboard examples
+
+run: install
+	$(BIN)/python train.py --algo ppo
+	$(BIN)/python evaluate.py
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+install: .venv/installed
+
+benchmark: install
+	$(BIN)/python -m benchmarks
+
+paper: install
+	$(BIN)/rismec paper --out results/paper
+
+leaderboard: install
+	$(BIN)/python -m benchmarks.learning
+
+# Other RL libraries pin their own dependencies, so they get environments of their own.
+examples: .venv-examples/installed .venv-rllib/installed
+	.venv-examples/bin/python examples/with_stable_baselines3.py
+	.venv-examples/bin/python examples/with_tianshou.py
+	.venv-examples/bin/python examples/with_torchrl.py
+	.venv-rllib/bin/python examples/with_rllib.py
+	.venv-examples/bin/python examples/own_channel_model.py
+	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" jupyter execute examples/tutorial.ipynb
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	touch $@
+
+.venv-%/installed: pyproject.toml examples/requirements-%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install $(TORCH) -e . -r examples/requirements-$*.txt
+	touch $@

@@ -1,0 +1,25 @@
+"""Run the speed and accuracy benchmarks, or the ones that are named, and print a Markdown table."""
+
+import sys
+
+from tabulate import tabulate
+from threadpoolctl import threadpool_limits
+
+from baselines.scoring.workers import warm_up
+from baselines.threads import using_jobs
+from benchmarks import accuracy, speed
+from rismec_env.errors import require_choice
+
+BENCHMARKS = speed.BENCHMARKS | accuracy.BENCHMARKS
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(BENCHMARKS)
+    for name in names:
+        require_choice("benchmark", name, BENCHMARKS)
+    warm_up()
+    rows = []
+    for name in names:
+        print(f"running {name}", file=sys.stderr)
+        with threadpool_limits(1), using_jobs(1):
+            rows += list(BENCHMARKS[name]())
+    print(tabulate(rows, ("what", "target", "measured"), "github"))

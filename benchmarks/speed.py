@@ -1,0 +1,158 @@
+"""Speed and memory. Each ratio is measured in one process, on one core, with its two sides taking turns."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import gymnasium
+import numpy as np
+
+from baselines import solve_algorithm2, solve_allocation, solve_oracle
+from baselines.allocation import conic
+from baselines.kernels.problem import EFFICIENCY
+from rismec_env import Scenario, draw_channels
+
+Row = tuple[str, str, str]
+Job = Callable[[], object]
+
+
+def race(*jobs: Job, rounds: int = 7, repeats: int = 1) -> list[float]:
+    """Each job's median time for one call, after a call that warms it up."""
+    times = np.empty((rounds + 1, len(jobs)))
+    for round_, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        for _ in range(repeats):
+            jobs[index]()
+        times[round_, index] = (time.perf_counter() - start) / repeats
+    return list(np.median(times[1:], axis=0))
+
+
+def _stepper(count: int, scenario: Scenario | None = None, mode: str = "vector_entry_point") -> Job:
+    options = {"vector_kwargs": {"autoreset_mode": "SameStep"}} if mode == "sync" else {}
+    env = gymnasium.make_vec("RisMec-v0", count, mode, scenario=scenario, **options)  # type: ignore[arg-type]
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    return partial(env.step, env.action_space.sample())
+
+
+def allocation() -> Iterator[Row]:
+    scenario = Scenario()
+    channels, phases = draw_channels(scenario, 1, 4000), np.zeros(20)
+    few = channels[np.flatnonzero(solve_allocation(scenario, channels, phases).feasible)]
+    batch, few = few, few[:50]
+    # The bare solve of the compiled cvxpy problem, without our checks around it.
+    program = conic._program(scenario.num_devices, EFFICIENCY, True)
+    compiled, checked, bare = race(
+        partial(solve_allocation, scenario, batch, phases),
+        partial(solve_allocation, scenario, few, phases, solver="conic"),
+        lambda: [conic.run_clarabel(program.problem, {}) for _ in few],
+    )
+    compiled, checked, bare = compiled / len(batch), checked / len(few), bare / len(few)
+    measured = f"{bare / compiled:.0f}× ({compiled * 1e6:.1f} µs against {bare * 1e3:.2f} ms"
+    measured += f"; {checked * 1e3:.2f} ms as `conic`)"
+    yield "compiled allocation against precompiled cvxpy with Clarabel", "≥ 100×", measured
+
+
+def oracle() -> Iterator[Row]:
+    scenario = Scenario()
+    channels = draw_channels(scenario, 2, 30)
+    solve_algorithm2(scenario, channels[0], max_rounds=1)
+    seconds, values = np.empty((2, len(channels))), []
+    for index, draw in enumerate(channels):
+        start = time.perf_counter()
+        solution = solve_algorithm2(scenario, draw)
+        middle = time.perf_counter()
+        best = solve_oracle(scenario, channels)
+        seconds[:, index] = middle - start, (time.perf_counter() - middle) / len(channels)
+        values.append(solution.outcome.energy_efficiency if solution.feasible else 0.0)
+    slow, fast = seconds.mean(1)
+    gain = best.outcome.energy_efficiency.mean() / np.mean(values)
+    measured = f"{slow / fast:,.0f}× ({fast * 1e3:.2f} ms against {slow:.2f} s), with {gain:.2f}× the EE"
+    yield "oracle against Algorithm 2, per draw", "≥ 2,000×, and more EE", measured
+    yield "Algorithm 2's median time", "< 15 s", f"{np.median(seconds[0]):.2f} s"
+
+
+def envs() -> Iterator[Row]:
+    rng, native = np.random.default_rng(0), _stepper(1024)
+    step, normals = race(native, partial(rng.standard_normal, (1024, 416)), repeats=20)
+    yield (
+        "vector step at 1,024 envs against drawing its normals",
+        "≤ 1.5× the time",
+        f"{step / normals:.2f}× ({step * 1e3:.1f} ms)",
+    )
+    step, looped = race(native, _stepper(1024, mode="sync"), repeats=3)
+    yield "vector step against `SyncVectorEnv`", "≥ 20×", f"{looped / step:.0f}×"
+
+    def episode(name: str) -> Job:
+        env = gymnasium.make(name)
+        env.action_space.seed(0)
+        action = env.action_space.sample()
+        return lambda: (env.reset(), env.step(action))
+
+    ours, pendulum = race(episode("RisMec-v0"), episode("Pendulum-v1"), repeats=2000)
+    yield (
+        "reset and step against `Pendulum-v1`",
+        "≤ 4× the time",
+        f"{ours / pendulum:.1f}× ({ours * 1e6:.0f} µs)",
+    )
+
+
+def training() -> Iterator[Row]:
+    from agents import train
+
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        trained = train("ppo", out=folder, steps=100_000)
+        share = trained.env_seconds / (time.perf_counter() - start)
+    yield "share of PPO's wall time in the env and its adapter (100,000 steps)", "< 25%", f"{share:.1%}"
+
+
+def _peak_bytes(job: Job) -> int:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _with_devices(count: int) -> Scenario:
+    """The default devices' area and total demand, shared by `count` devices."""
+    positions = np.random.default_rng(0).uniform((10, -3), (14, 2), (count, 2))
+    return Scenario(device_positions=positions, min_bits=8e4 / count)  # type: ignore[arg-type]
+
+
+def scaling() -> Iterator[Row]:
+    series = {
+        "N from 20 to 200 to 2,000": [Scenario(num_elements=count) for count in (20, 200, 2000)],
+        "K from 4 to 40": [_with_devices(4), _with_devices(40)],
+    }
+    for label, scenarios in series.items():
+        workloads: dict[str, list[Job]] = {
+            "vector step at 64 envs": [_stepper(64, scenario) for scenario in scenarios],
+            "oracle": [partial(solve_oracle, scenario, draw_channels(scenario, 3, 32)) for scenario in scenarios],
+        }
+        for name, jobs in workloads.items():
+            times = np.array(race(*jobs, repeats=1 if name == "oracle" else 10))
+            peaks = np.array([_peak_bytes(job) for job in jobs])
+            growth = (", ".join(f"{ratio:.1f}×" for ratio in values[1:] / values[:-1]) for values in (times, peaks))
+            target = "≤ 100×" if name == "oracle" and label.startswith("K") else "≤ 12×"
+            yield f"{name}, {label}", target, "time {}; memory {}".format(*growth)
+
+
+def memory() -> Iterator[Row]:
+    import resource
+
+    with tempfile.TemporaryDirectory() as folder:
+        flags = f"pretrained:ppo --draws 100000 --baselines focus no-ris --no-cache --out {folder}".split()
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "evaluate.py", *flags], check=True, capture_output=True)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    measured = f"{peak:.0f} MiB, in {time.perf_counter() - start:.0f} s on all cores"
+    yield "evaluating 100,000 draws (an agent, the oracle, `focus`, `no-ris`)", "< 1 GiB", measured
+
+
+BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training)}

@@ -1,0 +1,56 @@
+"""RLlib's PPO with several env runners. Set RAY_ADDRESS to spread them over a running Ray cluster."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import gymnasium
+import torch
+from common import ENV_ID, STEPS, report
+
+ON_CLUSTER = "RAY_ADDRESS" in os.environ
+os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+if not ON_CLUSTER:
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on every system, this keeps Ray on 127.0.0.1
+    # Even with usage statistics off, Ray asks cloud metadata servers where it runs unless it finds this file.
+    home = tempfile.TemporaryDirectory()
+    os.environ["HOME"] = home.name
+    Path(home.name, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+
+import ray  # noqa: E402 - Ray reads the settings above when it is imported
+from ray.rllib.algorithms.ppo import PPOConfig  # noqa: E402
+from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig  # noqa: E402
+from ray.tune import register_env  # noqa: E402
+
+ray.init(**({} if ON_CLUSTER else {"address": "local", "include_dashboard": False, "num_cpus": 3, "num_gpus": 0}))
+register_env("rismec", lambda _, name=ENV_ID: gymnasium.make(name))
+algorithm = (
+    PPOConfig()
+    .environment("rismec", normalize_actions=False)
+    .env_runners(num_env_runners=int(os.environ.get("ENV_RUNNERS", 2)), num_envs_per_env_runner=32)
+    .rl_module(model_config=DefaultModelConfig(fcnet_hiddens=[64, 64], vf_share_layers=False, free_log_std=True))
+    .training(
+        gamma=0.0,
+        lr=1e-3,
+        train_batch_size_per_learner=2048,
+        minibatch_size=256,
+        num_epochs=4,
+        use_kl_loss=False,
+    )
+    .debugging(seed=0, log_level="ERROR")
+    .build_algo()
+)
+
+
+@torch.no_grad()
+def act(observations):
+    output = algorithm.get_module().forward_inference({"obs": torch.as_tensor(observations)})
+    return output["action_dist_inputs"].chunk(2, -1)[0].numpy()
+
+
+report("ray", "before", act)
+for _ in range(STEPS // 2 // 2048):  # half the steps: RLlib's bookkeeping for each episode is slow
+    algorithm.train()
+report("ray", "after", act)
+algorithm.stop()
+ray.shutdown()

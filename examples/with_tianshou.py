@@ -1,0 +1,63 @@
+"""Tianshou's PPO."""
+
+import gymnasium
+import numpy as np
+import torch
+from common import ENV_ID, STEPS, report
+from tianshou.algorithm import PPO
+from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
+from tianshou.algorithm.optim import AdamOptimizerFactory
+from tianshou.data import Collector, VectorReplayBuffer
+from tianshou.env import DummyVectorEnv
+from tianshou.trainer import OnPolicyTrainerParams
+from tianshou.utils.net.common import Net
+from tianshou.utils.net.continuous import ContinuousActorProbabilistic, ContinuousCritic
+
+torch.manual_seed(0)
+np.random.seed(0)  # noqa: NPY002 - Tianshou shuffles with the global generator
+env = gymnasium.make(ENV_ID)
+envs = DummyVectorEnv([lambda: gymnasium.make(ENV_ID)] * 64)
+envs.seed(0)
+
+
+def body():
+    return Net(state_shape=env.observation_space.shape, hidden_sizes=[64, 64], activation=torch.nn.Tanh)
+
+
+actor = ContinuousActorProbabilistic(preprocess_net=body(), action_shape=env.action_space.shape, unbounded=True)
+torch.nn.init.constant_(actor.sigma_param, -1.0)
+policy = ProbabilisticActorPolicy(
+    actor=actor,
+    dist_fn=lambda output: torch.distributions.Independent(torch.distributions.Normal(*output), 1),
+    action_space=env.action_space,
+    action_scaling=False,
+)
+algorithm = PPO(
+    policy=policy,
+    critic=ContinuousCritic(preprocess_net=body()),
+    optim=AdamOptimizerFactory(lr=5e-4),
+    gamma=0.0,
+    eps_clip=0.2,
+    ent_coef=0.0,
+)
+
+
+@torch.no_grad()
+def act(observations):
+    return actor(observations)[0][0].numpy()
+
+
+report("tianshou", "before", act)
+algorithm.run_training(
+    OnPolicyTrainerParams(
+        training_collector=Collector(algorithm, envs, VectorReplayBuffer(2048, len(envs))),
+        max_epochs=1,
+        epoch_num_steps=STEPS,
+        collection_step_num_env_steps=2048,
+        update_step_num_repetitions=4,
+        batch_size=256,
+        show_progress=False,
+        verbose=False,
+    )
+)
+report("tianshou", "after", act)

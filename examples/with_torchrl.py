@@ -1,0 +1,48 @@
+"""TorchRL's PPO loss, on the natively batched env."""
+
+import gymnasium
+import torch
+from common import ENV_ID, STEPS, report
+from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
+from torchrl.envs import GymWrapper
+from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor, ValueOperator
+from torchrl.objectives import ClipPPOLoss
+
+torch.manual_seed(0)
+env = GymWrapper(gymnasium.make_vec(ENV_ID, 2048))
+env.set_seed(0)
+inputs, outputs = env.observation_spec["observation"].shape[-1], env.action_spec.shape[-1]
+
+mean = MLP(inputs, outputs, num_cells=[64, 64])
+gaussian = torch.nn.Sequential(mean, AddStateIndependentNormalScale(outputs, init_value=-1.0))
+actor = ProbabilisticActor(
+    TensorDictModule(gaussian, ["observation"], ["loc", "scale"]),
+    in_keys=["loc", "scale"],
+    distribution_class=IndependentNormal,
+    default_interaction_type="random",
+    return_log_prob=True,
+)
+critic = ValueOperator(MLP(inputs, 1, num_cells=[64, 64]), in_keys=["observation"])
+loss = ClipPPOLoss(actor, critic, entropy_bonus=False, normalize_advantage=True)
+optimiser = torch.optim.Adam(loss.parameters(), lr=5e-4)
+
+
+@torch.no_grad()
+def act(observations):
+    return mean(torch.as_tensor(observations)).numpy()
+
+
+report("torchrl", "before", act)
+for _ in range(STEPS // 2048):
+    with torch.no_grad():
+        batch = critic(env.rollout(1, actor).reshape(-1))
+    # An episode is one frame, so the return is the reward.
+    batch["value_target"] = batch["next", "reward"].float()
+    batch["advantage"] = batch["value_target"] - batch["state_value"]
+    for _ in range(4):
+        for rows in torch.randperm(len(batch)).split(256):
+            losses = loss(batch[rows])
+            optimiser.zero_grad()
+            (losses["loss_objective"] + losses["loss_critic"]).backward()
+            optimiser.step()
+report("torchrl", "after", act)

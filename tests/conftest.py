@@ -1,0 +1,69 @@
+import json
+import os
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rismec_env import Channels, Scenario, draw_channels
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parent / "data"
+
+
+def reference_cases(name):
+    """Each case with its scenario and channels built."""
+    cases = json.loads((DATA / name).read_text())
+    for case in cases:
+        case["scenario"] = Scenario(**case["scenario"])
+        links = case["channels"].items()
+        case["channels"] = Channels(**{name: np.array(v["re"]) + 1j * np.array(v["im"]) for name, v in links})
+    return cases
+
+
+def line_of_devices(count, **fields):
+    return Scenario(device_positions=[(9 + k, 1 + k % 2) for k in range(count)], **fields)
+
+
+@pytest.fixture(autouse=True)
+def own_folders(tmp_path, monkeypatch):
+    monkeypatch.setenv("RISMEC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def scenario():
+    return Scenario()
+
+
+@pytest.fixture
+def channels(scenario):
+    return draw_channels(scenario, np.random.default_rng(11), 30)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, and return its status, output and messages."""
+    from rismec_cli.main import main
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from conftest import reference_cases
+
+from baselines import SolverError, solve_allocation
+from baselines.allocation import conic, solve
+from baselines.kernels.problem import NOT_CONVERGED
+from benchmarks import checks
+from rismec_env import InputError, Scenario
+
+OPTIMA = {"throughput": "max_bits", "energy": "min_energy", "efficiency": "max_energy_efficiency"}
+
+
+@pytest.mark.parametrize("solver", ["compiled", "conic", "closed_form"])
+@pytest.mark.parametrize("case", reference_cases("allocation_cases.json"))
+def test_agrees_with_the_reference(case, solver):
+    problem = case["scenario"], case["channels"], case["phases"]
+    for modes, expected in case["expected"].items():
+        for objective, key in OPTIMA.items():
+            solution = solve_allocation(*problem, objective, modes, solver=solver)
+            if expected is None or expected[key] is None:
+                assert (solution.feasible, solution.decision, solution.outcome) == (False, None, None)
+                continue
+            assert solution.outcome.feasible and solution.solver == solver
+            assert checks.value_of(solution, objective) == pytest.approx(expected[key], rel=1e-4)
+            assert modes == "hybrid" or not solution.decision.active_time.any()
+            assert modes != "backscatter" or not solution.decision.cpu_frequency.any()
+        for point in (expected or {}).get("tchebycheff", []):
+            outcome = solve_allocation(*problem, "tchebycheff", modes, point["alpha"], solver).outcome
+            assert (outcome.bits.sum(), outcome.consumed.sum()) == pytest.approx(
+                (point["bits"], point["energy"]), rel=1e-3
+            )
+
+
+@pytest.mark.parametrize(("scenario", "channels", "goal"), list(checks.random_problems(1, scenarios=24, draws=15)))
+def test_compiled_meets_the_kkt_conditions_and_the_conic_solver(scenario, channels, goal):
+    compiled, reference = (
+        solve_allocation(scenario, channels, [], solver=name, **goal) for name in ("compiled", "conic")
+    )
+    np.testing.assert_array_equal(compiled.feasible, reference.feasible)
+    np.testing.assert_allclose(*(checks.value_of(s, goal["objective"]) for s in (compiled, reference)), rtol=1e-4)
+    assert np.all(checks.kkt_residuals(scenario, channels, compiled, goal["modes"]) < 1e-6)
+
+
+@pytest.mark.parametrize("solver", ["conic", "closed_form"])
+@pytest.mark.parametrize("objective", list(OPTIMA))
+def test_every_solver_returns_the_multipliers(scenario, channels, solver, objective):
+    solution = solve_allocation(scenario, channels[:4], np.zeros(20), objective, solver=solver)
+    residuals = checks.kkt_residuals(scenario, channels[:4], solution, "hybrid")
+    assert len(residuals) and residuals.max() < 1e-3
+
+
+def test_subgradient_steps_give_a_feasible_answer_below_the_optimum(scenario, channels):
+    problem = scenario, channels[0], np.zeros(20), "throughput"
+    solution = solve_allocation(*problem, solver="closed_form", dual_update="subgradient")
+    best = solve_allocation(*problem).outcome.bits.sum()
+    assert solution.outcome.feasible and 0.8 * best < solution.outcome.bits.sum() <= best * (1 + 1e-6)
+
+
+def test_falls_back_on_the_conic_solver_and_says_so(scenario, channels, monkeypatch):
+    expected, kernel = solve_allocation(scenario, channels[0], np.zeros(20)), solve.solve_rows
+
+    def stalling(*arguments):
+        status, points, summaries = kernel(*arguments)
+        return np.full_like(status, NOT_CONVERGED), 0 * points, summaries
+
+    monkeypatch.setattr(solve, "solve_rows", stalling)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        solution = solve_allocation(scenario, channels[0], np.zeros(20))
+    assert solution.solver == "conic"
+    assert solution.outcome.energy_efficiency == pytest.approx(expected.outcome.energy_efficiency, rel=1e-6)
+    monkeypatch.setattr(conic, "run_clarabel", lambda *_: "solver_error")
+    with pytest.warns(RuntimeWarning), pytest.raises(SolverError):
+        solve_allocation(scenario, channels[0], np.zeros(20))
+
+
+def test_cores_do_not_change_the_answer(scenario, channels):
+    phases = np.random.default_rng(0).uniform(0, 7, (600, 20))
+    one, two = (solve_allocation(scenario, channels[0], phases, jobs=jobs) for jobs in (1, 2))
+    np.testing.assert_array_equal(one.outcome.bits, two.outcome.bits)
+
+
+def test_no_demand(channels):
+    problem = Scenario(min_bits=0), channels[0], np.zeros(20)
+    with pytest.raises(InputError, match="min_bits"):
+        solve_allocation(*problem)
+    assert solve_allocation(*problem, "energy").outcome.consumed.sum() == 0
+    assert solve_allocation(*problem, "throughput").outcome.bits.sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": "eficiency"}, "'efficiency'"),
+        ({"objective": "tchebycheff"}, "alpha"),
+        ({"alpha": 0.5}, "alpha"),
+        ({"solver": "x"}, "solver"),
+    ],
+)
+def test_bad_options(scenario, channels, options, message):
+    with pytest.raises(InputError, match=message):
+        solve_allocation(scenario, channels[0], np.zeros(20), **options)
