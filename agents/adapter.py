@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
-from rismec_env import InputError, RisMecVectorEnv, simulate
+from rismec_env import InputError, RisMecVectorEnv
 from rismec_env.jit import Array
 
 
@@ -42,16 +42,20 @@ class BatchedVecEnv(VecEnv):
         self.seconds += time.perf_counter() - start
         return observation, reward, terminated, infos
 
-    def try_actions(self, actions: Array) -> Array:
-        """The rewards (tries, envs) of several actions (tries, envs, size) in each env's current frame."""
+    def try_actions(self, actions: Array) -> tuple[Array, Array | None]:
+        """Try actions (tries, envs, size) on the current frame, without moving on.
+
+        Returns their rewards and, with batteries, the charge that they leave as a share of the capacity.
+        """
         start, core = time.perf_counter(), self._core
-        frame, truth = core._episodes.frame, core._episodes.true_channels()
-        decisions = (core._coder.decode(core._coder.checked(rows, (self.num_envs,)), frame) for rows in actions)
-        rewards = self._shaped(
-            np.array([core._reward(simulate(core.scenario, truth, decision)) for decision in decisions])
+        episodes, capacity = core._episodes, core.scenario.per_device("battery_capacity")
+        decisions = (
+            core._coder.decode(core._coder.checked(rows, (self.num_envs,)), episodes.frame) for rows in actions
         )
+        outcomes, levels, _ = zip(*map(episodes.play, decisions), strict=True)
+        rewards = self._shaped(np.array([core._reward(outcome) for outcome in outcomes]))
         self.seconds += time.perf_counter() - start
-        return rewards
+        return rewards, np.array(levels) / capacity if episodes.battery else None
 
     def _shaped(self, reward: Array) -> Array:
         return np.where(reward >= 0, reward * self.reward_scale + self.feasible_bonus, reward).astype(np.float32)

@@ -12,7 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 
 from agents.features import Design
 from agents.group import GroupGradient
-from agents.policies import EquivariantPolicy, EquivariantSACPolicy, EquivariantTD3Policy
+from agents.policies import EquivariantPolicy, EquivariantSACPolicy, EquivariantTD3Policy, GroupPolicy
 from rismec_env import RisMecEnv
 from rismec_env.jit import Array
 
@@ -26,7 +26,7 @@ class Algorithm:
 
     @property
     def off_policy(self) -> bool:
-        return self.policy is not EquivariantPolicy
+        return not issubclass(self.policy, EquivariantPolicy)
 
     def accepted(self) -> dict[str, Any]:
         """Every hyperparameter that can be set, with its default."""
@@ -104,7 +104,7 @@ ALGORITHMS = {
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
     "group": Algorithm(
         GroupGradient,
-        EquivariantPolicy,
+        GroupPolicy,
         10_000_000,
         OWN
         | {
@@ -118,7 +118,7 @@ ALGORITHMS = {
     ),
 }
 # What changes when frames depend on one another, and for a plain MLP.
-BATTERY = {"gamma": 0.85}
+BATTERY = {"gamma": 0.85, "gae_lambda": 0.2}
 MLP = {"width": 128, "learning_rate": 1e-3}
 
 

@@ -2,35 +2,53 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3 import PPO
+from torch import Tensor
+
+from agents.policies import GroupPolicy
 
 
 class GroupGradient(PPO):
     """Each draw gets `group_size` noisy actions, in mirrored pairs, and each is judged against its mirror.
 
     The env is far cheaper than the network, so this buys a much cleaner gradient for each pass through the
-    network than a learned critic gives. It uses rewards only, and needs one-frame episodes. Every action tried
-    counts as a step. It derives from PPO for the training loop and the file format.
+    network than a critic of states gives. It uses rewards only. With batteries, an action also earns the learned
+    worth of the energy that it leaves. Every action tried counts as a step. It derives from PPO for the training
+    loop and the file format.
     """
 
     def __init__(self, *args: Any, group_size: int = 16, **kwargs: Any) -> None:
         self.group_size = group_size
+        self._left: tuple[Tensor, Tensor] | None = None  # the last frame's description, and the energy it left
         super().__init__(*args, **kwargs)
 
     def collect_rollouts(self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int) -> bool:
         callback.on_rollout_start()
-        gaussian: Any = self.policy.get_distribution(torch.as_tensor(self._last_obs)).distribution
+        policy, observation = self.policy, torch.as_tensor(self._last_obs)
+        if isinstance(policy, GroupPolicy):
+            mean, description = policy.controller(observation)
+            gaussian: Any = policy._distribution(mean).distribution
+        else:
+            gaussian = policy.get_distribution(observation).distribution
         mean, deviation = gaussian.mean, gaussian.stddev.detach()
         noise = torch.randn(self.group_size // 2, *mean.shape)
         actions = (mean.detach() + deviation * torch.cat([noise, -noise])).numpy()
-        rewards = env.try_actions(actions[1:])
-        self._last_obs, first, _, _ = env.step(actions[0])
-        ahead, behind = torch.as_tensor(np.vstack([first, rewards])).chunk(2)
+        rewards, charges = env.try_actions(actions)
+        # One of the actions moves the episodes on. Each env's is as good a sample as any other.
+        self._last_obs, _, ended, _ = env.step(actions[0])
+        returns, self._loss = torch.as_tensor(rewards), torch.zeros(())
+        if charges is not None and isinstance(policy, GroupPolicy):
+            charge = torch.as_tensor(charges, dtype=torch.float32)
+            with torch.no_grad():
+                returns = returns + (0.0 if ended[0] else self.gamma) * policy.worth(description, charge)
+            if self._left is not None:
+                self._loss = self.vf_coef * ((policy.worth(*self._left) - returns.mean(0)) ** 2).mean()
+            self._left = None if ended[0] else (description, charge[0])
+        ahead, behind = returns.chunk(2)
         slope = ((ahead - behind)[..., None] * noise).mean(0) / (2 * deviation)
         # Outside the box the reward is flat, so nothing else would bring a mean back.
-        self._loss = (0.05 * torch.relu(mean.abs() - 1.1) ** 2 - slope * mean).sum(1).mean()
+        self._loss = self._loss + (0.05 * torch.relu(mean.abs() - 1.1) ** 2 - slope * mean).sum(1).mean()
         self.num_timesteps += len(actions) * env.num_envs
         return bool(callback.on_step())
 
@@ -42,4 +60,4 @@ class GroupGradient(PPO):
         self.policy.optimizer.step()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_loss"]
+        return [*super()._excluded_save_params(), "_loss", "_left"]

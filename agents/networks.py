@@ -125,6 +125,26 @@ class Appraiser(nn.Module):
         return self.value(pooled(self.exchange(self.embed(description), description)))
 
 
+class EnergyWorth(nn.Module):
+    """The expected return from the next frame on, given what each battery holds when this frame ends.
+
+    It is a sum of saturating curves in the charges, so one pass through the network prices any number of actions.
+    """
+
+    SCALES = (0.03, 0.1, 0.3, 1.0)  # as shares of the capacity
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        features = GAIN_FEATURES + CONTEXT_FEATURES
+        self.base = Appraiser(features, width)
+        self.heights = nn.Sequential(nn.Linear(features, width), nn.SiLU(), _quiet(width, [-2.0] * len(self.SCALES)))
+
+    def forward(self, description: Tensor, charge: Tensor) -> Tensor:
+        lacking = torch.exp(-charge[..., None] / torch.tensor(self.SCALES))
+        loss = (nn.functional.softplus(self.heights(description)) * lacking).sum((-1, -2))
+        return 10 * self.base(description)[:, 0] - loss
+
+
 class ActionAppraiser(nn.Module):
     """Q(observation, action). It reads the phases through the gains that they give."""
 

@@ -12,7 +12,7 @@ from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import Tensor, nn
 
 from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design
-from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller
+from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller, EnergyWorth
 
 
 class EquivariantPolicy(ActorCriticPolicy):
@@ -62,6 +62,14 @@ class EquivariantPolicy(ActorCriticPolicy):
         mean, description = self.controller(obs.float())
         distribution = self._distribution(mean)
         return self.appraiser(description), distribution.log_prob(actions), distribution.entropy()
+
+
+class GroupPolicy(EquivariantPolicy):
+    """For `GroupGradient`, whose only critic is the worth of stored energy."""
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.worth = EnergyWorth(self.design.width)
+        super()._build(lr_schedule)
 
 
 def _before_tanh(controller: Controller, observation: Tensor) -> Tensor:

@@ -82,8 +82,8 @@ def choose_settings(
     """Fill in the defaults, and refuse combinations that cannot work."""
     require_choice("algorithm", algo, ALGORITHMS)
     algorithm, options = ALGORITHMS[algo], env_defaults(env)
-    chosen = algorithm.hyperparameters | (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {})
-    accepted = algorithm.accepted()
+    changes, accepted = (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {}), algorithm.accepted()
+    chosen = algorithm.hyperparameters | {name: value for name, value in changes.items() if name in accepted}
     for name, value in (hyperparameters or {}).items():
         require_choice(f"{algo} hyperparameter", name, accepted)
         chosen[name] = _checked(name, value, accepted[name])
@@ -104,10 +104,8 @@ def choose_settings(
         require_one_known_frame(scenario, settings.battery)
     if options.get("phases") == "levels" and algo not in ("ppo", "a2c"):
         raise InputError(f"{algo} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels")
-    if algo == "group" and (settings.battery or objective == "tchebycheff" or chosen["group_size"] % 2):
-        raise InputError(
-            "group needs one-frame episodes, the efficiency or throughput objective, and an even group_size"
-        )
+    if algo == "group" and (objective == "tchebycheff" or chosen["group_size"] % 2):
+        raise InputError("group needs the efficiency or throughput objective, and an even group_size")
     return settings
 
 

@@ -40,14 +40,20 @@ class Episodes:
     def true_channels(self) -> Channels:
         return self.frame.channels if self._error is None else add(self.frame.channels, self._error)
 
+    def play(self, decision: Decision, surface: bool = True) -> tuple[Outcome, Array | None, Array | None]:
+        """The current frame's outcome and, with batteries, the energy that is left and the energy that spills."""
+        frame, truth = self.frame, self.true_channels() if surface else without_surface(self.true_channels())
+        outcome = simulate(self.scenario, truth, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
+        if frame.initial_energy is None:
+            return outcome, None, None
+        return settle(self.scenario, frame.initial_energy, outcome)
+
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
-        """Play one frame. What is drawn for the next one does not depend on the decision."""
+        """Play one frame and move on. What is drawn for the next one does not depend on the decision."""
         scenario, frame = self.scenario, self.frame
-        truth = self.true_channels() if surface else without_surface(self.true_channels())
-        outcome = simulate(scenario, truth, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
+        outcome, level, self.spilled = self.play(decision, surface)
         self.running = frame.number + 1 < self.length
-        if frame.initial_energy is not None:
-            outcome, level, self.spilled = settle(scenario, frame.initial_energy, outcome)
+        if level is not None:
             channels = self.source.known.follow(frame.channels, scenario.fading_correlation, rng)
             if self._error is not None:
                 self._error = self.source.unknown.follow(self._error, scenario.fading_correlation, rng)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from conftest import reference_cases
 
-from baselines import SolverError, solve_allocation
+from baselines import SolverError, solve_allocation, solve_oracle
 from baselines.allocation import conic, solve
 from baselines.kernels.problem import NOT_CONVERGED
 from benchmarks import checks
@@ -51,14 +51,14 @@ def test_every_solver_returns_the_multipliers(scenario, channels, solver, object
 
 
 def test_subgradient_steps_give_a_feasible_answer_below_the_optimum(scenario, channels):
-    problem = scenario, channels[0], np.zeros(20), "throughput"
+    problem = scenario, channels[0], solve_oracle(scenario, channels[0]).decision.phases, "throughput"
     solution = solve_allocation(*problem, solver="closed_form", dual_update="subgradient")
     best = solve_allocation(*problem).outcome.bits.sum()
     assert solution.outcome.feasible and 0.8 * best < solution.outcome.bits.sum() <= best * (1 + 1e-6)
 
 
 def test_falls_back_on_the_conic_solver_and_says_so(scenario, channels, monkeypatch):
-    expected, kernel = solve_allocation(scenario, channels[0], np.zeros(20)), solve.solve_rows
+    expected, kernel = solve_oracle(scenario, channels[0]), solve.solve_rows
 
     def stalling(*arguments):
         status, points, summaries = kernel(*arguments)
@@ -66,7 +66,7 @@ def test_falls_back_on_the_conic_solver_and_says_so(scenario, channels, monkeypa
 
     monkeypatch.setattr(solve, "solve_rows", stalling)
     with pytest.warns(RuntimeWarning, match="did not converge"):
-        solution = solve_allocation(scenario, channels[0], np.zeros(20))
+        solution = solve_allocation(scenario, channels[0], expected.decision.phases)
     assert solution.solver == "conic"
     assert solution.outcome.energy_efficiency == pytest.approx(expected.outcome.energy_efficiency, rel=1e-6)
     monkeypatch.setattr(conic, "run_clarabel", lambda *_: "solver_error")

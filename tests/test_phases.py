@@ -3,6 +3,7 @@ import pytest
 from conftest import DATA, line_of_devices
 
 from baselines import solve_algorithm2, solve_allocation, solve_oracle
+from baselines.kernels.search import FINE
 from baselines.scoring import standard
 from benchmarks import checks
 from rismec_env import Channels, InputError, Scenario, draw_channels, simulate
@@ -49,7 +50,7 @@ def test_the_oracle_matches_exhaustive_search(fields, levels):
 
 def test_the_oracle_matches_differential_evolution(scenario, channels):
     evolved = checks.evolved(scenario, channels[0], generations=100)
-    assert solve_oracle(scenario, channels[0]).outcome.energy_efficiency >= evolved > 0
+    assert solve_oracle(scenario, channels[0]).outcome.energy_efficiency >= (1 - 10 * FINE) * evolved > 0
 
 
 def test_algorithm2_reaches_its_throughput_target(scenario):

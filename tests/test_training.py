@@ -28,7 +28,7 @@ def few_validation_draws(monkeypatch):
     monkeypatch.setattr(training, "TCHEBYCHEFF_DRAWS", 30)
 
 
-def tiny(algo="ppo", scenario=SMALL, out="run", steps=128, **options):
+def tiny(algo="ppo", scenario=SMALL, out="run", steps=256, **options):
     off_policy = {"learning_starts": 16, "batch_size": 16, "buffer_size": 200}
     extra = {"ppo": {"batch_size": 32}, "a2c": {}, "group": {"group_size": 2}}.get(algo, off_policy)
     return train(
@@ -53,7 +53,7 @@ def test_every_algorithm_trains_saves_and_resumes_on_every_id(algo, env):
     rows = observations(agent)
     np.testing.assert_array_equal(MODELS[algo].load("run/model.zip").predict(rows, deterministic=True)[0], agent(rows))
     assert not np.array_equal(load_agent("untrained")(rows), agent(rows))
-    assert resume("run", steps=256).steps == 256
+    assert resume("run", steps=384).steps == 384
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_loading_reads_no_pickle(monkeypatch):
     tiny()
     Path("run/model.zip").unlink()
     monkeypatch.delattr(torch, "load")
-    assert load_agent("run").steps == 128
+    assert load_agent("run").steps == 256
 
 
 def test_misfits_are_named():

@@ -18,7 +18,8 @@ _ATTEMPTS: tuple[tuple[dict[str, Any], float], ...] = (
     (_PRECISE, 0.0),
     (_PRECISE | {"max_step_fraction": 0.8, "max_iter": 400}, 0.0),
     (_PRECISE | {"max_step_fraction": 0.9, "equilibrate_enable": False}, 0.0),
-    ({"max_step_fraction": 0.9}, 1e-5),
+    (_PRECISE | {"max_step_fraction": 0.9}, 1e-5),
+    ({"max_step_fraction": 0.7}, 3e-5),
 )
 _ACCEPTED_VIOLATION = 3e-6
 
@@ -74,7 +75,7 @@ class Allocation:
         points[..., pr.LOCAL] = np.maximum(self.local.value, 0) / scale
 
 
-def coefficients(problem: Array, energy_unit: float = 1.0) -> dict[str, Array]:
+def coefficients(problem: Array, energy_unit: Array | float = 1.0) -> dict[str, Array]:
     """The program's constants. Energies are divided by `energy_unit`."""
     incident, saturation = problem[..., pr.INCIDENT], problem[..., pr.SATURATION] / energy_unit
     data = {
@@ -109,27 +110,39 @@ def totals(problem: Array, point: Array) -> tuple[Array, Array, Array]:
 
 
 class _Program:
+    """Each device counts energy in a unit of its own, and `weights` converts those to the objective's unit."""
+
     def __init__(self, devices: int, objective: int, active: bool) -> None:
         self.lock = threading.Lock()  # the parameters are shared state
         self.data = {name: cp.Parameter(devices) for name in coefficients(np.ones((devices, 10)))}
-        self.trade = cp.Parameter(2, nonneg=True)
+        self.weights, self.bits_weight = cp.Parameter(devices, nonneg=True), cp.Parameter(nonneg=True)
         self.scale = cp.Variable(nonneg=True) if objective == pr.EFFICIENCY else cp.Constant(1.0)
         self.frame = frame = Allocation(self.data, (devices,), active, self.scale)
-        self.demand = frame.bits >= self.data["demand"] * self.scale
-        self.budget = frame.consumed <= frame.harvested + self.data["stored"] * self.scale
-        bits, energy = cp.Variable(), cp.sum(frame.consumed)
-        constraints = [*frame.constraints, self.demand, self.budget]
-        self.coupling: list[Any] = []
-        if objective == pr.EFFICIENCY:
-            goal, self.coupling = cp.Maximize(cp.sum(frame.bits)), [energy <= 1]
-        elif objective == pr.TCHEBYCHEFF:
-            distance, spent = cp.Variable(), cp.Variable()
-            constraints += [bits <= cp.sum(frame.bits), spent >= energy]
-            self.coupling = [1 - self.trade[0] * bits <= distance, self.trade[1] * spent <= distance]
-            goal = cp.Minimize(distance)
-        else:
-            goal = cp.Maximize(cp.sum(frame.bits)) if objective == pr.THROUGHPUT else cp.Minimize(energy)
-        self.problem = cp.Problem(goal, constraints + self.coupling)
+        bits, spent, extra = cp.Variable(devices), cp.Variable(devices), cp.Variable()
+        self.demand = bits >= self.data["demand"] * (extra if objective == pr.SHORTFALL else self.scale)
+        self.budget = spent <= frame.harvested + self.data["stored"] * self.scale
+        constraints = [*frame.constraints, self.demand, self.budget, bits <= frame.bits, spent >= frame.consumed]
+        energy = self.weights @ spent
+        goal, self.coupling = {
+            pr.EFFICIENCY: (cp.sum(bits), [energy <= 1]),
+            pr.THROUGHPUT: (cp.sum(bits), []),
+            pr.LEAST_ENERGY: (-energy, []),
+            pr.TCHEBYCHEFF: (-extra, [1 - self.bits_weight * cp.sum(bits) <= extra, energy <= extra]),
+            pr.SHORTFALL: (extra, [extra <= 2]),  # the share of the demand that can be met
+        }[objective]
+        self.problem = cp.Problem(cp.Maximize(goal), constraints + self.coupling)
+
+    def run(
+        self, problem: Array, trade: Array, units: Array, unit: float, attempt: tuple[dict[str, Any], float]
+    ) -> str:
+        (settings, tightening), data = attempt, coefficients(problem, units)
+        data["demand"] = data["demand"] * (1 + tightening)
+        for name in ("own_harvest", "full_harvest", "stored"):
+            data[name] = data[name] * (1 - tightening)
+        for name, parameter in self.data.items():
+            parameter.value = data[name]
+        self.weights.value, self.bits_weight.value = units / unit, trade[0]
+        return run_clarabel(self.problem, settings)
 
 
 _program = lru_cache(maxsize=64)(_Program)
@@ -148,39 +161,42 @@ def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
 
 def solve_conic(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
     """Solve one scaled problem into `point` and `summary`."""
-    program, unit = _program(len(problem), objective, active), float(problem[:, pr.BACKSCATTER_COST].mean())
+    program, units = _program(len(problem), objective, active), problem[:, pr.BACKSCATTER_COST]
     with program.lock:
-        for settings, tightening in _ATTEMPTS:
-            data = coefficients(problem, unit)
-            data["demand"] = data["demand"] * (1 + tightening)
-            for name in ("own_harvest", "full_harvest", "stored"):
-                data[name] = data[name] * (1 - tightening)
-            for name, parameter in program.data.items():
-                parameter.value = data[name]
-            program.trade.value = trade * [1, unit]
-            status = run_clarabel(program.problem, settings)
-            if status == cp.INFEASIBLE and not tightening:
+        for attempt in _ATTEMPTS:
+            unit = 1 / trade[1] if objective == pr.TCHEBYCHEFF else float(units.mean())
+            status = program.run(problem, trade, units, unit, attempt)
+            if status == cp.INFEASIBLE and not attempt[1]:
                 return pr.INFEASIBLE
             solved = status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and program.scale.value > 0
-            if solved and _read(program, problem, objective, active, trade, unit, point, summary):
+            if solved and _read(program, problem, objective, active, trade, (units, unit), point, summary):
                 return pr.SOLVED
-            # The transform gives a scale of 0 where it is infeasible, which rounding hides.
-            if objective == pr.EFFICIENCY:
-                verdict = solve_conic(problem, pr.THROUGHPUT, active, trade, point, summary)
-                if verdict == pr.INFEASIBLE:
-                    return verdict
+            if _cannot_meet_demand(problem, active, attempt[0]):
+                return pr.INFEASIBLE
+            if solved:  # the next attempt knows the scale of its answer
+                units = np.clip(totals(problem, point)[1], 1e-3 * units, 1e3 * units)
     raise SolverError(f"the conic solver found no accurate answer (its last status was {status})")
 
 
+def _cannot_meet_demand(problem: Array, active: bool, settings: dict[str, Any]) -> bool:
+    """This program is always feasible, so it decides where a scale of 0 or a certificate is lost in rounding."""
+    program = _program(len(problem), pr.SHORTFALL, active)
+    with program.lock:
+        status = program.run(problem, np.ones(2), problem[:, pr.BACKSCATTER_COST], 1.0, (settings, 0.0))
+        margin = {cp.OPTIMAL: 1e-6, cp.OPTIMAL_INACCURATE: 1e-2}.get(status)
+        return margin is not None and bool(program.problem.value < 1 - margin)
+
+
 def _read(
-    program: _Program, problem: Array, objective: int, active: bool, trade: Array, unit: float, point: Array,
-    summary: Array,
+    program: _Program, problem: Array, objective: int, active: bool, trade: Array, scales: tuple[Array, float],
+    point: Array, summary: Array,
 ) -> bool:  # fmt: skip
     """Fill in the answer, and tell whether it is feasible."""
+    units, unit = scales
     program.frame.read(point, float(program.scale.value))
     point[:, pr.LOCAL] = np.minimum(point[:, pr.LOCAL], problem[:, pr.CPU_LIMIT])
     point[:, pr.TO] *= active
-    point[:, pr.POWER] *= unit
+    point[:, pr.POWER] *= units
     # The solver's error is absolute, so a device that spends next to nothing can still overspend by a
     # large share. Dropping what it does not use costs a negligible number of bits.
     for columns in ([pr.TO], [pr.TO, pr.LOCAL], [pr.TB]):
@@ -201,7 +217,7 @@ def _read(
         w0, e0, value = 0.0, 1.0, unit
     point[:, pr.OMEGA], point[:, pr.NU] = (
         value * program.demand.dual_value,
-        value * program.budget.dual_value / unit,
+        value * program.budget.dual_value / units,
     )
     summary[: pr.ITERATIONS] = value * program.frame.time.dual_value, w0, e0, bits.sum(), consumed.sum()
     slack = 1 - _ACCEPTED_VIOLATION

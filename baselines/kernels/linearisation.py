@@ -9,6 +9,8 @@ from rismec_env.jit import Array
 
 # An elastic problem aims this far past the demand, so that ascent on it ends inside the feasible region.
 ELASTIC_TARGET = 1.003
+# It also gives each device this crumb of energy: a network that can pay for nothing has no interior point.
+ELASTIC_CRUMB = 1e-6
 
 
 @kernel
@@ -35,6 +37,7 @@ def linearise(
         w, e = w0 + omega, e0 + nu
         snr, incident, saturation = problem[k, pr.SNR], problem[k, pr.INCIDENT], problem[k, pr.SATURATION]
         cost, stored = problem[k, pr.BACKSCATTER_COST], problem[k, pr.STORED]
+        stored += ELASTIC_CRUMB * cost if softness > 0 else 0.0
         demand = problem[k, pr.DEMAND] * (ELASTIC_TARGET if softness > 0 else 1.0)
 
         absorbed = pr.best_absorption(snr, incident, saturation, w, nu)

@@ -17,6 +17,7 @@ FIND_FEASIBLE, CLIMB, REFINE = range(3)  # how far a search goes
 # The merit of infeasible phases is this, minus their shortfall: below that of any feasible ones.
 OUTAGE = -1e6
 STRAINED = 0.25
+PRUNED_STARTS = 12  # further starts than these are followed to their end, however poor they look
 SKETCHES, NEAR = 3, 0.12
 
 
@@ -55,7 +56,16 @@ def _climb(draw: Draw, phases: Array, precision: float, scratch: Array, rival: f
         if shortfall < -0.02:
             return OUTAGE + shortfall
         merit = ascend(draw, view, phases, precision, rival)
-    return merit if merit < rival - 0.01 else _make_feasible(draw, phases, scratch)
+    if merit < rival - 0.01:
+        return merit
+    # Where a demand is very costly the springs give too much. Stiffer ones pull the phases just inside.
+    for _ in range(3):
+        merit = _merit(draw, phases, scratch, math.inf)
+        if merit > -math.inf:
+            return merit
+        view = (view[0], view[1] / 8, view[2])
+        ascend(draw, view, phases, precision, -math.inf)
+    return _make_feasible(draw, phases, scratch)
 
 
 @kernel
@@ -132,7 +142,7 @@ def _search(draw: Draw, spare: Array, seeds: Array, effort: tuple[int, int, int,
         if depth == FIND_FEASIBLE:
             merit = _make_feasible(draw, phases, scratch)
         elif not discrete:
-            merit = _climb(draw, phases, COARSE, scratch, top)
+            merit = _climb(draw, phases, COARSE, scratch, top if index < sketched + PRUNED_STARTS else -math.inf)
         else:
             # Ascent takes random starts to the same few optima, so they go straight to the levels.
             if index < sketched + leaders or (top <= OUTAGE and index % 2):

@@ -232,7 +232,7 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
     yield _claim(
         "Proposition 2: the best EE uses the whole frame",
         f"at the defaults with power gains of 1e-3 (g) and 3e-5 (h) for all devices it uses {used:.3f} s; "
-        f"the oracle fills the frame on {np.mean(busy[served] > 0.999 * scenario.frame_duration):.0%} of feasible draws",
+        f"the oracle fills it on {np.mean(busy[served] > 0.999 * scenario.frame_duration):.0%} of feasible draws",
         used > 0.999,
     )
     weaker = experiments.oracle(dataclasses.replace(scenario, max_beacon_power=scenario.max_beacon_power / 2), channels)

@@ -17,7 +17,7 @@ from rismec_env.jit import Array
 from rismec_env.model import cascade_form
 
 DISCRETE_STARTS = 12
-SKETCH_SEEDS = 6
+SKETCH_SEEDS = 14
 
 
 class Effort(NamedTuple):

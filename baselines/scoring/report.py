@@ -225,7 +225,7 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
                 name,
                 *cells,
                 shown(row, "outage_rate", 100, 1, False),
-                _duration(row["seconds"]),
+                shown_duration(row["seconds"]),
                 str(row["failures"]),
             ]
         )
@@ -236,7 +236,7 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
     )
 
 
-def _duration(seconds: float | None) -> str:
+def shown_duration(seconds: float | None) -> str:
     if seconds is None:
         return "n/a"
     unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)

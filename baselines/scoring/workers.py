@@ -109,7 +109,7 @@ class Workers:
             from distributed import as_completed
 
             futures = [self.client.submit(_on_cluster, solver_version(), *call, pure=False) for call in calls]
-            yield from (future.result() for future in as_completed(futures))
+            yield from (future.result() for future in as_completed(futures, loop=self.client.loop))
             return
         warm_up()
         # Compiled solvers release the GIL and can share this process. cvxpy needs processes.

@@ -1,0 +1,141 @@
+"""Train every agent of the docs into runs/leaderboard, and print the docs' tables. Finished runs are reused."""
+
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+from agents import load_agent
+from baselines import Report, score_policy
+from baselines.scoring.report import QUANTITIES, shown_duration
+from rismec_env import Scenario
+
+FOLDER = Path("runs/leaderboard")
+DRAWS, SEED = 2000, 0
+IDS = ("RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0")
+ERRORS = (0.01, 0.05, 0.1)
+MAIN = {
+    "best": "--algo group --steps 20000000 --hp feasible_bonus=1",
+    **{f"{algo}-{seed}": f"--algo {algo} --seed {seed}" for algo in ("ppo", "sac", "td3") for seed in range(3)},
+    "a2c": "--algo a2c",
+    "ddpg": "--algo ddpg",
+}
+ENCODINGS = {
+    f"{policy}-{stage}-{env}": f"--env {env} --policy {policy}" + (" --steps 0" if stage == "untrained" else "")
+    for env in IDS
+    for policy in ("mlp", "equivariant")
+    for stage in ("untrained", "trained")
+}
+ENCODINGS.pop("equivariant-trained-RisMec-v0")  # this is ppo-0
+EXTENSIONS = {
+    **{f"ppo-csi-{error}": f"--set csi_error={error}" for error in ERRORS},
+    "ppo-2-bit": "--set phase_bits=2",
+    "ppo-2-bit-levels": "--set phase_bits=2 --env RisMecDiscretePhases-v0",
+    "group-battery": "--algo group --env RisMecBattery-v0",
+    "ppo-battery": "--env RisMecBattery-v0",
+}
+RUNS = MAIN | ENCODINGS | EXTENSIONS
+
+
+def scored(runs: Sequence[str], baselines: Sequence[str], scenario: Scenario | None = None, **options: Any) -> Report:
+    for name in runs:
+        if not (FOLDER / name / "learning_curve.png").exists():
+            command = [sys.executable, "train.py", *RUNS[name].split(), "--out", str(FOLDER / name), "--resume"]
+            subprocess.run(command, check=True, stdout=sys.stderr)
+    policies = {name: load_agent(FOLDER / name, scenario).as_policy() for name in runs}
+    return score_policy(policies, scenario, baselines=baselines, **{"draws": DRAWS, "seed": SEED} | options)
+
+
+def _score(row: dict[str, Any]) -> str:
+    return f"{100 * row['score']:.1f} ± {100 * row['score_ci']:.1f}"
+
+
+def table(report: Report) -> str:
+    (label, unit), rows = QUANTITIES[report.goal.objective], []
+    for name, row in sorted(report.methods.items(), key=lambda item: -item[1]["value"]):
+        agent = load_agent(FOLDER / name) if name in RUNS else None
+        budget = f"{agent.steps / 1e6:.1f}M steps, {agent.training_seconds / 60:.1f} min" if agent else ""
+        value = f"{row['value'] / unit:.3f} ± {row['value_ci'] / unit:.3f}"
+        rows.append(
+            [name, value, _score(row), f"{100 * row['outage_rate']:.1f}", budget, shown_duration(row["seconds"])]
+        )
+        if row["failures"]:
+            rows[-1][0] += f" ({row['failures']} failed)"
+    header = ("method", label, "score (%)", "outage (%)", "training", "per decision")
+    return tabulate(rows, header, "github", disable_numparse=True)
+
+
+def leaderboard() -> Iterator[str]:
+    report = scored(
+        list(MAIN),
+        ["focus", "algorithm2-fast", "random-phases", "no-ris", "no-ris-backscatter-local", "no-ris-backscatter"],
+    )
+    yield table(report)
+    means = {
+        algo: np.mean([report.methods[f"{algo}-{seed}"]["score"] for seed in range(3)])
+        for algo in ("ppo", "sac", "td3")
+    }
+    yield "Means of three seeds: " + ", ".join(f"{algo} {mean:.1%}" for algo, mean in means.items())
+
+
+def standard() -> Iterator[str]:
+    variants = [
+        "algorithm2",
+        "algorithm2-fast",
+        "algorithm2-printed",
+        "algorithm2-backscatter-local",
+        "algorithm2-backscatter",
+    ]
+    yield table(scored(["ppo-0"], variants, draws=100))
+
+
+def reference() -> Iterator[str]:
+    yield table(scored([f"ppo-{seed}" for seed in range(3)], [], channels="tests/data/draws.npz", draws=None))
+
+
+def encodings() -> Iterator[str]:
+    methods = scored([*ENCODINGS, "ppo-0"], []).methods
+    columns = [f"{policy}-{stage}" for policy in ("mlp", "equivariant") for stage in ("untrained", "trained")]
+    rows = [[env, *(_score(methods.get(f"{column}-{env}", methods["ppo-0"])) for column in columns)] for env in IDS]
+    yield tabulate(rows, ["id", *(column.replace("-", ", ") for column in columns)], "github")
+
+
+def sizes() -> Iterator[str]:
+    names = ["best", "ppo-0", "sac-0", "focus"]
+    reports = {size: scored(names[:3], names[3:], Scenario(num_elements=size)) for size in (10, 50, 100)}
+    yield tabulate(
+        [[size, *(_score(report.methods[name]) for name in names)] for size, report in reports.items()],
+        ["N", *names],
+        "github",
+    )
+
+
+def estimates() -> Iterator[str]:
+    for error in ERRORS:
+        runs, scenario = [f"ppo-csi-{error}"], Scenario(csi_error=error)
+        report = scored(runs, ["oracle", "robust-oracle", "algorithm2-fast"], scenario)
+        yield f"csi_error = {error}, {report.settings}\n\n{table(report)}"
+        yield table(scored(runs, ["algorithm2"], scenario, draws=100))
+
+
+def surfaces() -> Iterator[str]:
+    yield table(scored(["ppo-2-bit", "ppo-2-bit-levels"], ["focus", "algorithm2-fast"], Scenario(phase_bits=2)))
+
+
+def batteries() -> Iterator[str]:
+    runs = ["group-battery", "ppo-battery"]
+    yield table(scored(runs, ["hindsight", "algorithm2-fast"], draws=500))
+    yield table(scored(runs[:1], ["algorithm2"], draws=5))
+
+
+SECTIONS = {
+    job.__name__: job for job in (leaderboard, standard, reference, encodings, sizes, estimates, surfaces, batteries)
+}
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or SECTIONS:
+        print(f"## {section}", *SECTIONS[section](), sep="\n\n", end="\n\n", flush=True)
