@@ -71,6 +71,7 @@ def test_csv_as_people_save_it(text, encoding):
     [
         (TABLE.replace("3.5", "NaN"), "line 3"),
         (TABLE.replace("3.5", "3,5"), "line 3: more cells"),
+        (TABLE.replace("3.5", "(3.5)"), "line 3: .* brackets"),
         (TABLE.replace("h_um,1,,3.5\n", ""), "h_um is missing"),
         (TABLE + "g_pu,1,,7\n", "lines 2 and 8"),
         (TABLE + "g_pu,2,,7\n", "g_iu for draw 0, device 2, element 1 is missing"),

@@ -71,8 +71,9 @@ def test_nonsense_is_refused_in_one_line(cli, setting, message):
         ("s.toml", "bandwidth = ", "s.toml"),
         ("s.toml", "#" * 2**21, "limit"),
         ("s.ini", "", ".toml"),
+        ("s.toml", " \n", "field names"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_files(name, text, message):
     Path(name).write_text(text)

@@ -88,6 +88,8 @@ class _Numbers:
         self.marks |= set(cleaned) & {".", ","}
         if len(self.marks) > 1:
             raise InputError(f"{text!r}: the file mixes decimal points and decimal commas")
+        if re.fullmatch(r"\([^ij]*\)", cleaned):
+            raise InputError(f"{text!r} could be a spreadsheet's negative number: write it without brackets")
         try:
             value = complex(re.sub(r"\*?i(\)?)$", r"j\1", cleaned).replace(",", ".").replace("_", "?"))
         except ValueError:

@@ -57,7 +57,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         # Bytes of a legacy code page are harmless in comments, and in a value they fail its own check.
         text = path.read_text(encoding_of(path), errors="replace").rstrip("\x1a")
         fields = _parse(plain_minus(text).translate(_WORD_PROCESSOR), _suffix(path))
-        if not isinstance(fields, dict):
+        if not isinstance(fields, dict) or not text.strip():
             raise InputError("it must hold field names with their values")
         return scenario_from(fields)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
