@@ -7,8 +7,9 @@ import numpy as np
 from baselines.kernels import kernel
 from baselines.kernels import problem as pr
 from baselines.kernels.ascent import Draw, ascend, elastic_view, evaluate, exact_view, shortfall_view
-from baselines.kernels.interior_point import new_workspace
-from baselines.kernels.starts import focus_on, lead_with, next_sketch
+from baselines.kernels.bound import best_gains
+from baselines.kernels.interior_point import new_workspace, solve
+from baselines.kernels.starts import focus_on, next_sketch, sketch
 from rismec_env.jit import Array
 from rismec_env.kernels.physics import nearest_level
 
@@ -80,6 +81,20 @@ def _strain(draw: Draw) -> float:
 
 
 @kernel
+def _is_hopeless(draw: Draw) -> bool:
+    """Whether the demand is out of reach even at the upper bound's gains, which proves an outage."""
+    links, elements = draw.cascades.shape
+    gains, products = best_gains(draw.direct.reshape(1, links), draw.cascades.reshape(1, links, elements))
+    pr.set_gains(draw.table, gains[0], draw.problem)
+    for k in range(len(draw.problem)):
+        draw.problem[k, pr.SNR] *= products[0, k]
+    (objective, softness, tolerance), warm = exact_view(draw), links < 0  # not a literal: see solve_rows
+    draw.state[1] = -1
+    outputs = draw.space, draw.point, draw.summary
+    return solve(draw.problem, objective, draw.active, draw.trade, softness, tolerance, warm, *outputs) == pr.INFEASIBLE
+
+
+@kernel
 def _search_levels(draw: Draw, phases: Array, scratch: Array) -> float:
     """Round, then move one element at a time while that helps."""
     levels = 1 << int(draw.table[0].phase_bits)
@@ -115,8 +130,9 @@ def _search(draw: Draw, spare: Array, seeds: Array, effort: tuple[int, int, int,
         np.empty((devices, len(seeds))),
     )
     promise, order, reached = np.empty(devices), np.zeros(devices, np.int64), np.empty(devices)
+    if leaders:
+        sketch(draw.table, draw.problem, draw.direct, draw.cascades, seeds, sketches, values)
     for k in range(devices if leaders else 0):
-        lead_with(draw.table, draw.problem, draw.direct, draw.cascades, k, seeds, sketches[k], values[k])
         promise[k] = values[k, np.argmax(values[k])]
     unranked = promise.copy()
     for rank in range(leaders):
@@ -125,8 +141,10 @@ def _search(draw: Draw, spare: Array, seeds: Array, effort: tuple[int, int, int,
 
     top, strained, sketched = -math.inf, False, SKETCHES * leaders
     for index in range(sketched + leaders + len(spare)):
-        # An outage gets every start.
+        # An outage gets every start, unless it can be proven.
         if top > OUTAGE and index >= sketched + (hard if strained else usual):
+            break
+        if index == max(leaders, 1) and -math.inf < top <= OUTAGE and _is_hopeless(draw):
             break
         leader = order[index % max(leaders, 1)]
         if index < sketched:

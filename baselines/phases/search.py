@@ -9,6 +9,7 @@ from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.goals import Goal
 from baselines.kernels import problem as pr
 from baselines.kernels.search import REFINE, search_rows
+from baselines.kernels.starts import SEEDS
 from baselines.solution import SolverError
 from baselines.threads import map_rows
 from rismec_env import Scenario
@@ -17,7 +18,6 @@ from rismec_env.jit import Array
 from rismec_env.model import cascade_form
 
 DISCRETE_STARTS = 12
-SKETCH_SEEDS = 14
 
 
 class Effort(NamedTuple):
@@ -43,10 +43,10 @@ def search_phases(
     if scenario.phase_bits and effort.depth == REFINE:
         effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
     # Every draw gets the same starts, so its answer does not depend on the batch that it is in.
-    size = max(effort.outage, effort.usual, effort.hard, SKETCH_SEEDS), scenario.num_elements
+    size = max(effort.outage, effort.usual, effort.hard, SEEDS), scenario.num_elements
     spare = np.random.default_rng(0).uniform(-np.pi, np.pi, size)
     spare[0] = 0
-    seeds = np.exp(1j * spare[:SKETCH_SEEDS])
+    seeds = np.exp(1j * spare[:SEEDS])
     seeds[0] = 0  # the direct links alone
     problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
     rows = problems, *cascade_form(frame.channels), scaling.trades(scenario, goal, utopia, count)
