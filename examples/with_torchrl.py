@@ -8,8 +8,19 @@ from torchrl.envs import GymWrapper
 from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor, ValueOperator
 from torchrl.objectives import ClipPPOLoss
 
+
+class WithoutOutcomes(gymnasium.vector.VectorWrapper):
+    """TorchRL cannot read a `final_info` that holds one number for each env, and training needs none of it."""
+
+    autoreset_mode = gymnasium.vector.AutoresetMode.SAME_STEP
+
+    def step(self, actions):
+        *step, info = self.env.step(actions)
+        return *step, {"final_obs": info["final_obs"]}
+
+
 torch.manual_seed(0)
-env = GymWrapper(gymnasium.make_vec(ENV_ID, 2048))
+env = GymWrapper(WithoutOutcomes(gymnasium.make_vec(ENV_ID, 2048)))
 env.set_seed(0)
 inputs, outputs = env.observation_spec["observation"].shape[-1], env.action_spec.shape[-1]
 
