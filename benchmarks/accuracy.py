@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,20 @@ def solver() -> Iterator[Row]:
     )
     yield "compiled against conic, 10,000 random problems", "agree", measured
     yield f"KKT residual on the {len(residuals):,} feasible ones", "small", f"at most {max(residuals):.0e}"
+
+
+def closed_form() -> Iterator[Row]:
+    scenario = Scenario()
+    channels, phases = draw_channels(scenario, 9, 12), np.zeros(scenario.num_elements)
+    for update, target in (("columns", "< 0.1%"), ("subgradient", "")):
+        gaps = []
+        for objective, alpha in (("tchebycheff", 0.5), ("throughput", None), ("energy", None)):
+            solve = partial(solve_allocation, scenario, channels, phases, objective, alpha=alpha)
+            ours, theirs = solve(solver="closed_form", dual_update=update), solve(solver="conic")
+            values = [checks.value_of(solution, objective)[theirs.feasible] for solution in (ours, theirs)]
+            gaps.append(f"{np.abs(values[0] / values[1] - 1).max():.3%}")
+        what = f"closed forms with `{update}` against conic: (P3), (P4), (P8), 12 draws"
+        yield what, target, "largest gaps " + ", ".join(gaps)
 
 
 def reference() -> Iterator[Row]:
@@ -103,4 +118,4 @@ def search() -> Iterator[Row]:
     )
 
 
-BENCHMARKS = {job.__name__: job for job in (solver, reference, search)}
+BENCHMARKS = {job.__name__: job for job in (solver, closed_form, reference, search)}
