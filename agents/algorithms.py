@@ -120,6 +120,7 @@ ALGORITHMS = {
 # What changes when frames depend on one another, and for a plain MLP.
 BATTERY = {"gamma": 0.85, "gae_lambda": 0.2}
 MLP = {"width": 128, "learning_rate": 1e-3}
+CSI_ERROR_STEPS = 3  # times the usual steps: rewards are noisy, and safety margins are slow to learn
 
 
 @dataclass(frozen=True)

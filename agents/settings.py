@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from agents.algorithms import ALGORITHMS, BATTERY, MLP
+from agents.algorithms import ALGORITHMS, BATTERY, CSI_ERROR_STEPS, MLP
 from baselines.envs import bare_id, env_defaults, require_one_known_frame
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
@@ -88,16 +88,9 @@ def choose_settings(
         require_choice(f"{algo} hyperparameter", name, accepted)
         chosen[name] = _checked(name, value, accepted[name])
     objective = objective or options["objective"]
-    settings = Settings(
-        algo,
-        bare_id(env),
-        policy,
-        objective,
-        alpha,
-        algorithm.steps if steps is None else steps,
-        seed,
-        chosen,
-    )
+    if steps is None:
+        steps = algorithm.steps * (CSI_ERROR_STEPS if scenario.csi_error else 1)
+    settings = Settings(algo, bare_id(env), policy, objective, alpha, steps, seed, chosen)
 
     require_demand(scenario, objective)
     if objective == "tchebycheff":
