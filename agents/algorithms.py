@@ -92,7 +92,8 @@ ALGORITHMS = {
         800_000,
         OWN
         | {
-            "learning_rate": 1.5e-3,
+            "learning_rate": 1e-3,
+            "box_penalty": 0.05,
             "gamma": 0.0,
             "n_steps": 1,
             "use_rms_prop": False,
@@ -119,8 +120,9 @@ ALGORITHMS = {
 }
 # What changes when frames depend on one another, and for a plain MLP.
 BATTERY = {"gamma": 0.85, "gae_lambda": 0.2}
-MLP = {"width": 128, "learning_rate": 1e-3}
-CSI_ERROR_STEPS = 3  # times the usual steps: rewards are noisy, and safety margins are slow to learn
+MLP = {"width": 128, "learning_rate": 1e-3, "n_epochs": 4}
+# Times the usual steps: under csi_error rewards are noisy, and a plain MLP learns slowly from cheap steps.
+LONGER = 3
 
 
 @dataclass(frozen=True)

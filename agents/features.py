@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from baselines.kernels import problem as pr
 from rismec_env import Scenario
 from rismec_env.kernels.decoding import STEERING_ROUNDS, STEERING_STEEPNESS
-from rismec_env.observations import link_scales
+from rismec_env.observations import cascade_shrink, link_scales
 
 GAIN_FEATURES = 9
 CONTEXT_FEATURES = 5
@@ -79,13 +79,16 @@ class LinkReader(nn.Module):
         self.register_buffer(
             "constants", torch.tensor(np.clip(constants, 0, 1e9), dtype=torch.float32), persistent=False
         )
+        self.shrink = cascade_shrink(scenario)
         self.usual_rate = float(np.log1p(row[:, pr.SNR]).mean())
 
     def forward(self, observation: Tensor) -> Links:
         count, links, elements = len(observation), 2 * self.devices, self.elements
         demand, _, stored, capacity = self.constants[3:7]
         ratio, end = self.constants[7:].flatten(), 2 * links * (1 + elements)
-        pairs = observation[:, 2 * links : end].reshape(count, links, elements, 2) * ratio[:, None, None]
+        pairs = (
+            observation[:, 2 * links : end].reshape(count, links, elements, 2) * (self.shrink * ratio)[:, None, None]
+        )
         mean = observation[:, links : 2 * links] * ratio
         reach, left = mean * elements, observation.new_zeros(count, self.devices)
         demand, stored = demand + left, stored + left

@@ -6,7 +6,7 @@ import torch
 from stable_baselines3 import PPO
 from torch import Tensor
 
-from agents.policies import GroupPolicy
+from agents.policies import BOX_EDGE, GroupPolicy
 
 
 class GroupGradient(PPO):
@@ -48,7 +48,7 @@ class GroupGradient(PPO):
         ahead, behind = returns.chunk(2)
         slope = ((ahead - behind)[..., None] * noise).mean(0) / (2 * deviation)
         # Outside the box the reward is flat, so nothing else would bring a mean back.
-        self._loss = self._loss + (0.05 * torch.relu(mean.abs() - 1.1) ** 2 - slope * mean).sum(1).mean()
+        self._loss = self._loss + (0.05 * torch.relu(mean.abs() - BOX_EDGE) ** 2 - slope * mean).sum(1).mean()
         self.num_timesteps += len(actions) * env.num_envs
         return bool(callback.on_step())
 

@@ -14,9 +14,14 @@ from torch import Tensor, nn
 from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design
 from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller, EnergyWorth
 
+BOX_EDGE = 1.1  # a mean past this is pulled back
+
 
 class EquivariantPolicy(ActorCriticPolicy):
     """For PPO and A2C. The noise is not learned: training lowers it on a schedule."""
+
+    # The reward is flat outside the action box. Without PPO's clipping, means drift out there and swamp the network.
+    box_penalty = 0.0
 
     def __init__(self, *args: Any, design: Design, **kwargs: Any) -> None:
         self.design = design
@@ -60,6 +65,10 @@ class EquivariantPolicy(ActorCriticPolicy):
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         mean, description = self.controller(obs.float())
+        if self.box_penalty and mean.requires_grad:
+            # Stable-Baselines3 builds the loss, so the penalty enters as its gradient.
+            excess = (mean - mean.clamp(-BOX_EDGE, BOX_EDGE)).detach()
+            mean.register_hook(lambda gradient: gradient + 2 * self.box_penalty * excess / len(excess))
         distribution = self._distribution(mean)
         return self.appraiser(description), distribution.log_prob(actions), distribution.entropy()
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from agents.algorithms import ALGORITHMS, BATTERY, CSI_ERROR_STEPS, MLP
+from agents.algorithms import ALGORITHMS, BATTERY, LONGER, MLP
 from baselines.envs import bare_id, env_defaults, require_one_known_frame
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
@@ -89,7 +89,7 @@ def choose_settings(
         chosen[name] = _checked(name, value, accepted[name])
     objective = objective or options["objective"]
     if steps is None:
-        steps = algorithm.steps * (CSI_ERROR_STEPS if scenario.csi_error else 1)
+        steps = algorithm.steps * (LONGER if scenario.csi_error or policy == "mlp" else 1)
     settings = Settings(algo, bare_id(env), policy, objective, alpha, steps, seed, chosen)
 
     require_demand(scenario, objective)

@@ -27,6 +27,7 @@ from agents.adapter import BatchedVecEnv
 from agents.algorithms import ALGORITHMS, OWN, BatchNoise, FallingRate, policy_recipe, slow_the_actor
 from agents.checkpoints import restore_checkpoint
 from agents.monitor import Monitor
+from agents.policies import EquivariantPolicy
 from agents.settings import Settings, choose_settings
 from agents.validation import Validation
 from baselines import TchebycheffVectorReward
@@ -205,12 +206,14 @@ def _vector_env(
 def _build_model(settings: Settings, env: BatchedVecEnv) -> BaseAlgorithm:
     algorithm, chosen = ALGORITHMS[settings.algo], settings.hyperparameters
     policy, policy_options = policy_recipe(settings.algo, settings.policy, chosen, env._core, settings.favours_bits)
-    options = {name: value for name, value in chosen.items() if name not in (*OWN, "actor_rate")}
+    options = {name: value for name, value in chosen.items() if name not in (*OWN, "actor_rate", "box_penalty")}
     options["learning_rate"] = FallingRate(chosen["learning_rate"])
     try:
         model = algorithm.model(policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options)
     except (AssertionError, ValueError, TypeError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
+    if isinstance(model.policy, EquivariantPolicy):
+        model.policy.box_penalty = chosen.get("box_penalty", 0.0)
     if algorithm.off_policy:
         slow_the_actor(model, chosen["actor_rate"])
     if isinstance(model, TD3):

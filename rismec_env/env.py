@@ -47,7 +47,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     ## Observation: float32
 
     The 2K links are beacon → device and then device → server. Each value is divided by its link's root mean
-    square in the scenario.
+    square in the scenario, and the cascade's entries also by N rounded down to a power of two.
 
     | entries  | meaning                                                                       |
     | -------- | ----------------------------------------------------------------------------- |

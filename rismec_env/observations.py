@@ -18,18 +18,26 @@ def link_scales(scenario: Scenario) -> Array:
     return np.array([direct, np.concatenate([size["g_pi"] * size["g_iu"], size["h_ui"] * size["h_im"]])])
 
 
+def cascade_shrink(scenario: Scenario) -> float:
+    """What the cascades' entries are further divided by, or their number drowns the magnitudes in a plain MLP.
+
+    It is about N, and a power of two so that it can be undone exactly.
+    """
+    return float(1 << (max(scenario.num_elements, 1).bit_length() - 1))
+
+
 class Observer:
     """Builds observations, scaled by constants of the scenario. `RisMecEnv` documents the layout."""
 
     def __init__(self, scenario: Scenario, battery: bool) -> None:
         self.scenario = scenario
-        self._scales = link_scales(scenario)
+        self._scales, self._shrink = link_scales(scenario), cascade_shrink(scenario)
         self._extra = 2 * scenario.num_devices + 1 if battery else 0
         size = 4 * scenario.num_devices * (1 + scenario.num_elements) + self._extra
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
 
     def observe(self, frame: Frame) -> Array:
-        observation = observe_links(*links(frame.channels), self._scales, self._extra)
+        observation = observe_links(*links(frame.channels), self._scales, self._shrink, self._extra)
         if frame.initial_energy is not None and frame.min_bits is not None:
             scenario, usual = self.scenario, self.scenario.per_device("min_bits")
             charge = frame.initial_energy / scenario.per_device("battery_capacity")

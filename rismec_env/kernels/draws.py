@@ -69,13 +69,21 @@ def draw_links(
 
 @kernel
 def observe_links(
-    g_pu: Array, g_pi: Array, g_iu: Array, h_um: Array, h_ui: Array, h_im: Array, scales: Array, extra: int
+    g_pu: Array,
+    g_pi: Array,
+    g_iu: Array,
+    h_um: Array,
+    h_ui: Array,
+    h_im: Array,
+    scales: Array,
+    shrink: float,
+    extra: int,
 ) -> Array:
     """See `rismec_env.observations`. The last `extra` columns are left for the caller."""
     count, devices, elements = g_iu.shape
     links = 2 * devices
     observation = np.empty((count, 2 * links * (1 + elements) + extra), np.float32)
-    limit = np.float32(OBSERVATION_LIMIT)
+    limit, factor = np.float32(OBSERVATION_LIMIT), np.float32(1 / shrink)
     for row in range(count):
         for link in range(links):
             k = link % devices
@@ -92,7 +100,7 @@ def observe_links(
                 cascade = first[n].conjugate() * second[n] * turn
                 real = min(max(np.float32(cascade.real), -limit), limit)
                 imag = min(max(np.float32(cascade.imag), -limit), limit)
-                pairs[2 * n], pairs[2 * n + 1] = real, imag
+                pairs[2 * n], pairs[2 * n + 1] = real * factor, imag * factor
                 total += np.sqrt(real * real + imag * imag)
             observation[row, link] = min(size / scales[0, link], OBSERVATION_LIMIT)
             observation[row, links + link] = min(total / max(elements, 1), OBSERVATION_LIMIT)
