@@ -47,7 +47,8 @@ def scored(runs: Sequence[str], baselines: Sequence[str], scenario: Scenario | N
             command = [sys.executable, "train.py", *RUNS[name].split(), "--out", str(FOLDER / name), "--resume"]
             subprocess.run(command, check=True, stdout=sys.stderr)
     policies = {name: load_agent(FOLDER / name, scenario).as_policy() for name in runs}
-    return score_policy(policies, scenario, baselines=baselines, **{"draws": DRAWS, "seed": SEED} | options)
+    options.setdefault("draws", DRAWS)
+    return score_policy(policies, scenario, baselines=baselines, seed=SEED, **options)
 
 
 def _score(row: dict[str, Any]) -> str:

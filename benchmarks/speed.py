@@ -85,7 +85,7 @@ def envs() -> Iterator[Row]:
         f"{step / normals:.2f}× ({step * 1e3:.1f} ms)",
     )
     step, looped = race(native, _stepper(1024, mode="sync"), repeats=3)
-    yield "vector step against `SyncVectorEnv`", "≥ 20×", f"{looped / step:.0f}×"
+    yield "vector step against `SyncVectorEnv`", "≥ 20×", f"{looped / step:.1f}×"
 
     def episode(name: str) -> Job:
         env = gymnasium.make(name)

@@ -8,6 +8,7 @@ from conftest import reference_cases
 
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, draw_true_channels, simulate
 from rismec_env.fading import link_amplitudes
+from rismec_env.kernels.physics import reflection_coefficients
 
 
 def plain_decision(**changes):
@@ -107,3 +108,10 @@ def test_a_real_surface_rounds_and_attenuates(channels):
 def test_imports_run_one_way(package, heavy):
     code = f"import sys, {package}; print(sorted(set({heavy.split()}) & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_elements_apply_unit_phasors_at_any_phase(scenario):
+    phases = np.linspace(-20, 20, 4001)
+    real, imag = reflection_coefficients(scenario._table[0], phases)
+    np.testing.assert_allclose(real + 1j * imag, np.exp(1j * phases), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(np.hypot(*reflection_coefficients(scenario._table[0], np.logspace(0, 308, 4001))), 1)

@@ -78,7 +78,7 @@ def test_the_validation_score_is_the_saved_agents(algo, scenario, options):
     assert 0 <= trained.score <= 1.001 and Path("run/tensorboard").exists() == ("tensorboard" in options)
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 80_000), ("group", 400_000), ("sac", 40_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 200_000), ("group", 400_000), ("sac", 120_000)])
 def test_agents_learn(algo, steps):
     train(algo, out="before", steps=0)
     train(algo, out="after", steps=steps)

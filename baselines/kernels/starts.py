@@ -1,6 +1,7 @@
 """Starting phases for the ascent, each of which favours one device."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def focus_rows(direct: Array, cascades: Array) -> Array:
 
 
 @kernel
-def _add_products(total: Array, row: int, factor: complex, other: Array, at: int) -> None:
+def _add_products(total: Array, row: int, factor: complex, other: Array, at: Any) -> None:
     """total[row] += factor·other[at], for tables whose first axis is (real, imaginary)."""
     for lane in range(LANES):
         x, y = other[0, at, lane], other[1, at, lane]

@@ -8,6 +8,7 @@ import numpy as np
 from rismec_env.jit import Array, kernel
 
 MILLI = 1e-3
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(16))
 
 
 @kernel
@@ -30,10 +31,32 @@ def amplitude(device: Any, phase: float) -> float:
 
 
 @kernel
-def reflection_coefficient(device: Any, phase: float) -> complex:
-    phase = nearest_level(device, phase)
-    size = amplitude(device, phase)
-    return complex(size * math.cos(phase), size * math.sin(phase))
+def _unit_phasors(phases: Array, real: Array, imag: Array) -> None:
+    """e^{jθ} to 1e-14, as the fourth power of a Taylor series at θ/4. Unlike the C library's sine, it vectorises."""
+    c = _TAYLOR
+    for n in range(len(phases)):
+        quarter = (phases[n] - 2 * math.pi * np.rint(phases[n] * (0.5 / math.pi))) / 4
+        if abs(quarter) > 0.8:  # a phase so large that rounding has erased its angle
+            quarter = 0.0
+        x = -quarter * quarter
+        cosine = c[0] + x * (c[2] + x * (c[4] + x * (c[6] + x * (c[8] + x * (c[10] + x * (c[12] + x * c[14]))))))
+        sine = c[1] + x * (c[3] + x * (c[5] + x * (c[7] + x * (c[9] + x * (c[11] + x * (c[13] + x * c[15]))))))
+        sine *= quarter
+        cosine, sine = cosine * cosine - sine * sine, 2 * cosine * sine
+        real[n], imag[n] = cosine * cosine - sine * sine, 2 * cosine * sine
+
+
+@kernel
+def reflection_coefficients(device: Any, phases: Array) -> tuple[Array, Array]:
+    """The real and the imaginary parts of what the elements apply, for a flat array of phases."""
+    real, imag, applied = np.empty(len(phases)), np.empty(len(phases)), np.empty(len(phases))
+    for n in range(len(phases)):
+        applied[n] = nearest_level(device, phases[n])
+    _unit_phasors(applied, real, imag)
+    for n in range(len(phases) if device.min_amplitude < 1 else 0):
+        size = amplitude(device, applied[n])
+        real[n], imag[n] = size * real[n], size * imag[n]
+    return real, imag
 
 
 @kernel
@@ -45,10 +68,11 @@ def power_gains(
     count = len(phases) if draws == 1 else draws
     gains = np.empty((2, count, devices))
     incoming, outgoing = np.empty(elements, np.complex128), np.empty(elements, np.complex128)
+    real, imag = reflection_coefficients(table[0], phases.ravel())
     for row in range(count):
-        draw, choice = row % draws, row % len(phases)
+        draw, first = row % draws, row % len(phases) * elements
         for n in range(elements):
-            coefficient = reflection_coefficient(table[0], phases[choice, n])
+            coefficient = complex(real[first + n], imag[first + n])
             incoming[n] = g_pi[draw, n].conjugate() * coefficient
             outgoing[n] = h_im[draw, n] * coefficient
         for k in range(devices):
