@@ -78,13 +78,13 @@ def oracle() -> Iterator[Row]:
 
 def envs() -> Iterator[Row]:
     rng, native = np.random.default_rng(0), _stepper(1024)
-    step, normals = race(native, partial(rng.standard_normal, (1024, 416)), repeats=20)
+    step, normals = race(native, partial(rng.standard_normal, (1024, 416)), rounds=31, repeats=10)
     yield (
         "vector step at 1,024 envs against drawing its normals",
         "≤ 1.5× the time",
         f"{step / normals:.2f}× ({step * 1e3:.1f} ms)",
     )
-    step, looped = race(native, _stepper(1024, mode="sync"), repeats=3)
+    step, looped = race(native, _stepper(1024, mode="sync"), rounds=31, repeats=5)
     yield "vector step against `SyncVectorEnv`", "≥ 20×", f"{looped / step:.1f}×"
 
     def episode(name: str) -> Job:

@@ -190,3 +190,9 @@ def test_the_three_settings_combine():
         scenario=scenario, env="RisMecBattery-v0", baselines=["oracle", "hindsight"], draws=10, jobs=1
     )
     assert report.methods["oracle"]["score"] < 1 <= report.methods["hindsight"]["score"]
+
+
+def test_a_battery_policy_is_scored_on_its_ids_objective():
+    policy = Policy(lambda observation: np.zeros(61), env="RisMecBattery-v0")
+    report = score_policy(policy, Scenario(num_frames=2), baselines=[], draws=3)
+    assert report.goal.objective == "throughput" and report.results["policy"].value.shape == (3, 2)

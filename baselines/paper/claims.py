@@ -177,20 +177,20 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
         f"{_listed(_ee(rayleigh[0]))} Gbit/J from N = 10 to 50, at α = 0.3",
         rising(rayleigh + rician),
     )
-    ratio, half_width = (
-        v or np.nan for v in ratio_interval(rician[0].energy_efficiency[-1], rayleigh[0].energy_efficiency[-1])
-    )
+    pairs = zip(experiments.elements[3:], experiments.elements[:3], strict=True)
+    ratios = np.array([ratio_interval(a.energy_efficiency[-1], b.energy_efficiency[-1]) for a, b in pairs], float)
+    shown = ", ".join(f"{ratio:.3f} ± {half_width:.3f}" for ratio, half_width in ratios)
     yield _claim(
         "Rician fading beats Rayleigh at large N",
-        f"{ratio:.3f} ± {half_width:.3f} times at N = 50, α = 0.3",
-        ratio - half_width > 1,
+        f"{shown} times at N = 50, for α = 0.3, α = 0.8 and the oracle",
+        (ratios[:2, 0] - ratios[:2, 1] > 1).all(),
     )
     for curve in experiments.position[::4]:
         values = _ee(curve)
         yield _claim(
             f"EE is U-shaped in the RIS's position, and best near the beacon or the server ({curve.group})",
             f"{_listed(values)} Gbit/J from the beacon to the server, at N = 10",
-            values[3:5].min() < min(values[0], values[-1]),
+            np.argmax(values) in (0, len(values) - 1) and values[3:5].min() < min(values[0], values[-1]),
         )
     yield Claim(
         "Moving the RIS from 30 m to 40 m raises EE from 3 to 4.5 at N = 10",

@@ -57,11 +57,13 @@ def score_policy(
     test draws of `seed`. By default they are the standard 200. `baselines` defaults to Algorithm 2 and the
     heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
     """
-    network, defaults = as_scenario(scenario), env_defaults(env)
-    goal = Goal(objective or defaults["objective"], alpha=alpha)
+    network = as_scenario(scenario)
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
     policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
-    battery = defaults["battery"] or any(env_defaults(item.env)["battery"] for item in policies.values())
+    # One id with batteries makes every method play episodes, for that id's objective.
+    ids = [env, *(item.env for item in policies.values())]
+    defaults = max(map(env_defaults, ids), key=lambda options: options["battery"])
+    goal, battery = Goal(objective or defaults["objective"], alpha=alpha), defaults["battery"]
     chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split)
     if baselines is None:
         baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
