@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from conftest import reference_cases
@@ -100,3 +102,15 @@ def test_no_demand(channels):
 def test_bad_options(scenario, channels, options, message):
     with pytest.raises(InputError, match=message):
         solve_allocation(scenario, channels[0], np.zeros(20), **options)
+
+
+def test_the_conic_solver_is_right_or_fails_at_nanojoules():
+    gaps = []
+    for scenario, channels, _ in checks.random_problems(0, scenarios=200, draws=50):
+        best = solve_allocation(scenario, channels, [], "energy")
+        energies = best.outcome.consumed.sum(-1)
+        for row in np.flatnonzero(best.feasible & (energies > 1e-9) & (energies < 1.1e-9))[:12]:
+            with contextlib.suppress(SolverError):
+                found = solve_allocation(scenario, channels[row], [], "energy", solver="conic")
+                gaps.append(found.outcome.consumed.sum() / energies[row] - 1)
+    assert gaps and max(gaps) < 2e-3

@@ -21,7 +21,7 @@ _ATTEMPTS: tuple[tuple[dict[str, Any], float], ...] = (
     (_PRECISE | {"max_step_fraction": 0.9}, 1e-5),
     ({"max_step_fraction": 0.7}, 3e-5),
 )
-_ACCEPTED_VIOLATION = 3e-6
+_ACCEPTED_VIOLATION, _ACCEPTED_IMBALANCE, _ACCEPTED_RISE = 3e-6, 1e-4, 1e-3
 
 
 class Allocation:
@@ -162,6 +162,7 @@ def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
 def solve_conic(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
     """Solve one scaled problem into `point` and `summary`."""
     program, units = _program(len(problem), objective, active), problem[:, pr.BACKSCATTER_COST]
+    least_energy = np.inf
     with program.lock:
         for attempt in _ATTEMPTS:
             unit = 1 / trade[1] if objective == pr.TCHEBYCHEFF else float(units.mean())
@@ -169,7 +170,12 @@ def solve_conic(problem: Array, objective: int, active: bool, trade: Array, poin
             if status == cp.INFEASIBLE and not attempt[1]:
                 return pr.INFEASIBLE
             solved = status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and program.scale.value > 0
-            if solved and _read(program, problem, objective, active, trade, (units, unit), point, summary):
+            usable = solved and _read(program, problem, objective, active, trade, (units, unit), point, summary)
+            if solved and objective == pr.LEAST_ENERGY:
+                # A retry can stall far above the energy of an answer that only just missed a constraint.
+                least_energy = min(least_energy, summary[pr.ENERGY])
+                usable = usable and summary[pr.ENERGY] <= least_energy * (1 + _ACCEPTED_RISE)
+            if usable:
                 return pr.SOLVED
             if _cannot_meet_demand(problem, active, attempt[0]):
                 return pr.INFEASIBLE
@@ -191,7 +197,7 @@ def _read(
     program: _Program, problem: Array, objective: int, active: bool, trade: Array, scales: tuple[Array, float],
     point: Array, summary: Array,
 ) -> bool:  # fmt: skip
-    """Fill in the answer, and tell whether it is feasible."""
+    """Fill in the answer, and tell whether it is accurate enough."""
     units, unit = scales
     program.frame.read(point, float(program.scale.value))
     point[:, pr.LOCAL] = np.minimum(point[:, pr.LOCAL], problem[:, pr.CPU_LIMIT])
@@ -205,6 +211,12 @@ def _read(
         over = excess > _ACCEPTED_VIOLATION * consumed
         unused = over[:, None] & (point[:, columns] < 1e-8)
         point[:, columns] = np.where(unused, 0, point[:, columns])
+    # For the same reason, a crumb of active time can cost more than all the rest of a very small least energy.
+    if objective == pr.LEAST_ENERGY:
+        trimmed = point.copy()
+        trimmed[:, pr.TO] = 0
+        enough = totals(problem, trimmed)[0] >= (1 - _ACCEPTED_VIOLATION) * problem[:, pr.DEMAND]
+        point[enough, pr.TO] = 0
     bits, consumed, harvested = totals(problem, point)
 
     prices = [float(constraint.dual_value) for constraint in program.coupling]
@@ -220,6 +232,9 @@ def _read(
         value * program.budget.dual_value / units,
     )
     summary[: pr.ITERATIONS] = value * program.frame.time.dual_value, w0, e0, bits.sum(), consumed.sum()
+    # At a Tchebycheff optimum the two weighted distances are equal.
+    if objective == pr.TCHEBYCHEFF and abs(1 - trade @ (bits.sum(), consumed.sum())) > _ACCEPTED_IMBALANCE:
+        return False
     slack = 1 - _ACCEPTED_VIOLATION
     met = (bits >= slack * problem[:, pr.DEMAND]) & (slack * consumed <= harvested + problem[:, pr.STORED])
     return bool(met.all() and slack * point[:, : pr.RHO].sum() <= 1)

@@ -18,6 +18,8 @@ from rismec_env.jit import Array
 from rismec_env.model import cascade_form
 
 DISCRETE_STARTS = 12
+# With so few elements the sketches all end alike, and can miss an optimum.
+FEW_ELEMENTS, FEW_ELEMENTS_STARTS = 6, 10
 
 
 class Effort(NamedTuple):
@@ -42,6 +44,8 @@ def search_phases(
     count, links = len(frame.channels), 2 * scenario.num_devices
     if scenario.phase_bits and effort.depth == REFINE:
         effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
+    elif scenario.num_elements <= FEW_ELEMENTS and effort.depth == REFINE:
+        effort = effort._replace(usual=effort.usual + FEW_ELEMENTS_STARTS, hard=effort.hard + FEW_ELEMENTS_STARTS)
     # Every draw gets the same starts, so its answer does not depend on the batch that it is in.
     size = max(effort.outage, effort.usual, effort.hard, SEEDS), scenario.num_elements
     spare = np.random.default_rng(0).uniform(-np.pi, np.pi, size)
