@@ -22,12 +22,11 @@ def make_compiler(*sources: Path) -> Callable[[Function], Function]:
 
     def compile_kernel(function: Function) -> Function:
         function.__qualname__ += f"_{digest}"
-        # These two flags let sums vectorise, and keep the checks for NaN and infinity.
-        options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
+        # No fastmath: with it, a kernel rounds differently when it is freshly compiled and when it is loaded.
+        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
 
     return compile_kernel
 
 
-KERNEL_SOURCES = tuple((Path(__file__).parent / "kernels").glob("*.py"))
+KERNEL_SOURCES = (Path(__file__), *(Path(__file__).parent / "kernels").glob("*.py"))
 kernel = make_compiler(*KERNEL_SOURCES)

@@ -10,7 +10,7 @@ from baselines.kernels import problem as pr
 from baselines.kernels.interior_point import Workspace, solve
 from baselines.kernels.linearisation import ELASTIC_TARGET
 from rismec_env.jit import Array
-from rismec_env.kernels.physics import amplitude
+from rismec_env.kernels.physics import amplitude, unit_phasors
 
 MEMORY = 6
 MAX_STEPS = 150
@@ -70,14 +70,18 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array, curvature: Arr
     surface, (objective, softness, tolerance) = draw.table[0], view
     phasors, effective = np.empty(elements, np.complex128), np.empty(links, np.complex128)
     gains, weights = np.empty(links), np.empty(links)
-    for n in range(elements):
-        phasors[n] = amplitude(surface, phases[n]) * complex(math.cos(phases[n]), math.sin(phases[n]))
+    cosines, sines = np.empty(elements), np.empty(elements)
+    unit_phasors(phases, cosines, sines)
     for m in range(links):
-        total = draw.direct[m]
-        for n in range(elements):
-            total += draw.cascades[m, n] * phasors[n]
-        size = math.sqrt(total.real**2 + total.imag**2)
-        effective[m], gains[m] = total, max(size - draw.backoff[m], LEAST_KEPT * size) ** 2
+        effective[m] = draw.direct[m]
+    for n in range(elements):  # the outer loop, so that the links' sums do not wait for one another
+        size = amplitude(surface, phases[n])
+        phasors[n] = phasor = complex(size * cosines[n], size * sines[n])
+        for m in range(links):
+            effective[m] += draw.cascades[m, n] * phasor
+    for m in range(links):
+        size = math.sqrt(effective[m].real ** 2 + effective[m].imag ** 2)
+        gains[m] = max(size - draw.backoff[m], LEAST_KEPT * size) ** 2
     pr.set_gains(draw.table, gains, draw.problem)
     warm = draw.state[1] == objective
     status = solve(
@@ -123,7 +127,7 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array, curvature: Arr
         slope[n], curvature[n] = -turned.imag, math.sqrt(pull[n].real ** 2 + pull[n].imag ** 2)
         if surface.min_amplitude < 1:
             rise = (amplitude(surface, phases[n] + 1e-6) - amplitude(surface, phases[n] - 1e-6)) / 2e-6
-            slope[n] += rise * (pull[n] * complex(math.cos(phases[n]), math.sin(phases[n]))).real
+            slope[n] += rise * (pull[n] * complex(cosines[n], sines[n])).real
     return merit
 
 

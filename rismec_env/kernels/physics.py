@@ -31,7 +31,7 @@ def amplitude(device: Any, phase: float) -> float:
 
 
 @kernel
-def _unit_phasors(phases: Array, real: Array, imag: Array) -> None:
+def unit_phasors(phases: Array, real: Array, imag: Array) -> None:
     """e^{jθ} to 1e-14, as the fourth power of a Taylor series at θ/4. Unlike the C library's sine, it vectorises."""
     c = _TAYLOR
     for n in range(len(phases)):
@@ -52,7 +52,7 @@ def reflection_coefficients(device: Any, phases: Array) -> tuple[Array, Array]:
     real, imag, applied = np.empty(len(phases)), np.empty(len(phases)), np.empty(len(phases))
     for n in range(len(phases)):
         applied[n] = nearest_level(device, phases[n])
-    _unit_phasors(applied, real, imag)
+    unit_phasors(applied, real, imag)
     for n in range(len(phases) if device.min_amplitude < 1 else 0):
         size = amplitude(device, applied[n])
         real[n], imag[n] = size * real[n], size * imag[n]
