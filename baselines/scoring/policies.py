@@ -54,6 +54,8 @@ class Policy:
 
     def _acting(self, act: Callable[[Any], Any], batched: bool, scenario: Scenario, goal: Goal) -> Controller:
         env = make_env(self.env, scenario, objective="throughput")
+        env.reset(seed=0)
+        env.step(np.zeros(env._coder.size))  # loads the kernels, so that no decision's time includes that
         if hasattr(env._coder, "goal"):
             env._coder.goal = goal
 
