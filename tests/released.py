@@ -1,0 +1,123 @@
+"""What a release promises: its public names, flags, seeded episodes and scores.
+
+`python tests/released.py FOLDER` records them from the rismec that it imports. Recordings are never made again: a new
+release adds a folder.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+
+import agents
+import baselines
+import rismec_env
+from rismec_cli.main import build_parser
+from rismec_env import Scenario
+
+SCENARIOS = {
+    "default": {},
+    "other": {
+        "num_elements": 5,
+        "device_positions": [(8, 1), (9, -2, 1.5), (11, 3)],
+        "min_bits": [1e4, 2e4, 0],
+        "rician_factor": 3,
+        "csi_error": 0.02,
+        "phase_bits": 2,
+        "min_amplitude": 0.4,
+        "num_frames": 3,
+    },
+}
+ALGORITHMS = ("ppo", "sac", "td3", "group")
+
+
+def parameters(function):
+    described = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in described]
+
+
+def public_names():
+    """Every exported name and its members, with the parameters of those that can be called."""
+    names = {}
+    for package in (rismec_env, baselines, agents):
+        for name in package.__all__:
+            item, path = getattr(package, name), f"{package.__name__}.{name}"
+            names[path] = None if inspect.isclass(item) and issubclass(item, Exception) else parameters(item)
+            members = [m for m in vars(item) if not m.startswith("_")] if inspect.isclass(item) else []
+            members += [field.name for field in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
+            for member in members:
+                value = getattr(item, member, None)
+                names[f"{path}.{member}"] = parameters(value) if inspect.isroutine(value) else None
+    return names
+
+
+def flags():
+    (commands,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}": {
+            "default": action.default,
+            "nargs": action.nargs,
+            "required": action.required,
+            "choices": list(action.choices or []),
+        }
+        for command, parser in commands.choices.items()
+        for action in parser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def episode(env_id, scenario, batched):
+    """Four seeded steps: every observation, and then every reward."""
+    fields = SCENARIOS[scenario] | ({"phase_bits": 2} if "Discrete" in env_id else {})
+    options = {"scenario": Scenario(**fields)}
+    env = gymnasium.make_vec(env_id, 2, **options) if batched else gymnasium.make(env_id, **options)
+    rng, observations, rewards = np.random.default_rng(0), [env.reset(seed=7)[0]], []
+    for _ in range(4):
+        shape = env.action_space.shape
+        action = rng.integers(4, size=shape) if "Discrete" in env_id else rng.uniform(-0.6, 0.6, shape)
+        observation, reward, ended, _, _ = env.step(action)
+        observations.append(env.reset()[0] if not batched and ended else observation)
+        rewards.append(reward)
+    return np.array(observations), np.array(rewards)
+
+
+def scores():
+    policies = {name: agents.load_agent(f"pretrained:{name}").as_policy() for name in ("ppo", "sac", "best")}
+    report = baselines.score_policy(policies, baselines=["focus", "random-phases", "no-ris"], cache=False)
+    return {name: {key: row[key] for key in ("value", "score", "outage_rate")} for name, row in report.methods.items()}
+
+
+def model_observations():
+    return gymnasium.make_vec("RisMec-v0", 3, scenario=Scenario(**SCENARIOS["other"])).reset(seed=0)[0]
+
+
+def record(folder):
+    folder.mkdir(parents=True)
+    ids = {name: spec.kwargs for name, spec in gymnasium.registry.items() if name.startswith("RisMec")}
+    promises = {"names": public_names(), "flags": flags(), "ids": ids, "scores": scores()}
+    lines = (
+        f'"{kind}": {{\n' + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()) + "\n}"
+        for kind, entries in promises.items()
+    )
+    (folder / "promises.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    arrays = {}
+    for key in ((name, scenario, batched) for name in ids for scenario in SCENARIOS for batched in (False, True)):
+        arrays[f"{key} observations"], arrays[f"{key} rewards"] = episode(*key)
+    for algo in ALGORITHMS:
+        with tempfile.TemporaryDirectory() as run:
+            small = {"n_envs": 4, "width": 4, "rounds": 1}
+            agents.train(algo, Scenario(**SCENARIOS["other"]), out=run, steps=0, hyperparameters=small)
+            arrays[f"{algo} actions"] = agents.load_agent(run)(model_observations())
+            shutil.copy(Path(run) / "model.zip", folder / f"{algo}.zip")
+    np.savez_compressed(folder / "episodes.npz", **arrays)
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
