@@ -1,5 +1,9 @@
 """Policies, training and saved runs."""
 
+from rismec_env.matplotlib_setup import import_matplotlib
+
+import_matplotlib()  # before Stable-Baselines3 does
+
 from agents.adapter import BatchedVecEnv
 from agents.runs import Agent, load_agent
 from agents.training import resume, train

@@ -8,28 +8,51 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from rismec_env import InputError, RisMecVectorEnv
+from rismec_env.channels import concatenate, require_fit
 from rismec_env.jit import Array
 
 
 class BatchedVecEnv(VecEnv):
     """Wraps a same-step env from `gymnasium.make_vec`.
 
-    Positive rewards are multiplied by `reward_scale`, and `feasible_bonus` is added to them. The infos hold no
-    outcomes: a dict for each env at each step would cost more than the step.
+    Positive rewards are multiplied by `reward_scale`, and `feasible_bonus` is added to them. Each env's info holds
+    the step's outcome, unless `outcomes` is off: building those dicts takes about as long as the step.
     """
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], reward_scale: float = 1.0, feasible_bonus: float = 0.0) -> None:
+    def __init__(
+        self,
+        env: VectorEnv[Any, Any, Any],
+        reward_scale: float = 1.0,
+        feasible_bonus: float = 0.0,
+        outcomes: bool = True,
+    ) -> None:
         if not isinstance(env.unwrapped, RisMecVectorEnv) or env.metadata["autoreset_mode"].value != "SameStep":
             raise InputError("BatchedVecEnv needs the natively batched env, resetting in the same step")
-        self.env, self.reward_scale, self.feasible_bonus = env, reward_scale, feasible_bonus
+        if hasattr(env.unwrapped, "reward_space"):
+            raise InputError('Stable-Baselines3 needs one reward for each step, so it cannot take objective="vector"')
+        self.env, self.reward_scale, self.feasible_bonus, self.outcomes = env, reward_scale, feasible_bonus, outcomes
         self.seconds = 0.0  # spent in the env and in this adapter
-        self._core = env.unwrapped._env
+        self.single = env.unwrapped.single
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Any:
-        observation, _ = self.env.reset(seed=self._seeds[0])
+        observation, _ = self.env.reset(seed=self._seeds[0], options=self._joined_options())
         self._reset_seeds()
+        self._reset_options()
         return observation
+
+    def _joined_options(self) -> dict[str, Any] | None:
+        """`set_options` leaves a dict for each env, and the batch takes one."""
+        if not any(self._options):
+            return None
+        if any(set(options) != {"channels"} for options in self._options):
+            raise InputError("set_options takes the one option channels, for every env: the envs are one batch")
+        given = [options["channels"] for options in self._options]
+        if all(channels == given[0] for channels in given):
+            return {"channels": given[0]}
+        for channels in given:
+            require_fit(self.single.scenario, channels)
+        return {"channels": concatenate(given)}
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
@@ -37,7 +60,12 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> Any:
         start = time.perf_counter()
         observation, reward, terminated, _, info = self.env.step(self._actions)
-        infos = [{"terminal_observation": row} for row in info["final_obs"]] if terminated[0] else [{} for _ in reward]
+        shown = [key for key in info if self.outcomes and not key.startswith(("_", "final_"))]
+        columns = {key: info[key].tolist() if info[key].ndim == 1 else info[key] for key in shown if np.ndim(info[key])}
+        columns["TimeLimit.truncated"] = [False] * self.num_envs
+        if terminated[0]:
+            columns["terminal_observation"] = info["final_obs"]
+        infos = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         reward = self._shaped(reward)
         self.seconds += time.perf_counter() - start
         return observation, reward, terminated, infos
@@ -47,13 +75,14 @@ class BatchedVecEnv(VecEnv):
 
         Returns their rewards and, with batteries, the charge that they leave as a share of the capacity.
         """
-        start, core = time.perf_counter(), self._core
-        episodes, capacity = core._episodes, core.scenario.per_device("battery_capacity")
+        start, core = time.perf_counter(), self.single
+        episodes, capacity = core.episodes, core.scenario.per_device("battery_capacity")
         decisions = (
-            core._coder.decode(core._coder.checked(rows, (self.num_envs,)), episodes.frame) for rows in actions
+            core.rules.coder.decode(core.rules.coder.checked(rows, (self.num_envs,)), episodes.frame)
+            for rows in actions
         )
         outcomes, levels, _ = zip(*map(episodes.play, decisions), strict=True)
-        rewards = self._shaped(np.array([core._reward(outcome) for outcome in outcomes]))
+        rewards = self._shaped(np.array([core.rules.reward(outcome) for outcome in outcomes]))
         self.seconds += time.perf_counter() - start
         return rewards, np.array(levels) / capacity if episodes.battery else None
 
@@ -67,9 +96,23 @@ class BatchedVecEnv(VecEnv):
         return [getattr(self.env.unwrapped, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if attr_name == "render_mode":
+            raise InputError("render_mode is an argument of gymnasium.make_vec, and cannot be set later")
+        self._require_all(indices, "set_attr")
         setattr(self.env.unwrapped, attr_name, value)
 
+    def get_images(self) -> Any:
+        return list(self.env.render() or [None] * self.num_envs)
+
+    def _require_all(self, indices: Any, method: str) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise InputError(f"the envs are one batch, so {method} cannot apply to some of them: leave out indices")
+
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        if method_name == "render":
+            images = self.get_images()
+            return [images[index] for index in self._get_indices(indices)]
+        self._require_all(indices, "env_method")
         result = getattr(self.env.unwrapped, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
 

@@ -127,12 +127,17 @@ LONGER = 3
 
 @dataclass(frozen=True)
 class FallingRate:
-    """A learning rate that falls linearly to 0. Saved models refer to this class by name."""
+    """A learning rate that falls linearly towards 0. Saved models refer to this class by name.
+
+    Stable-Baselines3 asks for the rate after it has counted an update's steps, which would leave nothing for the
+    last update. `lead` is one update's share of the run, so that the rate is that of the update's start.
+    """
 
     initial: float
+    lead: float = 0.0
 
     def __call__(self, progress_remaining: float) -> float:
-        return self.initial * max(progress_remaining, 0.0)
+        return self.initial * min(max(progress_remaining + self.lead, 0.0), 1.0)
 
 
 class BatchNoise(VectorizedActionNoise):
@@ -146,6 +151,25 @@ class BatchNoise(VectorizedActionNoise):
 
     def reset(self, indices: Any = None) -> None:
         """The noise has no state."""
+
+
+def steps_per_update(algo: str, hyperparameters: dict[str, Any]) -> int:
+    per_env = "group_size" if algo == "group" else "train_freq" if ALGORITHMS[algo].off_policy else "n_steps"
+    return int(hyperparameters["n_envs"] * hyperparameters[per_env])
+
+
+def idle_hyperparameters(algo: str, policy: str, battery: bool) -> set[str]:
+    """Those that are accepted, and have no effect in such a run."""
+    idle = {"rounds"} if policy == "mlp" else set()
+    if algo == "sac":
+        idle |= {"initial_noise", "final_noise"}
+    elif algo == "group":
+        used = {*OWN, "learning_rate", "group_size", "max_grad_norm", "box_penalty"}
+        used |= {"gamma", "vf_coef"} if battery and policy != "mlp" else set()
+        idle |= set(ALGORITHMS[algo].accepted()) - used
+    elif not ALGORITHMS[algo].off_policy:
+        idle |= {"final_noise", "box_penalty"} if policy == "mlp" else set()
+    return idle
 
 
 def slow_the_actor(model: Any, share: float) -> None:
@@ -170,13 +194,13 @@ def policy_recipe(
     if policy == "mlp":
         noise = {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
         return algorithm.model.policy_aliases["MlpPolicy"], {"net_arch": [width, width]} | noise
-    coder = env._coder
+    coder = env.rules.coder
     allocates = coder.size > coder.phases.size
     design = Design(
         env.scenario,
         coder.phases.kind,
         allocates,
-        env._episodes.battery,
+        env.episodes.battery,
         throughput,
         width,
         hyperparameters["rounds"],

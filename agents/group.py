@@ -6,7 +6,7 @@ import torch
 from stable_baselines3 import PPO
 from torch import Tensor
 
-from agents.policies import BOX_EDGE, GroupPolicy
+from agents.policies import GroupPolicy, box_pull
 
 
 class GroupGradient(PPO):
@@ -18,8 +18,8 @@ class GroupGradient(PPO):
     loop and the file format.
     """
 
-    def __init__(self, *args: Any, group_size: int = 16, **kwargs: Any) -> None:
-        self.group_size = group_size
+    def __init__(self, *args: Any, group_size: int = 16, box_penalty: float = 0.05, **kwargs: Any) -> None:
+        self.group_size, self.box_penalty = group_size, box_penalty
         self._left: tuple[Tensor, Tensor] | None = None  # the last frame's description, and the energy it left
         super().__init__(*args, **kwargs)
 
@@ -47,8 +47,7 @@ class GroupGradient(PPO):
             self._left = None if ended[0] else (description, charge[0])
         ahead, behind = returns.chunk(2)
         slope = ((ahead - behind)[..., None] * noise).mean(0) / (2 * deviation)
-        # Outside the box the reward is flat, so nothing else would bring a mean back.
-        self._loss = self._loss + (0.05 * torch.relu(mean.abs() - BOX_EDGE) ** 2 - slope * mean).sum(1).mean()
+        self._loss = self._loss + ((box_pull(mean, self.box_penalty) - slope) * mean).sum(1).mean()
         self.num_timesteps += len(actions) * env.num_envs
         return bool(callback.on_step())
 

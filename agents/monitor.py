@@ -1,5 +1,6 @@
 """What happens around each update: schedules, validation, the progress bar and saving."""
 
+import math
 import time
 from typing import Any
 
@@ -8,6 +9,7 @@ from tqdm import tqdm
 
 from agents import runs
 from agents.checkpoints import save_checkpoint
+from agents.group import GroupGradient
 from agents.policies import EquivariantPolicy
 from agents.validation import Validation
 from rismec_env.files.atomic import replacing
@@ -28,16 +30,21 @@ class Monitor(BaseCallback):
         self._started = time.monotonic() - progress["seconds"]
         self._saved = time.monotonic()
 
+    def set_noise(self) -> None:
+        hyperparameters = self.run.settings.hyperparameters
+        first, last = hyperparameters["initial_noise"], hyperparameters["final_noise"]
+        noise = first * (last / first) ** (self.model.num_timesteps / self.run.settings.steps)
+        if isinstance(self.model.policy, EquivariantPolicy):
+            self.model.policy.set_noise(noise)
+        elif isinstance(self.model, GroupGradient):
+            self.model.policy.log_std.data.fill_(math.log(noise))
+        elif self.model.action_noise is not None:
+            self.model.action_noise.deviation = noise  # type: ignore[attr-defined]
+
     def _on_rollout_start(self) -> None:
         steps, total, curve = self.model.num_timesteps, self.run.settings.steps, self.progress["curve"]
         self.progress["steps"] = steps
-        hyperparameters = self.run.settings.hyperparameters
-        first, last = hyperparameters["initial_noise"], hyperparameters["final_noise"]
-        noise = first * (last / first) ** (steps / total)
-        if isinstance(self.model.policy, EquivariantPolicy):
-            self.model.policy.set_noise(noise)
-        elif self.model.action_noise is not None:
-            self.model.action_noise.deviation = noise  # type: ignore[attr-defined]
+        self.set_noise()
         self.bar.update(min(steps, total) - self.bar.n)
         due = not curve or steps - curve[-1]["steps"] >= total / CURVE_POINTS
         if due:

@@ -1,5 +1,6 @@
 """The equivariant networks as Stable-Baselines3 policies. Saved models refer to these classes by name."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,19 +14,42 @@ from torch import Tensor, nn
 
 from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design
 from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller, EnergyWorth
+from rismec_env import RisMecEnv
 
 BOX_EDGE = 1.1  # a mean past this is pulled back
 
 
-class EquivariantPolicy(ActorCriticPolicy):
-    """For PPO and A2C. The noise is not learned: training lowers it on a schedule."""
+def box_pull(mean: Tensor, penalty: float) -> Tensor:
+    """The gradient of penalty·(distance past the edge)². Outside the action box the reward is flat, and has none."""
+    return 2 * penalty * (mean - mean.clamp(-BOX_EDGE, BOX_EDGE)).detach()
 
-    # The reward is flat outside the action box. Without PPO's clipping, means drift out there and swamp the network.
-    box_penalty = 0.0
+
+class _Designed:
+    """A policy that is built from a `Design`."""
 
     def __init__(self, *args: Any, design: Design, **kwargs: Any) -> None:
         self.design = design
         super().__init__(*args, **kwargs)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc]
+
+    def rebuilt_for(self: Any, env: RisMecEnv) -> Any:
+        """The same weights, reading the observations of the env's scenario."""
+        if env.scenario == self.design.scenario:
+            return self
+        design = dataclasses.replace(self.design, scenario=env.scenario)
+        with torch.random.fork_rng():
+            policy = type(self)(env.observation_space, env.action_space, self._dummy_schedule, design=design)
+        policy.load_state_dict(self.state_dict(), strict=False)
+        return policy
+
+
+class EquivariantPolicy(_Designed, ActorCriticPolicy):
+    """For PPO and A2C. The noise is not learned: training lowers it on a schedule."""
+
+    # Without PPO's clipping, means drift out of the action box and swamp the network.
+    box_penalty = 0.0
 
     def _build(self, lr_schedule: Any) -> None:
         self.controller = Controller(self.design)
@@ -33,9 +57,6 @@ class EquivariantPolicy(ActorCriticPolicy):
         self.register_buffer("log_noise", torch.zeros(()))
         self.register_buffer("noise_shape", self.controller.noise_shape(), persistent=False)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"design": self.design}
 
     def set_noise(self, deviation: float) -> None:
         self.get_buffer("log_noise").fill_(math.log(deviation))
@@ -67,8 +88,8 @@ class EquivariantPolicy(ActorCriticPolicy):
         mean, description = self.controller(obs.float())
         if self.box_penalty and mean.requires_grad:
             # Stable-Baselines3 builds the loss, so the penalty enters as its gradient.
-            excess = (mean - mean.clamp(-BOX_EDGE, BOX_EDGE)).detach()
-            mean.register_hook(lambda gradient: gradient + 2 * self.box_penalty * excess / len(excess))
+            pull = box_pull(mean, self.box_penalty) / len(mean)
+            mean.register_hook(lambda gradient: gradient + pull)
         distribution = self._distribution(mean)
         return self.appraiser(description), distribution.log_prob(actions), distribution.entropy()
 
@@ -124,17 +145,10 @@ class EquivariantActor(Actor):
         return torch.tanh(_before_tanh(self.controller, obs))
 
 
-class _OffPolicyParts:
+class _OffPolicyParts(_Designed):
     actor_class: Any
     actor_kwargs: dict[str, Any]
     _update_features_extractor: Any
-
-    def __init__(self, *args: Any, design: Design, **kwargs: Any) -> None:
-        self.design = design
-        super().__init__(*args, **kwargs)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc]
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         return self.actor_class(self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor))

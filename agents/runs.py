@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from agents.algorithms import FallingRate, policy_recipe
 from agents.settings import Settings
 from baselines import Policy
 from baselines.envs import make_env
+from baselines.scoring.policies import Training
 from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
 from rismec_env.files.arrays import read_npz
 from rismec_env.files.atomic import write_bytes, write_text
+from rismec_env.files.keeping import is_set_aside
 from rismec_env.files.scenario_file import scenario_fields, scenario_from
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
@@ -44,9 +47,19 @@ class Run:
 
     def write(self) -> None:
         head = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(self.settings)}
-        self.scenario.save(self.folder / SCENARIO)
         content = head | {"scenario": scenario_fields(self.scenario)} | self.record
+        if not (self.folder / SCENARIO).exists():
+            self.scenario.save(self.folder / SCENARIO)
         write_text(self.folder / RECORD, json.dumps(content, indent=2) + "\n")
+
+    def training(self) -> Training:
+        notes, channels = self.record.get("notes", {}), None
+        if self.record.get("own_channels"):
+            flag = "channels" if self.record.get("fixed_channels") else "channel_model"
+            channels = (
+                f"--{flag.replace('_', '-')} {notes[flag]}" if notes.get(flag) else "channels of its own (channels=)"
+            )
+        return Training(self.settings.env, self.scenario, self.settings.goal, self.seen_draws(), channels)
 
     def seen_draws(self) -> Array:
         """Fingerprints of the draws of a channel file that training or validation used."""
@@ -61,7 +74,7 @@ def pretrained_names() -> list[str]:
 
 def newest_run(needs: str = WEIGHTS) -> Path | None:
     """The run under ./runs that was saved last."""
-    saved = [path for path in RUNS.rglob(needs) if (path.parent / RECORD).is_file()]
+    saved = [path for path in RUNS.rglob(needs) if (path.parent / RECORD).is_file() and not is_set_aside(path.parent)]
     return max(saved, key=lambda path: path.stat().st_mtime_ns).parent if saved else None
 
 
@@ -116,8 +129,19 @@ class Agent:
     def __call__(self, observation: Array) -> Array:
         return np.asarray(self._policy.predict(observation, deterministic=True)[0])
 
+    @cached_property
+    def trained_on(self) -> Training:
+        return self.run.training()
+
+    def for_scenario(self, scenario: Scenario) -> "Agent":
+        """The same weights, reading the observations of another network."""
+        if scenario == self.scenario:
+            return self
+        progress = {"steps": self.steps, "seconds": self.training_seconds}
+        return _build_agent(self.run, scenario, acting_weights(self._policy), progress)
+
     def as_policy(self) -> Policy:
-        """For `baselines.score_policy`."""
+        """For `baselines.score_policy`, on any scenario that the weights fit."""
         return Policy(self, self.env_id, "observation", batched=True)
 
 
@@ -127,15 +151,20 @@ def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None) ->
     An equivariant policy runs at any N. A plain MLP needs the N that it was trained on, and both need their K.
     """
     run = read_run(source)
-    settings, network = run.settings, run.scenario if scenario is None else as_scenario(scenario)
-    _require_fit(str(source), run, network)
+    return _build_agent(
+        run, run.scenario if scenario is None else as_scenario(scenario), *read_tensors(run.folder / WEIGHTS)
+    )
+
+
+def _build_agent(run: Run, network: Scenario, weights: dict[str, torch.Tensor], progress: dict[str, Any]) -> Agent:
+    settings = run.settings
+    _require_fit(f"pretrained:{run.folder.name}" if run.folder.parent == PRETRAINED else str(run.folder), run, network)
     env = make_env(settings.env, network, objective="throughput")
     policy_class, options = policy_recipe(
         settings.algo, settings.policy, settings.hyperparameters, env, settings.favours_bits
     )
     with torch.random.fork_rng():
         policy = policy_class(env.observation_space, env.action_space, FallingRate(0.0), **options)
-    weights, progress = read_tensors(run.folder / WEIGHTS)
     if {name: t.shape for name, t in weights.items()} != {name: t.shape for name, t in acting_weights(policy).items()}:
         raise InputError(f"{run.folder / WEIGHTS} does not hold the network that {RECORD} describes")
     policy.load_state_dict(weights, strict=False)

@@ -1,15 +1,15 @@
 """What a run was asked to do."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from agents.algorithms import ALGORITHMS, BATTERY, LONGER, MLP
+from agents.algorithms import ALGORITHMS, BATTERY, LONGER, MLP, idle_hyperparameters, steps_per_update
 from baselines.envs import bare_id, env_defaults, require_one_known_frame
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
-from rismec_env.errors import require_choice
+from rismec_env.errors import note, require_choice, warn
 from rismec_env.limits import require_count
 from rismec_env.rewards import require_demand
 
@@ -50,8 +50,10 @@ class Settings:
         require_choice("algorithm", self.algo, ALGORITHMS)
         require_choice("policy", self.policy, POLICIES)
         require_choice("objective", self.goal.objective, ("efficiency", "throughput", "tchebycheff"))
-        require_count("steps", self.steps, least=0, most=10**12)
-        require_count("seed", self.seed, least=0, most=2**32 - 1)
+        # Stored as plain numbers, which JSON can hold.
+        object.__setattr__(self, "steps", require_count("steps", self.steps, least=0, most=10**12))
+        object.__setattr__(self, "seed", require_count("seed", self.seed, least=0, most=2**32 - 1))
+        object.__setattr__(self, "alpha", self.goal.alpha)
         for name in ("width", "rounds"):
             require_count(name, self.hyperparameters[name], *_COUNTS[name])
 
@@ -100,6 +102,20 @@ def choose_settings(
     if algo == "group" and (objective == "tchebycheff" or chosen["group_size"] % 2):
         raise InputError("group needs the efficiency or throughput objective, and an even group_size")
     return settings
+
+
+def report_surprises(settings: Settings, asked: Iterable[str], done: int = 0) -> None:
+    """Say where a run will not do quite what its settings, of which the user chose `asked`, suggest."""
+    chosen, idle = settings.hyperparameters, idle_hyperparameters(settings.algo, settings.policy, settings.battery)
+    for name in idle.intersection(asked):
+        warn(f"{name} has no effect on {settings.algo} with the {settings.policy} policy on {settings.env}")
+    update = steps_per_update(settings.algo, chosen)
+    total = done + math.ceil(max(settings.steps - done, 0) / update) * update
+    if total != settings.steps and "steps" in asked:
+        reason = f"each update takes {update:,}" if total > done else "it has taken those already"
+        note(f"note: the run will have {total:,} steps and not {settings.steps:,}, because {reason}")
+    if 0 < total <= chosen.get("learning_starts", 0):
+        warn(f"nothing will be learned in {total:,} steps, because learning_starts is {chosen['learning_starts']:,}")
 
 
 def _checked(name: str, value: Any, default: Any) -> Any:

@@ -1,8 +1,8 @@
 """Training an agent into a run folder, and resuming it."""
 
+import json
 import os
 import platform
-import shutil
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -16,27 +16,29 @@ from typing import Any
 import filelock
 import gymnasium
 import numpy as np
-import torch
 from stable_baselines3 import TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from tqdm import tqdm
 
 from agents import runs
 from agents.adapter import BatchedVecEnv
-from agents.algorithms import ALGORITHMS, OWN, BatchNoise, FallingRate, policy_recipe, slow_the_actor
+from agents.algorithms import ALGORITHMS, OWN, BatchNoise, FallingRate, policy_recipe, slow_the_actor, steps_per_update
 from agents.checkpoints import restore_checkpoint
 from agents.monitor import Monitor
 from agents.policies import EquivariantPolicy
-from agents.settings import Settings, choose_settings
+from agents.settings import Settings, choose_settings, report_surprises
 from agents.validation import Validation
 from baselines import TchebycheffVectorReward
 from baselines.scoring.draws import select_draws
 from baselines.scoring.report import QUANTITIES, library_versions
+from baselines.threads import one_thread
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.channels import bytes_per_draw, concatenate
 from rismec_env.files.arrays import write_npz
 from rismec_env.files.atomic import require_writable
+from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
@@ -77,22 +79,26 @@ def train(
     network = as_scenario(scenario)
     settings = choose_settings(network, algo, env, policy, objective, alpha, steps, seed, hyperparameters)
     now = datetime.now().astimezone()
-    folder = Path(out) if out is not None else _unused(runs.RUNS / f"{algo}-{now:%Y%m%d-%H%M%S}")
-    _require_empty(folder, overwrite)
+    folder = runs.RUNS / f"{algo}-{now:%Y%m%d-%H%M%S}" if out is None else Path(out)
+    if out is not None:
+        _require_empty(folder, overwrite)
+        require_apart([folder / name for name in runs.FILES], [scenario, channels])
     record = {
         "created": now.isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()} | library_versions(),
         "own_channels": channels is not None,
         "fixed_channels": channels is not None and not callable(channels),
-        "notes": dict(notes or {}),
+        "notes": _as_json(notes or {}),
     }
     session = _Session(runs.Run(folder, network, settings, record), channels, tensorboard)
+    report_surprises(settings, [*(hyperparameters or ()), *["steps"] * (steps is not None)])
+    if out is None:
+        folder = new_folder(folder)
+        session.run = replace(session.run, folder=folder)
     with _locked(folder):
         _require_empty(folder, overwrite)
-        for name in runs.FILES:
-            (folder / name).unlink(missing_ok=True)
         if overwrite:
-            shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+            set_aside(folder, [*runs.FILES, "tensorboard"])
         if session.seen is not None:
             write_npz(folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen})
         session.run.write()
@@ -107,7 +113,7 @@ def resume(
     tensorboard: bool = False,
     progress: bool = False,
 ) -> Trained:
-    """Go on from a run's last checkpoint, to its own total or to `steps`. A replay buffer starts empty."""
+    """Go on from a run's last checkpoint, to its own total or to `steps`."""
     if str(folder).startswith("pretrained:"):
         raise InputError("pretrained agents ship without a checkpoint, so they cannot be resumed")
     run = runs.read_run(folder)
@@ -127,6 +133,7 @@ def resume(
             draft.unlink()
         if (run.folder / runs.CHECKPOINT).exists():
             session.progress = restore_checkpoint(run.folder / runs.CHECKPOINT, session.model)
+        report_surprises(run.settings, ["steps"] * (steps is not None), session.progress["steps"])
         run.write()
         return session.learn(progress)
 
@@ -154,7 +161,7 @@ class _Session:
         self.validation = Validation(draws, settings.env, settings.goal, settings.battery)
         typical = self.validation.oracle_value / QUANTITIES[settings.objective][1]
         scale = TYPICAL_REWARD / typical if typical > 0 else 1.0
-        self.env = BatchedVecEnv(vector, scale, settings.hyperparameters["feasible_bonus"])
+        self.env = BatchedVecEnv(vector, scale, settings.hyperparameters["feasible_bonus"], outcomes=False)
         self.model = _build_model(settings, self.env)
 
     def learn(self, show_progress: bool) -> Trained:
@@ -170,13 +177,37 @@ class _Session:
         )  # fmt: skip
         monitor = Monitor(self.run, self.validation, self.progress, bar)
         monitor.init_callback(model)
-        with bar, _stopping_gently(monitor), _one_thread():
+        # The networks are too small to gain from more threads, and a seed's result must not depend on the core count.
+        with bar, _stopping_gently(monitor), one_thread():
             if done < settings.steps:
+                if isinstance(model, OffPolicyAlgorithm):
+                    _refill_replay_buffer(model, monitor, done)
                 model.learn(settings.steps - done, monitor, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
             monitor.finish()
         model.logger.close()
         steps, score = self.progress["steps"], self.progress["curve"][-1]["score"]
         return Trained(self.run.folder, steps, steps >= settings.steps, score, self.env.seconds)
+
+
+def _as_json(notes: Mapping[str, Any]) -> Any:
+    def converted(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.generic | np.ndarray) else os.fspath(value)
+
+    try:
+        return json.loads(json.dumps(dict(notes), default=converted))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"notes must be plain data that JSON can hold ({error})") from None
+
+
+def _refill_replay_buffer(model: Any, monitor: Monitor, done: int) -> None:
+    """The buffer is too large to save often, so the restored policy fills it again, in steps that do not count."""
+    if not done:
+        return
+    monitor.set_noise()
+    model._last_obs = model.env.reset()
+    for _ in range(min(done, model.buffer_size) // model.n_envs):
+        action, stored = model._sample_action(model.learning_starts, model.action_noise, model.n_envs)
+        model._store_transition(model.replay_buffer, stored, *model.env.step(action))
 
 
 def _vector_env(
@@ -205,30 +236,25 @@ def _vector_env(
 
 def _build_model(settings: Settings, env: BatchedVecEnv) -> BaseAlgorithm:
     algorithm, chosen = ALGORITHMS[settings.algo], settings.hyperparameters
-    policy, policy_options = policy_recipe(settings.algo, settings.policy, chosen, env._core, settings.favours_bits)
+    policy, policy_options = policy_recipe(settings.algo, settings.policy, chosen, env.single, settings.favours_bits)
     options = {name: value for name, value in chosen.items() if name not in (*OWN, "actor_rate", "box_penalty")}
-    options["learning_rate"] = FallingRate(chosen["learning_rate"])
+    if settings.algo == "group" and "box_penalty" in chosen:
+        options["box_penalty"] = chosen["box_penalty"]
+    options["learning_rate"] = FallingRate(
+        chosen["learning_rate"], steps_per_update(settings.algo, chosen) / max(settings.steps, 1)
+    )
     try:
         model = algorithm.model(policy, env, policy_kwargs=policy_options, seed=settings.seed, device="cpu", **options)
     except (AssertionError, ValueError, TypeError) as error:
         raise InputError(f"{settings.algo} refuses these hyperparameters: {error}") from error
     if isinstance(model.policy, EquivariantPolicy):
         model.policy.box_penalty = chosen.get("box_penalty", 0.0)
+    model.rismec_env_id = settings.env  # type: ignore[attr-defined]  # saved in model.zip, for scoring
     if algorithm.off_policy:
         slow_the_actor(model, chosen["actor_rate"])
     if isinstance(model, TD3):
-        model.action_noise = BatchNoise((env.num_envs, env._core._coder.size), chosen["initial_noise"])
+        model.action_noise = BatchNoise((env.num_envs, env.single.rules.coder.size), chosen["initial_noise"])
     return model
-
-
-def _unused(folder: Path) -> Path:
-    """A name that no run has yet."""
-    require_writable(folder.parent)
-    for attempt in range(1, 1000):
-        candidate = folder.with_name(folder.name + (f"-{attempt}" if attempt > 1 else ""))
-        if not candidate.exists():
-            break
-    return candidate
 
 
 def _require_empty(folder: Path, overwrite: bool) -> None:
@@ -266,14 +292,3 @@ def _stopping_gently(monitor: Monitor) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The networks are too small to gain from more, and a seed's result then does not depend on the core count."""
-    previous = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(previous)

@@ -8,7 +8,8 @@ from baselines.oracle import solve_oracle
 from baselines.scoring.evaluation import score_policy
 from baselines.scoring.policies import Policy
 from baselines.scoring.report import Report, load_summary
-from baselines.solution import Solution, SolverError
+from baselines.solution import Solution
+from rismec_env.errors import SolverError
 
 __all__ = [
     "Policy",

@@ -9,7 +9,7 @@ from baselines.allocation.solve import SOLVERS, allocate, utopia_of
 from baselines.goals import Goal
 from baselines.kernels.search import CLIMB, FIND_FEASIBLE
 from baselines.phases.search import Effort, search_phases
-from baselines.solution import Solution, choose, shaped_like
+from baselines.solution import Solution, choose, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.errors import require_choice
@@ -52,7 +52,9 @@ def solve_algorithm2(
     require_choice("variant", variant, VARIANTS)
     rounds = require_count("max_rounds", max_rounds, least=0)
     with using_jobs(jobs):
-        return shaped_like(channels, algorithm2(scenario, frame, goal, variant, solver, rounds))
+        return for_channels(
+            channels, lambda rows: algorithm2(scenario, frame.rows(rows), goal, variant, solver, rounds)
+        )
 
 
 def require_semidefinite_size(scenario: Scenario) -> None:
@@ -114,7 +116,7 @@ def front_at(scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver
     """Steps 2 and 3."""
 
     def point(alpha: float, utopia: Array | None = None) -> Solution:
-        return allocate(scenario, frame, phases, Goal("tchebycheff", goal.modes, alpha), solver, utopia)
+        return allocate(scenario, frame._replace(utopia=utopia), phases, Goal("tchebycheff", goal.modes, alpha), solver)
 
     most_bits = point(1.0)
     if goal.objective == "throughput":
@@ -122,7 +124,7 @@ def front_at(scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver
     least_energy = point(0.0)
     utopia = utopia_of(most_bits, least_energy)
     if goal.alpha is not None:
-        return point(goal.alpha, utopia)
+        return point(goal.alpha, utopia if frame.utopia is None else frame.utopia)
     front = [least_energy, *(point(alpha, utopia) for alpha in ALPHAS[1:-1]), most_bits]
     best = np.argmax([goal.value(solution.outcome) for solution in front], axis=0)
     return dataclasses.replace(choose(front, best), pareto=tuple(front))

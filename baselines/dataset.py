@@ -11,11 +11,12 @@ from baselines.scoring.draws import select_draws
 from baselines.scoring.evaluation import check_methods, chunks_of
 from baselines.scoring.methods import Task
 from baselines.scoring.workers import Workers
-from baselines.solution import SolverError
 from rismec_env import InputError
 from rismec_env.channels import bytes_per_draw
-from rismec_env.files.arrays import write_mat, write_npz
+from rismec_env.errors import SolverError
+from rismec_env.files.arrays import write_arrays
 from rismec_env.files.channel_file import FORMAT_VERSION, checked_suffix
+from rismec_env.files.keeping import keeping_old, require_file_output
 from rismec_env.frame import Frame
 from rismec_env.limits import require_fits
 from rismec_env.scenario import ScenarioLike, as_scenario
@@ -47,9 +48,10 @@ def export_dataset(
         Goal(objective, alpha=alpha),
         checked_suffix(path, (".npz", ".mat")),
     )
-    check_methods(network, {}, [], goal, False, 1)
+    check_methods(network, {}, [], goal, False)
+    require_file_output(path, [scenario, channels])
     core = make_env(env, network, objective="throughput")
-    if core._episodes.battery or core._coder.phases.kind == "steered":
+    if core.episodes.battery or core.rules.coder.phases.kind == "steered":
         raise InputError(
             f"the oracle's decisions cannot be written as actions of {env}: use a one-frame, per-element id"
         )
@@ -70,9 +72,9 @@ def export_dataset(
                 raise SolverError(results.errors[0])
             frame, decision = Frame(chunk.channels), results.decisions[0]
             labels = {name: getattr(results, name)[:, 0] for name in ("energy_efficiency", "bits", "energy")}
-            labels |= {"feasible": results.feasible[:, 0] == 1, "observations": core._observer.observe(frame)}
+            labels |= {"feasible": results.feasible[:, 0] == 1, "observations": core.rules.observer.observe(frame)}
             parts.append(
-                vars(chunk.channels) | vars(decision) | labels | {"actions": core._coder.encode(decision, frame)}
+                vars(chunk.channels) | vars(decision) | labels | {"actions": core.rules.coder.encode(decision, frame)}
             )
     content = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     header = {
@@ -81,4 +83,5 @@ def export_dataset(
         "env": env,
         "objective": objective,
     }
-    (write_npz if suffix == ".npz" else write_mat)(path, header | content)
+    with keeping_old(path) as draft:
+        write_arrays(draft, header | content, suffix)

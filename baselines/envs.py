@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from baselines.allocation.solve import allocate, least_shortfall
-from baselines.goals import Goal, tchebycheff_value
+from baselines.goals import Goal
 from baselines.oracle import best_utopia
 from rismec_env import InputError, RisMecEnv, RisMecVectorEnv, Scenario
 from rismec_env.actions import ActionCoder
@@ -15,17 +15,38 @@ from rismec_env.decision import plan_of
 from rismec_env.errors import require_choice
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
+from rismec_env.limits import plain
 from rismec_env.rewards import require_demand
 from rismec_env.scenario import ScenarioLike
 from rismec_env.sources import fingerprints
 
 _REMEMBERED_UTOPIAS = 200_000
+DEFAULT_PHASE_BITS = 2
+
+
+class Utopias:
+    """The oracle's utopia point of each draw, remembered because it costs far more than a step."""
+
+    def __init__(self) -> None:
+        self.scenario: Scenario | None = None
+        self.known: dict[int, Array] = {}
+
+    def __call__(self, scenario: Scenario, frame: Frame) -> Array:
+        if len(self.known) > _REMEMBERED_UTOPIAS or scenario is not self.scenario:
+            self.scenario, self.known = scenario, {}
+        keys = fingerprints(frame.channels).tolist()
+        new = np.array([row for row, key in enumerate(keys) if key not in self.known], int)
+        if len(new):
+            self.known |= zip([keys[row] for row in new], best_utopia(scenario, frame.rows(new)), strict=True)
+        return np.array([self.known[key] for key in keys])
 
 
 class SolvingCoder(ActionCoder):
     """Actions hold only the phases. The allocation is the optimal one, or the one that falls least short."""
 
-    goal = Goal()
+    def __init__(self, scenario: Scenario, phases: str, goal: Goal) -> None:
+        super().__init__(scenario, phases, "solved")
+        self.goal, self.utopias = goal, Utopias()
 
     def allocation_size(self) -> int:
         if self.phases.size == 0:
@@ -33,6 +54,8 @@ class SolvingCoder(ActionCoder):
         return 0
 
     def decode_allocation(self, actions: Array, phases: Array, frame: Frame) -> Array:
+        if self.goal.needs_utopia and frame.utopia is None:
+            frame = frame._replace(utopia=self.utopias(self.scenario, frame))
         solution = allocate(self.scenario, frame, phases, self.goal)
         plan, short = plan_of(solution.decision), np.flatnonzero(~solution.feasible)
         if len(short):
@@ -43,18 +66,23 @@ class SolvingCoder(ActionCoder):
 class RisMecPhasesEnv(RisMecEnv):
     """The agent picks only the phases, and each step applies the optimal allocation for the objective.
 
-    `phases` is "element" (pairs in a `Box`), "steered", or "levels" (a `MultiDiscrete`, under `phase_bits`).
+    `phases` is "element" (pairs in a `Box`), "steered", or "levels" (a `MultiDiscrete`, under `phase_bits`, which
+    is 2 if no scenario is given).
     The other arguments are those of `RisMecEnv`.
     """
-
-    coder_class = SolvingCoder
-    _coder: SolvingCoder
 
     def __init__(self, scenario: ScenarioLike = None, *, objective: str = "efficiency", **options: Any) -> None:
         if "allocation" in options:
             raise InputError("this env solves for the allocation, so it takes no allocation option")
+        if scenario is None and options.get("phases") == "levels":
+            scenario = Scenario(phase_bits=DEFAULT_PHASE_BITS)
         super().__init__(scenario, objective=objective, **options)
-        self._coder.goal = Goal("efficiency" if objective == "vector" else objective)
+
+    def _build_coder(self, scenario: Scenario) -> ActionCoder:
+        objective = self.options["objective"]
+        return SolvingCoder(
+            scenario, self.options["phases"], Goal("efficiency" if objective == "vector" else objective)
+        )
 
 
 class RisMecPhasesVectorEnv(RisMecVectorEnv):
@@ -62,30 +90,24 @@ class RisMecPhasesVectorEnv(RisMecVectorEnv):
 
 
 class _Tchebycheff:
-    """Turns a step's outcome into the Tchebycheff reward. It remembers each draw's utopia point."""
+    """Turns a step's outcome into the Tchebycheff reward."""
 
     def __init__(self, env: RisMecEnv, alpha: float) -> None:
-        goal = Goal("tchebycheff", alpha=alpha)
-        self.env, self.alpha = env, float(alpha)
-        require_demand(env.scenario, goal.objective)
-        require_one_known_frame(env.scenario, env._episodes.battery)
-        if isinstance(env._coder, SolvingCoder):
-            env._coder.goal = goal
-        self.utopias: dict[int, Array] = {}
+        self.env, self.goal, self.utopias = env, Goal("tchebycheff", alpha=alpha), Utopias()
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Before each step, because the env may have been given another scenario."""
+        self.scenario, coder = self.env.rules.scenario, self.env.rules.coder
+        require_demand(self.scenario, self.goal.objective)
+        require_one_known_frame(self.scenario, self.env.episodes.battery)
+        if isinstance(coder, SolvingCoder):
+            coder.goal, coder.utopias = self.goal, self.utopias
 
     def reward(self) -> Array:
-        assert self.env._played is not None
-        frame, _, outcome = self.env._played
-        if len(self.utopias) > _REMEMBERED_UTOPIAS:
-            self.utopias.clear()
-        keys = fingerprints(frame.channels).tolist()
-        new = np.array([row for row, key in enumerate(keys) if key not in self.utopias], int)
-        if len(new):
-            self.utopias |= zip(
-                [keys[row] for row in new], best_utopia(self.env.scenario, frame.rows(new)), strict=True
-            )
-        utopia = np.array([self.utopias[key] for key in keys])
-        value = tchebycheff_value(self.alpha, outcome.bits.sum(-1), outcome.consumed.sum(-1), utopia)
+        assert self.env.played is not None
+        frame, _, outcome = self.env.played
+        value = self.goal.value(outcome, self.utopias(self.scenario, frame))
         return np.where(outcome.feasible, value, -outcome.violation)
 
 
@@ -102,13 +124,14 @@ class TchebycheffReward(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium
     """
 
     def __init__(self, env: gymnasium.Env[Array, Array], alpha: float) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self, alpha=alpha)
+        gymnasium.utils.RecordConstructorArgs.__init__(self, alpha=plain(alpha))
         super().__init__(env)
         if not isinstance(env.unwrapped, RisMecEnv):
             raise InputError("TchebycheffReward wraps one RisMec env; TchebycheffVectorReward wraps a vector env")
         self._tchebycheff = _Tchebycheff(env.unwrapped, alpha)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        self._tchebycheff.prepare()
         observation, _, terminated, truncated, info = self.env.step(action)
         return observation, float(self._tchebycheff.reward()[0]), terminated, truncated, info
 
@@ -120,9 +143,10 @@ class TchebycheffVectorReward(VectorWrapper):
         super().__init__(env)
         if not isinstance(env.unwrapped, RisMecVectorEnv):
             raise InputError("TchebycheffVectorReward wraps the natively batched env of gymnasium.make_vec")
-        self._tchebycheff = _Tchebycheff(env.unwrapped._env, alpha)
+        self._tchebycheff = _Tchebycheff(env.unwrapped.single, alpha)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        self._tchebycheff.prepare()
         observation, _, terminated, truncated, info = self.env.step(actions)
         reward = self._tchebycheff.reward() if info else np.zeros(self.num_envs)  # a reset step has no outcome
         return observation, reward, terminated, truncated, info

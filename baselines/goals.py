@@ -8,6 +8,7 @@ import numpy as np
 from rismec_env import InputError, Outcome
 from rismec_env.errors import require_choice
 from rismec_env.jit import Array
+from rismec_env.limits import plain
 
 # In the order of the kernels' codes.
 OBJECTIVES = ("efficiency", "throughput", "energy", "tchebycheff")
@@ -26,7 +27,7 @@ class Goal:
         if self.objective != "tchebycheff":
             if self.alpha is not None:
                 raise InputError(f"alpha belongs to the tchebycheff objective, not to {self.objective}")
-        elif not (isinstance(self.alpha, numbers.Real) and 0 <= self.alpha <= 1):
+        elif not (isinstance(plain(self.alpha), numbers.Real) and self.alpha is not None and 0 <= self.alpha <= 1):
             raise InputError(f"the tchebycheff objective needs an alpha from 0 to 1, not {self.alpha!r}")
         else:
             object.__setattr__(self, "alpha", float(self.alpha))

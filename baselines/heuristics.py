@@ -5,7 +5,7 @@ import numpy as np
 from baselines.allocation.solve import allocate, link_gains
 from baselines.goals import Goal
 from baselines.kernels.starts import focus_rows
-from baselines.oracle import best_utopia
+from baselines.oracle import with_utopia
 from baselines.solution import Solution, choose
 from rismec_env import Scenario
 from rismec_env.decision import plan_of
@@ -17,12 +17,12 @@ from rismec_env.sources import fingerprints
 
 
 def _best_of(scenario: Scenario, frame: Frame, goal: Goal, candidates: Array) -> Solution:
-    utopia = best_utopia(scenario, frame) if goal.needs_utopia else None
-    options = [allocate(scenario, frame, phases, goal, utopia=utopia) for phases in candidates]
+    frame = with_utopia(scenario, frame, goal)
+    options = [allocate(scenario, frame, phases, goal) for phases in candidates]
     if len(options) == 1:
         return options[0]
     ranking = Goal("energy" if goal.alpha == 0 else "throughput") if goal.alpha in (0, 1) else goal
-    return choose(options, np.argmax([ranking.value(option.outcome, utopia) for option in options], axis=0))
+    return choose(options, np.argmax([ranking.value(option.outcome, frame.utopia) for option in options], axis=0))
 
 
 def focus(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:

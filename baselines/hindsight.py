@@ -4,16 +4,16 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.allocation import scaling
-from baselines.allocation.conic import Allocation, coefficients, run_clarabel
+from baselines.allocation.conic import Allocation, Units, coefficients, run_clarabel
 from baselines.allocation.solve import link_gains
 from baselines.goals import Goal
 from baselines.heuristics import charging_in_outages
 from baselines.kernels import problem as pr
 from baselines.oracle import best_known
-from baselines.solution import SolverError
 from rismec_env import Decision, Scenario, simulate
 from rismec_env.battery import settle
 from rismec_env.decision import from_plan
+from rismec_env.errors import SolverError
 from rismec_env.frame import Frame
 
 # The conic solver's error is absolute, so the plan keeps this much in hand, in scaled units.
@@ -32,7 +32,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     phases = myopic.decision.phases
     problems = scaling.build(scenario, episode, link_gains(scenario, episode, phases), goal)
     energy_unit, frames, shape = scaling.units(scenario)[1], len(problems), problems.shape[:2]
-    data = coefficients(problems)
+    data = coefficients(problems, Units(*np.ones((3, *shape))))
     frame, served = Allocation(data, shape, active=True), cp.Parameter(shape, nonneg=True)
     level, missing = cp.Variable((frames + 1, shape[1])), cp.Variable(shape, nonneg=True)
     constraints = [
@@ -56,7 +56,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
             break
         chosen &= shortfall < shortfall.max() / 4
     points = np.zeros((*shape, 7))
-    frame.read(points)
+    frame.read(data, points)
     points[..., pr.TO] *= points[..., pr.TO] > 1e-9
     # The choice of frames is greedy, so the frame-by-frame plan could still be the better one.
     plans = scaling.plan_in_si(scenario, points), charging_in_outages(scenario, episode, myopic)

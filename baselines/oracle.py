@@ -7,7 +7,7 @@ from baselines.allocation.solve import allocate, utopia_of
 from baselines.goals import Goal
 from baselines.phases.bound import upper_bound
 from baselines.phases.search import Effort, search_phases
-from baselines.solution import Solution, shaped_like
+from baselines.solution import Solution, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, Scenario
 from rismec_env.frame import Frame
@@ -37,20 +37,31 @@ def solve_oracle(
     frame = checked_frame(scenario, channels, goal)
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
     effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
+
+    def solve(rows: slice) -> Solution:
+        solution = best_known(scenario, frame.rows(rows), goal, effort)
+        if objective not in ("efficiency", "throughput"):
+            return solution
+        return dataclasses.replace(solution, upper_bound=upper_bound(scenario, frame.rows(rows), goal))
+
     with using_jobs(jobs):
-        solution = best_known(scenario, frame, goal, effort)
-        if objective in ("efficiency", "throughput"):
-            solution = dataclasses.replace(solution, upper_bound=upper_bound(scenario, frame, goal))
-    return shaped_like(channels, solution)
+        return for_channels(channels, solve)
 
 
 def best_known(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort = USUAL_EFFORT, margins: Margins = NO_MARGINS
 ) -> Solution:
     """`solve_oracle` for a checked batch, without the bound."""
-    utopia = best_utopia(scenario, frame, goal.modes) if goal.needs_utopia else None
-    phases = search_phases(scenario, frame, goal, effort, utopia, margins)
-    return allocate(scenario, frame, phases, goal, "compiled", utopia, margins)
+    frame = with_utopia(scenario, frame, goal)
+    phases = search_phases(scenario, frame, goal, effort, margins)
+    return allocate(scenario, frame, phases, goal, "compiled", margins)
+
+
+def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:
+    """Whatever is compared on a draw shares one utopia point: the frame's, or else the oracle's."""
+    if not goal.needs_utopia or frame.utopia is not None:
+        return frame
+    return frame._replace(utopia=best_utopia(scenario, frame, goal.modes))
 
 
 def best_utopia(scenario: Scenario, frame: Frame, modes: str = "hybrid") -> Array:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rismec_env import Channels, Decision, Outcome
+from rismec_env.errors import SolverError
 from rismec_env.jit import Array
-
-
-class SolverError(RuntimeError):
-    """A solver reached no verdict. That is not the same as an infeasible draw."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +75,25 @@ class Solution:
         )
 
 
-def shaped_like(channels: Channels, solution: Solution) -> Solution:
-    """A batch's solution, or its only entry if `channels` is one draw."""
-    return solution if channels.batch_shape else solution[0]
+def for_channels(channels: Channels, solve: Callable[[slice], Solution]) -> Solution:
+    """Call `solve` on the rows of `channels`, which may be one draw. A draw that fails does not lose the others."""
+    if not channels.batch_shape:
+        return solve(slice(None))[0]
+    try:
+        return solve(slice(None))
+    except SolverError as error:
+        solutions: list[Solution | None] = []
+        for row in range(len(channels)):
+            try:
+                solutions.append(solve(slice(row, row + 1))[0])
+            except SolverError:
+                solutions.append(None)
+        failed = [row for row, solution in enumerate(solutions) if solution is None]
+        named = SolverError(
+            f"on the draws {failed[:10]}, {error}; this error's `solutions` holds the other draws' answers"
+        )
+        named.draws, named.solutions = failed, solutions
+        raise named from None
 
 
 def choose(options: list[Solution], choice: Array) -> Solution:

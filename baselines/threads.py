@@ -1,5 +1,6 @@
 """Spreading compiled work over cores."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from joblib import cpu_count
+from threadpoolctl import threadpool_limits
 
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
@@ -30,6 +32,21 @@ def using_jobs(jobs: int | None) -> Iterator[None]:
         yield
     finally:
         _jobs.reset(token)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS, OpenMP and torch (if it is loaded) to one thread."""
+    torch = sys.modules.get("torch")
+    previous = torch and torch.get_num_threads()
+    try:
+        if torch:
+            torch.set_num_threads(1)
+        with threadpool_limits(1):
+            yield
+    finally:
+        if torch:
+            torch.set_num_threads(previous)
 
 
 def map_rows(kernel: Callable[..., Any], rows: Sequence[Array], *shared: Any, grain: int) -> tuple[Array, ...]:

@@ -7,10 +7,10 @@ from threadpoolctl import threadpool_limits
 
 from baselines.scoring.workers import warm_up
 from baselines.threads import using_jobs
-from benchmarks import accuracy, speed
+from benchmarks import accuracy, coverage, outside, speed
 from rismec_env.errors import require_choice
 
-BENCHMARKS = speed.BENCHMARKS | accuracy.BENCHMARKS
+BENCHMARKS = speed.BENCHMARKS | accuracy.BENCHMARKS | outside.BENCHMARKS | coverage.BENCHMARKS
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)
@@ -22,4 +22,4 @@ if __name__ == "__main__":
         print(f"running {name}", file=sys.stderr)
         with threadpool_limits(1), using_jobs(1):
             rows += list(BENCHMARKS[name]())
-    print(tabulate(rows, ("what", "target", "measured"), "github"))
+    print(tabulate(rows, ("what", "measured"), "github"))

@@ -44,14 +44,14 @@ def solver() -> Iterator[Row]:
         f"{np.quantile(errors, 0.99):.0e} (99%), {max(errors):.0e} (most); {fallbacks} fallbacks; "
         f"the conic solver failed on {conic_failures}"
     )
-    yield "compiled against conic, 10,000 random problems", "agree", measured
-    yield f"KKT residual on the {len(residuals):,} feasible ones", "small", f"at most {max(residuals):.0e}"
+    yield "compiled against conic, 10,000 random problems", measured
+    yield f"KKT residual on the {len(residuals):,} feasible ones", f"at most {max(residuals):.0e}"
 
 
 def closed_form() -> Iterator[Row]:
     scenario = Scenario()
     channels, phases = draw_channels(scenario, 9, 12), np.zeros(scenario.num_elements)
-    for update, target in (("columns", "< 0.1%"), ("subgradient", "")):
+    for update in ("columns", "subgradient"):
         gaps = []
         for objective, alpha in (("tchebycheff", 0.5), ("throughput", None), ("energy", None)):
             solve = partial(solve_allocation, scenario, channels, phases, objective, alpha=alpha)
@@ -59,7 +59,7 @@ def closed_form() -> Iterator[Row]:
             values = [checks.value_of(solution, objective)[theirs.feasible] for solution in (ours, theirs)]
             gaps.append(f"{np.abs(values[0] / values[1] - 1).max():.3%}")
         what = f"closed forms with `{update}` against conic: (P3), (P4), (P8), 12 draws"
-        yield what, target, "largest gaps " + ", ".join(gaps)
+        yield what, "largest gaps " + ", ".join(gaps)
 
 
 def reference() -> Iterator[Row]:
@@ -68,15 +68,13 @@ def reference() -> Iterator[Row]:
     best = solve_oracle(scenario, channels)
     yield (
         "oracle against the best known, 100 reference draws",
-        "≥ 99.9%, and 99%",
         _compared(best.outcome.energy_efficiency, efficiency),
     )
     yield (
         "oracle against its upper bound, the same draws",
-        "over 79%",
         _compared(best.outcome.energy_efficiency, best.upper_bound),
     )
-    for variant, target in (("mended", "≥ 93%"), ("printed", ""), ("fast", "")):
+    for variant in ("mended", "printed", "fast"):
         reached = np.array(
             [
                 history[-1] if history else 0
@@ -85,7 +83,6 @@ def reference() -> Iterator[Row]:
         )
         yield (
             f"Algorithm 2's throughput ({variant}), first 20 reference draws",
-            target,
             _compared(reached, bits[:20]),
         )
 
@@ -101,19 +98,17 @@ def search() -> Iterator[Row]:
         channels = draw_channels(scenario, 4, 100 if bits else 30)
         grid = np.array([checks.exhaustive(scenario, draw, levels) for draw in channels])
         what = f"exhaustive search at N = {elements}, " + (f"{bits} bit" if bits else f"{levels} angles")
-        yield f"oracle against {what}", "≥ 99.5%" if bits else "", _compared(oracle(scenario, channels), grid)
+        yield f"oracle against {what}", _compared(oracle(scenario, channels), grid)
     scenario = Scenario()
     channels = draw_channels(scenario, 6, 10)
     evolved = np.array([checks.evolved(scenario, draw, 1000) for draw in channels])
     yield (
         "oracle against differential evolution at N = 20, 10 draws",
-        "",
         _compared(oracle(scenario, channels), evolved),
     )
     channels = draw_channels(scenario, 8, 2000)
     yield (
         "oracle against itself with 60 more starts, 2,000 draws",
-        "",
         _compared(oracle(scenario, channels), oracle(scenario, channels, 60)),
     )
 

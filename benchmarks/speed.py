@@ -1,5 +1,6 @@
 """Speed and memory. Each ratio is measured in one process, on one core, with its two sides taking turns."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ from baselines.allocation import conic
 from baselines.kernels.problem import EFFICIENCY
 from rismec_env import Scenario, draw_channels
 
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 Job = Callable[[], object]
 
 
@@ -54,7 +55,7 @@ def allocation() -> Iterator[Row]:
     compiled, checked, bare = compiled / len(batch), checked / len(few), bare / len(few)
     measured = f"{bare / compiled:.0f}× ({compiled * 1e6:.1f} µs against {bare * 1e3:.2f} ms"
     measured += f"; {checked * 1e3:.2f} ms as `conic`)"
-    yield "compiled allocation against precompiled cvxpy with Clarabel", "≥ 100×", measured
+    yield "compiled allocation against precompiled cvxpy with Clarabel", measured
 
 
 def oracle() -> Iterator[Row]:
@@ -72,8 +73,8 @@ def oracle() -> Iterator[Row]:
     slow, fast = seconds.mean(1)
     gain = best.outcome.energy_efficiency.mean() / np.mean(values)
     measured = f"{slow / fast:,.0f}× ({fast * 1e3:.2f} ms against {slow:.2f} s), with {gain:.2f}× the EE"
-    yield "oracle against Algorithm 2, per draw", "≥ 2,000×, and more EE", measured
-    yield "Algorithm 2's median time", "< 15 s", f"{np.median(seconds[0]):.2f} s"
+    yield "oracle against Algorithm 2, per draw", measured
+    yield "Algorithm 2's median time", f"{np.median(seconds[0]):.2f} s"
 
 
 def envs() -> Iterator[Row]:
@@ -81,11 +82,10 @@ def envs() -> Iterator[Row]:
     step, normals = race(native, partial(rng.standard_normal, (1024, 416)), rounds=31, repeats=10)
     yield (
         "vector step at 1,024 envs against drawing its normals",
-        "≤ 1.5× the time",
         f"{step / normals:.2f}× ({step * 1e3:.1f} ms)",
     )
     step, looped = race(native, _stepper(1024, mode="sync"), rounds=31, repeats=5)
-    yield "vector step against `SyncVectorEnv`", "≥ 20×", f"{looped / step:.1f}×"
+    yield "vector step against `SyncVectorEnv`", f"{looped / step:.1f}×"
 
     def episode(name: str) -> Job:
         env = gymnasium.make(name)
@@ -96,7 +96,6 @@ def envs() -> Iterator[Row]:
     ours, pendulum = race(episode("RisMec-v0"), episode("Pendulum-v1"), repeats=2000)
     yield (
         "reset and step against `Pendulum-v1`",
-        "≤ 4× the time",
         f"{ours / pendulum:.1f}× ({ours * 1e6:.0f} µs)",
     )
 
@@ -108,7 +107,7 @@ def training() -> Iterator[Row]:
         start = time.perf_counter()
         trained = train("ppo", out=folder, steps=100_000)
         share = trained.env_seconds / (time.perf_counter() - start)
-    yield "share of PPO's wall time in the env and its adapter (100,000 steps)", "< 25%", f"{share:.1%}"
+    yield "share of PPO's wall time in the env and its adapter (100,000 steps)", f"{share:.1%}"
 
 
 def _peak_bytes(job: Job) -> int:
@@ -139,20 +138,30 @@ def scaling() -> Iterator[Row]:
             times = np.array(race(*jobs, repeats=1 if name == "oracle" else 10))
             peaks = np.array([_peak_bytes(job) for job in jobs])
             growth = (", ".join(f"{ratio:.1f}×" for ratio in values[1:] / values[:-1]) for values in (times, peaks))
-            target = "≤ 100×" if name == "oracle" and label.startswith("K") else "≤ 12×"
-            yield f"{name}, {label}", target, "time {}; memory {}".format(*growth)
+            yield f"{name}, {label}", "time {}; memory {}".format(*growth)
+
+
+def _peak_of(*words: str) -> tuple[float, float]:
+    """A Python process's peak memory in MiB, and its seconds."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{words} failed")
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), time.perf_counter() - start
 
 
 def memory() -> Iterator[Row]:
-    import resource
-
     with tempfile.TemporaryDirectory() as folder:
         flags = f"pretrained:ppo --draws 100000 --baselines focus no-ris --no-cache --out {folder}".split()
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "evaluate.py", *flags], check=True, capture_output=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    measured = f"{peak:.0f} MiB, in {time.perf_counter() - start:.0f} s on all cores"
-    yield "evaluating 100,000 draws (an agent, the oracle, `focus`, `no-ris`)", "< 1 GiB", measured
+        peak, seconds = _peak_of("evaluate.py", *flags)
+    yield (
+        "evaluating 100,000 draws (an agent, the oracle, `focus`, `no-ris`)",
+        f"{peak:.0f} MiB, in {seconds:.0f} s on all cores",
+    )
+    code = "from baselines import *; from rismec_env import *; s = Scenario(num_elements=100)\n"
+    peak, seconds = _peak_of("-c", code + "solve_algorithm2(s, draw_channels(s, 0), max_rounds=1)")
+    yield "one round of Algorithm 2 at N = 100", f"{peak:.0f} MiB, in {seconds:.0f} s"
 
 
 BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training)}

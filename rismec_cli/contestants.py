@@ -1,13 +1,14 @@
 """The agents and policies that `evaluate` and `sweep` were asked to score."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from rismec_cli import options
+from rismec_cli.user_code import import_callable
 from rismec_env import InputError, Scenario
+from rismec_env.errors import note
 from rismec_env.scenario import differences
 
 if TYPE_CHECKING:
@@ -37,12 +38,14 @@ class Contestants:
     """The scenario and objective are the flags', or else those that the runs were trained for."""
 
     def __init__(self, specs: list[str], arguments: Namespace) -> None:
-        from baselines import Policy
         from baselines.envs import env_defaults
         from baselines.goals import Goal
+        from baselines.scoring.policies import as_policy
 
         env = arguments.env or "RisMec-v0"
-        self.functions = {s: Policy(options.import_callable(s), env, arguments.takes) for s in specs if _is_function(s)}
+        self.functions = {s: as_policy(import_callable(s), env) for s in specs if _is_function(s)}
+        if arguments.takes:
+            self.functions = {s: replace(policy, takes=arguments.takes) for s, policy in self.functions.items()}
         self.runs = {}
         for spec in (spec for spec in specs if not _is_function(spec)):
             from agents.runs import read_run  # loads torch
@@ -54,15 +57,16 @@ class Contestants:
         for other in scenarios[1:]:
             if fields := differences(self.scenario, other):
                 raise InputError(f"the runs were trained with different {', '.join(fields)}: choose one --scenario")
-        goals = {run.settings.goal for run in runs} or {Goal(env_defaults(env)["objective"])}
+        self.battery = bool(env_defaults(env)["battery"]) or any(run.settings.battery for run in runs)
+        # In battery episodes, the objective is that of the runs that were trained on them, or else the id's.
+        goals = {run.settings.goal for run in runs if run.settings.battery == self.battery}
+        goals = goals or {Goal(env_defaults(env)["objective"])}
         if arguments.objective is None and len(goals) > 1:
             raise InputError("the runs were trained for different objectives: choose one --objective")
         trained = goals.pop()
         objective = arguments.objective or trained.objective
         keeps_alpha = arguments.alpha is None and objective == trained.objective and not goals
         self.goal = Goal(objective, alpha=trained.alpha if keeps_alpha else arguments.alpha)
-        self.battery = bool(env_defaults(env)["battery"]) or any(run.settings.battery for run in runs)
-        self.seen = np.concatenate([np.empty(0, np.uint64), *(run.seen_draws() for run in runs)])
 
     def policies(self, scenario: Scenario) -> "dict[str, Policy]":
         """By the names that the tables show: a run's folder, or its whole path where that is not enough."""
@@ -71,23 +75,16 @@ class Contestants:
         names = [spec if spec.startswith("pretrained:") else Path(spec).resolve().name for spec in self.runs]
         policies = {}
         for name, spec in zip(names, self.runs, strict=True):
-            from agents import load_agent
+            from agents.runs import load_agent
 
             clear = names.count(name) == 1 and name not in BASELINES
             policies[name if clear else f"run:{spec}"] = load_agent(spec, scenario).as_policy()
         return policies | self.functions
-
-    def note_differences(self) -> None:
-        for spec, run in self.runs.items():
-            if fields := differences(run.scenario, self.scenario):
-                options.note(f"note: {spec} was trained with another {', '.join(fields)}")
-            if run.settings.goal != self.goal:
-                options.note(f"note: {spec} was trained for another objective ({run.settings.objective})")
 
 
 def failure_status(reports: "list[Report]") -> int:
     """Name every solver failure. The exit status is 1 if there was any."""
     failed = [(name, row) for report in reports for name, row in report.methods.items() if row["failures"]]
     for name, row in failed:
-        options.note(f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}")
+        note(f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}")
     return 1 if failed else 0

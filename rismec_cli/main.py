@@ -1,15 +1,20 @@
 """The entry point: it parses the arguments, and turns errors that the user can mend into one line."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from rismec_cli.commands import channels, evaluate, export, paper, scenario, standard_set, sweep, train
-from rismec_cli.options import INTERRUPTED, note
+from rismec_cli.options import INTERRUPTED
+from rismec_cli.terminal import tolerate_any_encoding
+from rismec_cli.user_code import require_our_package
 from rismec_env import InputError
+from rismec_env.errors import SolverError, note
 
 COMMANDS = {
     "train": train,
@@ -24,6 +29,10 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -20dB and -1e-3 are values, and not flags
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
@@ -40,21 +49,26 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    note(f"warning: {message}")
+def _run(arguments: argparse.Namespace) -> int:
+    require_our_package("baselines")
+    show = cache(lambda text: note(f"warning: {text}"))  # each one once
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: show(str(message))
+        try:
+            return COMMANDS[arguments.command].run(arguments) or 0
+        except ImportError as error:
+            require_our_package(str(error.name).partition(".")[0])
+            raise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if a solver or the system failed, 2 for bad input, and 130 after Ctrl-C."""
+    tolerate_any_encoding()
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser().parse_args(words)
     arguments.words = words
-    from baselines import SolverError
-
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return COMMANDS[arguments.command].run(arguments) or 0
+        return _run(arguments)
     except (InputError, SolverError, OSError, MemoryError) as error:
         plain = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
         note(f"error: {' '.join((plain or type(error).__name__).split())}")

@@ -1,24 +1,19 @@
 """Flags that several commands share."""
 
-import importlib
-import os
-import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
 from datetime import datetime
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from rismec_cli.user_code import import_callable
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.atomic import require_writable
+from rismec_env.files.keeping import new_folder, require_apart
 from rismec_env.files.scenario_file import parse_settings, with_fields
 from rismec_env.sources import SPLITS, ChannelsLike
 
 INTERRUPTED = 130
-
-
-def note(message: str) -> None:
-    print(message, file=sys.stderr)
 
 
 def count(text: str) -> int:
@@ -81,26 +76,18 @@ def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike
     return import_callable(arguments.channel_model) if arguments.channel_model else None
 
 
-def import_callable(spec: str) -> Any:
-    """The object behind "module:name" or "folder/file.py:name". Modules are also sought in the current folder."""
-    where, _, name = spec.rpartition(":")
-    if not where:
-        raise InputError(f"{spec!r} must be written module:function")
-    folder, module = (
-        (str(Path(where).parent.resolve()), Path(where).stem) if where.endswith(".py") else (os.getcwd(), where)
-    )
-    if folder not in sys.path:
-        sys.path.insert(0, folder)
-    try:
-        found = reduce(getattr, name.split("."), importlib.import_module(module))
-    except (ImportError, AttributeError, TypeError) as error:
-        raise InputError(f"cannot load {spec}: {error}") from None
-    if not (callable(found) or hasattr(found, "predict")):
-        raise InputError(f"{spec} is not a function")
-    return found
+def inputs_of(arguments: Namespace) -> list[str]:
+    """The files that a command reads, and so must not write."""
+    named = [getattr(arguments, name, None) for name in ("scenario", "channels", "channel_model")]
+    named += [*(getattr(arguments, "agents", None) or ()), *(getattr(arguments, "methods", None) or ())]
+    return [part for name in named if name for part in (name, name.rpartition(":")[0])]
 
 
-def output_folder(arguments: Namespace) -> Path:
-    folder = Path(arguments.out or f"results/{arguments.command}-{datetime.now():%Y%m%d-%H%M%S}")
+def output_folder(arguments: Namespace, names: Iterable[str]) -> Path:
+    """A folder that can take the files `names`. Nothing in it is touched yet."""
+    if not arguments.out:
+        return new_folder(Path(f"results/{arguments.command}-{datetime.now():%Y%m%d-%H%M%S}"))
+    folder = Path(arguments.out)
+    require_apart([folder / name for name in names], inputs_of(arguments))
     require_writable(folder)
     return folder

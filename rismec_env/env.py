@@ -1,6 +1,7 @@
 """The Gymnasium environment."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -13,11 +14,32 @@ from rismec_env.episodes import Episodes
 from rismec_env.errors import InputError, require_choice
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
+from rismec_env.limits import plain
+from rismec_env.matplotlib_setup import import_matplotlib
 from rismec_env.model import Outcome
 from rismec_env.observations import Observer
 from rismec_env.rewards import Reward
-from rismec_env.scenario import ScenarioLike, as_scenario
+from rismec_env.scenario import Scenario, ScenarioLike, as_scenario, differences
 from rismec_env.sources import ChannelsLike, ChannelSource
+from rismec_env.specs import FixedOption, PlainSpec
+
+
+class Rules(NamedTuple):
+    """All that an env builds from its scenario and options."""
+
+    scenario: Scenario
+    coder: ActionCoder
+    observer: Observer
+    reward: Reward
+    source: ChannelSource
+
+
+class Played(NamedTuple):
+    """A step, with one row for each episode."""
+
+    frame: Frame
+    decision: Decision
+    outcome: Outcome
 
 
 class RisMecEnv(gymnasium.Env[Array, Array]):
@@ -72,6 +94,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     coder_class = ActionCoder
+    spec: Any = PlainSpec()
+    objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
 
     def __init__(
         self,
@@ -88,47 +112,91 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     ) -> None:
         if render_mode is not None:
             require_choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.scenario, self.render_mode = as_scenario(scenario), render_mode
-        self._reward = Reward(self.scenario, objective, battery)
-        self._coder = self.coder_class(self.scenario, phases, allocation)
-        self._observer = Observer(self.scenario, battery)
-        self._episodes = Episodes(ChannelSource(self.scenario, channels, split, channel_axes), battery)
-        self.observation_space, self.action_space = self._observer.space, self._coder.space
+        self.render_mode = render_mode
+        self.options: dict[str, Any] = {"objective": objective, "phases": phases, "allocation": allocation}
+        self.options |= {"battery": bool(battery), "channels": channels, "split": split, "channel_axes": channel_axes}
+        self.rules = self._next_rules = self._build_rules(as_scenario(scenario))
+        self.episodes = Episodes(self.rules.source, self.options["battery"])
+        self.observation_space, self.action_space = self.rules.observer.space, self.rules.coder.space
         if objective == "vector":
-            self.reward_space, self.reward_dim = self._reward.vector_space(), 2
+            self.reward_space, self.reward_dim = self.rules.reward.vector_space(), 2
+        self.played: Played | None = None
         self._observation: Array | None = None
-        self._played: tuple[Frame, Decision, Outcome] | None = None
         self._window: Any = None
+
+    def _build_coder(self, scenario: Scenario) -> ActionCoder:
+        return self.coder_class(scenario, self.options["phases"], self.options["allocation"])
+
+    def _build_rules(self, scenario: Scenario) -> Rules:
+        options, battery = self.options, self.options["battery"]
+        reward, coder = Reward(scenario, options["objective"], battery), self._build_coder(scenario)
+        source = ChannelSource(scenario, options["channels"], options["split"], options["channel_axes"])
+        return Rules(scenario, coder, Observer(scenario, battery), reward, source)
+
+    @property
+    def scenario(self) -> Scenario:
+        """The network. Another one with the same spaces can be assigned, and holds from the next episode on."""
+        return self._next_rules.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        rules = self._build_rules(as_scenario(scenario))
+        Episodes(rules.source, self.options["battery"])  # refuses now what the next reset would
+        if (rules.observer.space, rules.coder.space) != (self.rules.observer.space, self.rules.coder.space):
+            changed = ", ".join(differences(self.scenario, rules.scenario))
+            raise InputError(f"a scenario with another {changed} has other spaces: make a new env for it")
+        self._next_rules = rules
+        if self.spec is not None:
+            self.spec = dataclasses.replace(self.spec, kwargs=self.spec.kwargs | {"scenario": rules.scenario})
 
     @property
     def channels(self) -> Channels:
         """The current frame's channels: the estimate under `csi_error`."""
-        return self._frame().channels[0]
+        return self.frame.channels[0]
+
+    @property
+    def frame(self) -> Frame:
+        """What a controller knows now, as a batch."""
+        if not hasattr(self.episodes, "frame"):
+            raise ResetNeeded("call reset first: there are no channels yet")
+        return self.episodes.frame
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw new channels, or take the one draw in `options["channels"]`."""
-        super().reset(seed=seed)
-        self._episodes.start(self.np_random, 1, self._given_channels(options, 1))
-        self._observation, self._played = self._observer.observe(self._episodes.frame)[0], None
+        super().reset(seed=plain(seed))
+        self._observation, self.played = self.begin(self.np_random, 1, options)[0], None
         if self.render_mode == "human":
             self.render()
         return self._observation.copy(), {}
 
+    def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
+        """Start a batch of episodes, and return their observations."""
+        channels = self._given_channels(options, count)
+        if self.rules is not self._next_rules:
+            self.rules, self.episodes = self._next_rules, Episodes(self._next_rules.source, self.options["battery"])
+        self.episodes.start(rng, count, channels)
+        return self.rules.observer.observe(self.episodes.frame)
+
+    def advance(self, actions: Any, batch_shape: tuple[int, ...], rng: np.random.Generator) -> Outcome:
+        """Play one frame of the batch."""
+        frame, coder = self.frame, self.rules.coder
+        decision = coder.decode(coder.checked(actions, batch_shape), frame)
+        self.played = Played(frame, decision, self.episodes.apply(decision, rng))
+        return self.played.outcome
+
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
-        episodes, frame = self._episodes, self._frame()
-        if not episodes.running and episodes.battery:
+        episodes = self.episodes
+        if episodes.battery and self.frame and not episodes.running:
             raise ResetNeeded("the episode has ended: call reset before the next step")
-        decision = self._coder.decode(self._coder.checked(action, ()), frame)
-        outcome = episodes.apply(decision, self.np_random)
-        self._played = frame, decision, outcome
+        outcome = self.advance(action, (), self.np_random)
         if episodes.battery or self._observation is None:
-            self._observation = self._observer.observe(episodes.frame)[0]
+            self._observation = self.rules.observer.observe(episodes.frame)[0]
         info = episodes.report(outcome, 0)
         info["feasible"] = bool(info["feasible"])
         info["failed_constraint"] = "" if info["feasible"] else outcome.failed_constraint[0]
         if self.render_mode == "human":
             self.render()
-        reward = self._reward(outcome)[0]
+        reward = self.rules.reward(outcome)[0]
         return (
             self._observation.copy(),
             reward if reward.ndim else float(reward),
@@ -139,23 +207,24 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def decode(self, action: Array) -> Decision:
         """The decision that `action` stands for in the current frame."""
-        return self._coder.decode(self._coder.checked(action, ()), self._frame())[0]
+        return self.rules.coder.decode(self.rules.coder.checked(action, ()), self.frame)[0]
 
     def encode(self, decision: Decision) -> Array:
         """The action nearest to `decision` in the current frame. Steering weights have no such inverse."""
-        return np.asarray(self._coder.encode(decision, self._frame())[0])
+        return np.asarray(self.rules.coder.encode(decision, self.frame)[0])
 
     def render(self) -> Any:
         if self.render_mode is None:
             gymnasium.logger.warn("render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')")
             return None
+        import_matplotlib()
         from rismec_env import rendering
 
-        frame, decision, outcome = self._played or (self._frame(), None, None)
+        frame, decision, outcome = self.played or (self.frame, None, None)
         if self.render_mode == "rgb_array":
-            return rendering.picture(self.scenario, frame, decision, outcome)
+            return rendering.picture(self.rules.scenario, frame, decision, outcome)
         self._window = rendering.show(
-            self._window, self.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"]
+            self._window, self.rules.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"]
         )
         return None
 
@@ -168,11 +237,6 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_window": None}
-
-    def _frame(self) -> Frame:
-        if not hasattr(self._episodes, "frame"):
-            raise ResetNeeded("call reset first: there are no channels yet")
-        return self._episodes.frame
 
     def _given_channels(self, options: dict[str, Any] | None, count: int) -> Channels | None:
         if not options:

@@ -31,14 +31,14 @@ class Episodes:
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
         self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
-        self._error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
+        self.error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
         if self.battery:
             stored = np.tile(self.scenario.per_device("initial_energy"), (count, 1))
             self.frame = Frame(self.frame.channels, stored, draw_demand(self.scenario, rng, count))
         self.running = True
 
     def true_channels(self) -> Channels:
-        return self.frame.channels if self._error is None else add(self.frame.channels, self._error)
+        return self.frame.channels if self.error is None else add(self.frame.channels, self.error)
 
     def play(self, decision: Decision, surface: bool = True) -> tuple[Outcome, Array | None, Array | None]:
         """The current frame's outcome and, with batteries, the energy that is left and the energy that spills."""
@@ -49,16 +49,22 @@ class Episodes:
         return settle(self.scenario, frame.initial_energy, outcome)
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
-        """Play one frame and move on. What is drawn for the next one does not depend on the decision."""
-        scenario, frame = self.scenario, self.frame
+        """Play one frame and move on."""
         outcome, level, self.spilled = self.play(decision, surface)
-        self.running = frame.number + 1 < self.length
+        self.running = self.frame.number + 1 < self.length
         if level is not None:
-            channels = self.source.known.follow(frame.channels, scenario.fading_correlation, rng)
-            if self._error is not None:
-                self._error = self.source.unknown.follow(self._error, scenario.fading_correlation, rng)
-            self.frame = Frame(channels, level, draw_demand(scenario, rng, len(level)), frame.number + 1)
+            self.move_on(rng)
+            self.frame = self.frame._replace(initial_energy=level)
         return outcome
+
+    def move_on(self, rng: np.random.Generator) -> None:
+        """Draw the next frame's channels and demands, which depend on no decision."""
+        scenario, frame = self.scenario, self.frame
+        channels = self.source.known.follow(frame.channels, scenario.fading_correlation, rng)
+        if self.error is not None:
+            self.error = self.source.unknown.follow(self.error, scenario.fading_correlation, rng)
+        demand = draw_demand(scenario, rng, len(channels))
+        self.frame = frame._replace(channels=channels, min_bits=demand, number=frame.number + 1)
 
     def report(self, outcome: Outcome, row: int | slice) -> dict[str, Any]:
         """A step's `info` for one row or for all, without the name of the failed constraint."""
@@ -67,3 +73,22 @@ class Episodes:
         if self.spilled is not None and self.frame.initial_energy is not None:
             info["battery"], info["spilled"] = self.frame.initial_energy[row].copy(), self.spilled[row]
         return info
+
+    def one_by_one(self, rng: np.random.Generator, rows: Array) -> list["Episodes"]:
+        """Some of these episodes, each on its own, with the very draws that it has in the batch."""
+        script = []
+        for _ in range(self.length + 1):
+            script.append((self.frame.rows(rows), None if self.error is None else self.error[rows]))
+            self.move_on(rng)
+        return [_Replay(self.source, script, slice(row, row + 1)) for row in range(len(rows))]
+
+
+class _Replay(Episodes):
+    def __init__(self, source: ChannelSource, script: list[tuple[Frame, Channels | None]], row: slice) -> None:
+        super().__init__(source, battery=True)
+        self.script, self.row, self.running = iter(script), row, True
+        self.move_on(None)
+
+    def move_on(self, rng: object) -> None:
+        frame, error = next(self.script)
+        self.frame, self.error = frame.rows(self.row), None if error is None else error[self.row]

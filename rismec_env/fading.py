@@ -7,14 +7,15 @@ from functools import lru_cache
 import numpy as np
 
 from rismec_env.channels import Channels, as_batch, bytes_per_draw, from_links, links, require_fit
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.jit import Array
 from rismec_env.kernels.draws import draw_links, shape_links
-from rismec_env.limits import require_count, require_fits
+from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.scenario import Scenario, in_space
 
 # Below this many values, handing a generator to compiled code costs more than it saves.
 _COMPILED_FROM = 2048
+_FAR_DECIBELS = 20
 
 
 def link_amplitudes(scenario: Scenario) -> dict[str, Array]:
@@ -33,6 +34,25 @@ def link_amplitudes(scenario: Scenario) -> dict[str, Array]:
         "h_ui": amplitude(devices - ris, scenario.reflected_exponent),
         "h_im": amplitude(server - ris, scenario.reflected_exponent),
     }
+
+
+def check_path_loss(scenario: Scenario, channels: Channels) -> None:
+    """Warn of a user's channels whose mean powers are far from those of the scenario's positions."""
+    sample, offsets = as_batch(channels)[:2000], []
+    for name, amplitude in link_amplitudes(scenario).items():
+        link = getattr(sample, name)
+        if not link.any():  # a blocked link, or no surface
+            continue
+        relative = np.abs(link) / (amplitude[:, None] if link.ndim == 3 else amplitude)
+        decibels = 10 * math.log10(max(np.mean(relative**2), 1e-300))
+        # A few values can all be in a deep fade.
+        if not -_FAR_DECIBELS * (1 if link.size >= 8 else 2) < decibels < _FAR_DECIBELS:
+            offsets.append(f"{name} {decibels:+.0f} dB")
+    if offsets:
+        warn(
+            f"the channels' mean powers are far from what the scenario's positions give ({', '.join(offsets)}): "
+            "gains must be amplitudes with path loss included, and the positions should be near the truth"
+        )
 
 
 @dataclass(frozen=True)
@@ -88,8 +108,12 @@ def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
 
 
 def _generator(rng: np.random.Generator | int) -> np.random.Generator:
-    if isinstance(rng, np.random.Generator | int | np.integer):
-        return np.random.default_rng(rng)
+    if isinstance(rng, np.random.Generator):
+        return rng
+    if isinstance(seed := plain(rng), int):
+        if seed < 0:
+            raise InputError(f"a seed cannot be negative, as {seed} is")
+        return np.random.default_rng(seed)
     raise InputError(f"rng must be a numpy Generator or a seed, not a {type(rng).__name__}")
 
 

@@ -13,9 +13,11 @@ class Frame(NamedTuple):
     initial_energy: Array | None = None  # battery levels, (rows, K); None is the scenario's
     min_bits: Array | None = None  # this frame's demand, (rows, K); None is the scenario's
     number: int = 0
+    utopia: Array | None = None  # the most bits and least energy, (rows, 2), that Tchebycheff distances start from
 
     def rows(self, index: Array | slice) -> "Frame":
         """The same frame for some of the episodes."""
-        if self.initial_energy is None or self.min_bits is None:
-            return Frame(self.channels[index])
-        return Frame(self.channels[index], self.initial_energy[index], self.min_bits[index], self.number)
+        per_row = ("channels", "initial_energy", "min_bits", "utopia")
+        return self._replace(
+            **{name: getattr(self, name)[index] for name in per_row if getattr(self, name) is not None}
+        )

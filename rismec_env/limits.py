@@ -1,6 +1,9 @@
 """Sizes past which input is refused before any memory is taken."""
 
 import numbers
+from typing import Any
+
+import numpy as np
 
 from rismec_env.errors import InputError
 
@@ -12,8 +15,14 @@ MAX_CHANNEL_BYTES = 2**31  # channels held at once, and a channel file at its un
 MAX_SCENARIO_BYTES = 2**20
 
 
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own number, and anything else as it is."""
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
 def require_count(name: str, value: object, least: int = 1, most: int = MAX_DRAWS) -> int:
     """Return `value` if it is a whole number within the bounds."""
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
     return int(value)

@@ -36,9 +36,13 @@ class Observer:
         size = 4 * scenario.num_devices * (1 + scenario.num_elements) + self._extra
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
 
+    def could_give(self, observations: Array) -> bool:
+        """False for observations that a wrapper has centred: magnitudes are never negative."""
+        return bool(np.all(observations[..., : 4 * self.scenario.num_devices] >= 0))
+
     def observe(self, frame: Frame) -> Array:
         observation = observe_links(*links(frame.channels), self._scales, self._shrink, self._extra)
-        if frame.initial_energy is not None and frame.min_bits is not None:
+        if self._extra and frame.initial_energy is not None and frame.min_bits is not None:
             scenario, usual = self.scenario, self.scenario.per_device("min_bits")
             charge = frame.initial_energy / scenario.per_device("battery_capacity")
             demand = frame.min_bits / np.where(usual > 0, usual, 1.0)

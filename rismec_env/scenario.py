@@ -14,7 +14,7 @@ import numpy as np
 
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, MAX_LINK_ELEMENTS
+from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, MAX_LINK_ELEMENTS, plain
 from rismec_env.units import to_si
 
 PerDevice = float | tuple[float, ...]
@@ -161,7 +161,7 @@ class Scenario:
             raise InputError(f"{names[first]} and {names[second]} are in the same place (under 1 mm apart)")
 
 
-ScenarioLike = Scenario | str | os.PathLike[str] | None
+ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def default_initial_energy(devices: int) -> tuple[float, ...]:
@@ -170,11 +170,15 @@ def default_initial_energy(devices: int) -> tuple[float, ...]:
 
 
 def as_scenario(scenario: ScenarioLike) -> Scenario:
-    """Accept a scenario, a path, a shipped name, or None for the default."""
+    """Accept a scenario, a path, a shipped name, a mapping of fields, or None for the default."""
     if scenario is None:
         return Scenario()
     if isinstance(scenario, Scenario):
         return scenario
+    if isinstance(scenario, Mapping):
+        from rismec_env.files.scenario_file import scenario_from
+
+        return scenario_from(scenario)
     if isinstance(scenario, str | os.PathLike):
         return Scenario.load(scenario)
     raise InputError(f"scenario must be a Scenario or a path, not a {type(scenario).__name__}")
@@ -222,7 +226,7 @@ def _clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
 
 
 def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
-    number = to_si(name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value, rule["unit"])
+    number = to_si(name, plain(value), rule["unit"])
     if not rule["low"] <= number <= rule["high"]:
         unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
         raise InputError(f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from rismec_env.channels import Channels, as_batch, links, require_fit
 from rismec_env.errors import InputError, require_choice
-from rismec_env.fading import fading_of
+from rismec_env.fading import check_path_loss, fading_of
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
 from rismec_env.scenario import Scenario
@@ -62,6 +62,7 @@ class ChannelSource:
         self.known, self.unknown = fading_of(scenario)
         self.model: ChannelModel | None = None
         self.pool: Channels | None = None
+        self._model_checked = False
         if isinstance(channels, str | os.PathLike):
             channels = Channels.load(channels, scenario, axes=axes)
         if callable(channels):
@@ -70,6 +71,7 @@ class ChannelSource:
             require_fit(scenario, channels)
             if not channels:
                 raise InputError("the channels hold no draws")
+            check_path_loss(scenario, channels)
             self.rows = split_rows(channels, split)
             self.pool = as_batch(channels) if split == "all" else as_batch(channels)[self.rows]
 
@@ -82,4 +84,7 @@ class ChannelSource:
         require_fit(self.scenario, channels)
         if channels.batch_shape != (count,):
             raise InputError(f"the channel model was asked for {count} draws and gave {channels.batch_shape}")
+        if not self._model_checked:
+            self._model_checked = True
+            check_path_loss(scenario=self.scenario, channels=channels)
         return channels

@@ -64,7 +64,20 @@ def to_si(name: str, value: object, unit: str) -> float:
     except (OverflowError, LookupError):
         pass
     shown = repr(value) if isinstance(value, str | bool | float | None) else f"this {type(value).__name__}"
-    raise InputError(f"{name} must be {_EXAMPLES[unit]}, not {shown}")
+    raise InputError(f"{name} must be {_EXAMPLES[unit]}, not {shown}{_cause(value, unit)}")
+
+
+def _cause(value: object, unit: str) -> str:
+    """Why a text that looks right is not."""
+    text = str(value).strip() if isinstance(value, str) else ""
+    if "\ufffd" in text:
+        return ": a character was lost to the file's encoding, so save it as UTF-8"
+    if re.search(r"\d,\d", text):
+        return ": write a decimal point, and no thousands marks"
+    symbol = re.sub(r"^.*[\d.]\s*", "", unicodedata.normalize("NFKC", text))
+    if alike := [known for known in _LINEAR[unit] if known.lower() == symbol.lower() and known != symbol]:
+        return f": letter case counts in a unit, so write {' or '.join(alike[:2])}"
+    return ""
 
 
 def _parse(text: str, unit: str) -> float:

@@ -54,7 +54,7 @@ def public_names():
             members += [field.name for field in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
             for member in members:
                 value = getattr(item, member, None)
-                names[f"{path}.{member}"] = parameters(value) if inspect.isroutine(value) else None
+                names[f"{path}.{member}"] = parameters(value) if inspect.isroutine(value) and callable(value) else None
     return names
 
 

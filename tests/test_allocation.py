@@ -104,13 +104,42 @@ def test_bad_options(scenario, channels, options, message):
         solve_allocation(scenario, channels[0], np.zeros(20), **options)
 
 
-def test_the_conic_solver_is_right_or_fails_at_nanojoules():
+def test_the_conic_solver_is_right_at_nanojoules():
     gaps = []
     for scenario, channels, _ in checks.random_problems(0, scenarios=200, draws=50):
         best = solve_allocation(scenario, channels, [], "energy")
         energies = best.outcome.consumed.sum(-1)
         for row in np.flatnonzero(best.feasible & (energies > 1e-9) & (energies < 1.1e-9))[:12]:
-            with contextlib.suppress(SolverError):
-                found = solve_allocation(scenario, channels[row], [], "energy", solver="conic")
-                gaps.append(found.outcome.consumed.sum() / energies[row] - 1)
-    assert gaps and max(gaps) < 2e-3
+            found = solve_allocation(scenario, channels[row], [], "energy", solver="conic")
+            gaps.append(found.outcome.consumed.sum() / energies[row] - 1)
+    assert gaps and max(gaps) < 1e-4
+
+
+@pytest.mark.parametrize("solver", ["conic", "closed_form"])
+@pytest.mark.parametrize("objective", list(OPTIMA))
+@pytest.mark.parametrize(
+    "fields", [{"backscatter_circuit_power": 1e-12}, {"capacitance": 1e-36}, {"initial_energy": 1e4}, {"min_bits": 1}]
+)
+def test_a_badly_scaled_problem_is_solved_or_said_to_fail(channels, fields, objective, solver):
+    problem = Scenario(**fields), channels[1], np.zeros(20), objective
+    expected = checks.value_of(solve_allocation(*problem), objective)
+    may_fail = solver != "conic" or "backscatter_circuit_power" not in fields
+    with contextlib.suppress(*[SolverError] * may_fail):
+        assert checks.value_of(solve_allocation(*problem, solver=solver), objective) == pytest.approx(
+            expected, rel=2e-4
+        )
+
+
+def test_a_draw_that_fails_does_not_lose_its_batch(scenario, channels, monkeypatch):
+    expected, allocate = solve_allocation(scenario, channels[:3], np.zeros(20)), solve.allocate
+
+    def fragile(scenario, frame, *arguments):
+        if channels[1] in list(frame.channels):
+            raise SolverError("it broke")
+        return allocate(scenario, frame, *arguments)
+
+    monkeypatch.setattr(solve, "allocate", fragile)
+    with pytest.raises(SolverError, match="it broke") as caught:
+        solve_allocation(scenario, channels[:3], np.zeros(20))
+    assert caught.value.draws == [1] and caught.value.solutions[1] is None
+    assert [caught.value.solutions[row].feasible for row in (0, 2)] == list(expected.feasible[::2])

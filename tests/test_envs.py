@@ -150,7 +150,7 @@ def test_discrete_actions_are_levels():
     with pytest.raises(InputError, match="0 to 3"):
         env.step([0, 1, 2, 4])
     with pytest.raises(InputError, match="phase_bits"):
-        gymnasium.make("RisMecDiscretePhases-v0")
+        gymnasium.make("RisMecDiscretePhases-v0", scenario=Scenario())
 
 
 def test_the_vector_reward_works_with_mo_gymnasium(scenario, channels):

@@ -105,3 +105,15 @@ def test_the_standard_set_holds_algorithm2s_decisions(scenario, cli):
     np.testing.assert_allclose(fresh["g_iu"], channels.g_iu[:3], rtol=1e-12)
     decisions = from_plan(fresh["phases"], fresh["plan"]), from_plan(shipped.phases[:3], shipped.plan[:, :3])
     np.testing.assert_allclose(*(simulate(scenario, channels[:3], d).energy_efficiency for d in decisions), rtol=0.02)
+
+
+@pytest.mark.parametrize("objective", ["efficiency", "throughput", "energy"])
+def test_the_oracle_reaches_a_verdict_where_elastic_solves_stall(objective):
+    problem = Scenario.load(DATA / "stalls.json"), Channels.load(DATA / "stalls.npz")
+    assert solve_oracle(*problem, objective, extra_starts=4).feasible is False
+
+
+def test_algorithm2_does_not_depend_on_the_draw_before(scenario):
+    channels = draw_channels(scenario, 1, 12)
+    after_others = [solve_algorithm2(scenario, channels[[first, 2]], max_rounds=2)[1].history for first in (0, 1)]
+    assert after_others == [solve_algorithm2(scenario, channels[2], max_rounds=2).history] * 2

@@ -195,3 +195,34 @@ def test_pretrained_agents_are_small_and_good():
         for name, row in score_policy(policies, baselines=["focus"], draws=1000, seed=9).methods.items()
     }
     assert scores["ppo"] >= max(0.96, scores["focus"]) and scores["sac"] >= 0.9 and scores["best"] >= 0.98
+
+
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "group"])
+def test_every_update_has_a_learning_rate(algo, capsys):
+    tiny(algo, out="before", steps=0)
+    assert tiny(algo, steps=10).steps > 10 and "and not 10," in capsys.readouterr().err  # one update, which is the last
+    rows = observations(load_agent("run"))
+    assert not np.array_equal(load_agent("before")(rows), load_agent("run")(rows))
+
+
+def test_the_noise_of_a_plain_group_policy_falls():
+    tiny("group", policy="mlp", steps=320)
+    noise = runs.read_tensors(Path("run/checkpoint.safetensors"))[0]["policy/log_std"].exp()
+    np.testing.assert_allclose(noise, 0.35 * (0.03 / 0.35) ** 0.9, rtol=1e-5)
+
+
+def test_settings_with_no_effect_are_named():
+    with pytest.warns(UserWarning, match="clip_range has no effect"):
+        train("group", SMALL, steps=0, hyperparameters={"clip_range": 0.1})
+    with pytest.warns(UserWarning, match="learning_starts"):
+        train("sac", SMALL, steps=128)
+
+
+@pytest.mark.parametrize("algo", ["sac", "td3"])
+def test_a_resumed_run_learns_from_a_full_buffer(algo, monkeypatch):
+    tiny(algo)
+    full, learn = [], MODELS[algo].train
+    monkeypatch.setattr(
+        MODELS[algo], "train", lambda self, **k: full.append(self.replay_buffer.full) or learn(self, **k)
+    )
+    assert resume("run", steps=288).steps == 288 and full == [True, True]

@@ -1,12 +1,11 @@
 """Theorems 1–3: closed forms for ρ, p and f at given multipliers, and a linear program for the times."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.optimize import linprog
 
+from baselines.allocation.duality import Prices, activities, closed_forms, dual_bound, lagrangian_rates
 from baselines.kernels import problem as pr
-from baselines.solution import SolverError
+from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
 GAP = 1e-6
@@ -15,52 +14,12 @@ SUBGRADIENT_STEPS = 300
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-@dataclass(frozen=True)
-class Prices:
-    omega: Array
-    nu: Array
-    time: float
-    bits_weight: float
-    energy_weight: float
-
-
-def closed_forms(problem: Array, prices: Prices, most_power: Array | float = np.inf) -> Array:
-    """The (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
-    settings = np.empty((3, len(problem)))
-    for k, device in enumerate(problem):
-        w = max(prices.bits_weight + prices.omega[k], pr.TINY)
-        e = max(prices.energy_weight + prices.nu[k], 1e-12 * w)
-        absorbed = pr.best_absorption(device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k])
-        local = pr.best_local(device[pr.CPU_COST], device[pr.CPU_LIMIT], w, e)
-        settings[:, k] = 1 - absorbed, pr.best_power(device[pr.UPLINK], w, e), local
-    settings[1] = np.minimum(settings[1], most_power)
-    return settings
-
-
-def _columns(problem: Array, settings: Array) -> Array:
-    """What one frame of each of the 3K activities gives: (bits, consumed, harvested) by device and activity."""
-    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = problem[:, : pr.CPU_LIMIT].T
-    rho, power, local = settings
-    full, absorbed = saturation * incident / (1 + incident), incident * (1 - rho)
-    harvested = np.zeros((len(problem), 3 * len(problem)))
-    harvested[:, : len(problem)] = full[:, None] + np.diag(saturation * absorbed / (1 + absorbed) - full)
-    bits = np.hstack([np.diag(part) for part in (np.log1p(snr * rho), np.log1p(uplink * power), local)])
-    consumed = np.hstack([np.diag(part) for part in (cost, power + active_cost, cpu_cost * local**3)])
-    return np.array([bits, consumed, harvested])
-
-
-def _lagrangian_rates(columns: Array, prices: Prices) -> Array:
-    """The Lagrangian's gain from one frame of each activity, as (3, K)."""
-    w, e = prices.bits_weight + prices.omega, prices.energy_weight + prices.nu
-    return np.asarray(w @ columns[0] - e @ columns[1] + prices.nu @ columns[2]).reshape(3, -1)
-
-
 def _time_program(
     problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
 ) -> tuple[Array, Array, Prices] | None:
     """Share the frame among all settings in `pool`. Returns the point, (bits, energy, cost), and the prices."""
     devices = len(problem)
-    bits, consumed, harvested = np.concatenate([_columns(problem, settings) for settings in pool], axis=2)
+    bits, consumed, harvested = np.concatenate([activities(problem, settings) for settings in pool], axis=2)
     kind = np.tile(np.repeat(np.arange(3), devices), len(pool))
     owner = np.tile(np.arange(devices), 3 * len(pool))
     # HiGHS's tolerances are absolute, so each row is put in units of its own size.
@@ -112,12 +71,6 @@ def _time_program(
     return point, np.array([total_bits @ shares, total_energy @ shares, result.fun]), prices
 
 
-def _dual_bound(problem: Array, prices: Prices, active: bool) -> float:
-    rates = _lagrangian_rates(_columns(problem, closed_forms(problem, prices)), prices)
-    constants = prices.nu @ problem[:, pr.STORED] - prices.omega @ problem[:, pr.DEMAND]
-    return float(max(rates[: 1 + active].max(), 0) + rates[2].sum() + constants)
-
-
 def _generate(
     problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
 ) -> tuple[Array, Array, Prices] | None:
@@ -127,7 +80,7 @@ def _generate(
         if result is None:
             break
         _, (bits, energy, cost), prices = result
-        bound = _dual_bound(problem, prices, active)
+        bound = dual_bound(problem, prices, active)
         if objective == pr.SHORTFALL:
             if cost < 1e-10:
                 return result
@@ -182,8 +135,8 @@ def solve_by_subgradient(
         if result is not None and result[1][2] < best[1][2]:
             best = result
         # The Lagrangian is linear in the times, so its maximiser gives the frame to one activity.
-        columns = _columns(problem, settings)
-        rates = _lagrangian_rates(columns, prices)
+        columns = activities(problem, settings)
+        rates = lagrangian_rates(columns, prices)
         shares = np.zeros(rates.size)
         shares[np.argmax(rates[: 1 + active])] = rates[: 1 + active].max() > 0
         shares[2 * len(problem) :] = 1

@@ -2,14 +2,16 @@
 
 import threading
 import warnings
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from baselines.allocation.duality import Prices, dual_bound
 from baselines.kernels import problem as pr
-from baselines.solution import SolverError
+from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
 # Tried in turn, as (Clarabel's settings, the share by which the constraints are tightened).
@@ -18,10 +20,20 @@ _ATTEMPTS: tuple[tuple[dict[str, Any], float], ...] = (
     (_PRECISE, 0.0),
     (_PRECISE | {"max_step_fraction": 0.8, "max_iter": 400}, 0.0),
     (_PRECISE | {"max_step_fraction": 0.9, "equilibrate_enable": False}, 0.0),
-    (_PRECISE | {"max_step_fraction": 0.9}, 1e-5),
-    ({"max_step_fraction": 0.7}, 3e-5),
+    (_PRECISE | {"max_step_fraction": 0.6, "max_iter": 400}, 0.0),
+    (_PRECISE | {"max_step_fraction": 0.9}, 5e-6),
+    (_PRECISE | {"max_step_fraction": 0.7, "equilibrate_enable": False}, 5e-6),
+    ({"max_step_fraction": 0.7}, 1e-5),
 )
-_ACCEPTED_VIOLATION, _ACCEPTED_IMBALANCE, _ACCEPTED_RISE = 3e-6, 1e-4, 1e-3
+_ACCEPTED_VIOLATION, _ACCEPTED_GAP = 3e-6, 1e-4
+
+
+class Units(NamedTuple):
+    """Clarabel's errors are absolute, so each device counts in units of its own problem's size."""
+
+    consumed: Array
+    harvested: Array
+    bits: Array
 
 
 class Allocation:
@@ -34,13 +46,14 @@ class Allocation:
     def __init__(self, data: dict[str, Any], shape: tuple[int, ...], active: bool, scale: Any = 1.0) -> None:
         self.tb, self.s, self.to, self.z, self.local = (cp.Variable(shape, nonneg=True) for _ in range(5))
         tb, s, to, z = self.tb, self.s, self.to, self.z
-        own, cpu = cp.Variable(shape), cp.Variable(shape)
+        own, cpu, beacon = cp.Variable(shape), cp.Variable(shape), cp.Variable(shape)
         times = cp.multiply
 
-        def rate(time: Any, amount: Any, link: str) -> Any:
+        def bits(time: Any, amount: Any, link: str) -> Any:
             # time·log(1 + A·amount/time), with log(1 + A) taken out so that a large A stays well scaled.
-            inner = times(data[f"{link}_noise"], time) + times(data[f"{link}_signal"], amount)
-            return times(data[f"{link}_log"], time) - cp.rel_entr(time, inner)
+            rate, inner = cp.Variable(shape), times(data[f"{link}_noise"], time) + times(data[f"{link}_signal"], amount)
+            self.constraints.append(rate <= times(data[f"{link}_log"], time) - cp.rel_entr(time, inner))
+            return times(data[f"{link}_bits"], rate)
 
         def flat(expression: Any) -> Any:
             return cp.vec(expression, order="C")
@@ -48,53 +61,66 @@ class Allocation:
         # The harvest in a device's own slot is SATURATION·x·own, where (tb − x·own)(tb − s − own) ≥ x·own².
         first, second = tb - times(data["incident"], own), tb - s - own
         side = cp.vstack([flat(2 * times(data["incident_root"], own)), flat(first - second)])
-        frames = scale * np.ones(tb.size)
         self.constraints = [
             s <= tb,
-            self.local <= data["cpu_limit"] * scale,
+            times(data["cpu_load"], self.local) <= scale,
             cp.SOC(flat(first + second), side),
-            cp.PowCone3D(flat(cpu), frames, flat(times(data["cpu_root"], self.local)), 1 / 3),
+            cp.PowCone3D(flat(cpu), scale * np.ones(tb.size), flat(self.local), 1 / 3),
+            beacon == times(data["tb_share"], tb) @ (1 - np.eye(shape[-1])),
         ]
-        self.bits = rate(tb, s, "snr") + self.local
-        self.consumed = times(data["backscatter_cost"], tb) + cpu
+        self.bits = bits(tb, s, "snr") + times(data["local_bits"], self.local)
+        self.consumed = times(data["backscatter_cost"], tb) + times(data["cpu_cost"], cpu)
         if active:
-            self.bits = self.bits + rate(to, z, "uplink")
+            self.bits = self.bits + bits(to, z, "uplink")
             self.consumed = self.consumed + z + times(data["active_cost"], to)
         else:
             self.constraints += [to == 0, z == 0]
-        others = tb @ (1 - np.eye(shape[-1]))
-        self.harvested = times(data["own_harvest"], own) + times(data["full_harvest"], others)
-        self.time = cp.sum(tb + to, axis=len(shape) - 1) <= scale
+        self.harvested = times(data["own_harvest"], own) + times(data["full_harvest"], beacon)
+        self.time = cp.sum(times(data["tb_unit"], tb) + times(data["to_unit"], to), axis=len(shape) - 1) <= scale
         self.constraints.append(self.time)
 
-    def read(self, points: Array, scale: float = 1.0) -> None:
+    def read(self, data: dict[str, Array], points: Array, scale: float = 1.0) -> None:
         tb, to = np.maximum(self.tb.value, 0), np.maximum(self.to.value, 0)
-        points[..., pr.TB], points[..., pr.TO] = tb / scale, to / scale
+        points[..., pr.TB], points[..., pr.TO] = data["tb_unit"] * tb / scale, data["to_unit"] * to / scale
         points[..., pr.RHO] = np.clip(self.s.value / np.maximum(tb, pr.TINY), 0, 1)
-        points[..., pr.POWER] = np.where(to > 0, np.maximum(self.z.value, 0) / np.maximum(to, pr.TINY), 0)
-        points[..., pr.LOCAL] = np.maximum(self.local.value, 0) / scale
+        power = np.maximum(self.z.value, 0) / np.maximum(to, pr.TINY)
+        points[..., pr.POWER] = np.where(to > 0, data["power_unit"] * power, 0)
+        points[..., pr.LOCAL] = data["local_unit"] * np.maximum(self.local.value, 0) / scale
 
 
-def coefficients(problem: Array, energy_unit: Array | float = 1.0) -> dict[str, Array]:
-    """The program's constants. Energies are divided by `energy_unit`."""
-    incident, saturation = problem[..., pr.INCIDENT], problem[..., pr.SATURATION] / energy_unit
+def coefficients(problem: Array, units: Units) -> dict[str, Array]:
+    """The program's constants. The unit of each activity is what the unit of energy buys of it, within the frame."""
+    snr, uplink, incident, saturation, cost, active_cost, cpu_cost, cpu_limit, demand, stored = np.moveaxis(
+        problem, -1, 0
+    )
+    energy = units.consumed
+    tb, to = np.minimum(energy / cost, 1), np.minimum(energy / (active_cost + 1 / uplink), 1)
+    local = np.minimum(np.cbrt(energy / cpu_cost), cpu_limit)
+    longest = tb.max(-1, keepdims=True)
     data = {
+        "tb_unit": tb,
+        "tb_share": tb / longest,
+        "to_unit": to,
+        "power_unit": energy / to,
+        "local_unit": local,
+        "local_bits": local / units.bits,
         "incident": incident,
         "incident_root": np.sqrt(incident),
-        "own_harvest": saturation * incident,
-        "full_harvest": saturation * incident / (1 + incident),
-        "backscatter_cost": problem[..., pr.BACKSCATTER_COST] / energy_unit,
-        "active_cost": problem[..., pr.ACTIVE_COST] / energy_unit,
-        "cpu_root": np.cbrt(problem[..., pr.CPU_COST] / energy_unit),
-        "cpu_limit": problem[..., pr.CPU_LIMIT],
-        "demand": problem[..., pr.DEMAND],
-        "stored": problem[..., pr.STORED] / energy_unit,
+        "own_harvest": saturation * incident * tb / units.harvested,
+        "full_harvest": saturation * incident / (1 + incident) * longest / units.harvested,
+        "backscatter_cost": cost * tb / energy,
+        "active_cost": active_cost * to / energy,
+        "cpu_cost": cpu_cost * local**3 / energy,
+        "cpu_load": np.where(local > 0, local / np.maximum(cpu_limit, pr.TINY), 1),
+        "demand": demand / units.bits,
+        "stored": stored / units.harvested,
     }
-    for link, gain in (("snr", problem[..., pr.SNR]), ("uplink", problem[..., pr.UPLINK] * energy_unit)):
+    for link, gain, time in (("snr", snr, tb), ("uplink", uplink * energy / to, to)):
         data |= {
             f"{link}_log": np.log1p(gain),
             f"{link}_noise": 1 / (1 + gain),
             f"{link}_signal": gain / (1 + gain),
+            f"{link}_bits": time / units.bits,
         }
     return data
 
@@ -110,39 +136,58 @@ def totals(problem: Array, point: Array) -> tuple[Array, Array, Array]:
 
 
 class _Program:
-    """Each device counts energy in a unit of its own, and `weights` converts those to the objective's unit."""
-
     def __init__(self, devices: int, objective: int, active: bool) -> None:
         self.lock = threading.Lock()  # the parameters are shared state
-        self.data = {name: cp.Parameter(devices) for name in coefficients(np.ones((devices, 10)))}
-        self.weights, self.bits_weight = cp.Parameter(devices, nonneg=True), cp.Parameter(nonneg=True)
+        names = (
+            *coefficients(np.ones((devices, 10)), Units(*np.ones((3, devices)))),
+            "bits_weight",
+            "energy_weight",
+            "spent",
+        )
+        self.data = data = {name: cp.Parameter(devices) for name in names}
         self.scale = cp.Variable(nonneg=True) if objective == pr.EFFICIENCY else cp.Constant(1.0)
-        self.frame = frame = Allocation(self.data, (devices,), active, self.scale)
+        self.frame = frame = Allocation(data, (devices,), active, self.scale)
         bits, spent, extra = cp.Variable(devices), cp.Variable(devices), cp.Variable()
-        self.demand = bits >= self.data["demand"] * (extra if objective == pr.SHORTFALL else self.scale)
-        self.budget = spent <= frame.harvested + self.data["stored"] * self.scale
+        self.demand = bits >= data["demand"] * (extra if objective == pr.SHORTFALL else self.scale)
+        self.budget = cp.multiply(data["spent"], spent) <= frame.harvested + data["stored"] * self.scale
         constraints = [*frame.constraints, self.demand, self.budget, bits <= frame.bits, spent >= frame.consumed]
-        energy = self.weights @ spent
+        total_bits, energy = data["bits_weight"] @ bits, data["energy_weight"] @ spent
         goal, self.coupling = {
-            pr.EFFICIENCY: (cp.sum(bits), [energy <= 1]),
-            pr.THROUGHPUT: (cp.sum(bits), []),
+            pr.EFFICIENCY: (total_bits, [energy <= 1]),
+            pr.THROUGHPUT: (total_bits, []),
             pr.LEAST_ENERGY: (-energy, []),
-            pr.TCHEBYCHEFF: (-extra, [1 - self.bits_weight * cp.sum(bits) <= extra, energy <= extra]),
+            pr.TCHEBYCHEFF: (-extra, [1 - total_bits <= extra, energy <= extra]),
             pr.SHORTFALL: (extra, [extra <= 2]),  # the share of the demand that can be met
         }[objective]
         self.problem = cp.Problem(cp.Maximize(goal), constraints + self.coupling)
 
     def run(
-        self, problem: Array, trade: Array, units: Array, unit: float, attempt: tuple[dict[str, Any], float]
-    ) -> str:
+        self,
+        problem: Array,
+        units: Units,
+        totals: tuple[float, float],
+        attempt: tuple[dict[str, Any], float],
+        point: Array,
+    ) -> Prices | None:
+        """Fill in `point`, and return its prices. The objective counts bits and energy in the units `totals`."""
         (settings, tightening), data = attempt, coefficients(problem, units)
         data["demand"] = data["demand"] * (1 + tightening)
-        for name in ("own_harvest", "full_harvest", "stored"):
-            data[name] = data[name] * (1 - tightening)
-        for name, parameter in self.data.items():
-            parameter.value = data[name]
-        self.weights.value, self.bits_weight.value = units / unit, trade[0]
-        return run_clarabel(self.problem, settings)
+        data["spent"] = units.consumed / units.harvested * (1 + tightening)
+        data["bits_weight"], data["energy_weight"] = units.bits / totals[0], units.consumed / totals[1]
+        with self.lock:
+            for name, parameter in self.data.items():
+                parameter.value = data[name]
+            if not run_clarabel(self.problem, settings).startswith("optimal") or not self.scale.value > 0:
+                return None
+            self.frame.read(data, point, float(self.scale.value))
+            weights = [max(float(constraint.dual_value), 0) for constraint in self.coupling]
+            return Prices(
+                np.maximum(self.demand.dual_value, 0) / units.bits,
+                np.maximum(self.budget.dual_value, 0) / units.harvested,
+                float(self.frame.time.dual_value),
+                (weights[0] if len(weights) == 2 else 1) / totals[0],
+                (weights[-1] if weights else 1) / totals[1],
+            )
 
 
 _program = lru_cache(maxsize=64)(_Program)
@@ -160,81 +205,106 @@ def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
 
 
 def solve_conic(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
-    """Solve one scaled problem into `point` and `summary`."""
-    program, units = _program(len(problem), objective, active), problem[:, pr.BACKSCATTER_COST]
-    least_energy = np.inf
-    with program.lock:
-        for attempt in _ATTEMPTS:
-            unit = 1 / trade[1] if objective == pr.TCHEBYCHEFF else float(units.mean())
-            status = program.run(problem, trade, units, unit, attempt)
-            if status == cp.INFEASIBLE and not attempt[1]:
-                return pr.INFEASIBLE
-            solved = status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and program.scale.value > 0
-            usable = solved and _read(program, problem, objective, active, trade, (units, unit), point, summary)
-            if solved and objective == pr.LEAST_ENERGY:
-                # A retry can stall far above the energy of an answer that only just missed a constraint.
-                least_energy = min(least_energy, summary[pr.ENERGY])
-                usable = usable and summary[pr.ENERGY] <= least_energy * (1 + _ACCEPTED_RISE)
-            if usable:
-                return pr.SOLVED
-            if _cannot_meet_demand(problem, active, attempt[0]):
-                return pr.INFEASIBLE
-            if solved:  # the next attempt knows the scale of its answer
-                units = np.clip(totals(problem, point)[1], 1e-3 * units, 1e3 * units)
-    raise SolverError(f"the conic solver found no accurate answer (its last status was {status})")
+    """Solve one scaled problem into `point` and `summary`. Every verdict is checked against the dual bound."""
+    program, (spent, total_bits) = _program(len(problem), objective, active), _guess_sizes(problem, objective, active)
+    if objective == pr.TCHEBYCHEFF:
+        spent = np.minimum(1 / trade[1], _supply(problem))
+    for attempt in _ATTEMPTS:
+        sizes = (1 / trade[0], 1 / trade[1]) if objective == pr.TCHEBYCHEFF else (total_bits, float(spent.max()))
+        prices = program.run(problem, _units(problem, spent, total_bits), sizes, attempt, point)
+        if prices is not None and _accept(problem, objective, active, trade, prices, point, summary):
+            return pr.SOLVED
+        if _cannot_meet_demand(problem, active, attempt[0]):
+            return pr.INFEASIBLE
+        if prices is None:
+            spent = spent / 30
+        else:  # the next attempt knows the scale of its answer
+            bits, consumed, _ = totals(problem, point)
+            spent = np.clip(np.maximum(consumed, 1e-3 * consumed.sum()), 1e-4 * spent, 1e4 * spent)
+            total_bits = max(bits.sum(), problem[:, pr.DEMAND].sum(), 1e-4 * total_bits)
+    raise SolverError("the conic solver found no answer that its dual bound confirms")
+
+
+def _supply(problem: Array) -> Array:
+    incident = problem[:, pr.INCIDENT]
+    return np.asarray(problem[:, pr.STORED] + problem[:, pr.SATURATION] * incident / (1 + incident))
+
+
+def _units(problem: Array, spent: Array, total_bits: float) -> Units:
+    supply, stored = _supply(problem), problem[:, pr.STORED]
+    spent = np.minimum(spent, supply)
+    beacon_time = min((spent / problem[:, pr.BACKSCATTER_COST]).max(), 1)
+    return Units(
+        spent, stored + beacon_time * (supply - stored) + spent, np.maximum(problem[:, pr.DEMAND], total_bits / 100)
+    )
+
+
+def _guess_sizes(problem: Array, objective: int, active: bool) -> tuple[Array, float]:
+    """Roughly what each device spends at the optimum, and the total of bits there."""
+    snr, uplink, _, _, cost, active_cost, cpu_cost, cpu_limit, demand, _ = problem.T
+    supply, rate = _supply(problem), np.log1p(snr)
+    if objective in (pr.THROUGHPUT, pr.SHORTFALL):
+        local = np.minimum(np.cbrt(supply / cpu_cost), cpu_limit)
+        return supply, max(demand.sum(), rate.max() + local.sum() + active * np.log1p(uplink * supply).max())
+    ways = [
+        np.where(rate > demand, demand * cost / rate, np.inf),
+        np.where(cpu_limit >= demand, cpu_cost * demand**3, np.inf),
+        demand * (active_cost + 2 / uplink) / np.log(3 + active_cost * uplink) if active else supply,
+    ]
+    least = np.min([*ways, supply], axis=0).sum()
+    if objective == pr.LEAST_ENERGY:
+        return np.minimum(least, supply), demand.sum()
+    # Beyond the demand, the best device backscatters for the rest of the frame, if that pays.
+    leader = np.argmax(rate / cost)
+    pays = rate[leader] / cost[leader] > demand.sum() / least
+    return np.minimum(least + pays * cost[leader], supply), demand.sum() + pays * rate[leader]
 
 
 def _cannot_meet_demand(problem: Array, active: bool, settings: dict[str, Any]) -> bool:
-    """This program is always feasible, so it decides where a scale of 0 or a certificate is lost in rounding."""
-    program = _program(len(problem), pr.SHORTFALL, active)
-    with program.lock:
-        status = program.run(problem, np.ones(2), problem[:, pr.BACKSCATTER_COST], 1.0, (settings, 0.0))
-        margin = {cp.OPTIMAL: 1e-6, cp.OPTIMAL_INACCURATE: 1e-2}.get(status)
-        return margin is not None and bool(program.problem.value < 1 - margin)
+    """This program is always feasible, and its prices prove where the demand is not."""
+    units, point = _units(problem, _supply(problem), problem[:, pr.DEMAND].max() + pr.TINY), np.zeros((len(problem), 7))
+    prices = _program(len(problem), pr.SHORTFALL, active).run(problem, units, (1.0, 1.0), (settings, 0.0), point)
+    return prices is not None and dual_bound(problem, replace(prices, bits_weight=0, energy_weight=0), active) < 0
 
 
-def _read(
-    program: _Program, problem: Array, objective: int, active: bool, trade: Array, scales: tuple[Array, float],
-    point: Array, summary: Array,
-) -> bool:  # fmt: skip
-    """Fill in the answer, and tell whether it is accurate enough."""
-    units, unit = scales
-    program.frame.read(point, float(program.scale.value))
+def _tidy(problem: Array, objective: int, active: bool, point: Array) -> None:
+    """A device that spends next to nothing can overspend by a large share on crumbs that bring it no bits."""
     point[:, pr.LOCAL] = np.minimum(point[:, pr.LOCAL], problem[:, pr.CPU_LIMIT])
     point[:, pr.TO] *= active
-    point[:, pr.POWER] *= units
-    # The solver's error is absolute, so a device that spends next to nothing can still overspend by a
-    # large share. Dropping what it does not use costs a negligible number of bits.
     for columns in ([pr.TO], [pr.TO, pr.LOCAL], [pr.TB]):
         _, consumed, harvested = totals(problem, point)
-        excess = consumed - harvested - problem[:, pr.STORED]
-        over = excess > _ACCEPTED_VIOLATION * consumed
-        unused = over[:, None] & (point[:, columns] < 1e-8)
-        point[:, columns] = np.where(unused, 0, point[:, columns])
-    # For the same reason, a crumb of active time can cost more than all the rest of a very small least energy.
-    if objective == pr.LEAST_ENERGY:
-        trimmed = point.copy()
-        trimmed[:, pr.TO] = 0
-        enough = totals(problem, trimmed)[0] >= (1 - _ACCEPTED_VIOLATION) * problem[:, pr.DEMAND]
-        point[enough, pr.TO] = 0
-    bits, consumed, harvested = totals(problem, point)
+        over = consumed - harvested - problem[:, pr.STORED] > _ACCEPTED_VIOLATION * consumed
+        point[:, columns] = np.where(over[:, None] & (point[:, columns] < 1e-8), 0, point[:, columns])
 
-    prices = [float(constraint.dual_value) for constraint in program.coupling]
-    w0, e0, value = 1.0, 0.0, 1.0
-    if objective == pr.EFFICIENCY:
-        e0 = prices[0] / unit
-    elif objective == pr.TCHEBYCHEFF:
-        w0, e0 = prices[0] * trade[0], prices[1] * trade[1]
-    elif objective == pr.LEAST_ENERGY:
-        w0, e0, value = 0.0, 1.0, unit
-    point[:, pr.OMEGA], point[:, pr.NU] = (
-        value * program.demand.dual_value,
-        value * program.budget.dual_value / units,
-    )
-    summary[: pr.ITERATIONS] = value * program.frame.time.dual_value, w0, e0, bits.sum(), consumed.sum()
-    # At a Tchebycheff optimum the two weighted distances are equal.
-    if objective == pr.TCHEBYCHEFF and abs(1 - trade @ (bits.sum(), consumed.sum())) > _ACCEPTED_IMBALANCE:
-        return False
+
+def _accept(
+    problem: Array, objective: int, active: bool, trade: Array, prices: Prices, point: Array, summary: Array
+) -> bool:
+    """Fill in the multipliers and totals, and tell whether the point is feasible and optimal."""
+    _tidy(problem, objective, active, point)
+    each, consumed, harvested = totals(problem, point)
+    bits, energy, demand = float(each.sum()), float(consumed.sum()), problem[:, pr.DEMAND]
     slack = 1 - _ACCEPTED_VIOLATION
-    met = (bits >= slack * problem[:, pr.DEMAND]) & (slack * consumed <= harvested + problem[:, pr.STORED])
-    return bool(met.all() and slack * point[:, : pr.RHO].sum() <= 1)
+    met = (each >= slack * demand) & (slack * consumed <= harvested + problem[:, pr.STORED])
+    if not (met.all() and slack * point[:, : pr.RHO].sum() <= 1):
+        return False
+    factor, w0, e0 = {
+        pr.EFFICIENCY: (prices.bits_weight, 1.0, bits / max(energy, pr.TINY)),
+        pr.THROUGHPUT: (prices.bits_weight, 1.0, 0.0),
+        pr.LEAST_ENERGY: (prices.energy_weight, 0.0, 1.0),
+        pr.TCHEBYCHEFF: (1.0, prices.bits_weight, prices.energy_weight),
+    }[objective]
+    prices = Prices(prices.omega / factor, prices.nu / factor, prices.time / factor, w0, e0)
+    point[:, pr.OMEGA], point[:, pr.NU] = prices.omega, prices.nu
+    summary[: pr.ITERATIONS] = prices.time, w0, e0, bits, energy
+    # Any prices give a bound. Where energy is almost free, a slightly higher price of it gives a far tighter one.
+    nudge = (w0 * bits + e0 * energy) / _supply(problem) / len(problem)
+    bound = min(dual_bound(problem, replace(prices, nu=prices.nu + share * nudge), active) for share in (0, 1e-7, 2e-5))
+    if objective == pr.TCHEBYCHEFF:
+        least_distance = (w0 / trade[0] - bound) / (w0 / trade[0] + e0 / trade[1])
+        return bool(max(1 - trade[0] * bits, trade[1] * energy) <= least_distance * (1 + _ACCEPTED_GAP))
+    gap = bound - w0 * bits + e0 * energy
+    # A far more efficient point with far fewer bits would still have to deliver the demand.
+    return bool(
+        gap <= _ACCEPTED_GAP * (w0 * bits or energy) and (objective != pr.EFFICIENCY or gap <= 0.1 * demand.sum())
+    )

@@ -12,12 +12,12 @@ from baselines.goals import Goal
 from baselines.kernels import problem as pr
 from baselines.kernels.ascent import LEAST_KEPT
 from baselines.kernels.interior_point import solve_rows
-from baselines.solution import Solution, SolverError, shaped_like
+from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, Decision, InputError, Scenario, simulate
 from rismec_env.channels import as_batch
 from rismec_env.decision import from_plan
-from rismec_env.errors import require_choice
+from rismec_env.errors import SolverError, require_choice
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import gain_rows
@@ -58,13 +58,19 @@ def solve_allocation(
             raise InputError('dual_update belongs to solver="closed_form"')
         solver = "subgradient"
     angles = Decision(phases, *np.zeros(5)).phases  # type: ignore[arg-type]
+    if angles.shape[-1:] != (scenario.num_elements,):
+        raise InputError(
+            f"phases has shape {angles.shape}, but its last axis must hold the {scenario.num_elements} elements: "
+            f"the shape {channels.g_pi.shape} fits these channels"
+        )
     if angles.ndim == 2 and not channels.batch_shape:
         channels = as_batch(channels)[np.zeros(len(angles), int)]
         frame = Frame(channels)
     if angles.shape not in ((scenario.num_elements,), (*channels.batch_shape, scenario.num_elements)):
         raise InputError(f"phases has shape {angles.shape}, but must have {channels.g_pi.shape}")
+    angles = np.broadcast_to(angles, (len(frame.channels), scenario.num_elements))
     with using_jobs(jobs):
-        return shaped_like(channels, allocate(scenario, frame, angles, goal, solver))
+        return for_channels(channels, lambda rows: allocate(scenario, frame.rows(rows), angles[rows], goal, solver))
 
 
 def allocate(
@@ -73,15 +79,15 @@ def allocate(
     phases: Array,
     goal: Goal,
     solver: str = "compiled",
-    utopia: Array | None = None,
     margins: Margins = NO_MARGINS,
 ) -> Solution:
-    """`solve_allocation` for a checked batch. The utopia point is that of these phases, unless one is given."""
+    """`solve_allocation` for a checked batch. The utopia point is that of these phases, unless the frame has one."""
     count = len(frame.channels)
     phases = applied_phases(scenario, phases, count)
+    utopia = frame.utopia
     if goal.needs_utopia and utopia is None:
         ends = (Goal("throughput", goal.modes), Goal("energy", goal.modes))
-        utopia = utopia_of(*(allocate(scenario, frame, phases, end, solver, None, margins) for end in ends))
+        utopia = utopia_of(*(allocate(scenario, frame, phases, end, solver, margins) for end in ends))
     problems = scaling.build(scenario, frame, link_gains(scenario, frame, phases, margins), goal, margins)
     trades = scaling.trades(scenario, goal, utopia, count)
     status, points, summaries, names = solve_scaled(problems, trades, goal, solver)

@@ -2,6 +2,6 @@
 
 from pathlib import Path
 
-from rismec_env.jit import KERNEL_SOURCES, make_compiler
+from rismec_env.jit import KERNEL_DIGEST, make_compiler, source_digest
 
-kernel = make_compiler(*KERNEL_SOURCES, *Path(__file__).parent.glob("*.py"))
+kernel = make_compiler(KERNEL_DIGEST + source_digest(Path(__file__).parent, b"@kernel"))

@@ -98,7 +98,8 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array, curvature: Arr
     )
     draw.state[1] = objective if status == pr.SOLVED else -1
     if status != pr.SOLVED:
-        draw.state[0] += status == pr.NOT_CONVERGED
+        # An elastic solve only guides the climb: no verdict rests on it.
+        draw.state[0] += status == pr.NOT_CONVERGED and (softness == 0 or objective == pr.SHORTFALL)
         return -math.inf
 
     bits, energy, penalty = draw.summary[pr.BITS], draw.summary[pr.ENERGY], draw.summary[pr.PENALTY]

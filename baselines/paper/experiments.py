@@ -10,14 +10,15 @@ import numpy as np
 
 from baselines.algorithm2 import ALPHAS, front_at, solve_algorithm2
 from baselines.goals import Goal
+from baselines.scoring.intervals import mean_interval
 from baselines.scoring.methods import BASELINES, Task
-from baselines.scoring.report import mean_interval
 from baselines.scoring.sweep import shared_draws
 from baselines.scoring.workers import Workers
-from baselines.solution import Solution, SolverError
+from baselines.solution import Solution
 from rismec_env import Channels, InputError, Outcome, Scenario, simulate
 from rismec_env.channels import concatenate, without_surface
 from rismec_env.decision import from_plan
+from rismec_env.errors import SolverError
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.rewards import require_demand

@@ -10,9 +10,9 @@ from baselines.goals import Goal
 from baselines.kernels import problem as pr
 from baselines.kernels.search import REFINE, search_rows
 from baselines.kernels.starts import SEEDS
-from baselines.solution import SolverError
 from baselines.threads import map_rows
 from rismec_env import Scenario
+from rismec_env.errors import SolverError
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import cascade_form
@@ -37,7 +37,6 @@ def search_phases(
     frame: Frame,
     goal: Goal,
     effort: Effort,
-    utopia: Array | None = None,
     margins: Margins = NO_MARGINS,
 ) -> Array:
     """The best phases found for each draw."""
@@ -53,7 +52,7 @@ def search_phases(
     seeds = np.exp(1j * spare[:SEEDS])
     seeds[0] = 0  # the direct links alone
     problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
-    rows = problems, *cascade_form(frame.channels), scaling.trades(scenario, goal, utopia, count)
+    rows = problems, *cascade_form(frame.channels), scaling.trades(scenario, goal, frame.utopia, count)
     shared = scenario._table, np.full(links, margins.backoff), goal.code, goal.modes == "hybrid", spare, seeds
     status, phases = map_rows(
         search_rows, rows, *shared, (effort.leaders, effort.usual, effort.hard, effort.depth), grain=4

@@ -8,13 +8,14 @@ column. (P7) then maximises throughput minus a penalty on Φ's distance from ran
 import threading
 import warnings
 from functools import lru_cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from baselines.allocation.scaling import units
-from baselines.solution import SolverError
 from rismec_env import Channels, Decision, Scenario, simulate
+from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 from rismec_env.kernels.physics import MILLI
 from rismec_env.model import cascade_form
@@ -27,12 +28,15 @@ RANK_ONE = 2e-3
 STALLED = 3e-4
 # A device's constraints are kept by an exact penalty, so that SCS's inaccuracy cannot make (P7) infeasible.
 CONSTRAINT_PENALTY = 5.0
+_REUSABLE_SIZE = 1_000_000
 
 
 class _Program:
     """(P7), compiled once. Gains are relative to those at v₀, and bits to the throughput there."""
 
     def __init__(self, devices: int, size: int) -> None:
+        # cvxpy's map from parameters to data grows as K·N⁴, to 14 GiB at N = 100. Large programs compile at each solve.
+        self.reusable = devices * size**4 <= _REUSABLE_SIZE
         self.lock = threading.Lock()
         self.matrix = cp.Variable((size, size), hermitian=True)
         entries = cp.hstack([cp.vec(cp.real(self.matrix), order="C"), cp.vec(cp.imag(self.matrix), order="C")])
@@ -62,6 +66,12 @@ class _Program:
         # On a unit diagonal the nuclear norm is constant, so only the tangent of the spectral norm remains.
         goal = cp.sum(change) + data["penalty"] @ entries - CONSTRAINT_PENALTY * cp.sum(missing + dimmer)
         self.problem = cp.Problem(cp.Maximize(goal), constraints)
+
+    def solve(self, memory: dict[str, Any]) -> None:
+        """SCS starts from the iterate in `memory`. The problem's own would pass from one draw to the next."""
+        settings = {"eps": 1e-4, "max_iters": 2500}
+        data, chain, inverse = self.problem.get_problem_data(cp.SCS, ignore_dpp=not self.reusable, solver_opts=settings)
+        self.problem.unpack_results(chain.solver.solve_via_data(data, True, False, settings, memory), chain, inverse)
 
 
 _program = lru_cache(maxsize=4)(_Program)
@@ -96,7 +106,7 @@ class Algorithm1:
         self.links = np.column_stack([cascades, direct])
         self.program = _program(scenario.num_devices, scenario.num_elements + 1)
         self.curvature = np.full(scenario.num_devices, 0.1 / len(self.links.T))
-        self.warm = False  # never from another draw, so that an answer does not depend on what came before
+        self.memory: dict[str, Any] = {}
 
     def improve(self, decision: Decision, stored: Array, demand: Array) -> list[Array]:
         """The phases after each iteration, for the allocation in `decision`."""
@@ -162,12 +172,11 @@ class Algorithm1:
             for _ in range(1 if fixed_penalty else PENALTY_STEPS):
                 program.data["penalty"].value = penalty / size * _flat_outer(leading.conj())
                 try:
-                    program.problem.solve(solver=cp.SCS, warm_start=self.warm, eps=1e-4, max_iters=2500)
+                    program.solve(self.memory)
                 except cp.SolverError as error:
                     raise SolverError(f"SCS failed on (P7): {error}") from error
                 if program.matrix.value is None:
                     raise SolverError(f"SCS failed on (P7) with status {program.problem.status}")
-                self.warm = True
                 values, vectors = np.linalg.eigh(program.matrix.value)
                 leading, penalty = vectors[:, -1], penalty * PENALTY_GROWTH
                 if values[-1] >= (1 - RANK_ONE) * size:

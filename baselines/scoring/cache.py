@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import math
 import os
+import time
 import warnings
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from rismec_env.channels import links
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.files.scenario_file import scenario_fields
 from rismec_env.frame import Frame
-from rismec_env.jit import Array
+from rismec_env.jit import SOURCE_DIGEST, Array, source_digest
 
 
 class Answers(NamedTuple):
@@ -35,19 +36,25 @@ def cache_folder() -> Path:
     return Path(os.environ.get("RISMEC_CACHE") or user_cache_path("rismec"))
 
 
-@cache
-def solver_version() -> str:
-    """A digest of the solvers' source and libraries, so that no change can leave stale answers behind."""
-    roots = Path(__file__).parents[1], Path(rismec_env.__file__).parent
-    sources = [path.read_bytes().replace(b"\r\n", b"\n") for root in roots for path in sorted(root.rglob("*.py"))]
-    libraries = [version(name).encode() for name in ("clarabel", "cvxpy", "numba", "numpy", "scipy", "scs")]
-    return hashlib.sha256(b"\0".join(sources + libraries)).hexdigest()
+def _version(env_digest: str) -> str:
+    libraries = [version(name) for name in ("clarabel", "cvxpy", "numba", "numpy", "scipy", "scs")]
+    described = [env_digest, source_digest(Path(__file__).parents[1]), *libraries]
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()
+
+
+# A digest of the solvers' source and libraries as they were imported, so that no change leaves stale answers behind.
+SOLVER_VERSION = _version(SOURCE_DIGEST)
+
+
+def edited_since_import() -> bool:
+    """Some solvers load on first use, and workers import afresh. After an edit, answers could be of either code."""
+    return _version(source_digest(Path(rismec_env.__file__).parent)) != SOLVER_VERSION
 
 
 def key_of(task: Task, frame: Frame) -> str:
-    described = [solver_version(), task.name, scenario_fields(task.scenario), vars(task.goal), task.settings]
+    described = [SOLVER_VERSION, task.name, scenario_fields(task.scenario), vars(task.goal), task.settings]
     digest = hashlib.sha256(json.dumps(described).encode())
-    for array in (*links(frame.channels), frame.initial_energy, frame.min_bits):
+    for array in (*links(frame.channels), frame.initial_energy, frame.min_bits, frame.utopia):
         digest.update(b"none" if array is None else array.tobytes())
     return digest.hexdigest()
 
@@ -57,6 +64,7 @@ class Cache:
 
     def __init__(self) -> None:
         self.folder, self.writable = cache_folder(), True
+        self._checked = -math.inf
 
     def get(self, key: str) -> Answers | None:
         """None for an entry that is missing or damaged. The archive's checksums show damage."""
@@ -71,6 +79,11 @@ class Cache:
     def put(self, key: str, answers: Answers) -> None:
         if answers.errors or not self.writable:
             return
+        if time.monotonic() > self._checked + 1:
+            self._checked = time.monotonic()
+            if edited_since_import():
+                self._give_up("rismec or its solvers have changed since they were imported")
+                return
         arrays = {
             "key": np.array(key),
             "phases": answers.phases,
@@ -80,8 +93,11 @@ class Cache:
         try:
             write_npz(self._path(key), arrays)
         except OSError as error:
-            self.writable = False
-            warnings.warn(f"going on without saving to the cache: {error.strerror}", RuntimeWarning, stacklevel=2)
+            self._give_up(str(error.strerror))
+
+    def _give_up(self, reason: str) -> None:
+        self.writable = False
+        warnings.warn(f"going on without saving to the cache: {reason}", RuntimeWarning, stacklevel=2)
 
     def _path(self, key: str) -> Path:
         return self.folder / key[:2] / f"{key[2:40]}.npz"

@@ -15,6 +15,7 @@ from rismec_env.limits import require_count
 from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
 
 STANDARD_DRAWS = 200
+NONE_SEEN = np.empty(0, np.uint64)
 _CHUNK_DRAWS, _CHUNK_BYTES = 4000, 2**24
 
 
@@ -28,6 +29,11 @@ class Draws:
     description: dict[str, Any] = field(default_factory=dict)
     larger: ChannelSource | None = None  # a source with more elements, whose draws are cut down to size
 
+    @property
+    def own_channels(self) -> bool:
+        """Whether these are a user's channels, and not the scenario's fading."""
+        return self.source.model is not None or "split" in self.description
+
     def chunks(self) -> Iterator[tuple[Channels, tuple[Any, ...]]]:
         """Each chunk, with the arguments of the `stream` for what else its episodes draw."""
         source = self.larger or self.source
@@ -40,16 +46,10 @@ class Draws:
                 channels = first_elements(channels, self.source.scenario.num_elements)
             yield channels, (self.purpose, self.seed, 1, start)
 
-    def without(self, seen: Array) -> "Draws":
-        """Leave out the draws of a fixed set that have these fingerprints."""
-        if self.source.pool is None or self.rows is None or not len(seen):
-            return self
-        kept = np.flatnonzero(~np.isin(fingerprints(self.source.pool), seen))
-        if not len(kept):
-            raise InputError("every one of these draws was used for training or validation: none is left to test on")
-        source = ChannelSource(self.source.scenario, self.source.pool[kept], "all")
-        description = self.description | {"left_out": self.count - len(kept)}
-        return Draws(source, len(kept), self.seed, self.purpose, self.rows[kept], description)
+    def require_unseen(self, seen: Array) -> None:
+        """New draws can repeat a training file, if that was written from the same stream."""
+        if len(seen) and any(np.isin(fingerprints(channels), seen).any() for channels, _ in self.chunks()):
+            raise InputError("an agent was trained or validated on some of these draws: choose another seed")
 
 
 def select_draws(
@@ -60,8 +60,9 @@ def select_draws(
     split: str = "all",
     axes: str | None = None,
     purpose: str = "test",
+    seen: Array = NONE_SEEN,
 ) -> Draws:
-    """A fixed set of channels, or new draws from the stream of `purpose`."""
+    """A fixed set of channels, less those with the fingerprints `seen`, or new draws from the stream of `purpose`."""
     source = ChannelSource(scenario, channels, split, axes)
     seed = require_count("seed", seed, least=0, most=2**32 - 1)
     if count is not None:
@@ -69,9 +70,16 @@ def select_draws(
     if source.pool is None:
         model = getattr(channels, "__qualname__", "the scenario's fading" if channels is None else "a channel model")
         return Draws(source, count or STANDARD_DRAWS, seed, purpose, None, {"source": model, "seed": seed})
-    if count is not None and count > len(source.pool):
-        raise InputError(f"draws is {count}, but the channels hold only {len(source.pool)}")
     name = Path(channels).name if isinstance(channels, str | os.PathLike) else "the given channels"
-    count = count or len(source.pool)
-    source.pool = source.pool[:count]
-    return Draws(source, count, seed, purpose, source.rows[:count], {"source": name, "split": split, "seed": seed})
+    description = {"source": name, "split": split, "seed": seed}
+    kept = np.flatnonzero(~np.isin(fingerprints(source.pool), seen)) if len(seen) else np.arange(len(source.pool))
+    if left_out := len(source.pool) - len(kept):
+        description["left_out"] = left_out
+    if not len(kept):
+        raise InputError("every one of these draws was used for training or validation: none is left to test on")
+    if count is not None and count > len(kept):
+        unseen = " that no agent was trained or validated on" if left_out else ""
+        raise InputError(f"draws is {count}, but the channels hold only {len(kept)}{unseen}")
+    kept = kept[:count]
+    source.pool = source.pool[kept] if left_out else source.pool[: len(kept)]
+    return Draws(source, len(kept), seed, purpose, source.rows[kept], description)

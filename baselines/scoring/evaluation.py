@@ -1,6 +1,7 @@
 """Scoring policies and baselines on the same draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,21 +9,23 @@ import numpy as np
 from tqdm import tqdm
 
 from baselines.algorithm2 import require_semidefinite_size
-from baselines.envs import env_defaults, require_one_known_frame
+from baselines.envs import env_defaults, make_env, require_one_known_frame
 from baselines.goals import Goal
 from baselines.robust import EXTRA_DEMANDS, SIGMAS
-from baselines.scoring.draws import STANDARD_DRAWS, Draws, select_draws
+from baselines.scoring.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
 from baselines.scoring.methods import BASELINES, Task
-from baselines.scoring.policies import Policy
+from baselines.scoring.policies import Controller, Policy, as_policy
+from baselines.scoring.provenance import check_provenance, seen_by
 from baselines.scoring.report import Report
 from baselines.scoring.rollout import Chunk, Results, reference_name
 from baselines.scoring.standard import is_standard, standard_channels
 from baselines.scoring.workers import Workers
-from baselines.threads import using_jobs
+from baselines.scoring.workload import Workload, require_finishable
+from baselines.threads import one_thread, using_jobs
 from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
 from rismec_env.jit import Array
-from rismec_env.limits import MAX_DRAWS
+from rismec_env.limits import require_count
 from rismec_env.rewards import require_demand
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.sources import ChannelsLike
@@ -59,12 +62,14 @@ def score_policy(
     """
     network = as_scenario(scenario)
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
-    policies = {str(name): item if isinstance(item, Policy) else Policy(item, env) for name, item in named.items()}
+    policies = {str(name): as_policy(item, env) for name, item in named.items()}
+    if len(policies) < len(named):
+        raise InputError(f"two of the policies' names read the same: {list(named)}")
     # One id with batteries makes every method play episodes, for that id's objective.
     ids = [env, *(item.env for item in policies.values())]
     defaults = max(map(env_defaults, ids), key=lambda options: options["battery"])
     goal, battery = Goal(objective or defaults["objective"], alpha=alpha), defaults["battery"]
-    chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split)
+    chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split, seen_by(policies))
     if baselines is None:
         baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
     with Workers(jobs, scheduler, cache) as workers:
@@ -76,15 +81,16 @@ STANDARD_NAME = "the standard test set"
 
 def evaluation_draws(
     scenario: Scenario, goal: Goal, battery: bool, channels: ChannelsLike, count: int | None, seed: int,
-    split: str = "all", axes: str | None = None,
+    split: str = "all", seen: Array = NONE_SEEN,
 ) -> Draws:  # fmt: skip
     """The shipped draws where they apply, so that the standard scores do not depend on numpy's generator."""
     standard = is_standard(scenario, goal) and not battery and channels is None and seed == 0
-    if standard and (count is None or count <= STANDARD_DRAWS):
-        draws = select_draws(scenario, standard_channels(), count)
-        draws.description = {"source": STANDARD_NAME, "seed": seed}
+    if standard and (count is None or require_count("draws", count) <= STANDARD_DRAWS):
+        draws = select_draws(scenario, standard_channels(), count, seen=seen)
+        del draws.description["split"]
+        draws.description["source"] = STANDARD_NAME
         return draws
-    return select_draws(scenario, channels, count, seed, split, axes)
+    return select_draws(scenario, channels, count, seed, split, seen=seen)
 
 
 def default_baselines(scenario: Scenario, goal: Goal, battery: bool, semidefinite: bool) -> list[str]:
@@ -106,7 +112,9 @@ def evaluate(
     reference = reference_name(scenario)
     names = list(dict.fromkeys([reference, *([baselines] if isinstance(baselines, str) else baselines)]))
     frames = draws.count * (scenario.num_frames if battery else 1)
-    check_methods(scenario, policies, names, goal, battery, frames)
+    check_methods(scenario, policies, names, goal, battery)
+    require_finishable([Workload(scenario, names, frames)], workers)
+    check_provenance(policies, draws, goal)
     controllers = {name: policy.controller(scenario, goal) for name, policy in policies.items()}
     tasks = {name: Task(name, scenario, goal) for name in names}
     if "robust-oracle" in tasks:
@@ -123,14 +131,26 @@ def evaluate(
                 if name in tasks:
                     results.append(chunk.play_baseline(tasks[name], workers, bar.update, keep_decisions))
                     continue
-                if not results and policies[name].batched:
-                    Chunk(draws.source, chunk.channels[:1], chunk.stream, Goal(), battery).play_policy(
-                        controllers[name]
-                    )
-                results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions))
+                with one_thread():
+                    if not results:
+                        _warm_up(policies[name], controllers[name], chunk)
+                    batched = policies[name].takes_batches
+                    results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions, batched))
     settings = {name: task.settings for name, task in tasks.items() if task.settings}
     results_by_name = {name: Results.join(results) for name, results in parts.items()}
     return Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings)
+
+
+def _warm_up(policy: Policy, controller: Controller, chunk: Chunk) -> None:
+    """Keep the loading of kernels out of the time per decision. A policy that may count its calls gets no extra one."""
+    if not policy.takes_batches:
+        scenario = chunk.source.scenario
+        idle = np.zeros(make_env("RisMec-v0", scenario, objective="throughput").rules.coder.size)
+        controller = Policy(lambda observation: idle).controller(scenario, chunk.goal)
+    first = slice(0, 1)
+    replace(
+        chunk, channels=chunk.channels[first], utopia=None if chunk.utopia is None else chunk.utopia[first]
+    ).play_policy(controller)
 
 
 def check_methods(
@@ -139,14 +159,11 @@ def check_methods(
     names: Sequence[str],
     goal: Goal,
     battery: bool,
-    frames: int,
 ) -> None:
     require_choice("objective", goal.objective, ("efficiency", "throughput", "tchebycheff"))
     require_demand(scenario, goal.objective)
     if goal.objective == "tchebycheff":
         require_one_known_frame(scenario, battery)
-    if frames > MAX_DRAWS:
-        raise InputError(f"draws times num_frames must be at most {MAX_DRAWS:,}, not {frames:,}")
     for name in names:
         require_choice("baseline", name, BASELINES)
         if BASELINES[name].semidefinite:

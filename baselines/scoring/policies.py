@@ -3,19 +3,31 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from baselines.envs import make_env
+from baselines.envs import SolvingCoder, make_env
 from baselines.goals import Goal
+from baselines.scoring.models import ModelActor
 from baselines.solution import Solution
-from rismec_env import Decision, InputError, Scenario, simulate
+from rismec_env import Decision, InputError, RisMecEnv, Scenario, simulate
 from rismec_env.decision import ALLOCATION_FIELDS
 from rismec_env.errors import require_choice
 from rismec_env.frame import Frame
+from rismec_env.jit import Array
 
 Controller = Callable[[Frame], Decision]
+
+
+class Training(NamedTuple):
+    """What a trained policy knows of its own training, as its attribute `trained_on`."""
+
+    env: str
+    scenario: Scenario
+    goal: Goal
+    seen: Array  # fingerprints of the draws of a fixed set that it was trained or validated on
+    channels: str | None  # how to ask for its channels, if they were not the scenario's fading
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,8 @@ class Policy:
       `min_bits` are filled in.
     - `batched`: whether the function takes many draws along a leading axis.
 
-    A Stable-Baselines3 model can stand for the function.
+    A Stable-Baselines3 model can stand for the function. Unless it is batched, a function meets each battery episode
+    from start to end, and its method `reset`, if it has one, is called before each. A batched one has a row for each.
     """
 
     function: Any
@@ -36,9 +49,19 @@ class Policy:
     takes: str | None = None
     batched: bool = False
 
+    @property
+    def trained_on(self) -> Training | None:
+        return getattr(self.function, "trained_on", None)
+
+    @property
+    def takes_batches(self) -> bool:
+        return bool(self.batched) or hasattr(self.function, "predict")
+
     def controller(self, scenario: Scenario, goal: Goal) -> Controller:
+        if hasattr(self.function, "for_scenario"):
+            return self._acting(self.function.for_scenario(scenario), scenario, goal)
         if hasattr(self.function, "predict"):
-            return self._acting(lambda rows: self.function.predict(rows, deterministic=True)[0], True, scenario, goal)
+            return self._acting(ModelActor(self.function, self._env(scenario), self.env), scenario, goal)
         if not callable(self.function):
             raise InputError(f"a policy must be callable, and a {type(self.function).__name__} is not")
         try:
@@ -49,21 +72,23 @@ class Policy:
         takes = self.takes or ("channels" if typed else "observation")
         require_choice("takes", takes, ("observation", "channels"))
         if takes == "observation":
-            return self._acting(self.function, self.batched, scenario, goal)
+            return self._acting(self.function, scenario, goal)
         return lambda frame: self._deciding(frame, scenario, list(parameters))
 
-    def _acting(self, act: Callable[[Any], Any], batched: bool, scenario: Scenario, goal: Goal) -> Controller:
-        env = make_env(self.env, scenario, objective="throughput")
-        env.reset(seed=0)
-        env.step(np.zeros(env._coder.size))  # loads the kernels, so that no decision's time includes that
-        if hasattr(env._coder, "goal"):
-            env._coder.goal = goal
+    def _env(self, scenario: Scenario) -> RisMecEnv:
+        return make_env(self.env, scenario, objective="throughput")
+
+    def _acting(self, act: Callable[[Any], Any], scenario: Scenario, goal: Goal) -> Controller:
+        _, coder, observer, *_ = self._env(scenario).rules
+        if isinstance(coder, SolvingCoder):
+            coder.goal = goal
 
         def decide(frame: Frame) -> Decision:
-            rows = env._observer.observe(frame)
-            if batched:
-                return env._coder.decode(env._coder.checked(act(rows), (len(rows),)), frame)
-            return env._coder.decode(np.concatenate([env._coder.checked(act(row), ()) for row in rows]), frame)
+            _begin(act, frame)
+            rows = observer.observe(frame)
+            if self.takes_batches:
+                return coder.decode(coder.checked(act(rows), (len(rows),)), frame)
+            return coder.decode(np.concatenate([coder.checked(act(row), ()) for row in rows]), frame)
 
         return decide
 
@@ -90,10 +115,29 @@ class Policy:
                 raise InputError("the policy's decision has draw axes that its channels do not have")
             return answer
 
+        _begin(self.function, frame)
         count = len(frame.channels)
         given = frame.channels[np.arange(count)]
         decisions = [call(slice(None))] if self.batched else [call(row) for row in range(count)]
         return stacked(scenario, decisions, count if self.batched else 1)
+
+
+def _begin(function: Any, frame: Frame) -> None:
+    if frame.number == 0 and callable(reset := getattr(function, "reset", None)):
+        try:
+            inspect.signature(reset).bind()
+        except (TypeError, ValueError):  # some other kind of reset
+            return
+        reset()
+
+
+def as_policy(item: Any, env: str) -> Policy:
+    """`env` is the id of whatever does not know its own."""
+    if isinstance(item, Policy):
+        return item
+    if hasattr(item, "as_policy"):
+        return cast(Policy, item.as_policy())
+    return Policy(item, getattr(item, "rismec_env_id", env))
 
 
 def stacked(scenario: Scenario, decisions: list[Decision], rows: int | None = None) -> Decision:

@@ -13,18 +13,24 @@ import numpy as np
 from tabulate import tabulate
 
 from baselines.goals import Goal
+from baselines.scoring.intervals import mean_interval, rate_interval, ratio_interval
 from baselines.scoring.policies import stacked
 from baselines.scoring.rollout import Results
 from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
-from rismec_env.files.atomic import write_text
+from rismec_env.files.atomic import require_writable, write_text
 from rismec_env.files.decision_file import save_decisions
+from rismec_env.files.keeping import set_aside
 from rismec_env.files.scenario_file import scenario_fields
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.jit import Array
 
 FORMAT_VERSION = 1
 COLUMNS = ("draw", "method", "feasible", "energy_efficiency", "bits", "energy", "seconds")
+RESULT_FILES = (
+    *("draws.csv", "summary.json", "table.md", "table.tex", "distribution.png", "comparison.png"),
+    *("decisions.csv", "decisions.mat", "decisions.npz"),
+)
 # Each objective's label, and the size of the label's unit.
 QUANTITIES = {
     "efficiency": ("EE (Gbit/J)", 1e9),
@@ -55,25 +61,6 @@ def library_versions() -> dict[str, str | None]:
     return {name: installed(name) for name in _LIBRARIES}
 
 
-def mean_interval(values: Array) -> tuple[float | None, float | None]:
-    """The mean of the values that are not NaN, and the half-width of its 95% Student interval."""
-    from scipy.special import stdtrit
-
-    known = values[~np.isnan(values)]
-    if len(known) < 2:
-        return (float(known[0]) if len(known) else None), None
-    return float(known.mean()), float(stdtrit(len(known) - 1, 0.975) * known.std(ddof=1) / math.sqrt(len(known)))
-
-
-def ratio_interval(values: Array, reference: Array) -> tuple[float | None, float | None]:
-    """The ratio of means on the draws that both have, with the paired (delta method) interval."""
-    both = ~np.isnan(values + reference)
-    if not reference[both].sum() > 0:
-        return None, None
-    ratio = float(values[both].sum() / reference[both].sum())
-    return ratio, mean_interval((values[both] - ratio * reference[both]) / reference[both].mean())[1]
-
-
 @dataclass
 class Report:
     """`methods[name]` holds a method's statistics, and `results[name]` its arrays of shape (draws, frames)."""
@@ -87,19 +74,23 @@ class Report:
     settings: dict[str, Any]
 
     @cached_property
+    def _saved_decisions(self) -> set[Path]:
+        return set()
+
+    @cached_property
     def methods(self) -> dict[str, dict[str, Any]]:
         """SI units. Each `_ci` is the half-width of a 95% interval over draws; None means that there is no value."""
         values = {name: results.value.mean(1) for name, results in self.results.items()}
         methods = {}
         for name, results in self.results.items():
-            failed = np.isnan(values[name])
+            failed, frames = np.isnan(values[name]), results.value.shape[1]
             estimates = {
                 "energy_efficiency": mean_interval(results.energy_efficiency.mean(1)),
                 "value": mean_interval(values[name]),
-                "score": ratio_interval(values[name], values[self.reference]),
-                "outage_rate": mean_interval(1 - results.feasible.mean(1)),
+                "score": ratio_interval(values[name], values[self.reference], frames),
+                "outage_rate": rate_interval(1 - results.feasible.mean(1), frames),
                 "ratio_to_algorithm2": ratio_interval(
-                    values[name], values.get(self.algorithm2 or "", 0 * values[name])
+                    values[name], values.get(self.algorithm2 or "", 0 * values[name]), frames
                 ),
             }
             row: dict[str, Any] = {}
@@ -142,13 +133,16 @@ class Report:
         return self.table()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write draws.csv, summary.json, table.md and table.tex."""
+        """Write draws.csv, summary.json, table.md and table.tex. Earlier results there move to a subfolder."""
         folder, tchebycheff = Path(folder), self.goal.objective == "tchebycheff"
         rows = (row[: len(COLUMNS) + tchebycheff] for name in self.results for row in self._rows(name))
+        summary = json.dumps(self.summary(), indent=2, allow_nan=False) + "\n"
+        require_writable(folder)
+        set_aside(folder, [name for name in RESULT_FILES if (folder / name).resolve() not in self._saved_decisions])
         write_csv(folder / "draws.csv", COLUMNS + ("tchebycheff_reward",) * tchebycheff, rows)
         write_text(folder / "table.md", self.table("markdown") + "\n")
         write_text(folder / "table.tex", self.table("latex") + "\n")
-        write_text(folder / "summary.json", json.dumps(self.summary(), indent=2, allow_nan=False) + "\n")
+        write_text(folder / "summary.json", summary)
 
     def save_decisions(self, path: str | os.PathLike[str]) -> None:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
@@ -162,6 +156,7 @@ class Report:
             np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers,
             status,
         )
+        self._saved_decisions.add(Path(path).resolve())
 
     def _rows(self, name: str) -> Any:
         results = self.results[name]

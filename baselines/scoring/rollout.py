@@ -14,7 +14,7 @@ from baselines.scoring.policies import Controller, stacked
 from baselines.scoring.standard import shipped_answers
 from baselines.scoring.workers import Workers, joined
 from rismec_env import Channels, Decision, Scenario
-from rismec_env.channels import concatenate, without_surface
+from rismec_env.channels import concatenate, links, without_surface
 from rismec_env.decision import from_plan
 from rismec_env.episodes import Episodes
 from rismec_env.frame import Frame
@@ -24,6 +24,7 @@ from rismec_env.sources import ChannelSource, stream
 # A step gives the decisions for a frame, the seconds that each took, and the rows on which a solver failed.
 Step = Callable[[Episodes], tuple[Decision, Array, dict[int, str]]]
 Advance = Callable[[int], object]
+_REPLAY_BYTES = 2**27
 
 
 @dataclass
@@ -59,10 +60,17 @@ class Chunk:
     battery: bool
     utopia: Array | None = None
 
+    def _start(self) -> tuple[Episodes, np.random.Generator]:
+        episodes, rng = Episodes(self.source, self.battery), stream(*self.stream)
+        episodes.start(rng, len(self.channels), self.channels)
+        episodes.frame = episodes.frame._replace(utopia=self.utopia)
+        return episodes, rng
+
     def play(self, step: Step, surface: bool = True, keep: bool = False) -> Results:
-        episodes, rng, count = Episodes(self.source, self.battery), stream(*self.stream), len(self.channels)
-        episodes.start(rng, count, self.channels)
-        columns, decisions = [], []
+        return self._play(*self._start(), step, surface, keep)
+
+    def _play(self, episodes: Episodes, rng: np.random.Generator, step: Step, surface: bool, keep: bool) -> Results:
+        columns, decisions, count = [], [], len(episodes.frame.channels)
         errors: dict[int, str] = {}
         while episodes.running:
             decision, seconds, failed = step(episodes)
@@ -81,15 +89,27 @@ class Chunk:
             results.decisions = [stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]]
         return results
 
-    def play_policy(self, controller: Controller, advance: Advance = int, keep: bool = False) -> Results:
+    def play_policy(
+        self, controller: Controller, advance: Advance = int, keep: bool = False, batched: bool = True
+    ) -> Results:
+        """A policy that is not `batched` may keep a state, so it plays each episode through before the next."""
+
         def step(episodes: Episodes) -> tuple[Decision, Array, dict[int, str]]:
-            start, count = time.perf_counter(), len(self.channels)
+            start, count = time.perf_counter(), len(episodes.frame.channels)
             decision = controller(episodes.frame)
             seconds = np.full(count, (time.perf_counter() - start) / count)
             advance(count)
             return decision, seconds, {}
 
-        return self.play(step, keep=keep)
+        if batched or not self.battery:
+            return self.play(step, keep=keep)
+        count, scenario, parts = len(self.channels), self.source.scenario, []
+        size = max(_REPLAY_BYTES // (scenario.num_frames * sum(link.nbytes for link in links(self.channels[0]))), 1)
+        for first in range(0, count, size):
+            episodes, rng = self._start()
+            alone = episodes.one_by_one(rng, np.arange(first, min(first + size, count)))
+            parts += [self._play(episode, rng, step, True, keep) for episode in alone]
+        return Results.join(parts)
 
     def play_baseline(self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False) -> Results:
         if task.name == "hindsight":

@@ -12,10 +12,11 @@ from baselines.scoring.cache import Answers
 from baselines.scoring.draws import STANDARD_DRAWS
 from baselines.scoring.methods import Task
 from baselines.scoring.workers import Workers
-from baselines.solution import SolverError
 from rismec_env import Channels, Scenario, draw_channels
 from rismec_env.channels import LINK_AXES
+from rismec_env.errors import SolverError
 from rismec_env.files.arrays import read_npz, write_npz
+from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import require_version
 from rismec_env.frame import Frame
 from rismec_env.jit import Array
@@ -63,4 +64,5 @@ def regenerate(path: str | os.PathLike[str], workers: Workers, count: int = STAN
     for row, error in answers.errors.items():
         raise SolverError(f"draw {row}: {error}")
     decisions = {"phases": answers.phases, "plan": answers.plan, "seconds": answers.seconds}
-    write_npz(path, {"format_version": FORMAT_VERSION} | vars(channels) | decisions)
+    with keeping_old(path) as draft:
+        write_npz(draft, {"format_version": FORMAT_VERSION} | vars(channels) | decisions)

@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-from baselines.scoring.draws import Draws, select_draws
+from baselines.scoring.draws import NONE_SEEN, Draws, select_draws
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.scenario_file import field_name, with_fields
+from rismec_env.jit import Array
+from rismec_env.limits import require_count
 from rismec_env.sources import ChannelsLike, ChannelSource
 
 # These fields shape the channels, so they do nothing to channels that come from a file.
+MAX_VALUES = 1000
 _CHANNEL_FIELDS = ("position", "exponent", "rician_factor", "num_elements")
 
 
 def swept_scenarios(scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike) -> list[Scenario]:
     """All are built first, so that a bad value is refused before any work is done."""
     name = field_name(field)
+    require_count("the number of values", len(values), most=MAX_VALUES)
     if isinstance(channels, Channels) and any(part in name for part in _CHANNEL_FIELDS):
         raise InputError(f"{name} shapes the channels, so it cannot be swept over a channel file")
     return [with_fields(scenario, {name: value}) for value in values]
@@ -27,9 +31,10 @@ def shared_draws(
     count: int | None,
     seed: int,
     split: str = "all",
+    seen: Array = NONE_SEEN,
 ) -> Draws:
     """Draws with the same fading at every value of a sweep. A smaller RIS is the first part of the largest."""
-    draws = select_draws(scenario, channels, count, seed, split)
+    draws = select_draws(scenario, channels, count, seed, split, seen=seen)
     if channels is None and scenario.num_elements < most_elements:
         draws.larger = ChannelSource(with_fields(scenario, {"num_elements": most_elements}))
     return draws

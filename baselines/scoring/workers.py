@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 from baselines.goals import Goal
 from baselines.heuristics import focus
 from baselines.oracle import best_known
-from baselines.scoring.cache import Answers, Cache, key_of, solver_version
+from baselines.scoring.cache import SOLVER_VERSION, Answers, Cache, key_of
 from baselines.scoring.methods import Task
-from baselines.solution import SolverError
 from baselines.threads import resolve_jobs, using_jobs
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.decision import plan_of
+from rismec_env.errors import SolverError
 from rismec_env.frame import Frame
 
 DRAWS_PER_TASK = 100
@@ -63,7 +63,7 @@ def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tupl
 
 
 def _on_cluster(expected_version: str, *call: Any) -> tuple[int, Any]:
-    if solver_version() != expected_version:
+    if expected_version != SOLVER_VERSION:
         raise InputError("a Dask worker has another version of rismec or its solvers: install the same everywhere")
     with threadpool_limits(1):
         return _numbered(*call)
@@ -108,7 +108,7 @@ class Workers:
         if self.client is not None:
             from distributed import as_completed
 
-            futures = [self.client.submit(_on_cluster, solver_version(), *call, pure=False) for call in calls]
+            futures = [self.client.submit(_on_cluster, SOLVER_VERSION, *call, pure=False) for call in calls]
             yield from (future.result() for future in as_completed(futures, loop=self.client.loop))
             return
         warm_up()

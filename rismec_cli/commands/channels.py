@@ -7,6 +7,8 @@ import numpy as np
 from rismec_cli import options
 from rismec_env import Channels, InputError
 from rismec_env.channels import as_batch, bytes_per_draw
+from rismec_env.files.channel_file import checked_suffix
+from rismec_env.files.keeping import require_file_output
 from rismec_env.limits import require_count, require_fits
 from rismec_env.sources import ChannelSource, split_rows, stream
 
@@ -20,6 +22,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.out:
+        checked_suffix(arguments.out)
+        require_file_output(arguments.out, options.inputs_of(arguments))
     scenario = options.scenario_of(arguments)
     source = options.channels_of(arguments, scenario if arguments.scenario or arguments.set else None)
     if isinstance(source, Channels):

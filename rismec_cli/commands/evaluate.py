@@ -6,6 +6,7 @@ from pathlib import Path
 from rismec_cli import contestants, options
 from rismec_cli.contestants import Contestants
 from rismec_env import InputError
+from rismec_env.errors import note
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -35,15 +36,17 @@ def _usual_agents(arguments: Namespace) -> list[str]:
         if not (arguments.scenario or arguments.set):
             raise
         Contestants([], arguments)  # a fault in the flags themselves is an error all the same
-        options.note(f"note: scoring the baselines alone, because {error}")
+        note(f"note: scoring the baselines alone, because {error}")
         return []
-    options.note(f"Scoring {', '.join(specs)}")
+    note(f"Scoring {', '.join(specs)}")
     return specs
 
 
 def run(arguments: Namespace) -> int:
     from baselines.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
     from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
+    from baselines.scoring.provenance import seen_by
+    from baselines.scoring.report import RESULT_FILES
     from baselines.scoring.workers import Workers
 
     if arguments.no_agents and arguments.agents:
@@ -51,13 +54,11 @@ def run(arguments: Namespace) -> int:
     field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
     scenario, goal, battery = field.scenario, field.goal, field.battery
     policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)
-    field.note_differences()
-    draws = evaluation_draws(scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split)
+    draws = evaluation_draws(
+        scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split, seen_by(policies)
+    )
     if arguments.channels:
         draws.description["source"] = Path(arguments.channels).name
-    draws = draws.without(field.seen)
-    if left_out := draws.description.get("left_out"):
-        options.note(f"note: leaving out {left_out} draws that a run was trained or validated on")
 
     baselines = arguments.baselines
     if baselines is None:
@@ -68,8 +69,8 @@ def run(arguments: Namespace) -> int:
         )
         baselines = default_baselines(scenario, goal, battery, semidefinite)
         if not semidefinite:
-            options.note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
-    folder = options.output_folder(arguments)
+            note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
+    folder = options.output_folder(arguments, RESULT_FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         report = evaluate(draws, policies, baselines, goal, battery, workers, True, bool(arguments.decisions))
 
@@ -83,5 +84,5 @@ def run(arguments: Namespace) -> int:
     from rismec_cli.plots.results import plot_report
 
     plot_report(report, folder)
-    options.note(f"\nSaved the tables and plots in {folder}")
+    note(f"\nSaved the tables and plots in {folder}")
     return contestants.failure_status([report])

@@ -1,10 +1,9 @@
 """Export training draws labelled by the oracle."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from rismec_cli import options
-from rismec_env.files.atomic import require_writable
+from rismec_env.files.keeping import require_file_output
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +20,7 @@ def run(arguments: Namespace) -> None:
     from baselines import export_dataset
 
     scenario = options.scenario_of(arguments)
-    require_writable(Path(arguments.out).parent)
+    require_file_output(arguments.out, options.inputs_of(arguments))
     export_dataset(
         arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=arguments.env,
         channels=options.channels_of(arguments, scenario), objective=arguments.objective or "efficiency",

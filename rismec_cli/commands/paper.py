@@ -1,13 +1,16 @@
 """Make the paper's figures, and check its claims."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 
 from tabulate import tabulate
 from tqdm import tqdm
 
 from rismec_cli import options
+from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
 from rismec_env.files.atomic import write_text
+from rismec_env.files.keeping import set_aside
 from rismec_env.limits import require_count
 
 FIGURES = (
@@ -32,6 +35,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
 
 
+def _files(names: list[str]) -> list[str]:
+    suffixes = {name: ("md",) if name == "claims" else ("png", "pdf", "csv") for name in names}
+    return [*(f"{name}.{suffix}" for name in names for suffix in suffixes[name]), "scenario.toml"]
+
+
 def run(arguments: Namespace) -> None:
     from baselines.paper.claims import check_claims
     from baselines.paper.experiments import Experiments
@@ -44,13 +52,20 @@ def run(arguments: Namespace) -> None:
         require_choice("figure", name, [*FIGURES, "claims"])
     if arguments.draws is not None:
         require_count("draws", arguments.draws, most=100_000)
-    scenario, folder = options.scenario_of(arguments), options.output_folder(arguments)
+    scenario, folder = options.scenario_of(arguments), options.output_folder(arguments, _files(names))
+    names_replaced = names
     with (
         Workers(**options.worker_options(arguments)) as workers,
         using_jobs(arguments.jobs),
         tqdm(unit=" solves") as bar,
     ):
         experiments = Experiments(scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update)
+        # Figures of one scenario can gather in a folder, but none stays beside another scenario's file.
+        with suppress(InputError):
+            if Scenario.load(folder / "scenario.toml") != scenario:
+                names_replaced = [*FIGURES, "claims"]
+        set_aside(folder, _files(names_replaced))
+        scenario.save(folder / "scenario.toml")
         for name in names:
             bar.set_description(name)
             if name != "claims":
@@ -59,5 +74,4 @@ def run(arguments: Namespace) -> None:
             claims = check_claims(experiments)
             write_text(folder / "claims.md", tabulate(claims, ("claim", "measured", "verdict"), "github") + "\n")
             bar.write("\n".join(f"[{claim.verdict}] {claim.claim}: {claim.measured}" for claim in claims))
-    scenario.save(folder / "scenario.toml")
     print(f"Saved in {folder}")

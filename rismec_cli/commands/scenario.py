@@ -6,7 +6,9 @@ import numpy as np
 from tabulate import tabulate
 
 from rismec_cli import options
+from rismec_cli.terminal import print_file
 from rismec_env.budget import link_budget
+from rismec_env.files.keeping import require_file_output
 from rismec_env.files.scenario_file import commented
 
 
@@ -20,6 +22,7 @@ def run(arguments: Namespace) -> None:
     arguments.scenario = arguments.name or arguments.scenario
     scenario = options.scenario_of(arguments)
     if arguments.out:
+        require_file_output(arguments.out, options.inputs_of(arguments))
         scenario.save(arguments.out)
         return
     budget = {"device": np.arange(scenario.num_devices)} | link_budget(scenario)
@@ -27,4 +30,4 @@ def run(arguments: Namespace) -> None:
     noise = 10 * np.log10(scenario.noise_power) + 30
     heading = f"Link budget at mean gains, with the RIS at random phases unless aligned. Noise: {noise:.1f} dBm."
     text = commented(scenario) + "\n" + "".join(f"# {line}\n" for line in (heading, *table))
-    print(text, end="")
+    print_file(text)

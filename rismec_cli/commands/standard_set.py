@@ -1,10 +1,9 @@
 """Regenerate the standard test set, with Algorithm 2's decisions."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from rismec_cli import options
-from rismec_env.files.atomic import require_writable
+from rismec_env.files.keeping import require_file_output
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,7 +19,7 @@ def run(arguments: Namespace) -> None:
     from rismec_env.limits import require_count
 
     checked_suffix(arguments.out, (".npz",))
-    require_writable(Path(arguments.out).parent)
+    require_file_output(arguments.out)
     with Workers(**options.worker_options(arguments)) as workers:
         regenerate(arguments.out, workers, require_count("draws", arguments.draws))
     print(f"Saved {arguments.out}")

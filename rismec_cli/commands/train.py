@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from rismec_cli import options
 from rismec_env import InputError
+from rismec_env.errors import note
+from rismec_env.files.keeping import require_apart
 from rismec_env.scenario import differences
 
 if TYPE_CHECKING:
@@ -33,7 +35,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on with the run in --out, or with the newest run")
-    existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    existing.add_argument(
+        "--overwrite", action="store_true", help="start afresh, and move the run in --out to a subfolder"
+    )
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
 
@@ -65,8 +69,12 @@ def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[st
     scenario = options.scenario_of(arguments)
     channels = options.channels_of(arguments, scenario)
     if arguments.resume:
-        options.note(f"note: {arguments.out} holds no run yet, so training starts afresh")
-    from agents import train
+        note(f"note: {arguments.out} holds no run yet, so training starts afresh")
+    from agents.runs import FILES
+    from agents.training import train
+
+    if arguments.out:
+        require_apart([Path(arguments.out) / name for name in FILES], options.inputs_of(arguments))
 
     notes = {"command": shlex.join(["rismec", *arguments.words])} | {
         name: getattr(arguments, name) for name in _CHANNEL_FLAGS
@@ -78,8 +86,9 @@ def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[st
 
 
 def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
-    from agents import resume, runs
+    import agents.runs as runs
     from agents.settings import choose_settings
+    from agents.training import resume
     from baselines.envs import bare_id
 
     folder = arguments.out or runs.newest_run(runs.RECORD)

@@ -20,6 +20,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(draft, target)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
+        # A writer inside the block has a draft of its own, whose name means nothing to the user.
         raise OSError(error.errno, f"cannot write {path}: {reason}") from error
     finally:
         with suppress(OSError):

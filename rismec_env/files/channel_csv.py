@@ -4,14 +4,15 @@ import csv
 import os
 import re
 from array import array
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from rismec_env.channels import LINK_AXES, Channels, as_batch, bytes_per_draw
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.files.text import encoding_of, require_version, write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
@@ -31,6 +32,16 @@ _COLUMN_NAMES = {spelling: name for name, spellings in _COLUMNS.items() for spel
 _LINKS = {name.replace("_", ""): number for number, name in enumerate(LINK_AXES)}
 _AXES = ("draw", "device", "element")
 _TITLE_LINES = 50
+# Names, of columns or of variables, that could hold a part of the gains.
+OTHER_HALF = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|deg|rad)\b"
+SCALE_FACTOR = r"loss|scal|gain|magn|ampl|factor|^(db|pl|abs|mag|units?|exponent|sign|conj\w*)\b"
+
+
+class _Header(NamedTuple):
+    line: int
+    delimiter: str
+    columns: dict[str, int]  # the known ones' places
+    names: list[str]
 
 
 def write_channel_csv(channels: Channels, path: str | os.PathLike[str], version: int) -> None:
@@ -58,8 +69,8 @@ def _key(text: str) -> str:
     return re.sub(r"[\s_\u200b\ufeff]", "", text.lower())
 
 
-def _find_header(file: TextIO) -> tuple[int, str, dict[str, int], int]:
-    """Skip any title. Returns the header's line number, the delimiter, the known columns, and the width."""
+def _find_header(file: TextIO) -> _Header:
+    """Skip any title."""
     for number in range(1, _TITLE_LINES + 1):
         line = file.readline(100_000)
         for delimiter in ",;\t|":
@@ -69,12 +80,43 @@ def _find_header(file: TextIO) -> tuple[int, str, dict[str, int], int]:
             if "link" in columns and ("value" in columns or "real" in columns):
                 if len(columns) < sum(map(bool, names)) or ("value" in columns and {"real", "imag"} & set(columns)):
                     raise InputError(f"line {number}: the header gives a column twice")
-                # An unknown column could be the imaginary part, so without that part it is not safe to skip one.
-                unknown = [cell for cell, name in zip(cells, names, strict=True) if cell.strip() and not name]
-                if unknown and "real" in columns and "imag" not in columns:
-                    raise InputError(f"line {number}: there is no column imag, and {unknown[0]!r} is unknown")
-                return number, delimiter, columns, len(cells)
+                return _Header(number, delimiter, columns, [cell.strip() for cell in cells])
     raise InputError("found no header with the columns draw, link, device, element, and value (or real and imag)")
+
+
+def _check_unread(path: Path, header: _Header, unread: dict[int, str], gains: Array) -> None:
+    """`unread` holds a cell of each unknown column that is not empty. One before the links' names is a label."""
+    for index, cell in unread.items():
+        name = header.names[index]
+        if not name and index < header.columns["link"]:
+            continue
+        column = f"the column {name!r}" if name else f"column {index + 1}, which has no name,"
+        numeric = re.match(r"[(+\-−]*[.,]?\d", cell) is not None
+        half = numeric and (re.search(OTHER_HALF, _key(name)) or index > header.columns["link"])
+        if half and not gains.imag.any():
+            raise InputError(
+                f"the gains are all real, and {column} could be their phase or imag part: write each complex gain "
+                "in the column value, or in real and imag, or else remove that column"
+            )
+        warn(f"{path}: {column} is not read: the gains must be whole without it")
+
+
+def _check_ending(path: Path, recent: list[str]) -> None:
+    """The file ends in a number with no line break after it. `recent` holds that column's last cells."""
+    *others, last = recent
+
+    def form(cell: str) -> tuple[int, ...]:
+        exponent = re.search(r"[eE][+-]?(\d*)$", cell)
+        return len(re.findall(r"\d", cell)), cell[-1:] in "ijIJ)", len(exponent[1]) if exponent else 0
+
+    if last[-1:] in "ijIJ)":
+        return
+    forms, (digits, closed, exponent) = np.array([form(cell) for cell in others]).reshape(-1, 3), form(last)
+    exponents = forms[forms[:, 2] > 0, 2]
+    shorter = len(forms) >= 4 and (digits < forms[:, 0].min() - 1 or closed < forms[:, 1].min())
+    if shorter or (len(exponents) >= 4 and (exponent or len(exponents) == len(forms)) and exponent < exponents.min()):
+        raise InputError(f"the file seems cut off inside its last number, {last!r}: if it is whole, add a line break")
+    warn(f"{path} has no line break after its last number, {last!r}: check that the file was not cut off")
 
 
 class _Numbers:
@@ -100,10 +142,11 @@ class _Numbers:
 
 
 def _index(column: str, text: str) -> int:
-    match = re.fullmatch(r"\+?(\d{1,15})(?:[.,]0*)?", text)
-    if match is None:
-        raise InputError(f"{column} must be a whole number, not {text!r}")
-    return int(match[1])
+    if re.fullmatch(r"\+?\d{1,15}([.,]\d*)?([eE][+-]?\d{1,3})?", text):
+        number = float(text.replace(",", "."))
+        if number.is_integer() and number < 1e15:
+            return int(number)
+    raise InputError(f"{column} must be a whole number, not {text!r}")
 
 
 def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
@@ -111,10 +154,16 @@ def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
     places, gains, numbers = array("q"), array("d"), _Numbers()
     with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
         try:
-            start, delimiter, columns, width = _find_header(file)
+            header = _find_header(file)
         except csv.Error as error:
             raise InputError(f"this is not a CSV file ({error})") from None
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+        start, columns, width = header.line, header.columns, len(header.names)
+        unknown = [index for index in range(width) if index not in columns.values()]
+        unread: dict[int, str] = {}
+        recent: deque[list[str]] = deque(maxlen=200)
+        last_line: deque[str] = deque(maxlen=1)
+        lines = (last_line.append(line) or line for line in file)  # type: ignore[func-returns-value]
+        reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
         try:
             for row in reader:
                 row = [cell.strip(" \t\u00a0\u200b\x1a\r\n") for cell in row]
@@ -131,10 +180,16 @@ def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
                 gain = numbers.gain(cells["value" if "value" in cells else "real"])
                 gain += 1j * numbers.gain(cells["imag"]) if "imag" in cells else 0
                 gains.extend((gain.real, gain.imag))
+                unread |= {index: row[index] for index in unknown if index < len(row) and row[index]}
+                recent.append(row)
         except (InputError, csv.Error) as error:
             raise InputError(f"line {start + reader.line_num}: {error}") from None
     if not places:
         raise InputError("there are no rows under the header")
+    _check_unread(path, header, unread, np.array(gains).view(complex))
+    end = len(recent[-1]) - 1
+    if end in map(columns.get, ("value", "real", "imag")) and last_line[0].endswith(recent[-1][end]):
+        _check_ending(path, [row[end] for row in recent])
     links = _assemble(np.array(places).reshape(-1, 5), np.array(gains).view(complex))
     return links if "draw" in columns else {name: link[0] for name, link in links.items()}
 

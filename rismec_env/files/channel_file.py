@@ -1,15 +1,19 @@
 """Channel files: `.npz`, MATLAB `.mat` and long-form CSV."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.channels import LINK_AXES, Channels, as_batch, require_fit
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
+from rismec_env.fading import check_path_loss
 from rismec_env.files import arrays as array_files
 from rismec_env.files.axes import arrange, axes_text
-from rismec_env.files.channel_csv import read_channel_csv, write_channel_csv
+from rismec_env.files.channel_csv import OTHER_HALF, SCALE_FACTOR, read_channel_csv, write_channel_csv
+from rismec_env.files.keeping import keeping_old
+from rismec_env.files.matlab import mat_contents
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, MAX_DRAWS, MAX_ELEMENTS, require_count
@@ -20,8 +24,13 @@ SUFFIXES = (".npz", ".mat", ".csv")
 _NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, "format_version", "axes")}
 
 
+def _key(name: str) -> str:
+    return name.rpartition(".")[2].lower().replace("_", "")
+
+
 def _known_name(name: str) -> str | None:
-    return _NAMES.get(name.lower().replace("_", ""))
+    """What a variable, or a field of one struct, stands for."""
+    return _NAMES.get(_key(name)) if name.count(".") <= 1 else None
 
 
 def checked_suffix(path: str | os.PathLike[str], allowed: tuple[str, ...] = SUFFIXES) -> str:
@@ -43,47 +52,69 @@ def load_channels(source: str | os.PathLike[str], scenario: Scenario | None, axe
         require_count("the number of draws", len(as_batch(channels)), most=MAX_DRAWS)
         if scenario is not None:
             require_fit(scenario, channels)
+            check_path_loss(scenario, channels)
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     return channels
 
 
 def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dict[str, Array]:
-    read = array_files.read_npz if path.suffix.lower() == ".npz" else array_files.read_mat
+    matlab = path.suffix.lower() == ".mat"
+    contents = (mat_contents if matlab else array_files.npz_contents)(path, lambda name: bool(_known_name(name)))
     found: dict[str, Array] = {}
-    for spelled, array in read(path, lambda name: _known_name(name) is not None).items():
+    spellings: dict[str, str] = {}
+    for spelled, array in contents.arrays.items():
         name = str(_known_name(spelled))
         if name in found:
-            raise InputError(f"{name} is there twice, in different spellings")
-        found[name] = array
+            raise InputError(f"{name} is there twice, as {spellings[name]} and as {spelled}")
+        found[name], spellings[name] = array, spelled
+    ours = "format_version" in found and axes is None
     version = found.pop("format_version", np.ones(1, int)).ravel().tolist()
     require_version(path, version[0] if len(version) == 1 else version, FORMAT_VERSION)
     declared = found.pop("axes", None)
-    if axes is None and declared is not None and declared.dtype.kind == "U":
-        axes = "".join(declared.ravel())
+    if axes is None and declared is not None:
+        if declared.dtype.kind in "US":
+            axes = ",".join(declared.astype(str).ravel())
+        else:
+            warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
     surface = [name for name, kinds in LINK_AXES.items() if "N" in kinds]
     if scenario is not None and scenario.num_elements == 0:
         found = {name: np.zeros(0) for name in surface} | found
     for name in LINK_AXES:
         if name not in found:
-            raise InputError(f"the link {name} is missing; a channel file holds {', '.join(LINK_AXES)}")
+            raise InputError(
+                f"the link {name} is missing. A channel file holds {', '.join(LINK_AXES)}, as variables or as the "
+                f"fields of one struct. This one holds {contents.described()}"
+            )
         if found[name].dtype.kind not in "iufc":
-            raise InputError(f"{name} must be a numeric array, not a cell, a text or a struct")
+            raise InputError(f"{name} must be a numeric array, and is {contents.listing[spellings[name]]}")
         for place in np.argwhere(~np.isfinite(found[name]))[:1]:
-            where = f"({', '.join(map(str, place + 1))})" if read is array_files.read_mat else str(place.tolist())
+            where = f"({', '.join(map(str, place + 1))})" if matlab else str(place.tolist())
             raise InputError(f"{name}{where} is {found[name][tuple(place)]}, not a finite gain")
-    return arrange(found, scenario, axes, exact_shapes=read is array_files.read_npz)
+    _check_unread(path, [name for name in contents.listing if name not in contents.arrays], found)
+    return arrange(found, scenario, axes, exact_shapes=not matlab, trusted=ours)
+
+
+def _check_unread(path: Path, unread: list[str], links: dict[str, Array]) -> None:
+    """Name the variables that look like a part of the gains."""
+    doubtful = []
+    for name in unread:
+        link = next((link for link in LINK_AXES if _key(link) in _key(name)), None)
+        if link and not np.iscomplexobj(links[link]) and re.search(OTHER_HALF, _key(name).replace(_key(link), "")):
+            raise InputError(f"{link} is real, and {name} looks like its other half: save one complex array")
+        if link or re.search(SCALE_FACTOR, _key(name)):
+            doubtful.append(name)
+    if doubtful:
+        warn(f"{path}: {', '.join(doubtful[:8])} is not read: the six links must be the whole complex gains")
 
 
 def save_channels(channels: Channels, path: str | os.PathLike[str], mat_version: str) -> None:
     suffix = checked_suffix(path)
     if len(channels.batch_shape) > 1:
         raise InputError(f"a channel file has one draw axis, but these channels have the axes {channels.batch_shape}")
-    if suffix == ".csv":
-        write_channel_csv(channels, path, FORMAT_VERSION)
-        return
     content = {"format_version": np.array(FORMAT_VERSION), "axes": axes_text(channels)} | vars(channels)
-    if suffix == ".npz":
-        array_files.write_npz(path, content)
-    else:
-        array_files.write_mat(path, content, mat_version)
+    with keeping_old(path) as draft:
+        if suffix == ".csv":
+            write_channel_csv(channels, draft, FORMAT_VERSION)
+        else:
+            array_files.write_arrays(draft, content, suffix, mat_version)

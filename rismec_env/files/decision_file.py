@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rismec_env.decision import Decision
-from rismec_env.files.arrays import write_mat, write_npz
+from rismec_env.files.arrays import write_arrays
 from rismec_env.files.channel_file import checked_suffix
+from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 
@@ -26,13 +27,13 @@ def save_decisions(
     suffix = checked_suffix(path)
     fields = {name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__}
     fields["feasible"] = status
-    if suffix == ".csv":
-        header = ("draw", "method", "field", "index", "value", "format_version")
-        write_csv(path, header, _rows(list(decisions), draws.tolist(), fields))
-        return
-    names = np.array(list(decisions), dtype=object if suffix == ".mat" else str)
-    content = {"format_version": FORMAT_VERSION, "method": names, "draw": draws} | fields
-    (write_mat if suffix == ".mat" else write_npz)(path, content)
+    with keeping_old(path) as draft:
+        if suffix == ".csv":
+            header = ("draw", "method", "field", "index", "value", "format_version")
+            write_csv(draft, header, _rows(list(decisions), draws.tolist(), fields))
+        else:
+            names = np.array(list(decisions), dtype=object if suffix == ".mat" else str)
+            write_arrays(draft, {"format_version": FORMAT_VERSION, "method": names, "draw": draws} | fields, suffix)
 
 
 def _rows(methods: list[str], draws: list[int], fields: dict[str, Array]) -> Iterator[tuple[Any, ...]]:

@@ -5,15 +5,16 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from rismec_env.errors import InputError, require_choice
-from rismec_env.files.atomic import write_text
-from rismec_env.files.text import encoding_of, require_version
+from rismec_env.files.keeping import keeping_old
+from rismec_env.files.text import read_text, require_version
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
 from rismec_env.scenario import Scenario, default_initial_energy
 from rismec_env.units import plain_minus
@@ -23,11 +24,26 @@ SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "scen
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 _SUFFIXES = (".toml", ".yaml", ".yml", ".json")
 _WORD_PROCESSOR = str.maketrans({"“": '"', "”": '"', "\u00a0": " ", "\u202f": " ", "\u200b": None})
+# Names that users reach for, whose nearest spelling among the fields means something else.
+_DERIVED = {
+    **dict.fromkeys(
+        ("num_devices", "n_devices", "devices", "num_users", "users", "k"),
+        "the number of devices is the length of device_positions, so list a position for each device",
+    ),
+    **dict.fromkeys(
+        ("noise_power", "noise", "sigma2"), "set noise_density, which is the noise power over the bandwidth"
+    ),
+    **dict.fromkeys(("n", "elements", "ris_elements"), "the size of the RIS is num_elements"),
+    **dict.fromkeys(("beacon_power", "p_max", "pmax"), "the beacon's power is max_beacon_power"),
+    "transmit_power": "a device's power is part of the decision, and the beacon's is max_beacon_power",
+}
 
 
 def field_name(key: object) -> str:
     """The field that `key` spells, in any letter case."""
     name = re.sub(r"[\s-]+", "_", str(key).strip().lower())
+    if name in _DERIVED:
+        raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
     require_choice("scenario field", name, [*FIELDS, "format_version"])
     return name
 
@@ -54,8 +70,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         path = SHIPPED[str(source)]
     require_fits(f"the scenario file {path}", path.stat().st_size, MAX_SCENARIO_BYTES)
     try:
-        # Bytes of a legacy code page are harmless in comments, and in a value they fail its own check.
-        text = path.read_text(encoding_of(path), errors="replace").rstrip("\x1a")
+        text = read_text(path)
         fields = _parse(plain_minus(text).translate(_WORD_PROCESSOR), _suffix(path))
         if not isinstance(fields, dict) or not text.strip():
             raise InputError("it must hold field names with their values")
@@ -67,9 +82,11 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     suffix = _suffix(Path(path))
     if suffix == ".json":
-        write_text(path, json.dumps(scenario_fields(scenario), indent=2) + "\n")
+        text = json.dumps(scenario_fields(scenario), indent=2) + "\n"
     else:
-        write_text(path, commented(scenario, " =" if suffix == ".toml" else ":"))
+        text = commented(scenario, " =" if suffix == ".toml" else ":")
+    with keeping_old(path) as draft:
+        draft.write_bytes(text.encode())
 
 
 def commented(scenario: Scenario, assign: str = " =") -> str:
@@ -135,10 +152,29 @@ class _TextLoader(yaml.BaseLoader):
         return _unique((str(key.value), self.construct_object(value, deep)) for key, value in node.value)
 
 
+@contextmanager
+def _naming_bare_values(text: str) -> Iterator[None]:
+    """TOML and JSON need quotes around a value with a unit, and their parsers' messages do not say so."""
+    try:
+        yield
+    except (tomllib.TOMLDecodeError, json.JSONDecodeError) as error:
+        place, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
+        number = int(place[1]) if place else len(text.rstrip().split("\n"))
+        unquoted = re.sub(r""""[^"]*"|'[^']*'|#.*""", "", lines[number - 1])
+        for value in re.split(r"[,\[\]{}]", re.split("[=:]", unquoted, maxsplit=1)[-1]):
+            if re.fullmatch(
+                r"[+-]?[\d.]+([eE][+-]?\d+)?\s*(?![eE][+-]?\d)([^\W\d_]|[%°])[^\d]*|[A-Za-z]+", value.strip()
+            ):
+                raise InputError(f'line {number}: a text or a unit needs quotes, as in "{value.strip()}"') from None
+        raise InputError(f"{error}: {lines[number - 1].strip()[:80]}") from None
+
+
 def _parse(text: str, suffix: str) -> Any:
     if suffix == ".toml":
-        return tomllib.loads(text)
+        with _naming_bare_values(text):
+            return tomllib.loads(text)
     if suffix == ".json":
-        return json.loads(text, object_pairs_hook=_unique)
+        with _naming_bare_values(text):
+            return json.loads(text, object_pairs_hook=_unique)
     parsed = yaml.load(text.expandtabs(2), _TextLoader)
     return {} if parsed is None else parsed

@@ -24,6 +24,15 @@ def encoding_of(path: Path) -> str:
     return "utf-8-sig"
 
 
+def read_text(path: Path) -> str:
+    """A small file's text. What is not Unicode is read as Windows-1252, whose µ and ° most code pages share."""
+    try:
+        text = path.read_text(encoding_of(path))
+    except UnicodeDecodeError:
+        text = path.read_text("cp1252", errors="replace")
+    return text.rstrip("\x1a")
+
+
 def require_version(path: object, version: object, newest: int) -> None:
     if isinstance(version, bool) or version not in range(1, newest + 1):
         raise InputError(f"{path} has format_version {version!r}, and this rismec reads up to {newest}: upgrade it")

@@ -1,0 +1,79 @@
+"""Users' machines: code pages, notebooks' settings, read-only installs and clashing names."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rismec_env import Scenario
+
+ROOT = Path(__file__).parents[1]
+MAIN = "import sys; from rismec_cli.main import main; sys.exit(main(sys.argv[1:]))"
+KERNEL = "from rismec_env.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\nprint(twice(21))\n"
+
+
+def python(*words, **variables):
+    variables = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    return subprocess.run([sys.executable, *words], env=variables, capture_output=True)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_in_a_code_page(encoding):
+    Path("mine.toml").write_bytes(python("-c", MAIN, "scenario", PYTHONIOENCODING=encoding).stdout)
+    assert "zeta" in Path("mine.toml").read_text("utf-8") and Scenario.load("mine.toml") == Scenario()
+
+
+@pytest.mark.parametrize("backend", ["module://matplotlib_inline.backend_inline", "module://absent", "inline"])
+def test_a_backend_that_is_not_installed(backend):
+    code = "import gymnasium; gymnasium.make('rismec_env:RisMec-v0', render_mode='human').reset()"
+    assert python("-c", code, MPLBACKEND=backend).returncode == 0
+
+
+def test_training_and_plots_import_under_such_a_backend():
+    for module in ("agents", "rismec_cli.plots.style"):
+        assert python("-c", f"import {module}", MPLBACKEND="inline").returncode == 0
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_compile_cache_mends_itself(suffix):
+    Path("script.py").write_text(KERNEL)
+    python("script.py", NUMBA_CACHE_DIR="compiled")
+    (path,) = Path("compiled").rglob(f"*.{suffix}")
+    path.write_bytes(b"")
+    assert python("script.py", NUMBA_CACHE_DIR="compiled").stdout.strip() == b"42" and path.stat().st_size
+
+
+def test_no_folder_for_the_compile_cache():
+    Path("script.py").write_text(KERNEL)
+    Path("__pycache__").write_text("a file, so that not even root can write into it")
+    blocked = str(Path("__pycache__").resolve())
+    done = python("script.py", NUMBA_CACHE_DIR="", HOME=blocked, XDG_CACHE_HOME=blocked)
+    assert done.stdout.strip() == b"42" and b"NUMBA_CACHE_DIR" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["agents", "baselines"])
+def test_a_users_module_with_the_name_of_ours(name):
+    Path(f"{name}.py").write_text("def train(*arguments, **options): pass")
+    done = python("-c", MAIN, "train")
+    assert done.returncode == 2 and f"{name}.py hides".encode() in done.stderr
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "sweep min_bits 1 2 3 --draws 4e6",
+        "sweep min_bits 1 2 --draws 1e6 --methods algorithm2 --jobs 2",
+        "sweep min_bits 1 2 --draws 3e5 --env RisMecBattery-v0",
+        "evaluate --no-agents --draws 1e7 --jobs 2",
+    ],
+)
+def test_work_that_cannot_finish_is_refused(cli, words):
+    status, _, message = cli(*words.split())
+    assert status == 2 and "the limit is" in message
+
+
+def test_negative_values_are_not_flags(cli):
+    assert cli("sweep", "snr_gap", "-20dB", "-1e1dB", "--methods", "oracle", "--draws", 2, "--out", "out")[0] == 0
+    assert [line[:4] for line in Path("out/sweep.csv").read_text().splitlines()[1:]] == ["0.01", "0.1,"]
