@@ -8,8 +8,8 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from rismec_env import InputError, RisMecVectorEnv
-from rismec_env.channels import concatenate, require_fit
 from rismec_env.jit import Array
+from rismec_env.propagation.channels import concatenate, require_fit
 
 
 class BatchedVecEnv(VecEnv):

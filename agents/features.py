@@ -2,16 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from baselines.kernels import problem as pr
 from rismec_env import Scenario
-from rismec_env.kernels.decoding import STEERING_ROUNDS, STEERING_STEEPNESS
-from rismec_env.observations import cascade_shrink, link_scales
+from rismec_env.devices.harvesters import harvest_tensor
+from rismec_env.devices.harvesters.harvester import MILLI
+from rismec_env.devices.radio import nats, nats_tensor
+from rismec_env.devices.scaled import scale_devices
+from rismec_env.envs.decoding import STEERING_STEEPNESS
+from rismec_env.envs.observations import cascade_shrink
+from rismec_env.jit import named
+from rismec_env.propagation.path_loss import link_scales
+from rismec_env.propagation.steering import effective_tensor, steer_tensor, unit
+from rismec_env.propagation.surface import applied_tensor
 
 GAIN_FEATURES = 9
 CONTEXT_FEATURES = 5
@@ -42,21 +49,6 @@ class Links(NamedTuple):
     context: Tensor  # (B, K, CONTEXT_FEATURES)
 
 
-def power(values: Tensor) -> Tensor:
-    real, imag = values.real, values.imag
-    return real * real + imag * imag
-
-
-def unit(values: Tensor) -> Tensor:
-    return values * torch.rsqrt(power(values) + 1e-12)
-
-
-def pull_towards(links: Links, effective: Tensor, weights: Tensor) -> Tensor:
-    """Σ w·c/e for each element. Its conjugate is the phasor that raises Σ w·log|e|² fastest."""
-    factors = effective.conj() * (weights / (power(effective) + links.spread))
-    return torch.bmm(factors[:, None], links.cascades)[:, 0]
-
-
 class LinkReader(nn.Module):
     """Holds the scenario's constants. It has no weights, so a policy can move to another scenario."""
 
@@ -65,12 +57,11 @@ class LinkReader(nn.Module):
         self.design, scenario = design, design.scenario
         self.devices, self.elements = scenario.num_devices, scenario.num_elements
         direct, cascade = link_scales(scenario)
-        row = pr.build_problems(scenario._table, direct[None] ** 2, *scenario._bounds, pr.HYBRID)[0]
-        cost = row[:, pr.BACKSCATTER_COST]
+        row = named(scale_devices(scenario.records, direct[None] ** 2)[0])
         constants = [
-            *row[:, [pr.SNR, pr.UPLINK, pr.INCIDENT, pr.DEMAND]].T,
-            row[:, pr.SATURATION] / cost,
-            row[:, pr.STORED] / cost,
+            *(row.snr, row.uplink, row.incident, row.demand),
+            MILLI * row.backscatter_cost,
+            row.stored / row.backscatter_cost,
             scenario.per_device("battery_capacity")
             / (scenario.per_device("backscatter_circuit_power") * scenario.frame_duration),
             *(cascade / direct).reshape(2, -1),
@@ -80,7 +71,7 @@ class LinkReader(nn.Module):
             "constants", torch.tensor(np.clip(constants, 0, 1e9), dtype=torch.float32), persistent=False
         )
         self.shrink = cascade_shrink(scenario)
-        self.usual_rate = float(np.log1p(row[:, pr.SNR]).mean())
+        self.usual_rate = float(nats(row.snr).mean())
 
     def forward(self, observation: Tensor) -> Links:
         count, links, elements = len(observation), 2 * self.devices, self.elements
@@ -102,42 +93,25 @@ class LinkReader(nn.Module):
         spread = mean * reach * (4 / math.pi) + 1e-12
         return Links(observation[:, :links], torch.view_as_complex(pairs), reach, spread, demand, stored, context)
 
-    def effective(self, links: Links, phasors: Tensor) -> Tensor:
-        return links.direct + torch.bmm(links.cascades, phasors[..., None])[..., 0]
+    def effective(self, links: Links, phasors: Tensor) -> Any:
+        """The links' channels under what the surface makes of unit phasors."""
+        return effective_tensor(links.direct, links.cascades, applied_tensor(self.design.scenario, phasors))
 
-    def applied(self, phasors: Tensor) -> Tensor:
-        """What the surface makes of unit phasors. Gradients pass through the rounding unchanged."""
-        scenario = self.design.scenario
-        if scenario.phase_bits:
-            step = 2 * math.pi / 2**scenario.phase_bits
-            angles = torch.round(phasors.detach().angle() / step) * step
-            phasors = phasors + (torch.polar(torch.ones_like(angles), angles) - phasors.detach())
-        if scenario.min_amplitude < 1:
-            offset = complex(math.cos(scenario.amplitude_offset), -math.sin(scenario.amplitude_offset))
-            swing = (((phasors * offset).imag + 1) / 2).clamp(min=1e-6)
-            phasors = phasors * (
-                (1 - scenario.min_amplitude) * swing**scenario.amplitude_steepness + scenario.min_amplitude
-            )
-        return phasors
-
-    def phasors_of(self, links: Links, actions: Tensor) -> Tensor:
+    def phasors_of(self, links: Links, actions: Tensor) -> Any:
         """The env's map from an action to unit phasors, differentiably."""
         if self.design.phases != "steered":
             pairs = actions[:, : 2 * self.elements].reshape(len(actions), self.elements, 2)
             return unit(torch.complex(pairs[..., 0], pairs[..., 1]))
         weights = torch.exp(STEERING_STEEPNESS * actions[:, : 2 * self.devices].clamp(-1, 1))
-        pull = pull_towards(links, links.direct + 0j, weights)
-        for _ in range(STEERING_ROUNDS - 1):
-            pull = pull / 2 + pull_towards(links, self.effective(links, unit(pull).conj()), weights)
-        return unit(pull).conj()
+        return steer_tensor(links.direct, links.cascades, links.spread, weights)
 
     def describe(self, links: Links, gains: Tensor) -> Tensor:
         """Features (B, K, GAIN_FEATURES) of the power gains (B, 2K)."""
-        snr, uplink, incident, _, saturation = self.constants[:5]
+        snr, uplink, incident, _, circuit = self.constants[:5]
         g, h = gains[:, : self.devices], gains[:, self.devices :]
-        rate = torch.log1p(snr * g * h)
+        rate = nats_tensor(snr * g * h)
         needed = links.demand / (rate + links.demand / 2 + 1e-9)
-        harvest = saturation * incident * g / (1 + incident * g)
+        harvest = harvest_tensor(self.design.scenario.records, incident * g) / circuit
         budget = torch.log(links.stored + harvest + 1e-3)
         features = [
             (rate - self.usual_rate).clamp(-8, 8) / 2,
@@ -148,6 +122,6 @@ class LinkReader(nn.Module):
             torch.log(harvest + 0.02) / 1.5,
             torch.tanh(budget - torch.log(needed + 1e-3)),
             budget.clamp(-4, 4) / 2,
-            torch.log1p(uplink * h) / 2 - 3,
+            nats_tensor(uplink * h) / 2 - 3,
         ]
         return torch.stack(features, -1)

@@ -11,7 +11,7 @@ from agents import runs
 from agents.checkpoints import save_checkpoint
 from agents.group import GroupGradient
 from agents.policies import EquivariantPolicy
-from agents.validation import Validation
+from baselines.scoring.validation import Validation
 from rismec_env.files.atomic import replacing
 from rismec_env.files.text import write_csv
 

@@ -9,11 +9,10 @@ from agents.features import (
     Design,
     LinkReader,
     Links,
-    power,
-    pull_towards,
-    unit,
 )
-from rismec_env.kernels.decoding import ACTIVE_DEAD_ZONE
+from rismec_env.envs.decoding import ACTIVE_DEAD_ZONE
+from rismec_env.propagation.gains import squared
+from rismec_env.propagation.steering import pull_tensor, unit
 
 PHASOR_RADIUS = 0.7  # leaves room for noise inside the action box
 ALLOCATION_KINDS = 5
@@ -82,11 +81,11 @@ class Controller(nn.Module):
                 steering = torch.tanh(logits / 2)
                 phasors = reader.phasors_of(links, steering)
             else:
-                fresh = pull_towards(links, effective, torch.softmax(2 * logits, 1))
+                fresh = pull_tensor(links.cascades, links.spread, effective, torch.softmax(2 * logits, 1))
                 pull = fresh if pull is None else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
                 phasors = unit(pull).conj()
-            effective = reader.effective(links, reader.applied(phasors))
-            features = reader.describe(links, power(effective.detach()))
+            effective = reader.effective(links, phasors)
+            features = reader.describe(links, squared(effective.detach()))
         pairs = torch.view_as_real(phasors.resolve_conj()).flatten(1)
         action = steering if self.design.phases == "steered" else PHASOR_RADIUS * pairs
         if self.design.allocates:
@@ -157,7 +156,7 @@ class ActionAppraiser(nn.Module):
     def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
         reader = self.reader
         links: Links = reader(observation)
-        gains = power(reader.effective(links, reader.applied(reader.phasors_of(links, actions))))
+        gains = squared(reader.effective(links, reader.phasors_of(links, actions)))
         parts = [reader.describe(links, gains), links.context]
         if self.design.allocates:
             start = actions.shape[1] - ALLOCATION_KINDS * reader.devices - 1

@@ -23,11 +23,10 @@ from rismec_env.errors import require_choice
 from rismec_env.files.arrays import read_npz
 from rismec_env.files.atomic import write_bytes, write_text
 from rismec_env.files.keeping import is_set_aside
-from rismec_env.files.scenario_file import scenario_fields, scenario_from
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
-from rismec_env.scenario import ScenarioLike, as_scenario, differences
+from rismec_env.scenario import ScenarioLike, as_scenario, differences, scenario_fields, scenario_from
 
 FORMAT_VERSION = 1
 RECORD, WEIGHTS, CHECKPOINT, MODEL = "run.json", "policy.safetensors", "checkpoint.safetensors", "model.zip"

@@ -11,7 +11,7 @@ from baselines.goals import Goal
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note, require_choice, warn
 from rismec_env.limits import require_count
-from rismec_env.rewards import require_demand
+from rismec_env.objective import require_demand
 
 POLICIES = ("equivariant", "mlp")
 _COUNTS = {

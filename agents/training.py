@@ -29,19 +29,20 @@ from agents.checkpoints import restore_checkpoint
 from agents.monitor import Monitor
 from agents.policies import EquivariantPolicy
 from agents.settings import Settings, choose_settings, report_surprises
-from agents.validation import Validation
 from baselines import TchebycheffVectorReward
 from baselines.scoring.draws import select_draws
 from baselines.scoring.report import QUANTITIES, library_versions
+from baselines.scoring.validation import Validation
 from baselines.threads import one_thread
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.channels import bytes_per_draw, concatenate
 from rismec_env.files.arrays import write_npz
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
+from rismec_env.propagation.channels import concatenate
+from rismec_env.propagation.sources import ChannelsLike, ChannelSource, fingerprints, stream
 from rismec_env.scenario import ScenarioLike, as_scenario
-from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
+from rismec_env.shapes import bytes_per_draw
 
 VALIDATION_FRAMES = 1000
 TCHEBYCHEFF_DRAWS = 50_000
@@ -213,7 +214,7 @@ def _refill_replay_buffer(model: Any, monitor: Monitor, done: int) -> None:
 def _vector_env(
     scenario: Scenario, settings: Settings, channels: ChannelsLike
 ) -> gymnasium.vector.VectorEnv[Any, Any, Any]:
-    size, options = bytes_per_draw(scenario.num_devices, scenario.num_elements), settings.hyperparameters
+    size, options = bytes_per_draw(scenario.sizes), settings.hyperparameters
     held = options.get("buffer_size") or options["n_envs"] * options.get("n_steps", 1)
     name = "buffer_size" if "buffer_size" in options else "n_envs times n_steps"
     require_fits(f"the training buffer ({name})", held * size, 4 * MAX_CHANNEL_BYTES)

@@ -1,14 +1,14 @@
 """Solvers for the RIS-aided edge network, and scoring against them. Importing it registers the phases-only ids."""
 
-from baselines.algorithm2 import solve_algorithm2
 from baselines.allocation.solve import solve_allocation
-from baselines.dataset import export_dataset
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
-from baselines.oracle import solve_oracle
+from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
 from baselines.scoring.policies import Policy
 from baselines.scoring.report import Report, load_summary
 from baselines.solution import Solution
+from baselines.solvers.algorithm2 import solve_algorithm2
+from baselines.solvers.oracle import solve_oracle
 from rismec_env.errors import SolverError
 
 __all__ = [

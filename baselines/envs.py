@@ -8,17 +8,17 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from baselines.allocation.solve import allocate, least_shortfall
 from baselines.goals import Goal
-from baselines.oracle import best_utopia
+from baselines.solvers.oracle import best_utopia
 from rismec_env import InputError, RisMecEnv, RisMecVectorEnv, Scenario
-from rismec_env.actions import ActionCoder
-from rismec_env.decision import plan_of
+from rismec_env.decision import Decision, set_rows
+from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import require_choice
-from rismec_env.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.rewards import require_demand
+from rismec_env.objective import require_demand
+from rismec_env.propagation.sources import fingerprints
 from rismec_env.scenario import ScenarioLike
-from rismec_env.sources import fingerprints
 
 _REMEMBERED_UTOPIAS = 200_000
 DEFAULT_PHASE_BITS = 2
@@ -53,14 +53,14 @@ class SolvingCoder(ActionCoder):
             raise InputError("num_elements is 0, so a phases-only action would be empty")
         return 0
 
-    def decode_allocation(self, actions: Array, phases: Array, frame: Frame) -> Array:
+    def allocate(self, actions: Array, phases: Array, frame: Frame) -> Decision:
         if self.goal.needs_utopia and frame.utopia is None:
             frame = frame._replace(utopia=self.utopias(self.scenario, frame))
         solution = allocate(self.scenario, frame, phases, self.goal)
-        plan, short = plan_of(solution.decision), np.flatnonzero(~solution.feasible)
-        if len(short):
-            plan[:, short] = least_shortfall(self.scenario, frame.rows(short), phases[short])
-        return plan
+        decision: Decision = solution.decision
+        if len(short := np.flatnonzero(~solution.feasible)):
+            set_rows(decision, short, least_shortfall(self.scenario, frame.rows(short), phases[short]))
+        return decision
 
 
 class RisMecPhasesEnv(RisMecEnv):

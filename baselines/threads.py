@@ -1,18 +1,15 @@
 """Spreading compiled work over cores."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
 
-import numpy as np
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from rismec_env.jit import Array
 from rismec_env.limits import require_count
 
 MAX_JOBS = 1024
@@ -49,13 +46,12 @@ def one_thread() -> Iterator[None]:
             torch.set_num_threads(previous)
 
 
-def map_rows(kernel: Callable[..., Any], rows: Sequence[Array], *shared: Any, grain: int) -> tuple[Array, ...]:
-    """Run `kernel(*rows, *shared)` in pieces of at least `grain` rows. Kernels release the GIL."""
-    count, jobs = len(rows[0]), resolve_jobs(None)
+def map_rows(run: Callable[[slice], None], count: int, grain: int) -> None:
+    """Call `run` on pieces of at least `grain` of `count` rows. Kernels release the GIL."""
+    jobs = resolve_jobs(None)
     pieces = min(count // grain, 4 * jobs)
     if jobs == 1 or pieces < 2:
-        return tuple(kernel(*rows, *shared))
-    parts = zip(*(np.array_split(array, pieces) for array in rows), strict=True)
+        run(slice(None))
+        return
     with ThreadPoolExecutor(jobs) as pool:
-        results = list(pool.map(lambda part: kernel(*part, *shared), parts))
-    return tuple(np.concatenate(column) for column in zip(*results, strict=True))
+        list(pool.map(run, (slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces))))

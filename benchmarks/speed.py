@@ -14,7 +14,7 @@ import numpy as np
 
 from baselines import solve_algorithm2, solve_allocation, solve_oracle
 from baselines.allocation import conic
-from baselines.kernels.problem import EFFICIENCY
+from baselines.allocation.problem import EFFICIENCY
 from rismec_env import Scenario, draw_channels
 
 Row = tuple[str, str]
@@ -46,7 +46,7 @@ def allocation() -> Iterator[Row]:
     few = channels[np.flatnonzero(solve_allocation(scenario, channels, phases).feasible)]
     batch, few = few, few[:50]
     # The bare solve of the compiled cvxpy problem, without our checks around it.
-    program = conic._program(scenario.num_devices, EFFICIENCY, True)
+    program = conic._program(conic.conic_form(scenario.records), scenario.num_devices, EFFICIENCY, True)
     compiled, checked, bare = race(
         partial(solve_allocation, scenario, batch, phases),
         partial(solve_allocation, scenario, few, phases, solver="conic"),

@@ -10,8 +10,9 @@ from rismec_cli.user_code import import_callable
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart
-from rismec_env.files.scenario_file import parse_settings, with_fields
-from rismec_env.sources import SPLITS, ChannelsLike
+from rismec_env.files.scenario_file import parse_settings
+from rismec_env.propagation.sources import SPLITS, ChannelsLike
+from rismec_env.scenario import with_fields
 
 INTERRUPTED = 130
 

@@ -2,14 +2,14 @@
 
 import gymnasium
 
-from rismec_env.channels import Channels
 from rismec_env.decision import Decision
-from rismec_env.env import RisMecEnv
+from rismec_env.envs.env import RisMecEnv
+from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError
-from rismec_env.fading import draw_channels, draw_true_channels
 from rismec_env.model import Outcome, simulate
+from rismec_env.propagation.channels import Channels
+from rismec_env.propagation.fading import draw_channels, draw_true_channels
 from rismec_env.scenario import Scenario
-from rismec_env.vector_env import RisMecVectorEnv
 
 __all__ = [
     "Channels",

@@ -2,10 +2,24 @@
 
 import numpy as np
 
-from rismec_env.jit import Array
-from rismec_env.kernels.physics import bit_rate, harvested_power
-from rismec_env.observations import link_scales
+from rismec_env.devices.harvesters import harvester_of
+from rismec_env.devices.radio import backscattered, bit_rate
+from rismec_env.jit import Array, named
+from rismec_env.propagation.path_loss import link_scales
 from rismec_env.scenario import Scenario
+
+
+def harvest_at(scenario: Scenario, incident: Array) -> Array:
+    """Watts, for incident watts of shape (..., K)."""
+    return np.asarray(harvester_of(scenario.records).power(named(scenario.records[0]), incident))
+
+
+def most_harvest(scenario: Scenario) -> Array:
+    """Each harvester's saturation, or what it makes of a gain far beyond any draw's if it has none."""
+    direct, cascade = link_scales(scenario)
+    gains = 100 * (direct + scenario.num_elements * cascade)[: scenario.num_devices] ** 2
+    saturation = harvest_at(scenario, np.full(scenario.num_devices, 1e200))
+    return np.where(saturation < 1e20, saturation, harvest_at(scenario, scenario.max_beacon_power * gains))
 
 
 def link_budget(scenario: Scenario) -> dict[str, Array]:
@@ -14,7 +28,7 @@ def link_budget(scenario: Scenario) -> dict[str, Array]:
     g, h = np.split(direct**2 + scenario.num_elements * cascade**2, 2)
     best_g, best_h = np.split((direct + scenario.num_elements * np.pi / 4 * cascade) ** 2, 2)
     incident = scenario.max_beacon_power * g
-    received = scenario.snr_gap * incident * h
+    received = backscattered(scenario, incident, h)
     ratios = {
         "g (dB)": g,
         "g aligned": best_g,
@@ -23,6 +37,6 @@ def link_budget(scenario: Scenario) -> dict[str, Array]:
         "backscatter SNR (dB)": received / scenario.noise_power,
     }
     return {name: 10 * np.log10(ratio) for name, ratio in ratios.items()} | {
-        "rate (kbit/s)": np.array(list(map(bit_rate, scenario._table, received))) / 1e3,
-        "harvest (uW)": np.array(list(map(harvested_power, scenario._table, incident))) * 1e6,
+        "rate (kbit/s)": bit_rate(scenario, received) / 1e3,
+        "harvest (uW)": harvest_at(scenario, incident) * 1e6,
     }

@@ -10,6 +10,7 @@ import numpy as np
 
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
+from rismec_env.scenario import Scenario
 
 ALLOCATION_FIELDS = ("backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency")
 
@@ -61,23 +62,36 @@ class Decision:
             chosen[name] = value if shared else value[index]
         return Decision(**chosen)
 
-
-def from_plan(phases: Array, plan: Sequence[Array] | Array) -> Decision:
-    """Wrap phases and (tb, to, ρ, p, f) that are known to be valid, without the cost of checking them."""
-    decision = object.__new__(Decision)
-    decision.__dict__.update(
-        phases=phases,
-        backscatter_time=plan[0],
-        active_time=plan[1],
-        reflection=plan[2],
-        transmit_power=plan[3],
-        cpu_frequency=plan[4],
-        execution_time=None,
-        beacon_power=None,
-    )
-    return decision
+    @classmethod
+    def unchecked(cls, phases: Array, allocation: Any) -> Decision:
+        """Wrap arrays that are known to be valid. `allocation` has the five fields that every decision needs."""
+        decision = cls.__new__(cls)
+        vars(decision).update(phases=phases, **{name: allocation[name] for name in ALLOCATION_FIELDS})
+        vars(decision).update(execution_time=None, beacon_power=None)
+        return decision
 
 
-def plan_of(decision: Decision) -> Array:
-    """(tb, to, ρ, p, f) along the first axis."""
-    return np.array(np.broadcast_arrays(*(getattr(decision, name) for name in ALLOCATION_FIELDS)))
+def idle_decision(scenario: Scenario, count: int) -> Decision:
+    return Decision(np.zeros((count, scenario.num_elements)), *np.zeros((5, count, scenario.num_devices)))
+
+
+def set_rows(decision: Decision, rows: Array, other: Decision) -> None:
+    """Put `other` in the place of some draws of a batch."""
+    for name, value in vars(decision).items():
+        if value is not None:
+            value[rows] = getattr(other, name)
+
+
+def join(decisions: Sequence[Decision]) -> Decision:
+    """Batches whose fields are filled in alike, end to end."""
+    names = [name for name, value in vars(decisions[0]).items() if value is not None]
+    return Decision(**{name: np.concatenate([getattr(decision, name) for decision in decisions]) for name in names})
+
+
+def filled_in(scenario: Scenario, decision: Decision, count: int) -> Decision:
+    """With every field there, for each of `count` draws."""
+    usual = {"execution_time": scenario.frame_duration, "beacon_power": scenario.max_beacon_power}
+    tails = {"phases": (scenario.num_elements,), "beacon_power": ()}
+    fields = {name: usual[name] if value is None else value for name, value in vars(decision).items()}
+    shapes = {name: (count, *tails.get(name, (scenario.num_devices,))) for name in fields}
+    return Decision(**{name: np.broadcast_to(value, shapes[name]) for name, value in fields.items()})

@@ -1,6 +1,8 @@
 """Compilation of inner loops with numba, cached on disk."""
 
 import hashlib
+import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,7 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.core.caching import FunctionCache, NullCache
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from rismec_env.errors import note
@@ -17,61 +21,90 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+# Compiled code allocates nothing, and so needs no reference counts, which would double the time to compile it.
+# No fastmath: with it, a kernel rounds differently when it is freshly compiled and when it is loaded.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_note_once = cache(note)
+
+
 class _Cache(FunctionCache):
     """A damaged or unwritable cache costs a compile, and nothing more."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()
-            return None
+        if compiled is None:
+            _note_once("note: rismec is compiling its inner loops. This happens once, and takes up to half a minute")
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
         except Exception:
-            _note_no_cache()
+            _NoCache().load_overload(signature, None)
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        _note_once(
+            "note: compiled code cannot be saved, so each run compiles: set NUMBA_CACHE_DIR to a writable folder"
+        )
+
+
+def source_digest(package: Path, pattern: bytes = b"") -> str:
+    """A digest of the package's source files, or of those that match a pattern."""
+    sources = (path.read_bytes().replace(b"\r\n", b"\n") for path in sorted(package.rglob("*.py")))
+    return hashlib.sha256(b"\0".join(source for source in sources if re.search(pattern, source))).hexdigest()
 
 
 @cache
-def _note_no_cache() -> None:
-    note("note: compiled code cannot be saved, so each run compiles again: set NUMBA_CACHE_DIR to a writable folder")
+def _kernel_digest(package: str) -> str:
+    return source_digest(Path(sys.modules[package].__path__[0]), rb"@kernel|subroutine|record_type")[:6]
 
 
-class _NoCache(numba.core.caching.NullCache):
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        _note_no_cache()
+def kernel(function: Function) -> Function:
+    """Compile an entry point from Python. It writes its results into arrays that it is given.
 
-
-def source_digest(package: Path, holding: bytes = b"") -> str:
-    """A digest of the package's source files, or of those that hold a text."""
-    sources = (path.read_bytes().replace(b"\r\n", b"\n") for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(b"\0".join(source for source in sources if holding in source)).hexdigest()
-
-
-def make_compiler(digest: str) -> Callable[[Function], Function]:
-    """Return a decorator for kernels that call one another across the files behind `digest`.
-
-    numba's cache notices edits to a function's own file only, so after an upgrade it could run a stale
-    callee. A digest of all the sources in each cache file's name prevents that.
+    numba's cache notices edits to a function's own file only, so it could run a stale callee. A digest of all
+    compiled sources in each cache file's name prevents that.
     """
-
-    def compile_kernel(function: Function) -> Function:
-        function.__qualname__ += "_" + hashlib.sha256(digest.encode()).hexdigest()[:8]
-        # No fastmath: with it, a kernel rounds differently when it is freshly compiled and when it is loaded.
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
-        try:
-            compiled._cache = _Cache(function)
-        except RuntimeError:  # no folder can be written to
-            compiled._cache = _NoCache()
-        return cast(Function, compiled)
-
-    return compile_kernel
+    packages = {"rismec_env", function.__module__.partition(".")[0]} - {"__main__"}
+    function.__qualname__ += "_" + "".join(map(_kernel_digest, sorted(packages)))
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    try:
+        compiled._cache = _Cache(function)
+    except RuntimeError:  # no folder can be written to
+        compiled._cache = _NoCache()
+    return cast(Function, compiled)
 
 
-# Both are taken on import, so that they describe the code that runs, whatever is edited later.
+def subroutine(function: Function) -> Function:
+    """Let kernels call a function. Called from Python it stays as it is, so a formula also serves whole arrays."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def pointer_to(compiled: Any, *example: Any) -> Any:
+    """A kernel, for arguments like `example`, as an argument of other kernels. They then do not compile it again."""
+    signature = tuple(map(numba.typeof, example))
+    compiled.compile(signature)
+    pointer = numba.types.CompileResultWAP(compiled.overloads[signature])
+    pointer._numba_type_ = numba.typeof(pointer)
+    return pointer
+
+
+def record_type(floats: str, **others: Any) -> np.dtype[Any]:
+    """Named fields for arrays that compiled code shares with Python. `floats` holds names between spaces."""
+    return np.dtype([*((name, float) for name in floats.split()), *others.items()], align=True)
+
+
+def named(records: Array) -> Any:
+    """A view whose fields read as attributes, as they do in compiled code."""
+    return records.view(np.recarray)
+
+
+# Taken on import, so that it describes the code that runs, whatever is edited later.
 SOURCE_DIGEST = source_digest(Path(__file__).parent)
-KERNEL_DIGEST = source_digest(Path(__file__).parent, b"@kernel")
-kernel = make_compiler(KERNEL_DIGEST)

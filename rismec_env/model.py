@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rismec_env.channels import Channels, as_batch, links, require_fit
 from rismec_env.decision import ALLOCATION_FIELDS, Decision
+from rismec_env.devices.accounting import DEVICE_RESULT, FRAME_RESULT, PLAN, frame_outcome
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
-from rismec_env.kernels.physics import frame_outcome, power_gains
+from rismec_env.propagation.channels import Channels, as_batch, require_fit
+from rismec_env.propagation.gains import power_gains
 from rismec_env.scenario import Scenario
 
 TOLERANCE = 1e-5
@@ -51,16 +52,7 @@ class Outcome:
         return _CONSTRAINT_NAMES[np.where(self.feasible, -1, index)]
 
     def __getitem__(self, index: Any) -> Outcome:
-        return _outcome([value[index] for value in vars(self).values()])
-
-
-_OUTCOME_FIELDS = tuple(Outcome.__annotations__)
-
-
-def _outcome(values: list[Array]) -> Outcome:
-    outcome = object.__new__(Outcome)  # a frozen dataclass's own constructor is slow for the env's step
-    outcome.__dict__.update(zip(_OUTCOME_FIELDS, values, strict=True))
-    return outcome
+        return Outcome(*(value[index] for value in vars(self).values()))
 
 
 def simulate(
@@ -90,53 +82,42 @@ def simulate(
         beacon,
     )
     shape = _batch_shape(scenario, channels, decision, values, (initial_energy, min_bits))
-    allocation = np.empty((7, *shape, devices))
-    for index, value in enumerate(values):
-        allocation[index] = value
-    stored, demand = frame_bounds(scenario, shape, initial_energy, min_bits)
-    gains = gain_rows(scenario, channels, decision.phases, shape)
-    each, whole = frame_outcome(scenario._table, gains, allocation.reshape(7, -1, devices), stored, demand)
-    if math.isinf(whole[1].sum()):
-        raise InputError("the decision or the channels hold a NaN or an infinity")
-    if len(shape) != 1:
-        each, whole = each.reshape(8, *shape, devices), whole.reshape(4, *shape)
-    return _outcome([each[index] for index in range(8)] + [whole[index] for index in range(4)])
-
-
-def frame_bounds(
-    scenario: Scenario, shape: tuple[int, ...], initial_energy: ArrayLike | None, min_bits: ArrayLike | None
-) -> tuple[Array, Array]:
-    """Q and γ as rows: the scenario's, unless others are given."""
-
-    def rows(name: str, value: ArrayLike) -> Array:
-        array = np.array(np.broadcast_to(value, (*shape, scenario.num_devices)), dtype=float, order="C")
-        if not (np.isfinite(array) & (array >= 0)).all():
-            raise InputError(f"{name} must be finite and not negative")
-        return array.reshape(-1, scenario.num_devices)
-
-    stored, demand = scenario._bounds
-    return (
-        stored if initial_energy is None else rows("initial_energy", initial_energy),
-        demand if min_bits is None else rows("min_bits", min_bits),
-    )
-
-
-def gain_rows(scenario: Scenario, channels: Channels, phases: Array, shape: tuple[int, ...]) -> Array:
-    """|g|² and |h|² as (2, rows, K), with one row for each entry of the batch `shape`."""
-    if channels.batch_shape != shape and channels.g_pu.size != scenario.num_devices:
+    count, plans = math.prod(shape), np.empty((*shape, devices), PLAN)
+    for name, value in zip(_PER_DEVICE_NAMES, values, strict=False):
+        plans[name] = value
+    if channels.batch_shape != shape and channels.g_pu.size != devices:
         index = np.arange(math.prod(channels.batch_shape)).reshape(channels.batch_shape)
         channels = as_batch(channels)[np.broadcast_to(index, shape).ravel()]
+    phases = decision.phases
     if phases.shape[:-1] != shape:
         phases = np.broadcast_to(phases, (*shape, scenario.num_elements)).copy()
-    rows = np.ascontiguousarray(phases).reshape(math.prod(shape), scenario.num_elements)
-    return power_gains(scenario._table, *links(as_batch(channels)), rows)
+    gains = power_gains(scenario, as_batch(channels), phases.reshape(count, scenario.num_elements))
+    return outcome_at(frame_records(scenario, shape, initial_energy, min_bits), gains, plans)
 
 
-def cascade_form(channels: Channels) -> tuple[Array, Array]:
-    """The 2K effective channels (g, then h) as `direct + cascades @ exp(jθ)`."""
-    incoming = channels.g_pi.conj()[..., None, :] * channels.g_iu
-    outgoing = channels.h_ui.conj() * channels.h_im[..., None, :]
-    return np.concatenate([channels.g_pu, channels.h_um], -1), np.concatenate([incoming, outgoing], -2)
+def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
+    """The second half of `simulate`: from rows of power gains, and `PLAN` records (..., K)."""
+    each, whole = np.empty(plans.shape, DEVICE_RESULT), np.empty(plans.shape[:-1], FRAME_RESULT)
+    rows = len(gains), plans.shape[-1]
+    frame_outcome(records, gains, plans.reshape(rows), each.reshape(rows), whole.reshape(-1))
+    if math.isinf(whole["violation"].sum()):
+        raise InputError("the decision or the channels hold a NaN or an infinity")
+    return Outcome(**{name: part[name][()] for part in (each, whole) for name in part.dtype.names or ()})
+
+
+def frame_records(
+    scenario: Scenario, shape: tuple[int, ...], initial_energy: ArrayLike | None, min_bits: ArrayLike | None
+) -> Array:
+    """The scenario's one row of records, or a row for each entry of the batch `shape` if Q or γ are given."""
+    if initial_energy is None and min_bits is None:
+        return scenario.records
+    records = scenario.records.repeat(math.prod(shape), axis=0)
+    for name, value in (("initial_energy", initial_energy), ("min_bits", min_bits)):
+        if value is not None:
+            records.reshape(*shape, scenario.num_devices)[name] = value
+            if not (np.isfinite(records[name]) & (records[name] >= 0)).all():
+                raise InputError(f"{name} must be finite and not negative")
+    return records
 
 
 def _batch_shape(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import math
 import os
 from collections.abc import Mapping
@@ -12,10 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, MAX_LINK_ELEMENTS, plain
-from rismec_env.units import to_si
+from rismec_env.fields import clean, entries, field_rule, spelled_name, unique
+from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
+from rismec_env.files.text import require_version
+from rismec_env.jit import Array, record_type
+from rismec_env.limits import MAX_ELEMENTS, MAX_LINK_ELEMENTS
+from rismec_env.shapes import Sizes
 
 PerDevice = float | tuple[float, ...]
 Position = tuple[float, ...]
@@ -23,14 +28,8 @@ MIN_DISTANCE = 1e-3
 MAX_COORDINATE = 1e8
 
 
-def _field(default: Any, kind: str, unit: str, low: float, high: float, doc: str) -> Any:
-    """The ranges are far wider than real use. They keep every result finite."""
-    metadata = {"kind": kind, "unit": unit, "low": low, "high": high, "doc": doc}
-    return dataclasses.field(default=default, metadata=metadata)
-
-
 def _position(default: Any, doc: str, kind: str = "position") -> Any:
-    return _field(default, kind, "m", -MAX_COORDINATE, MAX_COORDINATE, doc)
+    return field_rule(default, kind, "m", -MAX_COORDINATE, MAX_COORDINATE, doc)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,67 +43,64 @@ class Scenario:
     0.1
     """
 
-    num_elements: int = _field(20, "count", "", 0, MAX_ELEMENTS, "N, elements of the RIS; 0 means no RIS")
-    frame_duration: float = _field(1.0, "number", "s", 1e-9, 1e6, "T, length of a frame")
-    bandwidth: float = _field(1e5, "number", "Hz", 1, 1e13, "B, bandwidth")
-    max_beacon_power: float = _field(1.0, "number", "W", 1e-12, 1e9, "P_max, the beacon's power limit")
-    noise_density: float = _field(1e-15, "number", "W/Hz", 1e-30, 1, "noise power per hertz")
-    snr_gap: float = _field(0.0316, "number", "ratio", 1e-12, 1, "ζ, SNR gap of backscatter")
-    backscatter_circuit_power: PerDevice = _field(1e-4, "device", "W", 1e-15, 1e3, "Pc, backscatter circuit")
-    active_circuit_power: PerDevice = _field(5e-3, "device", "W", 0, 1e3, "pc, active radio's circuit")
-    amplifier_efficiency: float = _field(1.0, "number", "ratio", 1e-6, 1, "δ, power amplifier's efficiency")
-    capacitance: PerDevice = _field(1e-26, "device", "", 1e-40, 1e-10, "ε, the CPU draws ε·f³ watts")
-    cycles_per_bit: float = _field(1000.0, "number", "", 1e-3, 1e12, "C, CPU cycles for one bit")
-    max_cpu_frequency: PerDevice = _field(5e8, "device", "Hz", 0, 1e13, "f_max, the CPU's limit")
-    min_bits: PerDevice = _field(2e4, "device", "bit", 0, 1e15, "γ, demand in one frame")
-    initial_energy: PerDevice = _field(
+    num_elements: int = field_rule(20, "count", "", 0, MAX_ELEMENTS, "N, elements of the RIS; 0 means no RIS")
+    frame_duration: float = field_rule(1.0, "number", "s", 1e-9, 1e6, "T, length of a frame")
+    bandwidth: float = field_rule(1e5, "number", "Hz", 1, 1e13, "B, bandwidth")
+    max_beacon_power: float = field_rule(1.0, "number", "W", 1e-12, 1e9, "P_max, the beacon's power limit")
+    noise_density: float = field_rule(1e-15, "number", "W/Hz", 1e-30, 1, "noise power per hertz")
+    snr_gap: float = field_rule(0.0316, "number", "ratio", 1e-12, 1, "ζ, SNR gap of backscatter")
+    backscatter_circuit_power: PerDevice = field_rule(1e-4, "device", "W", 1e-15, 1e3, "Pc, backscatter circuit")
+    active_circuit_power: PerDevice = field_rule(5e-3, "device", "W", 0, 1e3, "pc, active radio's circuit")
+    amplifier_efficiency: float = field_rule(1.0, "number", "ratio", 1e-6, 1, "δ, power amplifier's efficiency")
+    capacitance: PerDevice = field_rule(1e-26, "device", "", 1e-40, 1e-10, "ε, the CPU draws ε·f³ watts")
+    cycles_per_bit: float = field_rule(1000.0, "number", "", 1e-3, 1e12, "C, CPU cycles for one bit")
+    max_cpu_frequency: PerDevice = field_rule(5e8, "device", "Hz", 0, 1e13, "f_max, the CPU's limit")
+    min_bits: PerDevice = field_rule(2e4, "device", "bit", 0, 1e15, "γ, demand in one frame")
+    initial_energy: PerDevice = field_rule(
         None, "device", "J", 0, 1e9, "Q, stored energy; by default 1 mJ in the first half of the devices"
     )
-    harvester_a: PerDevice = _field(2.463, "device", "", 1e-12, 1e9, "a, harvester constant for milliwatts")
-    harvester_b: PerDevice = _field(1.635, "device", "", 0, 1e18, "b, harvester constant for milliwatts")
-    harvester_c: PerDevice = _field(0.826, "device", "", 1e-12, 1e9, "c, harvester constant for milliwatts")
-    direct_exponent: float = _field(3.0, "number", "", 0, 8, "path-loss exponent of the direct links")
-    reflected_exponent: float = _field(2.2, "number", "", 0, 8, "path-loss exponent to and from the RIS")
-    rician_factor: float = _field(0.0, "number", "ratio", 0, 1e12, "of the beacon-RIS and RIS-server links")
+    harvester_a: PerDevice = field_rule(2.463, "device", "", 1e-12, 1e9, "a, harvester constant for milliwatts")
+    harvester_b: PerDevice = field_rule(1.635, "device", "", 0, 1e18, "b, harvester constant for milliwatts")
+    harvester_c: PerDevice = field_rule(0.826, "device", "", 1e-12, 1e9, "c, harvester constant for milliwatts")
+    direct_exponent: float = field_rule(3.0, "number", "", 0, 8, "path-loss exponent of the direct links")
+    reflected_exponent: float = field_rule(2.2, "number", "", 0, 8, "path-loss exponent to and from the RIS")
+    rician_factor: float = field_rule(0.0, "number", "ratio", 0, 1e12, "of the beacon-RIS and RIS-server links")
     beacon_position: Position = _position((0.0, 0.0), "the power beacon, in 2D or 3D")
     server_position: Position = _position((42.0, 0.0), "the edge server")
     ris_position: Position = _position((21.0, 35.0), "the RIS")
     device_positions: tuple[Position, ...] = _position(
         ((12.0, 2.0), (10.0, -2.0), (14.0, -3.0), (13.0, 1.0)), "the K devices", "positions"
     )
-    csi_error: float = _field(0.0, "number", "ratio", 0, 1, "share of the fading power that is unknown")
-    phase_bits: int | None = _field(None, "count", "", 1, 8, "bits of an element's phase; none is continuous")
-    min_amplitude: float = _field(1.0, "number", "", 0, 1, "β_min, an element's least amplitude; 1 is ideal")
-    amplitude_offset: float = _field(0.43 * math.pi, "number", "rad", -7, 7, "φ of the amplitude model")
-    amplitude_steepness: float = _field(1.6, "number", "", 0, 100, "exponent of the amplitude model")
-    num_frames: int = _field(20, "count", "", 1, 10_000, "frames in a battery episode")
-    battery_capacity: PerDevice = _field(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
-    fading_correlation: float = _field(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
-    demand_variation: float = _field(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
+    csi_error: float = field_rule(0.0, "number", "ratio", 0, 1, "share of the fading power that is unknown")
+    phase_bits: int | None = field_rule(None, "count", "", 1, 8, "bits of an element's phase; none is continuous")
+    min_amplitude: float = field_rule(1.0, "number", "", 0, 1, "β_min, an element's least amplitude; 1 is ideal")
+    amplitude_offset: float = field_rule(0.43 * math.pi, "number", "rad", -7, 7, "φ of the amplitude model")
+    amplitude_steepness: float = field_rule(1.6, "number", "", 0, 100, "exponent of the amplitude model")
+    num_frames: int = field_rule(20, "count", "", 1, 10_000, "frames in a battery episode")
+    battery_capacity: PerDevice = field_rule(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
+    fading_correlation: float = field_rule(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
+    demand_variation: float = field_rule(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
 
     def __post_init__(self) -> None:
         if self.initial_energy is None:
-            count = len(_items("device_positions", self.device_positions))
+            count = len(entries("device_positions", self.device_positions))
             object.__setattr__(self, "initial_energy", default_initial_energy(count))
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if not (value is None and field.name == "phase_bits"):
-                object.__setattr__(self, field.name, _clean(field.name, value, field.metadata))
+                object.__setattr__(self, field.name, clean(field.name, value, field.metadata))
         self._check_devices()
         self._check_positions()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Scenario:
         """Read a TOML, YAML or JSON file, or a shipped scenario: "paper", "rician" or "large"."""
-        from rismec_env.files.scenario_file import load_scenario
-
-        return load_scenario(path)
+        with reading_fields(path) as fields:
+            return scenario_from(fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field to a TOML, YAML or JSON file."""
-        from rismec_env.files.scenario_file import save_scenario
-
-        save_scenario(self, path)
+        write_scenario(path, scenario_fields(self), lambda assign: commented(self, assign))
 
     @property
     def num_devices(self) -> int:
@@ -124,18 +120,19 @@ class Scenario:
         return np.full(self.num_devices, getattr(self, name), dtype=float)
 
     @cached_property
-    def _table(self) -> Array:
-        """One record of the numeric fields for each device, which is how compiled code reads a scenario."""
-        names = [f.name for f in dataclasses.fields(self) if "position" not in f.metadata["kind"]]
-        table = np.zeros(self.num_devices, np.dtype([(name, float) for name in names], align=True))
-        for name in names:
-            table[name] = getattr(self, name) or 0
-        return table
+    def sizes(self) -> Sizes:
+        """The length of each of the links' axes, by its letter."""
+        return {"K": self.num_devices, "N": self.num_elements}
 
     @cached_property
-    def _bounds(self) -> tuple[Array, Array]:
-        """Q and γ as single rows, kept because every step needs them."""
-        return self.per_device("initial_energy")[None], self.per_device("min_bits")[None]
+    def records(self) -> Array:
+        """The numeric fields as one row of K records, which is how compiled code reads a scenario."""
+        records = np.zeros((1, self.num_devices), DEVICE)
+        # A battery frame replaces min_bits by its own demand.
+        derived = {"harvester": list(HARVESTERS).index("rational"), "mean_bits": self.min_bits}
+        for name in DEVICE.names or ():
+            records[name] = derived[name] if name in derived else getattr(self, name) or 0
+        return records
 
     def _check_devices(self) -> None:
         count = self.num_devices
@@ -161,6 +158,11 @@ class Scenario:
             raise InputError(f"{names[first]} and {names[second]} are in the same place (under 1 mm apart)")
 
 
+FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
+DEVICE = record_type(
+    " ".join(name for name, field in FIELDS.items() if "position" not in field.metadata["kind"])
+    + " harvester mean_bits"
+)
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
@@ -176,8 +178,6 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, Mapping):
-        from rismec_env.files.scenario_file import scenario_from
-
         return scenario_from(scenario)
     if isinstance(scenario, str | os.PathLike):
         return Scenario.load(scenario)
@@ -200,34 +200,40 @@ def in_space(position: Position) -> Array:
     return np.array((*position, 0.0)[:3])
 
 
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+def field_name(key: object) -> str:
+    return spelled_name(key, FIELDS)
 
 
-def _items(name: str, value: Any) -> list[Any]:
-    if not _is_list(value) or not 1 <= len(value) <= MAX_DEVICES:
-        raise InputError(f"{name} must be a list of 1 to {MAX_DEVICES} entries")
-    return list(value)
+def scenario_from(fields: Mapping[str, Any]) -> Scenario:
+    named = unique((field_name(key), value) for key, value in fields.items())
+    version = named.pop("format_version", FORMAT_VERSION)
+    require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
+    if str(named.get("phase_bits")).strip().lower() in ("none", "null", "~", ""):
+        named["phase_bits"] = None
+    return Scenario(**named)
 
 
-def _clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
-    kind = rule["kind"]
-    if kind == "positions":
-        inner = {**rule, "kind": "position"}
-        return tuple(_clean(f"{name}[{k}]", item, inner) for k, item in enumerate(_items(name, value)))
-    if kind == "position" and not (_is_list(value) and len(value) in (2, 3)):
-        raise InputError(f"{name} must be a list of 2 or 3 coordinates")
-    if kind in ("position", "device") and _is_list(value):
-        return tuple(_number(f"{name}[{k}]", item, rule) for k, item in enumerate(_items(name, value)))
-    number = _number(name, value, rule)
-    if kind == "count" and not number.is_integer():
-        raise InputError(f"{name} must be a whole number, not {value!r}")
-    return int(number) if kind == "count" else number
+def scenario_fields(scenario: Scenario) -> dict[str, Any]:
+    """Every field as plain data, which `scenario_from` reads back."""
+    return {"format_version": FORMAT_VERSION} | json.loads(json.dumps(dataclasses.asdict(scenario)))
 
 
-def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
-    number = to_si(name, plain(value), rule["unit"])
-    if not rule["low"] <= number <= rule["high"]:
-        unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
-        raise InputError(f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}")
-    return number
+def with_fields(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """`scenario` with some fields changed. A default `initial_energy` follows a new number of devices."""
+    fields = scenario_fields(scenario)
+    if scenario.initial_energy == default_initial_energy(scenario.num_devices):
+        del fields["initial_energy"]
+    return scenario_from(fields | {field_name(key): value for key, value in changes.items()})
+
+
+def commented(scenario: Scenario, assign: str = " =") -> str:
+    """The scenario as TOML (or, with ":", as YAML), with each field's meaning and unit."""
+    lines = []
+    for name, value in scenario_fields(scenario).items():
+        if name in FIELDS:
+            rule = FIELDS[name].metadata
+            unit = "" if rule["unit"] in ("", "ratio") else f" [{rule['unit']}]"
+            each = "; one value, or one for each device" if rule["kind"] == "device" else ""
+            lines += ["", f"# {rule['doc']}{unit}{each}"]
+        lines.append(f"{name}{assign} {json.dumps('none' if value is None else value)}")
+    return "\n".join(lines) + "\n"

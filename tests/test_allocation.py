@@ -6,7 +6,7 @@ from conftest import reference_cases
 
 from baselines import SolverError, solve_allocation, solve_oracle
 from baselines.allocation import conic, solve
-from baselines.kernels.problem import NOT_CONVERGED
+from baselines.allocation.problem import NOT_CONVERGED
 from benchmarks import checks
 from rismec_env import InputError, Scenario
 
@@ -60,11 +60,10 @@ def test_subgradient_steps_give_a_feasible_answer_below_the_optimum(scenario, ch
 
 
 def test_falls_back_on_the_conic_solver_and_says_so(scenario, channels, monkeypatch):
-    expected, kernel = solve_oracle(scenario, channels[0]), solve.solve_rows
+    expected = solve_oracle(scenario, channels[0])
 
-    def stalling(*arguments):
-        status, points, summaries = kernel(*arguments)
-        return np.full_like(status, NOT_CONVERGED), 0 * points, summaries
+    def stalling(solver, records, devices, tasks, space):
+        tasks["status"] = NOT_CONVERGED
 
     monkeypatch.setattr(solve, "solve_rows", stalling)
     with pytest.warns(RuntimeWarning, match="did not converge"):

@@ -12,8 +12,8 @@ from conftest import line_of_devices
 from scipy.io import savemat
 
 from rismec_env import Channels, InputError, draw_channels
-from rismec_env.channels import concatenate
-from rismec_env.sources import fingerprints, split_rows
+from rismec_env.propagation.channels import concatenate
+from rismec_env.propagation.sources import fingerprints, split_rows
 
 SMALL = line_of_devices(2, num_elements=3)
 WRITERS = {

@@ -7,8 +7,9 @@ import pytest
 from conftest import reference_cases
 
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, draw_true_channels, simulate
-from rismec_env.fading import link_amplitudes
-from rismec_env.kernels.physics import reflection_coefficients
+from rismec_env.jit import named
+from rismec_env.propagation.path_loss import link_amplitudes
+from rismec_env.propagation.surface import coefficients
 
 
 def plain_decision(**changes):
@@ -112,6 +113,8 @@ def test_imports_run_one_way(package, heavy):
 
 def test_elements_apply_unit_phasors_at_any_phase(scenario):
     phases = np.linspace(-20, 20, 4001)
-    real, imag = reflection_coefficients(scenario._table[0], phases)
+    surface, (real, imag) = named(scenario.records)[0, 0], np.empty((2, 4001))
+    coefficients(surface, phases, real, imag)
     np.testing.assert_allclose(real + 1j * imag, np.exp(1j * phases), rtol=0, atol=1e-14)
-    np.testing.assert_allclose(np.hypot(*reflection_coefficients(scenario._table[0], np.logspace(0, 308, 4001))), 1)
+    coefficients(surface, np.logspace(0, 308, 4001), real, imag)
+    np.testing.assert_allclose(np.hypot(real, imag), 1)

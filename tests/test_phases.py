@@ -3,11 +3,10 @@ import pytest
 from conftest import DATA, line_of_devices
 
 from baselines import solve_algorithm2, solve_allocation, solve_oracle
-from baselines.kernels.search import FINE
+from baselines.phases.multistart import FINE
 from baselines.scoring import standard
 from benchmarks import checks
-from rismec_env import Channels, InputError, Scenario, draw_channels, simulate
-from rismec_env.decision import from_plan
+from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, simulate
 
 REFERENCE = Channels.load(DATA / "draws.npz")
 _, BEST_EFFICIENCY, BEST_BITS = np.loadtxt(DATA / "draws_best.csv", delimiter=",", skiprows=1).T
@@ -103,7 +102,7 @@ def test_the_standard_set_holds_algorithm2s_decisions(scenario, cli):
     fresh, (channels, shipped, _) = np.load("set.npz"), standard._stored()
     assert len(channels) == 200
     np.testing.assert_allclose(fresh["g_iu"], channels.g_iu[:3], rtol=1e-12)
-    decisions = from_plan(fresh["phases"], fresh["plan"]), from_plan(shipped.phases[:3], shipped.plan[:, :3])
+    decisions = Decision(fresh["phases"], *fresh["plan"]), shipped.decision[:3]
     np.testing.assert_allclose(*(simulate(scenario, channels[:3], d).energy_efficiency for d in decisions), rtol=0.02)
 
 

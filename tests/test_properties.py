@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from baselines import solve_allocation, solve_oracle
 from rismec_env import Channels, Decision, Scenario, draw_channels, simulate
-from rismec_env.files.scenario_file import FIELDS
+from rismec_env.scenario import FIELDS
 
 SEEDS = st.integers(0, 2**32 - 1)
 PER_DEVICE = [name for name, field in FIELDS.items() if field.metadata["kind"] == "device"]

@@ -63,3 +63,24 @@ def test_saved_models_load_in_stable_baselines3(algo):
     model = {"sac": SAC, "td3": TD3}.get(algo, PPO).load(FOLDER / f"{algo}.zip")
     actions, _ = model.predict(released.model_observations(), deterministic=True)
     np.testing.assert_allclose(actions, ARRAYS[f"{algo} actions"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *(
+            f"rismec_env.kernels.physics:{name}"
+            for name in ("power_gains", "bit_rate", "harvested_power", "frame_outcome")
+        ),
+        *(
+            f"baselines.allocation.closed_form:{name}"
+            for name in ("closed_forms", "solve_by_columns", "solve_by_subgradient")
+        ),
+        "baselines.allocation.conic:Allocation",
+        "baselines.goals:tchebycheff_value",
+        "baselines.phases.semidefinite:Algorithm1",
+        "baselines.envs:RisMecPhasesEnv",
+    ],
+)
+def test_the_paths_in_the_releases_docs_resolve(path):
+    assert callable(pkgutil.resolve_name(path))

@@ -17,8 +17,8 @@ from baselines import Policy, load_summary, score_policy, solve_allocation, solv
 from baselines.scoring import cache, rollout
 from benchmarks.coverage import coverage
 from rismec_env import InputError, Scenario, draw_channels
-from rismec_env.channels import first_elements
-from rismec_env.sources import stream
+from rismec_env.propagation.channels import first_elements
+from rismec_env.propagation.sources import stream
 
 SMALL = {"steps": 0, "hyperparameters": {"n_envs": 64, "width": 4}}
 BATTERY = {"scenario": Scenario(num_frames=3, csi_error=0.001), "env": "RisMecBattery-v0", "draws": 4, "baselines": []}

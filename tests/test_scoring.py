@@ -20,8 +20,8 @@ from baselines import (
 )
 from baselines.scoring import draws, methods, workers
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, simulate
-from rismec_env.channels import first_elements
-from rismec_env.sources import fingerprints, stream
+from rismec_env.propagation.channels import first_elements
+from rismec_env.propagation.sources import fingerprints, stream
 
 
 def values(report):

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from baselines.allocation.duality import Prices, activities, closed_forms, dual_bound, lagrangian_rates
-from baselines.kernels import problem as pr
+from baselines.allocation import problem as pr
+from baselines.allocation.duality import Prices, activities, closed_forms, dual_bound, lagrangian_rates, record_answer
+from baselines.allocation.problem import Problems
+from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
@@ -14,20 +16,18 @@ SUBGRADIENT_STEPS = 300
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-def _time_program(
-    problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
-) -> tuple[Array, Array, Prices] | None:
+def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
     """Share the frame among all settings in `pool`. Returns the point, (bits, energy, cost), and the prices."""
-    devices = len(problem)
+    devices = len(problem.devices)
     bits, consumed, harvested = np.concatenate([activities(problem, settings) for settings in pool], axis=2)
     kind = np.tile(np.repeat(np.arange(3), devices), len(pool))
     owner = np.tile(np.arange(devices), 3 * len(pool))
     # HiGHS's tolerances are absolute, so each row is put in units of its own size.
-    demand = problem[:, pr.DEMAND]
-    data_unit, unit = np.where(demand > 0, demand, 1.0), 1e-2 * problem[:, pr.BACKSCATTER_COST].mean()
+    demand = problem.devices.demand
+    data_unit, unit = np.where(demand > 0, demand, 1.0), 1e-2 * problem.devices.backscatter_cost.mean()
     cpu_rows = (kind == 2) & (owner == np.arange(devices)[:, None])
     rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, kind < 2, cpu_rows])
-    limits = np.concatenate([-demand / data_unit, problem[:, pr.STORED] / unit, np.ones(devices + 1)])
+    limits = np.concatenate([-demand / data_unit, problem.devices.stored / unit, np.ones(devices + 1)])
     total_bits, total_energy = bits.sum(0), consumed.sum(0)
 
     # One more variable is the missing share of the demand, Charnes and Cooper's scale, or the distance χ.
@@ -40,14 +40,14 @@ def _time_program(
         rows = np.vstack([rows, total_energy / (100 * unit)])
         extra, limits = np.append(-limits, 0), np.append(0 * limits, 1)
     elif objective == pr.TCHEBYCHEFF:
-        rows = np.vstack([rows, -trade[0] * total_bits, trade[1] * total_energy])
+        rows = np.vstack([rows, -problem.tasks.bits_trade * total_bits, problem.tasks.energy_trade * total_energy])
         extra, limits, extra_cost, cost = (
             np.append(extra, [-1, -1]),
             np.append(limits, [-1, 0]),
             1.0,
             0 * cost,
         )
-    upper = np.append(np.where((kind == 1) & (not active), 0, np.inf), np.inf)
+    upper = np.append(np.where((kind == 1) & (not problem.tasks.active), 0, np.inf), np.inf)
     bounds = np.column_stack([0 * np.isfinite(upper), upper])
     result = linprog(np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS)
     if result.status != 0 or (objective == pr.EFFICIENCY and result.x[-1] < 1e-9):
@@ -60,27 +60,25 @@ def _time_program(
         pr.THROUGHPUT: (1.0, 0.0),
         pr.LEAST_ENERGY: (0.0, 1.0),
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
-        pr.TCHEBYCHEFF: (duals[-2] * trade[0], duals[-1] * trade[1]),
+        pr.TCHEBYCHEFF: (duals[-2] * problem.tasks.bits_trade, duals[-1] * problem.tasks.energy_trade),
     }[objective]
     prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
     # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
     by_round = shares.reshape(len(pool), 3, devices)
     times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
-    means = sums[:2] / np.maximum(times[:2], pr.TINY)
-    point = np.column_stack([*times[:2], *means, sums[2], prices.omega, prices.nu])
+    means = sums[:2] / np.maximum(times[:2], TINY)
+    point = np.array([*times[:2], *means, sums[2]])
     return point, np.array([total_bits @ shares, total_energy @ shares, result.fun]), prices
 
 
-def _generate(
-    problem: Array, pool: list[Array], objective: int, active: bool, trade: Array
-) -> tuple[Array, Array, Prices] | None:
+def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
     """Grow `pool` until the duality gap closes. None means that the demand cannot be met."""
     for _ in range(MAX_ROUNDS):
-        result = _time_program(problem, pool, objective, active, trade)
+        result = _time_program(problem, pool, objective)
         if result is None:
             break
         _, (bits, energy, cost), prices = result
-        bound = dual_bound(problem, prices, active)
+        bound = dual_bound(problem, prices)
         if objective == pr.SHORTFALL:
             if cost < 1e-10:
                 return result
@@ -95,60 +93,62 @@ def _generate(
     raise SolverError("the closed-form solver's linear programs did not converge")
 
 
-def _feasible_pool(problem: Array, active: bool, trade: Array) -> list[Array] | None:
-    local = np.minimum(problem[:, pr.DEMAND], problem[:, pr.CPU_LIMIT])
-    pool = [np.array([np.full(len(problem), rho), np.ones(len(problem)), rho * local]) for rho in (1.0, 0.1)]
-    return pool if _generate(problem, pool, pr.SHORTFALL, active, trade) else None
+def _feasible_pool(problem: Problems) -> list[Array] | None:
+    local = np.minimum(problem.devices.demand, problem.devices.cpu_limit)
+    pool = [
+        np.array([np.full(len(problem.devices), rho), np.ones(len(problem.devices)), rho * local]) for rho in (1.0, 0.1)
+    ]
+    return pool if _generate(problem, pool, pr.SHORTFALL) else None
 
 
-def _deliver(result: tuple[Array, Array, Prices], point: Array, summary: Array) -> int:
-    point[:], (bits, energy, _), prices = result
-    summary[: pr.ITERATIONS] = prices.time, prices.bits_weight, prices.energy_weight, bits, energy
+def _deliver(result: tuple[Array, Array, Prices], problem: Problems) -> int:
+    point, (bits, energy, _), prices = result
+    for name, values in zip(pr.POINT_FIELDS, point, strict=False):
+        problem.devices[name] = values
+    record_answer(problem, prices, bits, energy)
     return pr.SOLVED
 
 
-def solve_by_columns(problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array) -> int:
+def solve_by_columns(problem: Problems) -> int:
     """Take the multipliers from the linear program, and keep the earlier (ρ, p, f) as its columns."""
-    pool = _feasible_pool(problem, active, trade)
-    result = None if pool is None else _generate(problem, pool, objective, active, trade)
-    return pr.INFEASIBLE if result is None else _deliver(result, point, summary)
+    pool = _feasible_pool(problem)
+    result = None if pool is None else _generate(problem, pool, problem.tasks.objective)
+    return pr.INFEASIBLE if result is None else _deliver(result, problem)
 
 
-def solve_by_subgradient(
-    problem: Array, objective: int, active: bool, trade: Array, point: Array, summary: Array
-) -> int:
+def solve_by_subgradient(problem: Problems) -> int:
     """The paper's projected subgradient steps. Returns the best feasible iterate, which need not be optimal.
 
     The steps cannot prove infeasibility, so the columns' first phase decides that and gives the start.
     """
-    pool = _feasible_pool(problem, active, trade)
+    pool = _feasible_pool(problem)
     if pool is None:
         return pr.INFEASIBLE
-    best = _time_program(problem, pool, objective, active, trade)
+    best = _time_program(problem, pool, problem.tasks.objective)
     if best is None:
         raise SolverError("the closed-form solver's first linear program failed")
     prices, (bits, energy, _) = best[2], best[1]
     worth = prices.bits_weight * bits + prices.energy_weight * energy
     for iteration in range(SUBGRADIENT_STEPS):
         settings = closed_forms(problem, prices, 1e3)
-        result = _time_program(problem, [settings], objective, active, trade)
+        result = _time_program(problem, [settings], problem.tasks.objective)
         if result is not None and result[1][2] < best[1][2]:
             best = result
         # The Lagrangian is linear in the times, so its maximiser gives the frame to one activity.
         columns = activities(problem, settings)
         rates = lagrangian_rates(columns, prices)
         shares = np.zeros(rates.size)
-        shares[np.argmax(rates[: 1 + active])] = rates[: 1 + active].max() > 0
-        shares[2 * len(problem) :] = 1
+        shares[np.argmax(rates[: 1 + problem.tasks.active])] = rates[: 1 + problem.tasks.active].max() > 0
+        shares[2 * len(problem.devices) :] = 1
         delivered, consumed, harvested = columns @ shares
         slack = np.array(
             [
-                (delivered - problem[:, pr.DEMAND]) / bits,
-                (harvested + problem[:, pr.STORED] - consumed) / energy,
+                (delivered - problem.devices.demand) / bits,
+                (harvested + problem.devices.stored - consumed) / energy,
             ]
         )
         step = 0.3 * worth / np.sqrt(iteration + 1) / max(np.linalg.norm(slack), 1.0)
         omega = np.maximum(prices.omega - step * slack[0] / bits, 0)
         nu = np.maximum(prices.nu - step * slack[1] / energy, 0)
         prices = Prices(omega, nu, prices.time, best[2].bits_weight, best[2].energy_weight)
-    return _deliver(best, point, summary)
+    return _deliver(best, problem)

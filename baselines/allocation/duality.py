@@ -1,11 +1,18 @@
-"""The Lagrangian dual of the allocation, which shows whether an answer is optimal."""
+"""One problem's totals and its Lagrangian dual in NumPy, which show whether an answer is feasible and optimal."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from baselines.kernels import problem as pr
-from rismec_env.jit import Array
+from baselines.allocation import problem as pr
+from baselines.allocation.problem import Problems
+from rismec_env.devices.cpu import cpu_power
+from rismec_env.devices.harvesters import harvester_of
+from rismec_env.devices.harvesters.harvester import MILLI
+from rismec_env.devices.radio import best_power, nats
+from rismec_env.devices.scaled import TINY
+from rismec_env.jit import Array, kernel
 
 
 @dataclass(frozen=True)
@@ -17,29 +24,40 @@ class Prices:
     energy_weight: float
 
 
-def closed_forms(problem: Array, prices: Prices, most_power: Array | float = np.inf) -> Array:
-    """The (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
-    settings = np.empty((3, len(problem)))
-    for k, device in enumerate(problem):
-        w = max(prices.bits_weight + prices.omega[k], pr.TINY)
-        e = max(prices.energy_weight + prices.nu[k], 1e-12 * w)
-        absorbed = pr.best_absorption(device[pr.SNR], device[pr.INCIDENT], device[pr.SATURATION], w, prices.nu[k])
-        local = pr.best_local(device[pr.CPU_COST], device[pr.CPU_LIMIT], w, e)
-        settings[:, k] = 1 - absorbed, pr.best_power(device[pr.UPLINK], w, e), local
+@kernel
+def _closed_forms(records: Array, devices: Array, w: Array, e: Array, nu: Array, settings: Array) -> None:
+    for k in range(len(devices)):
+        settings[0, k] = 1 - pr.best_absorption(records[k], devices[k], w[k], nu[k])
+        settings[1, k], settings[2, k] = (
+            best_power(devices[k].uplink, e[k] / w[k]),
+            pr.best_local(devices[k], w[k], e[k]),
+        )
+
+
+def closed_forms(problem: Problems, prices: Prices, most_power: Array | float = np.inf) -> Array:
+    """The settings (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
+    settings, w = np.empty((3, len(prices.nu))), np.maximum(prices.bits_weight + prices.omega, TINY)
+    e = np.maximum(prices.energy_weight + prices.nu, 1e-12 * w)
+    _closed_forms(np.asarray(problem.records), np.asarray(problem.devices), w, e, prices.nu, settings)
     settings[1] = np.minimum(settings[1], most_power)
     return settings
 
 
-def activities(problem: Array, settings: Array) -> Array:
+def activities(problem: Problems, settings: Any) -> Array:
     """What one frame of each of the 3K activities gives: (bits, consumed, harvested) by device and activity."""
-    snr, uplink, incident, saturation, cost, active_cost, cpu_cost = problem[:, : pr.CPU_LIMIT].T
-    rho, power, local = settings
-    full, absorbed = saturation * incident / (1 + incident), incident * (1 - rho)
-    harvested = np.zeros((len(problem), 3 * len(problem)))
-    harvested[:, : len(problem)] = full[:, None] + np.diag(saturation * absorbed / (1 + absorbed) - full)
-    bits = np.hstack([np.diag(part) for part in (np.log1p(snr * rho), np.log1p(uplink * power), local)])
-    consumed = np.hstack([np.diag(part) for part in (cost, power + active_cost, cpu_cost * local**3)])
-    return np.array([bits, consumed, harvested])
+    (records, devices, _), (rho, power, local) = problem, settings
+    own, full = harvester_of(records).power(records, devices.incident * (1 - rho)) / MILLI, devices.full_harvest
+    harvested = np.hstack([full[:, None] + np.diag(own - full), np.zeros((len(own), 2 * len(own)))])
+    bits = nats(devices.snr * rho), nats(devices.uplink * power), local
+    consumed = devices.backscatter_cost, power + devices.active_cost, cpu_power(devices.cpu_cost, local)
+    return np.array([*(np.hstack([np.diag(part) for part in parts]) for parts in (bits, consumed)), harvested])
+
+
+def totals(problem: Problems) -> Array:
+    """Each device's bits, consumption and harvest at the problem's point."""
+    point = problem.devices
+    times = np.concatenate([point.tb, point.to, np.ones(len(point))])
+    return np.asarray(activities(problem, (point.rho, point.power, point.local)) @ times)
 
 
 def lagrangian_rates(columns: Array, prices: Prices) -> Array:
@@ -48,8 +66,14 @@ def lagrangian_rates(columns: Array, prices: Prices) -> Array:
     return np.asarray(w @ columns[0] - e @ columns[1] + prices.nu @ columns[2]).reshape(3, -1)
 
 
-def dual_bound(problem: Array, prices: Prices, active: bool) -> float:
+def dual_bound(problem: Problems, prices: Prices) -> float:
     """No feasible point has more of bits_weight·bits − energy_weight·energy."""
-    rates = lagrangian_rates(activities(problem, closed_forms(problem, prices)), prices)
-    constants = prices.nu @ problem[:, pr.STORED] - prices.omega @ problem[:, pr.DEMAND]
-    return float(max(rates[: 1 + active].max(), 0) + rates[2].sum() + constants)
+    backscatter, active, local = lagrangian_rates(activities(problem, closed_forms(problem, prices)), prices)
+    constants = prices.nu @ problem.devices.stored - prices.omega @ problem.devices.demand
+    return float(max(backscatter.max(), problem.tasks.active * active.max(), 0) + local.sum() + constants)
+
+
+def record_answer(problem: Problems, prices: Prices, bits: float, energy: float) -> None:
+    _, devices, task = problem
+    devices.omega, devices.nu, task.bits, task.energy = prices.omega, prices.nu, bits, energy
+    task.time_price, task.bits_weight, task.energy_weight = prices.time, prices.bits_weight, prices.energy_weight

@@ -1,20 +1,21 @@
-"""Between SI and the scaled units of `baselines.kernels.problem`."""
+"""From a frame and a goal to scaled problems, and from their answers back to SI."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.goals import MODES, Goal
-from baselines.kernels import problem as pr
+from baselines.allocation import problem as pr
+from baselines.allocation.problem import Problems
+from baselines.goals import Goal
 from baselines.solution import Multipliers
-from rismec_env import Channels, InputError, Scenario
-from rismec_env.channels import as_batch, require_fit
-from rismec_env.frame import Frame
+from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env.devices.scaled import scale_devices, units_of
+from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.kernels.physics import MILLI
-from rismec_env.model import frame_bounds
-from rismec_env.rewards import require_demand
+from rismec_env.objective import require_demand
+from rismec_env.propagation.channels import as_batch, require_fit
+
+TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -37,42 +38,41 @@ def checked_frame(scenario: Scenario, channels: Channels, goal: Goal) -> Frame:
     return Frame(as_batch(channels))
 
 
-def units(scenario: Scenario) -> tuple[float, float]:
-    """The scaled units of data, in bits, and of energy, in joules."""
-    return scenario.bandwidth * scenario.frame_duration / math.log(2), MILLI * scenario.frame_duration
+def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS) -> Problems:
+    """From power gains of shape (rows, 2K)."""
+    records = frame.records(scenario)
+    devices, tasks = scale_devices(records, gains, pr.DEVICE_PROBLEM), np.zeros(len(gains), pr.TASK)
+    if margins.demand:
+        devices["demand"] *= 1 + margins.demand
+    if goal.modes == "backscatter":
+        devices["cpu_limit"] = 0
+    tasks["objective"], tasks["active"], tasks["tolerance"] = goal.code, goal.modes == "hybrid", TOLERANCE
+    if frame.utopia is not None and goal.alpha is not None:
+        # A draw with no utopia is infeasible, whatever its weights.
+        weights = np.array([goal.alpha, 1 - goal.alpha]) * units_of(scenario)[:2]
+        tasks["bits_trade"], tasks["energy_trade"] = np.nan_to_num(weights / frame.utopia, nan=1.0).T
+    return Problems(records, devices, tasks)
 
 
-def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS) -> Array:
-    """Scaled problems from power gains of shape (rows, 2K)."""
-    stored, demand = frame_bounds(scenario, (len(gains),), frame.initial_energy, frame.min_bits)
-    demand = demand * (1 + margins.demand)
-    return pr.build_problems(scenario._table, gains, stored, demand, MODES.index(goal.modes))
+def decision_of(scenario: Scenario, phases: Array, devices: Array) -> Decision:
+    units = units_of(scenario)
+    allocation = {
+        "backscatter_time": devices["tb"] * scenario.frame_duration,
+        "active_time": devices["to"] * scenario.frame_duration,
+        "reflection": devices["rho"].copy(),
+        "transmit_power": devices["power"] * units.transmit_power,
+        "cpu_frequency": np.minimum(devices["local"] * units.frequency, scenario.max_cpu_frequency),
+    }
+    return Decision.unchecked(phases, allocation)
 
 
-def trades(scenario: Scenario, goal: Goal, utopia: Array | None, count: int) -> Array:
-    """(α/R*, β/E*) in scaled units. A draw with no utopia is infeasible, whatever its weights."""
-    if utopia is None or goal.alpha is None:
-        return np.ones((count, 2))
-    return np.nan_to_num(np.array([goal.alpha, 1 - goal.alpha]) * units(scenario) / utopia, nan=1.0)
-
-
-def plan_in_si(scenario: Scenario, points: Array) -> Array:
-    """(tb, to, ρ, p, f) as (5, rows, K)."""
-    duration, power = scenario.frame_duration, MILLI * scenario.amplifier_efficiency
-    frequency = scenario.bandwidth * scenario.cycles_per_bit / math.log(2)
-    factors = np.array([duration, duration, 1.0, power, frequency])
-    plan = np.ascontiguousarray(np.moveaxis(points[..., : pr.OMEGA] * factors, -1, 0))
-    np.minimum(plan[4], scenario.max_cpu_frequency, out=plan[4])
-    return plan
-
-
-def multipliers_in_si(scenario: Scenario, goal: Goal, points: Array, summaries: Array) -> Multipliers:
-    data, energy = units(scenario)
+def multipliers_of(scenario: Scenario, goal: Goal, problems: Problems) -> Multipliers:
+    (_, devices, tasks), (data, energy, _, _) = problems, units_of(scenario)
     value = {pr.LEAST_ENERGY: energy, pr.TCHEBYCHEFF: 1.0}.get(goal.code, data)
     return Multipliers(
-        bits=points[..., pr.OMEGA] * (value / data),
-        energy=points[..., pr.NU] * (value / energy),
-        time=summaries[:, pr.LAMBDA] * (value / scenario.frame_duration),
-        bits_weight=summaries[:, pr.BITS_WEIGHT] * (value / data),
-        energy_weight=summaries[:, pr.ENERGY_WEIGHT] * (value / energy),
+        bits=devices["omega"] * (value / data),
+        energy=devices["nu"] * (value / energy),
+        time=tasks["time_price"] * (value / scenario.frame_duration),
+        bits_weight=tasks["bits_weight"] * (value / data),
+        energy_weight=tasks["energy_weight"] * (value / energy),
     )

@@ -2,28 +2,31 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.allocation import problem as pr
 from baselines.allocation import scaling
+from baselines.allocation.interior_point import solve_concave, solve_rows
+from baselines.allocation.problem import Problems
 from baselines.allocation.scaling import NO_MARGINS, Margins
+from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
-from baselines.kernels import problem as pr
-from baselines.kernels.ascent import LEAST_KEPT
-from baselines.kernels.interior_point import solve_rows
 from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
-from rismec_env import Channels, Decision, InputError, Scenario, simulate
-from rismec_env.channels import as_batch
-from rismec_env.decision import from_plan
+from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice
-from rismec_env.frame import Frame
-from rismec_env.jit import Array
-from rismec_env.model import gain_rows
+from rismec_env.jit import Array, named, pointer_to, subroutine
+from rismec_env.propagation.channels import as_batch
+from rismec_env.propagation.gains import power_gains
+from rismec_env.propagation.surface import applied_phases
 
 SOLVERS = ("compiled", "conic", "closed_form")
-TOLERANCE = 1e-8
+LEAST_KEPT = 0.05  # a back-off leaves this share of an amplitude, so that a weak link still has a gradient
 
 
 def solve_allocation(
@@ -82,47 +85,38 @@ def allocate(
     margins: Margins = NO_MARGINS,
 ) -> Solution:
     """`solve_allocation` for a checked batch. The utopia point is that of these phases, unless the frame has one."""
-    count = len(frame.channels)
-    phases = applied_phases(scenario, phases, count)
-    utopia = frame.utopia
-    if goal.needs_utopia and utopia is None:
-        ends = (Goal("throughput", goal.modes), Goal("energy", goal.modes))
-        utopia = utopia_of(*(allocate(scenario, frame, phases, end, solver, margins) for end in ends))
-    problems = scaling.build(scenario, frame, link_gains(scenario, frame, phases, margins), goal, margins)
-    trades = scaling.trades(scenario, goal, utopia, count)
-    status, points, summaries, names = solve_scaled(problems, trades, goal, solver)
-    feasible = status == pr.SOLVED
-    points[~feasible], summaries[~feasible] = 0, 0
-    decision = from_plan(phases, scaling.plan_in_si(scenario, points))
-    outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=frame.min_bits)
+    phases = applied_phases(scenario, np.array(np.broadcast_to(phases, (len(frame.channels), scenario.num_elements))))
+    if goal.needs_utopia and frame.utopia is None:
+        ends = (
+            allocate(scenario, frame, phases, Goal(end, goal.modes), solver, margins)
+            for end in ("throughput", "energy")
+        )
+        frame = frame._replace(utopia=utopia_of(*ends))
+    gains = power_gains(scenario, frame.channels, phases)
+    if margins is not NO_MARGINS:
+        gains = backed_off(gains, margins.backoff)
+    problems = scaling.build(scenario, frame, gains, goal, margins)
+    names = solve_scaled(scenario, problems, solver)
+    feasible, decision = problems.tasks["status"] == pr.SOLVED, scaling.decision_of(scenario, phases, problems.devices)
+    outcome = frame.simulate(scenario, decision)
     for row in np.flatnonzero(feasible & ~outcome.feasible):
         raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
-    return Solution(feasible, decision, outcome, names, scaling.multipliers_in_si(scenario, goal, points, summaries))
+    return Solution(feasible, decision, outcome, names, scaling.multipliers_of(scenario, goal, problems))
 
 
-def least_shortfall(scenario: Scenario, frame: Frame, phases: Array) -> Array:
-    """The plan that comes closest to the demand, for phases at which none meets it."""
-    problems = scaling.build(scenario, frame, link_gains(scenario, frame, phases), Goal())
-    status, points, _ = solve_rows(problems, np.ones((len(problems), 2)), pr.SHORTFALL, True, TOLERANCE)
-    points[status != pr.SOLVED] = 0  # idling is an outage too, only a deeper one
-    return scaling.plan_in_si(scenario, points)
+@subroutine
+def backed_off(gain: Any, backoff: Any) -> Any:
+    """The power gain that a solver plans with, after an amplitude is taken off."""
+    return np.maximum(np.sqrt(gain) - backoff, LEAST_KEPT * np.sqrt(gain)) ** 2
 
 
-def applied_phases(scenario: Scenario, phases: Array, count: int) -> Array:
-    """One row for each draw, on the surface's levels if it has any."""
-    rows = np.array(np.broadcast_to(phases, (count, scenario.num_elements)), order="C")
-    if scenario.phase_bits is None:
-        return rows
-    levels = 2**scenario.phase_bits
-    return np.asarray(np.rint(rows / (2 * np.pi / levels)) % levels * (2 * np.pi / levels))
-
-
-def link_gains(scenario: Scenario, frame: Frame, phases: Array, margins: Margins = NO_MARGINS) -> Array:
-    """The 2K power gains that a solver plans with."""
-    gains = np.concatenate(gain_rows(scenario, frame.channels, phases, (len(phases),)), axis=1)
-    if margins is NO_MARGINS:
-        return gains
-    return np.asarray(np.maximum(np.sqrt(gains) - margins.backoff, LEAST_KEPT * np.sqrt(gains)) ** 2)
+def least_shortfall(scenario: Scenario, frame: Frame, phases: Array) -> Decision:
+    """The allocation that comes closest to the demand, for phases at which none meets it."""
+    problems = scaling.build(scenario, frame, power_gains(scenario, frame.channels, phases), Goal())
+    problems.tasks["objective"], problems.tasks["softness"] = pr.SHORTFALL, 1.0
+    run_compiled(compiled_solver(scenario), problems)
+    _idle(problems, problems.tasks["status"] != pr.SOLVED)  # an outage too, only a deeper one
+    return scaling.decision_of(scenario, phases, problems.devices)
 
 
 def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
@@ -131,29 +125,61 @@ def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
     return np.where((most_bits.feasible & least_energy.feasible)[:, None], utopia, np.nan)
 
 
-def solve_scaled(problems: Array, trades: Array, goal: Goal, solver: str) -> tuple[Array, Array, Array, Array]:
-    """Each problem's status, point and summary, and the name of the solver that gave them."""
-    count, active = len(problems), goal.modes == "hybrid"
-    names = np.full(count, solver, dtype=object)
+@cache
+def kernel_pointer(solver: Any) -> Any:
+    return pointer_to(
+        solver, Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
+    )
+
+
+def compiled_solver(scenario: Scenario) -> Any:
+    """The kernel that solves one of the scenario's problems."""
+    return kernel_pointer(solve_concave)
+
+
+def run_compiled(solver: Any, problems: Problems) -> None:
+    records, devices, tasks = problems
+
+    def run(rows: slice) -> None:
+        solve_rows(solver, rows_of(records, rows), devices[rows], tasks[rows], new_workspace(devices.shape[1]))
+
+    map_rows(run, len(tasks), grain=128)
+
+
+def rows_of(records: Array, rows: slice) -> Array:
+    return records if len(records) == 1 else records[rows]
+
+
+def _idle(problems: Problems, rows: Array) -> None:
+    if rows.any():
+        problems.devices[rows] = 0
+        for name in ("time_price", "bits_weight", "energy_weight", "bits", "energy"):
+            problems.tasks[name][rows] = 0
+
+
+def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
+    """Solve in place, with idle points where there is no feasible one. Returns the name of each answer's solver."""
+    records, devices, tasks = problems
+    names, status = np.full(len(tasks), solver, dtype=object), tasks["status"]
     if solver == "compiled":
-        status, points, summaries = map_rows(solve_rows, (problems, trades), goal.code, active, TOLERANCE, grain=128)
-    else:
-        status = np.full(count, pr.NOT_CONVERGED)
-        points, summaries = np.zeros((*problems.shape[:2], 7)), np.zeros((count, 7))
-    if goal.code == pr.LEAST_ENERGY:
-        idle = ~problems[..., pr.DEMAND].any(1)
-        status[idle], points[idle], summaries[idle] = pr.SOLVED, 0, 0
+        run_compiled(compiled_solver(scenario), problems)
+    needless = (tasks["objective"] == pr.LEAST_ENERGY) & ~devices["demand"].any(1)
+    status[needless] = pr.SOLVED
     unsolved = np.flatnonzero(status == pr.NOT_CONVERGED)
     if solver == "compiled" and len(unsolved):
-        message = f"the compiled solver did not converge on {len(unsolved)} of {count} problems: using the conic one"
+        message = (
+            f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems: using the conic one"
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         solver = names[unsolved] = "conic"
     for row in unsolved:
-        status[row] = _python_solver(solver)(problems[row], goal.code, active, trades[row], points[row], summaries[row])
-    return status, points, summaries, names
+        one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
+        status[row] = _python_solver(solver)(one)
+    _idle(problems, needless | (status != pr.SOLVED))
+    return names
 
 
-def _python_solver(name: str) -> Callable[[Array, int, bool, Array, Array, Array], int]:
+def _python_solver(name: str) -> Callable[[Problems], int]:
     # Imported on use, because cvxpy and scipy take a second to load.
     if name == "conic":
         from baselines.allocation.conic import solve_conic

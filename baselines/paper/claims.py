@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.algorithm2 import ALPHAS
 from baselines.allocation.solve import solve_allocation
 from baselines.paper.experiments import SEMIDEFINITE_DRAWS, Curve, Experiments
 from baselines.scoring.intervals import ratio_interval
+from baselines.solvers.algorithm2 import ALPHAS
 from rismec_env import Channels, Scenario, simulate
 from rismec_env.jit import Array
 

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from baselines.algorithm2 import ALPHAS, front_at, solve_algorithm2
 from baselines.goals import Goal
 from baselines.scoring.intervals import mean_interval
 from baselines.scoring.methods import BASELINES, Task
 from baselines.scoring.sweep import shared_draws
 from baselines.scoring.workers import Workers
 from baselines.solution import Solution
+from baselines.solvers.algorithm2 import ALPHAS, front_at, solve_algorithm2
 from rismec_env import Channels, InputError, Outcome, Scenario, simulate
-from rismec_env.channels import concatenate, without_surface
-from rismec_env.decision import from_plan
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.rewards import require_demand
+from rismec_env.objective import require_demand
+from rismec_env.propagation.channels import concatenate, without_surface
 
 SCHEMES = {
     "algorithm2": "Algorithm 2",
@@ -116,7 +115,7 @@ class Experiments:
         answers = self.workers.solve(Task(name, scenario, Goal(objective)), Frame(channels), self.advance)
         for row, error in answers.errors.items():
             raise SolverError(f"{name} failed on draw {row}: {error}")
-        decision = from_plan(answers.phases, answers.plan)
+        decision = answers.decision
         outcome = simulate(scenario, channels, decision)
         return Solution(outcome.feasible, decision, outcome)
 

@@ -1,33 +1,78 @@
 """An upper bound on what any phases can achieve."""
 
+import math
+
 import numpy as np
 
+from baselines.allocation import problem as pr
 from baselines.allocation import scaling
-from baselines.allocation.solve import solve_scaled
+from baselines.allocation.interior_point import solve_concave
+from baselines.allocation.scaling import NO_MARGINS, Margins
+from baselines.allocation.solve import kernel_pointer, run_compiled
 from baselines.goals import Goal
-from baselines.kernels import problem as pr
-from baselines.kernels.bound import best_gains
 from baselines.threads import map_rows
 from rismec_env import Scenario
-from rismec_env.frame import Frame
-from rismec_env.jit import Array
-from rismec_env.model import cascade_form
+from rismec_env.devices.scaled import units_of
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array, kernel
+from rismec_env.propagation.gains import Cascades, squared
 
 _SOLVER_SLACK = 1 + 1e-6
+ANGLES = 48
+_COSINES, _SINES = (function(np.arange(ANGLES) * (2 * math.pi / ANGLES)) for function in (np.cos, np.sin))
 
 
-def upper_bound(scenario: Scenario, frame: Frame, goal: Goal) -> Array:
-    """The optimal EE (bit/J) or throughput (bits) if every device had the surface to itself; 0 proves an outage.
+@kernel
+def _best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, products: Array) -> None:
+    """Each link's largest power gain, and a bound on each device's |g|²·|h|² as a share of those two.
 
-    Both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of the three bounds the optimum. The
-    product has a bound of its own, because one θ cannot align both links.
+    With g and h divided by their largest magnitudes, |g| + |h| = max over ψ of |g + e^{jψ}·h| is at most the
+    largest over ψ of Σ_n |c_g,n + e^{jψ}·c_h,n|, the direct link counting as one more term. That sum is a
+    support function, so a grid of M angles misses its maximum by a factor of cos(π/M) at most. Lastly,
+    |g|·|h| ≤ ((|g| + |h|)/2)².
     """
-    gains, products = map_rows(best_gains, cascade_form(frame.channels), grain=64)
-    problems = scaling.build(scenario, frame, gains, goal)
-    problems[..., pr.SNR] *= products
-    status, _, summaries, _ = solve_scaled(problems, np.ones((len(gains), 2)), goal, "compiled")
-    (data, energy), solved = scaling.units(scenario), status == pr.SOLVED
-    bound = np.where(solved, summaries[:, pr.BITS] * data * _SOLVER_SLACK, 0.0)
-    if goal.objective == "efficiency":
-        bound[solved] /= summaries[solved, pr.ENERGY] * energy
-    return bound
+    (count, links, elements), devices = reflected.shape, products.shape[1]
+    for row in range(count):
+        for m in range(links):
+            top = math.sqrt(squared(direct[row, m]))
+            for n in range(elements):
+                top += math.sqrt(squared(reflected[row, m, n]))
+            gains[row, m] = top * top
+        for k in range(devices):
+            up, largest = devices + k, 0.0
+            over_g, over_h = 1 / math.sqrt(gains[row, k] + 1e-300), 1 / math.sqrt(gains[row, up] + 1e-300)
+            for at in range(ANGLES):
+                sums[at] = 0.0
+            for n in range(elements + 1):
+                g = (reflected[row, k, n] if n < elements else direct[row, k]) * over_g
+                h = (reflected[row, up, n] if n < elements else direct[row, up]) * over_h
+                power, cross = squared(g) + squared(h), 2 * g.conjugate() * h
+                for at in range(ANGLES):
+                    sums[at] += math.sqrt(max(power + cross.real * _COSINES[at] - cross.imag * _SINES[at], 0.0))
+            for at in range(ANGLES):
+                largest = max(largest, sums[at])
+            products[row, k] = max(min(largest / (2 * math.cos(math.pi / ANGLES)), 1.0), 0.5) ** 4
+
+
+def upper_bound(
+    scenario: Scenario, frame: Frame, cascades: Cascades, goal: Goal, margins: Margins = NO_MARGINS
+) -> Array:
+    """The optimal EE (bit/J), or else throughput (bits), if every device had the surface to itself.
+
+    It is 0 where that proves an outage. Both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of
+    the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links.
+    """
+    count, efficiency = len(cascades.direct), goal.objective == "efficiency"
+    gains, products = np.empty(cascades.direct.shape), np.empty((count, scenario.num_devices))
+
+    def run(rows: slice) -> None:
+        _best_gains(cascades.direct[rows], cascades.reflected[rows], np.empty(ANGLES), gains[rows], products[rows])
+
+    map_rows(run, count, grain=64)
+    problems = scaling.build(scenario, frame, gains, goal if efficiency else Goal("throughput", goal.modes), margins)
+    problems.devices["snr"] *= products
+    run_compiled(kernel_pointer(solve_concave), problems)
+    tasks, units = problems.tasks, units_of(scenario)
+    with np.errstate(all="ignore"):
+        bound = _SOLVER_SLACK * tasks["bits"] * units.data / (tasks["energy"] * units.energy if efficiency else 1)
+    return np.where(tasks["status"] == pr.SOLVED, bound, np.where(tasks["status"] == pr.INFEASIBLE, 0.0, np.inf))

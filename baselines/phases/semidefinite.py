@@ -13,12 +13,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from baselines.allocation.scaling import units
 from rismec_env import Channels, Decision, Scenario, simulate
+from rismec_env.budget import harvest_at
+from rismec_env.devices.harvesters import frame_harvest
+from rismec_env.devices.radio import nats_slope, snr_of
+from rismec_env.devices.scaled import backscatter_snr, units_of
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
-from rismec_env.kernels.physics import MILLI
-from rismec_env.model import cascade_form
+from rismec_env.propagation.gains import cascade_form
 
 PRINTED_CURVATURE, PRINTED_PENALTY = 2.5e-16, 5e5  # Table I's l, and its Δ in bits
 ITERATIONS = 6
@@ -85,14 +87,12 @@ def _flat_outer(vectors: Array) -> Array:
 
 def _least_gain(scenario: Scenario, decision: Decision, incident: Array, needed: Array) -> Array:
     """The share of |g|² at which each device still harvests `needed`. Harvest rises with the gain: bisect."""
-    a, b, c = (scenario.per_device(f"harvester_{letter}") for letter in "abc")
-    own, others = decision.backscatter_time, decision.backscatter_time.sum() - decision.backscatter_time
+    own = decision.backscatter_time
     low, high = np.zeros_like(own), np.ones_like(own)
     for _ in range(30):
         middle = (low + high) / 2
-        full = middle * incident / MILLI
-        kept = (1 - decision.reflection) * full
-        enough = MILLI * (a - b / c) * (own * kept / (kept + c) + others * full / (full + c)) >= needed
+        kept, full = (harvest_at(scenario, share * middle * incident) for share in (1 - decision.reflection, 1))
+        enough = frame_harvest(own, kept, own.sum(), full) >= needed
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return high
 
@@ -122,14 +122,14 @@ class Algorithm1:
         scenario, devices, size = self.scenario, self.scenario.num_devices, len(point)
         effective = self.links @ point
         gains = np.maximum(np.abs(effective) ** 2, 1e-100)
-        incident, uplink = scenario.max_beacon_power * gains[:devices], gains[devices:] / scenario.noise_power
-        snr, radio = (
-            scenario.snr_gap * decision.reflection * incident * uplink,
-            decision.transmit_power * uplink,
+        incident, radio = (
+            scenario.max_beacon_power * gains[:devices],
+            snr_of(scenario, decision.transmit_power * gains[devices:]),
         )
+        snr = decision.reflection * backscatter_snr(scenario, gains[:devices], gains[devices:])
         outcome = simulate(scenario, self.channels, Decision(**vars(decision) | {"phases": np.angle(point[:-1])}))
         total = outcome.bits.sum()
-        per_second = units(scenario)[0] / scenario.frame_duration / total
+        per_second = units_of(scenario).data / scenario.frame_duration / total
         relative = self.links / np.sqrt(gains)[:, None]
         slopes = 2 * self.links * (effective.conj() / gains)[:, None]
         slope = slopes[:devices] + slopes[devices:]  # the product's tangent is 1 + Re(slope·(v − v₀))
@@ -137,8 +137,8 @@ class Algorithm1:
             "gains": _flat_outer(relative),
             "tb": decision.backscatter_time * per_second,
             "to": decision.active_time * per_second,
-            "snr": snr / (1 + snr),
-            "radio": radio / (1 + radio),
+            "snr": snr * nats_slope(snr),
+            "radio": radio * nats_slope(radio),
             "needed": (demand - outcome.bits) / total,
             "least_gain": _least_gain(scenario, decision, incident, outcome.consumed - stored),
         }

@@ -15,21 +15,24 @@ from platformdirs import user_cache_path
 
 import rismec_env
 from baselines.scoring.methods import Task
-from rismec_env import InputError
-from rismec_env.channels import links
+from rismec_env import Decision, InputError
+from rismec_env.envs.frame import Frame
 from rismec_env.files.arrays import read_npz, write_npz
-from rismec_env.files.scenario_file import scenario_fields
-from rismec_env.frame import Frame
 from rismec_env.jit import SOURCE_DIGEST, Array, source_digest
+from rismec_env.propagation.channels import links
+from rismec_env.scenario import scenario_fields
 
 
 class Answers(NamedTuple):
     """A method's decisions for some draws."""
 
-    phases: Array
-    plan: Array  # (5, rows, K)
+    decision: Decision
     seconds: Array
     errors: dict[int, str]  # the rows on which the solver failed
+
+    def rows(self, rows: Array) -> "Answers":
+        errors = {at: self.errors[row] for at, row in enumerate(rows.tolist()) if row in self.errors}
+        return Answers(self.decision[rows], self.seconds[rows], errors)
 
 
 def cache_folder() -> Path:
@@ -70,8 +73,9 @@ class Cache:
         """None for an entry that is missing or damaged. The archive's checksums show damage."""
         try:
             arrays = read_npz(self._path(key))
-            if arrays["key"].item() == key:
-                return Answers(arrays["phases"], arrays["plan"], arrays["seconds"], {})
+            if arrays.pop("key").item() == key:
+                seconds = arrays.pop("seconds")
+                return Answers(Decision(**arrays), seconds, {})
         except (InputError, OSError, KeyError):
             pass
         return None
@@ -84,12 +88,8 @@ class Cache:
             if edited_since_import():
                 self._give_up("rismec or its solvers have changed since they were imported")
                 return
-        arrays = {
-            "key": np.array(key),
-            "phases": answers.phases,
-            "plan": answers.plan,
-            "seconds": answers.seconds,
-        }
+        arrays = {name: value for name, value in vars(answers.decision).items() if value is not None}
+        arrays |= {"key": np.array(key), "seconds": answers.seconds}
         try:
             write_npz(self._path(key), arrays)
         except OSError as error:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.channels import bytes_per_draw, first_elements
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
-from rismec_env.sources import ChannelsLike, ChannelSource, fingerprints, stream
+from rismec_env.propagation.channels import first_elements
+from rismec_env.propagation.sources import ChannelsLike, ChannelSource, fingerprints, stream
+from rismec_env.shapes import bytes_per_draw
 
 STANDARD_DRAWS = 200
 NONE_SEEN = np.empty(0, np.uint64)
@@ -38,7 +39,7 @@ class Draws:
         """Each chunk, with the arguments of the `stream` for what else its episodes draw."""
         source = self.larger or self.source
         scenario, rng = source.scenario, stream(self.purpose, self.seed)
-        size = min(_CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.num_devices, scenario.num_elements), 1))
+        size = min(_CHUNK_DRAWS, max(_CHUNK_BYTES // bytes_per_draw(scenario.sizes), 1))
         for start in range(0, self.count, size):
             count, pool = min(size, self.count - start), self.source.pool
             channels = source.draw(rng, count) if pool is None else pool[start : start + count]

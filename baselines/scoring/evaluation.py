@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from baselines.algorithm2 import require_semidefinite_size
 from baselines.envs import env_defaults, make_env, require_one_known_frame
 from baselines.goals import Goal
-from baselines.robust import EXTRA_DEMANDS, SIGMAS
 from baselines.scoring.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
 from baselines.scoring.methods import BASELINES, Task
 from baselines.scoring.policies import Controller, Policy, as_policy
@@ -21,14 +19,16 @@ from baselines.scoring.rollout import Chunk, Results, reference_name
 from baselines.scoring.standard import is_standard, standard_channels
 from baselines.scoring.workers import Workers
 from baselines.scoring.workload import Workload, require_finishable
+from baselines.solvers.algorithm2 import require_semidefinite_size
+from baselines.solvers.robust import EXTRA_DEMANDS, SIGMAS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import InputError, Scenario
 from rismec_env.errors import require_choice
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
-from rismec_env.rewards import require_demand
+from rismec_env.objective import require_demand
+from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
-from rismec_env.sources import ChannelsLike
 
 TUNING_FRAMES = 600
 

@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from baselines import heuristics
-from baselines.algorithm2 import algorithm2
 from baselines.goals import Goal
-from baselines.oracle import best_known
-from baselines.robust import robust_oracle
 from baselines.solution import Solution
+from baselines.solvers import heuristics
+from baselines.solvers.algorithm2 import algorithm2
+from baselines.solvers.oracle import best_known
+from baselines.solvers.robust import robust_oracle
 from rismec_env import Decision, Scenario
-from rismec_env.decision import from_plan
-from rismec_env.frame import Frame
+from rismec_env.envs.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Baseline:
 
 
 def _hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
-    from baselines.hindsight import hindsight  # loads cvxpy
+    from baselines.solvers.hindsight import hindsight  # loads cvxpy
 
     return hindsight(scenario, episode, goal)
 
@@ -77,4 +76,4 @@ class Task:
         answer = self.baseline.solve(self.scenario, frame, goal, **self.settings)
         if isinstance(answer, Decision):
             return answer
-        return from_plan(answer.decision.phases, heuristics.charging_in_outages(self.scenario, frame, answer))
+        return heuristics.charging_in_outages(self.scenario, frame, answer)

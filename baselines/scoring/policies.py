@@ -12,9 +12,9 @@ from baselines.goals import Goal
 from baselines.scoring.models import ModelActor
 from baselines.solution import Solution
 from rismec_env import Decision, InputError, RisMecEnv, Scenario, simulate
-from rismec_env.decision import ALLOCATION_FIELDS
+from rismec_env.decision import filled_in, idle_decision, join
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import require_choice
-from rismec_env.frame import Frame
 from rismec_env.jit import Array
 
 Controller = Callable[[Frame], Decision]
@@ -105,7 +105,7 @@ class Policy:
             answer = self.function(*leading, given[index], **known)
             answer = answer.decision if isinstance(answer, Solution) else answer
             if answer is None:
-                return Decision(np.zeros(scenario.num_elements), *np.zeros((5, scenario.num_devices)))
+                return idle_decision(scenario, 1)[0]
             if not isinstance(answer, Decision):
                 raise InputError(f"a policy that takes channels must return a Decision, not a {type(answer).__name__}")
             if (
@@ -119,7 +119,7 @@ class Policy:
         count = len(frame.channels)
         given = frame.channels[np.arange(count)]
         decisions = [call(slice(None))] if self.batched else [call(row) for row in range(count)]
-        return stacked(scenario, decisions, count if self.batched else 1)
+        return join([filled_in(scenario, decision, count if self.batched else 1) for decision in decisions])
 
 
 def _begin(function: Any, frame: Frame) -> None:
@@ -138,15 +138,3 @@ def as_policy(item: Any, env: str) -> Policy:
     if hasattr(item, "as_policy"):
         return cast(Policy, item.as_policy())
     return Policy(item, getattr(item, "rismec_env_id", env))
-
-
-def stacked(scenario: Scenario, decisions: list[Decision], rows: int | None = None) -> Decision:
-    """Join decisions of `rows` draws each (by default, as many as their phases have), with every field filled in."""
-    usual = {"execution_time": scenario.frame_duration, "beacon_power": scenario.max_beacon_power}
-    tails = {"phases": (scenario.num_elements,), "beacon_power": ()}
-    fields = {}
-    for name in ("phases", *ALLOCATION_FIELDS, *usual):
-        values = (usual[name] if getattr(d, name) is None else getattr(d, name) for d in decisions)
-        shapes = ((rows or len(d.phases), *tails.get(name, (scenario.num_devices,))) for d in decisions)
-        fields[name] = np.concatenate([np.broadcast_to(*pair) for pair in zip(values, shapes, strict=True)])
-    return Decision(**fields)

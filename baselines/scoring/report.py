@@ -14,16 +14,16 @@ from tabulate import tabulate
 
 from baselines.goals import Goal
 from baselines.scoring.intervals import mean_interval, rate_interval, ratio_interval
-from baselines.scoring.policies import stacked
 from baselines.scoring.rollout import Results
 from rismec_env import InputError, Scenario
+from rismec_env.decision import join
 from rismec_env.errors import require_choice
 from rismec_env.files.atomic import require_writable, write_text
 from rismec_env.files.decision_file import save_decisions
 from rismec_env.files.keeping import set_aside
-from rismec_env.files.scenario_file import scenario_fields
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.jit import Array
+from rismec_env.scenario import scenario_fields
 
 FORMAT_VERSION = 1
 COLUMNS = ("draw", "method", "feasible", "energy_efficiency", "bits", "energy", "seconds")
@@ -148,7 +148,7 @@ class Report:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
         if not self.results[self.reference].decisions:
             raise InputError("the decisions were not kept: score with keep_decisions=True")
-        decisions = {name: stacked(self.scenario, results.decisions) for name, results in self.results.items()}
+        decisions = {name: join(results.decisions) for name, results in self.results.items()}
         status = np.array([results.feasible.ravel() for results in self.results.values()])
         save_decisions(
             path,

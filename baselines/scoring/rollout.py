@@ -10,19 +10,18 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.scoring.cache import Answers
 from baselines.scoring.methods import Task
-from baselines.scoring.policies import Controller, stacked
+from baselines.scoring.policies import Controller
 from baselines.scoring.standard import shipped_answers
 from baselines.scoring.workers import Workers, joined
 from rismec_env import Channels, Decision, Scenario
-from rismec_env.channels import concatenate, links, without_surface
-from rismec_env.decision import from_plan
-from rismec_env.episodes import Episodes
-from rismec_env.frame import Frame
+from rismec_env.decision import filled_in, join
+from rismec_env.envs.episodes import Episodes
+from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.sources import ChannelSource, stream
+from rismec_env.propagation.channels import concatenate, links, without_surface
+from rismec_env.propagation.sources import ChannelSource, stream
 
-# A step gives the decisions for a frame, the seconds that each took, and the rows on which a solver failed.
-Step = Callable[[Episodes], tuple[Decision, Array, dict[int, str]]]
+Step = Callable[[Episodes], Answers]
 Advance = Callable[[int], object]
 _REPLAY_BYTES = 2**27
 
@@ -80,13 +79,13 @@ class Chunk:
             columns.append([outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds])
             errors |= failed
             if keep:
-                decisions.append(decision)
+                decisions.append(filled_in(self.source.scenario, decision, count))
         table = np.array(columns, dtype=float).transpose(1, 2, 0)
         table[:, list(errors)] = np.nan  # a failure spoils its whole episode
         results = Results(*table)
         results.errors = list(dict.fromkeys(errors.values()))
         if keep:
-            results.decisions = [stacked(self.source.scenario, decisions, count)[_by_episode(count, len(columns))]]
+            results.decisions = [join(decisions)[_by_episode(count, len(columns))]]
         return results
 
     def play_policy(
@@ -94,12 +93,12 @@ class Chunk:
     ) -> Results:
         """A policy that is not `batched` may keep a state, so it plays each episode through before the next."""
 
-        def step(episodes: Episodes) -> tuple[Decision, Array, dict[int, str]]:
+        def step(episodes: Episodes) -> Answers:
             start, count = time.perf_counter(), len(episodes.frame.channels)
             decision = controller(episodes.frame)
             seconds = np.full(count, (time.perf_counter() - start) / count)
             advance(count)
-            return decision, seconds, {}
+            return Answers(decision, seconds, {})
 
         if batched or not self.battery:
             return self.play(step, keep=keep)
@@ -115,7 +114,7 @@ class Chunk:
         if task.name == "hindsight":
             return self._play_hindsight(task, workers, advance, keep)
         return self.play(
-            lambda episodes: _unpack(_solve(task, _seen_by(task, episodes), workers, advance)),
+            lambda episodes: _solve(task, _seen_by(task, episodes), workers, advance),
             task.baseline.surface,
             keep,
         )
@@ -123,9 +122,9 @@ class Chunk:
     def _play_hindsight(self, task: Task, workers: Workers, advance: Advance, keep: bool) -> Results:
         myopic, frames = Task(reference_name(task.scenario), task.scenario, task.goal), []
 
-        def record(episodes: Episodes) -> tuple[Decision, Array, dict[int, str]]:
+        def record(episodes: Episodes) -> Answers:
             frames.append(_seen_by(myopic, episodes))
-            return _unpack(workers.solve(myopic, frames[-1]))
+            return workers.solve(myopic, frames[-1])
 
         self.play(record)
         count, length = len(self.channels), len(frames)
@@ -133,7 +132,7 @@ class Chunk:
         whole = Frame(concatenate([frame.channels for frame in frames]), stored, demand)
         answers = workers.solve(task, whole.rows(_by_episode(count, length)), advance, size=length)
         return self.play(
-            lambda episodes: _unpack(_rows(answers, np.arange(count) * length + episodes.frame.number)),
+            lambda episodes: answers.rows(np.arange(count) * length + episodes.frame.number),
             keep=keep,
         )
 
@@ -153,11 +152,6 @@ def _seen_by(task: Task, episodes: Episodes) -> Frame:
     return episodes.frame._replace(channels=channels if task.baseline.surface else without_surface(channels))
 
 
-def _rows(answers: Answers, rows: Array) -> Answers:
-    errors = {at: answers.errors[row] for at, row in enumerate(rows.tolist()) if row in answers.errors}
-    return Answers(answers.phases[rows], answers.plan[:, rows], answers.seconds[rows], errors)
-
-
 def _solve(task: Task, frame: Frame, workers: Workers, advance: Advance) -> Answers:
     shipped = shipped_answers(task, frame)
     if shipped is None:
@@ -166,8 +160,4 @@ def _solve(task: Task, frame: Frame, workers: Workers, advance: Advance) -> Answ
     advance(len(rows))
     rest = np.setdiff1d(np.arange(len(frame.channels)), rows)
     parts = [answers, workers.solve(task, frame.rows(rest), advance)] if len(rest) else [answers]
-    return _rows(joined(parts), np.argsort(np.concatenate([rows, rest])))
-
-
-def _unpack(answers: Answers) -> tuple[Decision, Array, dict[int, str]]:
-    return from_plan(answers.phases, answers.plan), answers.seconds, answers.errors
+    return joined(parts).rows(np.argsort(np.concatenate([rows, rest])))

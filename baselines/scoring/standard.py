@@ -12,16 +12,17 @@ from baselines.scoring.cache import Answers
 from baselines.scoring.draws import STANDARD_DRAWS
 from baselines.scoring.methods import Task
 from baselines.scoring.workers import Workers
-from rismec_env import Channels, Scenario, draw_channels
-from rismec_env.channels import LINK_AXES
+from rismec_env import Channels, Decision, Scenario, draw_channels
+from rismec_env.decision import ALLOCATION_FIELDS
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import require_version
-from rismec_env.frame import Frame
 from rismec_env.jit import Array
+from rismec_env.propagation.sources import fingerprints, stream
 from rismec_env.scenario import differences
-from rismec_env.sources import fingerprints, stream
+from rismec_env.shapes import LINK_AXES
 
 PATH = Path(__file__).parents[1] / "data" / "standard.npz"
 FORMAT_VERSION = 1
@@ -33,7 +34,7 @@ def _stored() -> tuple[Channels, Answers, dict[int, int]]:
     require_version(PATH, arrays["format_version"].item(), FORMAT_VERSION)
     channels = Channels(**{name: arrays[name] for name in LINK_AXES})
     rows = {key: row for row, key in enumerate(fingerprints(channels).tolist())}
-    return channels, Answers(arrays["phases"], arrays["plan"], arrays["seconds"], {}), rows
+    return channels, Answers(Decision(arrays["phases"], *arrays["plan"]), arrays["seconds"], {}), rows
 
 
 def standard_channels() -> Channels:
@@ -52,7 +53,7 @@ def shipped_answers(task: Task, frame: Frame) -> tuple[Array, Answers] | None:
     _, answers, known = _stored()
     places = np.array([known.get(key, -1) for key in fingerprints(frame.channels).tolist()])
     rows = np.flatnonzero(places >= 0)
-    return rows, Answers(answers.phases[places[rows]], answers.plan[:, places[rows]], answers.seconds[places[rows]], {})
+    return rows, answers.rows(places[rows])
 
 
 def regenerate(path: str | os.PathLike[str], workers: Workers, count: int = STANDARD_DRAWS) -> None:
@@ -63,6 +64,7 @@ def regenerate(path: str | os.PathLike[str], workers: Workers, count: int = STAN
         answers = workers.solve(Task("algorithm2", scenario, Goal()), Frame(channels), bar.update)
     for row, error in answers.errors.items():
         raise SolverError(f"draw {row}: {error}")
-    decisions = {"phases": answers.phases, "plan": answers.plan, "seconds": answers.seconds}
+    plan = np.array([getattr(answers.decision, name) for name in ALLOCATION_FIELDS])
+    decisions = {"phases": answers.decision.phases, "plan": plan, "seconds": answers.seconds}
     with keeping_old(path) as draft:
         write_npz(draft, {"format_version": FORMAT_VERSION} | vars(channels) | decisions)

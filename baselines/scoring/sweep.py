@@ -5,10 +5,10 @@ from typing import Any
 
 from baselines.scoring.draws import NONE_SEEN, Draws, select_draws
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.files.scenario_file import field_name, with_fields
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
-from rismec_env.sources import ChannelsLike, ChannelSource
+from rismec_env.propagation.sources import ChannelsLike, ChannelSource
+from rismec_env.scenario import field_name, with_fields
 
 # These fields shape the channels, so they do nothing to channels that come from a file.
 MAX_VALUES = 1000

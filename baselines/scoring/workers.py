@@ -10,15 +10,15 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from baselines.goals import Goal
-from baselines.heuristics import focus
-from baselines.oracle import best_known
 from baselines.scoring.cache import SOLVER_VERSION, Answers, Cache, key_of
 from baselines.scoring.methods import Task
+from baselines.solvers.heuristics import focus
+from baselines.solvers.oracle import best_known
 from baselines.threads import resolve_jobs, using_jobs
 from rismec_env import InputError, Scenario, draw_channels
-from rismec_env.decision import plan_of
+from rismec_env.decision import idle_decision, join
+from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.frame import Frame
 
 DRAWS_PER_TASK = 100
 
@@ -41,12 +41,10 @@ def answer(task: Task, frame: Frame) -> Answers:
     except (SolverError, np.linalg.LinAlgError) as error:
         if count > 1 and not task.slow:
             return joined([answer(task, frame.rows(slice(row, row + 1))) for row in range(count)])
-        phases, plan = (
-            np.zeros((count, task.scenario.num_elements)),
-            np.zeros((5, count, task.scenario.num_devices)),
+        return Answers(
+            idle_decision(task.scenario, count), np.full(count, np.nan), dict.fromkeys(range(count), str(error))
         )
-        return Answers(phases, plan, np.full(count, np.nan), dict.fromkeys(range(count), str(error)))
-    return Answers(decision.phases, plan_of(decision), np.full(count, (time.perf_counter() - start) / count), {})
+    return Answers(decision, np.full(count, (time.perf_counter() - start) / count), {})
 
 
 def joined(parts: Sequence[Answers]) -> Answers:
@@ -54,8 +52,7 @@ def joined(parts: Sequence[Answers]) -> Answers:
     errors = {
         start + row: text for start, part in zip(starts, parts, strict=False) for row, text in part.errors.items()
     }
-    phases, plans, seconds, _ = zip(*parts, strict=True)
-    return Answers(np.concatenate(phases), np.concatenate(plans, axis=1), np.concatenate(seconds), errors)
+    return Answers(join([part.decision for part in parts]), np.concatenate([part.seconds for part in parts]), errors)
 
 
 def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:

@@ -6,11 +6,12 @@ import numpy as np
 
 from rismec_cli import options
 from rismec_env import Channels, InputError
-from rismec_env.channels import as_batch, bytes_per_draw
 from rismec_env.files.channel_file import checked_suffix
 from rismec_env.files.keeping import require_file_output
 from rismec_env.limits import require_count, require_fits
-from rismec_env.sources import ChannelSource, split_rows, stream
+from rismec_env.propagation.channels import as_batch
+from rismec_env.propagation.sources import ChannelSource, split_rows, stream
+from rismec_env.shapes import bytes_per_draw
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def run(arguments: Namespace) -> None:
         channels = source if arguments.split == "all" else as_batch(source)[split_rows(source, arguments.split)]
     else:
         count = require_count("draws", 200 if arguments.draws is None else arguments.draws)
-        require_fits(f"{count:,} draws", count * bytes_per_draw(scenario.num_devices, scenario.num_elements))
+        require_fits(f"{count:,} draws", count * bytes_per_draw(scenario.sizes))
         channels = ChannelSource(scenario, source).draw(stream("file", arguments.seed), count)
     print(f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements")
     for name, link in vars(channels).items():

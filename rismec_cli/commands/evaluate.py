@@ -43,11 +43,11 @@ def _usual_agents(arguments: Namespace) -> list[str]:
 
 
 def run(arguments: Namespace) -> int:
-    from baselines.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
     from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
     from baselines.scoring.provenance import seen_by
     from baselines.scoring.report import RESULT_FILES
     from baselines.scoring.workers import Workers
+    from baselines.solvers.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
 
     if arguments.no_agents and arguments.agents:
         raise InputError("--no-agents was given together with agents")

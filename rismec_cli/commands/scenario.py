@@ -9,7 +9,7 @@ from rismec_cli import options
 from rismec_cli.terminal import print_file
 from rismec_env.budget import link_budget
 from rismec_env.files.keeping import require_file_output
-from rismec_env.files.scenario_file import commented
+from rismec_env.scenario import commented
 
 
 def add_arguments(parser: ArgumentParser) -> None:

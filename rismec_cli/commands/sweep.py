@@ -7,8 +7,9 @@ from pathlib import Path
 from rismec_cli import contestants, options
 from rismec_env.errors import note
 from rismec_env.files.keeping import set_aside
-from rismec_env.files.scenario_file import field_name, parse_value
+from rismec_env.files.scenario_file import parse_value
 from rismec_env.files.text import write_csv
+from rismec_env.scenario import field_name
 
 FORMAT_VERSION = 1
 FILES = ("sweep.csv", "sweep.png", "scenario.toml")

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from baselines.paper.experiments import CSV_COLUMNS, ORACLE, Curve, Experiments
 from rismec_cli.plots.style import band, legend_below, new_figure, save, series_style
 from rismec_env import Scenario
+from rismec_env.envs.rendering import draw_layout
 from rismec_env.files.text import write_csv
-from rismec_env.rendering import draw_layout
 from rismec_env.scenario import in_space
 
 FORMAT_VERSION = 1

@@ -11,8 +11,8 @@ from matplotlib.ticker import EngFormatter
 from baselines import Report
 from baselines.scoring.report import QUANTITIES
 from rismec_cli.plots.style import band, legend_below, literal, new_figure, save, series_style
-from rismec_env.files.scenario_file import FIELDS
 from rismec_env.jit import Array
+from rismec_env.scenario import FIELDS
 
 
 def _estimates(rows: Sequence[dict[str, Any]], key: str) -> Array:

@@ -6,17 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rismec_env.channels import LINK_AXES, Channels
 from rismec_env.errors import InputError, require_choice, warn
 from rismec_env.jit import Array
-from rismec_env.scenario import Scenario
+from rismec_env.shapes import LINK_AXES, Sizes
 
 _WORDS = {"D": "draw", "K": "device", "N": "element"}
-Sizes = dict[str, int]
-
-
-def axes_text(channels: Channels) -> str:
-    return "draw,device,element" if channels.batch_shape else "device,element"
 
 
 def _order(text: str, kinds: str) -> str:
@@ -58,18 +52,18 @@ def _readings(shape: tuple[int, ...], kinds: str, sizes: Sizes, order: str | Non
     return fitting if order is None else fitting & {"".join(axis for axis in order if axis in axes)}
 
 
-def _possible_sizes(links: dict[str, Array], scenario: Scenario | None) -> Iterator[Sizes]:
+def _possible_sizes(links: dict[str, Array], scenario: Sizes | None) -> Iterator[Sizes]:
     def candidates(name: str) -> set[int]:
         return {1, *links[name].shape}
 
-    devices = candidates("g_pu") - {0} if scenario is None else {scenario.num_devices}
-    elements = candidates("g_pi") if scenario is None else {scenario.num_elements}
+    devices = candidates("g_pu") - {0} if scenario is None else {scenario["K"]}
+    elements = candidates("g_pi") if scenario is None else {scenario["N"]}
     for sizes in itertools.product(sorted(candidates("g_pu") - {0}), sorted(devices), sorted(elements)):
         yield dict(zip("DKN", sizes, strict=True))
 
 
 def arrange(
-    links: dict[str, Array], scenario: Scenario | None, axes: str | None, exact_shapes: bool, trusted: bool
+    links: dict[str, Array], scenario: Sizes | None, axes: str | None, exact_shapes: bool, trusted: bool
 ) -> dict[str, Array]:
     """The links with `Channels`' own axes. With `exact_shapes`, one draw along a draw axis keeps that axis.
 
@@ -144,7 +138,7 @@ def _is_native(links: dict[str, Array], sizes: Sizes) -> bool:
 
 def _misfit(
     links: dict[str, Array],
-    scenario: Scenario | None,
+    scenario: Sizes | None,
     options: list[tuple[Sizes, dict[str, set[str]]]],
     axes: str | None,
 ) -> str:

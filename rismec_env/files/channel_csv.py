@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from rismec_env.channels import LINK_AXES, Channels, as_batch, bytes_per_draw
 from rismec_env.errors import InputError, warn
 from rismec_env.files.text import encoding_of, require_version, write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
+from rismec_env.shapes import LINK_AXES, bytes_per_draw
 from rismec_env.units import plain_minus
 
 _COLUMNS = {
@@ -44,11 +44,11 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def write_channel_csv(channels: Channels, path: str | os.PathLike[str], version: int) -> None:
+def write_channel_csv(links: dict[str, Array], batched: bool, path: str | os.PathLike[str], version: int) -> None:
     def rows() -> Iterator[tuple[Any, ...]]:
-        for number, draw in enumerate(as_batch(channels)):
+        for number in range(len(links["g_pu"])):
             for name, kinds in LINK_AXES.items():
-                for index, gain in np.ndenumerate(getattr(draw, name)):
+                for index, gain in np.ndenumerate(links[name][number]):
                     place = dict(zip(kinds, index, strict=True))
                     yield (
                         number,
@@ -60,7 +60,7 @@ def write_channel_csv(channels: Channels, path: str | os.PathLike[str], version:
                         version,
                     )
 
-    skipped = 0 if channels.batch_shape else 1  # one draw has no draw column
+    skipped = 0 if batched else 1  # one draw has no draw column
     header = ("draw", "link", "device", "element", "real", "imag", "format_version")
     write_csv(path, header[skipped:], (row[skipped:] for row in rows()))
 
@@ -216,7 +216,7 @@ def _assemble(places: Array, gains: Array) -> dict[str, Array]:
             gap = np.setdiff1d(np.arange(len(found) + 1) + min(found[0], 1), found)[0]
             raise InputError(f"{name} {gap} has no rows: number the {name}s from 0 or 1, with no gaps")
     sizes = dict(zip("DKN", map(len, labels), strict=True))
-    require_fits("the table", sizes["D"] * bytes_per_draw(sizes["K"], sizes["N"]))
+    require_fits("the table", sizes["D"] * bytes_per_draw(sizes))
     links = {}
     for number, (name, kinds) in enumerate(LINK_AXES.items()):
         rows, axes = np.flatnonzero(places[:, 0] == number), ["DKN".index(axis) for axis in "D" + kinds]

@@ -2,22 +2,21 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from rismec_env.channels import LINK_AXES, Channels, as_batch, require_fit
 from rismec_env.errors import InputError, warn
-from rismec_env.fading import check_path_loss
 from rismec_env.files import arrays as array_files
-from rismec_env.files.axes import arrange, axes_text
+from rismec_env.files.axes import arrange
 from rismec_env.files.channel_csv import OTHER_HALF, SCALE_FACTOR, read_channel_csv, write_channel_csv
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.matlab import mat_contents
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, MAX_DRAWS, MAX_ELEMENTS, require_count
-from rismec_env.scenario import Scenario
+from rismec_env.shapes import LINK_AXES, Sizes
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")
@@ -40,25 +39,23 @@ def checked_suffix(path: str | os.PathLike[str], allowed: tuple[str, ...] = SUFF
     return suffix
 
 
-def load_channels(source: str | os.PathLike[str], scenario: Scenario | None, axes: str | None) -> Channels:
+@contextmanager
+def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(Path(path)) in str(error) else f"{Path(path)}: {error}") from None
+
+
+def read_links(source: str | os.PathLike[str], sizes: Sizes | None, axes: str | None) -> dict[str, Array]:
+    """The six links, with the axes of `Channels`. `sizes` are a scenario's, if there is one."""
     path, suffix = Path(source), checked_suffix(source)
     if not path.is_file():
         raise InputError(f"no channel file {source}")
-    try:
-        links = read_channel_csv(path, FORMAT_VERSION) if suffix == ".csv" else _read_arrays(path, scenario, axes)
-        channels = Channels(**links)
-        require_count("the number of devices", channels.num_devices, most=MAX_DEVICES)
-        require_count("the number of elements", channels.num_elements, least=0, most=MAX_ELEMENTS)
-        require_count("the number of draws", len(as_batch(channels)), most=MAX_DRAWS)
-        if scenario is not None:
-            require_fit(scenario, channels)
-            check_path_loss(scenario, channels)
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-    return channels
+    return read_channel_csv(path, FORMAT_VERSION) if suffix == ".csv" else _read_arrays(path, sizes, axes)
 
 
-def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dict[str, Array]:
+def _read_arrays(path: Path, sizes: Sizes | None, axes: str | None) -> dict[str, Array]:
     matlab = path.suffix.lower() == ".mat"
     contents = (mat_contents if matlab else array_files.npz_contents)(path, lambda name: bool(_known_name(name)))
     found: dict[str, Array] = {}
@@ -78,7 +75,7 @@ def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dic
         else:
             warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
     surface = [name for name, kinds in LINK_AXES.items() if "N" in kinds]
-    if scenario is not None and scenario.num_elements == 0:
+    if sizes is not None and sizes["N"] == 0:
         found = {name: np.zeros(0) for name in surface} | found
     for name in LINK_AXES:
         if name not in found:
@@ -92,7 +89,7 @@ def _read_arrays(path: Path, scenario: Scenario | None, axes: str | None) -> dic
             where = f"({', '.join(map(str, place + 1))})" if matlab else str(place.tolist())
             raise InputError(f"{name}{where} is {found[name][tuple(place)]}, not a finite gain")
     _check_unread(path, [name for name in contents.listing if name not in contents.arrays], found)
-    return arrange(found, scenario, axes, exact_shapes=not matlab, trusted=ours)
+    return arrange(found, sizes, axes, exact_shapes=not matlab, trusted=ours)
 
 
 def _check_unread(path: Path, unread: list[str], links: dict[str, Array]) -> None:
@@ -108,13 +105,13 @@ def _check_unread(path: Path, unread: list[str], links: dict[str, Array]) -> Non
         warn(f"{path}: {', '.join(doubtful[:8])} is not read: the six links must be the whole complex gains")
 
 
-def save_channels(channels: Channels, path: str | os.PathLike[str], mat_version: str) -> None:
+def write_links(links: dict[str, Array], batched: bool, path: str | os.PathLike[str], mat_version: str) -> None:
+    """The links have one draw axis, which the file keeps if they are `batched`."""
     suffix = checked_suffix(path)
-    if len(channels.batch_shape) > 1:
-        raise InputError(f"a channel file has one draw axis, but these channels have the axes {channels.batch_shape}")
-    content = {"format_version": np.array(FORMAT_VERSION), "axes": axes_text(channels)} | vars(channels)
+    header = {"format_version": np.array(FORMAT_VERSION), "axes": "draw," * batched + "device,element"}
     with keeping_old(path) as draft:
         if suffix == ".csv":
-            write_channel_csv(channels, draft, FORMAT_VERSION)
+            write_channel_csv(links, batched, draft, FORMAT_VERSION)
         else:
-            array_files.write_arrays(draft, content, suffix, mat_version)
+            arrays = links if batched else {name: link[0] for name, link in links.items()}
+            array_files.write_arrays(draft, header | arrays, suffix, mat_version)

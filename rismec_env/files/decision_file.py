@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rismec_env.decision import Decision
 from rismec_env.files.arrays import write_arrays
 from rismec_env.files.channel_file import checked_suffix
 from rismec_env.files.keeping import keeping_old
@@ -16,16 +15,16 @@ from rismec_env.jit import Array
 FORMAT_VERSION = 1
 
 
-def save_decisions(
-    path: str | os.PathLike[str], decisions: Mapping[str, Decision], draws: Array, status: Array
-) -> None:
+def save_decisions(path: str | os.PathLike[str], decisions: Mapping[str, Any], draws: Array, status: Array) -> None:
     """Write each method's decisions, whose fields are all filled in and have one draw axis.
 
     `status` is (methods, draws): 1 feasible, 0 an outage, NaN a solver's failure. In `.mat` and `.npz` files
     each field has the axes (method, draw, device or element).
     """
     suffix = checked_suffix(path)
-    fields = {name: np.array([vars(d)[name] for d in decisions.values()]) for name in Decision.__annotations__}
+    fields = {
+        name: np.array([vars(d)[name] for d in decisions.values()]) for name in vars(next(iter(decisions.values())))
+    }
     fields["feasible"] = status
     with keeping_old(path) as draft:
         if suffix == ".csv":

@@ -1,68 +1,32 @@
 """Scenario files in TOML, YAML and JSON, and `field=value` settings."""
 
-import dataclasses
 import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from rismec_env.errors import InputError, require_choice
+from rismec_env.errors import InputError
+from rismec_env.fields import unique
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.text import read_text, require_version
+from rismec_env.files.text import read_text
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
-from rismec_env.scenario import Scenario, default_initial_energy
 from rismec_env.units import plain_minus
 
 FORMAT_VERSION = 1
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "scenarios").glob("*.toml"))}
-FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 _SUFFIXES = (".toml", ".yaml", ".yml", ".json")
 _WORD_PROCESSOR = str.maketrans({"“": '"', "”": '"', "\u00a0": " ", "\u202f": " ", "\u200b": None})
-# Names that users reach for, whose nearest spelling among the fields means something else.
-_DERIVED = {
-    **dict.fromkeys(
-        ("num_devices", "n_devices", "devices", "num_users", "users", "k"),
-        "the number of devices is the length of device_positions, so list a position for each device",
-    ),
-    **dict.fromkeys(
-        ("noise_power", "noise", "sigma2"), "set noise_density, which is the noise power over the bandwidth"
-    ),
-    **dict.fromkeys(("n", "elements", "ris_elements"), "the size of the RIS is num_elements"),
-    **dict.fromkeys(("beacon_power", "p_max", "pmax"), "the beacon's power is max_beacon_power"),
-    "transmit_power": "a device's power is part of the decision, and the beacon's is max_beacon_power",
-}
 
 
-def field_name(key: object) -> str:
-    """The field that `key` spells, in any letter case."""
-    name = re.sub(r"[\s-]+", "_", str(key).strip().lower())
-    if name in _DERIVED:
-        raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
-    require_choice("scenario field", name, [*FIELDS, "format_version"])
-    return name
-
-
-def scenario_from(fields: Mapping[str, Any]) -> Scenario:
-    named = _unique((field_name(key), value) for key, value in fields.items())
-    version = named.pop("format_version", FORMAT_VERSION)
-    require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
-    if str(named.get("phase_bits")).strip().lower() in ("none", "null", "~", ""):
-        named["phase_bits"] = None
-    return Scenario(**named)
-
-
-def scenario_fields(scenario: Scenario) -> dict[str, Any]:
-    """Every field as plain data, which `scenario_from` reads back."""
-    return {"format_version": FORMAT_VERSION} | json.loads(json.dumps(dataclasses.asdict(scenario)))
-
-
-def load_scenario(source: str | os.PathLike[str]) -> Scenario:
+@contextmanager
+def reading_fields(source: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """The names and values in a file, or in a shipped scenario. A fault found within the block names the file."""
     path = Path(source)
     if not path.is_file():
         if str(source) not in SHIPPED:
@@ -74,32 +38,16 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         fields = _parse(plain_minus(text).translate(_WORD_PROCESSOR), _suffix(path))
         if not isinstance(fields, dict) or not text.strip():
             raise InputError("it must hold field names with their values")
-        return scenario_from(fields)
+        yield fields
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path}: {' '.join(str(error).split())}") from None
 
 
-def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+def write_scenario(path: str | os.PathLike[str], fields: dict[str, Any], commented: Callable[[str], str]) -> None:
     suffix = _suffix(Path(path))
-    if suffix == ".json":
-        text = json.dumps(scenario_fields(scenario), indent=2) + "\n"
-    else:
-        text = commented(scenario, " =" if suffix == ".toml" else ":")
+    text = json.dumps(fields, indent=2) + "\n" if suffix == ".json" else commented(" =" if suffix == ".toml" else ":")
     with keeping_old(path) as draft:
         draft.write_bytes(text.encode())
-
-
-def commented(scenario: Scenario, assign: str = " =") -> str:
-    """The scenario as TOML (or, with ":", as YAML), with each field's meaning and unit."""
-    lines = []
-    for name, value in scenario_fields(scenario).items():
-        if name in FIELDS:
-            rule = FIELDS[name].metadata
-            unit = "" if rule["unit"] in ("", "ratio") else f" [{rule['unit']}]"
-            each = "; one value, or one for each device" if rule["kind"] == "device" else ""
-            lines += ["", f"# {rule['doc']}{unit}{each}"]
-        lines.append(f"{name}{assign} {json.dumps('none' if value is None else value)}")
-    return "\n".join(lines) + "\n"
 
 
 def parse_value(text: str) -> Any:
@@ -112,21 +60,13 @@ def parse_value(text: str) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def with_fields(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """`scenario` with some fields changed. A default `initial_energy` follows a new number of devices."""
-    fields = scenario_fields(scenario)
-    if scenario.initial_energy == default_initial_energy(scenario.num_devices):
-        del fields["initial_energy"]
-    return scenario_from(fields | {field_name(key): value for key, value in changes.items()})
-
-
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     changes = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not equals or not value.strip():
             raise InputError(f"a setting is written field=value, not {setting!r}")
-        changes[field_name(key)] = parse_value(value)
+        changes[key] = parse_value(value)
     return changes
 
 
@@ -136,20 +76,11 @@ def _suffix(path: Path) -> str:
     return path.suffix.lower()
 
 
-def _unique(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
-    found: dict[Any, Any] = {}
-    for key, value in pairs:
-        if key in found:
-            raise InputError(f"{key} is given twice")
-        found[key] = value
-    return found
-
-
 class _TextLoader(yaml.BaseLoader):
     """Leaves every scalar as text, so that 1e-26 and 010 go through our own reading of numbers."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        return _unique((str(key.value), self.construct_object(value, deep)) for key, value in node.value)
+        return unique((str(key.value), self.construct_object(value, deep)) for key, value in node.value)
 
 
 @contextmanager
@@ -175,6 +106,6 @@ def _parse(text: str, suffix: str) -> Any:
             return tomllib.loads(text)
     if suffix == ".json":
         with _naming_bare_values(text):
-            return json.loads(text, object_pairs_hook=_unique)
+            return json.loads(text, object_pairs_hook=unique)
     parsed = yaml.load(text.expandtabs(2), _TextLoader)
     return {} if parsed is None else parsed

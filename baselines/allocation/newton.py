@@ -1,0 +1,133 @@
+"""The interior-point method's Newton system, solved in O(K).
+
+Eliminating a device's two times leaves a 2×2 block in (Ω, ν). The blocks are coupled by four scalars: the net
+price of backscatter time, λ, Σtb, and the trade-off u between bits and energy.
+"""
+
+from typing import Any, NamedTuple
+
+from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
+from rismec_env.jit import Array, subroutine
+
+NET_PRICE, TIME_PRICE, BEACON_TIME, TRADE_OFF, RIGHT_SIDE = range(5)  # columns of the coupling equations
+BEACON_ROW, HARVEST_ROW, TIME_ROW, TRADE_ROW = range(4)
+
+
+class Response(NamedTuple):
+    """The changes in a device's unknowns, and in its bits and its consumption."""
+
+    omega: float
+    nu: float
+    tb: float
+    to: float
+    bits: float
+    consumed: float
+
+
+@subroutine
+def _factorise(pairs: Array, line: Any) -> None:
+    """LDLᵀ of a device's block."""
+    tb, to, rho, bit = pairs[TB].x * pairs[TB].over_z, pairs[TO].x * pairs[TO].over_z, line.rho_give, line.bit_give
+    rate, net, active_rate, active_power = line.rate, line.net_power, line.active_rate, line.active_power
+    first = pairs[OMEGA].z * pairs[OMEGA].over_x + line.elasticity + tb * rate * rate + to * active_rate * active_rate
+    first += rho * line.rate_slope * line.rate_slope + bit
+    cross = tb * rate * net - to * active_rate * active_power
+    cross += rho * line.rate_slope * line.harvest_slope - bit * line.bit_cost
+    second = pairs[NU].z * pairs[NU].over_x + tb * net * net + to * active_power * active_power
+    second += rho * line.harvest_slope * line.harvest_slope + bit * line.bit_cost * line.bit_cost
+    line.tb_give, line.to_give, line.pivot, line.factor = tb, to, 1 / first, cross / first
+    line.second_pivot = 1 / max(second - cross * line.factor, 1e-15 * second)
+
+
+@subroutine
+def _respond(line: Any, bits: float, energy: float, tb: float, to: float, dw: float, de: float) -> Response:
+    """To the right-hand sides of the device's four rows, and to changes in the objective's two weights."""
+    rate, net, active_rate, active_power = line.rate, line.net_power, line.active_rate, line.active_power
+    dtb = line.tb_give * (tb + rate * dw - line.cost * de)
+    dto = line.to_give * (to + active_rate * dw - active_power * de)
+    drho, dbit = line.rho_give * line.rate_slope * dw, line.bit_give * (dw - line.bit_cost * de)
+    first = bits - rate * dtb - active_rate * dto - line.rate_slope * drho - dbit
+    second = energy - net * dtb + active_power * dto - line.harvest_slope * drho + line.bit_cost * dbit
+    dnu = (second - line.factor * first) * line.second_pivot
+    domega = first * line.pivot - line.factor * dnu
+    dtb += line.tb_give * (rate * domega + net * dnu)
+    dto += line.to_give * (active_rate * domega - active_power * dnu)
+    drho += line.rho_give * (line.rate_slope * domega + line.harvest_slope * dnu)
+    dbit += line.bit_give * (domega - line.bit_cost * dnu)
+    dbits = rate * dtb + active_rate * dto + line.rate_slope * drho + dbit
+    return Response(domega, dnu, dtb, dto, dbits, line.cost * dtb + active_power * dto + line.bit_cost * dbit)
+
+
+@subroutine
+def _add(column: Array, response: Response, line: Any, shared: Any) -> None:
+    column[BEACON_ROW] += response.tb
+    column[HARVEST_ROW] += line.harvest * response.nu
+    column[TIME_ROW] += response.tb + response.to
+    column[TRADE_ROW] += shared.closing_bits * response.bits + shared.closing_energy * response.consumed
+
+
+@subroutine
+def _eliminate(system: Array, work: Array) -> None:
+    """Gaussian elimination of the 4×5 `system`. The solution is left in the last column of `work`."""
+    for row in range(4):
+        largest = 0.0
+        for column in range(4):
+            largest = max(largest, abs(system[row, column]))
+        scale = 1 / largest
+        for column in range(5):
+            work[row, column] = system[row, column] * scale
+    for pivot in range(4):
+        best = pivot
+        for row in range(pivot + 1, 4):
+            if abs(work[row, pivot]) > abs(work[best, pivot]):
+                best = row
+        scale = 1 / work[best, pivot]
+        for column in range(5):
+            chosen = work[best, column] * scale
+            work[best, column] = work[pivot, column]
+            work[pivot, column] = chosen
+        for row in range(4):
+            factor = work[row, pivot]
+            if row != pivot:
+                for column in range(5):
+                    work[row, column] -= factor * work[pivot, column]
+
+
+@subroutine
+def assemble(space: Workspace, trade_pivot: float) -> None:
+    """The coupling matrix. `trade_pivot` is the trade-off's own term in its equation."""
+    system, shared, time = space.system[0], space.shared[0], space.pairs[-1, LAMBDA]
+    for row in range(4):
+        for column in range(4):
+            system[row, column] = 0.0
+    for k in range(len(space.linear)):
+        line = space.linear[k]
+        _factorise(space.pairs[k], line)
+        _add(system[:, NET_PRICE], _respond(line, 0.0, 0.0, -1.0, 0.0, 0.0, 0.0), line, shared)
+        _add(system[:, TIME_PRICE], _respond(line, 0.0, 0.0, 0.0, -1.0, 0.0, 0.0), line, shared)
+        _add(system[:, BEACON_TIME], _respond(line, 0.0, -line.harvest, 0.0, 0.0, 0.0, 0.0), line, shared)
+        _add(system[:, TRADE_OFF], _respond(line, 0.0, 0.0, 0.0, 0.0, shared.dw, shared.de), line, shared)
+    system[BEACON_ROW, BEACON_TIME] -= 1
+    system[HARVEST_ROW, NET_PRICE] += 1
+    system[HARVEST_ROW, TIME_PRICE] -= 1
+    system[TIME_ROW, TIME_PRICE] -= time.z * time.over_x
+    system[TRADE_ROW, TRADE_OFF] += trade_pivot
+
+
+@subroutine
+def direction(space: Workspace, imbalance: float) -> float:
+    """Write the step `dx` in the devices' unknowns and in λ, and return the step in u."""
+    pairs, shared, time = space.pairs, space.shared[0], space.pairs[-1, LAMBDA]
+    side, solved = space.system[0, :, RIGHT_SIDE], space.system[1, :, RIGHT_SIDE]
+    side[BEACON_ROW], side[HARVEST_ROW], side[TIME_ROW], side[TRADE_ROW] = 0.0, 0.0, time.rhs, imbalance
+    for k in range(len(space.linear)):
+        own, line = pairs[k], space.linear[k]
+        _add(side, _respond(line, own[OMEGA].rhs, own[NU].rhs, own[TB].rhs, own[TO].rhs, 0.0, 0.0), line, shared)
+    _eliminate(space.system[0], space.system[1])
+    time.dx, du = -solved[TIME_PRICE], -solved[TRADE_OFF]
+    for k in range(len(space.linear)):
+        own, line = pairs[k], space.linear[k]
+        spare, tb = own[NU].rhs + line.harvest * solved[BEACON_TIME], own[TB].rhs + solved[NET_PRICE]
+        step = _respond(line, own[OMEGA].rhs, spare, tb, own[TO].rhs - time.dx, shared.dw * du, shared.de * du)
+        own[OMEGA].dx, own[NU].dx, own[TB].dx, own[TO].dx = step.omega, step.nu, step.tb, step.to
+    return du

@@ -1,0 +1,114 @@
+"""The allocation problem at fixed gains, in the units of `rismec_env.devices.scaled`, and its closed forms.
+
+The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consumed + ν·harvested.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rismec_env.devices import cpu
+from rismec_env.devices.harvesters import closed_absorption, frame_harvest, harvest_slopes, harvested_power
+from rismec_env.devices.harvesters.harvester import MILLI
+from rismec_env.devices.radio import nats_slope
+from rismec_env.devices.scaled import SCALED_FIELDS, TINY
+from rismec_env.jit import Array, record_type, subroutine
+
+# Objectives. SHORTFALL is the elastic problem, which minimises ½·Σ(missing share of the demand)².
+EFFICIENCY, THROUGHPUT, LEAST_ENERGY, TCHEBYCHEFF, SHORTFALL = range(5)
+NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
+
+# A solver writes a device's point: its scaled decision, and the multipliers Ω and ν of its demand and its energy.
+POINT_FIELDS = ("tb", "to", "rho", "power", "local", "omega", "nu")
+DEVICE_PROBLEM = record_type(f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)}")
+TASK = record_type(
+    # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for elastic demands. Missing the share s
+    # of one then costs s²/(2·softness).
+    "bits_trade energy_trade softness tolerance "
+    # Answered: λ, the Lagrangian's weights of the totals, the totals, and what elastic demands cost.
+    "time_price bits_weight energy_weight bits energy penalty",
+    objective=np.int64,
+    status=np.int64,
+    active=bool,  # whether the radio may be used
+    warm=bool,  # whether the workspace has just solved a nearby problem of the same kind
+)
+
+
+class Problems(NamedTuple):
+    """A batch of problems, or without the leading axis one problem, in `named` records."""
+
+    records: Any  # (rows or 1, K), the devices in SI
+    devices: Any  # (rows, K) of DEVICE_PROBLEM
+    tasks: Any  # (rows,) of TASK
+
+
+@subroutine
+def own_harvest(record: Any, device: Any, absorbed: float) -> tuple[float, float, float]:
+    """What a device harvests of the share `absorbed`, with its two derivatives in that share."""
+    slope, bend = harvest_slopes(record, absorbed * device.incident)
+    factor = device.incident / MILLI
+    return harvested_power(record, absorbed * device.incident) / MILLI, slope * factor, bend * factor * device.incident
+
+
+@subroutine
+def best_absorption(record: Any, device: Any, w: float, nu: float) -> float:
+    """1 − ρ."""
+    absorbed = closed_absorption(record, (device.incident, device.snr, nu / (w * MILLI)))
+    if not math.isnan(absorbed):
+        return min(absorbed, 1.0)
+    # Newton's method in a bracket, on ν·F′(a)·(1/snr + 1 − a) = w, whose left side falls.
+    low, high = 0.0, 1.0
+    absorbed = low
+    for step in range(60):
+        _, slope, bend = own_harvest(record, device, absorbed)
+        room = 1 / device.snr + (1 - absorbed)
+        excess = nu * slope * room - w
+        low, high = (absorbed, high) if excess > 0 else (low, absorbed)
+        change = excess / (nu * (slope - bend * room))
+        if low == high or abs(change) <= 1e-13 * absorbed:
+            break
+        inside = low < absorbed + change < high and step < 25
+        absorbed = absorbed + change if inside else high if step == 0 else (low + high) / 2
+    return absorbed
+
+
+@subroutine
+def best_local(device: Any, w: float, e: float) -> float:
+    return min(cpu.best_speed(device.cpu_cost, e / w), device.cpu_limit)
+
+
+@subroutine
+def merit_of(task: Any) -> tuple[float, float]:
+    """A solved task's value on a logarithmic or relative scale, and that scale's slope in the Lagrangian."""
+    if task.objective == SHORTFALL:
+        shortfall = math.sqrt(2 * task.penalty + TINY)
+        return -shortfall, 1 / shortfall
+    if task.objective == TCHEBYCHEFF:
+        return -max(1 - task.bits_trade * task.bits, task.energy_trade * task.energy) - task.penalty, 1.0
+    if task.objective == LEAST_ENERGY:
+        return -math.log(task.energy + task.penalty), 1 / (task.energy + task.penalty)
+    bits = max(task.bits - task.penalty, TINY)
+    return math.log(bits / task.energy if task.objective == EFFICIENCY else bits), 1 / bits
+
+
+@subroutine
+def beacon_time_of(devices: Array) -> float:
+    total = 0.0
+    for k in range(len(devices)):
+        total += devices[k].tb
+    return total
+
+
+@subroutine
+def gain_slopes(record: Any, device: Any, task: Any, beacon_time: float) -> tuple[float, float]:
+    """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
+    snr, radio, w = device.snr * device.rho, device.uplink * device.power, task.bits_weight + device.omega
+    absorbed = device.incident * (1 - device.rho)
+    own, full = (
+        absorbed * harvest_slopes(record, absorbed)[0],
+        device.incident * harvest_slopes(record, device.incident)[0],
+    )
+    backscatter = w * device.tb * snr * nats_slope(snr)
+    harvested = frame_harvest(device.tb, own, beacon_time, full) / MILLI
+    return backscatter + device.nu * harvested, backscatter + w * device.to * radio * nats_slope(radio)

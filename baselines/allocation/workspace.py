@@ -1,0 +1,34 @@
+"""The interior-point method's iterate, and the arrays that each iteration overwrites."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rismec_env.jit import Array, record_type
+
+# A complementary pair (x, z), the slack that x really leaves, a step, and the saved iterate for a warm start.
+PAIR = record_type("x z true_z dx dz target rhs over_x over_z warm_x warm_z")
+# A device's pairs: (Ω, spare bits), (ν, spare energy), and each of its two times with its reduced cost.
+OMEGA, NU, TB, TO = range(4)
+# The last row's: (λ, spare time), and each Tchebycheff distance's weight with its slack.
+LAMBDA, BITS_SIDE, ENERGY_SIDE = range(3)
+LINEARISATION = record_type(
+    "rate net_power active_rate active_power harvest cost "  # for each unit of time
+    "rate_slope harvest_slope rho_give bit_cost bit_give "  # how ρ, and then p and f, answer to prices
+    "elasticity tb_give to_give pivot factor second_pivot"
+)
+# The objective is w0·bits − e0·energy. Moving the trade-off u changes these weights at the rates dw and de, and
+# its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`.
+SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy")
+
+
+class Workspace(NamedTuple):
+    pairs: Array  # (K + 1, 4)
+    linear: Array  # (K,)
+    shared: Array  # (1,)
+    system: Array  # (2, 4, 5): the coupling equations, and a copy to eliminate in
+
+
+def new_workspace(devices: int) -> Workspace:
+    pairs = np.zeros((devices + 1, 4), PAIR)
+    return Workspace(pairs, np.zeros(devices, LINEARISATION), np.zeros(1, SHARED), np.zeros((2, 4, 5)))

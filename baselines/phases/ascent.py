@@ -1,0 +1,177 @@
+"""Quasi-Newton ascent on θ, with the gradient from the allocation's multipliers."""
+
+import math
+from typing import Any, NamedTuple
+
+from baselines.allocation import problem as pr
+from baselines.allocation.linearisation import ELASTIC_TARGET
+from baselines.allocation.scaling import TOLERANCE
+from baselines.allocation.solve import LEAST_KEPT, backed_off
+from baselines.allocation.workspace import Workspace
+from rismec_env.devices.scaled import TINY, set_gains
+from rismec_env.jit import Array, record_type, subroutine
+from rismec_env.propagation.gains import WORK_ROWS, Cascades, cascade_gains, phase_slopes
+
+MEMORY = 6
+MAX_STEPS = 150
+MAX_TURN = 1.5
+STIFFNESS = 1000.0
+DEMAND_MET = 0.95 * (1 - 1 / ELASTIC_TARGET)
+# Rows of `Draw.work`, after those of the gains. STEPS and CHANGES each begin MEMORY rows.
+SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, STEPS = range(WORK_ROWS, WORK_ROWS + 7)
+CHANGES, ALL_ROWS = STEPS + MEMORY, STEPS + 2 * MEMORY
+# The search's own objective, that of the last solve if it was solved, and how many solves did not converge.
+PROGRESS = record_type("", objective=int, last_solved=int, stalls=int, shares=(float, MEMORY))
+
+
+class Draw(NamedTuple):
+    """One draw's search problem, and the arrays that each evaluation overwrites."""
+
+    solver: Any
+    records: Array
+    devices: Array
+    task: Any
+    space: Workspace
+    cascades: Cascades
+    backoff: Array  # taken off each link's amplitude, as a safety margin
+    links: Array
+    work: Array
+    progress: Any
+
+
+class View(NamedTuple):
+    """How the allocation is solved."""
+
+    objective: int
+    softness: float
+    tolerance: float
+
+
+@subroutine
+def exact_view(draw: Draw) -> View:
+    return View(draw.progress.objective, 0.0, TOLERANCE)
+
+
+@subroutine
+def shortfall_view() -> View:
+    return View(pr.SHORTFALL, 1.0, 1e-7)
+
+
+@subroutine
+def elastic_view(draw: Draw, tolerance: float) -> View:
+    """The optimum often lies on the edge of the feasible region. With stiff springs, ascent can slide along it."""
+    objective, worth = draw.progress.objective, 1.0
+    if objective == pr.LEAST_ENERGY:
+        worth = draw.devices[0].backscatter_cost / 10
+    elif objective != pr.TCHEBYCHEFF:
+        worth = 0.1
+        for k in range(len(draw.devices)):
+            worth += draw.devices[k].demand
+    return View(objective, 1 / (STIFFNESS * worth), tolerance)
+
+
+@subroutine
+def evaluate(draw: Draw, view: View, phases: Array, slope: Array) -> float:
+    """The merit of the best allocation at `phases`, or −inf. Fills in its slope and a guess at its curvature."""
+    records, devices, task, links, count = draw.records, draw.devices, draw.task, draw.links, len(draw.devices)
+    cascade_gains(records[0], draw.cascades, phases, draw.work, links)
+    for k in range(count):
+        g, h = backed_off(links[k].gain, draw.backoff[k]), backed_off(links[count + k].gain, draw.backoff[count + k])
+        set_gains(records[k], g, h, devices[k])
+    task.objective, task.softness, task.tolerance = view
+    task.warm = draw.progress.last_solved == view.objective
+    draw.solver(records, devices, task, draw.space)
+    draw.progress.last_solved = view.objective if task.status == pr.SOLVED else -1
+    if task.status != pr.SOLVED:
+        # An elastic solve only guides the climb: no verdict rests on it.
+        draw.progress.stalls += task.status == pr.NOT_CONVERGED and (
+            view.softness == 0 or view.objective == pr.SHORTFALL
+        )
+        return -math.inf
+
+    (merit, scale), beacon_time = pr.merit_of(task), pr.beacon_time_of(devices)
+    for k in range(count):
+        links[k].worth, links[count + k].worth = pr.gain_slopes(records[k], devices[k], task, beacon_time)
+    for m in range(len(links)):
+        kept = math.sqrt(backed_off(links[m].gain, draw.backoff[m]) / links[m].gain)
+        links[m].worth *= scale / kept if kept > 1.0005 * LEAST_KEPT else scale
+    phase_slopes(records[0], draw.cascades, phases, draw.work, links, slope, draw.work[CURVATURE])
+    return merit
+
+
+@subroutine
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for n in range(len(first)):
+        total += first[n] * second[n]
+    return total
+
+
+@subroutine
+def _direction(work: Array, shares: Array, stored: int) -> None:
+    """L-BFGS's two loops, around the diagonal guess at the curvature."""
+    slope, curvature, direction, steps, changes = (
+        work[SLOPE],
+        work[CURVATURE],
+        work[DIRECTION],
+        work[STEPS:],
+        work[CHANGES:],
+    )
+    elements = len(slope)
+    floor = TINY
+    for n in range(elements):
+        direction[n] = slope[n]
+        floor += 0.1 * curvature[n] / elements
+    oldest = max(stored - MEMORY, 0)
+    for age in range(stored - 1, oldest - 1, -1):
+        at = age % MEMORY
+        shares[at] = _dot(steps[at], direction) / _dot(steps[at], changes[at])
+        for n in range(elements):
+            direction[n] -= shares[at] * changes[at, n]
+    for n in range(elements):
+        direction[n] /= curvature[n] + floor
+    for age in range(oldest, stored):
+        at = age % MEMORY
+        share = shares[at] - _dot(changes[at], direction) / _dot(steps[at], changes[at])
+        for n in range(elements):
+            direction[n] += share * steps[at, n]
+
+
+@subroutine
+def ascend(draw: Draw, view: View, phases: Array, precision: float, rival: float) -> float:
+    """Climb from `phases`, in place, until a step promises less than `precision`. Returns the merit.
+
+    It gives up once the merit `rival` is far out of reach.
+    """
+    elements, work, steps, changes = len(phases), draw.work, draw.work[STEPS:], draw.work[CHANGES:]
+    slope, new_slope, direction, trial = work[SLOPE], work[NEW_SLOPE], work[DIRECTION], work[TRIAL]
+    merit, stored = evaluate(draw, view, phases, slope), 0
+    for _ in range(MAX_STEPS):
+        if merit == -math.inf or (view.objective == pr.SHORTFALL and merit > -DEMAND_MET):
+            break
+        _direction(work, draw.progress.shares, stored)
+        promise, largest = _dot(slope, direction), 0.0
+        if not promise > precision or merit + 8 * promise + 0.04 < rival:
+            break
+        for n in range(elements):
+            largest = max(largest, abs(direction[n]))
+        # A capped step is shortened as a whole: clipping single elements could turn it downhill.
+        length, reached = min(1.0, MAX_TURN / largest) if stored else 1.0, -math.inf
+        for _ in range(10):
+            for n in range(elements):
+                trial[n] = phases[n] + length * direction[n]
+            reached = evaluate(draw, view, trial, new_slope)
+            if reached > merit + 1e-4 * length * promise:
+                break
+            length *= 0.35
+        if not reached > merit:
+            break
+        bend = length * (promise - _dot(new_slope, direction))
+        for n in range(elements):
+            if bend > 1e-3 * length * promise:
+                steps[stored % MEMORY, n] = trial[n] - phases[n]
+                changes[stored % MEMORY, n] = slope[n] - new_slope[n]
+            phases[n], slope[n] = trial[n], new_slope[n]
+        stored += bend > 1e-3 * length * promise
+        merit = reached
+    return merit

@@ -1,0 +1,186 @@
+"""Starting phases for the ascent, each of which favours one device."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rismec_env.devices.radio import nats, nats_slope
+from rismec_env.devices.scaled import backscatter_snr
+from rismec_env.jit import Array, record_type, subroutine
+from rismec_env.propagation.gains import Cascades
+from rismec_env.propagation.steering import steer_draw
+
+UNFOCUSED_WEIGHT = 0.1
+ROUNDS = 5
+ALIKE = 0.8
+SEEDS, LANES = 16, 64
+LEADER = record_type("promise reached", device=int)
+
+
+class Starts(NamedTuple):
+    """Every draw gets the same seeds and spare starts, so its answer does not depend on the batch that it is in."""
+
+    spare: Array  # phases: first 0, then random ones
+    seeds: Array  # the phasors that sketches start from
+    sketches: Array  # (K, SEEDS, N) phasors
+    values: Array  # (K, SEEDS)
+    leaders: Array
+    weights: Array  # (2K,)
+    steering: Array  # (2, N)
+    by_link: Array  # (2, 2, 2K, LANES): the effective channels and the factors of the pull, as real and imaginary
+    by_element: Array  # (2, N + 1, LANES): the pull, and last the phasor at hand
+    rates: Array  # (K, LANES)
+
+
+@lru_cache(maxsize=8)
+def _spare_and_seeds(count: int, elements: int) -> tuple[Array, Array]:
+    spare = np.random.default_rng(0).uniform(-np.pi, np.pi, (max(count, SEEDS), elements))
+    spare[0] = 0
+    seeds = np.exp(1j * spare[:SEEDS])
+    seeds[0] = 0  # the direct links alone
+    return spare, seeds
+
+
+def new_starts(devices: int, elements: int, spare: int) -> Starts:
+    return Starts(
+        *_spare_and_seeds(spare, elements),
+        np.empty((devices, SEEDS, elements), complex),
+        np.empty((devices, SEEDS)),
+        np.zeros(devices, LEADER),
+        np.empty(2 * devices),
+        np.empty((2, elements), complex),
+        np.empty((2, 2, 2 * devices, LANES)),
+        np.empty((2, elements + 1, LANES)),
+        np.empty((devices, LANES)),
+    )
+
+
+@subroutine
+def focus_weight(link: Any, device: int, devices: int) -> Any:
+    """1 on one device's two links, and 0.1 on the others."""
+    return UNFOCUSED_WEIGHT + (1 - UNFOCUSED_WEIGHT) * (link % devices == device)
+
+
+@subroutine
+def focus_on(cascades: Cascades, device: int, starts: Starts, phases: Array) -> None:
+    for m in range(len(starts.weights)):
+        starts.weights[m] = focus_weight(m, device, len(starts.leaders))
+    steer_draw(cascades.direct, cascades.reflected, starts.weights, starts.steering, phases)
+
+
+@subroutine
+def _add_products(total: Array, row: int, factor: complex, other: Array, at: Any) -> None:
+    """total[row] += factor·other[at], for tables whose first axis is (real, imaginary)."""
+    for lane in range(LANES):
+        x, y = other[0, at, lane], other[1, at, lane]
+        total[0, row, lane] += factor.real * x - factor.imag * y
+        total[1, row, lane] += factor.real * y + factor.imag * x
+
+
+@subroutine
+def _weigh(records: Array, problem: Array, first: int, effective: Array, factors: Array, rates: Array) -> None:
+    """From each lane's effective channels, its devices' rates and the factors conj(e)·w/|e|² of the next pull."""
+    devices = len(records)
+    for k in range(devices):
+        snr_per_gain, demand, up = backscatter_snr(records[k], 1.0, 1.0), problem[k].demand, devices + k
+        for lane in range(LANES):
+            g = effective[0, k, lane] ** 2 + effective[1, k, lane] ** 2 + 1e-140
+            h = effective[0, up, lane] ** 2 + effective[1, up, lane] ** 2 + 1e-140
+            snr = snr_per_gain * g * h
+            rate = rates[k, lane] = nats(snr) + demand / 2 + 1e-9
+            weight = (
+                snr_per_gain * nats_slope(snr) / (rate * rate) * (rate if k == first + lane // SEEDS else 1.5 * demand)
+            )
+            factors[0, k, lane], factors[1, k, lane] = (
+                weight * h * effective[0, k, lane],
+                -weight * h * effective[1, k, lane],
+            )
+            factors[0, up, lane], factors[1, up, lane] = (
+                weight * g * effective[0, up, lane],
+                -weight * g * effective[1, up, lane],
+            )
+
+
+@subroutine
+def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts) -> None:
+    """Climb a sketch of the problem for each leading device and each seed.
+
+    In the sketch every device backscatters for as long as its demand takes, the leader has the rest of the
+    frame, and energy is free. It costs a small part of one solve, and has much the same local optima. The
+    climbs run side by side in lanes, with real and imaginary parts apart, so that they vectorise.
+    """
+    (direct, cascades), seeds, phasors, values = draw, starts.seeds, starts.sketches, starts.values
+    (links, elements), devices, rates = cascades.shape, len(records), starts.rates
+    effective, factors, pull = starts.by_link[0], starts.by_link[1], starts.by_element
+    for first in range(0, devices, LANES // SEEDS):
+        used = min(LANES, (devices - first) * SEEDS)
+        for round_ in range(ROUNDS + 1):
+            for m in range(links):
+                for lane in range(LANES):
+                    effective[0, m, lane], effective[1, m, lane] = direct[m].real, direct[m].imag
+            for n in range(elements):
+                if round_ == 0:
+                    for lane in range(LANES):
+                        seed = seeds[lane % SEEDS, n]
+                        pull[0, elements, lane], pull[1, elements, lane] = seed.real, seed.imag
+                        pull[0, n, lane], pull[1, n, lane] = 0.0, 0.0
+                else:
+                    for m in range(links):
+                        _add_products(pull, n, cascades[m, n], factors, m)
+                    for lane in range(LANES):
+                        x, y = pull[0, n, lane], pull[1, n, lane]
+                        scale = 1 / math.sqrt(x * x + y * y + 1e-300)
+                        pull[0, elements, lane], pull[1, elements, lane] = x * scale, -y * scale
+                        pull[0, n, lane], pull[1, n, lane] = 0.4 * x, 0.4 * y
+                for m in range(links):
+                    _add_products(effective, m, cascades[m, n], pull, elements)
+                for lane in range(used if round_ == ROUNDS else 0):
+                    phasors[first + lane // SEEDS, lane % SEEDS, n] = complex(
+                        pull[0, elements, lane], pull[1, elements, lane]
+                    )
+            _weigh(records, problem, first, effective, factors, rates)
+        for lane in range(used):
+            leader, value = first + lane // SEEDS, 0.0
+            for k in range(devices):
+                value += math.log(rates[k, lane]) if k == leader else -1.5 * problem[k].demand / rates[k, lane]
+            values[leader, lane % SEEDS] = value
+
+
+@subroutine
+def _largest(values: Array) -> int:
+    best = 0
+    for at in range(len(values)):
+        if values[at] > values[best]:
+            best = at
+    return best
+
+
+@subroutine
+def rank_leaders(starts: Starts, count: int) -> None:
+    """Put the devices with the best sketches first."""
+    promise = starts.weights[: len(starts.leaders)]
+    for k in range(len(promise)):
+        promise[k] = starts.values[k, _largest(starts.values[k])]
+    for rank in range(count):
+        best = _largest(promise)
+        starts.leaders[rank].device, starts.leaders[rank].promise, promise[best] = best, promise[best], -math.inf
+
+
+@subroutine
+def next_sketch(starts: Starts, leader: int, least: float, phases: Array) -> bool:
+    """Move a leader's best unused sketch to `phases`, if its value reaches `least`, and strike off its likes."""
+    phasors, values = starts.sketches, starts.values
+    best, elements = _largest(values[leader]), len(phases)
+    if not values[leader, best] > least:
+        return False
+    for seed in range(values.shape[1]):
+        likeness = 0.0
+        for n in range(elements):
+            likeness += (phasors[leader, seed, n] * phasors[leader, best, n].conjugate()).real
+        if likeness > ALIKE * elements or seed == best:
+            values[leader, seed] = -math.inf
+    for n in range(elements):
+        phases[n] = math.atan2(phasors[leader, best, n].imag, phasors[leader, best, n].real)
+    return True

@@ -1,0 +1,1 @@
+"""Whole methods: each chooses the phases and the allocation."""

@@ -1,0 +1,63 @@
+"""The oracle: the best decision that we know how to find."""
+
+import dataclasses
+
+from baselines.allocation.scaling import NO_MARGINS, Margins, checked_frame
+from baselines.allocation.solve import allocate, utopia_of
+from baselines.goals import Goal
+from baselines.phases.multistart import Effort
+from baselines.phases.search import search_phases
+from baselines.solution import Solution, for_channels
+from baselines.threads import using_jobs
+from rismec_env import Channels, Scenario
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.limits import require_count
+
+USUAL_EFFORT = Effort()
+
+
+def solve_oracle(
+    scenario: Scenario,
+    channels: Channels,
+    objective: str = "efficiency",
+    modes: str = "hybrid",
+    alpha: float | None = None,
+    *,
+    extra_starts: int = 0,
+    jobs: int | None = None,
+) -> Solution:
+    """The best known phases and allocation for one draw, or for many along a leading axis.
+
+    It climbs on θ from one start focused on each device and a few others, so the result is a local optimum
+    and not a proven one. `extra_starts` adds random starts. For the efficiency and throughput objectives,
+    `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
+    """
+    goal = Goal(objective, modes, alpha)
+    frame = checked_frame(scenario, channels, goal)
+    extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
+    effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
+    with using_jobs(jobs):
+        return for_channels(channels, lambda rows: best_known(scenario, frame.rows(rows), goal, effort))
+
+
+def best_known(
+    scenario: Scenario, frame: Frame, goal: Goal, effort: Effort = USUAL_EFFORT, margins: Margins = NO_MARGINS
+) -> Solution:
+    """`solve_oracle` for a checked batch."""
+    frame = with_utopia(scenario, frame, goal)
+    found = search_phases(scenario, frame, goal, effort, margins)
+    bound = found.upper_bound if goal.objective in ("efficiency", "throughput") else None
+    return dataclasses.replace(allocate(scenario, frame, found.phases, goal, "compiled", margins), upper_bound=bound)
+
+
+def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:
+    """Whatever is compared on a draw shares one utopia point: the frame's, or else the oracle's."""
+    if not goal.needs_utopia or frame.utopia is not None:
+        return frame
+    return frame._replace(utopia=best_utopia(scenario, frame, goal.modes))
+
+
+def best_utopia(scenario: Scenario, frame: Frame, modes: str = "hybrid") -> Array:
+    """The most bits and the least energy over all phases, for each draw."""
+    return utopia_of(*(best_known(scenario, frame, Goal(end, modes)) for end in ("throughput", "energy")))

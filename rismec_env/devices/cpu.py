@@ -1,0 +1,34 @@
+"""Local computing, in any units: a CPU at a speed draws cost·speed³."""
+
+import math
+from typing import Any
+
+from rismec_env.jit import subroutine
+
+
+@subroutine
+def cpu_power(cost: Any, speed: Any) -> Any:
+    return cost * speed * speed * speed
+
+
+@subroutine
+def speed_for(cost: Any, power: Any) -> Any:
+    return (power / cost) ** (1 / 3)
+
+
+@subroutine
+def best_speed(cost: float, price: float) -> float:
+    """Where the slope of `cpu_power` is 1/price: the speed that maximises speed − price·power."""
+    return math.sqrt(1 / (3 * price * cost))
+
+
+def conic_cpu(power: Any, speed: Any, time: Any) -> Any:
+    """power ≥ time·(speed/time)³, for flat cvxpy expressions."""
+    import cvxpy as cp
+
+    return cp.PowCone3D(power, time, speed, [1 / 3] * speed.size)
+
+
+@subroutine
+def local_bits(device: Any, frequency: Any, time: Any) -> Any:
+    return time * frequency / device.cycles_per_bit

@@ -1,0 +1,65 @@
+"""Offloading, by backscatter or with the active radio."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rismec_env.jit import subroutine
+
+
+@subroutine
+def nats(snr: Any) -> Any:
+    """The rate, in nats for each second and hertz."""
+    return np.log1p(snr)
+
+
+@subroutine
+def nats_slope(snr: Any) -> Any:
+    return 1 / (1 + snr)
+
+
+def nats_tensor(snr: Any) -> Any:
+    """`nats` for torch."""
+    return snr.log1p()
+
+
+def conic_constants(gain: Any) -> dict[str, Any]:
+    return {"log": nats(gain), "noise": nats_slope(gain), "signal": gain * nats_slope(gain)}
+
+
+def conic_nats(time: Any, amount: Any, constants: dict[str, Any]) -> Any:
+    """time·nats(gain·amount/time) for cvxpy, with nats(gain) taken out so that a large gain stays well scaled."""
+    import cvxpy as cp
+
+    inner = cp.multiply(constants["noise"], time) + cp.multiply(constants["signal"], amount)
+    return cp.multiply(constants["log"], time) - cp.rel_entr(time, inner)
+
+
+@subroutine
+def snr_of(device: Any, received: Any) -> Any:
+    return received / (device.noise_density * device.bandwidth)
+
+
+@subroutine
+def bit_rate(device: Any, received: Any) -> Any:
+    """Bits per second at a received power in watts."""
+    return device.bandwidth * nats(snr_of(device, received)) / math.log(2)
+
+
+@subroutine
+def backscattered(device: Any, reflected: Any, uplink_gain: Any) -> Any:
+    """The power that counts at the server, of the watts that a device reflects."""
+    return device.snr_gap * reflected * uplink_gain
+
+
+@subroutine
+def radio_power(device: Any, transmit_power: Any) -> Any:
+    """The watts that the active radio draws."""
+    return transmit_power / device.amplifier_efficiency + device.active_circuit_power
+
+
+@subroutine
+def best_power(gain: float, price: float) -> float:
+    """Water-filling: the power that maximises nats(gain·power) − price·power."""
+    return max(1 / price - 1 / gain, 0.0)

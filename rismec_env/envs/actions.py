@@ -1,0 +1,108 @@
+"""The action spaces, and the maps between actions and decisions."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, MultiDiscrete, Space
+
+from rismec_env.decision import ALLOCATION_FIELDS, Decision, filled_in
+from rismec_env.devices.accounting import PLAN
+from rismec_env.envs import decoding
+from rismec_env.envs.frame import Frame
+from rismec_env.errors import InputError, require_choice
+from rismec_env.jit import Array
+from rismec_env.propagation.gains import cascade_form, power_gains
+from rismec_env.propagation.steering import steer
+from rismec_env.propagation.surface import applied_phases
+from rismec_env.scenario import Scenario
+
+
+class PhaseCoder:
+    """The phases' part of an action: "element" pairs, "steered" weights or discrete "levels"."""
+
+    def __init__(self, scenario: Scenario, kind: str) -> None:
+        require_choice("phases", kind, ("element", "steered", "levels"))
+        if kind == "levels" and scenario.phase_bits is None:
+            raise InputError('phases="levels" needs a scenario with phase_bits')
+        self.scenario, self.kind = scenario, kind
+        self.levels = 2 ** (scenario.phase_bits or 0)
+        elements = scenario.num_elements
+        self.size = {"element": 2 * elements, "steered": 2 * scenario.num_devices, "levels": elements}[kind]
+
+    def decode(self, actions: Array, frame: Frame) -> Array:
+        if self.kind == "element":
+            pairs = np.minimum(np.maximum(actions[:, : self.size], -1.0), 1.0)
+            return applied_phases(self.scenario, np.arctan2(pairs[:, 1::2], pairs[:, ::2]))
+        if self.kind == "levels":
+            if np.any((actions != np.rint(actions)) | (actions < 0) | (actions >= self.levels)):
+                raise InputError(f"the action must hold whole numbers from 0 to {self.levels - 1}")
+            return actions * (2 * np.pi / self.levels)
+        weights = np.exp(decoding.STEERING_STEEPNESS * np.clip(actions[:, : self.size], -1, 1))
+        return applied_phases(self.scenario, steer(cascade_form(frame.channels), weights))
+
+    def encode(self, phases: Array) -> Array:
+        if self.kind == "steered":
+            raise InputError("steering weights cannot express arbitrary phases: encode needs a per-element id")
+        phases = applied_phases(self.scenario, phases)
+        if self.kind == "levels":
+            return np.rint(phases * self.levels / (2 * np.pi)).astype(np.int64)
+        return np.stack([np.cos(phases), np.sin(phases)], -1).reshape(len(phases), -1).astype(np.float32)
+
+
+class ActionCoder:
+    """Turns rows of actions into decisions and back. It sees the frame's estimate and nothing else."""
+
+    def __init__(self, scenario: Scenario, phases: str, allocation: str) -> None:
+        self.scenario, self.allocation = scenario, allocation
+        self.phases = PhaseCoder(scenario, phases)
+        self.size = self.phases.size + self.allocation_size()
+        self.space: Space[Any] = Box(-1.0, 1.0, (self.size,), np.float32)
+        if phases == "levels":
+            self.space = MultiDiscrete(np.full(self.size, self.phases.levels))
+
+    def allocation_size(self) -> int:
+        require_choice("allocation", self.allocation, ("demand_first", "raw"))
+        if self.phases.kind == "levels":
+            raise InputError('phases="levels" is a phases-only action: use baselines:RisMecPhases-v0')
+        return 5 * self.scenario.num_devices + 1
+
+    def checked(self, actions: Any, batch_shape: tuple[int, ...]) -> Array:
+        """The actions as rows of float64, or an error that says what is wrong with them."""
+        try:
+            array = np.asarray(actions).astype(float, order="C", casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError("the action must be an array of real numbers") from None
+        if array.shape != (*batch_shape, self.size):
+            raise InputError(f"the action has shape {array.shape}, but must have {(*batch_shape, self.size)}")
+        if math.isnan(array.max()):
+            raise InputError(f"the action holds a NaN at {np.argwhere(np.isnan(array))[0].tolist()}")
+        return array.reshape(-1, self.size)
+
+    def decode(self, actions: Array, frame: Frame) -> Decision:
+        return self.allocate(actions, self.phases.decode(actions, frame), frame)
+
+    def allocate(self, actions: Array, phases: Array, frame: Frame) -> Decision:
+        gains, plans = power_gains(self.scenario, frame.channels, phases), np.empty(frame.channels.g_pu.shape, PLAN)
+        decoding.decode_allocation(
+            frame.records(self.scenario), gains, actions, self.allocation == "demand_first", plans
+        )
+        return Decision.unchecked(phases, plans)
+
+    def encode(self, decision: Decision, frame: Frame) -> Array:
+        """The nearest actions to a batch of decisions."""
+        scenario = self.scenario
+        frame.simulate(scenario, decision)  # refuses shapes that do not fit
+        decision = filled_in(scenario, decision, len(frame.channels))
+        for name, usual in (("execution_time", "frame_duration"), ("beacon_power", "max_beacon_power")):
+            if not np.allclose(getattr(decision, name), getattr(scenario, usual), rtol=1e-9, atol=0):
+                raise InputError(f"actions fix {name} at {usual}, so this decision cannot be encoded")
+        if self.size == self.phases.size:
+            return self.phases.encode(decision.phases)
+        gains, plans = power_gains(scenario, frame.channels, decision.phases), np.zeros(decision.reflection.shape, PLAN)
+        for name in ALLOCATION_FIELDS:
+            plans[name] = np.maximum(getattr(decision, name), 0)
+        allocation = decoding.encode_allocation(
+            frame.records(scenario), gains, plans, self.allocation == "demand_first"
+        )
+        return np.concatenate([self.phases.encode(decision.phases), allocation], axis=1).astype(np.float32)

@@ -1,0 +1,86 @@
+"""From what is known of a frame to the agent's observation."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array, kernel
+from rismec_env.propagation.channels import links
+from rismec_env.propagation.gains import squared
+from rismec_env.propagation.path_loss import link_scales
+from rismec_env.scenario import Scenario
+
+OBSERVATION_LIMIT = 1e6
+
+
+@kernel
+def observe_links(
+    g_pu: Array, g_pi: Array, g_iu: Array, h_um: Array, h_ui: Array, h_im: Array, direct_scale: Array,
+    cascade_scale: Array, shrink: float, sizes: Array, observation: Array,
+) -> None:  # fmt: skip
+    """Fill the columns that describe the channels. A single row of scales serves every draw."""
+    count, devices, elements = g_iu.shape
+    links, limit, factor = 2 * devices, np.float32(OBSERVATION_LIMIT), np.float32(1 / shrink)
+    for row in range(count):
+        network = row % len(direct_scale)
+        for link in range(links):
+            k = link % devices
+            if link < devices:
+                direct, first, second = g_pu[row, k], g_pi[row], g_iu[row, k]
+            else:
+                direct, first, second = h_um[row, k], h_ui[row, k], h_im[row]
+            size = math.sqrt(squared(direct))
+            turn = (direct.conjugate() * (1 / size) if size > 0 else 1 + 0j) * (1 / cascade_scale[network, link])
+            pairs = observation[row, 2 * (links + link * elements) :]
+            for n in range(elements):
+                cascade = first[n].conjugate() * second[n] * turn
+                real = min(max(np.float32(cascade.real), -limit), limit)
+                imag = min(max(np.float32(cascade.imag), -limit), limit)
+                pairs[2 * n], pairs[2 * n + 1], sizes[n] = (
+                    real * factor,
+                    imag * factor,
+                    np.sqrt(real * real + imag * imag),
+                )
+            total = np.float32(0)
+            for n in range(elements):  # apart, so that the loop above vectorises
+                total += sizes[n]
+            observation[row, link] = min(size / direct_scale[network, link], OBSERVATION_LIMIT)
+            observation[row, links + link] = min(total / max(elements, 1), OBSERVATION_LIMIT)
+
+
+def cascade_shrink(scenario: Scenario) -> float:
+    """What the cascades' entries are further divided by, or their number drowns the magnitudes in a plain MLP.
+
+    It is about N, and a power of two so that it can be undone exactly.
+    """
+    return float(1 << (max(scenario.num_elements, 1).bit_length() - 1))
+
+
+class Observer:
+    """Builds observations, scaled by constants of the scenario. `RisMecEnv` documents the layout."""
+
+    def __init__(self, scenario: Scenario, battery: bool) -> None:
+        self.scenario = scenario
+        self._scales, self._shrink = [scale[None] for scale in link_scales(scenario)], cascade_shrink(scenario)
+        self._extra = 2 * scenario.num_devices + 1 if battery else 0
+        size = 4 * scenario.num_devices * (1 + scenario.num_elements) + self._extra
+        self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
+
+    def could_give(self, observations: Array) -> bool:
+        """False for observations that a wrapper has centred: magnitudes are never negative."""
+        return bool(np.all(observations[..., : 4 * self.scenario.num_devices] >= 0))
+
+    def observe(self, frame: Frame) -> Array:
+        observation = np.empty((len(frame.channels), *self.space.shape), np.float32)
+        work: Any = *self._scales, self._shrink, np.empty(self.scenario.num_elements, np.float32), observation
+        observe_links(*links(frame.channels), *work)
+        if self._extra and frame.initial_energy is not None and frame.min_bits is not None:
+            scenario, usual = self.scenario, self.scenario.per_device("min_bits")
+            charge = frame.initial_energy / scenario.per_device("battery_capacity")
+            demand = frame.min_bits / np.where(usual > 0, usual, 1.0)
+            observation[:, -self._extra : -1] = np.concatenate([charge, demand], axis=1)
+            observation[:, -1] = 1 - frame.number / scenario.num_frames
+        return observation

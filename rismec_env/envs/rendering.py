@@ -1,0 +1,123 @@
+"""Pictures of a frame: the layout, the time slots, and each device against its limits."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rismec_env.decision import Decision
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.model import Outcome
+from rismec_env.scenario import Scenario
+
+SIZE = (9.6, 6.4)
+COLOURS = {"backscatter": "#0072B2", "active": "#D55E00", "local": "#009E73"}
+
+
+def draw_layout(axes: Axes, scenario: Scenario) -> None:
+    """The nodes, seen from above."""
+    devices = np.array([position[:2] for position in scenario.device_positions])
+    axes.scatter(devices[:, 0], devices[:, 1], marker="o", color="0.35", s=18, label="devices")
+    for number, position in enumerate(devices[:16]):
+        axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
+    nodes = [
+        ("beacon", scenario.beacon_position, "^", "#D55E00"),
+        ("server", scenario.server_position, "s", "#0072B2"),
+    ]
+    if scenario.num_elements:
+        nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
+    for name, place, marker, colour in nodes:
+        axes.scatter(place[0], place[1], marker=marker, color=colour, s=60, label=name)
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.1)
+    axes.legend(fontsize=8)
+
+
+def _draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
+    times = np.concatenate([decision.backscatter_time, decision.active_time])
+    starts = np.split(np.cumsum(times) - times, 2)
+    for mode, start, lengths in zip(("backscatter", "active"), starts, np.split(times, 2), strict=True):
+        axes.barh(np.arange(len(lengths)), lengths, left=start, color=COLOURS[mode], label=mode)
+    axes.axvline(scenario.frame_duration, color="black", label="end of frame")
+    axes.set(xlabel="time (s)", ylabel="device", xlim=(0, 1.03 * scenario.frame_duration))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _draw(
+    figure: Figure,
+    scenario: Scenario,
+    frame: Frame,
+    decision: Decision | None,
+    outcome: Outcome | None,
+    row: int,
+) -> None:
+    (layout, slots), (bits, energy) = figure.subplots(2, 2)
+    draw_layout(layout, scenario)
+    devices = np.arange(scenario.num_devices)
+    demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
+    available = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
+    title = "waiting for a decision"
+    if decision is not None and outcome is not None:
+        result, below = outcome[row], np.zeros(len(devices))
+        _draw_slots(slots, scenario, decision[row])
+        for mode, colour in COLOURS.items():
+            height = getattr(result, f"{mode}_bits") / 1e3
+            bits.bar(devices, height, bottom=below, color=colour, label=mode)
+            below = below + height
+        bits.set_ylim(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9))
+        energy.bar(devices, result.consumed * 1e3, color="0.6", label="consumed")
+        available = available + result.harvested
+        verdict = "feasible" if result.feasible else f"outage ({result.failed_constraint})"
+        title = f"EE {result.energy_efficiency / 1e9:.3g} Gbit/J, {verdict}"
+    bits.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
+    energy.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
+    energy.set_yscale("symlog", linthresh=1e-3)
+    energy.set_ylim(0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max()))
+    for axes, label in ((bits, "bits (kbit)"), (energy, "energy (mJ)")):
+        axes.set(xlabel="device", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axes in (bits, energy) if decision is None else (bits, energy, slots):
+        axes.legend(fontsize=8, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    figure.suptitle(title)
+
+
+def picture(
+    scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, row: int = 0
+) -> Array:
+    """An RGB image. It needs no display, and leaves pyplot's state alone."""
+    figure = Figure(SIZE, dpi=100, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    _draw(figure, scenario, frame, decision, outcome, row)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def show(
+    window: Any,
+    scenario: Scenario,
+    frame: Frame,
+    decision: Decision | None,
+    outcome: Outcome | None,
+    pause: float,
+) -> Any:
+    """Draw into `window`, or into a new one, and return it."""
+    from matplotlib import pyplot
+
+    if window is None or not pyplot.fignum_exists(window.number):
+        window = pyplot.figure(figsize=SIZE, layout="constrained")
+    window.clear()
+    _draw(window, scenario, frame, decision, outcome, 0)
+    if window.canvas.required_interactive_framework:
+        pyplot.pause(pause)
+    return window
+
+
+def close(window: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.close(window)

@@ -1,0 +1,129 @@
+"""The natively batched environment behind `gymnasium.make_vec`."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from rismec_env.envs.env import RisMecEnv
+from rismec_env.envs.specs import FixedOption, PlainSpec
+from rismec_env.errors import InputError
+from rismec_env.jit import Array
+from rismec_env.limits import plain, require_count, require_fits
+from rismec_env.matplotlib_setup import import_matplotlib
+from rismec_env.model import CONSTRAINTS, Outcome
+from rismec_env.propagation.channels import Channels
+from rismec_env.scenario import Scenario, ScenarioLike
+from rismec_env.shapes import bytes_per_draw
+
+
+class _ConstraintNames(np.ndarray):
+    """Texts, which no tensor can hold. Converted, they become 0 where feasible, and else 1 + a place in CONSTRAINTS."""
+
+    def __dlpack__(self, **options: Any) -> Any:
+        codes = (np.asarray(self)[..., None] == np.array(CONSTRAINTS, object)) @ np.arange(1, len(CONSTRAINTS) + 1)
+        return codes.__dlpack__(**options)
+
+
+class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` episodes in one batch, with the arguments of `RisMecEnv`.
+
+    It resets in the same step by default, since next-step mode spends every second step of a one-frame
+    episode on the reset. The outcome is then in `info` and in `info["final_info"]`. All episodes share one
+    generator, so they depend on the seed and on `num_envs`.
+    """
+
+    env_class = RisMecEnv
+    spec: Any = PlainSpec()
+    objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.SAME_STEP,
+        **options: Any,
+    ) -> None:
+        modes = {"samestep": AutoresetMode.SAME_STEP, "nextstep": AutoresetMode.NEXT_STEP}
+        name = str(getattr(autoreset_mode, "value", autoreset_mode)).lower().replace("_", "").replace("-", "")
+        if name not in modes:
+            raise InputError(f"autoreset_mode must be SameStep or NextStep, not {autoreset_mode!r}")
+        self.num_envs, self.autoreset_mode = require_count("num_envs", num_envs), modes[name]
+        self.single = env = self.env_class(**options)  # holds the rules and the batch of episodes
+        self.options, self.render_mode = env.options, env.render_mode
+        size = bytes_per_draw(self.scenario.sizes)
+        require_fits(f"num_envs = {num_envs:,}", num_envs * size)
+        if self.render_mode == "human":
+            raise InputError("a vector env renders to rgb_array only")
+        self.metadata = env.metadata | {"render_modes": ["rgb_array"], "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
+        self.observation_space = batch_space(env.observation_space, num_envs)
+        self.action_space = batch_space(env.action_space, num_envs)
+        if hasattr(env, "reward_space"):
+            self.reward_space, self.reward_dim = env.reward_space, env.reward_dim
+
+    @property
+    def scenario(self) -> Scenario:
+        """The network. Another one with the same spaces can be assigned, and holds from the next episodes on."""
+        return self.single.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self.single.spec = self.spec
+        self.single.scenario = scenario
+        self.spec = self.single.spec
+
+    @property
+    def channels(self) -> Channels:
+        """The current frame's channels, one draw for each env: the estimate under `csi_error`."""
+        return self.single.frame.channels
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        """Draw new channels, or take `options["channels"]`: one draw for all envs, or one for each.
+
+        A list of seeds, one for each env, seeds the one generator that they share.
+        """
+        if np.ndim(seed) == 0:
+            super().reset(seed=plain(seed))
+        elif seeds := [require_count("a seed", one, 0, 2**128) for one in seed if one is not None]:
+            self.np_random = np.random.default_rng(seeds)
+        self.single.played = None
+        return self._start(options), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        env, episodes, count = self.single, self.single.episodes, self.num_envs
+        if env.frame and not episodes.running:
+            shape = (count, 2) if hasattr(self, "reward_space") else (count,)
+            return self._start(), np.zeros(shape), np.zeros(count, bool), np.zeros(count, bool), {}
+        outcome = env.advance(actions, (count,), self.np_random)
+        # A one-frame episode ends on the observation that it began with.
+        observation = env.rules.observer.observe(episodes.frame) if episodes.battery else self._first_observation
+        reward, info, ended = env.rules.reward(outcome), self._info(outcome), not episodes.running
+        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = {"final_obs": observation, "final_info": {key: value.copy() for key, value in info.items()}}
+            info |= final | self._masks(final)
+            observation = self._start()
+        return observation, reward, np.full(count, ended), np.zeros(count, bool), info
+
+    def render(self) -> Any:
+        """One picture for each env, of the frame played last."""
+        if self.render_mode is None:
+            return self.single.render()
+        import_matplotlib()
+        from rismec_env.envs.rendering import picture
+
+        frame, decision, outcome = self.single.played or (self.single.frame, None, None)
+        return tuple(picture(self.single.rules.scenario, frame, decision, outcome, row) for row in range(self.num_envs))
+
+    def _start(self, options: dict[str, Any] | None = None) -> Array:
+        self._first_observation = self.single.begin(self.np_random, self.num_envs, options)
+        return self._first_observation.copy()
+
+    def _info(self, outcome: Outcome) -> dict[str, Any]:
+        info = self.single.episodes.report(outcome, slice(None))
+        info["failed_constraint"] = outcome.failed_constraint.view(_ConstraintNames)
+        return info | self._masks(info)
+
+    def _masks(self, info: dict[str, Any]) -> dict[str, Array]:
+        return dict(zip([f"_{key}" for key in info], np.ones((len(info), self.num_envs), bool), strict=True))

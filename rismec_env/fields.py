@@ -1,0 +1,83 @@
+"""Declaring a scenario's fields, and checking the names and values that users give for them."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rismec_env.errors import InputError, require_choice
+from rismec_env.limits import MAX_DEVICES, plain
+from rismec_env.units import to_si
+
+# Names that users reach for, whose nearest spelling among the fields means something else.
+_DERIVED = {
+    **dict.fromkeys(
+        ("num_devices", "n_devices", "devices", "num_users", "users", "k"),
+        "the number of devices is the length of device_positions, so list a position for each device",
+    ),
+    **dict.fromkeys(
+        ("noise_power", "noise", "sigma2"), "set noise_density, which is the noise power over the bandwidth"
+    ),
+    **dict.fromkeys(("n", "elements", "ris_elements"), "the size of the RIS is num_elements"),
+    **dict.fromkeys(("beacon_power", "p_max", "pmax"), "the beacon's power is max_beacon_power"),
+    "transmit_power": "a device's power is part of the decision, and the beacon's is max_beacon_power",
+}
+
+
+def field_rule(default: Any, kind: str, unit: str, low: float, high: float, doc: str) -> Any:
+    """The ranges are far wider than real use. They keep every result finite."""
+    metadata = {"kind": kind, "unit": unit, "low": low, "high": high, "doc": doc}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def spelled_name(key: object, names: Iterable[str]) -> str:
+    """The field that `key` spells, in any letter case."""
+    name = re.sub(r"[\s-]+", "_", str(key).strip().lower())
+    if name in _DERIVED:
+        raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
+    require_choice("scenario field", name, [*names, "format_version"])
+    return name
+
+
+def unique(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    found: dict[Any, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise InputError(f"{key} is given twice")
+        found[key] = value
+    return found
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def entries(name: str, value: Any) -> list[Any]:
+    if not _is_list(value) or not 1 <= len(value) <= MAX_DEVICES:
+        raise InputError(f"{name} must be a list of 1 to {MAX_DEVICES} entries")
+    return list(value)
+
+
+def clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
+    kind = rule["kind"]
+    if kind == "positions":
+        inner = {**rule, "kind": "position"}
+        return tuple(clean(f"{name}[{k}]", item, inner) for k, item in enumerate(entries(name, value)))
+    if kind == "position" and not (_is_list(value) and len(value) in (2, 3)):
+        raise InputError(f"{name} must be a list of 2 or 3 coordinates")
+    if kind in ("position", "device") and _is_list(value):
+        return tuple(_number(f"{name}[{k}]", item, rule) for k, item in enumerate(entries(name, value)))
+    number = _number(name, value, rule)
+    if kind == "count" and not number.is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    return int(number) if kind == "count" else number
+
+
+def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
+    number = to_si(name, plain(value), rule["unit"])
+    if not rule["low"] <= number <= rule["high"]:
+        unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
+        raise InputError(f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}")
+    return number

@@ -1,0 +1,128 @@
+"""Fading: where channel draws come from."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from rismec_env.errors import InputError
+from rismec_env.jit import Array, kernel
+from rismec_env.limits import plain, require_count, require_fits
+from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
+from rismec_env.propagation.normals import borrowed_state, fill_normals
+from rismec_env.propagation.path_loss import link_amplitudes
+from rismec_env.scenario import Scenario, in_space
+from rismec_env.shapes import bytes_per_draw, link_shapes
+
+# Below this many values, handing a generator to compiled code costs more than it saves.
+_COMPILED_FROM = 2048
+
+
+@kernel
+def _draw_links(state: Array, deviation: Array, mean: Array, ends: Array, normals: Array, block: Array) -> None:
+    """Fill `block` link by link. `ends` says where each link's entries end within a draw."""
+    count = len(block) // len(mean)
+    for row in range(count):
+        fill_normals(state[0], normals)
+        start = 0
+        for end in ends:
+            first = count * start + row * (end - start) - start
+            for at in range(start, end):
+                block[first + at] = (
+                    complex(normals[2 * at] * deviation[at], normals[2 * at + 1] * deviation[at]) + mean[at]
+                )
+            start = end
+
+
+@dataclass(frozen=True)
+class Fading:
+    """Gaussian links, laid end to end: each entry's mean, and the deviation of its real and imaginary part."""
+
+    mean: Array
+    deviation: Array
+    shapes: tuple[tuple[int, ...], ...]  # of the six links, for one draw
+
+    @cached_property
+    def _spans(self) -> list[tuple[int, int, tuple[int, ...]]]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        return list(zip([0, *ends], ends, self.shapes, strict=False))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Channels:
+        """Draws are taken one after another, so the first ones do not depend on `count`."""
+        size = len(self.mean)
+        if count * size < _COMPILED_FROM or type(rng.bit_generator) is not np.random.PCG64:
+            rows = rng.standard_normal((count, 2 * size)).view(complex) * self.deviation + self.mean
+            return from_links(
+                [np.ascontiguousarray(rows[:, a:b]).reshape(count, *shape) for a, b, shape in self._spans]
+            )
+        # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
+        block, ends = np.empty(count * size, complex), np.array([end for _, end, _ in self._spans])
+        with borrowed_state(rng) as state:
+            _draw_links(state, self.deviation, self.mean, ends, np.empty(2 * size), block)
+        return from_links([block[count * a : count * b].reshape(count, *shape) for a, b, shape in self._spans])
+
+    def follow(self, previous: Channels, correlation: float, rng: np.random.Generator) -> Channels:
+        """One Gauss–Markov step, which leaves the distribution as it is."""
+        fresh = math.sqrt(1 - correlation**2)
+        change = Fading((1 - correlation) * self.mean, fresh * self.deviation, self.shapes)
+        return add(change.draw(rng, len(previous)), previous, correlation)
+
+
+def add(first: Channels, second: Channels, weight: float = 1.0) -> Channels:
+    return from_links([a + weight * b for a, b in zip(links(first), links(second), strict=True)])
+
+
+@lru_cache(maxsize=16)
+def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
+    """The known and the unknown part of the channels. The line of sight is always known."""
+    elements, shapes = scenario.num_elements, tuple(link_shapes(scenario.sizes).values())
+    factor = scenario.rician_factor
+    far_ends = {"g_pi": scenario.beacon_position, "h_im": scenario.server_position}
+    means, deviations = [], []
+    for name, amplitude in link_amplitudes(scenario).items():
+        size = amplitude if name in ("g_pu", "h_um") else np.repeat(amplitude, elements)
+        mean = np.zeros(len(size), complex)
+        if name in far_ends:
+            # A half-wavelength linear array along the x axis.
+            offset = in_space(far_ends[name]) - in_space(scenario.ris_position)
+            angles = np.pi * np.arange(elements) * offset[0] / np.linalg.norm(offset)
+            mean = size * math.sqrt(factor / (1 + factor)) * np.exp(1j * angles)
+            size = size / math.sqrt(1 + factor)
+        means.append(mean)
+        deviations.append(size / math.sqrt(2))
+    mean, deviation = np.concatenate(means), np.concatenate(deviations)
+    return (
+        Fading(mean, deviation * math.sqrt(1 - scenario.csi_error), shapes),
+        Fading(np.zeros_like(mean), deviation * math.sqrt(scenario.csi_error), shapes),
+    )
+
+
+def _generator(rng: np.random.Generator | int) -> np.random.Generator:
+    if isinstance(rng, np.random.Generator):
+        return rng
+    if isinstance(seed := plain(rng), int):
+        if seed < 0:
+            raise InputError(f"a seed cannot be negative, as {seed} is")
+        return np.random.default_rng(seed)
+    raise InputError(f"rng must be a numpy Generator or a seed, not a {type(rng).__name__}")
+
+
+def draw_channels(scenario: Scenario, rng: np.random.Generator | int, count: int | None = None) -> Channels:
+    """Draw one set of channels, or `count` of them along a leading axis.
+
+    Under `csi_error` the result is the estimate; `draw_true_channels` adds the unknown part.
+    """
+    draws = 1 if count is None else require_count("count", count, least=0)
+    require_fits(f"{draws:,} draws", draws * bytes_per_draw(scenario.sizes))
+    channels = fading_of(scenario)[0].draw(_generator(rng), draws)
+    return channels[0] if count is None else channels
+
+
+def draw_true_channels(scenario: Scenario, estimate: Channels, rng: np.random.Generator | int) -> Channels:
+    """The estimate plus an independent error with the share `csi_error` of each link's fading power."""
+    require_fit(scenario, estimate)
+    if scenario.csi_error == 0:
+        return estimate
+    error = fading_of(scenario)[1].draw(_generator(rng), len(as_batch(estimate)))
+    return from_links([a + b.reshape(a.shape) for a, b in zip(links(estimate), links(error), strict=True)])

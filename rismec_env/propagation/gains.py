@@ -1,0 +1,97 @@
+"""The 2K power gains, |g|² of each device and then |h|², and their slopes in the phases."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rismec_env.jit import Array, kernel, record_type, subroutine
+from rismec_env.propagation.channels import Channels, links
+from rismec_env.propagation.surface import amplitude_slope, applied_phases, coefficients
+from rismec_env.scenario import Scenario
+
+
+@subroutine
+def squared(value: Any) -> Any:
+    return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def _power_gains(
+    records: Array, g_pu: Array, g_pi: Array, g_iu: Array, h_um: Array, h_ui: Array, h_im: Array, phases: Array,
+    work: Array, gains: Array,
+) -> None:  # fmt: skip
+    (draws, devices, elements), real, imag = g_iu.shape, work[0], work[1]
+    for row in range(len(gains)):
+        draw = row % draws
+        coefficients(records[0, 0], phases[row], real, imag)
+        for k in range(devices):
+            g, h = g_pu[draw, k], h_um[draw, k]
+            for n in range(elements):
+                coefficient = complex(real[n], imag[n])
+                g += g_pi[draw, n].conjugate() * coefficient * g_iu[draw, k, n]
+                h += h_im[draw, n] * coefficient * h_ui[draw, k, n].conjugate()
+            gains[row, k], gains[row, devices + k] = squared(g), squared(h)
+
+
+def power_gains(scenario: Scenario, channels: Channels, phases: Array) -> Array:
+    """(rows, 2K) for rows of phases, and channels with as many rows or with one."""
+    gains, work = np.empty((len(phases), 2 * scenario.num_devices)), np.empty((2, scenario.num_elements))
+    _power_gains(
+        scenario.records, *links(channels), np.ascontiguousarray(applied_phases(scenario, phases)), work, gains
+    )
+    return gains
+
+
+class Cascades(NamedTuple):
+    """The 2K effective channels as `direct + reflected @ exp(jθ)`, which suits a search over θ."""
+
+    direct: Array  # (..., 2K)
+    reflected: Array  # (..., 2K, N)
+
+
+def cascade_form(channels: Channels) -> Cascades:
+    incoming = channels.g_pi.conj()[..., None, :] * channels.g_iu
+    outgoing = channels.h_ui.conj() * channels.h_im[..., None, :]
+    return Cascades(np.concatenate([channels.g_pu, channels.h_um], -1), np.concatenate([incoming, outgoing], -2))
+
+
+# A link during a search. `worth` is the objective's derivative in the logarithm of `gain`.
+LINK = record_type("gain worth", effective=complex)
+REAL, IMAG, PULL_REAL, PULL_IMAG, WORK_ROWS = range(5)  # rows of a search's work array, with a column for each element
+
+
+@subroutine
+def cascade_gains(surface: Any, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
+    """`power_gains` for one draw at continuous phases, into the `LINK` records `found`."""
+    coefficients(surface, phases, work[REAL], work[IMAG])
+    for m in range(0, len(found), 2):  # two at a time, so that their sums do not wait for each other
+        first, second = draw.direct[m], draw.direct[m + 1]
+        for n in range(len(phases)):
+            coefficient = complex(work[REAL, n], work[IMAG, n])
+            first += draw.reflected[m, n] * coefficient
+            second += draw.reflected[m + 1, n] * coefficient
+        found[m].effective, found[m].gain = first, squared(first)
+        found[m + 1].effective, found[m + 1].gain = second, squared(second)
+
+
+@subroutine
+def phase_slopes(
+    surface: Any, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
+) -> None:
+    """After `cascade_gains`: the slope of Σ worth·log(gain) in each phase, and a guess at its curvature."""
+    for n in range(len(phases)):
+        work[PULL_REAL, n], work[PULL_IMAG, n] = 0.0, 0.0
+    for m in range(len(found)):
+        factor = found[m].effective.conjugate() * (2 * found[m].worth / found[m].gain if found[m].gain > 0 else 0.0)
+        for n in range(len(phases)):
+            pull = factor * draw.reflected[m, n]
+            work[PULL_REAL, n] += pull.real
+            work[PULL_IMAG, n] += pull.imag
+    for n in range(len(phases)):
+        pull = complex(work[PULL_REAL, n], work[PULL_IMAG, n])
+        slope[n], curvature[n] = -(pull * complex(work[REAL, n], work[IMAG, n])).imag, math.sqrt(squared(pull))
+        if surface.min_amplitude < 1:
+            slope[n] += (
+                amplitude_slope(surface, phases[n]) * (pull * complex(math.cos(phases[n]), math.sin(phases[n]))).real
+            )
