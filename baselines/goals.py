@@ -44,7 +44,7 @@ class Goal:
 
     def value(self, outcome: Outcome, utopia: Array | None = None) -> Array:
         """The objective in SI units, larger being better, and 0 where infeasible."""
-        bits, energy = outcome.bits.sum(-1), outcome.consumed.sum(-1)
+        bits, energy = outcome.weighted_bits, outcome.consumed.sum(-1)
         if self.objective == "efficiency":
             value = outcome.energy_efficiency
         elif self.objective == "throughput":

@@ -50,7 +50,7 @@ def random_problems(seed: int, scenarios: int, draws: int) -> Iterator[Problem]:
 def value_of(solution: Solution, objective: object) -> Array:
     outcome = solution.outcome
     values = {"efficiency": outcome.energy_efficiency, "energy": outcome.consumed.sum(-1)}
-    return np.asarray(values.get(str(objective), outcome.bits.sum(-1)))
+    return np.asarray(values.get(str(objective), outcome.weighted_bits))
 
 
 def kkt_residuals(scenario: Scenario, channels: Channels, solution: Solution, modes: object) -> Array:
@@ -65,7 +65,7 @@ def kkt_residuals(scenario: Scenario, channels: Channels, solution: Solution, mo
         outcome = simulate(scenario, channels, trial)
         return np.array(
             [
-                prices.bits_weight * outcome.bits.sum(-1),
+                prices.bits_weight * outcome.weighted_bits,
                 -prices.energy_weight * outcome.consumed.sum(-1),
                 (prices.bits * (outcome.bits - scenario.per_device("min_bits"))).sum(-1),
                 (prices.energy * (outcome.harvested + scenario.per_device("initial_energy") - outcome.consumed)).sum(

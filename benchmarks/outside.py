@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.io import loadmat
 
-from baselines import solve_oracle
+from baselines import solve_allocation, solve_oracle
 from benchmarks.peer import JointProblem
 from benchmarks.speed import Row, race
 from rismec_env import Channels, Decision, Scenario, draw_channels, simulate
@@ -54,11 +54,12 @@ class DrooCase(NamedTuple):
         fields: dict[str, Any] = {
             "device_positions": [(k + 1, 1) for k in range(count)],
             "max_cpu_frequency": np.where(self.offloads, 0, 1e13),
+            "bit_weights": 1 + np.arange(count) % 2 / 2,
         }
         scenario = Scenario(
             num_elements=0, max_beacon_power=3, bandwidth=bandwidth, noise_density=1e-10 / bandwidth,
             cycles_per_bit=100, min_bits=0, initial_energy=0, backscatter_circuit_power=1e-15, active_circuit_power=0,
-            snr_gap=1e-12,            harvester_a=0.7e9, harvester_b=0, harvester_c=1e9, **fields,
+            snr_gap=1e-12,            harvester="linear", **fields,
         )  # fmt: skip
         amplitudes, none, no_cascade = np.sqrt(self.gains), np.zeros(0), np.zeros((count, 0))
         return scenario, Channels(amplitudes, none, no_cascade, amplitudes * self.offloads, no_cascade, none)
@@ -72,7 +73,10 @@ class DrooCase(NamedTuple):
         outcome = simulate(
             *self.network(), Decision(np.zeros(0), slots, self.active_times, 0 * slots, power, frequency)
         )
-        return float(outcome.feasible * outcome.bits @ (1 + np.arange(count) % 2 / 2))
+        return float(outcome.feasible * outcome.weighted_bits)
+
+    def solved(self) -> float:
+        return float(solve_oracle(*self.network(), "throughput").outcome.weighted_bits)
 
 
 def read_droo(path: str, count: int = 1000) -> list[DrooCase]:
@@ -87,8 +91,51 @@ def droo() -> Iterator[Row]:
         yield "DROO's stored optima", "not run: set DROO_DATA to your copy of data_10.mat from github.com/revenol/DROO"
         return
     cases = read_droo(path)
-    errors = [abs(case.simulated() / case.weighted_bits - 1) for case in cases]
-    yield f"DROO's stored decisions through `simulate`, {len(cases):,} rows", f"differ by at most {max(errors):.0e}"
+    for what, ours in (("its decisions through `simulate`", DrooCase.simulated), ("the oracle", DrooCase.solved)):
+        error = max(abs(ours(case) / case.weighted_bits - 1) for case in cases)
+        yield f"DROO's stored optima against {what}, {len(cases):,} rows", f"differ by at most {error:.0e}"
+
+
+CURVES: dict[str, dict[str, Any]] = {
+    "linear": {"harvester": "linear"},
+    "linear, no stored energy": {"harvester": "linear", "initial_energy": 0},
+    "logistic": {"harvester": "logistic"},
+    "logistic, no stored energy": {"harvester": "logistic", "initial_energy": 0},
+    "logistic, no stored energy, a threshold near the incident power": {
+        "harvester": "logistic",
+        "initial_energy": 0,
+        "harvester_saturation": 3e-4,
+        "harvester_steepness": 8e3,
+        "harvester_threshold": 6e-4,
+    },
+}
+
+
+def against_ipopt(scenario: Scenario, draws: int, starts: int) -> tuple[Array, Array, Array, Array]:
+    """Our EE and IPOPT's: of the allocation at the oracle's phases and at θ = 0, and of the joint problem."""
+    channels, peer = draw_channels(scenario, 12, draws), JointProblem(scenario)
+    best = solve_oracle(scenario, channels)
+    cases = [
+        (draw, phases * share) for draw, phases in zip(channels, best.decision.phases, strict=True) for share in (0, 1)
+    ]
+    allocations = (solve_allocation(scenario, *case) for case in cases)
+    return (
+        np.array([found.outcome.energy_efficiency if found.feasible else 0 for found in allocations]),
+        np.array([peer.best_efficiency(draw, starts, phases) for draw, phases in cases]),
+        best.outcome.energy_efficiency,
+        np.array([peer.best_efficiency(draw, starts) for draw in channels]),
+    )
+
+
+def harvesters() -> Iterator[Row]:
+    for name, fields in CURVES.items():
+        ours, theirs, oracle, joint = against_ipopt(Scenario(**fields), 25, 15)
+        worst = np.min(ours[theirs > 0] / theirs[theirs > 0])
+        yield (
+            f"against IPOPT from 15 starts, 25 draws: {name}",
+            f"allocation {ours.mean() / theirs.mean():.2%} (worst {worst:.2%}); "
+            f"oracle {oracle.mean() / joint.mean():.2%}",
+        )
 
 
 def ipopt() -> Iterator[Row]:
@@ -110,4 +157,4 @@ def ipopt() -> Iterator[Row]:
         )
 
 
-BENCHMARKS = {job.__name__: job for job in (alignment, droo, ipopt)}
+BENCHMARKS = {job.__name__: job for job in (alignment, droo, ipopt, harvesters)}

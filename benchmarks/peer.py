@@ -10,6 +10,15 @@ from rismec_env.jit import Array
 
 
 def _harvest(scenario: Scenario, milliwatts: Any) -> Any:
+    each, watts = scenario.per_device, milliwatts / 1e3
+    if scenario.harvester == "linear":
+        return each("harvester_efficiency") * milliwatts
+    if scenario.harvester == "logistic":
+        steepness, threshold = each("harvester_steepness"), each("harvester_threshold")
+        now, idle = (
+            1 / (1 + casadi.exp(steepness * (threshold - x))) for x in (watts, casadi.DM.zeros(len(threshold)))
+        )
+        return 1e3 * each("harvester_saturation") * (now - idle) / (1 - idle)
     a, b, c = (scenario.per_device(f"harvester_{letter}") for letter in "abc")
     return (a - b / c) * milliwatts / (milliwatts + c)
 
@@ -42,7 +51,7 @@ class JointProblem:
         problem = {
             "x": casadi.vertcat(theta, tb, to, rho, power, local),
             "p": casadi.vertcat(casadi.vec(real), casadi.vec(imag)),
-            "f": casadi.log(casadi.sum1(consumed)) - casadi.log(casadi.sum1(bits)),
+            "f": casadi.log(casadi.sum1(consumed)) - casadi.log(casadi.sum1(each("bit_weights") * bits)),
             "g": slack,
         }
         quiet: Any = {"print_level": 0, "sb": "yes", "max_iter": 500, "bound_relax_factor": 0}

@@ -8,6 +8,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from inspect import cleandoc
 
 import gymnasium
 import numpy as np
@@ -151,6 +152,21 @@ def _peak_of(*words: str) -> tuple[float, float]:
     return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), time.perf_counter() - start
 
 
+def compiling() -> Iterator[Row]:
+    code = """import time, gymnasium, baselines, rismec_env as r
+        env, scenario, start = gymnasium.make("RisMec-v0"), r.Scenario(), time.process_time()
+        env.reset(seed=0), env.step(env.action_space.sample())
+        middle = time.process_time()
+        baselines.solve_oracle(scenario, r.draw_channels(scenario, 0))
+        print(f"the first step {middle - start:.1f} s, and the first solve {time.process_time() - middle:.1f} s")"""
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | {"NUMBA_CACHE_DIR": folder}
+        done = subprocess.run(
+            [sys.executable, "-c", cleandoc(code)], env=variables, capture_output=True, text=True, check=True
+        )
+    yield "processor time with nothing compiled", done.stdout.strip()
+
+
 def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         flags = f"pretrained:ppo --draws 100000 --baselines focus no-ris --no-cache --out {folder}".split()
@@ -164,4 +180,4 @@ def memory() -> Iterator[Row]:
     yield "one round of Algorithm 2 at N = 100", f"{peak:.0f} MiB, in {seconds:.0f} s"
 
 
-BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training)}
+BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training, compiling)}

@@ -32,6 +32,10 @@ def field_rule(default: Any, kind: str, unit: str, low: float, high: float, doc:
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def choice_rule(default: str, choices: Iterable[str], doc: str) -> Any:
+    return dataclasses.field(default=default, metadata={"kind": "choice", "unit": "", "choices": choices, "doc": doc})
+
+
 def spelled_name(key: object, names: Iterable[str]) -> str:
     """The field that `key` spells, in any letter case."""
     name = re.sub(r"[\s-]+", "_", str(key).strip().lower())
@@ -62,6 +66,10 @@ def entries(name: str, value: Any) -> list[Any]:
 
 def clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
     kind = rule["kind"]
+    if kind == "choice":
+        choice = value.strip().lower() if isinstance(value, str) else value
+        require_choice(name, choice, rule["choices"])
+        return choice
     if kind == "positions":
         inner = {**rule, "kind": "position"}
         return tuple(clean(f"{name}[{k}]", item, inner) for k, item in enumerate(entries(name, value)))

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -82,9 +84,28 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+class _LinkOnly(JITCodeLibrary):
+    """Code that only becomes part of kernels. numba would optimise and assemble it again at each level of calls."""
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy
+        self._finalized = False
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _SubroutineCompiler(Compiler):
+    def __init__(self, typing_context: Any, context: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing_context, context, _LinkOnly(context.codegen(), "subroutine"), *others)
+
+
 def subroutine(function: Function) -> Function:
     """Let kernels call a function. Called from Python it stays as it is, so a formula also serves whole arrays."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function, register_jitable(no_cfunc_wrapper=True, pipeline_class=_SubroutineCompiler, **_OPTIONS)(function)
+    )
 
 
 def pointer_to(compiled: Any, *example: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,11 @@ from rismec_env.scenario import Scenario
 
 TOLERANCE = 1e-5
 CONSTRAINTS = ("bits", "energy", "time", "bounds")
-_CONSTRAINT_NAMES = np.array([*CONSTRAINTS, ""], dtype=object)
+
+
+@cache
+def _constraint_names(devices: int) -> Array:
+    return np.array(["", *CONSTRAINTS], dtype=object).repeat([1, devices, devices, 1, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,11 @@ class Outcome:
     violation: Array  # the largest of all
     time_violation: Array
     bounds_violation: Array
+    weighted_bits: Any = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
+
+    def __post_init__(self) -> None:
+        if self.weighted_bits is None:
+            object.__setattr__(self, "weighted_bits", np.sum(self.bits, axis=-1))
 
     @property
     def feasible(self) -> Array:
@@ -47,9 +57,14 @@ class Outcome:
     @property
     def failed_constraint(self) -> Any:
         """The most violated of "bits", "energy", "time" and "bounds", or "" where feasible."""
-        worst = (self.bits_violation.max(-1), self.energy_violation.max(-1))
-        index = np.argmax((*worst, self.time_violation, self.bounds_violation), axis=0)
-        return _CONSTRAINT_NAMES[np.where(self.feasible, -1, index)]
+        parts = (
+            self.bits_violation,
+            self.energy_violation,
+            self.time_violation[..., None],
+            self.bounds_violation[..., None],
+        )
+        place = np.concatenate([np.full_like(parts[-1], TOLERANCE), *parts], -1).argmax(-1)
+        return _constraint_names(self.bits.shape[-1])[place]
 
     def __getitem__(self, index: Any) -> Outcome:
         return Outcome(*(value[index] for value in vars(self).values()))
@@ -100,9 +115,12 @@ def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
     each, whole = np.empty(plans.shape, DEVICE_RESULT), np.empty(plans.shape[:-1], FRAME_RESULT)
     rows = len(gains), plans.shape[-1]
     frame_outcome(records, gains, plans.reshape(rows), each.reshape(rows), whole.reshape(-1))
-    if math.isinf(whole["violation"].sum()):
+    frames = whole if whole.ndim else whole[()]
+    if np.count_nonzero(frames["violation"] == math.inf):
         raise InputError("the decision or the channels hold a NaN or an infinity")
-    return Outcome(**{name: part[name][()] for part in (each, whole) for name in part.dtype.names or ()})
+    return Outcome(
+        *map(each.__getitem__, DEVICE_RESULT.names or ()), *map(frames.__getitem__, FRAME_RESULT.names or ())
+    )
 
 
 def frame_records(

@@ -42,7 +42,7 @@ class Reward:
     def __call__(self, outcome: Outcome) -> Array:
         if self.objective == "efficiency":
             return np.where(outcome.feasible, outcome.energy_efficiency / GIGABIT, -outcome.violation)
-        bits = np.where(outcome.feasible, outcome.bits.sum(-1) / MEGABIT, -outcome.violation)
+        bits = np.where(outcome.feasible, outcome.weighted_bits / MEGABIT, -outcome.violation)
         if self.objective == "throughput":
             return bits
         spent = np.where(

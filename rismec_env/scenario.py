@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from rismec_env.devices.harvesters import HARVESTERS
-from rismec_env.errors import InputError
-from rismec_env.fields import clean, entries, field_rule, spelled_name, unique
+from rismec_env.errors import InputError, warn
+from rismec_env.fields import choice_rule, clean, entries, field_rule, spelled_name, unique
 from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array, record_type
@@ -80,6 +80,12 @@ class Scenario:
     battery_capacity: PerDevice = field_rule(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
     fading_correlation: float = field_rule(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
     demand_variation: float = field_rule(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
+    harvester: str = choice_rule("rational", HARVESTERS, f"the harvester's curve: {', '.join(HARVESTERS)}")
+    harvester_efficiency: PerDevice = field_rule(0.7, "device", "ratio", 1e-6, 1, "η of the linear harvester")
+    harvester_saturation: PerDevice = field_rule(0.024, "device", "W", 1e-15, 1e6, "M of the logistic harvester")
+    harvester_steepness: PerDevice = field_rule(150.0, "device", "", 1e-3, 1e12, "a of the logistic harvester, in 1/W")
+    harvester_threshold: PerDevice = field_rule(0.014, "device", "W", 0, 1e6, "b of the logistic harvester")
+    bit_weights: PerDevice = field_rule(1.0, "device", "", 1e-6, 1e6, "w, the worth of a device's bits")
 
     def __post_init__(self) -> None:
         if self.initial_energy is None:
@@ -113,7 +119,7 @@ class Scenario:
         return self.noise_density * self.bandwidth
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: getattr(self, name) for name in FIELDS}
 
     def per_device(self, name: str) -> Array:
         """The field `name` as an array of K values."""
@@ -129,7 +135,7 @@ class Scenario:
         """The numeric fields as one row of K records, which is how compiled code reads a scenario."""
         records = np.zeros((1, self.num_devices), DEVICE)
         # A battery frame replaces min_bits by its own demand.
-        derived = {"harvester": list(HARVESTERS).index("rational"), "mean_bits": self.min_bits}
+        derived = {"harvester": list(HARVESTERS).index(self.harvester), "mean_bits": self.min_bits}
         for name in DEVICE.names or ():
             records[name] = derived[name] if name in derived else getattr(self, name) or 0
         return records
@@ -145,6 +151,9 @@ class Scenario:
                     f"{field.name} has {len(value)} values but device_positions has {count} devices: "
                     "give one value, or one for each device"
                 )
+        unused = {name for curve in HARVESTERS.values() for name in curve.fields} - {*HARVESTERS[self.harvester].fields}
+        for name in sorted(name for name in unused if np.any(self.per_device(name) != FIELDS[name].default)):
+            warn(f"{name} has no effect on the {self.harvester} harvester: set harvester too")
         a, b, c = (self.per_device(f"harvester_{letter}") for letter in "abc")
         if np.any(a * c <= b):
             raise InputError("harvester_a × harvester_c must exceed harvester_b, or nothing is harvested")
@@ -160,8 +169,7 @@ class Scenario:
 
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 DEVICE = record_type(
-    " ".join(name for name, field in FIELDS.items() if "position" not in field.metadata["kind"])
-    + " harvester mean_bits"
+    " ".join(name for name, field in FIELDS.items() if "position" not in field.metadata["kind"]) + " mean_bits"
 )
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 

@@ -2,14 +2,16 @@ import dataclasses
 import pkgutil
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
+from agents.algorithms import ALGORITHMS
 from baselines.scoring.methods import BASELINES
 from rismec_env import Scenario
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def test_every_field_and_baseline_is_documented():
@@ -32,3 +34,9 @@ def test_python_snippets_run(name):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / name], re.DOTALL)
     assert snippets
     exec("\n".join(snippets), {})
+
+
+@pytest.mark.parametrize("heading", ["## A baseline", "## An algorithm"])
+def test_recipes_run(heading):
+    with patch.dict(BASELINES), patch.dict(ALGORITHMS):
+        exec(re.search(r"```python\n(.*?)```", PAGES[ROOT / "CONTRIBUTING.md"].split(heading)[1], re.DOTALL)[1], {})

@@ -28,7 +28,7 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
     cpu_rows = (kind == 2) & (owner == np.arange(devices)[:, None])
     rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, kind < 2, cpu_rows])
     limits = np.concatenate([-demand / data_unit, problem.devices.stored / unit, np.ones(devices + 1)])
-    total_bits, total_energy = bits.sum(0), consumed.sum(0)
+    total_bits, total_energy = problem.devices.weight @ bits, consumed.sum(0)
 
     # One more variable is the missing share of the demand, Charnes and Cooper's scale, or the distance χ.
     extra, extra_cost, cost = np.zeros(len(limits)), 0.0, -total_bits
@@ -136,7 +136,7 @@ def solve_by_subgradient(problem: Problems) -> int:
             best = result
         # The Lagrangian is linear in the times, so its maximiser gives the frame to one activity.
         columns = activities(problem, settings)
-        rates = lagrangian_rates(columns, prices)
+        rates = lagrangian_rates(problem, columns, prices)
         shares = np.zeros(rates.size)
         shares[np.argmax(rates[: 1 + problem.tasks.active])] = rates[: 1 + problem.tasks.active].max() > 0
         shares[2 * len(problem.devices) :] = 1

@@ -67,7 +67,10 @@ class _Program:
         (settings, tightening), data = attempt, coefficients(problem, units)
         data["demand"] = data["demand"] * (1 + tightening)
         data["spent"] = units.consumed / units.harvested * (1 + tightening)
-        data["bits_weight"], data["energy_weight"] = units.bits / sizes[0], units.consumed / sizes[1]
+        data["bits_weight"], data["energy_weight"] = (
+            problem.devices.weight * units.bits / sizes[0],
+            units.consumed / sizes[1],
+        )
         with self.lock:
             if not self.data:
                 self._compile(data)
@@ -107,7 +110,11 @@ def solve_conic(problem: Problems) -> int:
     spent, total_bits = _guess_sizes(problem)
     for attempt in _ATTEMPTS:
         balanced = task.objective == pr.TCHEBYCHEFF
-        sizes = (1 / task.bits_trade, 1 / task.energy_trade) if balanced else (total_bits, float(spent.max()))
+        sizes = (
+            (1 / task.bits_trade, 1 / task.energy_trade)
+            if balanced
+            else (total_bits * devices.weight.mean(), float(spent.max()))
+        )
         prices = program.run(problem, _units(devices, spent, total_bits), sizes, attempt)
         if prices is not None and _accept(problem, prices):
             return pr.SOLVED
@@ -182,7 +189,7 @@ def _accept(problem: Problems, prices: Prices) -> bool:
     """Fill in the multipliers and totals, and tell whether the point is feasible and optimal."""
     _tidy(problem)
     (_, devices, task), (each, consumed, harvested), slack = problem, totals(problem), 1 - _ACCEPTED_VIOLATION
-    bits, energy = float(each.sum()), float(consumed.sum())
+    bits, energy = float(devices.weight @ each), float(consumed.sum())
     met = (each >= slack * devices.demand) & (slack * consumed <= harvested + devices.stored)
     if not (met.all() and slack * (devices.tb + devices.to).sum() <= 1):
         return False
@@ -204,7 +211,7 @@ def _accept(problem: Problems, prices: Prices) -> bool:
             gap, allowed = max(1 - task.bits_trade * bits, task.energy_trade * energy) - least, _ACCEPTED_GAP * least
         elif task.objective == pr.EFFICIENCY:
             # A far more efficient point with far fewer bits would still have to deliver the demand.
-            allowed = min(allowed, 0.1 * devices.demand.sum())
+            allowed = min(allowed, 0.1 * devices.weight @ devices.demand)
         if gap <= allowed:
             return True
     return False

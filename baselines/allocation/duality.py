@@ -36,7 +36,10 @@ def _closed_forms(records: Array, devices: Array, w: Array, e: Array, nu: Array,
 
 def closed_forms(problem: Problems, prices: Prices, most_power: Array | float = np.inf) -> Array:
     """The settings (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
-    settings, w = np.empty((3, len(prices.nu))), np.maximum(prices.bits_weight + prices.omega, TINY)
+    settings, w = (
+        np.empty((3, len(prices.nu))),
+        np.maximum(prices.bits_weight * problem.devices.weight + prices.omega, TINY),
+    )
     e = np.maximum(prices.energy_weight + prices.nu, 1e-12 * w)
     _closed_forms(np.asarray(problem.records), np.asarray(problem.devices), w, e, prices.nu, settings)
     settings[1] = np.minimum(settings[1], most_power)
@@ -60,15 +63,15 @@ def totals(problem: Problems) -> Array:
     return np.asarray(activities(problem, (point.rho, point.power, point.local)) @ times)
 
 
-def lagrangian_rates(columns: Array, prices: Prices) -> Array:
+def lagrangian_rates(problem: Problems, columns: Array, prices: Prices) -> Array:
     """The Lagrangian's gain from one frame of each activity, as (3, K)."""
-    w, e = prices.bits_weight + prices.omega, prices.energy_weight + prices.nu
+    w, e = prices.bits_weight * problem.devices.weight + prices.omega, prices.energy_weight + prices.nu
     return np.asarray(w @ columns[0] - e @ columns[1] + prices.nu @ columns[2]).reshape(3, -1)
 
 
 def dual_bound(problem: Problems, prices: Prices) -> float:
     """No feasible point has more of bits_weight·bits − energy_weight·energy."""
-    backscatter, active, local = lagrangian_rates(activities(problem, closed_forms(problem, prices)), prices)
+    backscatter, active, local = lagrangian_rates(problem, activities(problem, closed_forms(problem, prices)), prices)
     constants = prices.nu @ problem.devices.stored - prices.omega @ problem.devices.demand
     return float(max(backscatter.max(), problem.tasks.active * active.max(), 0) + local.sum() + constants)
 

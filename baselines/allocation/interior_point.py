@@ -34,7 +34,7 @@ def _limited(step: float, value: float, change: float, factor: float) -> float:
 
 
 @subroutine
-def _start_cold(records: Array, devices: Array, task: Any, space: Workspace, demand: float, supply: float) -> None:
+def _start_cold(devices: Array, task: Any, space: Workspace, demand: float, supply: float) -> float:
     """Even times, and multipliers of the problem's own scale, which a guess at bits per energy sets."""
     count, pairs, shared, last = len(devices), space.pairs, space.shared[0], space.pairs[-1]
     bits, energy = TINY, TINY
@@ -42,7 +42,7 @@ def _start_cold(records: Array, devices: Array, task: Any, space: Workspace, dem
         device = devices[k]
         wanted = max(device.demand, 1e-3)
         cost = min(device.backscatter_cost / nats(device.snr), (device.active_cost + 1 / device.uplink) / 2)
-        bits += wanted
+        bits += device.weight * wanted
         energy += min(wanted * cost, 3 * cpu_power(device.cpu_cost, wanted) if device.cpu_limit > 0 else math.inf)
     typical, shared.w0, shared.e0 = bits / energy, 1.0, 0.0
     last[BITS_SIDE].x = last[ENERGY_SIDE].x = 0.5 if task.objective == pr.TCHEBYCHEFF else 0.0
@@ -56,15 +56,25 @@ def _start_cold(records: Array, devices: Array, task: Any, space: Workspace, dem
         shared.w0, shared.e0 = task.bits_trade / 2, task.energy_trade / 2
     scale = 1 / demand if task.objective == pr.SHORTFALL else shared.w0 + shared.e0 / typical
     for k in range(count):
-        pairs[k, OMEGA].x, pairs[k, NU].x = scale, scale * min(typical, count * demand / supply + 0.1 * typical)
+        pairs[k, OMEGA].x, pairs[k, NU].x = (
+            scale * devices[k].weight,
+            scale * min(typical, count * demand / supply + 0.1 * typical),
+        )
         pairs[k, TB].x, pairs[k, TO].x = 0.8 / count, 0.1 / count if task.active else 0.0
-    last[LAMBDA].x = price = 0.0
-    linearise(records, devices, task, space)
+    last[LAMBDA].x = 0.0
+    return scale * demand
+
+
+@subroutine
+def _centre(space: Workspace, margin: float) -> None:
+    """After a linearisation at the cold start: a price of time above every slot's worth, and even products."""
+    pairs, last, count, price = space.pairs, space.pairs[-1], len(space.linear), 0.0
     for k in range(count):
         price = max(price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
-    last[LAMBDA].x = price + scale * demand
+    last[LAMBDA].x = price + margin
     for pair in pairs.flat:
         pair.z = last[LAMBDA].x / count / pair.x if pair.x > 0 else 1.0
+    _keep_for_warm_start(space)
 
 
 @subroutine
@@ -120,7 +130,8 @@ def _step(
     if task.objective == pr.EFFICIENCY:
         step = _limited(step, shared.e0, du, factor)
     for k in range(count):
-        step = _limited(step, shared.w0 + pairs[k, OMEGA].x, shared.dw * du + pairs[k, OMEGA].dx, factor)
+        weight, omega = space.linear[k].weight, pairs[k, OMEGA]
+        step = _limited(step, weight * shared.w0 + omega.x, weight * shared.dw * du + omega.dx, factor)
         step = _limited(step, shared.e0 + pairs[k, NU].x, shared.de * du + pairs[k, NU].dx, factor)
     for pair in pairs.flat:
         pair.x += step * pair.dx
@@ -138,7 +149,7 @@ def solve_concave(records: Array, devices: Array, task: Any, space: Workspace) -
     elastic, balanced = task.objective == pr.SHORTFALL, task.objective == pr.TCHEBYCHEFF
     demand, supply = TINY, 0.0
     for k in range(len(devices)):
-        demand += devices[k].demand
+        demand += devices[k].weight * devices[k].demand
         supply += devices[k].stored + devices[k].full_harvest
     shared.dw, shared.de = (
         (-task.bits_trade, task.energy_trade) if balanced else (0.0, 1.0 * (task.objective == pr.EFFICIENCY))
@@ -146,8 +157,9 @@ def solve_concave(records: Array, devices: Array, task: Any, space: Workspace) -
     for attempt in range(0 if task.warm else 1, len(ATTEMPTS)):
         centring, factor, limit = ATTEMPTS[attempt]
         if attempt:
-            _start_cold(records, devices, task, space, demand, supply)
-            _keep_for_warm_start(space)
+            margin = _start_cold(devices, task, space, demand, supply)
+            linearise(records, devices, task, space)
+            _centre(space, margin)
         shared.w0, shared.e0 = shared.warm_w0, shared.warm_e0
         for pair in space.pairs.flat:
             pair.x, pair.z = pair.warm_x, pair.warm_z

@@ -33,7 +33,7 @@ def linearise(records: Array, devices: Array, task: Any, space: Workspace) -> tu
     for k in range(count):
         device, line = devices[k], space.linear[k]
         omega, nu, tb, to = pairs[k, OMEGA].x, pairs[k, NU].x, pairs[k, TB].x, pairs[k, TO].x
-        w, e, cost, full = w0 + omega, e0 + nu, device.backscatter_cost, device.full_harvest
+        w, e, cost, full = w0 * device.weight + omega, e0 + nu, device.backscatter_cost, device.full_harvest
         stored = device.stored + (ELASTIC_CRUMB * cost if task.softness > 0 else 0.0)
         demand = device.demand * (ELASTIC_TARGET if task.softness > 0 else 1.0)
 
@@ -54,14 +54,14 @@ def linearise(records: Array, devices: Array, task: Any, space: Workspace) -> tu
         least_price = max(least_price, max(backscatter_value, active_value))
         bound += nu * stored - omega * demand + w * local - e * cpu
         violation = max(violation, max(-pairs[k, OMEGA].true_z / (demand + TINY), -pairs[k, NU].true_z / consumed))
-        total_bits += bits
+        total_bits += device.weight * bits
         total_energy += consumed
 
         line.rate, line.net_power, line.harvest, line.cost = rate, own - full - cost, full, cost
-        line.active_rate, line.active_power = active_rate, active_power
+        line.weight, line.active_rate, line.active_power = device.weight, active_rate, active_power
         line.rate_slope, line.harvest_slope = device.snr * nats_slope(device.snr * (1 - absorbed)), -own_slope
         curvature = w * line.rate_slope * line.rate_slope - nu * own_bend
-        line.rho_give = tb / curvature if 0 < absorbed < 1 else 0.0
+        line.rho_give = tb / curvature if device.least < absorbed < device.most else 0.0
         give = (to if power > 0 else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)
         line.bit_cost, line.bit_give = w / e, give / w
         device.tb, device.to, device.rho, device.power, device.local = tb, to, 1 - absorbed, power, local

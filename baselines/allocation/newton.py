@@ -63,7 +63,7 @@ def _add(column: Array, response: Response, line: Any, shared: Any) -> None:
     column[BEACON_ROW] += response.tb
     column[HARVEST_ROW] += line.harvest * response.nu
     column[TIME_ROW] += response.tb + response.to
-    column[TRADE_ROW] += shared.closing_bits * response.bits + shared.closing_energy * response.consumed
+    column[TRADE_ROW] += shared.closing_bits * line.weight * response.bits + shared.closing_energy * response.consumed
 
 
 @subroutine
@@ -106,7 +106,7 @@ def assemble(space: Workspace, trade_pivot: float) -> None:
         _add(system[:, NET_PRICE], _respond(line, 0.0, 0.0, -1.0, 0.0, 0.0, 0.0), line, shared)
         _add(system[:, TIME_PRICE], _respond(line, 0.0, 0.0, 0.0, -1.0, 0.0, 0.0), line, shared)
         _add(system[:, BEACON_TIME], _respond(line, 0.0, -line.harvest, 0.0, 0.0, 0.0, 0.0), line, shared)
-        _add(system[:, TRADE_OFF], _respond(line, 0.0, 0.0, 0.0, 0.0, shared.dw, shared.de), line, shared)
+        _add(system[:, TRADE_OFF], _respond(line, 0.0, 0.0, 0.0, 0.0, line.weight * shared.dw, shared.de), line, shared)
     system[BEACON_ROW, BEACON_TIME] -= 1
     system[HARVEST_ROW, NET_PRICE] += 1
     system[HARVEST_ROW, TIME_PRICE] -= 1
@@ -128,6 +128,8 @@ def direction(space: Workspace, imbalance: float) -> float:
     for k in range(len(space.linear)):
         own, line = pairs[k], space.linear[k]
         spare, tb = own[NU].rhs + line.harvest * solved[BEACON_TIME], own[TB].rhs + solved[NET_PRICE]
-        step = _respond(line, own[OMEGA].rhs, spare, tb, own[TO].rhs - time.dx, shared.dw * du, shared.de * du)
+        step = _respond(
+            line, own[OMEGA].rhs, spare, tb, own[TO].rhs - time.dx, line.weight * shared.dw * du, shared.de * du
+        )
         own[OMEGA].dx, own[NU].dx, own[TB].dx, own[TO].dx = step.omega, step.nu, step.tb, step.to
     return du

@@ -21,7 +21,9 @@ NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
 
 # A solver writes a device's point: its scaled decision, and the multipliers Ω and ν of its demand and its energy.
 POINT_FIELDS = ("tb", "to", "rho", "power", "local", "omega", "nu")
-DEVICE_PROBLEM = record_type(f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)}")
+# A concave stand-in for the harvest in a device's own slot: the absorbed share lies from `least` to `most`, and below
+# `knee` the harvest is the line offset + tilt·share. A concave harvester needs none, and has (0, 1, 0).
+DEVICE_PROBLEM = record_type(f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} least most knee offset tilt")
 TASK = record_type(
     # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for elastic demands. Missing the share s
     # of one then costs s²/(2·softness).
@@ -30,6 +32,7 @@ TASK = record_type(
     "time_price bits_weight energy_weight bits energy penalty",
     objective=np.int64,
     status=np.int64,
+    branches=np.int64,  # how many relaxations a harvester that is not concave may take; 0 returns the first
     active=bool,  # whether the radio may be used
     warm=bool,  # whether the workspace has just solved a nearby problem of the same kind
 )
@@ -46,6 +49,8 @@ class Problems(NamedTuple):
 @subroutine
 def own_harvest(record: Any, device: Any, absorbed: float) -> tuple[float, float, float]:
     """What a device harvests of the share `absorbed`, with its two derivatives in that share."""
+    if absorbed < device.knee:
+        return device.offset + device.tilt * absorbed, device.tilt, 0.0
     slope, bend = harvest_slopes(record, absorbed * device.incident)
     factor = device.incident / MILLI
     return harvested_power(record, absorbed * device.incident) / MILLI, slope * factor, bend * factor * device.incident
@@ -58,7 +63,7 @@ def best_absorption(record: Any, device: Any, w: float, nu: float) -> float:
     if not math.isnan(absorbed):
         return min(absorbed, 1.0)
     # Newton's method in a bracket, on ν·F′(a)·(1/snr + 1 − a) = w, whose left side falls.
-    low, high = 0.0, 1.0
+    low, high = device.least, device.most
     absorbed = low
     for step in range(60):
         _, slope, bend = own_harvest(record, device, absorbed)
@@ -103,7 +108,11 @@ def beacon_time_of(devices: Array) -> float:
 @subroutine
 def gain_slopes(record: Any, device: Any, task: Any, beacon_time: float) -> tuple[float, float]:
     """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
-    snr, radio, w = device.snr * device.rho, device.uplink * device.power, task.bits_weight + device.omega
+    snr, radio, w = (
+        device.snr * device.rho,
+        device.uplink * device.power,
+        task.bits_weight * device.weight + device.omega,
+    )
     absorbed = device.incident * (1 - device.rho)
     own, full = (
         absorbed * harvest_slopes(record, absorbed)[0],

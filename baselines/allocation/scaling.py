@@ -16,6 +16,7 @@ from rismec_env.objective import require_demand
 from rismec_env.propagation.channels import as_batch, require_fit
 
 TOLERANCE = 1e-8
+BRANCHES = 2000
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: M
     """From power gains of shape (rows, 2K)."""
     records = frame.records(scenario)
     devices, tasks = scale_devices(records, gains, pr.DEVICE_PROBLEM), np.zeros(len(gains), pr.TASK)
+    devices["most"], tasks["branches"] = 1, BRANCHES
     if margins.demand:
         devices["demand"] *= 1 + margins.demand
     if goal.modes == "backscatter":

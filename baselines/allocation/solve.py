@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
+from baselines.allocation.branching import solve_branching
 from baselines.allocation.interior_point import solve_concave, solve_rows
 from baselines.allocation.problem import Problems
 from baselines.allocation.scaling import NO_MARGINS, Margins
@@ -18,6 +19,7 @@ from baselines.goals import Goal
 from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice
 from rismec_env.jit import Array, named, pointer_to, subroutine
@@ -56,6 +58,7 @@ def solve_allocation(
     frame = scaling.checked_frame(scenario, channels, goal)
     require_choice("solver", solver, SOLVERS)
     require_choice("dual_update", dual_update, ("columns", "subgradient"))
+    require_harvester(solver, scenario)
     if dual_update == "subgradient":
         if solver != "closed_form":
             raise InputError('dual_update belongs to solver="closed_form"')
@@ -121,7 +124,7 @@ def least_shortfall(scenario: Scenario, frame: Frame, phases: Array) -> Decision
 
 def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
     """(R*, E*) for each draw, NaN where infeasible."""
-    utopia = np.stack([most_bits.outcome.bits.sum(-1), least_energy.outcome.consumed.sum(-1)], -1)
+    utopia = np.stack([most_bits.outcome.weighted_bits, least_energy.outcome.consumed.sum(-1)], -1)
     return np.where((most_bits.feasible & least_energy.feasible)[:, None], utopia, np.nan)
 
 
@@ -134,7 +137,20 @@ def kernel_pointer(solver: Any) -> Any:
 
 def compiled_solver(scenario: Scenario) -> Any:
     """The kernel that solves one of the scenario's problems."""
-    return kernel_pointer(solve_concave)
+    return kernel_pointer(solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching)
+
+
+def takes_harvester(solver: str, scenario: Scenario) -> bool:
+    harvester = HARVESTERS[scenario.harvester]
+    return solver == "compiled" or (harvester.concave and (solver != "conic" or harvester.conic is not None))
+
+
+def require_harvester(solver: str, scenario: Scenario, method: str = "") -> None:
+    if not takes_harvester(solver, scenario):
+        lack = "has no conic form" if HARVESTERS[scenario.harvester].concave else "is not concave"
+        raise InputError(
+            f"{method or f'the {solver} solver'} cannot take the {scenario.harvester} harvester, which {lack}"
+        )
 
 
 def run_compiled(solver: Any, problems: Problems) -> None:
@@ -167,11 +183,11 @@ def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     status[needless] = pr.SOLVED
     unsolved = np.flatnonzero(status == pr.NOT_CONVERGED)
     if solver == "compiled" and len(unsolved):
-        message = (
-            f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems: using the conic one"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        solver = names[unsolved] = "conic"
+        message = f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems"
+        solver = names[unsolved] = "conic" if takes_harvester("conic", scenario) else "closed_form"
+        if not takes_harvester(solver, scenario):
+            raise SolverError(message)
+        warnings.warn(f"{message}: using the {solver} one", RuntimeWarning, stacklevel=2)
     for row in unsolved:
         one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
         status[row] = _python_solver(solver)(one)

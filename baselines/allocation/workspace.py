@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.allocation.problem import DEVICE_PROBLEM
 from rismec_env.jit import Array, record_type
 
 # A complementary pair (x, z), the slack that x really leaves, a step, and the saved iterate for a warm start.
@@ -13,13 +14,15 @@ OMEGA, NU, TB, TO = range(4)
 # The last row's: (λ, spare time), and each Tchebycheff distance's weight with its slack.
 LAMBDA, BITS_SIDE, ENERGY_SIDE = range(3)
 LINEARISATION = record_type(
-    "rate net_power active_rate active_power harvest cost "  # for each unit of time
+    "weight rate net_power active_rate active_power harvest cost "  # for each unit of time
     "rate_slope harvest_slope rho_give bit_cost bit_give "  # how ρ, and then p and f, answer to prices
     "elasticity tb_give to_give pivot factor second_pivot"
 )
 # The objective is w0·bits − e0·energy. Moving the trade-off u changes these weights at the rates dw and de, and
 # its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`.
 SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy")
+NODE = record_type("least most bound")  # an interval of a device's absorbed share, and its parent's merit
+MAX_OPEN = 96
 
 
 class Workspace(NamedTuple):
@@ -27,8 +30,17 @@ class Workspace(NamedTuple):
     linear: Array  # (K,)
     shared: Array  # (1,)
     system: Array  # (2, 4, 5): the coupling equations, and a copy to eliminate in
+    open_nodes: Array  # (MAX_OPEN, K) of NODE, for harvesters that are not concave
+    best: Array  # (K,) of the best node's devices
 
 
 def new_workspace(devices: int) -> Workspace:
     pairs = np.zeros((devices + 1, 4), PAIR)
-    return Workspace(pairs, np.zeros(devices, LINEARISATION), np.zeros(1, SHARED), np.zeros((2, 4, 5)))
+    return Workspace(
+        pairs,
+        np.zeros(devices, LINEARISATION),
+        np.zeros(1, SHARED),
+        np.zeros((2, 4, 5)),
+        np.empty((MAX_OPEN, devices), NODE),
+        np.empty(devices, DEVICE_PROBLEM),
+    )

@@ -57,7 +57,7 @@ class Curve:
     @classmethod
     def of(cls, name: str, x: Sequence[float], outcomes: Sequence[Outcome], group: str = "") -> "Curve":
         efficiency = np.array([np.where(o.feasible, o.energy_efficiency, 0.0) for o in outcomes])
-        bits = np.array([np.where(o.feasible, o.bits.sum(-1), np.nan) for o in outcomes])
+        bits = np.array([np.where(o.feasible, o.weighted_bits, np.nan) for o in outcomes])
         energy = np.array([np.where(o.feasible, o.consumed.sum(-1), np.nan) for o in outcomes])
         return cls(name, x, efficiency, bits, energy, group)
 

@@ -16,6 +16,7 @@ MEMORY = 6
 MAX_STEPS = 150
 MAX_TURN = 1.5
 STIFFNESS = 1000.0
+SEARCH_BRANCHES = 3
 DEMAND_MET = 0.95 * (1 - 1 / ELASTIC_TARGET)
 # Rows of `Draw.work`, after those of the gains. STEPS and CHANGES each begin MEMORY rows.
 SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, STEPS = range(WORK_ROWS, WORK_ROWS + 7)
@@ -64,9 +65,9 @@ def elastic_view(draw: Draw, tolerance: float) -> View:
     if objective == pr.LEAST_ENERGY:
         worth = draw.devices[0].backscatter_cost / 10
     elif objective != pr.TCHEBYCHEFF:
-        worth = 0.1
+        worth = 0.0
         for k in range(len(draw.devices)):
-            worth += draw.devices[k].demand
+            worth += draw.devices[k].weight * (draw.devices[k].demand + 0.1 / len(draw.devices))
     return View(objective, 1 / (STIFFNESS * worth), tolerance)
 
 
@@ -79,6 +80,7 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array) -> float:
         g, h = backed_off(links[k].gain, draw.backoff[k]), backed_off(links[count + k].gain, draw.backoff[count + k])
         set_gains(records[k], g, h, devices[k])
     task.objective, task.softness, task.tolerance = view
+    task.branches = SEARCH_BRANCHES
     task.warm = draw.progress.last_solved == view.objective
     draw.solver(records, devices, task, draw.space)
     draw.progress.last_solved = view.objective if task.status == pr.SOLVED else -1

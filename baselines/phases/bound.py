@@ -6,9 +6,8 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
-from baselines.allocation.interior_point import solve_concave
 from baselines.allocation.scaling import NO_MARGINS, Margins
-from baselines.allocation.solve import kernel_pointer, run_compiled
+from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
 from baselines.threads import map_rows
 from rismec_env import Scenario
@@ -71,7 +70,8 @@ def upper_bound(
     map_rows(run, count, grain=64)
     problems = scaling.build(scenario, frame, gains, goal if efficiency else Goal("throughput", goal.modes), margins)
     problems.devices["snr"] *= products
-    run_compiled(kernel_pointer(solve_concave), problems)
+    problems.tasks["branches"] = 0
+    run_compiled(compiled_solver(scenario), problems)
     tasks, units = problems.tasks, units_of(scenario)
     with np.errstate(all="ignore"):
         bound = _SOLVER_SLACK * tasks["bits"] * units.data / (tasks["energy"] * units.energy if efficiency else 1)

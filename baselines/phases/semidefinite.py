@@ -128,8 +128,8 @@ class Algorithm1:
         )
         snr = decision.reflection * backscatter_snr(scenario, gains[:devices], gains[devices:])
         outcome = simulate(scenario, self.channels, Decision(**vars(decision) | {"phases": np.angle(point[:-1])}))
-        total = outcome.bits.sum()
-        per_second = units_of(scenario).data / scenario.frame_duration / total
+        total, weights = outcome.weighted_bits, scenario.per_device("bit_weights")
+        per_second = weights * units_of(scenario).data / scenario.frame_duration / total
         relative = self.links / np.sqrt(gains)[:, None]
         slopes = 2 * self.links * (effective.conj() / gains)[:, None]
         slope = slopes[:devices] + slopes[devices:]  # the product's tangent is 1 + Re(slope·(v − v₀))
@@ -139,7 +139,7 @@ class Algorithm1:
             "to": decision.active_time * per_second,
             "snr": snr * nats_slope(snr),
             "radio": radio * nats_slope(radio),
-            "needed": (demand - outcome.bits) / total,
+            "needed": weights * (demand - outcome.bits) / total,
             "least_gain": _least_gain(scenario, decision, incident, outcome.consumed - stored),
         }
         self.curvature = PRINTED_CURVATURE / (gains[:devices] * gains[devices:]) if self.printed else self.curvature / 2

@@ -144,7 +144,11 @@ def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts) -> No
         for lane in range(used):
             leader, value = first + lane // SEEDS, 0.0
             for k in range(devices):
-                value += math.log(rates[k, lane]) if k == leader else -1.5 * problem[k].demand / rates[k, lane]
+                value += (
+                    math.log(problem[k].weight * rates[k, lane])
+                    if k == leader
+                    else -1.5 * problem[k].demand / rates[k, lane]
+                )
             values[leader, lane % SEEDS] = value
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from baselines.allocation.solve import require_harvester
 from baselines.envs import env_defaults, make_env, require_one_known_frame
 from baselines.goals import Goal
 from baselines.scoring.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
@@ -166,6 +167,7 @@ def check_methods(
         require_one_known_frame(scenario, battery)
     for name in names:
         require_choice("baseline", name, BASELINES)
+        require_harvester(BASELINES[name].solver, scenario, name)
         if BASELINES[name].semidefinite:
             require_semidefinite_size(scenario)
     if "hindsight" in names and not (battery and goal.objective == "throughput"):

@@ -22,6 +22,7 @@ class Baseline:
     surface: bool = True
     semidefinite: bool = False  # slow, so each draw is a task of its own
     sees_truth: bool = False
+    solver: str = "compiled"  # of its allocations
 
 
 def _hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
@@ -31,7 +32,9 @@ def _hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
 
 
 def _algorithm2(variant: str = "mended", modes: str = "hybrid", solver: str = "compiled") -> Baseline:
-    return Baseline(partial(algorithm2, variant=variant, solver=solver), modes, semidefinite=variant != "fast")
+    return Baseline(
+        partial(algorithm2, variant=variant, solver=solver), modes, semidefinite=variant != "fast", solver=solver
+    )
 
 
 BASELINES = {
@@ -50,7 +53,7 @@ BASELINES = {
     "no-ris-backscatter-local": Baseline(heuristics.zero_phases, "backscatter_local", surface=False),
     "oracle-perfect": Baseline(best_known, sees_truth=True),
     "robust-oracle": Baseline(robust_oracle),
-    "hindsight": Baseline(_hindsight, sees_truth=True),
+    "hindsight": Baseline(_hindsight, sees_truth=True, solver="conic"),
 }
 
 

@@ -75,7 +75,7 @@ class Chunk:
             decision, seconds, failed = step(episodes)
             outcome = episodes.apply(decision, rng, surface)
             efficiency = np.where(outcome.feasible, outcome.energy_efficiency, 0.0)
-            totals = outcome.bits.sum(-1), outcome.consumed.sum(-1)
+            totals = outcome.weighted_bits, outcome.consumed.sum(-1)
             columns.append([outcome.feasible, efficiency, *totals, self.goal.value(outcome, self.utopia), seconds])
             errors |= failed
             if keep:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from baselines.allocation.scaling import checked_frame
-from baselines.allocation.solve import SOLVERS, allocate, utopia_of
+from baselines.allocation.solve import SOLVERS, allocate, require_harvester, utopia_of
 from baselines.goals import Goal
 from baselines.phases.multistart import CLIMB, FIND_FEASIBLE, Effort
 from baselines.phases.search import search_phases
@@ -48,6 +48,7 @@ def solve_algorithm2(
     goal = Goal("efficiency", modes)
     frame = checked_frame(scenario, channels, goal)
     require_choice("solver", solver, SOLVERS)
+    require_harvester(solver, scenario)
     require_choice("variant", variant, VARIANTS)
     rounds = require_count("max_rounds", max_rounds, least=0)
     with using_jobs(jobs):
@@ -138,7 +139,7 @@ def _alternate(
     current = allocate(scenario, frame, phases, goal, solver)[0]
     if not current.feasible:
         return phases, ()
-    history = [float(current.outcome.bits.sum())]
+    history = [float(current.outcome.weighted_bits)]
     records = frame.records(scenario)[0]
     ideal = dataclasses.replace(scenario, min_amplitude=1.0)  # the relaxation knows no other elements
     algorithm1 = Algorithm1(ideal, frame.channels[0], variant == "printed")
@@ -146,8 +147,8 @@ def _alternate(
         history.append(history[-1])
         for candidate in reversed(algorithm1.improve(current.decision, records["initial_energy"], records["min_bits"])):
             trial = allocate(scenario, frame, candidate, goal, solver)[0]
-            if trial.feasible and trial.outcome.bits.sum() > history[-1]:
-                current, history[-1] = trial, float(trial.outcome.bits.sum())
+            if trial.feasible and trial.outcome.weighted_bits > history[-1]:
+                current, history[-1] = trial, float(trial.outcome.weighted_bits)
                 break
         if history[-1] < history[-2] * (1 + CONVERGED):
             break

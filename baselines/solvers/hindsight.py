@@ -39,6 +39,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     data = coefficients(problems, Units(*np.ones((3, frames, devices))))
     frame = Allocation(data, conic_form(problems.records), devices, active=True)
     served, missing = cp.Parameter(frames * devices, nonneg=True), cp.Variable(frames * devices, nonneg=True)
+    weights = problems.devices.weight.ravel()
     level = cp.Variable((frames + 1) * devices)
     constraints = [
         *frame.constraints,
@@ -48,7 +49,10 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
         level[devices:] >= np.minimum(_RESERVE, data["full_harvest"] / 100),
         frame.bits + missing >= cp.multiply(served, data["demand"] + _RESERVE),
     ]
-    program = cp.Problem(cp.Maximize(served @ frame.bits - _SHORTFALL_PRICE * cp.sum(missing)), constraints)
+    program = cp.Problem(
+        cp.Maximize(cp.multiply(served, weights / weights.max()) @ frame.bits - _SHORTFALL_PRICE * cp.sum(missing)),
+        constraints,
+    )
 
     chosen = np.ones(frames, bool)
     while True:
@@ -79,5 +83,5 @@ def _replay(scenario: Scenario, episode: Frame, plan: Decision) -> float:
             scenario, episode.channels[row], plan[row], initial_energy=level, min_bits=episode.min_bits[row]
         )
         outcome, level, _ = settle(scenario, level, planned)
-        bits += float(outcome.bits.sum() * outcome.feasible[0])
+        bits += float(outcome.weighted_bits[0] * outcome.feasible[0])
     return bits

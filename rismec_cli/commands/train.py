@@ -19,9 +19,7 @@ _CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--algo", type=str.lower, choices=("ppo", "a2c", "sac", "td3", "ddpg", "group"), help="default: ppo"
-    )
+    parser.add_argument("--algo", type=str.lower, help="ppo (the default), a2c, sac, td3, ddpg or group")
     parser.add_argument("--env", metavar="ID", help="default: RisMec-v0")
     parser.add_argument("--policy", choices=("equivariant", "mlp"), help="default: equivariant")
     parser.add_argument(

@@ -9,12 +9,12 @@ from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import backscattered, bit_rate, radio_power
 from rismec_env.jit import Array, kernel, record_type, subroutine
 
-# A device's part of a `Decision`, and a device's and the frame's parts of an `Outcome`.
+# A device's part of a `Decision`, and a device's and the frame's parts of an `Outcome`, in its order.
 PLAN = record_type("backscatter_time active_time reflection transmit_power cpu_frequency execution_time beacon_power")
 DEVICE_RESULT = record_type(
     "bits consumed harvested backscatter_bits active_bits local_bits bits_violation energy_violation"
 )
-FRAME_RESULT = record_type("energy_efficiency violation time_violation bounds_violation")
+FRAME_RESULT = record_type("energy_efficiency violation time_violation bounds_violation weighted_bits")
 
 
 @subroutine
@@ -68,9 +68,10 @@ def frame_outcome(records: Array, gains: Array, plans: Array, each: Array, whole
             result.energy_violation = _excess(result.consumed, result.harvested + device.initial_energy)
             worst = max(worst, result.bits_violation, result.energy_violation)
             busy += tb + to
-            total_bits += result.bits
+            total_bits += device.bit_weights * result.bits
             total_energy += result.consumed
         frame = whole[row]
+        frame.weighted_bits = total_bits
         frame.energy_efficiency = total_bits / total_energy if total_energy > 0 else 0.0
         frame.time_violation, frame.bounds_violation = _excess(busy, duration), bounds
         frame.violation = max(worst, frame.time_violation, bounds)

@@ -17,7 +17,7 @@ from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import backscattered, snr_of
 from rismec_env.jit import Array, kernel, record_type, subroutine
 
-SCALED_FIELDS = "snr uplink incident full_harvest backscatter_cost active_cost cpu_cost cpu_limit demand stored"
+SCALED_FIELDS = "snr uplink incident full_harvest backscatter_cost active_cost cpu_cost cpu_limit demand stored weight"
 SCALED = record_type(SCALED_FIELDS)
 TINY = 1e-40
 
@@ -63,6 +63,7 @@ def scale_device(device: Any, g: float, h: float, scaled: Any) -> None:
     scaled.active_cost = device.active_circuit_power / MILLI
     scaled.cpu_cost = cpu_power(device.capacitance, units.frequency) / MILLI
     scaled.cpu_limit = device.max_cpu_frequency / units.frequency
+    scaled.weight = device.bit_weights
     scaled.demand, scaled.stored = device.min_bits / units.data, device.initial_energy / units.energy
 
 

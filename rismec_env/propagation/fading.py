@@ -51,15 +51,18 @@ class Fading:
     def draw(self, rng: np.random.Generator, count: int) -> Channels:
         """Draws are taken one after another, so the first ones do not depend on `count`."""
         size = len(self.mean)
-        if count * size < _COMPILED_FROM or type(rng.bit_generator) is not np.random.PCG64:
-            rows = rng.standard_normal((count, 2 * size)).view(complex) * self.deviation + self.mean
-            return from_links(
-                [np.ascontiguousarray(rows[:, a:b]).reshape(count, *shape) for a, b, shape in self._spans]
-            )
-        # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
-        block, ends = np.empty(count * size, complex), np.array([end for _, end, _ in self._spans])
-        with borrowed_state(rng) as state:
-            _draw_links(state, self.deviation, self.mean, ends, np.empty(2 * size), block)
+        if count * size >= _COMPILED_FROM and type(rng.bit_generator) is np.random.PCG64:
+            # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
+            block, ends = np.empty(count * size, complex), np.array([end for _, end, _ in self._spans])
+            with borrowed_state(rng) as state:
+                _draw_links(state, self.deviation, self.mean, ends, np.empty(2 * size), block)
+        else:
+            block = rng.standard_normal(2 * count * size).view(complex)
+            rows = block.reshape(count, size) if count != 1 else block
+            rows *= self.deviation
+            rows += self.mean
+            if count > 1:
+                block = np.concatenate([rows[:, start:end].ravel() for start, end, _ in self._spans])
         return from_links([block[count * a : count * b].reshape(count, *shape) for a, b, shape in self._spans])
 
     def follow(self, previous: Channels, correlation: float, rng: np.random.Generator) -> Channels:

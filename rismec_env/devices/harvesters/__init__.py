@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from rismec_env.devices.harvesters import rational
+from rismec_env.devices.harvesters import linear, logistic, rational
 from rismec_env.devices.harvesters.harvester import Formula, Harvester
 from rismec_env.jit import named, subroutine
 
 HARVESTERS = {
     "rational": rational.HARVESTER,
+    "linear": linear.HARVESTER,
+    "logistic": logistic.HARVESTER,
 }
 
 
@@ -43,11 +45,18 @@ def share_for(device: Any, incident: float, harvest: float) -> float:
     share = _inverse(device, harvest) / incident
     if not math.isnan(share):
         return min(share, 1.0)
-    low, high = 0.0, 1.0
-    for _ in range(40):
-        share = (low + high) / 2
-        low, high = (share, high) if harvested_power(device, share * incident) < harvest else (low, share)
-    return high
+    full = harvested_power(device, incident)
+    if not harvest < full:
+        return 1.0
+    low, high, share = 0.0, 1.0, harvest / full
+    for _ in range(60):  # Newton's method in a bracket
+        missing = harvest - harvested_power(device, share * incident)
+        if abs(missing) <= 1e-12 * harvest:
+            break
+        low, high = (share, high) if missing > 0 else (low, share)
+        share += missing / (incident * harvest_slopes(device, share * incident)[0])
+        share = share if low < share < high else (low + high) / 2
+    return share
 
 
 @subroutine
