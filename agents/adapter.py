@@ -1,6 +1,7 @@
 """The batched env as a Stable-Baselines3 `VecEnv`."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,13 +77,13 @@ class BatchedVecEnv(VecEnv):
         Returns their rewards and, with batteries, the charge that they leave as a share of the capacity.
         """
         start, core = time.perf_counter(), self.single
-        episodes, capacity = core.episodes, core.scenario.per_device("battery_capacity")
+        episodes, capacity = core.episodes, core.rules.scenario.per_device("battery_capacity")
         decisions = (
             core.rules.coder.decode(core.rules.coder.checked(rows, (self.num_envs,)), episodes.frame)
             for rows in actions
         )
         outcomes, levels, _ = zip(*map(episodes.play, decisions), strict=True)
-        rewards = self._shaped(np.array([core.rules.reward(outcome) for outcome in outcomes]))
+        rewards = self._shaped(np.array([core.reward(episodes.frame, outcome) for outcome in outcomes]))
         self.seconds += time.perf_counter() - start
         return rewards, np.array(levels) / capacity if episodes.battery else None
 
@@ -118,3 +119,25 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class VariedVecEnv(BatchedVecEnv):
+    """Each step's batch comes from a family with other sizes, for an algorithm that keeps no buffer of observations."""
+
+    def __init__(
+        self, first: VectorEnv[Any, Any, Any], another: Callable[[np.random.Generator], Any], **options: Any
+    ) -> None:
+        super().__init__(first, **options)
+        self._another, self._rng = another, np.random.default_rng()
+
+    def reset(self) -> Any:
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+        self._reset_seeds()
+        self.env = self._another(self._rng)
+        self.single = self.env.unwrapped.single
+        return self.single.begin(self._rng, self.num_envs)
+
+    def step_wait(self) -> Any:
+        """The episodes end with no reward: it is `try_actions` that plays them."""
+        return self.reset(), np.zeros(self.num_envs), np.ones(self.num_envs, bool), []

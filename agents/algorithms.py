@@ -44,6 +44,7 @@ OWN = {
     "initial_noise": 0.35,
     "final_noise": 0.08,
     "feasible_bonus": 0.0,
+    "relative": False,
 }
 ACTOR_WARM_UP = 0.15  # of the run
 _NOT_SETTABLE = {
@@ -121,6 +122,18 @@ ALGORITHMS = {
 # What changes when frames depend on one another, and for a plain MLP.
 BATTERY = {"gamma": 0.85, "gae_lambda": 0.2}
 MLP = {"width": 128, "learning_rate": 1e-3, "n_epochs": 4}
+# For the relative network, and for it on a whole family of networks.
+RELATIVE = {"relative": True, "width": 32, "soft_limit": 1.5}
+FAMILY = {
+    "width": 48,
+    "rounds": 4,
+    "learning_rate": 1.5e-3,
+    "initial_noise": 0.3,
+    "final_noise": 0.05,
+    "max_grad_norm": 0.5,
+}
+FAMILY_STEPS = 50_000_000
+FINE_TUNING = {"learning_rate": 2e-4, "initial_noise": 0.12}
 # Times the usual steps: under csi_error rewards are noisy, and a plain MLP learns slowly from cheap steps.
 LONGER = 3
 
@@ -165,6 +178,7 @@ def idle_hyperparameters(algo: str, policy: str, battery: bool) -> set[str]:
         idle |= {"initial_noise", "final_noise"}
     elif algo == "group":
         used = {*OWN, "learning_rate", "group_size", "max_grad_norm", "box_penalty"}
+        used |= {"soft_limit"} if policy != "mlp" else set()
         used |= {"gamma", "vf_coef"} if battery and policy != "mlp" else set()
         idle |= set(ALGORITHMS[algo].accepted()) - used
     elif not ALGORITHMS[algo].off_policy:
@@ -197,12 +211,13 @@ def policy_recipe(
     coder = env.rules.coder
     allocates = coder.size > coder.phases.size
     design = Design(
-        env.scenario,
+        env.rules.scenario,
         coder.phases.kind,
         allocates,
         env.episodes.battery,
         throughput,
         width,
         hyperparameters["rounds"],
+        bool(hyperparameters.get("relative")),
     )
     return algorithm.policy, {"design": design}

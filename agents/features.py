@@ -35,6 +35,7 @@ class Design:
     throughput: bool  # whether the objective favours spending energy
     width: int
     rounds: int
+    relative: bool = False  # whether it is the network for `RisMecAny-v0`, translated if `phases` is "element"
 
 
 class Links(NamedTuple):

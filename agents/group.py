@@ -18,8 +18,10 @@ class GroupGradient(PPO):
     loop and the file format.
     """
 
-    def __init__(self, *args: Any, group_size: int = 16, box_penalty: float = 0.05, **kwargs: Any) -> None:
-        self.group_size, self.box_penalty = group_size, box_penalty
+    def __init__(
+        self, *args: Any, group_size: int = 16, box_penalty: float = 0.05, soft_limit: float = 0.0, **kwargs: Any
+    ) -> None:
+        self.group_size, self.box_penalty, self.soft_limit = group_size, box_penalty, soft_limit
         self._left: tuple[Tensor, Tensor] | None = None  # the last frame's description, and the energy it left
         super().__init__(*args, **kwargs)
 
@@ -27,16 +29,25 @@ class GroupGradient(PPO):
         callback.on_rollout_start()
         policy, observation = self.policy, torch.as_tensor(self._last_obs)
         if isinstance(policy, GroupPolicy):
+            if policy.design.relative:
+                policy.controller.resize(env.single.rules.scenario)
             mean, description = policy.controller(observation)
             gaussian: Any = policy._distribution(mean).distribution
         else:
             gaussian = policy.get_distribution(observation).distribution
         mean, deviation = gaussian.mean, gaussian.stddev.detach()
         noise = torch.randn(self.group_size // 2, *mean.shape)
+        tried = 1.0  # the share of the pairs in which an entry varies
+        if isinstance(policy, GroupPolicy) and policy.design.relative and len(noise) > 1:
+            # Half of the pairs vary the phases and half the allocation, so that neither's effect is noise to the other.
+            half, split, tried = len(noise) // 2, policy.controller.phase_size, 0.5
+            noise[:half, :, split:], noise[half:, :, :split] = 0, 0
         actions = (mean.detach() + deviation * torch.cat([noise, -noise])).numpy()
         rewards, charges = env.try_actions(actions)
         # One of the actions moves the episodes on. Each env's is as good a sample as any other.
         self._last_obs, _, ended, _ = env.step(actions[0])
+        if isinstance(policy, GroupPolicy) and policy.design.relative:
+            policy.controller.resize(policy.design.scenario)
         returns, self._loss = torch.as_tensor(rewards), torch.zeros(())
         if charges is not None and isinstance(policy, GroupPolicy):
             charge = torch.as_tensor(charges, dtype=torch.float32)
@@ -46,9 +57,14 @@ class GroupGradient(PPO):
                 self._loss = self.vf_coef * ((policy.worth(*self._left) - returns.mean(0)) ** 2).mean()
             self._left = None if ended[0] else (description, charge[0])
         ahead, behind = returns.chunk(2)
-        slope = ((ahead - behind)[..., None] * noise).mean(0) / (2 * deviation)
+        lead = ahead - behind
+        if self.soft_limit and isinstance(policy, GroupPolicy):
+            # One pair in a thousand straddles an outage, and its lead would drown those of all the others.
+            limit = self.soft_limit * policy.get_buffer("log_noise").exp()
+            lead = lead.sign() * limit * torch.log1p(lead.abs() / limit)
+        slope = (lead[..., None] * noise).mean(0) / (2 * tried * deviation)
         self._loss = self._loss + ((box_pull(mean, self.box_penalty) - slope) * mean).sum(1).mean()
-        self.num_timesteps += len(actions) * env.num_envs
+        self.num_timesteps += rewards.size
         return bool(callback.on_step())
 
     def train(self) -> None:

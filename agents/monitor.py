@@ -23,9 +23,12 @@ CURVE_COLUMNS = ("steps", "seconds", "score", "value", "outage_rate")
 class Monitor(BaseCallback):
     """Saves between updates only, so that a checkpoint's step count matches its weights."""
 
-    def __init__(self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]") -> None:
+    def __init__(
+        self, run: runs.Run, validation: Validation, progress: dict[str, Any], bar: "tqdm[Any]", saved_model: Any
+    ) -> None:
         super().__init__()
         self.run, self.validation, self.progress, self.bar = run, validation, progress, bar
+        self._saved_model = saved_model
         self.stop_requested = False
         self._started = time.monotonic() - progress["seconds"]
         self._saved = time.monotonic()
@@ -64,8 +67,15 @@ class Monitor(BaseCallback):
             self._validate()
         self.save()
 
+    def _published(self) -> Any:
+        """The model in the terms of the run's id, which are not always those that it learns in."""
+        if self._saved_model is not self.model:
+            self._saved_model.policy.load_state_dict(self.model.policy.state_dict())
+            self._saved_model.num_timesteps = self.model.num_timesteps
+        return self._saved_model
+
     def _validate(self) -> None:
-        measured = self.validation.measure(lambda rows: self.model.policy.predict(rows, deterministic=True)[0])
+        measured = self.validation.measure(self._published().policy)
         seconds = round(time.monotonic() - self._started, 1)
         self.progress["curve"].append({"steps": self.progress["steps"], "seconds": seconds} | measured)
         if measured["score"] is not None:
@@ -88,5 +98,5 @@ class Monitor(BaseCallback):
             ([row[name] for name in CURVE_COLUMNS] for row in progress["curve"]),
         )
         with replacing(folder / runs.MODEL) as draft:
-            self.model.save(draft, exclude=["_last_obs", "_last_original_obs", "action_noise"])
+            self._published().save(draft, exclude=["_last_obs", "_last_original_obs", "action_noise"])
         self._saved = time.monotonic()

@@ -36,7 +36,7 @@ def pooled(state: Tensor) -> Tensor:
     return torch.cat([state.mean(1), state.max(1).values], -1)
 
 
-def _quiet(inputs: int, bias: list[float]) -> nn.Linear:
+def quiet_layer(inputs: int, bias: list[float]) -> nn.Linear:
     """An output layer that starts out near `bias`."""
     layer = nn.Linear(inputs, len(bias))
     layer.weight.data *= 0.05
@@ -51,20 +51,22 @@ class Controller(nn.Module):
     devices the gains that result. The allocation comes last, and so knows the gains that it will meet.
     """
 
+    features = GAIN_FEATURES + CONTEXT_FEATURES
+
     def __init__(self, design: Design) -> None:
         super().__init__()
         self.design, self.reader, width = design, LinkReader(design), design.width
         self.embed = nn.Linear(GAIN_FEATURES + CONTEXT_FEATURES + 2, width)
         self.exchanges = nn.ModuleList(Exchange(width, GAIN_FEATURES) for _ in range(design.rounds + 1))
-        self.weighers = nn.ModuleList(_quiet(width, [0.0, 0.0]) for _ in range(design.rounds))
+        self.weighers = nn.ModuleList(quiet_layer(width, [0.0, 0.0]) for _ in range(design.rounds))
         self.momentum = nn.Parameter(torch.zeros(design.rounds))
         if design.allocates:
             self.last = Exchange(width, GAIN_FEATURES)
             # The CPU starts slow and the radio deep in its dead zone, unless bits are worth their energy.
-            self.allocator = _quiet(
+            self.allocator = quiet_layer(
                 width, [0.0, 0.0, 0.5, 0.0, 0.45] if design.throughput else [0.0, -0.2, 0.5, 0.0, 0.0]
             )
-            self.idler = _quiet(width, [-0.5])
+            self.idler = quiet_layer(width, [-0.5])
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         """The mean action, with its allocation part unbounded, and a description of each device for a critic."""
@@ -136,7 +138,9 @@ class EnergyWorth(nn.Module):
         super().__init__()
         features = GAIN_FEATURES + CONTEXT_FEATURES
         self.base = Appraiser(features, width)
-        self.heights = nn.Sequential(nn.Linear(features, width), nn.SiLU(), _quiet(width, [-2.0] * len(self.SCALES)))
+        self.heights = nn.Sequential(
+            nn.Linear(features, width), nn.SiLU(), quiet_layer(width, [-2.0] * len(self.SCALES))
+        )
 
     def forward(self, description: Tensor, charge: Tensor) -> Tensor:
         lacking = torch.exp(-charge[..., None] / torch.tensor(self.SCALES))

@@ -12,8 +12,9 @@ from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import Tensor, nn
 
-from agents.features import CONTEXT_FEATURES, GAIN_FEATURES, Design
+from agents.features import Design
 from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller, EnergyWorth
+from agents.relative_network import RelativeController, TranslatedController
 from rismec_env import RisMecEnv
 
 BOX_EDGE = 1.1  # a mean past this is pulled back
@@ -52,10 +53,10 @@ class EquivariantPolicy(_Designed, ActorCriticPolicy):
     box_penalty = 0.0
 
     def _build(self, lr_schedule: Any) -> None:
-        self.controller = Controller(self.design)
-        self.appraiser = Appraiser(GAIN_FEATURES + CONTEXT_FEATURES, self.design.width)
+        relative = RelativeController if self.design.phases == "pulls" else TranslatedController
+        self.controller: Any = (relative if self.design.relative else Controller)(self.design)
+        self.appraiser = Appraiser(self.controller.features, self.design.width)
         self.register_buffer("log_noise", torch.zeros(()))
-        self.register_buffer("noise_shape", self.controller.noise_shape(), persistent=False)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def set_noise(self, deviation: float) -> None:
@@ -65,7 +66,7 @@ class EquivariantPolicy(_Designed, ActorCriticPolicy):
         build: Any = self.action_dist.proba_distribution
         log_noise = self.get_buffer("log_noise")
         if self.design.phases != "levels":
-            return build(mean, log_noise + self.get_buffer("noise_shape").log())
+            return build(mean, log_noise + self.controller.noise_shape().log())
         # A von Mises distribution on the levels, about as wide as the Gaussian noise would be.
         levels = 2 ** (self.design.scenario.phase_bits or 0)
         angles = torch.arange(levels) * (2 * math.pi / levels)

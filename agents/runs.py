@@ -52,17 +52,24 @@ class Run:
         write_text(self.folder / RECORD, json.dumps(content, indent=2) + "\n")
 
     def training(self) -> Training:
-        notes, channels = self.record.get("notes", {}), None
+        notes, channels, family = self.record.get("notes", {}), None, self.record.get("family")
         if self.record.get("own_channels"):
             flag = "channels" if self.record.get("fixed_channels") else "channel_model"
             channels = (
                 f"--{flag.replace('_', '-')} {notes[flag]}" if notes.get(flag) else "channels of its own (channels=)"
             )
-        return Training(self.settings.env, self.scenario, self.settings.goal, self.seen_draws(), channels)
+        return Training(
+            self.settings.env,
+            self.scenario,
+            self.settings.goal,
+            self.seen_draws(),
+            channels,
+            family and family["ranges"],
+        )
 
     def seen_draws(self) -> Array:
         """Fingerprints of the draws of a channel file that training or validation used."""
-        if not self.record.get("fixed_channels"):
+        if not (self.record.get("fixed_channels") or (self.folder / SEEN).exists()):
             return np.empty(0, np.uint64)
         return read_npz(self.folder / SEEN)["fingerprints"]
 
@@ -116,6 +123,12 @@ def acting_weights(policy: torch.nn.Module) -> dict[str, torch.Tensor]:
     return {name: tensor for name, tensor in policy.state_dict().items() if name.startswith(_ACTING)}
 
 
+def fits(policy: torch.nn.Module, weights: dict[str, torch.Tensor]) -> bool:
+    return {name: t.shape for name, t in weights.items()} == {
+        name: t.shape for name, t in acting_weights(policy).items()
+    }
+
+
 class Agent:
     """A trained policy. Call it on one observation, or on a batch, for its deterministic action."""
 
@@ -147,7 +160,7 @@ class Agent:
 def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None) -> Agent:
     """Load a run folder, or "pretrained:NAME", for its own scenario or for another.
 
-    An equivariant policy runs at any N. A plain MLP needs the N that it was trained on, and both need their K.
+    An equivariant policy runs at any K and N. A plain MLP needs those that it was trained on.
     """
     run = read_run(source)
     return _build_agent(
@@ -164,7 +177,7 @@ def _build_agent(run: Run, network: Scenario, weights: dict[str, torch.Tensor], 
     )
     with torch.random.fork_rng():
         policy = policy_class(env.observation_space, env.action_space, FallingRate(0.0), **options)
-    if {name: t.shape for name, t in weights.items()} != {name: t.shape for name, t in acting_weights(policy).items()}:
+    if not fits(policy, weights):
         raise InputError(f"{run.folder / WEIGHTS} does not hold the network that {RECORD} describes")
     policy.load_state_dict(weights, strict=False)
     return Agent(run, network, policy, progress)
@@ -172,9 +185,9 @@ def _build_agent(run: Run, network: Scenario, weights: dict[str, torch.Tensor], 
 
 def _require_fit(name: str, run: Run, scenario: Scenario) -> None:
     trained = run.scenario
-    if scenario.num_devices != trained.num_devices:
+    if run.settings.policy == "mlp" and scenario.num_devices != trained.num_devices:
         raise InputError(
-            f"{name} was trained with {trained.num_devices} devices (device_positions), "
+            f"{name} is a plain MLP trained with {trained.num_devices} devices (device_positions), "
             f"but the scenario has {scenario.num_devices}"
         )
     for field in differences(trained, scenario) if run.settings.policy == "mlp" else []:

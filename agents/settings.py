@@ -5,7 +5,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from agents.algorithms import ALGORITHMS, BATTERY, LONGER, MLP, idle_hyperparameters, steps_per_update
+from agents.algorithms import (
+    ALGORITHMS,
+    BATTERY,
+    FAMILY,
+    FAMILY_STEPS,
+    FINE_TUNING,
+    LONGER,
+    MLP,
+    RELATIVE,
+    idle_hyperparameters,
+    steps_per_update,
+)
+from agents.families import ANY
 from baselines.envs import bare_id, env_defaults, require_one_known_frame
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
@@ -66,6 +78,15 @@ class Settings:
         return bool(env_defaults(self.env)["battery"])
 
     @property
+    def relative(self) -> bool:
+        return bool(self.hyperparameters.get("relative"))
+
+    @property
+    def training_env(self) -> str:
+        """The relative network learns in its own terms, and is translated to those of `env`."""
+        return ANY if self.relative else self.env
+
+    @property
     def favours_bits(self) -> bool:
         return self.objective == "throughput"
 
@@ -80,20 +101,39 @@ def choose_settings(
     steps: int | None = None,
     seed: int = 0,
     hyperparameters: Mapping[str, Any] | None = None,
+    family: bool = False,
+    start: Settings | None = None,
 ) -> Settings:
-    """Fill in the defaults, and refuse combinations that cannot work."""
+    """Fill in the defaults, and refuse combinations that cannot work. `start` is the run whose weights it takes."""
     require_choice("algorithm", algo, ALGORITHMS)
     algorithm, options = ALGORITHMS[algo], env_defaults(env)
     changes, accepted = (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {}), algorithm.accepted()
-    chosen = algorithm.hyperparameters | {name: value for name, value in changes.items() if name in accepted}
-    for name, value in (hyperparameters or {}).items():
-        require_choice(f"{algo} hyperparameter", name, accepted)
-        chosen[name] = _checked(name, value, accepted[name])
-    objective = objective or options["objective"]
+    objective, name, asked = objective or options["objective"], bare_id(env), dict(hyperparameters or {})
+    # Where it is not asked for, the relative network serves only the runs that it is known to improve.
+    usual = (algo, name, objective) == ("ppo", "RisMec-v0", "efficiency") and not scenario.csi_error
+    relative = policy == "equivariant" and (usual or name == ANY) if start is None else start.relative
+    if _checked("relative", asked.get("relative", relative), False):
+        changes |= RELATIVE | (FAMILY if family and algo == "group" else {})
+    if start is not None:
+        changes |= FINE_TUNING | {key: start.hyperparameters[key] for key in ("width", "rounds")}
+    chosen = algorithm.hyperparameters | {key: value for key, value in changes.items() if key in accepted}
+    for key, value in asked.items():
+        require_choice(f"{algo} hyperparameter", key, accepted)
+        chosen[key] = _checked(key, value, accepted[key])
+    if steps is None and family and algo == "group":
+        steps = FAMILY_STEPS
     if steps is None:
         steps = algorithm.steps * (LONGER if scenario.csi_error or policy == "mlp" else 1)
-    settings = Settings(algo, bare_id(env), policy, objective, alpha, steps, seed, chosen)
+    settings = Settings(algo, name, policy, objective, alpha, steps, seed, chosen)
 
+    if settings.relative and (algorithm.off_policy or policy == "mlp" or name not in ("RisMec-v0", ANY)):
+        raise InputError(
+            f"the relative network takes ppo, a2c or group, on RisMec-v0 or {ANY}; others need --policy mlp there"
+        )
+    if name == ANY and policy == "equivariant" and not settings.relative:
+        raise InputError(f"on {ANY}, the equivariant policy is the relative network: it needs relative=true")
+    if family and objective == "tchebycheff":
+        raise InputError("the tchebycheff objective needs one network: give a scenario")
     require_demand(scenario, objective)
     if objective == "tchebycheff":
         require_one_known_frame(scenario, settings.battery)

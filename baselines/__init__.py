@@ -6,6 +6,7 @@ from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
 from baselines.scoring.policies import Policy
 from baselines.scoring.report import Report, load_summary
+from baselines.scoring.suite import score_suite
 from baselines.solution import Solution
 from baselines.solvers.algorithm2 import solve_algorithm2
 from baselines.solvers.oracle import solve_oracle
@@ -21,6 +22,7 @@ __all__ = [
     "export_dataset",
     "load_summary",
     "score_policy",
+    "score_suite",
     "solve_algorithm2",
     "solve_allocation",
     "solve_oracle",

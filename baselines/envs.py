@@ -94,6 +94,8 @@ class _Tchebycheff:
 
     def __init__(self, env: RisMecEnv, alpha: float) -> None:
         self.env, self.goal, self.utopias = env, Goal("tchebycheff", alpha=alpha), Utopias()
+        if env.rules.family is not None:
+            raise InputError("the Tchebycheff reward needs one network: make the env with a scenario")
         self.prepare()
 
     def prepare(self) -> None:

@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 from agents import load_agent
 from baselines import Report, score_policy
-from baselines.scoring.report import QUANTITIES, shown_duration
+from baselines.scoring.tables import QUANTITIES, shown_duration
 from rismec_env import Scenario
 
 FOLDER = Path("runs/leaderboard")

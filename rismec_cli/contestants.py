@@ -22,6 +22,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         choices=("observation", "channels"),
         help="a module:function's input (default: by its signature)",
     )
+    parser.add_argument(
+        "--solved-allocation", action="store_true", help="also score each agent's phases with the optimal allocation"
+    )
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser)
@@ -42,6 +45,7 @@ class Contestants:
         from baselines.goals import Goal
         from baselines.scoring.policies import as_policy
 
+        self.solved_allocation = arguments.solved_allocation
         env = arguments.env or "RisMec-v0"
         self.functions = {s: as_policy(import_callable(s), env) for s in specs if _is_function(s)}
         if arguments.takes:
@@ -52,9 +56,11 @@ class Contestants:
 
             self.runs[spec] = read_run(spec)
         runs = list(self.runs.values())
-        scenarios = [options.scenario_of(arguments, run.scenario) for run in runs] or [options.scenario_of(arguments)]
+        # A run that trained on a family has no scenario to insist on.
+        scenarios = [options.scenario_of(arguments, run.scenario) for run in runs if not run.record.get("family")]
+        scenarios = scenarios or [options.scenario_of(arguments)]
         self.scenario = scenarios[0]
-        for other in scenarios[1:]:
+        for other in scenarios[1:] if getattr(arguments, "suite", None) is None else ():
             if fields := differences(self.scenario, other):
                 raise InputError(f"the runs were trained with different {', '.join(fields)}: choose one --scenario")
         self.battery = bool(env_defaults(env)["battery"]) or any(run.settings.battery for run in runs)
@@ -68,8 +74,9 @@ class Contestants:
         keeps_alpha = arguments.alpha is None and objective == trained.objective and not goals
         self.goal = Goal(objective, alpha=trained.alpha if keeps_alpha else arguments.alpha)
 
-    def policies(self, scenario: Scenario) -> "dict[str, Policy]":
+    def policies(self, scenario: Scenario | None) -> "dict[str, Policy]":
         """By the names that the tables show: a run's folder, or its whole path where that is not enough."""
+        from baselines.scoring.evaluation import named_policies
         from baselines.scoring.methods import BASELINES
 
         names = [spec if spec.startswith("pretrained:") else Path(spec).resolve().name for spec in self.runs]
@@ -79,7 +86,7 @@ class Contestants:
 
             clear = names.count(name) == 1 and name not in BASELINES
             policies[name if clear else f"run:{spec}"] = load_agent(spec, scenario).as_policy()
-        return policies | self.functions
+        return named_policies(policies | self.functions, "RisMec-v0", self.solved_allocation)
 
 
 def failure_status(reports: "list[Report]") -> int:

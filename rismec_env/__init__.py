@@ -32,3 +32,5 @@ _IDS: dict[str, dict[str, object]] = {
 }
 for _id, _options in _IDS.items():
     gymnasium.register(_id, "rismec_env:RisMecEnv", vector_entry_point="rismec_env:RisMecVectorEnv", kwargs=_options)
+_ANY = "rismec_env.envs.relative.env:RisMecAny"
+gymnasium.register("RisMecAny-v0", f"{_ANY}Env", vector_entry_point=f"{_ANY}VectorEnv", kwargs={"phases": "pulls"})

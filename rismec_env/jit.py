@@ -24,7 +24,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 # Compiled code allocates nothing, and so needs no reference counts, which would double the time to compile it.
-# No fastmath: with it, a kernel rounds differently when it is freshly compiled and when it is loaded.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _note_once = cache(note)
 
@@ -68,15 +67,15 @@ def _kernel_digest(package: str) -> str:
     return source_digest(Path(sys.modules[package].__path__[0]), rb"@kernel|subroutine|record_type")[:6]
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, reorder_sums: bool = False) -> Function:
     """Compile an entry point from Python. It writes its results into arrays that it is given.
 
     numba's cache notices edits to a function's own file only, so it could run a stale callee. A digest of all
-    compiled sources in each cache file's name prevents that.
+    compiled sources in each cache file's name prevents that. `reorder_sums` lets sums vectorise.
     """
     packages = {"rismec_env", function.__module__.partition(".")[0]} - {"__main__"}
     function.__qualname__ += "_" + "".join(map(_kernel_digest, sorted(packages)))
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, fastmath={"reassoc"} if reorder_sums else False, **_OPTIONS)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # no folder can be written to

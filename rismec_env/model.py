@@ -110,6 +110,15 @@ def simulate(
     return outcome_at(frame_records(scenario, shape, initial_energy, min_bits), gains, plans)
 
 
+def simulate_networks(template: Scenario, records: Array, channels: Channels, decision: Decision) -> Outcome:
+    """`simulate` for a batch in which each draw has its own row of `records`. The beacon and the CPUs run in full."""
+    plans = np.empty(records.shape, PLAN)
+    for name in ALLOCATION_FIELDS:
+        plans[name] = getattr(decision, name)
+    plans["execution_time"], plans["beacon_power"] = records["frame_duration"], records["max_beacon_power"]
+    return outcome_at(records, power_gains(template, channels, decision.phases), plans)
+
+
 def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
     """The second half of `simulate`: from rows of power gains, and `PLAN` records (..., K)."""
     each, whole = np.empty(plans.shape, DEVICE_RESULT), np.empty(plans.shape[:-1], FRAME_RESULT)

@@ -39,10 +39,12 @@ class Reward:
         low, high = [-1, -2 * self._ceiling], [np.finfo(np.float32).max, 0]
         return Box(np.array(low, np.float32), np.array(high, np.float32))
 
-    def __call__(self, outcome: Outcome) -> Array:
+    def __call__(self, outcome: Outcome, unit: Array | None = None) -> Array:
+        """`unit` takes the place of Gbit/J or Mbit, in a reward that is one number."""
+        units = (GIGABIT, MEGABIT) if unit is None or self.objective == "vector" else (unit, unit)
         if self.objective == "efficiency":
-            return np.where(outcome.feasible, outcome.energy_efficiency / GIGABIT, -outcome.violation)
-        bits = np.where(outcome.feasible, outcome.weighted_bits / MEGABIT, -outcome.violation)
+            return np.where(outcome.feasible, outcome.energy_efficiency / units[0], -outcome.violation)
+        bits = np.where(outcome.feasible, outcome.weighted_bits / units[1], -outcome.violation)
         if self.objective == "throughput":
             return bits
         spent = np.where(

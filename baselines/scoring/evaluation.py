@@ -13,12 +13,12 @@ from baselines.envs import env_defaults, make_env, require_one_known_frame
 from baselines.goals import Goal
 from baselines.scoring.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
 from baselines.scoring.methods import BASELINES, Task
-from baselines.scoring.policies import Controller, Policy, as_policy
+from baselines.scoring.policies import Controller, Policy, as_policy, with_solved_allocations
 from baselines.scoring.provenance import check_provenance, seen_by
 from baselines.scoring.report import Report
 from baselines.scoring.rollout import Chunk, Results, reference_name
 from baselines.scoring.standard import is_standard, standard_channels
-from baselines.scoring.workers import Workers
+from baselines.scoring.workers import Workers, warm_up
 from baselines.scoring.workload import Workload, require_finishable
 from baselines.solvers.algorithm2 import require_semidefinite_size
 from baselines.solvers.robust import EXTRA_DEMANDS, SIGMAS
@@ -51,6 +51,7 @@ def score_policy(
     cache: bool = True,
     progress: bool = False,
     keep_decisions: bool = False,
+    solved_allocation: bool = False,
 ) -> Report:
     """Score a policy against the baselines, and return the report of `rismec evaluate`.
 
@@ -62,10 +63,7 @@ def score_policy(
     heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
     """
     network = as_scenario(scenario)
-    named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
-    policies = {str(name): as_policy(item, env) for name, item in named.items()}
-    if len(policies) < len(named):
-        raise InputError(f"two of the policies' names read the same: {list(named)}")
+    policies = named_policies(policy, env, solved_allocation)
     # One id with batteries makes every method play episodes, for that id's objective.
     ids = [env, *(item.env for item in policies.values())]
     defaults = max(map(env_defaults, ids), key=lambda options: options["battery"])
@@ -75,6 +73,14 @@ def score_policy(
         baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
     with Workers(jobs, scheduler, cache) as workers:
         return evaluate(chosen, policies, baselines, goal, battery, workers, progress, keep_decisions)
+
+
+def named_policies(policy: Any, env: str, solved_allocation: bool) -> dict[str, Policy]:
+    named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
+    policies = {str(name): as_policy(item, env) for name, item in named.items()}
+    if len(policies) < len(named):
+        raise InputError(f"two of the policies' names read the same: {list(named)}")
+    return with_solved_allocations(policies) if solved_allocation else policies
 
 
 STANDARD_NAME = "the standard test set"
@@ -108,6 +114,7 @@ def evaluate(
     workers: Workers,
     progress: bool = False,
     keep_decisions: bool = False,
+    remarks: bool = True,
 ) -> Report:
     scenario = draws.source.scenario
     reference = reference_name(scenario)
@@ -115,7 +122,9 @@ def evaluate(
     frames = draws.count * (scenario.num_frames if battery else 1)
     check_methods(scenario, policies, names, goal, battery)
     require_finishable([Workload(scenario, names, frames)], workers)
-    check_provenance(policies, draws, goal)
+    draws.require_unseen(seen_by(policies))
+    if remarks:
+        check_provenance(policies, draws, goal)
     controllers = {name: policy.controller(scenario, goal) for name, policy in policies.items()}
     tasks = {name: Task(name, scenario, goal) for name in names}
     if "robust-oracle" in tasks:
@@ -144,6 +153,8 @@ def evaluate(
 
 def _warm_up(policy: Policy, controller: Controller, chunk: Chunk) -> None:
     """Keep the loading of kernels out of the time per decision. A policy that may count its calls gets no extra one."""
+    if policy.solved_allocation:
+        warm_up()
     if not policy.takes_batches:
         scenario = chunk.source.scenario
         idle = np.zeros(make_env("RisMec-v0", scenario, objective="throughput").rules.coder.size)

@@ -1,8 +1,9 @@
 """Users' policies, in the one form that scoring needs: from a frame to decisions."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from baselines.envs import SolvingCoder, make_env
 from baselines.goals import Goal
 from baselines.scoring.models import ModelActor
 from baselines.solution import Solution
+from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, RisMecEnv, Scenario, simulate
 from rismec_env.decision import filled_in, idle_decision, join
 from rismec_env.envs.frame import Frame
@@ -28,6 +30,7 @@ class Training(NamedTuple):
     goal: Goal
     seen: Array  # fingerprints of the draws of a fixed set that it was trained or validated on
     channels: str | None  # how to ask for its channels, if they were not the scenario's fading
+    family: dict[str, Any] | None = None  # the changes to the ranges, if it trained on a family and not on `scenario`
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Policy:
       parameter of that name or of the type `Channels`. Parameters named `scenario`, `initial_energy` and
       `min_bits` are filled in.
     - `batched`: whether the function takes many draws along a leading axis.
+    - `solved_allocation`: keep only its phases, and give them the optimal allocation.
 
     A Stable-Baselines3 model can stand for the function. Unless it is batched, a function meets each battery episode
     from start to end, and its method `reset`, if it has one, is called before each. A batched one has a row for each.
@@ -48,6 +52,7 @@ class Policy:
     env: str = "RisMec-v0"
     takes: str | None = None
     batched: bool = False
+    solved_allocation: bool = False
 
     @property
     def trained_on(self) -> Training | None:
@@ -58,6 +63,9 @@ class Policy:
         return bool(self.batched) or hasattr(self.function, "predict")
 
     def controller(self, scenario: Scenario, goal: Goal) -> Controller:
+        if self.solved_allocation:
+            own = replace(self, solved_allocation=False).controller(scenario, goal)
+            return lambda frame: allocate_for(scenario, frame, goal, own(frame))
         if hasattr(self.function, "for_scenario"):
             return self._acting(self.function.for_scenario(scenario), scenario, goal)
         if hasattr(self.function, "predict"):
@@ -72,7 +80,12 @@ class Policy:
         takes = self.takes or ("channels" if typed else "observation")
         require_choice("takes", takes, ("observation", "channels"))
         if takes == "observation":
-            return self._acting(self.function, scenario, goal)
+            act = self.function
+            if "scenario" in parameters and parameters["scenario"].default is inspect.Parameter.empty:
+                act = (
+                    partial(act, scenario) if next(iter(parameters)) == "scenario" else partial(act, scenario=scenario)
+                )
+            return self._acting(act, scenario, goal)
         return lambda frame: self._deciding(frame, scenario, list(parameters))
 
     def _env(self, scenario: Scenario) -> RisMecEnv:
@@ -84,7 +97,7 @@ class Policy:
             coder.goal = goal
 
         def decide(frame: Frame) -> Decision:
-            _begin(act, frame)
+            _begin(getattr(act, "func", act), frame)
             rows = observer.observe(frame)
             if self.takes_batches:
                 return coder.decode(coder.checked(act(rows), (len(rows),)), frame)
@@ -129,6 +142,15 @@ def _begin(function: Any, frame: Frame) -> None:
         except (TypeError, ValueError):  # some other kind of reset
             return
         reset()
+
+
+def with_solved_allocations(policies: Mapping[str, Policy]) -> dict[str, Policy]:
+    """Each policy, and after it a row that shows what its phases alone are worth."""
+    rows = ((name, policy, solved) for name, policy in policies.items() for solved in (False, True))
+    return {
+        name + " + solved allocation" * solved: replace(policy, solved_allocation=True) if solved else policy
+        for name, policy, solved in rows
+    }
 
 
 def as_policy(item: Any, env: str) -> Policy:

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tabulate import tabulate
 
 from baselines.goals import Goal
 from baselines.scoring.intervals import mean_interval, rate_interval, ratio_interval
 from baselines.scoring.rollout import Results
+from baselines.scoring.tables import summary_table
 from rismec_env import InputError, Scenario
 from rismec_env.decision import join
-from rismec_env.errors import require_choice
 from rismec_env.files.atomic import require_writable, write_text
 from rismec_env.files.decision_file import save_decisions
 from rismec_env.files.keeping import set_aside
@@ -31,12 +30,6 @@ RESULT_FILES = (
     *("draws.csv", "summary.json", "table.md", "table.tex", "distribution.png", "comparison.png"),
     *("decisions.csv", "decisions.mat", "decisions.npz"),
 )
-# Each objective's label, and the size of the label's unit.
-QUANTITIES = {
-    "efficiency": ("EE (Gbit/J)", 1e9),
-    "throughput": ("throughput (Mbit per frame)", 1e6),
-    "tchebycheff": ("Tchebycheff reward", 1.0),
-}
 _LIBRARIES = (
     "rismec",
     "numpy",
@@ -182,80 +175,3 @@ def load_summary(path: str | os.PathLike[str]) -> dict[str, Any]:
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise InputError(f"{file} is not a summary of rismec's") from None
     return summary
-
-
-def summary_table(summary: dict[str, Any], style: str) -> str:
-    formats = {"text": "simple", "markdown": "github", "latex": "latex_raw"}
-    require_choice("table style", style, formats)
-    label, unit = QUANTITIES[summary["objective"]]
-    failures = any(row["failures"] for row in summary["methods"].values())
-
-    def shown(row: dict[str, Any], key: str, scale: float, digits: int, interval: bool = True) -> str:
-        if row[key] is None:
-            return "n/a"
-        # A value far below its unit would otherwise print as 0.
-        form = f".{digits}f" if row[key] == 0 or key != "value" or row[key] * scale >= 0.1 else ".3g"
-        half_width = row[f"{key}_ci"] if interval else None
-        return f"{row[key] * scale:{form}}" + ("" if half_width is None else f" ± {half_width * scale:{form}}")
-
-    table = [
-        [
-            "method",
-            label,
-            "score (%)",
-            f"vs {summary['algorithm2']}",
-            "outage (%)",
-            "time per decision",
-            "FAILED",
-        ]
-    ]
-    for name, row in summary["methods"].items():
-        cells = [
-            shown(row, "value", 1 / unit, 3),
-            shown(row, "score", 100, 1),
-            shown(row, "ratio_to_algorithm2", 1, 3, False),
-        ]
-        table.append(
-            [
-                name,
-                *cells,
-                shown(row, "outage_rate", 100, 1, False),
-                shown_duration(row["seconds"]),
-                str(row["failures"]),
-            ]
-        )
-    kept = [column for column in range(7) if {3: summary["algorithm2"], 6: failures}.get(column, True)]
-    header, *rows = ([_escaped(row[column], style) for column in kept] for row in table)
-    return tabulate(
-        rows, header, formats[style], disable_numparse=True, colalign=["left"] + ["right"] * (len(kept) - 1)
-    )
-
-
-def shown_duration(seconds: float | None) -> str:
-    if seconds is None:
-        return "n/a"
-    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{seconds / size:.{0 if seconds >= 10 * size else 1}f} {unit}"
-
-
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "µ": r"$\mu$",
-}
-_ESCAPES = {
-    "text": {},
-    "latex": str.maketrans(_LATEX),
-    "markdown": str.maketrans({c: f"\\{c}" for c in "\\|*_`<>[]$"}),
-}
-
-
-def _escaped(text: str, style: str) -> str:
-    return " ".join(text.split()).translate(_ESCAPES[style])

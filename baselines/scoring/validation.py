@@ -1,7 +1,7 @@
 """Scoring a policy on validation draws while it trains."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,29 +13,36 @@ from baselines.scoring.policies import Policy
 from baselines.scoring.rollout import Results, reference_name
 from baselines.scoring.workers import Workers
 from baselines.solvers.diagnosis import binding_constraint
-from rismec_env.jit import Array
+from rismec_env.errors import warn
 
 HOPELESS_OUTAGE_RATE = 0.8
 
 
 class Validation:
-    def __init__(self, draws: Draws, env_id: str, goal: Goal, battery: bool) -> None:
-        self.scenario, self.env_id, self.goal = draws.source.scenario, env_id, goal
-        with Workers() as workers:
-            self.chunks = list(chunks_of(draws, goal, battery, workers))
-            task = Task(reference_name(self.scenario), self.scenario, goal)
-            oracle = Results.join([chunk.play_baseline(task, workers) for chunk in self.chunks])
-        self.known = ~np.isnan(oracle.value)
-        self.oracle_value = float(np.nanmean(oracle.value))
-        outages = 1 - float(np.nanmean(oracle.feasible))
-        if outages >= HOPELESS_OUTAGE_RATE:
-            cause = binding_constraint(self.scenario, self.chunks[0].channels[:20])
-            message = f"even the oracle has an outage on {outages:.0%} of the validation draws: {cause}"
-            warnings.warn(message, stacklevel=2)
+    """On one network, or on several, whose scores then count equally. Of several, the hopeless ones are left out."""
 
-    def measure(self, act: Callable[[Array], Array]) -> dict[str, float | None]:
-        controller = Policy(act, self.env_id, "observation", batched=True).controller(self.scenario, self.goal)
-        results = Results.join([chunk.play_policy(controller) for chunk in self.chunks])
-        value = float(results.value[self.known].mean())
-        score = value / self.oracle_value if self.oracle_value > 0 else None
-        return {"score": score, "value": value, "outage_rate": 1 - float(results.feasible.mean())}
+    def __init__(self, sets: Sequence[Draws], env_id: str, goal: Goal, battery: bool) -> None:
+        self.env_id, self.goal, cases = env_id, goal, []
+        with Workers() as workers:
+            for draws in sets:
+                scenario, chunks = draws.source.scenario, list(chunks_of(draws, goal, battery, workers))
+                task = Task(reference_name(scenario), scenario, goal)
+                cases.append((scenario, chunks, Results.join([chunk.play_baseline(task, workers) for chunk in chunks])))
+        outages = [1 - float(np.nanmean(oracle.feasible)) for _, _, oracle in cases]
+        self.cases = [case for case, rate in zip(cases, outages, strict=True) if rate < HOPELESS_OUTAGE_RATE] or cases[
+            :1
+        ]
+        self.oracle_value = float(np.mean([np.nanmean(oracle.value) for _, _, oracle in self.cases]))
+        if min(outages) >= HOPELESS_OUTAGE_RATE:
+            cause = binding_constraint(cases[0][0], cases[0][1][0].channels[:20])
+            warn(f"even the oracle has an outage on {outages[0]:.0%} of the validation draws: {cause}")
+
+    def measure(self, model: Any) -> dict[str, float | None]:
+        rows = []
+        for scenario, chunks, oracle in self.cases:
+            controller = Policy(model, self.env_id).controller(scenario, self.goal)
+            results = Results.join([chunk.play_policy(controller) for chunk in chunks])
+            value, best = results.value[~np.isnan(oracle.value)].mean(), np.nanmean(oracle.value)
+            rows.append((value / best if best > 0 else np.nan, value, 1 - results.feasible.mean()))
+        score, value, outage_rate = np.mean(rows, axis=0).tolist()
+        return {"score": None if np.isnan(score) else score, "value": value, "outage_rate": outage_rate}

@@ -47,6 +47,11 @@ def zero_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
     return allocate(scenario, frame, np.zeros(scenario.num_elements), goal)
 
 
+def allocate_for(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision) -> Decision:
+    """The phases of `decision`, with the optimal allocation in the place of its own."""
+    return charging_in_outages(scenario, frame, allocate(scenario, frame, decision.phases, goal))
+
+
 def charging_in_outages(scenario: Scenario, frame: Frame, solution: Solution) -> Decision:
     """The solution's decision, with its outage frames spent on charging the batteries.
 

@@ -18,6 +18,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--baselines", nargs="*", metavar="NAME", help="the oracle is always there; see docs/baselines.md"
     )
     parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
+    parser.add_argument(
+        "--suite", nargs="*", metavar="NAME",
+        help="score on the suite's networks: all, or a version, groups (named, family, beyond) or tasks",
+    )  # fmt: skip
     contestants.add_arguments(parser)
     parser.add_argument("--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table")
     parser.add_argument("--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format")
@@ -42,6 +46,34 @@ def _usual_agents(arguments: Namespace) -> list[str]:
     return specs
 
 
+def _run_suite(arguments: Namespace) -> int:
+    from baselines.scoring.suite import SUITE_FILES, score_suite
+    from baselines.scoring.tasks import choose_tasks
+
+    fixed = ("scenario", "set", "objective", "alpha", "channels", "channel_model", "draws", "seed", "decisions")
+    for flag in (flag for flag in fixed if getattr(arguments, flag)):
+        raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
+    choose_tasks(arguments.suite)
+    specs = arguments.agents
+    if not specs and not arguments.no_agents:
+        from agents.runs import newest_run
+
+        specs = [str(newest_run() or "pretrained:general")]
+    policies, folder = Contestants(specs, arguments).policies(None), options.output_folder(arguments, SUITE_FILES)
+    report = score_suite(
+        policies, arguments.suite, baselines=arguments.baselines, progress=True, **options.worker_options(arguments)
+    )
+    if arguments.format == "text":
+        print(f"Suite {report.version}: shares of the oracle's mean EE, with outages as 0 and 95% intervals.\n")
+    print(report.table(arguments.format), flush=True)
+    report.save(folder)
+    from rismec_cli.plots.suite import plot_suite
+
+    plot_suite(report.summary(), folder)
+    note(f"\nSaved every task's score and the plot in {folder}")
+    return contestants.failure_status(list(report.reports.values()))
+
+
 def run(arguments: Namespace) -> int:
     from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
     from baselines.scoring.provenance import seen_by
@@ -51,6 +83,8 @@ def run(arguments: Namespace) -> int:
 
     if arguments.no_agents and arguments.agents:
         raise InputError("--no-agents was given together with agents")
+    if arguments.suite is not None:
+        return _run_suite(arguments)
     field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
     scenario, goal, battery = field.scenario, field.goal, field.battery
     policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)

@@ -9,6 +9,7 @@ from rismec_cli import options
 from rismec_env import InputError
 from rismec_env.errors import note
 from rismec_env.files.keeping import require_apart
+from rismec_env.files.scenario_file import parse_settings
 from rismec_env.scenario import differences
 
 if TYPE_CHECKING:
@@ -27,7 +28,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, help="default: 0")
     parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
+    parser.add_argument("--init", metavar="AGENT", help="start from the weights of a run, or of pretrained:NAME")
     options.add_scenario(parser)
+    parser.add_argument(
+        "--range", action="append", default=[], metavar="NAME=LOW,HIGH",
+        help="change the family of networks that --env RisMecAny-v0 trains on when it has no scenario",
+    )  # fmt: skip
     options.add_objective(parser)
     options.add_channels(parser, split=False)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
@@ -64,8 +70,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
-    scenario = options.scenario_of(arguments)
-    channels = options.channels_of(arguments, scenario)
+    network = options.scenario_of(arguments)
+    scenario = network if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model else None
+    channels = options.channels_of(arguments, network)
     if arguments.resume:
         note(f"note: {arguments.out} holds no run yet, so training starts afresh")
     from agents.runs import FILES
@@ -79,7 +86,8 @@ def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[st
     }
     return train(
         scenario=scenario, out=arguments.out, steps=arguments.steps, hyperparameters=hyperparameters, channels=channels,
-        overwrite=arguments.overwrite, tensorboard=arguments.tensorboard, progress=True, notes=notes, **given,
+        overwrite=arguments.overwrite, tensorboard=arguments.tensorboard, progress=True, notes=notes,
+        init=arguments.init, ranges=parse_settings(arguments.range), **given,
     )  # fmt: skip
 
 
@@ -96,10 +104,14 @@ def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[s
     old = vars(stored.settings)
     if "env" in given:
         given["env"] = bare_id(given["env"])
-    request: dict[str, Any] = old | {"hyperparameters": hyperparameters}
+    request: dict[str, Any] = old | {
+        "hyperparameters": old["hyperparameters"] | {"relative": stored.settings.relative} | hyperparameters
+    }
     asked = choose_settings(stored.scenario, **request).hyperparameters
     changed = [name for name, value in given.items() if value != old[name]]
-    changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name)]
+    changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name, False)]
+    if arguments.range and {"ranges": parse_settings(arguments.range)} != stored.record.get("family"):
+        changed.append("range")
     changed += differences(stored.scenario, options.scenario_of(arguments, stored.scenario))
     if changed:
         raise InputError(f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings")

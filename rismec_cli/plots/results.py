@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.ticker import EngFormatter
 
 from baselines import Report
-from baselines.scoring.report import QUANTITIES
+from baselines.scoring.tables import QUANTITIES
 from rismec_cli.plots.style import band, legend_below, literal, new_figure, save, series_style
 from rismec_env.jit import Array
 from rismec_env.scenario import FIELDS

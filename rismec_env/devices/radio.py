@@ -60,6 +60,16 @@ def radio_power(device: Any, transmit_power: Any) -> Any:
 
 
 @subroutine
+def cheapest_rate(overhead: float) -> float:
+    """The rate y that spends least on a nat, (e^y − 1 + overhead)/y, to a few parts in a thousand."""
+    root = math.sqrt(2 * overhead) + 1e-20
+    if overhead < 0.02:
+        return root * (1 - root / 3)
+    rate = math.log1p(root + overhead / (1 + 0.5 * math.log1p(overhead)))
+    return rate - (rate - 1 + (1 - overhead) * math.exp(-rate)) / rate
+
+
+@subroutine
 def best_power(gain: float, price: float) -> float:
     """Water-filling: the power that maximises nats(gain·power) − price·power."""
     return max(1 / price - 1 / gain, 0.0)

@@ -12,6 +12,7 @@ from rismec_env.envs import decoding
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError, require_choice
 from rismec_env.jit import Array
+from rismec_env.model import simulate
 from rismec_env.propagation.gains import cascade_form, power_gains
 from rismec_env.propagation.steering import steer
 from rismec_env.propagation.surface import applied_phases
@@ -41,7 +42,7 @@ class PhaseCoder:
         weights = np.exp(decoding.STEERING_STEEPNESS * np.clip(actions[:, : self.size], -1, 1))
         return applied_phases(self.scenario, steer(cascade_form(frame.channels), weights))
 
-    def encode(self, phases: Array) -> Array:
+    def encode(self, phases: Array, frame: Frame) -> Array:
         if self.kind == "steered":
             raise InputError("steering weights cannot express arbitrary phases: encode needs a per-element id")
         phases = applied_phases(self.scenario, phases)
@@ -55,7 +56,7 @@ class ActionCoder:
 
     def __init__(self, scenario: Scenario, phases: str, allocation: str) -> None:
         self.scenario, self.allocation = scenario, allocation
-        self.phases = PhaseCoder(scenario, phases)
+        self.phases: Any = PhaseCoder(scenario, phases)
         self.size = self.phases.size + self.allocation_size()
         self.space: Space[Any] = Box(-1.0, 1.0, (self.size,), np.float32)
         if phases == "levels":
@@ -83,26 +84,31 @@ class ActionCoder:
         return self.allocate(actions, self.phases.decode(actions, frame), frame)
 
     def allocate(self, actions: Array, phases: Array, frame: Frame) -> Decision:
-        gains, plans = power_gains(self.scenario, frame.channels, phases), np.empty(frame.channels.g_pu.shape, PLAN)
-        decoding.decode_allocation(
-            frame.records(self.scenario), gains, actions, self.allocation == "demand_first", plans
-        )
-        return Decision.unchecked(phases, plans)
+        gains = power_gains(self.scenario, frame.channels, phases)
+        return Decision.unchecked(phases, self.plans_for(frame.records(self.scenario), gains, actions))
+
+    def plans_for(self, records: Array, gains: Array, actions: Array) -> Array:
+        plans = np.empty((len(gains), records.shape[1]), PLAN)
+        decoding.decode_allocation(records, gains, actions, self.allocation == "demand_first", plans)
+        return plans
+
+    def actions_for(self, records: Array, gains: Array, plans: Array) -> Array:
+        return decoding.encode_allocation(records, gains, plans, self.allocation == "demand_first")
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
         """The nearest actions to a batch of decisions."""
         scenario = self.scenario
-        frame.simulate(scenario, decision)  # refuses shapes that do not fit
-        decision = filled_in(scenario, decision, len(frame.channels))
+        records = frame.records(scenario)
+        simulate(scenario, frame.channels, decision)  # refuses shapes that do not fit
         for name, usual in (("execution_time", "frame_duration"), ("beacon_power", "max_beacon_power")):
-            if not np.allclose(getattr(decision, name), getattr(scenario, usual), rtol=1e-9, atol=0):
+            value = getattr(decision, name)
+            if value is not None and not np.allclose(np.transpose(value), records[usual][:, 0], rtol=1e-9, atol=0):
                 raise InputError(f"actions fix {name} at {usual}, so this decision cannot be encoded")
+        decision = filled_in(scenario, decision, len(frame.channels))
+        phases: Array = self.phases.encode(decision.phases, frame)
         if self.size == self.phases.size:
-            return self.phases.encode(decision.phases)
+            return phases
         gains, plans = power_gains(scenario, frame.channels, decision.phases), np.zeros(decision.reflection.shape, PLAN)
         for name in ALLOCATION_FIELDS:
             plans[name] = np.maximum(getattr(decision, name), 0)
-        allocation = decoding.encode_allocation(
-            frame.records(scenario), gains, plans, self.allocation == "demand_first"
-        )
-        return np.concatenate([self.phases.encode(decision.phases), allocation], axis=1).astype(np.float32)
+        return np.hstack([phases, self.actions_for(records, gains, plans)]).astype(np.float32)

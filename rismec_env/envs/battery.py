@@ -36,7 +36,7 @@ def settle(scenario: Scenario, stored: Array, planned: Outcome) -> tuple[Outcome
     names = ("bits", "backscatter_bits", "active_bits", "local_bits")
     bits = {name: getattr(planned, name) * share for name in names}
     total = consumed.sum(-1)
-    bits["weighted_bits"] = bits["bits"] @ scenario.per_device("bit_weights")
+    bits["weighted_bits"] = (bits["bits"] * scenario.per_device("bit_weights")).sum(-1)
     efficiency = np.divide(bits["weighted_bits"], total, out=np.zeros_like(total), where=total > 0)
     outcome = dataclasses.replace(planned, consumed=consumed, energy_efficiency=efficiency, **bits)
     left = available - consumed

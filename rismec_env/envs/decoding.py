@@ -129,18 +129,27 @@ def decode_allocation(records: Array, gains: Array, actions: Array, demand_first
             _economise(network[k], gains[row, k], beacon_time, plans[row, k])
 
 
+@kernel
+def _needed_times(records: Array, gains: Array, plans: Array, needed: Array) -> None:
+    count, devices = plans.shape
+    for row in range(count):
+        for k in range(devices):
+            needed[row, k] = needed_time(
+                records[row % len(records), k], gains[row, k], gains[row, devices + k], plans[row, k]
+            )
+
+
 def encode_allocation(records: Array, gains: Array, plans: Array, demand_first: bool) -> Array:
     """The nearest actions to rows of `plans`, none of which is negative."""
     devices, plan = named(np.broadcast_to(records, plans.shape)), named(plans)
-    duration, (g, h) = devices[0, 0].frame_duration, np.split(gains, 2, axis=1)
+    duration = records["frame_duration"][0, 0]
     tb, to, f = plan.backscatter_time, plan.active_time, plan.cpu_frequency
     plan.reflection = np.where(
         tb > 1e-7 * duration, np.minimum(plan.reflection, 1), 1.0
     )  # an unused slot's means nothing
-    needed = np.zeros_like(tb)
-    with np.errstate(divide="ignore"):
-        for at in np.ndindex(tb.shape) if demand_first else ():
-            needed[at] = needed_time(devices[at], float(g[at]), float(h[at]), plan[at])
+    needed = np.zeros(tb.shape)
+    if demand_first:
+        _needed_times(records, gains, plans, needed)
     extra = np.maximum(tb - needed, 0)
     spare = np.maximum(duration - to.sum(1) - needed.sum(1), 1e-300)
     knee = np.maximum([cpu_knee(device) for device in devices[0]], 1e-300)
@@ -154,7 +163,8 @@ def encode_allocation(records: Array, gains: Array, plans: Array, demand_first: 
         1 - 2 * np.cbrt(1 - plan.reflection),
         _unsteepened(plan.transmit_power / MAX_TRANSMIT_POWER, POWER_STEEPNESS),
         np.where(f <= knee, below, above),
-        np.sqrt(np.maximum(1 - extra.sum(1) / spare, 0))[:, None],
+        # Rounded down, since in single precision a short slot that feeds others could come out shorter.
+        np.sqrt(np.maximum(1 - extra.sum(1) / spare - 1e-7 * extra.any(1), 0))[:, None],
     ]
     return np.clip(np.concatenate(columns, axis=1), -1, 1)
 

@@ -14,6 +14,7 @@ from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import Observer
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, require_choice
+from rismec_env.family import Family
 from rismec_env.jit import Array
 from rismec_env.limits import plain
 from rismec_env.matplotlib_setup import import_matplotlib
@@ -32,6 +33,7 @@ class Rules(NamedTuple):
     observer: Observer
     reward: Reward
     source: ChannelSource
+    family: Family | None = None  # if each episode is a new network, of which `scenario` is the template
 
 
 class Played(NamedTuple):
@@ -116,7 +118,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         self.options: dict[str, Any] = {"objective": objective, "phases": phases, "allocation": allocation}
         self.options |= {"battery": bool(battery), "channels": channels, "split": split, "channel_axes": channel_axes}
         self.rules = self._next_rules = self._build_rules(as_scenario(scenario))
-        self.episodes = Episodes(self.rules.source, self.options["battery"])
+        self.episodes = self._episodes_for(self.rules)
         self.observation_space, self.action_space = self.rules.observer.space, self.rules.coder.space
         if objective == "vector":
             self.reward_space, self.reward_dim = self.rules.reward.vector_space(), 2
@@ -133,21 +135,34 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         source = ChannelSource(scenario, options["channels"], options["split"], options["channel_axes"])
         return Rules(scenario, coder, Observer(scenario, battery), reward, source)
 
+    def _episodes_for(self, rules: Rules) -> Episodes:
+        return Episodes(rules.source, self.options["battery"], rules.family)
+
+    def reward(self, frame: Frame, outcome: Outcome) -> Array:
+        """One for each episode of the batch."""
+        return self.rules.reward(outcome)
+
     @property
     def scenario(self) -> Scenario:
         """The network. Another one with the same spaces can be assigned, and holds from the next episode on."""
-        return self._next_rules.scenario
+        return self.scenario_of(0)
 
     @scenario.setter
     def scenario(self, scenario: ScenarioLike) -> None:
         rules = self._build_rules(as_scenario(scenario))
-        Episodes(rules.source, self.options["battery"])  # refuses now what the next reset would
+        self._episodes_for(rules)  # refuses now what the next reset would
         if (rules.observer.space, rules.coder.space) != (self.rules.observer.space, self.rules.coder.space):
             changed = ", ".join(differences(self.scenario, rules.scenario))
             raise InputError(f"a scenario with another {changed} has other spaces: make a new env for it")
         self._next_rules = rules
         if self.spec is not None:
-            self.spec = dataclasses.replace(self.spec, kwargs=self.spec.kwargs | {"scenario": rules.scenario})
+            kept = {k: v for k, v in self.spec.kwargs.items() if k not in ("num_devices", "num_elements", "ranges")}
+            self.spec = dataclasses.replace(self.spec, kwargs=kept | {"scenario": rules.scenario})
+
+    def scenario_of(self, row: int) -> Scenario:
+        """Of one episode of the batch, since a family's differ."""
+        drawn = self._next_rules.family is not None and hasattr(self.episodes, "frame") and self.frame.networks
+        return drawn.scenario(row) if drawn else self._next_rules.scenario
 
     @property
     def channels(self) -> Channels:
@@ -173,22 +188,22 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         """Start a batch of episodes, and return their observations."""
         channels = self._given_channels(options, count)
         if self.rules is not self._next_rules:
-            self.rules, self.episodes = self._next_rules, Episodes(self._next_rules.source, self.options["battery"])
+            self.rules, self.episodes = self._next_rules, self._episodes_for(self._next_rules)
         self.episodes.start(rng, count, channels)
         return self.rules.observer.observe(self.episodes.frame)
 
-    def advance(self, actions: Any, batch_shape: tuple[int, ...], rng: np.random.Generator) -> Outcome:
-        """Play one frame of the batch."""
+    def advance(self, actions: Any, batch_shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Outcome, Array]:
+        """Play one frame of the batch, for its outcome and rewards."""
         frame, coder = self.frame, self.rules.coder
         decision = coder.decode(coder.checked(actions, batch_shape), frame)
         self.played = Played(frame, decision, self.episodes.apply(decision, rng))
-        return self.played.outcome
+        return self.played.outcome, self.reward(frame, self.played.outcome)
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         episodes = self.episodes
         if episodes.battery and self.frame and not episodes.running:
             raise ResetNeeded("the episode has ended: call reset before the next step")
-        outcome = self.advance(action, (), self.np_random)
+        outcome, rewards = self.advance(action, (), self.np_random)
         if episodes.battery or self._observation is None:
             self._observation = self.rules.observer.observe(episodes.frame)[0]
         info = episodes.report(outcome, 0)
@@ -196,7 +211,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         info["failed_constraint"] = "" if info["feasible"] else outcome.failed_constraint[0]
         if self.render_mode == "human":
             self.render()
-        reward = self.rules.reward(outcome)[0]
+        reward = rewards[0]
         return (
             self._observation.copy(),
             reward if reward.ndim else float(reward),
@@ -243,7 +258,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
             return None
         for key in options:
             require_choice("reset option", key, ["channels"])
-        require_fit(self.scenario, options["channels"])
+        require_fit(self._next_rules.scenario, options["channels"])
         batch = as_batch(options["channels"])
         if len(batch) not in (1, count):
             raise InputError(f"options['channels'] holds {len(batch)} draws, but the env takes {count}")

@@ -8,6 +8,7 @@ from rismec_env.decision import Decision
 from rismec_env.envs.battery import draw_demand, require_battery, settle
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError
+from rismec_env.family import Family
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
 from rismec_env.propagation.channels import Channels, without_surface
@@ -18,7 +19,8 @@ from rismec_env.propagation.sources import ChannelSource
 class Episodes:
     """Holds the true channels. Controllers are handed `frame`, which does not."""
 
-    def __init__(self, source: ChannelSource, battery: bool) -> None:
+    def __init__(self, source: ChannelSource, battery: bool, family: Family | None = None) -> None:
+        self.family = family
         self.source, self.scenario, self.battery = source, source.scenario, battery
         self.length = self.scenario.num_frames if battery else 1
         self.running = False
@@ -30,7 +32,13 @@ class Episodes:
                 raise InputError("battery episodes follow the scenario's own fading: they take no other channels")
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
-        self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
+        if self.family is None:
+            self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
+        elif channels is None:
+            networks = self.family.draw(rng, count)
+            self.frame = Frame(networks.draw_channels(rng), networks=networks)
+        else:
+            raise InputError("channels belong to one network: make the env with its scenario")
         self.error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
         if self.battery:
             stored = np.tile(self.scenario.per_device("initial_energy"), (count, 1))

@@ -8,9 +8,9 @@ from gymnasium.spaces import Box
 
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array, kernel
-from rismec_env.propagation.channels import links
+from rismec_env.propagation.channels import Channels, links
 from rismec_env.propagation.gains import squared
-from rismec_env.propagation.path_loss import link_scales
+from rismec_env.propagation.path_loss import LinkScales, link_scales
 from rismec_env.scenario import Scenario
 
 OBSERVATION_LIMIT = 1e6
@@ -64,7 +64,10 @@ class Observer:
 
     def __init__(self, scenario: Scenario, battery: bool) -> None:
         self.scenario = scenario
-        self._scales, self._shrink = [scale[None] for scale in link_scales(scenario)], cascade_shrink(scenario)
+        self.scales, self._shrink = (
+            LinkScales(*(scale[None] for scale in link_scales(scenario))),
+            cascade_shrink(scenario),
+        )
         self._extra = 2 * scenario.num_devices + 1 if battery else 0
         size = 4 * scenario.num_devices * (1 + scenario.num_elements) + self._extra
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
@@ -73,10 +76,15 @@ class Observer:
         """False for observations that a wrapper has centred: magnitudes are never negative."""
         return bool(np.all(observations[..., : 4 * self.scenario.num_devices] >= 0))
 
+    def observe_channels(self, channels: Channels, scales: LinkScales) -> Array:
+        """Rows of observations, with only the channels' columns filled in."""
+        observation = np.empty((len(channels), *self.space.shape), np.float32)
+        work: Any = *scales, self._shrink, np.empty(self.scenario.num_elements, np.float32), observation
+        observe_links(*links(channels), *work)
+        return observation
+
     def observe(self, frame: Frame) -> Array:
-        observation = np.empty((len(frame.channels), *self.space.shape), np.float32)
-        work: Any = *self._scales, self._shrink, np.empty(self.scenario.num_elements, np.float32), observation
-        observe_links(*links(frame.channels), *work)
+        observation = self.observe_channels(frame.channels, self.scales)
         if self._extra and frame.initial_energy is not None and frame.min_bits is not None:
             scenario, usual = self.scenario, self.scenario.per_device("min_bits")
             charge = frame.initial_energy / scenario.per_device("battery_capacity")

@@ -56,6 +56,7 @@ def _draw(
     outcome: Outcome | None,
     row: int,
 ) -> None:
+    scenario = scenario if frame.networks is None else frame.networks.scenario(row)
     (layout, slots), (bits, energy) = figure.subplots(2, 2)
     draw_layout(layout, scenario)
     devices = np.arange(scenario.num_devices)

@@ -96,10 +96,10 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         if env.frame and not episodes.running:
             shape = (count, 2) if hasattr(self, "reward_space") else (count,)
             return self._start(), np.zeros(shape), np.zeros(count, bool), np.zeros(count, bool), {}
-        outcome = env.advance(actions, (count,), self.np_random)
+        outcome, reward = env.advance(actions, (count,), self.np_random)
         # A one-frame episode ends on the observation that it began with.
         observation = env.rules.observer.observe(episodes.frame) if episodes.battery else self._first_observation
-        reward, info, ended = env.rules.reward(outcome), self._info(outcome), not episodes.running
+        info, ended = self._info(outcome), not episodes.running
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": observation, "final_info": {key: value.copy() for key, value in info.items()}}
             info |= final | self._masks(final)

@@ -18,7 +18,7 @@ from rismec_env.files.text import read_text
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
 from rismec_env.units import plain_minus
 
-FORMAT_VERSION = 2  # which only has more fields than version 1
+FORMAT_VERSION = 1
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "scenarios").glob("*.toml"))}
 _SUFFIXES = (".toml", ".yaml", ".yml", ".json")
 _WORD_PROCESSOR = str.maketrans({"“": '"', "”": '"', "\u00a0": " ", "\u202f": " ", "\u200b": None})

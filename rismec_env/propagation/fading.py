@@ -11,8 +11,8 @@ from rismec_env.jit import Array, kernel
 from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
 from rismec_env.propagation.normals import borrowed_state, fill_normals
-from rismec_env.propagation.path_loss import link_amplitudes
-from rismec_env.scenario import Scenario, in_space
+from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes
+from rismec_env.scenario import Scenario
 from rismec_env.shapes import bytes_per_draw, link_shapes
 
 # Below this many values, handing a generator to compiled code costs more than it saves.
@@ -76,21 +76,46 @@ def add(first: Channels, second: Channels, weight: float = 1.0) -> Channels:
     return from_links([a + weight * b for a, b in zip(links(first), links(second), strict=True)])
 
 
+def _lines_of_sight(layout: Layout, elements: int) -> dict[str, Array]:
+    """The RIS is a half-wavelength linear array along the x axis."""
+    sights = {}
+    for name, far_end in (("g_pi", layout.beacon), ("h_im", layout.server)):
+        offset = far_end - layout.ris
+        sights[name] = np.exp(1j * (np.pi * np.arange(elements) * offset[..., 0] / np.linalg.norm(offset, axis=-1)))
+    return sights
+
+
+def draw_layouts(scenario: Scenario, layout: Layout, factor: Array, rng: np.random.Generator) -> Channels:
+    """One draw for each of a batch of layouts, with their Rician factors as a column."""
+    channels = _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factor))
+    sighted = np.flatnonzero(factor)
+    for name, sight in _lines_of_sight(Layout(*(place[sighted] for place in layout)), scenario.num_elements).items():
+        link = getattr(channels, name)
+        link[sighted] = (link[sighted] + np.sqrt(factor[sighted]) * sight) * (1 + factor[sighted]) ** -0.5
+    for name, amplitude in link_amplitudes(scenario, layout).items():
+        parts = getattr(channels, name)[..., None].view(float)
+        parts *= amplitude.reshape(amplitude.shape + (1,) * (parts.ndim - 2))
+    return channels
+
+
+@lru_cache(maxsize=64)
+def _unit_fading(shapes: tuple[tuple[int, ...], ...]) -> Fading:
+    size = sum(map(math.prod, shapes))
+    return Fading(np.zeros(size, complex), np.full(size, math.sqrt(0.5)), shapes)
+
+
 @lru_cache(maxsize=16)
 def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
     """The known and the unknown part of the channels. The line of sight is always known."""
     elements, shapes = scenario.num_elements, tuple(link_shapes(scenario.sizes).values())
     factor = scenario.rician_factor
-    far_ends = {"g_pi": scenario.beacon_position, "h_im": scenario.server_position}
+    sights = _lines_of_sight(layout_of(scenario), elements)
     means, deviations = [], []
     for name, amplitude in link_amplitudes(scenario).items():
         size = amplitude if name in ("g_pu", "h_um") else np.repeat(amplitude, elements)
         mean = np.zeros(len(size), complex)
-        if name in far_ends:
-            # A half-wavelength linear array along the x axis.
-            offset = in_space(far_ends[name]) - in_space(scenario.ris_position)
-            angles = np.pi * np.arange(elements) * offset[0] / np.linalg.norm(offset)
-            mean = size * math.sqrt(factor / (1 + factor)) * np.exp(1j * angles)
+        if name in sights:
+            mean = size * math.sqrt(factor / (1 + factor)) * sights[name]
             size = size / math.sqrt(1 + factor)
         means.append(mean)
         deviations.append(size / math.sqrt(2))

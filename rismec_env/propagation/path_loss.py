@@ -13,10 +13,23 @@ from rismec_env.scenario import Scenario, in_space
 _FAR_DECIBELS = 20
 
 
-def link_amplitudes(scenario: Scenario) -> dict[str, Array]:
+class Layout(NamedTuple):
+    """Positions in 3D, of one network or of a batch. They broadcast against `devices`, which is (..., K, 3)."""
+
+    beacon: Array
+    server: Array
+    ris: Array
+    devices: Array
+
+
+def layout_of(scenario: Scenario) -> Layout:
+    nodes = (in_space(getattr(scenario, f"{node}_position")) for node in ("beacon", "server", "ris"))
+    return Layout(*nodes, np.array([in_space(position) for position in scenario.device_positions]))  # type: ignore[call-arg]
+
+
+def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[str, Array]:
     """Each link's root mean square gain, d^(−exponent/2): one value, or one for each device."""
-    beacon, server = in_space(scenario.beacon_position), in_space(scenario.server_position)
-    ris, devices = in_space(scenario.ris_position), np.array([in_space(p) for p in scenario.device_positions])
+    beacon, server, ris, devices = layout or layout_of(scenario)
 
     def amplitude(offset: Array, exponent: float) -> Array:
         return np.asarray(np.linalg.norm(offset, axis=-1) ** (-exponent / 2))
@@ -38,10 +51,10 @@ class LinkScales(NamedTuple):
     cascade: Array  # of one element's path
 
 
-def link_scales(scenario: Scenario) -> LinkScales:
-    size = link_amplitudes(scenario)
+def link_scales(scenario: Scenario, layout: Layout | None = None) -> LinkScales:
+    size = link_amplitudes(scenario, layout)
     cascades = size["g_pi"] * size["g_iu"], size["h_ui"] * size["h_im"]
-    return LinkScales(np.concatenate([size["g_pu"], size["h_um"]]), np.concatenate(cascades))
+    return LinkScales(np.concatenate([size["g_pu"], size["h_um"]], -1), np.concatenate(cascades, -1))
 
 
 def check_path_loss(scenario: Scenario, links: Mapping[str, Array]) -> None:

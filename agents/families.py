@@ -1,0 +1,63 @@
+"""Training on a family of networks, and not on one scenario."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from rismec_env import Scenario
+from rismec_env.family import Family
+from rismec_env.propagation.sources import stream
+
+ANY = "RisMecAny-v0"
+# The sizes that `group` trains on, as choices with their shares. Other algorithms keep K = 4 and N = 20.
+DEVICES = {1: 1, 2: 6, 3: 6, 4: 7, 5: 6, 6: 6, 7: 6, 8: 6, 10: 2, 12: 2, 16: 2}
+ELEMENTS = {4: 1, 8: 4, 11: 4, 15: 4, 20: 5, 28: 4, 40: 4, 56: 4, 80: 4, 120: 3, 200: 1}
+# Most of the family's draws are easy, and teach little. So most batches come from its harder parts, and a few have
+# weights, other harvesters, or a surface that carries most of each link.
+VARIANTS: list[tuple[dict[str, Any], int]] = [
+    ({}, 6),
+    ({"load": (1, 3.5)}, 4),
+    ({"load": (0.5, 3), "snr_gap": (1e-3, 0.1), "noise_density": (1e-16, 1e-14)}, 4),
+    (
+        {
+            "load": (0.3, 2),
+            "max_beacon_power": (0.2, 1.5),
+            "active_circuit_power": (1e-3, 1e-2),
+            "capacitance": (2e-27, 1e-26),
+        },
+        4,
+    ),
+    ({"bit_weights": (1, 1)}, 1),
+    ({"harvester": "linear"}, 1),
+    ({"harvester": "logistic"}, 1),
+    ({"direct_exponent": 3.8, "ris_distance": (2, 10)}, 1),
+]
+VALIDATION_SIZES = ((2, 10), (3, 60), (4, 20), (5, 12), (6, 30), (8, 16))
+VALIDATION_NETWORKS = 30
+
+
+def varied_envs(count: int, objective: str, ranges: Mapping[str, Any]) -> Callable[[np.random.Generator], Any]:
+    def env(devices: int, elements: int, variant: int) -> Any:
+        options: dict[str, Any] = {
+            "num_devices": devices,
+            "num_elements": elements,
+            "ranges": VARIANTS[variant][0] | dict(ranges),
+        }
+        return gymnasium.make_vec(ANY, count, objective=objective, **options)
+
+    def another(rng: np.random.Generator) -> Any:
+        def pick(shares: dict[int, int]) -> int:
+            return int(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
+
+        variants = {number: share for number, (_, share) in enumerate(VARIANTS)}
+        return env(pick(DEVICES), pick(ELEMENTS), 0 if ranges else pick(variants))
+
+    return another
+
+
+def validation_networks(ranges: Mapping[str, Any], any_size: bool) -> list[Scenario]:
+    rng, sizes = stream("validation", 0, 2), VALIDATION_SIZES if any_size else ((4, 20),)
+    families = (Family.of(*sizes[number % len(sizes)], ranges) for number in range(VALIDATION_NETWORKS))
+    return [family.draw(rng, 1).scenario(0) for family in families]

@@ -1,0 +1,96 @@
+"""Tables as text, Markdown and LaTeX."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from tabulate import tabulate
+
+from rismec_env.errors import require_choice
+
+# Each objective's label, and the size of the label's unit.
+QUANTITIES = {
+    "efficiency": ("EE (Gbit/J)", 1e9),
+    "throughput": ("throughput (Mbit per frame)", 1e6),
+    "tchebycheff": ("Tchebycheff reward", 1.0),
+}
+
+
+def formatted(table: Sequence[Sequence[str]], style: str, names: int = 1) -> str:
+    """The first row is the header, and the first `names` columns are aligned left."""
+    formats = {"text": "simple", "markdown": "github", "latex": "latex_raw"}
+    require_choice("table style", style, formats)
+    header, *rows = ([_escaped(cell, style) for cell in row] for row in table)
+    alignment = ["left"] * names + ["right"] * (len(header) - names)
+    return tabulate(rows, header, formats[style], disable_numparse=True, colalign=alignment)
+
+
+def summary_table(summary: dict[str, Any], style: str) -> str:
+    label, unit = QUANTITIES[summary["objective"]]
+    failures = any(row["failures"] for row in summary["methods"].values())
+
+    def shown(row: dict[str, Any], key: str, scale: float, digits: int, interval: bool = True) -> str:
+        if row[key] is None:
+            return "n/a"
+        # A value far below its unit would otherwise print as 0.
+        form = f".{digits}f" if row[key] == 0 or key != "value" or row[key] * scale >= 0.1 else ".3g"
+        half_width = row[f"{key}_ci"] if interval else None
+        return f"{row[key] * scale:{form}}" + ("" if half_width is None else f" ± {half_width * scale:{form}}")
+
+    table = [
+        [
+            "method",
+            label,
+            "score (%)",
+            f"vs {summary['algorithm2']}",
+            "outage (%)",
+            "time per decision",
+            "FAILED",
+        ]
+    ]
+    for name, row in summary["methods"].items():
+        cells = [
+            shown(row, "value", 1 / unit, 3),
+            shown(row, "score", 100, 1),
+            shown(row, "ratio_to_algorithm2", 1, 3, False),
+        ]
+        table.append(
+            [
+                name,
+                *cells,
+                shown(row, "outage_rate", 100, 1, False),
+                shown_duration(row["seconds"]),
+                str(row["failures"]),
+            ]
+        )
+    kept = [column for column in range(7) if {3: summary["algorithm2"], 6: failures}.get(column, True)]
+    return formatted([[row[column] for column in kept] for row in table], style)
+
+
+def shown_duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "n/a"
+    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{seconds / size:.{0 if seconds >= 10 * size else 1}f} {unit}"
+
+
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "µ": r"$\mu$",
+}
+_ESCAPES = {
+    "text": {},
+    "latex": str.maketrans(_LATEX),
+    "markdown": str.maketrans({c: f"\\{c}" for c in "\\|*_`<>[]$"}),
+}
+
+
+def _escaped(text: str, style: str) -> str:
+    return " ".join(text.split()).translate(_ESCAPES[style])

@@ -1,0 +1,178 @@
+"""A family of random networks, over the ranges that papers in this field use."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rismec_env.errors import InputError, require_choice
+from rismec_env.fields import clean
+from rismec_env.jit import Array
+from rismec_env.limits import MAX_DEVICES, require_count
+from rismec_env.propagation.channels import Channels
+from rismec_env.propagation.fading import draw_layouts
+from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_scales
+from rismec_env.scenario import FIELDS, Scenario
+
+# Each is drawn log-uniformly, unless it is in _EVEN. Names that are not scenario fields are explained in _OWN.
+RANGES = {
+    "frame_duration": (0.1, 2.0),
+    "bandwidth": (5e4, 1e6),
+    "max_beacon_power": (0.25, 8.0),
+    "noise_density": (1e-17, 1e-14),
+    "snr_gap": (1e-3, 1.0),
+    "amplifier_efficiency": (0.3, 1.0),
+    "backscatter_circuit_power": (1e-5, 5e-4),
+    "active_circuit_power": (1e-4, 1e-2),
+    "capacitance": (1e-28, 1e-26),
+    "cycles_per_bit": (200.0, 2000.0),
+    "max_cpu_frequency": (5e7, 1e9),
+    "rician_factor": (1.0, 10.0),
+    "load": (0.1, 3.0),
+    "stored_power": (1e-4, 5e-3),
+    "device_spread": (0.5, 2.0),
+    "server_distance": (20.0, 60.0),
+    "ris_distance": (5.0, 35.0),
+    "device_distance": (5.0, 16.0),
+}
+_OWN = {
+    "load": "",  # all devices' min_bits together, over bandwidth × frame_duration
+    "stored_power": "W",  # initial_energy over frame_duration, in the half of the devices that have any
+    "device_spread": "",  # each device's factor on its network's value of a per-device field
+    "server_distance": "m",  # from the beacon, along x
+    "ris_distance": "m",  # from the line between them
+    "device_distance": "m",  # from the beacon, on the server's side
+}
+_EVEN = ("amplifier_efficiency", "server_distance", "ris_distance", "device_distance")
+_SIZE_FIELDS = (
+    "num_elements",
+    "phase_bits",
+    "num_frames",
+    "csi_error",
+    "min_amplitude",
+    "amplitude_offset",
+    "amplitude_steepness",
+    "direct_exponent",
+    "reflected_exponent",
+)
+MOST_DEVICES, MOST_ELEMENTS = 8, 128  # of the family's usual sizes
+
+
+class Networks(NamedTuple):
+    """A batch of networks that share the sizes, and every field that is not drawn, with `template`."""
+
+    template: Scenario
+    records: Array  # (rows, K)
+    layout: Layout
+
+    def scenario(self, row: int) -> Scenario:
+        numeric = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device")]
+        fields: dict[str, Any] = {name: self.records[name][row] for name in numeric}
+        fields = {
+            name: v if FIELDS[name].metadata["kind"] == "device" and np.ptp(v) else v[0] for name, v in fields.items()
+        }
+        _, server, ris, devices = (place[row, ..., :2] for place in self.layout)
+        fields |= {"server_position": server[0], "ris_position": ris[0], "device_positions": devices}
+        return dataclasses.replace(self.template, **fields)
+
+    def scales(self) -> LinkScales:
+        return link_scales(self.template, self.layout)
+
+    def draw_channels(self, rng: np.random.Generator) -> Channels:
+        return draw_layouts(self.template, self.layout, self.records["rician_factor"][:, :1], rng)
+
+
+@dataclass(frozen=True)
+class Family:
+    """`ranges` maps a name in `RANGES`, or another scenario field, to (low, high) or to one fixed value."""
+
+    template: Scenario
+    ranges: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> "Family":
+        count, drawn, fixed = require_count("num_devices", num_devices, most=MAX_DEVICES), dict(RANGES), {}
+        for name, value in (ranges or {}).items():
+            require_choice("range", name, [*RANGES, *(name for name in FIELDS if "position" not in name)])
+            if name in ("num_elements", "csi_error"):
+                raise InputError(f"{name} is not among the ranges: give it as an argument, or in a scenario")
+            pair = np.ndim(value) > 0
+            if not pair and name in FIELDS:
+                fixed[name] = value
+                drawn.pop(name, None)
+            elif name in FIELDS and (name in _SIZE_FIELDS or FIELDS[name].metadata["kind"] not in ("number", "device")):
+                raise InputError(f"{name} is the same in every network of a family: give one value")
+            else:
+                drawn[name] = _checked_range(name, value if pair else (value, value))
+        for derived, source in (("min_bits", "load"), ("initial_energy", "stored_power")):
+            if derived in (ranges or {}):
+                del drawn[source]
+        places = tuple((5.0 + k, 1.0) for k in range(count))
+        return cls(Scenario(num_elements=num_elements, device_positions=places, **fixed), drawn)
+
+    def far_fields(self, scenario: Scenario) -> list[str]:
+        """The fields in which `scenario` is well outside the family: by over twice, or 1.5 times for a distance."""
+        layout, each, far = layout_of(scenario), scenario.per_device, []
+        duration, stored = scenario.frame_duration, each("initial_energy")
+        along = (layout.server - layout.beacon) / np.linalg.norm(layout.server - layout.beacon)
+        derived = {
+            "load": ("min_bits", each("min_bits").sum() / (scenario.bandwidth * duration)),
+            "stored_power": ("initial_energy", stored[stored > 0] / duration),
+            "server_distance": ("server_position", np.linalg.norm(layout.server - layout.beacon)),
+            "ris_distance": ("ris_position", np.linalg.norm(np.cross(layout.ris - layout.beacon, along))),
+            "device_distance": ("device_positions", np.linalg.norm(layout.devices - layout.beacon, axis=1)),
+        }
+        for name in self.ranges.keys() - {"device_spread", "frame_duration", "rician_factor"}:
+            field, values = derived.get(name) or (name, each(name))
+            spread = self.ranges["device_spread"][1] if FIELDS[field].metadata["kind"] == "device" else 1
+            margin = 1.5 if name.endswith("distance") else 2 * spread
+            if np.any((values < self.ranges[name][0] / margin) | (values > self.ranges[name][1] * margin)):
+                far.append(field)
+        unlike = ("csi_error", "phase_bits", "min_amplitude")
+        far += [name for name in unlike if getattr(scenario, name) != getattr(self.template, name)]
+        far += ["device_positions"] * (scenario.num_devices > 2 * MOST_DEVICES) + ["num_elements"] * (
+            scenario.num_elements > 8 * MOST_ELEMENTS
+        )
+        return sorted(set(far))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Networks:
+        devices, records = self.template.num_devices, self.template.records.repeat(count, axis=0)
+
+        def sample(name: str, columns: int = 1) -> Array:
+            (low, high), share = self.ranges[name], rng.random((count, columns))
+            return low + (high - low) * share if name in _EVEN or low == 0 else low * np.exp(np.log(high / low) * share)
+
+        for name in filter(FIELDS.__contains__, self.ranges):
+            rule = FIELDS[name].metadata
+            spread = sample("device_spread", devices) if rule["kind"] == "device" else 1
+            records[name] = np.clip(sample(name) * spread, rule["low"], rule["high"])
+        if self.ranges.get("rician_factor") == RANGES["rician_factor"]:
+            records["rician_factor"] *= rng.random((count, 1)) < 0.5
+        duration = records["frame_duration"]
+        if "load" in self.ranges:
+            records["min_bits"] = (
+                sample("load") * sample("device_spread", devices) * records["bandwidth"] * duration / devices
+            )
+        if "stored_power" in self.ranges:
+            records["initial_energy"] = (
+                sample("stored_power", devices) * duration * (rng.random((count, devices)) < 0.5)
+            )
+        records["mean_bits"] = records["min_bits"]
+        layout = Layout(*(np.zeros((count, nodes, 3)) for nodes in (1, 1, 1, devices)))
+        layout.server[..., 0] = sample("server_distance")
+        layout.ris[..., 0], layout.ris[..., 1] = layout.server[..., 0] * rng.random((count, 1)), sample("ris_distance")
+        distance, angle = sample("device_distance", devices), rng.uniform(-np.pi / 2, np.pi / 2, (count, devices))
+        layout.devices[..., 0], layout.devices[..., 1] = distance * np.cos(angle), distance * np.sin(angle)
+        return Networks(self.template, records, layout)
+
+
+def _checked_range(name: str, pair: Any) -> tuple[float, float]:
+    if len(pair) != 2:
+        raise InputError(f"the range of {name} must be (low, high) or one value")
+    rule = FIELDS[name].metadata if name in FIELDS else {"unit": _OWN[name], "low": 1e-9, "high": 1e6}
+    low, high = (clean(name, end, {**rule, "kind": "number"}) for end in pair)
+    if low > high:
+        raise InputError(f"the range of {name} runs backwards: {low:g} is more than {high:g}")
+    return low, high
