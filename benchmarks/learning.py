@@ -10,9 +10,11 @@ import numpy as np
 from tabulate import tabulate
 
 from agents import load_agent
-from baselines import Report, score_policy
+from baselines import Report, score_policy, score_suite
 from baselines.scoring.tables import QUANTITIES, shown_duration
+from benchmarks.suite_tasks import NAMED, servable
 from rismec_env import Scenario
+from rismec_env.propagation.sources import stream
 
 FOLDER = Path("runs/leaderboard")
 DRAWS, SEED = 2000, 0
@@ -20,12 +22,17 @@ IDS = ("RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0")
 ERRORS = (0.01, 0.05, 0.1)
 MAIN = {
     "best": "--algo group --steps 20000000 --hp feasible_bonus=1",
-    **{f"{algo}-{seed}": f"--algo {algo} --seed {seed}" for algo in ("ppo", "sac", "td3") for seed in range(3)},
+    **{
+        f"{algo}-{seed}": f"--algo {algo} --seed {seed} --hp relative=false"
+        for algo in ("ppo", "sac", "td3")
+        for seed in range(3)
+    },
     "a2c": "--algo a2c",
     "ddpg": "--algo ddpg",
 }
 ENCODINGS = {
-    f"{policy}-{stage}-{env}": f"--env {env} --policy {policy}" + (" --steps 0" if stage == "untrained" else "")
+    f"{policy}-{stage}-{env}": f"--env {env} --policy {policy} --hp relative=false"
+    + (" --steps 0" if stage == "untrained" else "")
     for env in IDS
     for policy in ("mlp", "equivariant")
     for stage in ("untrained", "trained")
@@ -33,12 +40,13 @@ ENCODINGS = {
 ENCODINGS.pop("equivariant-trained-RisMec-v0")  # this is ppo-0
 EXTENSIONS = {
     **{f"ppo-csi-{error}": f"--set csi_error={error}" for error in ERRORS},
-    "ppo-2-bit": "--set phase_bits=2",
+    "ppo-2-bit": "--set phase_bits=2 --hp relative=false",
     "ppo-2-bit-levels": "--set phase_bits=2 --env RisMecDiscretePhases-v0",
     "group-battery": "--algo group --env RisMecBattery-v0",
     "ppo-battery": "--env RisMecBattery-v0",
 }
-RUNS = MAIN | ENCODINGS | EXTENSIONS
+OWN_NETWORKS = [*NAMED, *(f"random-{number}" for number in range(1, 5))]
+RUNS = MAIN | ENCODINGS | EXTENSIONS | {f"ppo-{name}": f"--scenario {FOLDER / name}.toml" for name in OWN_NETWORKS}
 
 
 def scored(runs: Sequence[str], baselines: Sequence[str], scenario: Scenario | None = None, **options: Any) -> Report:
@@ -81,6 +89,26 @@ def leaderboard() -> Iterator[str]:
         for algo in ("ppo", "sac", "td3")
     }
     yield "Means of three seeds: " + ", ".join(f"{algo} {mean:.1%}" for algo, mean in means.items())
+
+
+def suite() -> Iterator[str]:
+    policies = {f"pretrained:{name}": load_agent(f"pretrained:{name}") for name in ("general", "best")}
+    yield score_suite(policies, solved_allocation=True).table("markdown")
+
+
+def own_networks() -> Iterator[str]:
+    """Default PPO, trained from scratch on each network."""
+    rng, networks, rows = stream("validation", 1, 2), list(NAMED.values()), []
+    while len(networks) < len(OWN_NETWORKS):
+        networks += filter(None, [servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {})])
+    for name, fields in zip(OWN_NETWORKS, networks, strict=True):
+        (scenario := Scenario(**fields)).save(FOLDER / f"{name}.toml")
+        methods = scored([f"ppo-{name}"], ["focus"], scenario, draws=1000).methods
+        minutes = load_agent(FOLDER / f"ppo-{name}").training_seconds / 60
+        sizes = f"{scenario.num_devices}, {scenario.num_elements}"
+        rows.append([name, sizes, _score(methods[f"ppo-{name}"]), _score(methods["focus"]), f"{minutes:.1f} min"])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    yield tabulate(rows, ["network", "K, N", "PPO", "focus", "training"], "github")
 
 
 def standard() -> Iterator[str]:
@@ -134,7 +162,8 @@ def batteries() -> Iterator[str]:
 
 
 SECTIONS = {
-    job.__name__: job for job in (leaderboard, standard, reference, encodings, sizes, estimates, surfaces, batteries)
+    job.__name__: job
+    for job in (suite, own_networks, leaderboard, standard, reference, encodings, sizes, estimates, surfaces, batteries)
 }
 
 if __name__ == "__main__":

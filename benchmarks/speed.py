@@ -16,7 +16,11 @@ import numpy as np
 from baselines import solve_algorithm2, solve_allocation, solve_oracle
 from baselines.allocation import conic
 from baselines.allocation.problem import EFFICIENCY
+from baselines.goals import Goal
+from baselines.threads import one_thread
 from rismec_env import Scenario, draw_channels
+from rismec_env.envs.frame import Frame
+from rismec_env.family import Family
 
 Row = tuple[str, str]
 Job = Callable[[], object]
@@ -33,9 +37,11 @@ def race(*jobs: Job, rounds: int = 7, repeats: int = 1) -> list[float]:
     return list(np.median(times[1:], axis=0))
 
 
-def _stepper(count: int, scenario: Scenario | None = None, mode: str = "vector_entry_point") -> Job:
+def _stepper(
+    count: int, scenario: Scenario | None = None, mode: str = "vector_entry_point", name: str = "RisMec-v0"
+) -> Job:
     options = {"vector_kwargs": {"autoreset_mode": "SameStep"}} if mode == "sync" else {}
-    env = gymnasium.make_vec("RisMec-v0", count, mode, scenario=scenario, **options)  # type: ignore[arg-type]
+    env = gymnasium.make_vec(name, count, mode, scenario=scenario, **options)  # type: ignore[arg-type]
     env.reset(seed=0)
     env.action_space.seed(0)
     return partial(env.step, env.action_space.sample())
@@ -88,6 +94,14 @@ def envs() -> Iterator[Row]:
     step, looped = race(native, _stepper(1024, mode="sync"), rounds=31, repeats=5)
     yield "vector step against `SyncVectorEnv`", f"{looped / step:.1f}×"
 
+    step, *others = race(
+        native, *(_stepper(1024, network, name="RisMecAny-v0") for network in (None, Scenario())), rounds=15, repeats=5
+    )
+    yield (
+        "vector step of `RisMecAny-v0` against `RisMec-v0`'s: a family, and one network",
+        ", ".join(f"{other / step:.1f}×" for other in others),
+    )
+
     def episode(name: str) -> Job:
         env = gymnasium.make(name)
         env.action_space.seed(0)
@@ -109,6 +123,27 @@ def training() -> Iterator[Row]:
         trained = train("ppo", out=folder, steps=100_000)
         share = trained.env_seconds / (time.perf_counter() - start)
     yield "share of PPO's wall time in the env and its adapter (100,000 steps)", f"{share:.1%}"
+
+
+def general() -> Iterator[Row]:
+    from agents import load_agent
+
+    policy, family = load_agent("pretrained:general").as_policy(), Family.of(6, 50)
+    for name, scenario in (
+        ("default", Scenario()),
+        ("`large`", Scenario.load("large")),
+        ("K = 6, N = 50", family.draw(np.random.default_rng(0), 1).scenario(0)),
+    ):
+        channels, decide = (
+            draw_channels(scenario, 2, 100 if "large" in name else 500),
+            policy.controller(scenario, Goal()),
+        )
+        with one_thread():
+            ours, oracle = race(lambda: decide(Frame(channels)), partial(solve_oracle, scenario, channels), rounds=5)  # noqa: B023
+        yield (
+            f"`pretrained:general`'s time over the oracle's: {name}",
+            f"{ours / oracle:.3f} ({ours / len(channels) * 1e6:.0f} µs)",
+        )
 
 
 def _peak_bytes(job: Job) -> int:
@@ -180,4 +215,4 @@ def memory() -> Iterator[Row]:
     yield "one round of Algorithm 2 at N = 100", f"{peak:.0f} MiB, in {seconds:.0f} s"
 
 
-BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training, compiling)}
+BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training, general, compiling)}

@@ -46,7 +46,7 @@ def _changes(scenario: Scenario) -> dict[str, Any]:
     return dict(json.loads(json.dumps(fields), parse_float=lambda text: float(f"{float(text):.4g}")))
 
 
-def _servable(rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any]) -> dict[str, Any] | None:
+def servable(rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any]) -> dict[str, Any] | None:
     """A network of the family, if the oracle has under 50% outages on it."""
     fields = _changes(Family.of(devices, elements, ranges).draw(rng, 1).scenario(0))
     scenario = Scenario(**fields)
@@ -59,11 +59,11 @@ def first_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
         yield name, "named", 500, fields
     yield "large", "named", 100, _changes(Scenario.load("large"))
     while count < 200:
-        if found := _servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {}):
+        if found := servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {}):
             count += 1
             yield f"family-{count:03}", "family", 50, found
     for name, sizes in BEYOND.items():
-        while not (found := _servable(rng, *sizes)):
+        while not (found := servable(rng, *sizes)):
             pass
         yield name, "beyond", 50, found
 

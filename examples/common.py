@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 from baselines import Policy, score_policy
 
-ENV_ID = "rismec_env:RisMecSteered-v0"  # its action suits a plain MLP
+ENV_ID = os.environ.get("ENV_ID", "rismec_env:RisMecSteered-v0")  # its action suits a plain MLP
 STEPS = int(os.environ.get("STEPS", 200_000))
 
 

@@ -131,7 +131,6 @@ def test_the_paper_command_makes_every_figure(cli):
         ("evaluate --no-agents --jobs 0", "jobs"),
         ("evaluate --no-agents --channels none.npz", "none.npz"),
         ("evaluate --no-agents --scenario large --baselines algorithm2", "algorithm2-fast"),
-        ("evaluate pretrained:ppo --scenario large", "4 devices"),
         ("sweep max_beacon_power 1 -1", "max_beacon_power"),
         ("paper powr", "power"),
     ],

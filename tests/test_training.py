@@ -80,8 +80,8 @@ def test_the_validation_score_is_the_saved_agents(algo, scenario, options):
 
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 200_000), ("group", 400_000), ("sac", 120_000)])
 def test_agents_learn(algo, steps):
-    train(algo, out="before", steps=0)
-    train(algo, out="after", steps=steps)
+    for name, count in (("before", 0), ("after", steps)):
+        train(algo, out=name, steps=count, hyperparameters={"relative": False})
     policies = {name: load_agent(name).as_policy() for name in ("before", "after")}
     scores = score_policy(policies, baselines=[], draws=300, seed=9).methods
     assert scores["after"]["score"] > max(0.85, scores["before"]["score"] + 0.1)
@@ -156,7 +156,8 @@ def test_misfits_are_named():
     with pytest.raises(InputError, match="num_elements = 3"):
         load_agent("mlp", larger)
     with pytest.raises(InputError, match="2 devices"):
-        load_agent("run", Scenario())
+        load_agent("mlp", Scenario())
+    assert load_agent("run", Scenario())(observations(load_agent("run", Scenario()))).shape == (5, 61)
     record = json.loads(Path("run/run.json").read_text())
     Path("run/run.json").write_text(json.dumps(record | {"format_version": 99}))
     with pytest.raises(InputError, match="upgrade"):
@@ -226,3 +227,10 @@ def test_a_resumed_run_learns_from_a_full_buffer(algo, monkeypatch):
         MODELS[algo], "train", lambda self, **k: full.append(self.replay_buffer.full) or learn(self, **k)
     )
     assert resume("run", steps=288).steps == 288 and full == [True, True]
+
+
+def test_default_ppo_learns_on_another_network():
+    scenario = Scenario(snr_gap=1e-3)
+    before, after = (load_agent(train(scenario=scenario, steps=steps).folder) for steps in (0, 80_000))
+    scores = score_policy({"before": before, "after": after}, scenario, baselines=[], draws=500, seed=9).methods
+    assert scores["after"]["score"] > scores["before"]["score"] + 0.03

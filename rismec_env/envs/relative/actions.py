@@ -40,6 +40,7 @@ from rismec_env.jit import Array, kernel, subroutine
 from rismec_env.propagation.pulls import pulled_phases
 from rismec_env.propagation.surface import applied_phases
 
+CRUMB = 1e-9  # of a frame
 OFFSET_POWER = 5  # an element turns by π·action^5, so that exploration noise hardly moves it
 
 
@@ -82,6 +83,8 @@ def _encode(records: Array, gains: Array, plans: Array, devices: Array, frame: A
         for k in range(count):
             device, plan, units, duration = devices[k], plans[row, k], units_of(network[k]), network[k].frame_duration
             action, tb, to = device.action, plan.backscatter_time / duration, plan.active_time / duration
+            # A solver's crumbs of time come with any power and reflection, which rounding would then put to use.
+            tb, to = tb * (tb > CRUMB), to * (to > CRUMB)
             apply_prices(device, frame[0])
             action[REFLECTION] = -math.sqrt(max(1 - plan.reflection, 0.0)) if tb > 0 else 0.0
             action[POWER] = (

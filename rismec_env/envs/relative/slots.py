@@ -60,7 +60,7 @@ def _action_for(device: Any, slot: int, spare: float) -> float:
     room, target = min(device.room[slot], spare), min(device.target[slot], spare)
     if target > room:
         return (1 + ((target - room) / (spare - room)) ** (1 / 3)) / 2
-    return (target / room - usual_take(device, slot)) / 3 if target > 0 else -1.0
+    return (target / room - usual_take(device, slot)) / 3 if target > 1e-7 * room else -1.0
 
 
 @subroutine
