@@ -85,6 +85,7 @@ class LinkReader(nn.Module):
         reach, left = mean * elements, observation.new_zeros(count, self.devices)
         demand, stored = demand + left, stored + left
         if self.design.battery:
+            end = observation.shape[1] - links - 1
             stored = observation[:, end : end + self.devices] * capacity
             demand, left = observation[:, end + self.devices : -1] * demand, observation[:, -1:] + left
         strength = torch.log(reach + 0.05).view(count, 2, self.devices) / 2

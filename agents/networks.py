@@ -10,6 +10,7 @@ from agents.features import (
     LinkReader,
     Links,
 )
+from rismec_env.envs.actions import BEAM_SPAN
 from rismec_env.envs.decoding import ACTIVE_DEAD_ZONE
 from rismec_env.propagation.gains import squared
 from rismec_env.propagation.steering import pull_tensor, unit
@@ -90,6 +91,9 @@ class Controller(nn.Module):
             features = reader.describe(links, squared(effective.detach()))
         pairs = torch.view_as_real(phasors.resolve_conj()).flatten(1)
         action = steering if self.design.phases == "steered" else PHASOR_RADIUS * pairs
+        if self.beam_size:  # the beam that the observation's links are for
+            shown = observation[:, 4 * devices * (1 + reader.elements) :][:, : self.beam_size]
+            action = torch.cat([action, shown * (self.design.phases != "steered") / BEAM_SPAN], 1)
         if self.design.allocates:
             state = self.last(self.exchanges[-1](state, features), features)
             kinds = list(self.allocator(state).unbind(-1))
@@ -102,7 +106,12 @@ class Controller(nn.Module):
 
     @property
     def phase_size(self) -> int:
-        return 2 * (self.reader.devices if self.design.phases == "steered" else self.reader.elements)
+        return 2 * (self.reader.devices if self.design.phases == "steered" else self.reader.elements) + self.beam_size
+
+    @property
+    def beam_size(self) -> int:
+        antennas = self.design.scenario.beacon_antennas
+        return 2 * antennas * (antennas > 1)
 
     def noise_shape(self) -> Tensor:
         """Each entry's share of the exploration noise. The steep maps get less."""
@@ -110,7 +119,9 @@ class Controller(nn.Module):
             [1.0, 0.08, 1.0, 0.4, 0.3] if self.design.throughput else [1.0, 0.5, 1.0, 0.7, 0.6]
         ).repeat_interleave(self.reader.devices)
         allocation = [kinds, torch.ones(1)] if self.design.allocates else []
-        return torch.cat([torch.full((self.phase_size,), 0.7), *allocation])
+        return torch.cat(
+            [torch.full((self.phase_size - self.beam_size,), 0.7), torch.full((self.beam_size,), 0.05), *allocation]
+        )
 
 
 class Appraiser(nn.Module):

@@ -10,16 +10,17 @@ from torch import Tensor, nn
 from agents.features import Design
 from agents.networks import PHASOR_RADIUS, pooled, quiet_layer
 from agents.relative_features import FEATURES, describe, device_values
-from rismec_env import Scenario
+from rismec_env import Decision, Scenario
 from rismec_env.devices.radio import nats_tensor
 from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import Observer, cascade_shrink
 from rismec_env.envs.relative import observations as shown
-from rismec_env.envs.relative.actions import decode_relative
+from rismec_env.envs.relative.actions import RelativeCoder, decode_relative
 from rismec_env.envs.relative.plans import KINDS
 from rismec_env.jit import Array
-from rismec_env.propagation import pulls as steering
-from rismec_env.propagation.gains import squared
+from rismec_env.propagation import pulls as pulling
+from rismec_env.propagation.gains import power_gains, squared
 from rismec_env.propagation.surface import applied_tensor
 
 SEEN_FEATURES = FEATURES + 9
@@ -44,7 +45,7 @@ class _Steered(torch.autograd.Function):
     def forward(context: Any, pulls: Tensor, cascades: Array) -> Tensor:
         given = pulls.detach().contiguous().numpy()
         phasors, sums = np.empty((len(given), 3, cascades.shape[-1]), np.float32), np.empty_like(given)
-        steering.pull_forward(cascades, given, phasors, sums)
+        pulling.pull_forward(cascades, given, phasors, sums)
         context.saved = cascades, phasors, given
         return torch.from_numpy(sums)
 
@@ -54,7 +55,7 @@ class _Steered(torch.autograd.Function):
         elements, by_pulls = cascades.shape[-1], np.empty_like(given)
         # An element that is pulled neither way turns without limit, which would swamp the gradient.
         floor = 0.05 * np.sqrt(np.square(given).sum((1, 2))) / max(elements, 1)
-        steering.pull_backward(
+        pulling.pull_backward(
             cascades, phasors, by_sums.contiguous().numpy(), floor, np.empty(elements, np.float32), by_pulls
         )
         return torch.from_numpy(by_pulls), None
@@ -102,7 +103,7 @@ class RelativeController(nn.Module):
         parts = shown.split(observation.cpu().numpy(), self.scenario.num_devices, self.scenario.num_elements)
         pulls, allocation, description = self.decide(self.read(parts))
         changes = pulls - torch.from_numpy(np.stack([parts.pulls, 0 * parts.pulls], -1))
-        turns = pulls.new_zeros(len(pulls), self.scenario.num_elements)
+        turns = pulls.new_zeros(len(pulls), self.phase_size - 4 * self.scenario.num_devices)
         return torch.cat([changes.flatten(1), turns, allocation], 1), description
 
     def read(self, parts: shown.Parts) -> Links:
@@ -122,7 +123,7 @@ class RelativeController(nn.Module):
         """The pulls (rows, 2K, 2), the allocation's part of the action, and the description."""
         direct, reach, cascades, values = links
         elements, focused = cascades.shape[-1], np.empty(direct.shape, np.float32)
-        steering.focused_gains(direct.numpy(), reach.numpy(), cascades, focused)
+        pulling.focused_gains(direct.numpy(), reach.numpy(), cascades, focused)
         best, spread = torch.from_numpy(focused) + 1e-12, reach * reach * (4 / math.pi / max(elements, 1)) + 1e-12
         helped = _by_device(4 * reach / (direct + reach + 1e-9) - 2)
         # What each device's backscatter would be worth if it led, and so the one that is likely to.
@@ -168,13 +169,14 @@ class RelativeController(nn.Module):
         devices = self.scenario.num_devices
         pulls, turns = (
             torch.full((4 * devices,), 0.4 / math.sqrt(devices)),
-            torch.full((self.scenario.num_elements,), 0.01),
+            torch.full((self.phase_size - 4 * devices,), 0.01),
         )
         return torch.cat([pulls, turns, torch.tensor(ALLOCATION_NOISE).repeat_interleave(devices)])
 
     @property
     def phase_size(self) -> int:
-        return 4 * self.scenario.num_devices + self.scenario.num_elements
+        antennas = self.scenario.beacon_antennas
+        return 4 * self.scenario.num_devices + self.scenario.num_elements + 2 * antennas * (antennas > 1)
 
     def resize(self, scenario: Scenario) -> None:
         """Take the observations of a network with other sizes from now on."""
@@ -193,6 +195,8 @@ class TranslatedController(RelativeController):
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         scenario, rows = self.scenario, observation.cpu().numpy()
+        if scenario.has_antennas:
+            return self._through_the_env(rows)
         rows = np.hstack([rows, np.broadcast_to(self.tail, (len(rows), len(self.tail)))])
         links = self.read(shown.split(rows, scenario.num_devices, scenario.num_elements))
         pulls, allocation, description = self.decide(links)
@@ -207,6 +211,19 @@ class TranslatedController(RelativeController):
             plans = decode_relative(scenario.records, gains, allocation.double().numpy())
             translated = torch.from_numpy(self.coder.actions_for(scenario.records, gains / PLANNED_GAIN, plans)).float()
         return torch.cat([PHASOR_RADIUS * torch.view_as_real(phasors).flatten(1), translated], 1), description
+
+    def _through_the_env(self, rows: Array) -> tuple[Tensor, Tensor]:
+        """With antennas, the observation holds the channels in full, so `RisMecAny-v0`'s own parts can translate."""
+        scenario, observer = self.scenario, shown.RelativeObserver(self.scenario)
+        frame, coder = Frame(Observer(scenario, False).channels_in(rows)), RelativeCoder(observer, "pulls")
+        mean, description = super().forward(torch.from_numpy(observer.observe(frame)))
+        actions = mean.detach().double().numpy()
+        steering = coder.phases.decode(actions, frame)
+        plans = decode_relative(
+            scenario.records, PLANNED_GAIN * power_gains(scenario, frame.channels, *steering), actions
+        )
+        translated = self.coder.encode(Decision.unchecked(steering.phases, plans, steering.beam), frame)
+        return torch.from_numpy(translated) + 0 * mean[:, :1], description
 
     def noise_shape(self) -> Tensor:
         return torch.full((self.coder.size,), 0.5)

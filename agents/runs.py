@@ -191,7 +191,11 @@ def _require_fit(name: str, run: Run, scenario: Scenario) -> None:
             f"but the scenario has {scenario.num_devices}"
         )
     for field in differences(trained, scenario) if run.settings.policy == "mlp" else []:
-        if field == "num_elements" or (field == "phase_bits" and "Discrete" in run.settings.env):
+        if (
+            field == "num_elements"
+            or field.endswith("_antennas")
+            or (field == "phase_bits" and "Discrete" in run.settings.env)
+        ):
             raise InputError(
                 f"{name} is a plain MLP trained with {field} = {getattr(trained, field)}, "
                 f"but the scenario has {getattr(scenario, field)}"

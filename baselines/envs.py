@@ -18,6 +18,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import plain
 from rismec_env.objective import require_demand
 from rismec_env.propagation.sources import fingerprints
+from rismec_env.propagation.steering import Steering
 from rismec_env.scenario import ScenarioLike
 
 _REMEMBERED_UTOPIAS = 200_000
@@ -53,13 +54,17 @@ class SolvingCoder(ActionCoder):
             raise InputError("num_elements is 0, so a phases-only action would be empty")
         return 0
 
-    def allocate(self, actions: Array, phases: Array, frame: Frame) -> Decision:
+    def allocate(self, actions: Array, steering: Steering, frame: Frame) -> Decision:
         if self.goal.needs_utopia and frame.utopia is None:
             frame = frame._replace(utopia=self.utopias(self.scenario, frame))
-        solution = allocate(self.scenario, frame, phases, self.goal)
+        solution = allocate(self.scenario, frame, steering.phases, self.goal, beam=steering.beam)
         decision: Decision = solution.decision
         if len(short := np.flatnonzero(~solution.feasible)):
-            set_rows(decision, short, least_shortfall(self.scenario, frame.rows(short), phases[short]))
+            set_rows(
+                decision,
+                short,
+                least_shortfall(self.scenario, frame.rows(short), decision.phases[short], decision[short].beam),
+            )
         return decision
 
 

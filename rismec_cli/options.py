@@ -38,11 +38,17 @@ def add_objective(parser: ArgumentParser) -> None:
 
 def add_channels(parser: ArgumentParser, split: bool = True) -> None:
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("--channels", metavar="FILE", help="a .npz, .mat or .csv channel file")
+    source.add_argument(
+        "--channels", metavar="FILE", help="a .npz, .mat, .csv or .npy channel file, or a folder of them"
+    )
     source.add_argument(
         "--channel-model", metavar="MODULE:FUNCTION", help="a function (scenario, rng, count) -> Channels"
     )
     parser.add_argument("--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw")
+    parser.add_argument(
+        "--channel-links", action="append", metavar="LINK=NAME,...",
+        help="where the links are in the file, as in h_im=G,g_iu=conj(result.Hr),h_um=0",
+    )  # fmt: skip
     if split:
         parser.add_argument("--split", choices=SPLITS, default="all", help="the part of the channel file to use")
 
@@ -71,9 +77,11 @@ def scenario_of(arguments: Namespace, default: Scenario | None = None) -> Scenar
 
 def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike:
     if arguments.channels:
-        return Channels.load(arguments.channels, scenario, axes=arguments.channel_axes)
-    if arguments.channel_axes or getattr(arguments, "split", "all") != "all":
-        raise InputError("--channel-axes and --split need --channels")
+        return Channels.load(
+            arguments.channels, scenario, axes=arguments.channel_axes, links=",".join(arguments.channel_links or ())
+        )
+    if arguments.channel_axes or arguments.channel_links or getattr(arguments, "split", "all") != "all":
+        raise InputError("--channel-axes, --channel-links and --split need --channels")
     return import_callable(arguments.channel_model) if arguments.channel_model else None
 
 
@@ -81,6 +89,8 @@ def inputs_of(arguments: Namespace) -> list[str]:
     """The files that a command reads, and so must not write."""
     named = [getattr(arguments, name, None) for name in ("scenario", "channels", "channel_model")]
     named += [*(getattr(arguments, "agents", None) or ()), *(getattr(arguments, "methods", None) or ())]
+    if getattr(arguments, "channels", None) and Path(arguments.channels).is_dir():
+        named += map(str, Path(arguments.channels).iterdir())
     return [part for name in named if name for part in (name, name.rpartition(":")[0])]
 
 

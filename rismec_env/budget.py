@@ -5,7 +5,7 @@ import numpy as np
 from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.radio import backscattered, bit_rate
 from rismec_env.jit import Array, named
-from rismec_env.propagation.path_loss import link_scales
+from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.scenario import Scenario
 
 
@@ -17,14 +17,23 @@ def harvest_at(scenario: Scenario, incident: Array) -> Array:
 def most_harvest(scenario: Scenario) -> Array:
     """Each harvester's saturation, or what it makes of a gain far beyond any draw's if it has none."""
     direct, cascade = link_scales(scenario)
-    gains = 100 * (direct + scenario.num_elements * cascade)[: scenario.num_devices] ** 2
+    gains = (
+        100
+        * scenario.beacon_antennas
+        * scenario.device_antennas
+        * (direct + scenario.num_elements * cascade)[: scenario.num_devices] ** 2
+    )
     saturation = harvest_at(scenario, np.full(scenario.num_devices, 1e200))
     return np.where(saturation < 1e20, saturation, harvest_at(scenario, scenario.max_beacon_power * gains))
 
 
 def link_budget(scenario: Scenario) -> dict[str, Array]:
-    """Columns by their headings. "Aligned" turns every element to that one link, under Rayleigh fading."""
+    """Columns by their headings. "Aligned" turns every element to that one link, under Rayleigh fading.
+
+    It is for one antenna at each node.
+    """
     direct, cascade = link_scales(scenario)
+    direct = direct * open_direct_links(scenario) + 1e-30
     g, h = np.split(direct**2 + scenario.num_elements * cascade**2, 2)
     best_g, best_h = np.split((direct + scenario.num_elements * np.pi / 4 * cascade) ** 2, 2)
     incident = scenario.max_beacon_power * g

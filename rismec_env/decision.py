@@ -29,8 +29,9 @@ class Decision:
     | `cpu_frequency`    | f      | Hz   | (..., K)                    |
     | `execution_time`   | τ      | s    | (..., K); None is the frame |
     | `beacon_power`     | P0     | W    | (...); None is P_max        |
+    | `beam`             | w      |      | (..., L); None is all equal |
 
-    A single number in a per-device field holds for every device.
+    A single number in a per-device field holds for every device. The beam is complex, and is scaled to norm 1.
     """
 
     phases: Array
@@ -41,17 +42,20 @@ class Decision:
     cpu_frequency: Array
     execution_time: Array | None = None
     beacon_power: Array | None = None
+    beam: Array | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None and name in ("execution_time", "beacon_power"):
+            if value is None and name in ("execution_time", "beacon_power", "beam"):
                 continue
             try:
-                array = np.asarray(value).astype(float, casting="same_kind")
+                array = np.asarray(value).astype(complex if name == "beam" else float, casting="same_kind")
             except (TypeError, ValueError):
-                raise InputError(f"{name} must be an array of real numbers") from None
+                raise InputError(f"{name} must be an array of {'' if name == 'beam' else 'real '}numbers") from None
             if not np.isfinite(array).all():
                 raise InputError(f"{name} holds a NaN or an infinity")
+            if name == "beam" and (array.ndim == 0 or not array.any(-1).all()):
+                raise InputError("beam must hold a weight for each of the beacon's antennas, and not all of them 0")
             object.__setattr__(self, name, array)
 
     def __getitem__(self, index: Any) -> Decision:
@@ -63,16 +67,18 @@ class Decision:
         return Decision(**chosen)
 
     @classmethod
-    def unchecked(cls, phases: Array, allocation: Any) -> Decision:
+    def unchecked(cls, phases: Array, allocation: Any, beam: Array | None = None) -> Decision:
         """Wrap arrays that are known to be valid. `allocation` has the five fields that every decision needs."""
         decision = cls.__new__(cls)
         vars(decision).update(phases=phases, **{name: allocation[name] for name in ALLOCATION_FIELDS})
-        vars(decision).update(execution_time=None, beacon_power=None)
+        vars(decision).update(execution_time=None, beacon_power=None, beam=beam)
         return decision
 
 
 def idle_decision(scenario: Scenario, count: int) -> Decision:
-    return Decision(np.zeros((count, scenario.num_elements)), *np.zeros((5, count, scenario.num_devices)))
+    beam = np.ones((count, scenario.beacon_antennas)) if scenario.has_antennas else None
+    allocation = {name: np.zeros((count, scenario.num_devices)) for name in ALLOCATION_FIELDS}
+    return Decision.unchecked(np.zeros((count, scenario.num_elements)), allocation, beam)
 
 
 def set_rows(decision: Decision, rows: Array, other: Decision) -> None:
@@ -91,7 +97,8 @@ def join(decisions: Sequence[Decision]) -> Decision:
 def filled_in(scenario: Scenario, decision: Decision, count: int) -> Decision:
     """With every field there, for each of `count` draws."""
     usual = {"execution_time": scenario.frame_duration, "beacon_power": scenario.max_beacon_power}
-    tails = {"phases": (scenario.num_elements,), "beacon_power": ()}
+    usual["beam"] = scenario.beacon_antennas**-0.5
+    tails = {"beam": (scenario.beacon_antennas,), "phases": (scenario.num_elements,), "beacon_power": ()}
     fields = {name: usual[name] if value is None else value for name, value in vars(decision).items()}
     shapes = {name: (count, *tails.get(name, (scenario.num_devices,))) for name in fields}
     return Decision(**{name: np.broadcast_to(value, shapes[name]) for name, value in fields.items()})

@@ -54,6 +54,7 @@ _SIZE_FIELDS = (
     "min_amplitude",
     "amplitude_offset",
     "amplitude_steepness",
+    "reference_gain",
     "direct_exponent",
     "reflected_exponent",
 )
@@ -81,7 +82,7 @@ class Networks(NamedTuple):
         return link_scales(self.template, self.layout)
 
     def draw_channels(self, rng: np.random.Generator) -> Channels:
-        return draw_layouts(self.template, self.layout, self.records["rician_factor"][:, :1], rng)
+        return draw_layouts(self.template, self.layout, self.records["rician_factor"][:, 0], rng)
 
 
 @dataclass(frozen=True)

@@ -100,13 +100,16 @@ def simulate(
     count, plans = math.prod(shape), np.empty((*shape, devices), PLAN)
     for name, value in zip(_PER_DEVICE_NAMES, values, strict=False):
         plans[name] = value
-    if channels.batch_shape != shape and channels.g_pu.size != devices:
+    if channels.batch_shape != shape and math.prod(channels.batch_shape) != 1:
         index = np.arange(math.prod(channels.batch_shape)).reshape(channels.batch_shape)
         channels = as_batch(channels)[np.broadcast_to(index, shape).ravel()]
     phases = decision.phases
     if phases.shape[:-1] != shape:
         phases = np.broadcast_to(phases, (*shape, scenario.num_elements)).copy()
-    gains = power_gains(scenario, as_batch(channels), phases.reshape(count, scenario.num_elements))
+    beam = decision.beam
+    if beam is not None:
+        beam = np.broadcast_to(beam, (*shape, scenario.beacon_antennas)).reshape(count, scenario.beacon_antennas)
+    gains = power_gains(scenario, as_batch(channels), phases.reshape(count, scenario.num_elements), beam)
     return outcome_at(frame_records(scenario, shape, initial_energy, min_bits), gains, plans)
 
 
@@ -116,7 +119,7 @@ def simulate_networks(template: Scenario, records: Array, channels: Channels, de
     for name in ALLOCATION_FIELDS:
         plans[name] = getattr(decision, name)
     plans["execution_time"], plans["beacon_power"] = records["frame_duration"], records["max_beacon_power"]
-    return outcome_at(records, power_gains(template, channels, decision.phases), plans)
+    return outcome_at(records, power_gains(template, channels, decision.phases, decision.beam), plans)
 
 
 def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
@@ -157,7 +160,11 @@ def _batch_shape(
     if decision.phases.shape[-1:] != (scenario.num_elements,):
         raise InputError(f"phases has shape {decision.phases.shape}, but N is {scenario.num_elements}")
     shapes = {channels.batch_shape, decision.phases.shape[:-1]}
-    usual = channels.g_pu.shape
+    if decision.beam is not None:
+        if decision.beam.shape[-1] != scenario.beacon_antennas:
+            raise InputError(f"beam has shape {decision.beam.shape}, but beacon_antennas is {scenario.beacon_antennas}")
+        shapes.add(decision.beam.shape[:-1])
+    usual = (*channels.batch_shape, scenario.num_devices)
     for name, value in zip(_PER_DEVICE_NAMES, values + bounds, strict=True):
         if value is None or isinstance(value, float) or (shape := np.shape(value)) == usual:
             continue

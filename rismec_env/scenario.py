@@ -19,8 +19,8 @@ from rismec_env.fields import choice_rule, clean, entries, field_rule, spelled_n
 from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array, record_type
-from rismec_env.limits import MAX_ELEMENTS, MAX_LINK_ELEMENTS
-from rismec_env.shapes import Sizes
+from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, MAX_ELEMENTS, MAX_LINK_ELEMENTS
+from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for
 
 PerDevice = float | tuple[float, ...]
 Position = tuple[float, ...]
@@ -30,6 +30,16 @@ MAX_COORDINATE = 1e8
 
 def _position(default: Any, doc: str, kind: str = "position") -> Any:
     return field_rule(default, kind, "m", -MAX_COORDINATE, MAX_COORDINATE, doc)
+
+
+def _exponent(link: str) -> Any:
+    usual = "direct" if link in DIRECT_LINKS else "reflected"
+    return field_rule(None, "link", "", 0, 8, f"path-loss exponent of {link}; none is {usual}_exponent")
+
+
+def _rician(link: str) -> Any:
+    usual = "rician_factor" if link in ("g_pi", "h_im") else "0"
+    return field_rule(None, "link", "ratio", 0, 1e12, f"Rician factor of {link}; none is {usual}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +96,26 @@ class Scenario:
     harvester_steepness: PerDevice = field_rule(150.0, "device", "", 1e-3, 1e12, "a of the logistic harvester, in 1/W")
     harvester_threshold: PerDevice = field_rule(0.014, "device", "W", 0, 1e6, "b of the logistic harvester")
     bit_weights: PerDevice = field_rule(1.0, "device", "", 1e-6, 1e6, "w, the worth of a device's bits")
+    beacon_antennas: int = field_rule(1, "count", "", 1, MAX_ANTENNAS, "L, antennas of the beacon")
+    server_antennas: int = field_rule(1, "count", "", 1, MAX_ANTENNAS, "M, antennas of the server")
+    device_antennas: int = field_rule(1, "count", "", 1, MAX_DEVICE_ANTENNAS, "A, antennas of each device")
+    reference_gain: float = field_rule(1.0, "number", "ratio", 1e-15, 1e3, "C0, a link's power gain at 1 m")
+    ris_rows: int = field_rule(1, "count", "", 1, MAX_ELEMENTS, "rows of a planar RIS, for its lines of sight")
+    blocked_links: str = choice_rule(
+        "none", ("none", *DIRECT_LINKS, "both"), "direct links that are 0: g_pu, h_um or both"
+    )
+    exponent_g_pu: float | None = _exponent("g_pu")
+    exponent_g_pi: float | None = _exponent("g_pi")
+    exponent_g_iu: float | None = _exponent("g_iu")
+    exponent_h_um: float | None = _exponent("h_um")
+    exponent_h_ui: float | None = _exponent("h_ui")
+    exponent_h_im: float | None = _exponent("h_im")
+    rician_g_pu: float | None = _rician("g_pu")
+    rician_g_pi: float | None = _rician("g_pi")
+    rician_g_iu: float | None = _rician("g_iu")
+    rician_h_um: float | None = _rician("h_um")
+    rician_h_ui: float | None = _rician("h_ui")
+    rician_h_im: float | None = _rician("h_im")
 
     def __post_init__(self) -> None:
         if self.initial_energy is None:
@@ -93,7 +123,7 @@ class Scenario:
             object.__setattr__(self, "initial_energy", default_initial_energy(count))
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if not (value is None and field.name == "phase_bits"):
+            if not (value is None and field.default is None):
                 object.__setattr__(self, field.name, clean(field.name, value, field.metadata))
         self._check_devices()
         self._check_positions()
@@ -128,7 +158,17 @@ class Scenario:
     @cached_property
     def sizes(self) -> Sizes:
         """The length of each of the links' axes, by its letter."""
-        return {"K": self.num_devices, "N": self.num_elements}
+        return {"K": self.num_devices, "N": self.num_elements} | {
+            axis: getattr(self, name) for axis, name in ANTENNAS.items()
+        }
+
+    @cached_property
+    def has_antennas(self) -> bool:
+        """Whether any node has more than one."""
+        return axes_for(self.sizes) is not LINK_AXES
+
+    def is_blocked(self, link: str) -> bool:
+        return link in DIRECT_LINKS and self.blocked_links in (link, "both")
 
     @cached_property
     def records(self) -> Array:
@@ -142,8 +182,12 @@ class Scenario:
 
     def _check_devices(self) -> None:
         count = self.num_devices
-        if count * self.num_elements > MAX_LINK_ELEMENTS:
-            raise InputError(f"num_elements times the number of devices must be at most {MAX_LINK_ELEMENTS:,}")
+        antennas = self.device_antennas * max(self.beacon_antennas, self.server_antennas)
+        if count * self.num_elements * antennas > MAX_LINK_ELEMENTS:
+            also = ", device_antennas and the larger of beacon_antennas and server_antennas" * (antennas > 1)
+            raise InputError(f"num_elements times the number of devices{also} must be at most {MAX_LINK_ELEMENTS:,}")
+        if self.num_elements % self.ris_rows:
+            raise InputError(f"num_elements = {self.num_elements} does not fill ris_rows = {self.ris_rows} evenly")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.metadata["kind"] == "device" and isinstance(value, tuple) and len(value) != count:
@@ -169,7 +213,8 @@ class Scenario:
 
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
 DEVICE = record_type(
-    " ".join(name for name, field in FIELDS.items() if "position" not in field.metadata["kind"]) + " mean_bits"
+    " ".join(name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device", "count"))
+    + " harvester mean_bits"
 )
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -216,8 +261,13 @@ def scenario_from(fields: Mapping[str, Any]) -> Scenario:
     named = unique((field_name(key), value) for key, value in fields.items())
     version = named.pop("format_version", FORMAT_VERSION)
     require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
-    if str(named.get("phase_bits")).strip().lower() in ("none", "null", "~", ""):
-        named["phase_bits"] = None
+    for name, value in named.items():
+        if (
+            FIELDS[name].default is None
+            and name != "initial_energy"
+            and str(value).strip().lower() in ("none", "null", "~", "")
+        ):
+            named[name] = None
     return Scenario(**named)
 
 

@@ -17,7 +17,9 @@ from agents import load_agent, resume, train
 from baselines import Policy, score_policy, score_suite, solve_allocation, solve_oracle
 from baselines.scoring.tasks import tasks_of
 from rismec_env import Decision, InputError, Scenario, draw_channels, simulate
+from rismec_env.envs.relative.actions import decode_relative
 from rismec_env.family import Family
+from rismec_env.propagation.gains import power_gains
 
 SEEDS = st.integers(0, 2**32 - 1)
 SMALL = {"n_envs": 16, "width": 8, "rounds": 1}
@@ -83,6 +85,13 @@ def test_zero_is_sane_and_rewards_are_comparable():
     env.reset(seed=0)
     rewards = env.step(np.zeros(env.action_space.shape))[1]
     assert np.all((np.percentile(rewards[rewards > 0], (2, 98)) > 0.4) & (np.percentile(rewards, (50, 98)) < 1.5))
+
+
+def test_no_slot_is_negative_when_demand_is_hard_to_meet():
+    scenario, rng = Scenario(min_bits=6e4), np.random.default_rng(0)
+    gains = power_gains(scenario, draw_channels(scenario, 40_000, seed=0), np.zeros((40_000, 20)))
+    plans = decode_relative(scenario.records, gains, rng.uniform(-1, 1, (len(gains), 32)))
+    assert min(plans[name].min() for name in plans.dtype.names) >= 0
 
 
 def test_a_family_has_its_ranges_and_its_fading():

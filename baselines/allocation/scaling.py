@@ -56,7 +56,7 @@ def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: M
     return Problems(records, devices, tasks)
 
 
-def decision_of(scenario: Scenario, phases: Array, devices: Array) -> Decision:
+def decision_of(scenario: Scenario, phases: Array, devices: Array, beam: Array | None) -> Decision:
     units = units_of(scenario)
     allocation = {
         "backscatter_time": devices["tb"] * scenario.frame_duration,
@@ -65,7 +65,7 @@ def decision_of(scenario: Scenario, phases: Array, devices: Array) -> Decision:
         "transmit_power": devices["power"] * units.transmit_power,
         "cpu_frequency": np.minimum(devices["local"] * units.frequency, scenario.max_cpu_frequency),
     }
-    return Decision.unchecked(phases, allocation)
+    return Decision.unchecked(phases, allocation, beam)
 
 
 def multipliers_of(scenario: Scenario, goal: Goal, problems: Problems) -> Multipliers:

@@ -23,6 +23,7 @@ from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice
 from rismec_env.jit import Array, named, pointer_to, subroutine
+from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.surface import applied_phases
@@ -42,6 +43,7 @@ def solve_allocation(
     *,
     dual_update: str = "columns",
     jobs: int | None = None,
+    beam: ArrayLike | None = None,
 ) -> Solution:
     """The best times, reflection coefficients, powers and CPU frequencies at fixed `phases`.
 
@@ -50,6 +52,7 @@ def solve_allocation(
     - `modes`: "hybrid", "backscatter_local" or "backscatter".
     - `solver`: "compiled", "conic" (cvxpy) or "closed_form" (Theorems 1–3). The last one updates its multipliers
       by `dual_update`: "columns", or the paper's "subgradient".
+    - `beam`: the beacon's, if it has several antennas.
     - `jobs`: cores for a batch; all by default.
 
     Raises `SolverError` if a solver can tell neither the optimum nor that there is none.
@@ -63,20 +66,31 @@ def solve_allocation(
         if solver != "closed_form":
             raise InputError('dual_update belongs to solver="closed_form"')
         solver = "subgradient"
-    angles = Decision(phases, *np.zeros(5)).phases  # type: ignore[arg-type]
+    given = Decision(phases, *np.zeros(5), **{"beam": beam})  # type: ignore[arg-type]
+    angles, fitting = given.phases, (*channels.batch_shape, scenario.num_elements)
     if angles.shape[-1:] != (scenario.num_elements,):
         raise InputError(
             f"phases has shape {angles.shape}, but its last axis must hold the {scenario.num_elements} elements: "
-            f"the shape {channels.g_pi.shape} fits these channels"
+            f"the shape {fitting} fits these channels"
         )
     if angles.ndim == 2 and not channels.batch_shape:
         channels = as_batch(channels)[np.zeros(len(angles), int)]
         frame = Frame(channels)
     if angles.shape not in ((scenario.num_elements,), (*channels.batch_shape, scenario.num_elements)):
-        raise InputError(f"phases has shape {angles.shape}, but must have {channels.g_pi.shape}")
+        raise InputError(f"phases has shape {angles.shape}, but must have {fitting}")
     angles = np.broadcast_to(angles, (len(frame.channels), scenario.num_elements))
+    if given.beam is not None and given.beam.shape not in (
+        (scenario.beacon_antennas,),
+        (len(angles), scenario.beacon_antennas),
+    ):
+        raise InputError(f"beam has shape {given.beam.shape}, but beacon_antennas is {scenario.beacon_antennas}")
+    beams = unit_beams(scenario, given.beam, len(angles))
+
+    def solve(rows: slice) -> Solution:
+        return allocate(scenario, frame.rows(rows), angles[rows], goal, solver, beam=beams[rows])
+
     with using_jobs(jobs):
-        return for_channels(channels, lambda rows: allocate(scenario, frame.rows(rows), angles[rows], goal, solver))
+        return for_channels(channels, solve)
 
 
 def allocate(
@@ -86,21 +100,26 @@ def allocate(
     goal: Goal,
     solver: str = "compiled",
     margins: Margins = NO_MARGINS,
+    beam: Array | None = None,
 ) -> Solution:
     """`solve_allocation` for a checked batch. The utopia point is that of these phases, unless the frame has one."""
     phases = applied_phases(scenario, np.array(np.broadcast_to(phases, (len(frame.channels), scenario.num_elements))))
+    beam = unit_beams(scenario, beam, len(phases)) if scenario.has_antennas else None
     if goal.needs_utopia and frame.utopia is None:
         ends = (
-            allocate(scenario, frame, phases, Goal(end, goal.modes), solver, margins)
+            allocate(scenario, frame, phases, Goal(end, goal.modes), solver, margins, beam)
             for end in ("throughput", "energy")
         )
         frame = frame._replace(utopia=utopia_of(*ends))
-    gains = power_gains(scenario, frame.channels, phases)
+    gains = power_gains(scenario, frame.channels, phases, beam)
     if margins is not NO_MARGINS:
         gains = backed_off(gains, margins.backoff)
     problems = scaling.build(scenario, frame, gains, goal, margins)
     names = solve_scaled(scenario, problems, solver)
-    feasible, decision = problems.tasks["status"] == pr.SOLVED, scaling.decision_of(scenario, phases, problems.devices)
+    feasible, decision = (
+        problems.tasks["status"] == pr.SOLVED,
+        scaling.decision_of(scenario, phases, problems.devices, beam),
+    )
     outcome = frame.simulate(scenario, decision)
     for row in np.flatnonzero(feasible & ~outcome.feasible):
         raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
@@ -113,13 +132,15 @@ def backed_off(gain: Any, backoff: Any) -> Any:
     return np.maximum(np.sqrt(gain) - backoff, LEAST_KEPT * np.sqrt(gain)) ** 2
 
 
-def least_shortfall(scenario: Scenario, frame: Frame, phases: Array) -> Decision:
+def least_shortfall(scenario: Scenario, frame: Frame, phases: Array, beam: Array | None = None) -> Decision:
     """The allocation that comes closest to the demand, for phases at which none meets it."""
-    problems = scaling.build(scenario, frame, power_gains(scenario, frame.channels, phases), Goal())
+    problems = scaling.build(scenario, frame, power_gains(scenario, frame.channels, phases, beam), Goal())
     problems.tasks["objective"], problems.tasks["softness"] = pr.SHORTFALL, 1.0
     run_compiled(compiled_solver(scenario), problems)
     _idle(problems, problems.tasks["status"] != pr.SOLVED)  # an outage too, only a deeper one
-    return scaling.decision_of(scenario, phases, problems.devices)
+    return scaling.decision_of(
+        scenario, phases, problems.devices, unit_beams(scenario, beam, len(phases)) if scenario.has_antennas else None
+    )
 
 
 def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:

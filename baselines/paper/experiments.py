@@ -94,6 +94,8 @@ class Experiments:
         advance: Callable[[int], object] = int,
     ) -> None:  # fmt: skip
         require_demand(scenario, "efficiency")
+        if scenario.has_antennas:
+            raise InputError("the paper has one antenna at each node: leave beacon_antennas and its like at 1")
         if scenario.csi_error:
             raise InputError("the paper assumes known channels, so its figures need csi_error = 0")
         self.scenario, self.workers, self.draws, self.seed, self.advance = (

@@ -10,7 +10,9 @@ from baselines.allocation.solve import LEAST_KEPT, backed_off
 from baselines.allocation.workspace import Workspace
 from rismec_env.devices.scaled import TINY, set_gains
 from rismec_env.jit import Array, record_type, subroutine
-from rismec_env.propagation.gains import WORK_ROWS, Cascades, cascade_gains, phase_slopes
+from rismec_env.propagation.antennas import combine
+from rismec_env.propagation.gains import IMAG, REAL, WORK_ROWS, Cascades, cascade_gains, phase_slopes
+from rismec_env.propagation.surface import coefficients
 
 MEMORY = 6
 MAX_STEPS = 150
@@ -22,7 +24,7 @@ DEMAND_MET = 0.95 * (1 - 1 / ELASTIC_TARGET)
 SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, STEPS = range(WORK_ROWS, WORK_ROWS + 7)
 CHANGES, ALL_ROWS = STEPS + MEMORY, STEPS + 2 * MEMORY
 # The search's own objective, that of the last solve if it was solved, and how many solves did not converge.
-PROGRESS = record_type("", objective=int, last_solved=int, stalls=int, shares=(float, MEMORY))
+PROGRESS = record_type("", objective=int, last_solved=int, stalls=int, beam_only=bool, shares=(float, MEMORY))
 
 
 class Draw(NamedTuple):
@@ -34,6 +36,9 @@ class Draw(NamedTuple):
     task: Any
     space: Workspace
     cascades: Cascades
+    antennas: (
+        Any  # None, or `Arrays`. Then a point of the search is the phases followed by the beam's (real, imaginary)
+    )
     backoff: Array  # taken off each link's amplitude, as a safety margin
     links: Array
     work: Array
@@ -72,9 +77,41 @@ def elastic_view(draw: Draw, tolerance: float) -> View:
 
 
 @subroutine
-def evaluate(draw: Draw, view: View, phases: Array, slope: Array) -> float:
-    """The merit of the best allocation at `phases`, or −inf. Fills in its slope and a guess at its curvature."""
+def _combine(antennas: Any, draw: Draw, point: Array) -> float:
+    """Make `draw.cascades` the single-antenna links at this point. Returns the norm of its beam."""
+    if antennas is None:
+        return 1.0
+    elements, size = draw.cascades.reflected.shape[1], antennas.toward.shape[1]
+    beam, norm = antennas.vectors[-1, :size], math.sqrt(_dot(point[elements:], point[elements:])) + 1e-150
+    for b in range(size):
+        beam[b] = complex(point[elements + 2 * b], point[elements + 2 * b + 1]) * (1 / norm)
+    coefficients(draw.records[0], point[:elements], draw.work[REAL], draw.work[IMAG])
+    combine(antennas, draw.work[REAL], draw.work[IMAG], beam, draw.cascades.direct, draw.cascades.reflected)
+    return norm
+
+
+@subroutine
+def _beam_slopes(antennas: Any, draw: Draw, norm: float, slope: Array, curvature: Array) -> None:
+    if antennas is None:
+        return
+    elements, (devices, size) = draw.cascades.reflected.shape[1], antennas.toward.shape
+    for b in range(size):
+        rise, total = 0j, TINY
+        for k in range(devices):
+            rise += draw.links[k].worth * (antennas.toward[k, b] - antennas.vectors[-1, b])
+            total += draw.links[k].worth
+        at = elements + 2 * b
+        slope[at], slope[at + 1] = 2 * rise.real / norm, 2 * rise.imag / norm
+        curvature[at] = curvature[at + 1] = 2 * total / (norm * norm)
+    for n in range(elements if draw.progress.beam_only else 0):
+        slope[n] = 0.0
+
+
+@subroutine
+def evaluate(draw: Draw, view: View, point: Array, slope: Array) -> float:
+    """The merit of the best allocation at `point`, or −inf. Fills in its slope and a guess at its curvature."""
     records, devices, task, links, count = draw.records, draw.devices, draw.task, draw.links, len(draw.devices)
+    norm, phases = _combine(draw.antennas, draw, point), point[: draw.cascades.reflected.shape[1]]
     cascade_gains(records[0], draw.cascades, phases, draw.work, links)
     for k in range(count):
         g, h = backed_off(links[k].gain, draw.backoff[k]), backed_off(links[count + k].gain, draw.backoff[count + k])
@@ -98,6 +135,7 @@ def evaluate(draw: Draw, view: View, phases: Array, slope: Array) -> float:
         kept = math.sqrt(backed_off(links[m].gain, draw.backoff[m]) / links[m].gain)
         links[m].worth *= scale / kept if kept > 1.0005 * LEAST_KEPT else scale
     phase_slopes(records[0], draw.cascades, phases, draw.work, links, slope, draw.work[CURVATURE])
+    _beam_slopes(draw.antennas, draw, norm, slope, draw.work[CURVATURE])
     return merit
 
 

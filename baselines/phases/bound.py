@@ -14,6 +14,7 @@ from rismec_env import Scenario
 from rismec_env.devices.scaled import units_of
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array, kernel
+from rismec_env.propagation.antennas import largest_amplitudes
 from rismec_env.propagation.gains import Cascades, squared
 
 _SOLVER_SLACK = 1 + 1e-6
@@ -54,20 +55,24 @@ def _best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, prod
 
 
 def upper_bound(
-    scenario: Scenario, frame: Frame, cascades: Cascades, goal: Goal, margins: Margins = NO_MARGINS
+    scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS
 ) -> Array:
     """The optimal EE (bit/J), or else throughput (bits), if every device had the surface to itself.
 
     It is 0 where that proves an outage. Both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of
     the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links.
     """
-    count, efficiency = len(cascades.direct), goal.objective == "efficiency"
-    gains, products = np.empty(cascades.direct.shape), np.empty((count, scenario.num_devices))
-
-    def run(rows: slice) -> None:
-        _best_gains(cascades.direct[rows], cascades.reflected[rows], np.empty(ANGLES), gains[rows], products[rows])
-
-    map_rows(run, count, grain=64)
+    count, efficiency = len(frame.channels), goal.objective == "efficiency"
+    gains, products = np.empty((count, 2 * scenario.num_devices)), np.ones((count, scenario.num_devices))
+    if cascades is None:  # antennas
+        gains[:] = np.add(*largest_amplitudes(frame.channels)) ** 2
+    else:
+        direct, reflected = cascades
+        map_rows(
+            lambda rows: _best_gains(direct[rows], reflected[rows], np.empty(ANGLES), gains[rows], products[rows]),
+            count,
+            64,
+        )
     problems = scaling.build(scenario, frame, gains, goal if efficiency else Goal("throughput", goal.modes), margins)
     problems.devices["snr"] *= products
     problems.tasks["branches"] = 0

@@ -8,6 +8,7 @@ from baselines.allocation.workspace import Workspace
 from baselines.phases.ascent import SLOPE, START, Draw, View, ascend, elastic_view, evaluate, exact_view, shortfall_view
 from baselines.phases.starts import Starts, focus_on, next_sketch, rank_leaders, sketch
 from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.propagation.antennas import draw_of
 from rismec_env.propagation.gains import Cascades
 from rismec_env.propagation.surface import nearest_level
 
@@ -90,11 +91,11 @@ def _strain(draw: Draw) -> float:
 @subroutine
 def _search_levels(draw: Draw, phases: Array) -> float:
     """Round, then move one element at a time while that helps."""
-    levels = 1 << int(draw.records[0].phase_bits)
-    for n in range(len(phases)):
+    levels, elements = 1 << int(draw.records[0].phase_bits), draw.cascades.reflected.shape[1]
+    for n in range(elements):
         phases[n] = nearest_level(draw.records[0], phases[n])
     merit, unchanged, n = _merit(draw, phases, OUTAGE), 0, 0
-    while unchanged < len(phases):
+    while unchanged < elements:
         kept = start = phases[n]
         for index in range(levels - 1 if levels <= 4 else 2):
             phases[n] = nearest_level(draw.records[0], start + (1, -1, 2)[index] * 2 * math.pi / levels)
@@ -102,17 +103,21 @@ def _search_levels(draw: Draw, phases: Array) -> float:
             if reached > merit + FINE:
                 merit, kept = reached, phases[n]
         phases[n] = kept
-        unchanged, n = unchanged + 1 if kept == start else 0, (n + 1) % len(phases)
+        unchanged, n = unchanged + 1 if kept == start else 0, (n + 1) % elements
+    if len(phases) > elements:  # the beam follows the rounded phases
+        draw.progress.beam_only = True
+        merit = _climb(draw, phases, COARSE, -math.inf)
+        draw.progress.beam_only = False
     return merit
 
 
 @subroutine
-def _search(draw: Draw, starts: Starts, effort: Effort, hopeless: bool, best: Array) -> float:
+def _search(draw: Draw, starts: Starts, spare: Array, effort: Effort, hopeless: bool, best: Array) -> float:
     """Leave the best phases found in `best`, and return their merit.
 
     The starts are, in order: the most promising leaders' sketches, plain focus on those leaders, and the spare ones.
     """
-    phases, spare, depth = draw.work[START], starts.spare, effort.depth
+    phases, depth = draw.work[START], effort.depth
     if len(best) == 0:
         return max(_merit(draw, phases, math.inf), OUTAGE)  # the allocation that follows gives the verdict
     leaders, discrete = min(effort.leaders, len(draw.devices)), depth == REFINE and draw.records[0].phase_bits > 0
@@ -144,7 +149,11 @@ def _search(draw: Draw, starts: Starts, effort: Effort, hopeless: bool, best: Ar
             merit = _climb(draw, phases, COARSE, top if index < sketched + PRUNED_STARTS else -math.inf)
         else:
             # Ascent takes random starts to the same few optima, so they go straight to the levels.
-            if index < sketched + leaders or (top <= OUTAGE and index % 2):
+            if (
+                index < sketched + leaders
+                or len(best) > draw.cascades.reflected.shape[1]
+                or (top <= OUTAGE and index % 2)
+            ):
                 _climb(draw, phases, COARSE, -math.inf)
             merit = _search_levels(draw, phases)
         if index < leaders:
@@ -162,16 +171,19 @@ def _search(draw: Draw, starts: Starts, effort: Effort, hopeless: bool, best: Ar
 
 @kernel
 def search_rows(
-    solver: Any, problems: pr.Problems, cascades: Cascades, hopeless: Array, space: Workspace, backoff: Array,
-    links: Array, work: Array, progress: Array, starts: Starts, effort: Effort, phases: Array,
+    solver: Any, problems: pr.Problems, cascades: Cascades, antennas: Any, spare: Array,
+    hopeless: Array, space: Workspace, backoff: Array,
+    links: Array, work: Array, progress: Array, starts: Starts, effort: Effort,
+    phases: Array,
 ) -> None:  # fmt: skip
     """Fill in each draw's best phases, and its task's status."""
     for row in range(len(phases)):
         task, state, records = problems.tasks[row], progress[0], problems.records[row % len(problems.records)]
         state.objective, state.last_solved, state.stalls = task.objective, -1, 0
         own = Cascades(cascades.direct[row], cascades.reflected[row])
-        draw = Draw(solver, records, problems.devices[row], task, space, own, backoff, links, work, state)
-        merit = _search(draw, starts, effort, hopeless[row], phases[row])
+        arrays = None if antennas is None else draw_of(antennas, row)
+        draw = Draw(solver, records, problems.devices[row], task, space, own, arrays, backoff, links, work, state)
+        merit = _search(draw, starts, spare[row % len(spare)], effort, hopeless[row], phases[row])
         # An outage is believed only if it is proven, or if nearly every solve behind it reached a verdict.
-        unsure = not hopeless[row] and (merit == -math.inf or state.stalls > len(starts.spare))
+        unsure = not hopeless[row] and (merit == -math.inf or state.stalls > spare.shape[1])
         task.status = pr.SOLVED if merit > OUTAGE else pr.NOT_CONVERGED if unsure else pr.INFEASIBLE

@@ -13,21 +13,23 @@ from baselines.goals import Goal
 from baselines.phases.ascent import ALL_ROWS, PROGRESS
 from baselines.phases.bound import upper_bound
 from baselines.phases.multistart import REFINE, Effort, search_rows
-from baselines.phases.starts import new_starts
+from baselines.phases.starts import antenna_starts, new_starts, spare_and_seeds
 from baselines.threads import map_rows
 from rismec_env import Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
+from rismec_env.propagation.antennas import new_arrays, unit_beams
 from rismec_env.propagation.gains import LINK, Cascades, cascade_form
 
-DISCRETE_STARTS = 12
+DISCRETE_STARTS, ANTENNA_STARTS = 12, 16
 # With so few elements the sketches all end alike, and can miss an optimum.
 FEW_ELEMENTS, FEW_ELEMENTS_STARTS = 6, 10
 
 
 class Found(NamedTuple):
     phases: Array
+    beam: Array | None
     upper_bound: Array
 
 
@@ -38,27 +40,44 @@ def search_phases(scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, 
         effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
     elif elements <= FEW_ELEMENTS and effort.depth == REFINE:
         effort = effort._replace(usual=effort.usual + FEW_ELEMENTS_STARTS, hard=effort.hard + FEW_ELEMENTS_STARTS)
-    cascades, phases, solver = cascade_form(frame.channels), np.zeros((count, elements)), compiled_solver(scenario)
-    bound = upper_bound(scenario, frame, cascades, goal, margins)
+    spare, seeds = spare_and_seeds(
+        max(effort.outage, effort.usual, effort.hard) + ANTENNA_STARTS * scenario.has_antennas, elements
+    )
+    cascades, solver = None if scenario.has_antennas else cascade_form(frame.channels), compiled_solver(scenario)
+    bound, focused = upper_bound(scenario, frame, cascades, goal, margins), effort.leaders > 0
+    if cascades is None:  # the sketches need fixed links, so focus and random starts take their place
+        more = (devices + ANTENNA_STARTS) * focused
+        effort = effort._replace(leaders=0, usual=effort.usual + more, hard=effort.hard + more)
+    points = np.zeros((count, elements + 2 * scenario.beacon_antennas * scenario.has_antennas))
     records, scaled, tasks = scaling.build(scenario, frame, np.ones((count, 2 * devices)), goal, margins)
 
     def run(rows: slice) -> None:
+        channels, antennas, starts = frame.channels, None, spare[None]
+        if cascades is None:
+            channels, size = channels[rows], len(points[rows])
+            antennas, starts = new_arrays(scenario, channels), antenna_starts(scenario, channels, spare, focused)
+            own = Cascades(np.zeros((size, 2 * devices), complex), np.zeros((size, 2 * devices, elements), complex))
+        else:
+            own = Cascades(cascades.direct[rows], cascades.reflected[rows])
         search_rows(
             solver,
             pr.Problems(rows_of(records, rows), scaled[rows], tasks[rows]),
-            Cascades(cascades.direct[rows], cascades.reflected[rows]),
+            own,
+            antennas,
+            starts,
             bound[rows] == 0,
             new_workspace(devices),
             np.full(2 * devices, margins.backoff),
             np.zeros(2 * devices, LINK),
-            np.zeros((ALL_ROWS, elements)),
+            np.zeros((ALL_ROWS, points.shape[1])),
             np.zeros(1, PROGRESS),
-            new_starts(devices, elements, max(effort.outage, effort.usual, effort.hard)),
+            new_starts(devices, elements, seeds),
             effort,
-            phases[rows],
+            points[rows],
         )
 
     map_rows(run, count, grain=4)
     if np.any(tasks["status"] == pr.NOT_CONVERGED):
         raise SolverError("the search for phases failed: the allocation solver did not converge")
-    return Found(phases % (2 * np.pi), bound)
+    beam = unit_beams(scenario, points[:, elements:].copy().view(complex), count) if cascades is None else None
+    return Found(points[:, :elements] % (2 * np.pi), beam, bound)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rismec_env import Channels, Scenario
 from rismec_env.devices.radio import nats, nats_slope
 from rismec_env.devices.scaled import backscatter_snr
 from rismec_env.jit import Array, record_type, subroutine
-from rismec_env.propagation.gains import Cascades
-from rismec_env.propagation.steering import steer_draw
+from rismec_env.propagation.antennas import unit_beams
+from rismec_env.propagation.gains import Cascades, cascade_form
+from rismec_env.propagation.steering import Steering, steer, steer_channels, steer_draw
 
 UNFOCUSED_WEIGHT = 0.1
 ROUNDS = 5
@@ -20,9 +22,8 @@ LEADER = record_type("promise reached", device=int)
 
 
 class Starts(NamedTuple):
-    """Every draw gets the same seeds and spare starts, so its answer does not depend on the batch that it is in."""
+    """Every draw gets the same seeds, so its answer does not depend on the batch that it is in."""
 
-    spare: Array  # phases: first 0, then random ones
     seeds: Array  # the phasors that sketches start from
     sketches: Array  # (K, SEEDS, N) phasors
     values: Array  # (K, SEEDS)
@@ -35,7 +36,8 @@ class Starts(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _spare_and_seeds(count: int, elements: int) -> tuple[Array, Array]:
+def spare_and_seeds(count: int, elements: int) -> tuple[Array, Array]:
+    """Spare starts, the first at θ = 0 and the rest random, and the sketches' seeds."""
     spare = np.random.default_rng(0).uniform(-np.pi, np.pi, (max(count, SEEDS), elements))
     spare[0] = 0
     seeds = np.exp(1j * spare[:SEEDS])
@@ -43,9 +45,9 @@ def _spare_and_seeds(count: int, elements: int) -> tuple[Array, Array]:
     return spare, seeds
 
 
-def new_starts(devices: int, elements: int, spare: int) -> Starts:
+def new_starts(devices: int, elements: int, seeds: Array) -> Starts:
     return Starts(
-        *_spare_and_seeds(spare, elements),
+        seeds,
         np.empty((devices, SEEDS, elements), complex),
         np.empty((devices, SEEDS)),
         np.zeros(devices, LEADER),
@@ -61,6 +63,24 @@ def new_starts(devices: int, elements: int, spare: int) -> Starts:
 def focus_weight(link: Any, device: int, devices: int) -> Any:
     """1 on one device's two links, and 0.1 on the others."""
     return UNFOCUSED_WEIGHT + (1 - UNFOCUSED_WEIGHT) * (link % devices == device)
+
+
+def focus_steerings(scenario: Scenario, channels: Channels) -> list[Steering]:
+    links, devices = np.arange(2 * scenario.num_devices), scenario.num_devices
+    if scenario.has_antennas:
+        return [steer_channels(scenario, channels, focus_weight(links, device, devices)) for device in range(devices)]
+    cascades = cascade_form(channels)
+    return [Steering(steer(cascades, focus_weight(links, device, devices))) for device in range(devices)]
+
+
+def antenna_starts(scenario: Scenario, channels: Channels, spare: Array, focused: bool) -> Array:
+    """Each draw's starts as phases and a beam: a focus on each device if asked, then `spare` with random beams."""
+    beams = np.random.default_rng(1).standard_normal((len(spare), 2 * scenario.beacon_antennas)).view(complex)
+    beams[0] = 1
+    points = np.hstack([spare, unit_beams(scenario, beams, len(spare)).view(float)])
+    steerings = focus_steerings(scenario, channels) if focused else []
+    own = [np.hstack([phases, np.asarray(beam).view(float)])[:, None] for phases, beam in steerings]
+    return np.concatenate([*own, np.broadcast_to(points, (len(channels), *points.shape))], axis=1)
 
 
 @subroutine

@@ -15,6 +15,7 @@ from rismec_env import InputError
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.files.arrays import write_arrays
+from rismec_env.files.axes import declared_axes
 from rismec_env.files.channel_file import FORMAT_VERSION, checked_suffix
 from rismec_env.files.keeping import keeping_old, require_file_output
 from rismec_env.limits import require_fits
@@ -79,7 +80,7 @@ def export_dataset(
     content = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     header = {
         "format_version": FORMAT_VERSION,
-        "axes": "draw,device,element",
+        "axes": declared_axes(chunk.channels.layout, True),
         "env": env,
         "objective": objective,
     }

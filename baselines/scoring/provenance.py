@@ -26,7 +26,7 @@ def far_fields(trained: Training, scenario: Scenario) -> list[str]:
     old, far = trained.scenario, []
     for name in differences(old, scenario):
         before, after = getattr(old, name), getattr(scenario, name)
-        if "position" in name or "exponent" in name:
+        if "position" in name or "exponent" in name or name == "reference_gain":
             first, second = (
                 np.array([np.sort(part.reshape(2, -1))[:, [0, -1]] for part in link_scales(s)]) ** 2
                 for s in (old, scenario)

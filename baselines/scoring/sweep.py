@@ -12,7 +12,16 @@ from rismec_env.scenario import field_name, with_fields
 
 # These fields shape the channels, so they do nothing to channels that come from a file.
 MAX_VALUES = 1000
-_CHANNEL_FIELDS = ("position", "exponent", "rician_factor", "num_elements")
+_CHANNEL_FIELDS = (
+    "position",
+    "exponent",
+    "rician",
+    "num_elements",
+    "antennas",
+    "reference_gain",
+    "ris_rows",
+    "blocked",
+)
 
 
 def swept_scenarios(scenario: Scenario, field: str, values: Sequence[Any], channels: ChannelsLike) -> list[Scenario]:

@@ -8,7 +8,7 @@ from baselines.allocation.scaling import checked_frame
 from baselines.allocation.solve import SOLVERS, allocate, require_harvester, utopia_of
 from baselines.goals import Goal
 from baselines.phases.multistart import CLIMB, FIND_FEASIBLE, Effort
-from baselines.phases.search import search_phases
+from baselines.phases.search import Found, search_phases
 from baselines.solution import Solution, choose, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, InputError, Scenario
@@ -16,6 +16,8 @@ from rismec_env.envs.frame import Frame
 from rismec_env.errors import require_choice
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
+from rismec_env.propagation.steering import Steering
+from rismec_env.shapes import ANTENNAS
 
 ALPHAS = tuple(step / 10 for step in range(11))
 VARIANTS = ("mended", "printed", "fast")
@@ -58,6 +60,9 @@ def solve_algorithm2(
 
 
 def require_semidefinite_size(scenario: Scenario) -> None:
+    if scenario.has_antennas:
+        names = ", ".join(name for name in ANTENNAS.values() if getattr(scenario, name) > 1)
+        raise InputError(f'the semidefinite solver takes no {names}: use algorithm2-fast (variant="fast")')
     if scenario.num_elements > MAX_SEMIDEFINITE_ELEMENTS:
         raise InputError(
             f"num_elements = {scenario.num_elements} is too large for the semidefinite solver, which takes up to "
@@ -74,8 +79,8 @@ def algorithm2(
     rounds: int = MAX_ROUNDS,
 ) -> Solution:
     """`solve_algorithm2` for a checked batch. The answer is the point that serves `goal`."""
-    phases, history = throughput_phases(scenario, frame, goal.modes, variant, solver, rounds)
-    return dataclasses.replace(front_at(scenario, frame, phases, goal, solver), history=history)
+    (phases, beam), history = throughput_phases(scenario, frame, goal.modes, variant, solver, rounds)
+    return dataclasses.replace(front_at(scenario, frame, phases, goal, solver, beam), history=history)
 
 
 def throughput_phases(
@@ -85,18 +90,25 @@ def throughput_phases(
     variant: str,
     solver: str = "compiled",
     rounds: int = MAX_ROUNDS,
-) -> tuple[Array, tuple[tuple[float, ...], ...]]:
+) -> tuple[Steering, tuple[tuple[float, ...], ...]]:
     """Step 1: each draw's phases, and its throughput along the way."""
     goal = Goal("throughput", modes)
     if variant != "fast":
         require_semidefinite_size(scenario)
     # Both kinds of ascent work on continuous phases, which a discrete surface rounds at the end.
     smooth = dataclasses.replace(scenario, phase_bits=None) if scenario.phase_bits else scenario
-    phases = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=FIND_FEASIBLE)).phases
+    phases, beam, _ = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=FIND_FEASIBLE))
+
+    def take(rows: Array, found: Found, chosen: Array | slice) -> None:
+        phases[rows] = found.phases[chosen]
+        if beam is not None and found.beam is not None:
+            beam[rows] = found.beam[chosen]
+
     if variant == "fast" or not scenario.num_elements:
-        climbed = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=CLIMB)).phases
-        before, after = (goal.value(allocate(smooth, frame, end, goal).outcome) for end in (phases, climbed))
-        phases[after > before] = climbed[after > before]
+        climbed = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=CLIMB))
+        ends = (phases, beam), climbed[:2]
+        before, after = (goal.value(allocate(smooth, frame, end, goal, beam=its).outcome) for end, its in ends)
+        take(after > before, climbed, after > before)
         history: list[tuple[float, ...]] = list(zip(before.tolist(), np.maximum(before, after).tolist(), strict=True))
     else:
         history = []
@@ -107,16 +119,20 @@ def throughput_phases(
             history.append(bits)
     if scenario.phase_bits:
         # Rounding can lose feasibility. Such draws are searched again, on the levels.
-        lost = np.flatnonzero(~allocate(scenario, frame, phases, goal).feasible)
-        phases[lost] = search_phases(scenario, frame.rows(lost), goal, _FROM_ZERO).phases
-    return phases, tuple(history)
+        lost = np.flatnonzero(~allocate(scenario, frame, phases, goal, beam=beam).feasible)
+        take(lost, search_phases(scenario, frame.rows(lost), goal, _FROM_ZERO), slice(None))
+    return Steering(phases, beam), tuple(history)
 
 
-def front_at(scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled") -> Solution:
+def front_at(
+    scenario: Scenario, frame: Frame, phases: Array, goal: Goal, solver: str = "compiled", beam: Array | None = None
+) -> Solution:
     """Steps 2 and 3."""
 
     def point(alpha: float, utopia: Array | None = None) -> Solution:
-        return allocate(scenario, frame._replace(utopia=utopia), phases, Goal("tchebycheff", goal.modes, alpha), solver)
+        return allocate(
+            scenario, frame._replace(utopia=utopia), phases, Goal("tchebycheff", goal.modes, alpha), solver, beam=beam
+        )
 
     most_bits = point(1.0)
     if goal.objective == "throughput":

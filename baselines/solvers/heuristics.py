@@ -4,21 +4,21 @@ import numpy as np
 
 from baselines.allocation.solve import allocate
 from baselines.goals import Goal
-from baselines.phases.starts import focus_weight
+from baselines.phases.starts import focus_steerings
 from baselines.solution import Solution, choose
 from baselines.solvers.oracle import with_utopia
 from rismec_env import Decision, Scenario
 from rismec_env.budget import harvest_at
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.propagation.gains import cascade_form, power_gains
+from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.sources import fingerprints
-from rismec_env.propagation.steering import steer
+from rismec_env.propagation.steering import Steering
 
 
-def _best_of(scenario: Scenario, frame: Frame, goal: Goal, candidates: list[Array]) -> Solution:
+def _best_of(scenario: Scenario, frame: Frame, goal: Goal, candidates: list[Steering]) -> Solution:
     frame = with_utopia(scenario, frame, goal)
-    options = [allocate(scenario, frame, phases, goal) for phases in candidates]
+    options = [allocate(scenario, frame, phases, goal, beam=beam) for phases, beam in candidates]
     if len(options) == 1:
         return options[0]
     ranking = Goal("energy" if goal.alpha == 0 else "throughput") if goal.alpha in (0, 1) else goal
@@ -27,9 +27,7 @@ def _best_of(scenario: Scenario, frame: Frame, goal: Goal, candidates: list[Arra
 
 def focus(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
     """The best of K steerings, each with weight 1 on one device and 0.1 on the others."""
-    cascades, devices = cascade_form(frame.channels), scenario.num_devices
-    weights = (focus_weight(np.arange(2 * devices), device, devices) for device in range(devices))
-    return _best_of(scenario, frame, goal, [steer(cascades, weight) for weight in weights])
+    return _best_of(scenario, frame, goal, focus_steerings(scenario, frame.channels))
 
 
 def uniform_phases(scenario: Scenario, frame: Frame) -> Array:
@@ -39,17 +37,19 @@ def uniform_phases(scenario: Scenario, frame: Frame) -> Array:
 
 
 def random_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
-    return _best_of(scenario, frame, goal, [uniform_phases(scenario, frame)])
+    return _best_of(scenario, frame, goal, [Steering(uniform_phases(scenario, frame))])
 
 
 def zero_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Solution:
     """For channels whose RIS has been taken away."""
+    if scenario.beacon_antennas > 1:  # the beam is still there to focus
+        return focus(scenario, frame, goal)
     return allocate(scenario, frame, np.zeros(scenario.num_elements), goal)
 
 
 def allocate_for(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision) -> Decision:
     """The phases of `decision`, with the optimal allocation in the place of its own."""
-    return charging_in_outages(scenario, frame, allocate(scenario, frame, decision.phases, goal))
+    return charging_in_outages(scenario, frame, allocate(scenario, frame, decision.phases, goal, beam=decision.beam))
 
 
 def charging_in_outages(scenario: Scenario, frame: Frame, solution: Solution) -> Decision:
@@ -61,7 +61,7 @@ def charging_in_outages(scenario: Scenario, frame: Frame, solution: Solution) ->
     if frame.initial_energy is not None:
         incident = (
             scenario.max_beacon_power
-            * power_gains(scenario, frame.channels, decision.phases)[:, : scenario.num_devices]
+            * power_gains(scenario, frame.channels, decision.phases, decision.beam)[:, : scenario.num_devices]
         )
         richest = np.argmax(frame.initial_energy + scenario.frame_duration * harvest_at(scenario, incident), axis=1)
         outages = np.flatnonzero(~solution.feasible)

@@ -31,9 +31,9 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     fall short; an outage earns nothing.
     """
     myopic = best_known(scenario, episode, goal)
-    phases = myopic.decision.phases
+    phases, beam = myopic.decision.phases, myopic.decision.beam
     problems = Problems(
-        *map(named, scaling.build(scenario, episode, power_gains(scenario, episode.channels, phases), goal))
+        *map(named, scaling.build(scenario, episode, power_gains(scenario, episode.channels, phases, beam), goal))
     )
     (frames, devices), energy_unit = problems.devices.shape, units_of(scenario).energy
     data = coefficients(problems, Units(*np.ones((3, frames, devices))))
@@ -67,7 +67,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     problems.devices.to *= problems.devices.to > 1e-9
     # The choice of frames is greedy, so the frame-by-frame plan could still be the better one.
     plans = (
-        scaling.decision_of(scenario, phases, np.asarray(problems.devices)),
+        scaling.decision_of(scenario, phases, np.asarray(problems.devices), beam),
         charging_in_outages(scenario, episode, myopic),
     )
     return max(plans, key=lambda plan: _replay(scenario, episode, plan))

@@ -48,7 +48,9 @@ def best_known(
     frame = with_utopia(scenario, frame, goal)
     found = search_phases(scenario, frame, goal, effort, margins)
     bound = found.upper_bound if goal.objective in ("efficiency", "throughput") else None
-    return dataclasses.replace(allocate(scenario, frame, found.phases, goal, "compiled", margins), upper_bound=bound)
+    return dataclasses.replace(
+        allocate(scenario, frame, found.phases, goal, "compiled", margins, found.beam), upper_bound=bound
+    )
 
 
 def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:

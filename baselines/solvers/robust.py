@@ -11,7 +11,9 @@ from rismec_env import Scenario
 from rismec_env.decision import idle_decision, set_rows
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.propagation.path_loss import link_scales
+from rismec_env.propagation.fading import rician_factor_of
+from rismec_env.propagation.path_loss import link_scales, open_direct_links
+from rismec_env.shapes import LINK_AXES
 
 # Candidates for tuning: standard deviations taken off each link, and the share added to each demand.
 SIGMAS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
@@ -23,8 +25,13 @@ _RETREAT = (0.7, 0.4, 0.15, 0.0)
 def amplitude_deviation(scenario: Scenario) -> Array:
     """The standard deviation that the unknown part gives to the magnitude of each of the 2K effective channels."""
     error, (direct, cascade) = scenario.csi_error, link_scales(scenario)
-    known = (1 - error) * (1 - error / (1 + scenario.rician_factor))
-    return np.asarray(np.sqrt((error * direct**2 + (1 - known) * scenario.num_elements * cascade**2) / 2))
+    known = {name: 1 - error / (1 + rician_factor_of(scenario, name)) for name in LINK_AXES}
+    direct_known, both_known = (
+        np.repeat(pair, scenario.num_devices)
+        for pair in ((known["g_pu"], known["h_um"]), (known["g_pi"] * known["g_iu"], known["h_ui"] * known["h_im"]))
+    )
+    unknown = (1 - direct_known) * open_direct_links(scenario) * direct**2
+    return np.asarray(np.sqrt((unknown + (1 - both_known) * scenario.num_elements * cascade**2) / 2))
 
 
 def robust_oracle(scenario: Scenario, frame: Frame, goal: Goal, sigmas: float, extra_demand: float) -> Solution:

@@ -1,17 +1,19 @@
 """Describe or convert a channel file, or draw a new one."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
 from rismec_cli import options
 from rismec_env import Channels, InputError
-from rismec_env.files.channel_file import checked_suffix
+from rismec_env.files.channel_file import checked_suffix, listing_of
 from rismec_env.files.keeping import require_file_output
 from rismec_env.limits import require_count, require_fits
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.sources import ChannelSource, split_rows, stream
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.shapes import ANTENNAS, bytes_per_draw
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +29,10 @@ def run(arguments: Namespace) -> None:
         checked_suffix(arguments.out)
         require_file_output(arguments.out, options.inputs_of(arguments))
     scenario = options.scenario_of(arguments)
+    if arguments.channels and Path(arguments.channels).exists():
+        with suppress(InputError, KeyError):  # reading it names the fault
+            for name, kind in listing_of(arguments.channels).items():
+                print(f"holds {name} {kind}", flush=True)
     source = options.channels_of(arguments, scenario if arguments.scenario or arguments.set else None)
     if isinstance(source, Channels):
         if arguments.draws is not None:
@@ -36,7 +42,12 @@ def run(arguments: Namespace) -> None:
         count = require_count("draws", 200 if arguments.draws is None else arguments.draws)
         require_fits(f"{count:,} draws", count * bytes_per_draw(scenario.sizes))
         channels = ChannelSource(scenario, source).draw(stream("file", arguments.seed), count)
-    print(f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements")
+    antennas = "".join(
+        f", {name} = {channels.sizes[axis]}" for axis, name in ANTENNAS.items() if channels.sizes[axis] > 1
+    )
+    print(
+        f"{len(as_batch(channels)):,} draws, {channels.num_devices} devices, {channels.num_elements} elements{antennas}"
+    )
     for name, link in vars(channels).items():
         if link.size:
             power = 10 * np.log10(max(np.mean(np.abs(link) ** 2), 1e-300))

@@ -97,7 +97,7 @@ def run(arguments: Namespace) -> int:
     baselines = arguments.baselines
     if baselines is None:
         # The semidefinite program takes seconds a draw, so it runs where it is shipped or the draws were asked for.
-        asked = bool(arguments.draws or arguments.seed or channels) and not battery
+        asked = bool(arguments.draws or arguments.seed or channels) and not battery and not scenario.has_antennas
         semidefinite = draws.description["source"] == STANDARD_NAME or (
             asked and scenario.num_elements <= MAX_SEMIDEFINITE_ELEMENTS
         )

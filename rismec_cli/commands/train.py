@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from agents.training import Trained
 
 _SETTINGS = ("algo", "env", "policy", "objective", "alpha", "seed")
-_CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes")
+_CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -118,6 +118,6 @@ def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[s
     if not arguments.channels and not arguments.channel_model:
         # A channel model is never imported on a run's own say, because that would run code.
         notes = stored.record.get("notes", {})
-        arguments.channels, arguments.channel_axes = notes.get("channels"), notes.get("channel_axes")
+        vars(arguments).update({name: notes.get(name) for name in _CHANNEL_FLAGS if name != "channel_model"})
     channels = options.channels_of(arguments, stored.scenario)
     return resume(folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True)

@@ -13,10 +13,21 @@ from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError, require_choice
 from rismec_env.jit import Array
 from rismec_env.model import simulate
-from rismec_env.propagation.gains import cascade_form, power_gains
-from rismec_env.propagation.steering import steer
+from rismec_env.propagation.antennas import unit_beams
+from rismec_env.propagation.gains import power_gains
+from rismec_env.propagation.steering import Steering, steer_channels
 from rismec_env.propagation.surface import applied_phases
 from rismec_env.scenario import Scenario
+
+BEAM_SPAN = 2.0  # a beam's entries are this times the action's
+
+
+def changed_beam(scenario: Scenario, beam: Any, pairs: Array) -> Array | None:
+    if scenario.beacon_antennas == 1:
+        return None
+    return unit_beams(
+        scenario, beam + BEAM_SPAN * np.ascontiguousarray(np.clip(pairs, -1, 1)).view(complex), len(pairs)
+    )
 
 
 class PhaseCoder:
@@ -29,26 +40,42 @@ class PhaseCoder:
         self.scenario, self.kind = scenario, kind
         self.levels = 2 ** (scenario.phase_bits or 0)
         elements = scenario.num_elements
-        self.size = {"element": 2 * elements, "steered": 2 * scenario.num_devices, "levels": elements}[kind]
+        self.beam_size = 2 * scenario.beacon_antennas * (scenario.beacon_antennas > 1)
+        self.own_size = {"element": 2 * elements, "steered": 2 * scenario.num_devices, "levels": elements}[kind]
+        if kind == "levels" and self.beam_size:
+            raise InputError(
+                "the levels cannot hold a beam for beacon_antennas: use RisMecPhases-v0, which rounds phases"
+            )
+        self.size = self.own_size + self.beam_size
 
-    def decode(self, actions: Array, frame: Frame) -> Array:
+    def decode(self, actions: Array, frame: Frame) -> Steering:
+        """The beam's (real, imaginary) pairs follow the phases' entries. After steering weights, they are changes."""
+        own = actions[:, : self.own_size]
+        if self.kind == "steered":
+            weights = np.exp(decoding.STEERING_STEEPNESS * np.clip(own, -1, 1))
+            phases, beam = steer_channels(self.scenario, frame.channels, weights)
+            return Steering(
+                applied_phases(self.scenario, phases),
+                changed_beam(self.scenario, beam, actions[:, self.own_size : self.size]),
+            )
+        return Steering(self._phases(own), changed_beam(self.scenario, 0, actions[:, self.own_size : self.size]))
+
+    def _phases(self, actions: Array) -> Array:
         if self.kind == "element":
-            pairs = np.minimum(np.maximum(actions[:, : self.size], -1.0), 1.0)
+            pairs = np.minimum(np.maximum(actions, -1.0), 1.0)
             return applied_phases(self.scenario, np.arctan2(pairs[:, 1::2], pairs[:, ::2]))
-        if self.kind == "levels":
-            if np.any((actions != np.rint(actions)) | (actions < 0) | (actions >= self.levels)):
-                raise InputError(f"the action must hold whole numbers from 0 to {self.levels - 1}")
-            return actions * (2 * np.pi / self.levels)
-        weights = np.exp(decoding.STEERING_STEEPNESS * np.clip(actions[:, : self.size], -1, 1))
-        return applied_phases(self.scenario, steer(cascade_form(frame.channels), weights))
+        if np.any((actions != np.rint(actions)) | (actions < 0) | (actions >= self.levels)):
+            raise InputError(f"the action must hold whole numbers from 0 to {self.levels - 1}")
+        return actions * (2 * np.pi / self.levels)
 
-    def encode(self, phases: Array, frame: Frame) -> Array:
+    def encode(self, decision: Decision, frame: Frame) -> Array:
         if self.kind == "steered":
             raise InputError("steering weights cannot express arbitrary phases: encode needs a per-element id")
-        phases = applied_phases(self.scenario, phases)
+        phases = applied_phases(self.scenario, decision.phases)
         if self.kind == "levels":
             return np.rint(phases * self.levels / (2 * np.pi)).astype(np.int64)
-        return np.stack([np.cos(phases), np.sin(phases)], -1).reshape(len(phases), -1).astype(np.float32)
+        beam = unit_beams(self.scenario, decision.beam, len(phases))[:, : self.beam_size // 2] / BEAM_SPAN
+        return np.hstack([np.exp(1j * phases), beam]).view(float).astype(np.float32)
 
 
 class ActionCoder:
@@ -83,9 +110,11 @@ class ActionCoder:
     def decode(self, actions: Array, frame: Frame) -> Decision:
         return self.allocate(actions, self.phases.decode(actions, frame), frame)
 
-    def allocate(self, actions: Array, phases: Array, frame: Frame) -> Decision:
-        gains = power_gains(self.scenario, frame.channels, phases)
-        return Decision.unchecked(phases, self.plans_for(frame.records(self.scenario), gains, actions))
+    def allocate(self, actions: Array, steering: Steering, frame: Frame) -> Decision:
+        gains = power_gains(self.scenario, frame.channels, *steering)
+        return Decision.unchecked(
+            steering.phases, self.plans_for(frame.records(self.scenario), gains, actions), steering.beam
+        )
 
     def plans_for(self, records: Array, gains: Array, actions: Array) -> Array:
         plans = np.empty((len(gains), records.shape[1]), PLAN)
@@ -105,10 +134,13 @@ class ActionCoder:
             if value is not None and not np.allclose(np.transpose(value), records[usual][:, 0], rtol=1e-9, atol=0):
                 raise InputError(f"actions fix {name} at {usual}, so this decision cannot be encoded")
         decision = filled_in(scenario, decision, len(frame.channels))
-        phases: Array = self.phases.encode(decision.phases, frame)
+        phases: Array = self.phases.encode(decision, frame)
         if self.size == self.phases.size:
             return phases
-        gains, plans = power_gains(scenario, frame.channels, decision.phases), np.zeros(decision.reflection.shape, PLAN)
+        gains, plans = (
+            power_gains(scenario, frame.channels, decision.phases, decision.beam),
+            np.zeros(decision.reflection.shape, PLAN),
+        )
         for name in ALLOCATION_FIELDS:
             plans[name] = np.maximum(getattr(decision, name), 0)
         return np.hstack([phases, self.actions_for(records, gains, plans)]).astype(np.float32)

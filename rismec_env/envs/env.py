@@ -68,6 +68,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     | K        | CPU frequency, from 0 to f_max                                                |
     | 1        | share of the spare time left idle (none up to 0)                              |
 
+    With several beacon antennas, a (real, imaginary) pair for each follows the phases' entries.
+
     ## Observation: float32
 
     The 2K links are beacon → device and then device → server. Each value is divided by its link's root mean
@@ -91,7 +93,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     - `phases`: "element" or "steered". `allocation`: "demand_first" or "raw".
     - `battery`: episodes of `scenario.num_frames` frames, where the default is one.
     - `channels`: a file, a `Channels`, or a model `(scenario, rng, count) -> Channels`. Of a file or a
-      `Channels`, the env draws from the part `split`. `channel_axes` is `Channels.load`'s `axes`.
+      `Channels`, the env draws from the part `split`. `channel_axes` and `channel_links` are for `Channels.load`.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
@@ -111,12 +113,14 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         split: str = "train",
         channel_axes: str | None = None,
         render_mode: str | None = None,
+        channel_links: Any = None,
     ) -> None:
         if render_mode is not None:
             require_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.options: dict[str, Any] = {"objective": objective, "phases": phases, "allocation": allocation}
         self.options |= {"battery": bool(battery), "channels": channels, "split": split, "channel_axes": channel_axes}
+        self.options["channel_links"] = channel_links
         self.rules = self._next_rules = self._build_rules(as_scenario(scenario))
         self.episodes = self._episodes_for(self.rules)
         self.observation_space, self.action_space = self.rules.observer.space, self.rules.coder.space
@@ -132,7 +136,9 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     def _build_rules(self, scenario: Scenario) -> Rules:
         options, battery = self.options, self.options["battery"]
         reward, coder = Reward(scenario, options["objective"], battery), self._build_coder(scenario)
-        source = ChannelSource(scenario, options["channels"], options["split"], options["channel_axes"])
+        source = ChannelSource(
+            scenario, options["channels"], options["split"], options["channel_axes"], options["channel_links"]
+        )
         return Rules(scenario, coder, Observer(scenario, battery), reward, source)
 
     def _episodes_for(self, rules: Rules) -> Episodes:

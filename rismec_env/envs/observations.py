@@ -8,10 +8,13 @@ from gymnasium.spaces import Box
 
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array, kernel
-from rismec_env.propagation.channels import Channels, links
+from rismec_env.propagation.antennas import combined
+from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.gains import squared
-from rismec_env.propagation.path_loss import LinkScales, link_scales
+from rismec_env.propagation.path_loss import LinkScales, link_amplitudes, link_scales
+from rismec_env.propagation.steering import steer_channels
 from rismec_env.scenario import Scenario
+from rismec_env.shapes import link_shapes
 
 OBSERVATION_LIMIT = 1e6
 
@@ -69,7 +72,15 @@ class Observer:
             cascade_shrink(scenario),
         )
         self._extra = 2 * scenario.num_devices + 1 if battery else 0
-        size = 4 * scenario.num_devices * (1 + scenario.num_elements) + self._extra
+        size = 4 * scenario.num_devices * (1 + scenario.num_elements)
+        self.links_start = size
+        if scenario.has_antennas:
+            amplitudes, shapes = link_amplitudes(scenario), link_shapes(scenario.sizes)
+            self._link_scales = np.concatenate(
+                [np.repeat(amplitudes[name], math.prod(shapes[name]) // amplitudes[name].size) for name in shapes]
+            )
+            size += 2 * (scenario.beacon_antennas + len(self._link_scales))
+        size += self._extra
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
 
     def could_give(self, observations: Array) -> bool:
@@ -83,8 +94,32 @@ class Observer:
         observe_links(*links(channels), *work)
         return observation
 
+    def _observe_antennas(self, channels: Channels) -> Array:
+        """The single-antenna links under an even steering, that steering's beam, and the six links in full."""
+        phases, beam = steer_channels(self.scenario, channels, np.ones(1))
+        observation = self.observe_channels(combined(self.scenario, channels, phases, beam).as_channels(), self.scales)
+        entries = np.hstack([link.reshape(len(channels), -1) for link in links(channels)]) / self._link_scales
+        pairs = np.hstack([beam, entries]).view(float)  # type: ignore[list-item]
+        observation[:, self.links_start :][:, : pairs.shape[1]] = np.clip(pairs, -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+        return observation
+
+    def channels_in(self, observations: Array) -> Channels:
+        """The channels behind observations with antennas."""
+        start, shapes = self.links_start + 2 * self.scenario.beacon_antennas, link_shapes(self.scenario.sizes).values()
+        entries = (
+            observations[:, start:][:, : 2 * len(self._link_scales)].astype(float, order="C").view(complex)
+            * self._link_scales
+        )
+        parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        return from_links(
+            [part.reshape(len(entries), *shape).copy() for part, shape in zip(parts, shapes, strict=True)]
+        )
+
     def observe(self, frame: Frame) -> Array:
-        observation = self.observe_channels(frame.channels, self.scales)
+        if self.scenario.has_antennas:
+            observation = self._observe_antennas(frame.channels)
+        else:
+            observation = self.observe_channels(frame.channels, self.scales)
         if self._extra and frame.initial_energy is not None and frame.min_bits is not None:
             scenario, usual = self.scenario, self.scenario.per_device("min_bits")
             charge = frame.initial_energy / scenario.per_device("battery_capacity")

@@ -21,12 +21,29 @@ COLOURS = {"backscatter": "#0072B2", "active": "#D55E00", "local": "#009E73"}
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
     """The nodes, seen from above."""
     devices = np.array([position[:2] for position in scenario.device_positions])
-    axes.scatter(devices[:, 0], devices[:, 1], marker="o", color="0.35", s=18, label="devices")
+    axes.scatter(
+        devices[:, 0],
+        devices[:, 1],
+        marker="o",
+        color="0.35",
+        s=18,
+        label="devices" + f", A = {scenario.device_antennas}" * scenario.has_antennas,
+    )
     for number, position in enumerate(devices[:16]):
         axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
     nodes = [
-        ("beacon", scenario.beacon_position, "^", "#D55E00"),
-        ("server", scenario.server_position, "s", "#0072B2"),
+        (
+            "beacon" + f", L = {scenario.beacon_antennas}" * scenario.has_antennas,
+            scenario.beacon_position,
+            "^",
+            "#D55E00",
+        ),
+        (
+            "server" + f", M = {scenario.server_antennas}" * scenario.has_antennas,
+            scenario.server_position,
+            "s",
+            "#0072B2",
+        ),
     ]
     if scenario.num_elements:
         nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from rismec_env.errors import InputError, warn
+from rismec_env.files.link_sources import Source
 from rismec_env.files.text import encoding_of, require_version, write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
-from rismec_env.shapes import LINK_AXES, bytes_per_draw
+from rismec_env.shapes import ANTENNA_AXES, LINK_AXES, Sizes, bytes_per_draw
 from rismec_env.units import plain_minus
 
 _COLUMNS = {
@@ -23,14 +24,23 @@ _COLUMNS = {
     "link": ("link", "field", "channel", "name"),
     "device": ("device", "k", "user"),
     "element": ("element", "n"),
+    "beacon_antenna": ("beaconantenna",),
+    "server_antenna": ("serverantenna",),
+    "device_antenna": ("deviceantenna",),
     "value": ("value", "gain"),
     "real": ("real", "re"),
     "imag": ("imag", "im", "imaginary"),
     "format_version": ("formatversion",),
 }
 _COLUMN_NAMES = {spelling: name for name, spellings in _COLUMNS.items() for spelling in spellings}
-_LINKS = {name.replace("_", ""): number for number, name in enumerate(LINK_AXES)}
-_AXES = ("draw", "device", "element")
+_AXES = {
+    "D": "draw",
+    "K": "device",
+    "N": "element",
+    "L": "beacon_antenna",
+    "M": "server_antenna",
+    "A": "device_antenna",
+}
 _TITLE_LINES = 50
 # Names, of columns or of variables, that could hold a part of the gains.
 OTHER_HALF = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|deg|rad)\b"
@@ -44,25 +54,30 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def write_channel_csv(links: dict[str, Array], batched: bool, path: str | os.PathLike[str], version: int) -> None:
+def write_channel_csv(
+    links: dict[str, Array], layout: dict[str, str], batched: bool, path: str | os.PathLike[str], version: int
+) -> None:
+    letters = "KN" if layout is LINK_AXES else "KNLMA"
+
     def rows() -> Iterator[tuple[Any, ...]]:
         for number in range(len(links["g_pu"])):
-            for name, kinds in LINK_AXES.items():
+            for name, axes in layout.items():
                 for index, gain in np.ndenumerate(links[name][number]):
-                    place = dict(zip(kinds, index, strict=True))
-                    yield (
-                        number,
-                        name,
-                        place.get("K"),
-                        place.get("N"),
-                        float(gain.real),
-                        float(gain.imag),
-                        version,
-                    )
+                    place = dict(zip(axes, index, strict=True))
+                    yield number, name, *map(place.get, letters), float(gain.real), float(gain.imag), version
 
     skipped = 0 if batched else 1  # one draw has no draw column
-    header = ("draw", "link", "device", "element", "real", "imag", "format_version")
+    header = ("draw", "link", *(_AXES[letter] for letter in letters), "real", "imag", "format_version")
     write_csv(path, header[skipped:], (row[skipped:] for row in rows()))
+
+
+def is_long_form(path: Path) -> bool:
+    """Whether a CSV file has a column that names each row's link."""
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        return False
+    with open(path, encoding=encoding_of(path), errors="replace") as file:
+        cells = (cell for _ in range(_TITLE_LINES) for cell in re.split(r"[,;\t|]", file.readline(100_000)))
+        return any(_key(cell).strip("\"'#%") in (*_COLUMNS["link"][:3], "value", "real", "element") for cell in cells)
 
 
 def _key(text: str) -> str:
@@ -101,7 +116,7 @@ def _check_unread(path: Path, header: _Header, unread: dict[int, str], gains: Ar
         warn(f"{path}: {column} is not read: the gains must be whole without it")
 
 
-def _check_ending(path: Path, recent: list[str]) -> None:
+def check_ending(path: Path, recent: list[str]) -> None:
     """The file ends in a number with no line break after it. `recent` holds that column's last cells."""
     *others, last = recent
 
@@ -119,7 +134,7 @@ def _check_ending(path: Path, recent: list[str]) -> None:
     warn(f"{path} has no line break after its last number, {last!r}: check that the file was not cut off")
 
 
-class _Numbers:
+class Numbers:
     """Reads gains. A file may use decimal points or decimal commas, but a mixture could hide thousands marks."""
 
     def __init__(self) -> None:
@@ -149,15 +164,20 @@ def _index(column: str, text: str) -> int:
     raise InputError(f"{column} must be a whole number, not {text!r}")
 
 
-def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
+def read_channel_csv(
+    path: Path, newest_version: int, sources: dict[str, Source], sizes: Sizes | None
+) -> dict[str, Array]:
+    spelled = {name: _key(str(sources[name].variable if name in sources else name)) for name in LINK_AXES}
+    absent = [name for name, source in sources.items() if source.variable is None]
     require_fits(str(path), path.stat().st_size)
-    places, gains, numbers = array("q"), array("d"), _Numbers()
+    places, gains, numbers = array("q"), array("d"), Numbers()
     with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
         try:
             header = _find_header(file)
         except csv.Error as error:
             raise InputError(f"this is not a CSV file ({error})") from None
         start, columns, width = header.line, header.columns, len(header.names)
+        layout = ANTENNA_AXES if any(name.endswith("antenna") for name in columns) else LINK_AXES
         unknown = [index for index in range(width) if index not in columns.values()]
         unread: dict[int, str] = {}
         recent: deque[list[str]] = deque(maxlen=200)
@@ -176,10 +196,11 @@ def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
                     continue  # the header again, where files were joined
                 if cells.get("format_version"):
                     require_version("the file", _index("format_version", cells["format_version"]), newest_version)
-                places.extend((*_place(cells), start + reader.line_num))
                 gain = numbers.gain(cells["value" if "value" in cells else "real"])
                 gain += 1j * numbers.gain(cells["imag"]) if "imag" in cells else 0
-                gains.extend((gain.real, gain.imag))
+                for place in _places(cells, layout, spelled, absent):
+                    places.extend((*place, start + reader.line_num))
+                    gains.extend((gain.real, gain.imag))
                 unread |= {index: row[index] for index in unknown if index < len(row) and row[index]}
                 recent.append(row)
         except (InputError, csv.Error) as error:
@@ -189,49 +210,61 @@ def read_channel_csv(path: Path, newest_version: int) -> dict[str, Array]:
     _check_unread(path, header, unread, np.array(gains).view(complex))
     end = len(recent[-1]) - 1
     if end in map(columns.get, ("value", "real", "imag")) and last_line[0].endswith(recent[-1][end]):
-        _check_ending(path, [row[end] for row in recent])
-    links = _assemble(np.array(places).reshape(-1, 5), np.array(gains).view(complex))
+        check_ending(path, [row[end] for row in recent])
+    links = _assemble(
+        np.array(places).reshape(-1, 2 + len(_AXES)), np.array(gains).view(complex), layout, absent, sizes
+    )
     return links if "draw" in columns else {name: link[0] for name, link in links.items()}
 
 
-def _place(cells: dict[str, str]) -> tuple[int, ...]:
-    """The link's number, then the draw, device and element, with −1 for an axis that the link lacks."""
-    if _key(cells["link"]) not in _LINKS:
-        raise InputError(f"unknown link {cells['link']!r}; the links are {', '.join(LINK_AXES)}")
-    link = _LINKS[_key(cells["link"])]
-    kinds = list(LINK_AXES.values())[link]
-    draw = _index("draw", cells["draw"]) if "draw" in cells else 0
-    # A filler, such as 0 or NaN, in a column that does not apply is ignored.
-    indices = (
-        _index(name, cells.get(name, "")) if kind in kinds else -1 for name, kind in (("device", "K"), ("element", "N"))
-    )
-    return link, draw, *indices
+def _places(
+    cells: dict[str, str], layout: dict[str, str], spelled: dict[str, str], absent: list[str]
+) -> Iterator[tuple[int, ...]]:
+    """For each link that a row serves: its number, and the row's place on each axis, or −1 if it has none."""
+    key = _key(cells["link"])
+    if key not in spelled.values() and key not in map(_key, absent):
+        raise InputError(
+            f"unknown link {cells['link']!r}; the links are {', '.join(LINK_AXES)}, and --channel-links names others"
+        )
+    for number, (name, axes) in enumerate(layout.items()):
+        if spelled[name] == key:
+            # A filler, such as 0 or NaN, in a column that does not apply is ignored.
+            given = {
+                axis: cells.get(column, "" if axis in "KN" else "0")
+                for axis, column in _AXES.items()
+                if axis in "D" + axes
+            }
+            yield number, *(_index(column, given[axis]) if axis in given else -1 for axis, column in _AXES.items())
 
 
-def _assemble(places: Array, gains: Array) -> dict[str, Array]:
-    """Draws may have any numbers. Devices and elements count from 0 or from 1."""
-    labels = [np.unique(column[column >= 0]) for column in places[:, 1:4].T]
-    for name, found in zip(_AXES[1:], labels[1:], strict=True):
+def _assemble(
+    places: Array, gains: Array, layout: dict[str, str], absent: list[str], known: Sizes | None
+) -> dict[str, Array]:
+    """Draws may have any numbers. The other axes count from 0 or from 1."""
+    letters, words = "".join(_AXES), list(_AXES.values())
+    labels = [np.unique(column[column >= 0]) for column in places[:, 1:-1].T]
+    for name, found in zip(words[1:], labels[1:], strict=True):
         if len(found) and (found[0] > 1 or found[-1] - found[0] >= len(found)):
             gap = np.setdiff1d(np.arange(len(found) + 1) + min(found[0], 1), found)[0]
             raise InputError(f"{name} {gap} has no rows: number the {name}s from 0 or 1, with no gaps")
-    sizes = dict(zip("DKN", map(len, labels), strict=True))
+    usual = {"N": 0, "L": 1, "M": 1, "A": 1} | (dict(known) if known and absent else {})
+    sizes = {axis: len(found) or usual.get(axis, 0) for axis, found in zip(letters, labels, strict=True)}
     require_fits("the table", sizes["D"] * bytes_per_draw(sizes))
     links = {}
-    for number, (name, kinds) in enumerate(LINK_AXES.items()):
-        rows, axes = np.flatnonzero(places[:, 0] == number), ["DKN".index(axis) for axis in "D" + kinds]
+    for number, (name, kinds) in enumerate(layout.items()):
+        rows, axes = np.flatnonzero(places[:, 0] == number), [letters.index(axis) for axis in "D" + kinds]
         shape = tuple(sizes[axis] for axis in "D" + kinds)
         links[name] = np.zeros(shape, complex)
         if not len(rows):
-            if "N" not in kinds or sizes["N"]:
+            if name not in absent and ("N" not in kinds or sizes["N"]):
                 raise InputError(f"the link {name} is missing")
             continue
         flat = np.ravel_multi_index([np.searchsorted(labels[axis], places[rows, 1 + axis]) for axis in axes], shape)
         counts = np.bincount(flat, minlength=links[name].size)
         for wrong in np.flatnonzero(counts != 1)[:1]:
             index = np.unravel_index(wrong, shape)
-            where = ", ".join(f"{_AXES[axis]} {labels[axis][at]}" for axis, at in zip(axes, index, strict=True))
-            lines = " and ".join(map(str, places[rows[flat == wrong][:2], 4]))
+            where = ", ".join(f"{words[axis]} {labels[axis][at]}" for axis, at in zip(axes, index, strict=True))
+            lines = " and ".join(map(str, places[rows[flat == wrong][:2], -1]))
             raise InputError(f"{name} for {where} " + (f"is given twice, on lines {lines}" if lines else "is missing"))
         links[name].flat[flat] = gains[rows]
     return links

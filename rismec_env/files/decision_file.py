@@ -29,6 +29,8 @@ def save_decisions(path: str | os.PathLike[str], decisions: Mapping[str, Any], d
     with keeping_old(path) as draft:
         if suffix == ".csv":
             header = ("draw", "method", "field", "index", "value", "format_version")
+            beam = fields.pop("beam")
+            fields |= {"beam_real": beam.real, "beam_imag": beam.imag} if beam.shape[-1] > 1 else {}
             write_csv(draft, header, _rows(list(decisions), draws.tolist(), fields))
         else:
             names = np.array(list(decisions), dtype=object if suffix == ".mat" else str)

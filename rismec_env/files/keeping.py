@@ -77,8 +77,6 @@ def require_apart(outputs: Iterable[PathLike], inputs: Iterable[object]) -> None
     """Refuse an output that is also an input, under any name. Inputs that are not paths are passed over."""
     sources = [source for source in inputs if isinstance(source, str | os.PathLike) and os.path.exists(source)]
     for output, source in itertools.product(outputs, sources):
-        if os.path.isdir(output) and not os.path.isdir(source):
-            continue
         if os.path.exists(output) and os.path.samefile(output, source):
             raise InputError(f"{output} is both an input and an output: write to another place")
 

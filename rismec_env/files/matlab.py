@@ -1,4 +1,4 @@
-"""The variables of MATLAB files, with MATLAB's order of axes. Sizes are checked first."""
+"""The variables of MATLAB and Octave files, with MATLAB's order of axes. Sizes are checked first."""
 
 import io
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from rismec_env.errors import InputError
 from rismec_env.files.arrays import COMPLEX_BYTES, Contents, Wanted, naming_damage
+from rismec_env.files.octave import octave_variables
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
 
@@ -25,7 +26,13 @@ def mat_contents(path: Path, wanted: Wanted) -> Contents:
 
     contents = Contents()
     with naming_damage(path, "a MATLAB file"):
-        (_read_hdf5 if h5py.is_hdf5(path) else _read_v5)(path, wanted, contents)
+        if h5py.is_hdf5(path):
+            _read_hdf5(path, wanted, contents)
+        elif (variables := octave_variables(path)) is not None:
+            for name, value in variables.items():
+                _add(contents, path, wanted, name, value)
+        else:
+            _read_v5(path, wanted, contents)
     return contents
 
 
@@ -61,8 +68,13 @@ def _read_v5(path: Path, wanted: Wanted, contents: Contents) -> None:
     with open(path, "rb") as file:
         header = file.read(128)
         order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+        if 0 in header[:4]:  # version 4, which is never compressed
+            require_fits(f"{path}, unpacked,", COMPLEX_BYTES * sum(math.prod(shape) for _, shape, _ in whosmat(path)))
+            for name, value in loadmat(path).items():
+                _add(contents, path, wanted, name, value)
+            return
         if order is None:
-            raise InputError(f"{path} is not a MATLAB v5 or v7.3 file: save it with -v7 or -v7.3")
+            raise InputError(f"{path} is not a MATLAB or Octave file: save it with -v7 or -v7.3")
         variables, size = [], 0
         for variable in _variables(file, order):
             variables.append(variable)
@@ -77,31 +89,48 @@ def _read_v5(path: Path, wanted: Wanted, contents: Contents) -> None:
             ((name, shape, kind),) = whosmat(alone)
             if name.startswith("__"):  # the objects' own data
                 continue
-            if not wanted(name) and kind != "struct":
+            if not wanted(name) and kind not in ("struct", "cell"):
                 contents.listing[name] = "(text)" if kind == "char" else str(shape)
                 continue
             require_fits(f"{path}, unpacked,", size := size + COMPLEX_BYTES * math.prod(shape))
             _add(contents, path, wanted, name, loadmat(alone)[name])
 
 
+def _stacked(name: str, cells: Array) -> Array:
+    """The cells' axes come first, and then those of the arrays in them. Cells that hold no numbers stay cells."""
+    parts = [_stacked(name, cell) if getattr(cell, "dtype", None) == np.dtype(object) else cell for cell in cells.flat]
+    if not parts or not all(isinstance(part, np.ndarray) and part.dtype.kind in "iufc" for part in parts):
+        return cells
+    if len(shapes := {part.shape for part in parts}) > 1:
+        raise InputError(
+            f"the cells of {name} have different shapes, such as {' and '.join(map(str, sorted(shapes)[:2]))}"
+        )
+    return np.array(parts).reshape(*(size for size in cells.shape if size != 1), *parts[0].shape)
+
+
 def _add(contents: Contents, path: Path, wanted: Wanted, name: str, value: Any) -> None:
-    """Enter a variable of a v5 file, or each field of a struct. None stands for an object."""
+    """Enter a variable, or each field of a struct. A field of an array of structs is like a cell array."""
     if name in contents.listing and wanted(name):
         raise InputError(f"{path} holds {name} twice")
     if type(value).__name__.startswith("Matlab") or value is None:
         contents.listing[name], value = _OBJECT, np.array(None)
-    elif not isinstance(value, np.ndarray):
-        contents.listing[name], value = "(a sparse matrix)", np.array(None)
-    elif value.dtype.names and value.size == 1 and name.count(".") < _MAX_DEPTH:
-        for inner in value.dtype.names:
-            _add(contents, path, wanted, f"{name}.{inner}", value[inner].item())
+    elif isinstance(value, dict) or (isinstance(value, np.ndarray) and value.dtype.names):
+        for inner in (
+            (value if isinstance(value, dict) else value.dtype.names or ()) if name.count(".") < _MAX_DEPTH else ()
+        ):
+            field = value[inner]
+            single = isinstance(field, np.ndarray) and field.dtype == object and field.size == 1
+            _add(contents, path, wanted, f"{name}.{inner}", field.item() if single else field)
         if not wanted(name):
             return
-        contents.listing[name] = "(a struct)"
-    elif value.dtype.names:
-        contents.listing[name] = f"(an array of structs with the fields {', '.join(value.dtype.names)})"
+        contents.listing[name], value = "(a struct)", np.array(None)
+    elif not isinstance(value, np.ndarray):
+        contents.listing[name], value = "(a sparse matrix)", np.array(None)
+    elif value.dtype == object:
+        inner = f" of {np.shape(value.flat[0])}" if value.size else ""
+        contents.listing[name], value = f"{value.shape} cells{inner}", _stacked(name, value) if wanted(name) else value
     else:
-        contents.listing[name] = {"U": "(text)", "O": f"{value.shape} cells"}.get(value.dtype.kind, str(value.shape))
+        contents.listing[name] = "(text)" if value.dtype.kind == "U" else str(value.shape)
     if wanted(name):
         contents.arrays[name] = value
 
@@ -109,29 +138,52 @@ def _add(contents: Contents, path: Path, wanted: Wanted, name: str, value: Any) 
 def _read_hdf5(path: Path, wanted: Wanted, contents: Contents) -> None:
     import h5py
 
+    size = 0
+
     def walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
         for name in group:
             # Links to other files are not followed.
             if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 continue
             item = group[name]
-            if isinstance(item, h5py.Dataset) or wanted(prefix + name):
+            kind = item["type"][()] if "OCTAVE_NEW_FORMAT" in item.attrs else b""
+            item = item["value"] if kind else item
+            if isinstance(item, h5py.Dataset) or kind == b"cell" or wanted(prefix + name):
                 yield prefix + name, item
             elif len(above) < _MAX_DEPTH and item not in above:
                 yield from walk(item, f"{prefix}{name}.", (*above, item))
 
+    def read(item: Any, depth: int = 0) -> Any:
+        """A numeric array, or cells, or None."""
+        nonlocal size
+        if isinstance(item, h5py.Group) and "dims" in item and depth < _MAX_DEPTH:  # Octave's cells
+            members, shape = [item[name]["value"] for name in sorted(item) if name != "dims"], item["dims"][()][::-1]
+        elif (
+            not isinstance(item, h5py.Dataset)
+            or item.external
+            or item.is_virtual
+            or "MATLAB_object_decode" in item.attrs
+        ):
+            return None
+        else:
+            require_fits(f"{path}, unpacked,", size := size + item.size * max(item.dtype.itemsize, COMPLEX_BYTES))
+            if not h5py.check_ref_dtype(item.dtype) or depth >= _MAX_DEPTH:
+                return None if item.dtype.hasobject else _hdf5_array(item)
+            members, shape = [file[reference] for reference in item[()].flat], item.shape[::-1]
+        cells = np.empty(len(members), object)
+        for at, member in enumerate(members):
+            cells[at] = read(member, depth + 1)
+        return cells.reshape(shape, order="F")
+
     with h5py.File(path, "r") as file:
-        size = 0
         for name, item in walk(file, "", ()):
-            numeric = isinstance(item, h5py.Dataset) and not (item.dtype.hasobject or item.external or item.is_virtual)
-            if "MATLAB_object_decode" in item.attrs:
-                contents.listing[name], numeric = _OBJECT, False
-            else:
-                contents.listing[name] = str(item.shape[::-1]) if numeric else "(not a plain numeric array)"
-            if wanted(name) and numeric:
-                require_fits(f"{path}, unpacked,", size := size + item.size * max(item.dtype.itemsize, COMPLEX_BYTES))
             if wanted(name):
-                contents.arrays[name] = _hdf5_array(item) if numeric else np.array(None)
+                _add(contents, path, wanted, name, read(item))
+            elif "MATLAB_object_decode" in item.attrs:
+                contents.listing[name] = _OBJECT
+            else:
+                shape = f"{item.shape[::-1]} " if isinstance(item, h5py.Dataset) else ""
+                contents.listing[name] = (shape + "cells" * (not shape or item.dtype.hasobject)).strip()
 
 
 def _hdf5_array(item: Any) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, require_count
 from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
-from rismec_env.shapes import LINK_AXES, link_shapes
+from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, link_shapes
 
 MAX_MAGNITUDE = 1e30
 
@@ -24,14 +25,16 @@ MAX_MAGNITUDE = 1e30
 class Channels:
     """Complex amplitude gains, path loss included. Leading axes count draws.
 
-    | field  | link            | shape       |
-    | ------ | --------------- | ----------- |
-    | `g_pu` | beacon → device | (..., K)    |
-    | `g_pi` | beacon → RIS    | (..., N)    |
-    | `g_iu` | RIS → device    | (..., K, N) |
-    | `h_um` | device → server | (..., K)    |
-    | `h_ui` | device → RIS    | (..., K, N) |
-    | `h_im` | RIS → server    | (..., N)    |
+    | field  | link            | shape       | with antennas  |
+    | ------ | --------------- | ----------- | -------------- |
+    | `g_pu` | beacon → device | (..., K)    | (..., K, A, L) |
+    | `g_pi` | beacon → RIS    | (..., N)    | (..., N, L)    |
+    | `g_iu` | RIS → device    | (..., K, N) | (..., K, N, A) |
+    | `h_um` | device → server | (..., K)    | (..., K, M, A) |
+    | `h_ui` | device → RIS    | (..., K, N) | (..., K, N, A) |
+    | `h_im` | RIS → server    | (..., N)    | (..., N, M)    |
+
+    The beacon has L antennas, the server M and each device A. If all three are 1, those axes are dropped.
     """
 
     g_pu: Array
@@ -52,21 +55,33 @@ class Channels:
             for place in np.argwhere(~(np.abs(link) < MAX_MAGNITUDE))[:1]:
                 raise InputError(f"{name}{place.tolist()} is {link[tuple(place)]}, not a finite gain")
             object.__setattr__(self, name, link)
-        for name, shape in link_shapes({"K": self.num_devices, "N": self.num_elements}).items():
-            expected, found = (*self.batch_shape, *shape), getattr(self, name).shape
-            if found != expected:
+        layout, sizes = self.layout, self.sizes
+        for name, axes in layout.items():
+            expected, found = (*self.batch_shape, *(sizes[axis] for axis in axes)), getattr(self, name).shape
+            if found != expected or 0 in (sizes[axis] for axis in ANTENNAS):
                 raise InputError(f"{name} has shape {found}, but g_pu and g_pi call for {expected}")
+        if layout is not axes_for(sizes):
+            batch = self.batch_shape
+            vars(self).update(
+                {name: vars(self)[name].reshape(*batch, *shape) for name, shape in link_shapes(sizes).items()}
+            )
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], scenario: Scenario | None = None, *, axes: str | None = None
+        cls,
+        path: str | os.PathLike[str],
+        scenario: Scenario | None = None,
+        *,
+        axes: str | Mapping[str, str] | None = None,
+        links: str | Mapping[str, Any] | None = None,
     ) -> Channels:
-        """Read a `.npz`, `.mat` or `.csv` file, and check it against `scenario` if one is given.
+        """Read a `.npz`, `.mat`, `.csv` or `.npy` file, or a folder of them, and check it against any `scenario`.
 
-        `axes` gives the order of g_iu's axes, such as "device,element,draw", where shapes leave it open.
+        `axes` gives the order of g_iu's axes, such as "device,element,draw", where shapes leave it open. `links` says
+        where a link is, as in {"h_im": "G", "g_iu": "conj(result.Hr)", "h_um": 0}. See docs/channel-files.md.
         """
         with naming_file(path):
-            channels = cls(**read_links(path, scenario.sizes if scenario else None, axes))
+            channels = cls(**read_links(path, scenario.sizes if scenario else None, axes, links))
             require_count("the number of devices", channels.num_devices, most=MAX_DEVICES)
             require_count("the number of elements", channels.num_elements, least=0, most=MAX_ELEMENTS)
             require_count("the number of draws", len(as_batch(channels)))
@@ -82,17 +97,30 @@ class Channels:
         write_links(vars(as_batch(self)), bool(self.batch_shape), path, mat_version)
 
     @property
+    def layout(self) -> dict[str, str]:
+        """Each link's axes within one draw. Only with antennas does g_pu have as many as g_iu."""
+        return ANTENNA_AXES if self.g_pu.ndim == self.g_iu.ndim >= 3 else LINK_AXES
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes: () for one draw."""
-        return self.g_pu.shape[:-1]
+        return self.g_pu.shape[: -len(self.layout["g_pu"])]
+
+    @property
+    def sizes(self) -> Sizes:
+        """The length of each axis, by its letter."""
+        if self.layout is LINK_AXES:
+            return {"K": self.g_pu.shape[-1], "N": self.g_pi.shape[-1], "L": 1, "M": 1, "A": 1}
+        (devices, antennas, beacon), elements = self.g_pu.shape[-3:], self.g_pi.shape[-2:][0]
+        return {"K": devices, "N": elements, "L": beacon, "M": self.h_im.shape[-1], "A": antennas}
 
     @property
     def num_devices(self) -> int:
-        return int(self.g_pu.shape[-1])
+        return self.sizes["K"]
 
     @property
     def num_elements(self) -> int:
-        return int(self.g_pi.shape[-1])
+        return self.sizes["N"]
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -129,10 +157,10 @@ def from_links(arrays: Sequence[Array]) -> Channels:
 
 def as_batch(channels: Channels) -> Channels:
     """The same draws along exactly one leading axis."""
-    depth = channels.g_pu.ndim - 1
+    depth = len(channels.batch_shape)
     if depth == 1:
         return channels
-    count = channels.g_pu.size // channels.num_devices
+    count = math.prod(channels.batch_shape)
     return from_links([link.reshape(count, *link.shape[depth:]) for link in links(channels)])
 
 
@@ -144,8 +172,10 @@ def concatenate(batches: Sequence[Channels]) -> Channels:
 
 def first_elements(channels: Channels, count: int) -> Channels:
     """The same draws with a smaller RIS."""
-    pairs = zip(links(channels), LINK_AXES.values(), strict=True)
-    return from_links([link[..., :count].copy() if "N" in axes else link for link, axes in pairs])
+    pairs = zip(links(channels), channels.layout.values(), strict=True)
+    return from_links(
+        [link.take(range(count), axes.index("N") - len(axes)) if "N" in axes else link for link, axes in pairs]
+    )
 
 
 def without_surface(channels: Channels) -> Channels:
@@ -158,8 +188,12 @@ def require_fit(scenario: Scenario, channels: Channels) -> None:
     """Raise unless the channels have the scenario's K and N."""
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be a Channels, not a {type(channels).__name__}")
-    if channels.g_iu.shape[-2:] != (scenario.num_devices, scenario.num_elements):
-        raise InputError(
-            f"the channels have {channels.num_devices} devices and {channels.num_elements} elements, but the "
-            f"scenario has {scenario.num_devices} device_positions and num_elements = {scenario.num_elements}"
-        )
+    if (sizes := channels.sizes) == scenario.sizes:
+        return
+    for axis, name in ANTENNAS.items():
+        if sizes[axis] != scenario.sizes[axis]:
+            raise InputError(f"the channels have {name} = {sizes[axis]}, but the scenario has {scenario.sizes[axis]}")
+    raise InputError(
+        f"the channels have {channels.num_devices} devices and {channels.num_elements} elements, but the "
+        f"scenario has {scenario.num_devices} device_positions and num_elements = {scenario.num_elements}"
+    )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from rismec_env.jit import Array, kernel
 from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
 from rismec_env.propagation.normals import borrowed_state, fill_normals
-from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes
+from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import Scenario
-from rismec_env.shapes import bytes_per_draw, link_shapes
+from rismec_env.shapes import DIRECT_LINKS, axes_for, bytes_per_draw, link_shapes
 
 # Below this many values, handing a generator to compiled code costs more than it saves.
 _COMPILED_FROM = 2048
@@ -76,25 +77,48 @@ def add(first: Channels, second: Channels, weight: float = 1.0) -> Channels:
     return from_links([a + weight * b for a, b in zip(links(first), links(second), strict=True)])
 
 
-def _lines_of_sight(layout: Layout, elements: int) -> dict[str, Array]:
-    """The RIS is a half-wavelength linear array along the x axis."""
-    sights = {}
-    for name, far_end in (("g_pi", layout.beacon), ("h_im", layout.server)):
-        offset = far_end - layout.ris
-        sights[name] = np.exp(1j * (np.pi * np.arange(elements) * offset[..., 0] / np.linalg.norm(offset, axis=-1)))
-    return sights
+def _line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
+    """Of half-wavelength arrays, with the link's axes after those of `offset`, which is (..., 3).
+
+    Antennas lie along x, and so do the rows of the RIS, which are stacked along z.
+    """
+    axes = [axis for axis in axes_for(scenario.sizes)[name] if axis != "K"]
+    along, up, distance = offset[..., 0, None], offset[..., 2, None], np.linalg.norm(offset, axis=-1)[..., None]
+    angles = np.zeros(offset.shape[:-1] + (1,) * len(axes))
+    for place, axis in enumerate(axes):
+        index = np.arange(scenario.sizes[axis])
+        if axis == "N":
+            row, column = np.divmod(index, max(scenario.num_elements // scenario.ris_rows, 1))
+            angle = np.pi * column * along / distance + np.pi * row * up / distance
+        else:  # an array at the offset's far end looks back along it, and the model conjugates g_pi and h_ui
+            sign = (1 if axis == "A" and name in DIRECT_LINKS else -1) * (-1 if name in ("g_pi", "h_ui") else 1)
+            angle = sign * np.pi * index * along / distance
+        angles = angles + angle.reshape(
+            *offset.shape[:-1], *(len(index) if at == place else 1 for at in range(len(axes)))
+        )
+    return np.exp(1j * angles)
 
 
-def draw_layouts(scenario: Scenario, layout: Layout, factor: Array, rng: np.random.Generator) -> Channels:
-    """One draw for each of a batch of layouts, with their Rician factors as a column."""
-    channels = _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factor))
-    sighted = np.flatnonzero(factor)
-    for name, sight in _lines_of_sight(Layout(*(place[sighted] for place in layout)), scenario.num_elements).items():
-        link = getattr(channels, name)
-        link[sighted] = (link[sighted] + np.sqrt(factor[sighted]) * sight) * (1 + factor[sighted]) ** -0.5
+def rician_factor_of(scenario: Scenario, name: str, usual: Any = None) -> Any:
+    """`usual` takes the place of the scenario's `rician_factor`."""
+    own, shared = getattr(scenario, f"rician_{name}"), scenario.rician_factor if usual is None else usual
+    return own if own is not None else shared if name in ("g_pi", "h_im") else 0.0
+
+
+def draw_layouts(scenario: Scenario, layout: Layout, factors: Array, rng: np.random.Generator) -> Channels:
+    """One draw for each of a batch of layouts, with a `rician_factor` for each."""
+    channels, offsets = (
+        _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factors)),
+        link_offsets(layout),
+    )
     for name, amplitude in link_amplitudes(scenario, layout).items():
-        parts = getattr(channels, name)[..., None].view(float)
-        parts *= amplitude.reshape(amplitude.shape + (1,) * (parts.ndim - 2))
+        link, factor = getattr(channels, name), np.broadcast_to(rician_factor_of(scenario, name, factors), len(factors))
+        if len(rows := np.flatnonzero(factor)):
+            sight = _line_of_sight(scenario, name, offsets[name][rows]).reshape(len(rows), *link.shape[1:])
+            factor = factor[rows].reshape(-1, *(1,) * (link.ndim - 1))
+            link[rows] = (link[rows] + np.sqrt(factor) * sight) * (1 + factor) ** -0.5
+        parts = link[..., None].view(float)
+        parts *= amplitude.reshape(amplitude.shape + (1,) * (parts.ndim - 2)) * (not scenario.is_blocked(name))
     return channels
 
 
@@ -107,18 +131,13 @@ def _unit_fading(shapes: tuple[tuple[int, ...], ...]) -> Fading:
 @lru_cache(maxsize=16)
 def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
     """The known and the unknown part of the channels. The line of sight is always known."""
-    elements, shapes = scenario.num_elements, tuple(link_shapes(scenario.sizes).values())
-    factor = scenario.rician_factor
-    sights = _lines_of_sight(layout_of(scenario), elements)
-    means, deviations = [], []
+    by_link, offsets, means, deviations = link_shapes(scenario.sizes), link_offsets(layout_of(scenario)), [], []
+    shapes = tuple(by_link.values())
     for name, amplitude in link_amplitudes(scenario).items():
-        size = amplitude if name in ("g_pu", "h_um") else np.repeat(amplitude, elements)
-        mean = np.zeros(len(size), complex)
-        if name in sights:
-            mean = size * math.sqrt(factor / (1 + factor)) * sights[name]
-            size = size / math.sqrt(1 + factor)
-        means.append(mean)
-        deviations.append(size / math.sqrt(2))
+        size = amplitude.reshape(-1, *(1,) * (len(by_link[name]) - 1)) * (not scenario.is_blocked(name))
+        size, factor = np.broadcast_to(size, by_link[name]), rician_factor_of(scenario, name)
+        means.append((size * math.sqrt(factor / (1 + factor)) * _line_of_sight(scenario, name, offsets[name])).ravel())
+        deviations.append((size / math.sqrt(1 + factor) / math.sqrt(2)).ravel())
     mean, deviation = np.concatenate(means), np.concatenate(deviations)
     return (
         Fading(mean, deviation * math.sqrt(1 - scenario.csi_error), shapes),

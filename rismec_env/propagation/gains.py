@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rismec_env.jit import Array, kernel, record_type, subroutine
+from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, links
 from rismec_env.propagation.surface import amplitude_slope, applied_phases, coefficients
 from rismec_env.scenario import Scenario
@@ -34,8 +35,10 @@ def _power_gains(
             gains[row, k], gains[row, devices + k] = squared(g), squared(h)
 
 
-def power_gains(scenario: Scenario, channels: Channels, phases: Array) -> Array:
+def power_gains(scenario: Scenario, channels: Channels, phases: Array, beam: Array | None = None) -> Array:
     """(rows, 2K) for rows of phases, and channels with as many rows or with one."""
+    if scenario.has_antennas:
+        return combined(scenario, channels, phases, beam).effective ** 2
     gains, work = np.empty((len(phases), 2 * scenario.num_devices)), np.empty((2, scenario.num_elements))
     _power_gains(
         scenario.records, *links(channels), np.ascontiguousarray(applied_phases(scenario, phases)), work, gains

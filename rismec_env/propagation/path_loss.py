@@ -9,6 +9,7 @@ import numpy as np
 from rismec_env.errors import warn
 from rismec_env.jit import Array
 from rismec_env.scenario import Scenario, in_space
+from rismec_env.shapes import DIRECT_LINKS, LINK_AXES
 
 _FAR_DECIBELS = 20
 
@@ -27,21 +28,29 @@ def layout_of(scenario: Scenario) -> Layout:
     return Layout(*nodes, np.array([in_space(position) for position in scenario.device_positions]))  # type: ignore[call-arg]
 
 
+def link_offsets(layout: Layout) -> dict[str, Array]:
+    """From the first end of each link, which is the RIS or else the device, to the other."""
+    beacon, server, ris, devices = layout
+    to_devices = devices - ris
+    direct = {"g_pu": beacon - devices, "h_um": server - devices}
+    return direct | {"g_pi": beacon - ris, "g_iu": to_devices, "h_ui": to_devices, "h_im": server - ris}
+
+
 def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[str, Array]:
-    """Each link's root mean square gain, d^(−exponent/2): one value, or one for each device."""
-    beacon, server, ris, devices = layout or layout_of(scenario)
+    """Each link's root mean square gain, √C0·d^(−exponent/2), were it not blocked: one value, or one a device."""
+    offsets, amplitudes = link_offsets(layout or layout_of(scenario)), {}
+    for name in LINK_AXES:
+        exponent = getattr(scenario, f"exponent_{name}")
+        if exponent is None:
+            exponent = scenario.direct_exponent if name in DIRECT_LINKS else scenario.reflected_exponent
+        distance = np.sqrt(np.square(offsets[name]).sum(-1))
+        amplitudes[name] = np.asarray(math.sqrt(scenario.reference_gain) * distance ** (-exponent / 2))
+    return amplitudes
 
-    def amplitude(offset: Array, exponent: float) -> Array:
-        return np.asarray(np.linalg.norm(offset, axis=-1) ** (-exponent / 2))
 
-    return {
-        "g_pu": amplitude(devices - beacon, scenario.direct_exponent),
-        "g_pi": amplitude(ris - beacon, scenario.reflected_exponent),
-        "g_iu": amplitude(devices - ris, scenario.reflected_exponent),
-        "h_um": amplitude(devices - server, scenario.direct_exponent),
-        "h_ui": amplitude(devices - ris, scenario.reflected_exponent),
-        "h_im": amplitude(server - ris, scenario.reflected_exponent),
-    }
+def open_direct_links(scenario: Scenario) -> Array:
+    """1 for each of the 2K direct links, or 0 where it is blocked."""
+    return np.repeat([float(not scenario.is_blocked(name)) for name in DIRECT_LINKS], scenario.num_devices)
 
 
 class LinkScales(NamedTuple):
@@ -64,7 +73,9 @@ def check_path_loss(scenario: Scenario, links: Mapping[str, Array]) -> None:
         link = links[name][:2000]
         if not link.any():  # a blocked link, or no surface
             continue
-        relative = np.abs(link) / (amplitude[:, None] if link.ndim == 3 else amplitude)
+        if scenario.is_blocked(name):
+            warn(f"blocked_links does not change given channels, and their {name} is not 0")
+        relative = np.abs(link) / amplitude.reshape(-1, *(1,) * (link.ndim - 2))
         decibels = 10 * math.log10(float(np.mean(relative**2)) + 1e-300)
         # A few values can all be in a deep fade.
         if not -_FAR_DECIBELS * (1 if link.size >= 8 else 2) < decibels < _FAR_DECIBELS:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,12 @@ class ChannelSource:
     """Draws from the scenario's fading, from a user's model, or from a fixed set of channels."""
 
     def __init__(
-        self, scenario: Scenario, channels: ChannelsLike = None, split: str = "train", axes: str | None = None
+        self,
+        scenario: Scenario,
+        channels: ChannelsLike = None,
+        split: str = "train",
+        axes: Any = None,
+        links: Any = None,
     ) -> None:
         require_choice("split", split, SPLITS)
         self.scenario = scenario
@@ -65,7 +71,7 @@ class ChannelSource:
         self.pool: Channels | None = None
         self._model_checked = False
         if isinstance(channels, str | os.PathLike):
-            channels = Channels.load(channels, scenario, axes=axes)
+            channels = Channels.load(channels, scenario, axes=axes, links=links)
         if callable(channels):
             self.model = channels
         elif channels is not None:

@@ -1,12 +1,15 @@
 """Phases from a weight for each link: rounds of θ = −arg Σ w·c/e, the stationarity condition of Σ w·log|e|²."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rismec_env.jit import Array, kernel, subroutine
-from rismec_env.propagation.gains import Cascades, squared
+from rismec_env.propagation.antennas import align
+from rismec_env.propagation.channels import Channels
+from rismec_env.propagation.gains import Cascades, cascade_form, squared
+from rismec_env.scenario import Scenario
 
 ROUNDS = 4
 
@@ -48,6 +51,22 @@ def steer(cascades: Cascades, weights: Array) -> Array:
     phases, weights = np.empty((count, elements)), np.array(np.broadcast_to(weights, cascades.direct.shape), order="C")
     _steer(*cascades, weights, np.empty((2, elements), complex), phases)
     return phases
+
+
+class Steering(NamedTuple):
+    """All that a controller sets before the gains, with a row for each draw."""
+
+    phases: Array
+    beam: Array | None = None
+
+
+def steer_channels(scenario: Scenario, channels: Channels, weights: Array) -> Steering:
+    """`steer`, and with antennas its like for the beam and the combiners too."""
+    if not scenario.has_antennas:
+        return Steering(steer(cascade_form(channels), weights))
+    return Steering(
+        *align(scenario, channels, weights, np.zeros((len(channels), scenario.num_elements)), None, 2 * ROUNDS)
+    )
 
 
 def unit(values: Any) -> Any:

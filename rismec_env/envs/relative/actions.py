@@ -5,9 +5,10 @@ import math
 import numpy as np
 from gymnasium.spaces import Box
 
+from rismec_env.decision import Decision
 from rismec_env.devices.accounting import PLAN
 from rismec_env.devices.scaled import TINY, units_of
-from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.actions import BEAM_SPAN, ActionCoder, changed_beam
 from rismec_env.envs.decoding import clipped
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.relative.observations import RelativeObserver, split
@@ -37,9 +38,12 @@ from rismec_env.envs.relative.rule import (
 )
 from rismec_env.envs.relative.slots import appraise_slots, share_spare_time
 from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.propagation.antennas import align, combined, unit_beams
 from rismec_env.propagation.pulls import pulled_phases
+from rismec_env.propagation.steering import Steering
 from rismec_env.propagation.surface import applied_phases
 
+ANTENNA_ROUNDS = 3
 CRUMB = 1e-9  # of a frame
 OFFSET_POWER = 5  # an element turns by π·action^5, so that exploration noise hardly moves it
 
@@ -57,8 +61,9 @@ def _decode(records: Array, gains: Array, actions: Array, devices: Array, frame:
         follow_rule(network, devices, frame[0], REPAIRS)
         for k in range(count):
             record, device, plan, units = network[k], devices[k], plans[row, k], units_of(network[k])
-            plan.backscatter_time = backscatter_time(device) * record.frame_duration
-            plan.active_time = (device.needed_to + device.extra_to) * record.frame_duration
+            # Giving back all of a slot can leave a rounding error below 0.
+            plan.backscatter_time = max(backscatter_time(device), 0.0) * record.frame_duration
+            plan.active_time = max(device.needed_to + device.extra_to, 0.0) * record.frame_duration
             plan.reflection, plan.transmit_power = 1 - device.absorbed, device.power * units.transmit_power
             plan.cpu_frequency = min(device.local * units.frequency, record.max_cpu_frequency)
             plan.execution_time, plan.beacon_power = record.frame_duration, record.max_beacon_power
@@ -116,30 +121,47 @@ def decode_relative(records: Array, gains: Array, actions: Array) -> Array:
 
 
 class PullCoder:
-    """The phases' part: a change to each link's complex pull, and then a turn for each element."""
+    """The phases' part: a change to each link's complex pull, a turn for each element, and any change to the beam."""
 
     kind = "pulls"
 
     def __init__(self, observer: RelativeObserver) -> None:
         self.observer, self.scenario = observer, observer.scenario
         self.pairs = 4 * self.scenario.num_devices
-        self.size = self.pairs + self.scenario.num_elements
+        self.own_size, antennas = self.pairs + self.scenario.num_elements, self.scenario.beacon_antennas
+        self.size = self.own_size + 2 * antennas * (antennas > 1)
 
-    def _pulled(self, changes: Array, frame: Frame) -> Array:
-        parts = split(self.observer.look(frame).observation, self.scenario.num_devices, self.scenario.num_elements)
-        return pulled_phases(parts.cascades, parts.reach, parts.pulls + np.ascontiguousarray(changes).view(complex))
-
-    def decode(self, actions: Array, frame: Frame) -> Array:
-        actions = np.clip(actions[:, : self.size], -1, 1)
-        turns, squares = actions[:, self.pairs :], np.square(actions[:, self.pairs :])
-        return applied_phases(
-            self.scenario, self._pulled(actions[:, : self.pairs], frame) + np.pi * turns * squares * squares
+    def _pulled(self, changes: Array, frame: Frame) -> Steering:
+        """With antennas, the beam and the combiners then follow, by the weights that the pulls stand for."""
+        scenario, look = self.scenario, self.observer.look(frame)
+        parts = split(look.observation, scenario.num_devices, scenario.num_elements)
+        pulls = parts.pulls + np.ascontiguousarray(changes).view(complex)
+        phases = pulled_phases(parts.cascades, parts.reach, pulls)
+        if look.antennas is None:
+            return Steering(phases)
+        found = combined(scenario, frame.channels, phases, look.antennas.beam)
+        sizes = np.abs(found.reflected)
+        weights = (
+            np.abs(pulls)
+            * (found.effective + np.square(sizes).sum(-1) / (found.effective + TINY))
+            / (sizes.sum(-1) + TINY)
         )
+        weights = weights if scenario.num_elements else look.antennas.weights
+        return Steering(*align(scenario, frame.channels, weights, phases, look.antennas.beam, ANTENNA_ROUNDS))
 
-    def encode(self, phases: Array, frame: Frame) -> Array:
-        unchanged = np.zeros((len(phases), self.pairs))
-        turns = np.angle(np.exp(1j * (phases - self._pulled(unchanged, frame)))) / np.pi
-        return np.hstack([unchanged, np.sign(turns) * np.abs(turns) ** (1 / OFFSET_POWER)])
+    def decode(self, actions: Array, frame: Frame) -> Steering:
+        actions = np.clip(actions[:, : self.size], -1, 1)
+        (phases, beam), turns = self._pulled(actions[:, : self.pairs], frame), actions[:, self.pairs : self.own_size]
+        phases = applied_phases(self.scenario, phases + np.pi * turns * np.square(np.square(turns)))
+        return Steering(phases, changed_beam(self.scenario, beam, actions[:, self.own_size :] ** 3))
+
+    def encode(self, decision: Decision, frame: Frame) -> Array:
+        unchanged = np.zeros((len(decision.phases), self.pairs))
+        phases, beam = self._pulled(unchanged, frame)
+        turns = np.angle(np.exp(1j * (decision.phases - phases))) / np.pi
+        changes = (unit_beams(self.scenario, decision.beam, len(phases)) - (0 if beam is None else beam)) / BEAM_SPAN
+        pairs = np.cbrt(changes.view(float))[:, : self.size - self.own_size]
+        return np.hstack([unchanged, np.sign(turns) * np.abs(turns) ** (1 / OFFSET_POWER), pairs])
 
 
 class RelativeCoder(ActionCoder):

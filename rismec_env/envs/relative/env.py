@@ -59,7 +59,9 @@ class RisMecAnyEnv(RisMecEnv):
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         options, observer = self.options, RelativeObserver(scenario)
-        source = ChannelSource(scenario, options["channels"], options["split"], options["channel_axes"])
+        source = ChannelSource(
+            scenario, options["channels"], options["split"], options["channel_axes"], options["channel_links"]
+        )
         family = self.family if self.family is not None and scenario is self.family.template else None
         reward = Reward(scenario, options["objective"], False)
         if family is not None and options["objective"] == "vector":

@@ -14,6 +14,9 @@ from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.envs.relative.plans import DEVICE_PLAN, FRAME_PLAN
 from rismec_env.envs.relative.rule import follow_rule, link_worths, set_prices
 from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.propagation.antennas import align, combined, largest_amplitudes
+from rismec_env.propagation.channels import Channels
+from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.path_loss import LinkScales
 from rismec_env.scenario import Scenario
 
@@ -22,7 +25,7 @@ SNR, UPLINK, CIRCUIT, RADIO, CPU_COST, CPU_LIMIT, DEMAND, STORED, WEIGHT, DOWN_R
 CURVE_POINTS, CURVE_STEP, CURVE_START = 6, 5.0, 0.04
 PARAMETERS = HARVEST + CURVE_POINTS
 LOG_UNIT, LOG_LIMIT = 4.0, 24.0  # each is shown as its logarithm over LOG_UNIT, and e^−LOG_LIMIT stands for 0
-HOPED_REACH, LARGEST_PULL = 0.6, 0.5
+HOPED_REACH, LARGEST_PULL, LEAST_WEIGHT = 0.6, 0.5, 0.005
 
 
 class Parts(NamedTuple):
@@ -107,16 +110,41 @@ def _expect(
             pulls[row, m] *= LARGEST_PULL / largest
 
 
+class Reference(NamedTuple):
+    """With antennas: a steering by the rule's weights. The observation shows the single-antenna links under it."""
+
+    phases: Array
+    beam: Array
+    weights: Array
+
+
+def _expected(records: Array, gains: Array, shares: Array) -> tuple[Array, Array]:
+    pulls, efficiency = np.empty(gains.shape), np.empty(len(gains))
+    _expect(records, gains, shares, np.zeros(records.shape[1], DEVICE_PLAN), np.zeros(1, FRAME_PLAN), pulls, efficiency)
+    return pulls, efficiency
+
+
+def _reference(scenario: Scenario, records: Array, channels: Channels) -> Reference:
+    direct, reflected = largest_amplitudes(channels)
+    phases, beam, ones = np.zeros((len(direct), scenario.num_elements)), None, np.ones(direct.shape)
+    weights = _expected(records, (direct + HOPED_REACH / 2 * reflected) ** 2, ones)[0] + LEAST_WEIGHT
+    for _ in range(2):
+        phases, beam = align(scenario, channels, weights, phases, beam, 2)
+        weights = (weights + _expected(records, power_gains(scenario, channels, phases, beam), ones)[0]) / 2
+    return Reference(*align(scenario, channels, weights, phases, beam, 2), weights)
+
+
 class Look(NamedTuple):
     frame: Frame
     observation: Array
     usual_efficiency: Array  # bit/J: the rule's, if every link got most of what the surface can add
+    antennas: Reference | None = None
 
 
 class RelativeObserver(Observer):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, battery=False)
-        size = self.space.shape[0] + (PARAMETERS + 2) * scenario.num_devices
+        size = self.links_start + (PARAMETERS + 2) * scenario.num_devices
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
         self._last: Look | None = None
 
@@ -129,14 +157,15 @@ class RelativeObserver(Observer):
             return self._last
         devices, elements, records = self.scenario.num_devices, self.scenario.num_elements, frame.records(self.scenario)
         scales = self.scales if frame.networks is None else frame.networks.scales()
-        observation = self.observe_channels(frame.channels, scales)
+        channels, reference = frame.channels, None
+        if self.scenario.has_antennas:
+            reference = _reference(self.scenario, records, channels)
+            channels = combined(self.scenario, channels, reference.phases, reference.beam).as_channels()
+        observation = self.observe_channels(channels, scales)
         parts = split(observation, devices, elements)
         parts.parameters[:] = shown_parameters(records, scales, elements)
         reach = parts.reach * (elements * scales.cascade)
         hoped = parts.direct * scales.direct + HOPED_REACH * reach
-        pulls, efficiency = np.empty(hoped.shape), np.empty(len(hoped))
-        plans = np.zeros(devices, DEVICE_PLAN), np.zeros(1, FRAME_PLAN)
-        _expect(records, hoped**2, reach / (hoped + TINY), *plans, pulls, efficiency)
-        parts.pulls[:] = pulls
-        self._last = Look(frame, observation, efficiency)
+        parts.pulls[:], efficiency = _expected(records, hoped**2, reach / (hoped + TINY))
+        self._last = Look(frame, observation, efficiency, reference)
         return self._last

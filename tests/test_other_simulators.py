@@ -1,0 +1,116 @@
+"""Channel files as other people's simulators save them."""
+
+from pathlib import Path
+
+import gymnasium
+import hdf5storage
+import numpy as np
+import pytest
+from conftest import DATA
+from scipy.io import savemat
+
+from rismec_env import Channels, InputError, Scenario, draw_channels
+
+SCENARIO = Scenario(num_elements=6)
+CHANNELS = draw_channels(SCENARIO, 0, 9)
+SAVERS = [savemat, lambda path, content: hdf5storage.savemat(path, content, store_python_metadata=False)]
+
+
+def changed(**links):
+    return Channels(**vars(CHANNELS) | links)
+
+
+def cells(array):
+    held = np.empty((1, len(array)), object)
+    held[0] = list(array)
+    return held
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_other_names_structs_cells_and_conjugates(save):
+    by_device = cells(CHANNELS.g_iu.transpose(1, 2, 0))
+    content = {
+        "G": CHANNELS.h_im.conj(),
+        "a": {"b": {"Hr": by_device}},
+        "g_pu": cells(CHANNELS.g_pu),
+        "g_pi": CHANNELS.g_pi[0],
+    }
+    save("c.mat", content)
+    links = {"h_im": "conj(G)", "g_iu": "a.b.Hr", "h_ui": "a.b.Hr", "h_um": 0}
+    expected = changed(h_ui=CHANNELS.g_iu, h_um=0 * CHANNELS.h_um, g_pi=np.tile(CHANNELS.g_pi[0], (9, 1)))
+    assert Channels.load("c.mat", links=links) == Channels.load("c.mat", SCENARIO, links=links) == expected
+    assert gymnasium.make("RisMec-v0", scenario=SCENARIO, channels="c.mat", channel_links=links).reset()[0].any()
+    with pytest.raises(InputError, match="h_um is missing"):
+        Channels.load("c.mat", links={name: links[name] for name in ("h_im", "g_iu", "h_ui")})
+
+
+def test_an_array_of_structs_and_version_4():
+    records = np.array([tuple(vars(draw).values()) for draw in CHANNELS], [(name, object) for name in vars(CHANNELS)])
+    savemat("c.mat", {"draws": records})
+    assert Channels.load("c.mat") == CHANNELS
+    savemat("old.mat", vars(CHANNELS[0]), format="4")
+    assert Channels.load("old.mat") == CHANNELS[0]
+
+
+@pytest.mark.parametrize("form", ["text", "binary", "zip", "hdf5", "v7"])
+def test_files_that_octave_saved(form):
+    grid = np.arange(1.0, 25).reshape((2, 3, 4), order="F") * (1 + 0.5j)
+    links = "g_pu=D, h_um=power(P), g_pi=s.inner.G, h_im=s.inner.G, g_iu=H, h_ui=C"
+    with pytest.warns(UserWarning, match="no phase"):
+        channels = Channels.load(DATA / "octave" / f"{form}.mat", links=links)
+    each = grid.transpose(2, 0, 1)
+    assert channels == Channels(each[..., 0], each[:, 0], each, np.full((4, 2), 3), each, each[:, 0])
+
+
+def test_a_folder_with_a_planar_surface_and_parts_on_the_last_axis():
+    Path("set").mkdir()
+    for name, link in vars(CHANNELS).items():
+        link = link.reshape(*link.shape[:-1], 2, 3) if link.shape[-1] == 6 else link
+        np.save(f"set/{name}.npy", np.stack([link.real, link.imag], -1))
+    assert Channels.load("set", axes="draw,device,row,column,complex") == CHANNELS
+    with pytest.raises(InputError):
+        Channels.load("set", SCENARIO)
+
+
+def test_antenna_axes_in_any_order():
+    scenario = Scenario(num_elements=6, beacon_antennas=3, server_antennas=3, device_antennas=2)
+    channels = draw_channels(scenario, 0, 9)
+    savemat("c.mat", {name: link.T for name, link in vars(channels).items()})
+    assert Channels.load("c.mat", scenario) == channels
+    square = Scenario(num_elements=6, beacon_antennas=4)
+    savemat("d.mat", vars(channels := draw_channels(square, 0, 9)))
+    with pytest.raises(InputError, match=r"ambiguous.*g_pu="):
+        Channels.load("d.mat", square)
+    assert Channels.load("d.mat", square, axes={"g_pu": "draw,device,beacon_antenna"}) == channels
+
+
+@pytest.mark.parametrize(("form", "stored"), [("power", lambda x: x**2), ("db", lambda x: 20 * np.log10(x))])
+def test_power_gains_with_no_surface(form, stored):
+    np.save("gains.npy", stored(np.abs(CHANNELS.g_pu)))
+    channels = Channels.load("gains.npy", links=f"g_pu={form}(gains),h_um={form}(gains),surface=0")
+    np.testing.assert_allclose([channels.g_pu, channels.h_um], [np.abs(CHANNELS.g_pu)] * 2)
+    assert channels.num_elements == 0
+
+
+@pytest.mark.parametrize("column", ["{name}_{place}_{part}", "{part}({name}_{place})"])
+def test_a_row_for_each_draw(column):
+    header, columns = ["label"], [["x"] * 9]
+    for name, link in vars(CHANNELS).items():
+        for index in np.ndindex(link.shape[1:]):
+            for part, take in (("re", np.real), ("im", np.imag)):
+                header.append(column.format(name=name, place="_".join(str(at + 1) for at in index), part=part))
+                columns.append(list(map(repr, take(link[(slice(None), *index)]).tolist())))
+    Path("c.csv").write_text("".join(",".join(row) + "\n" for row in [header, *zip(*columns, strict=True)]))
+    assert Channels.load("c.csv") == CHANNELS
+    Path("c.csv").write_text(Path("c.csv").read_text().replace("g_pi_3", "g_pi_2", 1))
+    with pytest.raises(InputError, match="columns of g_pi"):
+        Channels.load("c.csv")
+
+
+def test_the_command_lists_a_file_and_says_what_it_needs(cli):
+    savemat("c.mat", {"G": CHANNELS.h_im} | {name: link for name, link in vars(CHANNELS).items() if name != "h_im"})
+    status, listing, message = cli("channels", "--channels", "c.mat")
+    assert status == 2 and "holds G (9, 6)" in listing and "--channel-links h_im=NAME" in message
+    flags = "--channels", "c.mat", "--channel-links", "h_im=G", "--set", "num_elements=6"
+    assert cli("channels", *flags, "--out", "ours.npz")[0] == 0 and Channels.load("ours.npz") == CHANNELS
+    assert cli("train", *flags, "--steps", 0, "--out", "run")[0] == cli("train", "--resume", "--out", "run")[0] == 0
