@@ -16,7 +16,7 @@ from rismec_env.jit import Array
 REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 
 
-def _compared(ours: Array, theirs: Array) -> str:
+def compared(ours: Array, theirs: Array) -> str:
     least = np.min(ours[theirs > 0] / theirs[theirs > 0])
     return f"mean {ours.mean() / theirs.mean():.3%}, worst draw {least:.2%}"
 
@@ -68,11 +68,11 @@ def reference() -> Iterator[Row]:
     best = solve_oracle(scenario, channels)
     yield (
         "oracle against the best known, 100 reference draws",
-        _compared(best.outcome.energy_efficiency, efficiency),
+        compared(best.outcome.energy_efficiency, efficiency),
     )
     yield (
         "oracle against its upper bound, the same draws",
-        _compared(best.outcome.energy_efficiency, best.upper_bound),
+        compared(best.outcome.energy_efficiency, best.upper_bound),
     )
     for variant in ("mended", "printed", "fast"):
         reached = np.array(
@@ -83,7 +83,7 @@ def reference() -> Iterator[Row]:
         )
         yield (
             f"Algorithm 2's throughput ({variant}), first 20 reference draws",
-            _compared(reached, bits[:20]),
+            compared(reached, bits[:20]),
         )
 
 
@@ -98,18 +98,18 @@ def search() -> Iterator[Row]:
         channels = draw_channels(scenario, 4, 100 if bits else 30)
         grid = np.array([checks.exhaustive(scenario, draw, levels) for draw in channels])
         what = f"exhaustive search at N = {elements}, " + (f"{bits} bit" if bits else f"{levels} angles")
-        yield f"oracle against {what}", _compared(oracle(scenario, channels), grid)
+        yield f"oracle against {what}", compared(oracle(scenario, channels), grid)
     scenario = Scenario()
     channels = draw_channels(scenario, 6, 10)
     evolved = np.array([checks.evolved(scenario, draw, 1000) for draw in channels])
     yield (
         "oracle against differential evolution at N = 20, 10 draws",
-        _compared(oracle(scenario, channels), evolved),
+        compared(oracle(scenario, channels), evolved),
     )
     channels = draw_channels(scenario, 8, 2000)
     yield (
         "oracle against itself with 60 more starts, 2,000 draws",
-        _compared(oracle(scenario, channels), oracle(scenario, channels, 60)),
+        compared(oracle(scenario, channels), oracle(scenario, channels, 60)),
     )
 
 

@@ -12,7 +12,7 @@ from tabulate import tabulate
 from agents import load_agent
 from baselines import Report, score_policy, score_suite
 from baselines.scoring.tables import QUANTITIES, shown_duration
-from benchmarks.suite_tasks import NAMED, servable
+from benchmarks.suite_tasks import ANTENNAS, NAMED, servable
 from rismec_env import Scenario
 from rismec_env.propagation.sources import stream
 
@@ -45,7 +45,7 @@ EXTENSIONS = {
     "group-battery": "--algo group --env RisMecBattery-v0",
     "ppo-battery": "--env RisMecBattery-v0",
 }
-OWN_NETWORKS = [*NAMED, *(f"random-{number}" for number in range(1, 5))]
+OWN_NETWORKS = [*NAMED, *(f"random-{number}" for number in range(1, 5)), "antennas-4-4-2"]
 RUNS = MAIN | ENCODINGS | EXTENSIONS | {f"ppo-{name}": f"--scenario {FOLDER / name}.toml" for name in OWN_NETWORKS}
 
 
@@ -99,9 +99,9 @@ def suite() -> Iterator[str]:
 def own_networks() -> Iterator[str]:
     """Default PPO, trained from scratch on each network."""
     rng, networks, rows = stream("validation", 1, 2), list(NAMED.values()), []
-    while len(networks) < len(OWN_NETWORKS):
+    while len(networks) < len(OWN_NETWORKS) - 1:
         networks += filter(None, [servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {})])
-    for name, fields in zip(OWN_NETWORKS, networks, strict=True):
+    for name, fields in zip(OWN_NETWORKS, [*networks, dict(zip(ANTENNAS, (4, 4, 2), strict=True))], strict=True):
         (scenario := Scenario(**fields)).save(FOLDER / f"{name}.toml")
         methods = scored([f"ppo-{name}"], ["focus"], scenario, draws=1000).methods
         minutes = load_agent(FOLDER / f"ppo-{name}").training_seconds / 60

@@ -23,6 +23,7 @@ NAMED: dict[str, dict[str, Any]] = {
     "poor-backscatter": {"snr_gap": 1e-3},
     "cheap-radio": {"active_circuit_power": 1e-4},
 }
+ANTENNAS = ("beacon_antennas", "server_antennas", "device_antennas")
 # K, N and the changes to the ranges.
 BEYOND: dict[str, tuple[int, int, dict[str, Any]]] = {
     "24-devices": (24, 32, {}),
@@ -46,9 +47,11 @@ def _changes(scenario: Scenario) -> dict[str, Any]:
     return dict(json.loads(json.dumps(fields), parse_float=lambda text: float(f"{float(text):.4g}")))
 
 
-def servable(rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any]) -> dict[str, Any] | None:
-    """A network of the family, if the oracle has under 50% outages on it."""
-    fields = _changes(Family.of(devices, elements, ranges).draw(rng, 1).scenario(0))
+def servable(
+    rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any], **others: int
+) -> dict[str, Any] | None:
+    """A network of the family with some `others` fields, if the oracle has under 50% outages on it."""
+    fields = _changes(Family.of(devices, elements, ranges).draw(rng, 1).scenario(0)) | others
     scenario = Scenario(**fields)
     return fields if solve_oracle(scenario, draw_channels(scenario, rng, 24)).feasible.mean() > 0.5 else None
 
@@ -68,7 +71,21 @@ def first_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
         yield name, "beyond", 50, found
 
 
-VERSIONS = {"v1": (1000, first_version)}
+def second_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
+    rng, count = stream("test", 2, 2), 0
+    for counts in ((4, 4, 2), (8, 1, 1), (1, 8, 1), (1, 1, 8), (8, 8, 8)):
+        yield "antennas-{}-{}-{}".format(*counts), "antennas", 100, dict(zip(ANTENNAS, counts, strict=True))
+    yield "blocked", "antennas", 100, _changes(Scenario.load("blocked"))
+    while count < 20:
+        arrays = {name: int(9 ** rng.random()) for name in ANTENNAS}
+        if max(arrays.values()) > 1 and (
+            found := servable(rng, int(rng.integers(2, 9)), int(8 * 8 ** rng.random()), {}, **arrays)
+        ):
+            count += 1
+            yield f"antennas-family-{count:02}", "antennas", 50, found
+
+
+VERSIONS = {"v1": (1000, first_version), "v2": (2000, second_version)}
 
 if __name__ == "__main__":
     first_seed, make = VERSIONS[sys.argv[1]]

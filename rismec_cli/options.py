@@ -25,7 +25,9 @@ def count(text: str) -> int:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
-    parser.add_argument("--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician or large")
+    parser.add_argument(
+        "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician, large or blocked"
+    )
     parser.add_argument("--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field")
 
 

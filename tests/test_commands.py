@@ -47,7 +47,7 @@ def test_functions_are_scored_and_decisions_exported(cli, channels):
     status, table, _ = cli(*flags, "--decisions", "mat", "--format", "latex")
     assert status == 0 and table.startswith(r"\begin{tabular}") and r"my\_policy:act" in table
     saved = loadmat("out/decisions.mat")
-    decision = Decision(**{name: saved[name][1] for name in Decision.__annotations__})
+    decision = Decision(**{name: saved[name][1] for name in Decision.__annotations__ if name != "beam"})
     listed = [float(row["energy_efficiency"]) for row in rows_of("out/draws.csv") if row["method"] == "oracle"]
     np.testing.assert_allclose(simulate(Scenario(), channels, decision).energy_efficiency, listed)
     assert cli(*flags, "--decisions", "csv")[0] == 0

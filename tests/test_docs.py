@@ -29,7 +29,9 @@ def test_links_and_names_exist(page):
         assert pkgutil.resolve_name(name)
 
 
-@pytest.mark.parametrize("name", ["model.md", "environment.md", "baselines.md", "evaluation.md", "training.md"])
+@pytest.mark.parametrize(
+    "name", ["model.md", "environment.md", "baselines.md", "evaluation.md", "training.md", "any-network.md"]
+)
 def test_python_snippets_run(name):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / name], re.DOTALL)
     assert snippets

@@ -60,7 +60,7 @@ def test_results(name, read, stored):
     summary, saved = load_summary(V1 / "results"), read(V1 / "results" / name)
     with open(V1 / "results" / "draws.csv", newline="") as file:
         listed = [float(row["energy_efficiency"]) for row in csv.DictReader(file) if row["method"] == "oracle"]
-    decision = Decision(**{field: saved[field][0] for field in Decision.__annotations__})
+    decision = Decision(**{field: saved[field][0] for field in Decision.__annotations__ if field != "beam"})
     np.testing.assert_allclose(simulate(SCENARIO, stored, decision).energy_efficiency, listed)
     assert summary["methods"]["oracle"]["energy_efficiency"] == pytest.approx(np.mean(listed))
     assert list(summary["methods"]) == ["oracle", "no-ris"]

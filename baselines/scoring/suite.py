@@ -81,9 +81,9 @@ class SuiteReport:
         return head | {"groups": self.groups, "tasks": tasks, "versions": library_versions()}
 
     def table(self, style: str = "text") -> str:
-        """Each task's scores, but the family's only if few were chosen, and then each group's statistics."""
+        """Each task's scores, but random networks' only if few were chosen, and then each group's statistics."""
         methods = list(next(iter(self.groups.values())))
-        listed = [task.name for task in self.tasks if task.group != "family" or len(self.tasks) <= 20]
+        listed = [task.name for task in self.tasks if "family" not in task.name or len(self.tasks) <= 20]
         by_task = [
             [
                 name,

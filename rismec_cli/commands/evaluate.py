@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
     parser.add_argument(
         "--suite", nargs="*", metavar="NAME",
-        help="score on the suite's networks: all, or a version, groups (named, family, beyond) or tasks",
+        help="score on the suite's networks: all, or a version, groups (named, family, beyond, antennas) or tasks",
     )  # fmt: skip
     contestants.add_arguments(parser)
     parser.add_argument("--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table")
