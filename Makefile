@@ -2,18 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := $(shell grep '^torch==' constraints.txt)
 
-.PHONY: run test test-lowest install benchmark paper leaderboard examples
+.PHONY: run test test-lowest install docs benchmark paper leaderboard examples
 
 run: install
 	$(BIN)/python train.py --algo ppo
 	$(BIN)/python evaluate.py
 
-test: install
+test: install docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2
+
+docs: install
+	$(BIN)/mkdocs build --site-dir build/site
 
 # The oldest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/installed
@@ -37,6 +40,7 @@ examples: .venv-examples/installed .venv-rllib/installed
 	.venv-examples/bin/python examples/with_torchrl.py
 	.venv-rllib/bin/python examples/with_rllib.py
 	.venv-examples/bin/python examples/own_channel_model.py
+	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" octave --no-gui examples/round_trip.m
 	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" jupyter execute examples/tutorial.ipynb
 
 .venv/installed: pyproject.toml constraints.txt

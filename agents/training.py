@@ -88,6 +88,7 @@ def train(
     session = Session(
         runs.Run(folder, network, settings, record), channels, tensorboard, VALIDATION_FRAMES, TCHEBYCHEFF_DRAWS
     )
+    record["focus_score"] = session.validation.focus_score
     if start is not None:
         session.start_from(start)
     report_surprises(settings, [*(hyperparameters or ()), *["steps"] * (steps is not None)])

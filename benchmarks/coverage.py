@@ -6,6 +6,7 @@ import numpy as np
 
 from baselines import score_policy
 from baselines.scoring.intervals import ratio_interval
+from baselines.scoring.seeds import group_row
 from benchmarks.speed import Row
 from rismec_env.jit import Array
 
@@ -31,4 +32,32 @@ def intervals() -> Iterator[Row]:
         )
 
 
-BENCHMARKS = {"intervals": intervals}
+def seed_coverage(seeds: int, spread: float, draws: int, samples: int) -> Array:
+    """How often a simulated group's intervals hold its mean and its interquartile mean, which are both 0.9.
+
+    Seeds differ normally by `spread`. Each loses 2% of the draws outright, and has noise of its own on the others.
+    """
+    rng, held = np.random.default_rng(0), []
+    for _ in range(samples):
+        best, skill = rng.gamma(10, size=draws), 0.9 + spread * rng.standard_normal((seeds, 1))
+        shares = (skill + 0.02 * rng.standard_normal(draws) + 0.02 * rng.standard_normal((seeds, draws))) / 0.98
+        values = best * shares * (rng.random((seeds, draws)) > 0.02)
+        pooled, *rows = (
+            dict(zip(("score", "score_ci"), ratio_interval(own, best), strict=True))
+            for own in (values.mean(0), *values)
+        )
+        row = group_row(pooled, {str(seed): own for seed, own in enumerate(rows)})
+        held.append([abs(row[key] - 0.9) <= row[f"{key}_ci"] for key in ("score", "iqm")])
+    return np.asarray(np.mean(held, axis=0))
+
+
+def seeds() -> Iterator[Row]:
+    for count in (2, 3, 5, 10):
+        shares = (seed_coverage(count, spread, 200, 1000) for spread in (0.003, 0.05))
+        yield (
+            f"coverage of a group's mean and interquartile mean: {count} seeds, 0.3 and 5 points apart",
+            "; ".join("{:.1%}, {:.1%}".format(*pair) for pair in shares),
+        )
+
+
+BENCHMARKS = {"intervals": intervals, "seeds": seeds}

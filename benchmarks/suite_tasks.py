@@ -48,7 +48,7 @@ def _changes(scenario: Scenario) -> dict[str, Any]:
 
 
 def servable(
-    rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any], **others: int
+    rng: np.random.Generator, devices: int, elements: int, ranges: dict[str, Any], **others: Any
 ) -> dict[str, Any] | None:
     """A network of the family with some `others` fields, if the oracle has under 50% outages on it."""
     fields = _changes(Family.of(devices, elements, ranges).draw(rng, 1).scenario(0)) | others

@@ -6,13 +6,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rismec_cli import options
+from rismec_cli.seed_groups import read_group, shown_names
 from rismec_cli.user_code import import_callable
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note
+from rismec_env.files.containers import READERS
 from rismec_env.scenario import differences
 
 if TYPE_CHECKING:
     from baselines import Policy, Report
+
+ANY_METHOD = "baselines, runs, groups of seeds, pretrained:NAME, module:function, or files of decisions"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,11 +34,36 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_channels(parser)
     options.add_draws(parser, "200, or all of a channel file")
     options.add_workers(parser)
+    options.add_look(parser)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
 
 
+def _is_file(spec: str) -> bool:
+    return Path(spec).suffix.lower() in READERS and not Path(spec).is_dir() and (":" not in spec or Path(spec).exists())
+
+
 def _is_function(spec: str) -> bool:
-    return ":" in spec and not spec.startswith("pretrained:") and not Path(spec).is_dir()
+    return ":" in spec and not spec.startswith("pretrained:") and not Path(spec).is_dir() and not _is_file(spec)
+
+
+def agents_and_baselines(methods: list[str]) -> tuple[list[str], list[str]]:
+    from baselines.scoring.methods import BASELINES
+
+    agents = [
+        name for name in methods if name not in BASELINES and (":" in name or _is_file(name) or Path(name).exists())
+    ]
+    return agents, [name for name in methods if name not in agents]
+
+
+def _members(spec: str) -> list[str]:
+    """A group's runs. Their training must have ended, or the row would mix budgets."""
+    from agents.runs import WEIGHTS, read_run, read_tensors
+
+    runs = group.runs(Path(spec)) if (group := read_group(spec)) else []
+    for run in runs:
+        if not (run / WEIGHTS).is_file() or read_tensors(run / WEIGHTS)[1]["steps"] < read_run(run).settings.steps:
+            raise InputError(f"{run} has not finished: rismec train --resume --out {spec}")
+    return list(map(str, runs))
 
 
 class Contestants:
@@ -44,18 +73,20 @@ class Contestants:
         from baselines.envs import env_defaults
         from baselines.goals import Goal
         from baselines.scoring.policies import as_policy
+        from baselines.scoring.stored import stored_policies
 
         self.solved_allocation = arguments.solved_allocation
         env = arguments.env or "RisMec-v0"
         self.functions = {s: as_policy(import_callable(s), env) for s in specs if _is_function(s)}
         if arguments.takes:
             self.functions = {s: replace(policy, takes=arguments.takes) for s, policy in self.functions.items()}
-        self.runs = {}
-        for spec in (spec for spec in specs if not _is_function(spec)):
+        self.files = {spec: stored_policies(spec, name) for spec, name in shown_names(filter(_is_file, specs)).items()}
+        self.members = {spec: _members(spec) for spec in specs if not _is_function(spec) and not _is_file(spec)}
+        runs = []
+        for source in (run for spec, members in self.members.items() for run in members or [spec]):
             from agents.runs import read_run  # loads torch
 
-            self.runs[spec] = read_run(spec)
-        runs = list(self.runs.values())
+            runs.append(read_run(source))
         # A run that trained on a family has no scenario to insist on.
         scenarios = [options.scenario_of(arguments, run.scenario) for run in runs if not run.record.get("family")]
         scenarios = scenarios or [options.scenario_of(arguments)]
@@ -79,14 +110,16 @@ class Contestants:
         from baselines.scoring.evaluation import named_policies
         from baselines.scoring.methods import BASELINES
 
-        names = [spec if spec.startswith("pretrained:") else Path(spec).resolve().name for spec in self.runs]
         policies = {}
-        for name, spec in zip(names, self.runs, strict=True):
+        for spec, name in shown_names(self.members, BASELINES).items():
             from agents.runs import load_agent
 
-            clear = names.count(name) == 1 and name not in BASELINES
-            policies[name if clear else f"run:{spec}"] = load_agent(spec, scenario).as_policy()
-        return named_policies(policies | self.functions, "RisMec-v0", self.solved_allocation)
+            if not self.members[spec]:
+                policies[name] = load_agent(spec, scenario).as_policy()
+            for run in self.members[spec]:
+                policies[f"{name}/{Path(run).name}"] = replace(load_agent(run, scenario).as_policy(), group=name)
+        stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}
+        return named_policies(policies | self.functions | stored, "RisMec-v0", self.solved_allocation)
 
 
 def failure_status(reports: "list[Report]") -> int:

@@ -9,7 +9,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from rismec_cli.commands import channels, evaluate, export, paper, scenario, standard_set, sweep, train
+from rismec_cli.commands import channels, evaluate, explain, export, paper, plot, scenario, standard_set, sweep, train
 from rismec_cli.options import INTERRUPTED
 from rismec_cli.terminal import tolerate_any_encoding
 from rismec_cli.user_code import require_our_package
@@ -20,6 +20,8 @@ COMMANDS = {
     "train": train,
     "evaluate": evaluate,
     "sweep": sweep,
+    "explain": explain,
+    "plot": plot,
     "paper": paper,
     "scenario": scenario,
     "channels": channels,
@@ -55,10 +57,13 @@ def _run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: show(str(message))
         try:
-            return COMMANDS[arguments.command].run(arguments) or 0
+            status = COMMANDS[arguments.command].run(arguments) or 0
         except ImportError as error:
             require_our_package(str(error.name).partition(".")[0])
             raise
+    if (look := getattr(arguments, "look", None)) and (unmet := look.labels.keys() - look.met):
+        show(f"no plot has {', '.join(sorted(unmet))} to label, only {', '.join(sorted(look.met))}")
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,10 +1,10 @@
 """Flags that several commands share."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rismec_cli.user_code import import_callable
 from rismec_env import Channels, InputError, Scenario
@@ -14,7 +14,11 @@ from rismec_env.files.scenario_file import parse_settings
 from rismec_env.propagation.sources import SPLITS, ChannelsLike
 from rismec_env.scenario import with_fields
 
+if TYPE_CHECKING:
+    from rismec_cli.plots.style import Look
+
 INTERRUPTED = 130
+PLOT_FORMATS = ("png", "pdf", "svg")
 
 
 def count(text: str) -> int:
@@ -66,6 +70,29 @@ def add_workers(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--no-cache", action="store_true", help="neither read nor write the cache of solvers' decisions"
     )
+
+
+def add_look(parser: ArgumentParser, flag: str = "--plot-format", default: Sequence[str] = ("png",)) -> None:
+    parser.add_argument(
+        flag, dest="plot_formats", nargs="+", type=str.lower, choices=PLOT_FORMATS, default=default,
+        help=f"of the plots (default: {' '.join(default)})",
+    )  # fmt: skip
+    parser.add_argument(
+        "--label", action="append", default=[], metavar="METHOD=TEXT", help="what the plots call a method"
+    )
+
+
+def look_of(arguments: Namespace, replaced: bool = False) -> "Look":
+    from rismec_cli.plots.style import Look
+
+    for label in (label for label in arguments.label if not all(label.partition("="))):
+        raise InputError(f"a label is written method=text, not {label!r}")
+    arguments.look = Look(arguments.plot_formats, dict(label.split("=", 1) for label in arguments.label), replaced)
+    return arguments.look
+
+
+def plot_files(*stems: str) -> list[str]:
+    return [f"{stem}.{kind}" for stem in stems for kind in PLOT_FORMATS]
 
 
 def worker_options(arguments: Namespace) -> dict[str, Any]:

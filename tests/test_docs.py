@@ -1,12 +1,15 @@
 import dataclasses
 import pkgutil
 import re
+import shutil
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from safetensors.numpy import load_file
 
 from agents.algorithms import ALGORITHMS
+from baselines import load_summary
 from baselines.scoring.methods import BASELINES
 from rismec_env import Scenario
 
@@ -42,3 +45,28 @@ def test_python_snippets_run(name):
 def test_recipes_run(heading):
     with patch.dict(BASELINES), patch.dict(ALGORITHMS):
         exec(re.search(r"```python\n(.*?)```", PAGES[ROOT / "CONTRIBUTING.md"].split(heading)[1], re.DOTALL)[1], {})
+
+
+def test_the_tutorial_runs_and_its_seeds_make_one_row(cli):
+    page = PAGES[ROOT / "docs" / "tutorial.md"].replace("0 1 2 3 4", "0 1 --steps 0").replace("2000", "20")
+    Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    for command in re.findall(r"^rismec (.*)", page, re.MULTILINE):
+        status, _, messages = cli(*command.split())
+        assert status == 0, messages
+        assert ("too few seeds" in messages) == command.startswith(("evaluate runs", "sweep"))
+    summary = load_summary("results/main")
+    row, (pair,) = summary["methods"]["sac"], summary["comparisons"]
+    assert list(row["seeds"]) == ["sac/seed-0", "sac/seed-1"] and "sac/seed-0" not in summary["methods"]
+    assert row["score"] == pytest.approx(sum(row["seeds"].values()) / 2) and pair["probability"] == 1
+    for name in ("learning_curves", "comparison", "distribution", "sweep"):
+        content = Path(f"figures/{name}.pdf").read_bytes()
+        assert b"/FontFile2" in content and b"/Type3" not in content
+
+    weights = Path("runs/ppo/seed-1/policy.safetensors")
+    before = load_file(weights)
+    shutil.rmtree(weights.parent)
+    assert "has not finished" in cli("evaluate", "runs/ppo")[2]
+    assert cli("train", "--resume", "--out", "runs/ppo", "--algo", "sac")[0] == 2
+    assert cli("train", "--seeds", 0, "--out", "runs/ppo")[0] == cli("train", "--out", "runs/ppo")[0] == 2
+    assert cli("train", "--resume", "--out", "runs/ppo")[0] == 0
+    assert all((before[name] == value).all() for name, value in load_file(weights).items())

@@ -1,5 +1,6 @@
 """Scoring policies and baselines on the same draws."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,14 +18,16 @@ from baselines.scoring.policies import Controller, Policy, as_policy, with_solve
 from baselines.scoring.provenance import check_provenance, seen_by
 from baselines.scoring.report import Report
 from baselines.scoring.rollout import Chunk, Results, reference_name
+from baselines.scoring.seeds import ENOUGH_SEEDS
 from baselines.scoring.standard import is_standard, standard_channels
+from baselines.scoring.stored import Replay, Stored
 from baselines.scoring.workers import Workers, warm_up
 from baselines.scoring.workload import Workload, require_finishable
 from baselines.solvers.algorithm2 import require_semidefinite_size
 from baselines.solvers.robust import EXTRA_DEMANDS, SIGMAS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import InputError, Scenario
-from rismec_env.errors import require_choice
+from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
 from rismec_env.objective import require_demand
@@ -125,10 +128,9 @@ def evaluate(
     draws.require_unseen(seen_by(policies))
     if remarks:
         check_provenance(policies, draws, goal)
-    controllers = {name: policy.controller(scenario, goal) for name, policy in policies.items()}
-    tasks = {name: Task(name, scenario, goal) for name in names}
-    if "robust-oracle" in tasks:
-        tasks["robust-oracle"] = _tuned_margins(scenario, goal, battery, workers)
+    replays = replays_of(policies, draws, battery)
+    controllers = {name: policy.controller(scenario, goal) for name, policy in policies.items() if name not in replays}
+    tasks = tasks_for(names, scenario, goal, battery, workers)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *names)}
     with (
@@ -141,6 +143,9 @@ def evaluate(
                 if name in tasks:
                     results.append(chunk.play_baseline(tasks[name], workers, bar.update, keep_decisions))
                     continue
+                if name in replays:
+                    results.append(chunk.play_stored(replays[name], bar.update, keep_decisions))
+                    continue
                 with one_thread():
                     if not results:
                         _warm_up(policies[name], controllers[name], chunk)
@@ -148,7 +153,25 @@ def evaluate(
                     results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions, batched))
     settings = {name: task.settings for name, task in tasks.items() if task.settings}
     results_by_name = {name: Results.join(results) for name, results in parts.items()}
-    return Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings)
+    for name, replay in replays.items():
+        replay.check(name, results_by_name[name].feasible)
+    group_of = {name: policy.group for name, policy in policies.items() if policy.group}
+    return Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings, group_of)
+
+
+def replays_of(policies: Mapping[str, Policy], draws: Draws, battery: bool) -> dict[str, Replay]:
+    """For those that are decisions from a file."""
+    stored = {name: policy for name, policy in policies.items() if isinstance(policy.function, Stored)}
+    return {name: policy.function.replay(draws, battery, policy.solved_allocation) for name, policy in stored.items()}
+
+
+def tasks_for(names: Sequence[str], scenario: Scenario, goal: Goal, battery: bool, workers: Workers) -> dict[str, Task]:
+    return {
+        name: _tuned_margins(scenario, goal, battery, workers)
+        if name == "robust-oracle"
+        else Task(name, scenario, goal)
+        for name in names
+    }
 
 
 def _warm_up(policy: Policy, controller: Controller, chunk: Chunk) -> None:
@@ -185,9 +208,16 @@ def check_methods(
         raise InputError("hindsight needs RisMecBattery-v0 with the throughput objective")
     if "robust-oracle" in names and not scenario.csi_error:
         raise InputError("robust-oracle needs a scenario with csi_error")
+    for group, seeds in Counter(policy.group for policy in policies.values() if policy.group).items():
+        if seeds < ENOUGH_SEEDS:
+            warn(
+                f"{group} has too few seeds for a firm interval or comparison: {seeds}, and {ENOUGH_SEEDS} are advised"
+            )
     for name, policy in policies.items():
         if name in BASELINES:
             raise InputError(f"a policy cannot be named {name!r}, which is a baseline")
+        if policy.group in BASELINES or policy.group in policies:
+            raise InputError(f"a group cannot be named {policy.group!r}, which is a method")
         if env_defaults(policy.env)["battery"] and not battery:
             raise InputError(f"{name} is a policy for {policy.env}, and cannot be scored on single frames")
 

@@ -20,6 +20,7 @@ from rismec_env.errors import require_choice
 from rismec_env.jit import Array
 
 Controller = Callable[[Frame], Decision]
+SOLVED = " + solved allocation"
 
 
 class Training(NamedTuple):
@@ -43,6 +44,7 @@ class Policy:
       `min_bits` are filled in.
     - `batched`: whether the function takes many draws along a leading axis.
     - `solved_allocation`: keep only its phases, and give them the optimal allocation.
+    - `group`: policies with the same one are seeds of one method, and share a row of that name.
 
     A Stable-Baselines3 model can stand for the function. Unless it is batched, a function meets each battery episode
     from start to end, and its method `reset`, if it has one, is called before each. A batched one has a row for each.
@@ -53,6 +55,7 @@ class Policy:
     takes: str | None = None
     batched: bool = False
     solved_allocation: bool = False
+    group: str | None = None
 
     @property
     def trained_on(self) -> Training | None:
@@ -146,11 +149,12 @@ def _begin(function: Any, frame: Frame) -> None:
 
 def with_solved_allocations(policies: Mapping[str, Policy]) -> dict[str, Policy]:
     """Each policy, and after it a row that shows what its phases alone are worth."""
-    rows = ((name, policy, solved) for name, policy in policies.items() for solved in (False, True))
-    return {
-        name + " + solved allocation" * solved: replace(policy, solved_allocation=True) if solved else policy
-        for name, policy, solved in rows
-    }
+    rows = {}
+    for name, policy in policies.items():
+        rows[name] = policy
+        if not policy.solved_allocation:
+            rows[name + SOLVED] = replace(policy, solved_allocation=True, group=policy.group and policy.group + SOLVED)
+    return rows
 
 
 def as_policy(item: Any, env: str) -> Policy:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.scoring.intervals import mean_interval, rate_interval, ratio_interval
 from baselines.scoring.rollout import Results
+from baselines.scoring.seeds import comparisons, group_row
 from baselines.scoring.tables import summary_table
 from rismec_env import InputError, Scenario
 from rismec_env.decision import join
@@ -27,7 +28,8 @@ from rismec_env.scenario import scenario_fields
 FORMAT_VERSION = 1
 COLUMNS = ("draw", "method", "feasible", "energy_efficiency", "bits", "energy", "seconds")
 RESULT_FILES = (
-    *("draws.csv", "summary.json", "table.md", "table.tex", "distribution.png", "comparison.png"),
+    *("draws.csv", "summary.json", "table.md", "table.tex"),
+    *(f"{plot}.{kind}" for plot in ("distribution", "comparison", "learning_curves") for kind in ("png", "pdf", "svg")),
     *("decisions.csv", "decisions.mat", "decisions.npz"),
 )
 _LIBRARIES = (
@@ -56,7 +58,10 @@ def library_versions() -> dict[str, str | None]:
 
 @dataclass
 class Report:
-    """`methods[name]` holds a method's statistics, and `results[name]` its arrays of shape (draws, frames)."""
+    """`methods[name]` holds a method's statistics, and `results[name]` its arrays of shape (draws, frames).
+
+    A group of seeds has one entry in `methods`, and one in `results` for each member.
+    """
 
     scenario: Scenario
     goal: Goal
@@ -65,6 +70,7 @@ class Report:
     draw_numbers: Array | None
     draws: dict[str, Any]
     settings: dict[str, Any]
+    group_of: dict[str, str] = field(default_factory=dict)
 
     @cached_property
     def _saved_decisions(self) -> set[Path]:
@@ -73,29 +79,31 @@ class Report:
     @cached_property
     def methods(self) -> dict[str, dict[str, Any]]:
         """SI units. Each `_ci` is the half-width of a 95% interval over draws; None means that there is no value."""
-        values = {name: results.value.mean(1) for name, results in self.results.items()}
         methods = {}
         for name, results in self.results.items():
-            failed, frames = np.isnan(values[name]), results.value.shape[1]
-            estimates = {
-                "energy_efficiency": mean_interval(results.energy_efficiency.mean(1)),
-                "value": mean_interval(values[name]),
-                "score": ratio_interval(values[name], values[self.reference], frames),
-                "outage_rate": rate_interval(1 - results.feasible.mean(1), frames),
-                "ratio_to_algorithm2": ratio_interval(
-                    values[name], values.get(self.algorithm2 or "", 0 * values[name]), frames
-                ),
-            }
-            row: dict[str, Any] = {}
-            for key, (mean, half_width) in estimates.items():
-                row |= {key: mean, f"{key}_ci": half_width}
-            seconds = mean_interval(results.seconds.mean(1))[0]
-            methods[name] = row | {
-                "seconds": seconds,
-                "failures": int(failed.sum()),
-                "errors": results.errors[:5],
-            }
+            if (group := self.group_of.get(name)) is None:
+                methods[name] = self._statistics(results)
+            elif group not in methods:
+                members = {other: self.results[other] for other in self.results if self.group_of.get(other) == group}
+                rows = {other: self._statistics(own) for other, own in members.items()}
+                methods[group] = group_row(self._statistics(Results.mean(list(members.values()))), rows)
         return methods
+
+    def _statistics(self, results: Results) -> dict[str, Any]:
+        values, frames = results.value.mean(1), results.value.shape[1]
+        papers = self.results[self.algorithm2].value.mean(1) if self.algorithm2 else 0 * values
+        estimates = {
+            "energy_efficiency": mean_interval(results.energy_efficiency.mean(1)),
+            "value": mean_interval(values),
+            "score": ratio_interval(values, self.results[self.reference].value.mean(1), frames),
+            "outage_rate": rate_interval(1 - results.feasible.mean(1), frames),
+            "ratio_to_algorithm2": ratio_interval(values, papers, frames),
+        }
+        row: dict[str, Any] = {}
+        for key, (mean, half_width) in estimates.items():
+            row |= {key: mean, f"{key}_ci": half_width}
+        seconds = mean_interval(results.seconds.mean(1))[0]
+        return row | {"seconds": seconds, "failures": int(np.isnan(values).sum()), "errors": results.errors[:5]}
 
     @property
     def algorithm2(self) -> str | None:
@@ -113,6 +121,7 @@ class Report:
             "algorithm2": self.algorithm2,
             "draws": self.draws | {"count": count, "frames": frames},
             "methods": self.methods,
+            "comparisons": comparisons(self.methods),
             "settings": self.settings,
             "scenario": scenario_fields(self.scenario),
             "versions": library_versions(),
@@ -148,6 +157,7 @@ class Report:
             decisions,
             np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers,
             status,
+            self.draws.get("seed", 0),
         )
         self._saved_decisions.add(Path(path).resolve())
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from baselines.scoring.cache import Answers
 from baselines.scoring.methods import Task
 from baselines.scoring.policies import Controller
 from baselines.scoring.standard import shipped_answers
+from baselines.scoring.stored import Replay
 from baselines.scoring.workers import Workers, joined
 from rismec_env import Channels, Decision, Scenario
 from rismec_env.decision import filled_in, join
@@ -40,12 +41,21 @@ class Results:
     decisions: list[Decision] = field(default_factory=list)  # one for each chunk, if they are kept
 
     @staticmethod
+    def _merged(parts: list["Results"], merge: Callable[[Any], Array]) -> "Results":
+        arrays: list[Any] = [merge(column) for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)]
+        merged = Results(*arrays)
+        merged.errors = list(dict.fromkeys(error for part in parts for error in part.errors))
+        return merged
+
+    @staticmethod
     def join(parts: list["Results"]) -> "Results":
-        arrays: list[Any] = [
-            np.concatenate(column) for column in zip(*(list(vars(p).values())[:6] for p in parts), strict=True)
-        ]
-        errors = list(dict.fromkeys(error for part in parts for error in part.errors))
-        return Results(*arrays, errors, [decision for part in parts for decision in part.decisions])  # type: ignore[call-arg]
+        decisions = [decision for part in parts for decision in part.decisions]
+        return replace(Results._merged(parts, np.concatenate), decisions=decisions)
+
+    @staticmethod
+    def mean(members: list["Results"]) -> "Results":
+        """Of several methods on the same draws."""
+        return Results._merged(members, lambda column: np.mean(column, axis=0))
 
 
 @dataclass
@@ -59,14 +69,14 @@ class Chunk:
     battery: bool
     utopia: Array | None = None
 
-    def _start(self) -> tuple[Episodes, np.random.Generator]:
+    def start(self) -> tuple[Episodes, np.random.Generator]:
         episodes, rng = Episodes(self.source, self.battery), stream(*self.stream)
         episodes.start(rng, len(self.channels), self.channels)
         episodes.frame = episodes.frame._replace(utopia=self.utopia)
         return episodes, rng
 
     def play(self, step: Step, surface: bool = True, keep: bool = False) -> Results:
-        return self._play(*self._start(), step, surface, keep)
+        return self._play(*self.start(), step, surface, keep)
 
     def _play(self, episodes: Episodes, rng: np.random.Generator, step: Step, surface: bool, keep: bool) -> Results:
         columns, decisions, count = [], [], len(episodes.frame.channels)
@@ -105,16 +115,24 @@ class Chunk:
         count, scenario, parts = len(self.channels), self.source.scenario, []
         size = max(_REPLAY_BYTES // (scenario.num_frames * sum(link.nbytes for link in links(self.channels[0]))), 1)
         for first in range(0, count, size):
-            episodes, rng = self._start()
+            episodes, rng = self.start()
             alone = episodes.one_by_one(rng, np.arange(first, min(first + size, count)))
             parts += [self._play(episode, rng, step, True, keep) for episode in alone]
         return Results.join(parts)
+
+    def play_stored(self, stored: Replay, advance: Advance = int, keep: bool = False) -> Results:
+        def step(episodes: Episodes) -> Answers:
+            rows = (self.stream[-1] + np.arange(len(self.channels))) * episodes.length + episodes.frame.number
+            advance(len(rows))
+            return stored.answers(rows, episodes.frame, self.goal)
+
+        return self.play(step, stored.surface, keep)
 
     def play_baseline(self, task: Task, workers: Workers, advance: Advance = int, keep: bool = False) -> Results:
         if task.name == "hindsight":
             return self._play_hindsight(task, workers, advance, keep)
         return self.play(
-            lambda episodes: _solve(task, _seen_by(task, episodes), workers, advance),
+            lambda episodes: _solve(task, frame_for(task, episodes), workers, advance),
             task.baseline.surface,
             keep,
         )
@@ -123,7 +141,7 @@ class Chunk:
         myopic, frames = Task(reference_name(task.scenario), task.scenario, task.goal), []
 
         def record(episodes: Episodes) -> Answers:
-            frames.append(_seen_by(myopic, episodes))
+            frames.append(frame_for(myopic, episodes))
             return workers.solve(myopic, frames[-1])
 
         self.play(record)
@@ -147,7 +165,7 @@ def _by_episode(count: int, length: int) -> Array:
     return np.arange(count * length).reshape(length, count).T.ravel()
 
 
-def _seen_by(task: Task, episodes: Episodes) -> Frame:
+def frame_for(task: Task, episodes: Episodes) -> Frame:
     channels = episodes.true_channels() if task.baseline.sees_truth else episodes.frame.channels
     return episodes.frame._replace(channels=channels if task.baseline.surface else without_surface(channels))
 

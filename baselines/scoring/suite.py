@@ -17,6 +17,7 @@ from baselines.scoring.evaluation import check_methods, evaluate, named_policies
 from baselines.scoring.policies import Policy
 from baselines.scoring.provenance import far_fields
 from baselines.scoring.report import Report, library_versions
+from baselines.scoring.seeds import over_seeds_too
 from baselines.scoring.tables import formatted
 from baselines.scoring.tasks import SuiteTask, choose_tasks
 from baselines.scoring.workers import Workers
@@ -38,8 +39,11 @@ STATISTICS: dict[str, Callable[..., Any]] = {
 _RESAMPLES = 2000
 
 
-def _over_tasks(scores: Array, half_widths: Array, sampled: bool) -> dict[str, list[float]]:
-    """Each statistic with its 95% interval: over the tasks' draws, and for `sampled` networks over those too."""
+def _over_tasks(scores: Array, half_widths: Array, sampled: bool, seeds: Array) -> dict[str, list[float]]:
+    """Each statistic with its 95% interval: over the tasks' draws, and for `sampled` networks over those too.
+
+    `seeds` holds a group's scores as (tasks, seeds). A lucky seed is lucky on every task, so that error stays whole.
+    """
     rng, count = np.random.default_rng(0), len(scores)
     noisy = scores + half_widths / 1.96 * rng.standard_normal((_RESAMPLES, count))
     resampled = scores[rng.integers(count, size=(_RESAMPLES, count))]  # their spread already holds the draws' error
@@ -47,7 +51,8 @@ def _over_tasks(scores: Array, half_widths: Array, sampled: bool) -> dict[str, l
     for name, statistic in STATISTICS.items():
         value, trials = float(statistic(scores, axis=0)), resampled if sampled and name != "worst" else noisy
         low, high = np.percentile(statistic(trials, axis=1), (2.5, 97.5))
-        found[name] = [value, min(float(low), value), max(float(high), value)]
+        below, above = (over_seeds_too(max(gap, 0.0), statistic(seeds, axis=0)) for gap in (value - low, high - value))
+        found[name] = [value, value - (below or 0.0), value + (above or 0.0)]
     return found
 
 
@@ -68,7 +73,8 @@ class SuiteReport:
             for method in [name for name in reports[0].methods if name != reports[0].reference]:
                 rows = [report.methods[method] for report in reports]
                 scores, half_widths = (np.array([row[key] or 0.0 for row in rows]) for key in ("score", "score_ci"))
-                found[group][method] = _over_tasks(scores, half_widths, group == "family" and len(tasks) > 1)
+                seeds = np.array([[score or 0.0 for score in row.get("seeds", {}).values()] for row in rows])
+                found[group][method] = _over_tasks(scores, half_widths, group == "family" and len(tasks) > 1, seeds)
         return found
 
     def summary(self) -> dict[str, Any]:

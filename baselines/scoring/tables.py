@@ -48,7 +48,7 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         ]
     ]
     for name, row in summary["methods"].items():
-        cells = [
+        values = [
             shown(row, "value", 1 / unit, 3),
             shown(row, "score", 100, 1),
             shown(row, "ratio_to_algorithm2", 1, 3, False),
@@ -56,14 +56,24 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         table.append(
             [
                 name,
-                *cells,
+                *values,
                 shown(row, "outage_rate", 100, 1, False),
                 shown_duration(row["seconds"]),
                 str(row["failures"]),
             ]
         )
     kept = [column for column in range(7) if {3: summary["algorithm2"], 6: failures}.get(column, True)]
-    return formatted([[row[column] for column in kept] for row in table], style)
+    tables = [[[row[column] for column in kept] for row in table]]
+    groups = {name: row for name, row in summary["methods"].items() if row.get("iqm") is not None}
+    if groups:
+        tables.append([["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]])
+    for name, row in groups.items():
+        ends = (f"{100 * end(row['seeds'].values()):.1f}" for end in (min, max))
+        tables[-1].append([name, str(len(row["seeds"])), shown(row, "iqm", 100, 1), *ends])
+    if pairs := summary.get("comparisons"):
+        cells = ([f"{p['first']} beats {p['second']}", f"{p['probability']:.2f}", f"{p['p_value']:.2g}"] for p in pairs)
+        tables.append([["a run of", "probability", "p-value"], *cells])
+    return "\n\n".join(formatted(table, style) for table in tables)
 
 
 def shown_duration(seconds: float | None) -> str:

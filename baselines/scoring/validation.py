@@ -23,25 +23,33 @@ class Validation:
 
     def __init__(self, sets: Sequence[Draws], env_id: str, goal: Goal, battery: bool) -> None:
         self.env_id, self.goal, cases = env_id, goal, []
+        focus = []
         with Workers() as workers:
             for draws in sets:
                 scenario, chunks = draws.source.scenario, list(chunks_of(draws, goal, battery, workers))
                 task = Task(reference_name(scenario), scenario, goal)
                 cases.append((scenario, chunks, Results.join([chunk.play_baseline(task, workers) for chunk in chunks])))
+                task = Task("focus", scenario, goal)
+                focus.append(Results.join([chunk.play_baseline(task, workers) for chunk in chunks]))
         outages = [1 - float(np.nanmean(oracle.feasible)) for _, _, oracle in cases]
-        self.cases = [case for case, rate in zip(cases, outages, strict=True) if rate < HOPELESS_OUTAGE_RATE] or cases[
-            :1
-        ]
+        kept = [at for at, rate in enumerate(outages) if rate < HOPELESS_OUTAGE_RATE] or [0]
+        self.cases = [cases[at] for at in kept]
+        self.focus_score = self._summary([focus[at] for at in kept])["score"]
         self.oracle_value = float(np.mean([np.nanmean(oracle.value) for _, _, oracle in self.cases]))
         if min(outages) >= HOPELESS_OUTAGE_RATE:
             cause = binding_constraint(cases[0][0], cases[0][1][0].channels[:20])
             warn(f"even the oracle has an outage on {outages[0]:.0%} of the validation draws: {cause}")
 
     def measure(self, model: Any) -> dict[str, float | None]:
-        rows = []
-        for scenario, chunks, oracle in self.cases:
+        played = []
+        for scenario, chunks, _ in self.cases:
             controller = Policy(model, self.env_id).controller(scenario, self.goal)
-            results = Results.join([chunk.play_policy(controller) for chunk in chunks])
+            played.append(Results.join([chunk.play_policy(controller) for chunk in chunks]))
+        return self._summary(played)
+
+    def _summary(self, played: Sequence[Results]) -> dict[str, float | None]:
+        rows = []
+        for (_, _, oracle), results in zip(self.cases, played, strict=True):
             value, best = results.value[~np.isnan(oracle.value)].mean(), np.nanmean(oracle.value)
             rows.append((value / best if best > 0 else np.nan, value, 1 - results.feasible.mean()))
         score, value, outage_rate = np.mean(rows, axis=0).tolist()

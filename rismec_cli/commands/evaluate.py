@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rismec_cli import contestants, options
 from rismec_cli.contestants import Contestants
+from rismec_cli.seed_groups import trained_runs, with_its_group
 from rismec_env import InputError
 from rismec_env.errors import note
 
@@ -12,7 +13,8 @@ from rismec_env.errors import note
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "agents", nargs="*", metavar="AGENT",
-        help="a run folder, pretrained:NAME or module:function (default: the newest run, or the pretrained agents)",
+        help="a run, a group of seeds, pretrained:NAME, module:function, or a file of decisions "
+        "(default: the newest run, or the pretrained agents)",
     )  # fmt: skip
     parser.add_argument(
         "--baselines", nargs="*", metavar="NAME", help="the oracle is always there; see docs/baselines.md"
@@ -32,7 +34,7 @@ def _usual_agents(arguments: Namespace) -> list[str]:
     from agents.runs import newest_run, pretrained_names
 
     newest = newest_run()
-    specs = [str(newest)] if newest else [f"pretrained:{name}" for name in pretrained_names()]
+    specs = [str(with_its_group(newest))] if newest else [f"pretrained:{name}" for name in pretrained_names()]
     try:
         usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
@@ -54,11 +56,11 @@ def _run_suite(arguments: Namespace) -> int:
     for flag in (flag for flag in fixed if getattr(arguments, flag)):
         raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
     choose_tasks(arguments.suite)
-    specs = arguments.agents
+    specs, look = arguments.agents, options.look_of(arguments)
     if not specs and not arguments.no_agents:
         from agents.runs import newest_run
 
-        specs = [str(newest_run() or "pretrained:general")]
+        specs = [str(with_its_group(newest)) if (newest := newest_run()) else "pretrained:general"]
     policies, folder = Contestants(specs, arguments).policies(None), options.output_folder(arguments, SUITE_FILES)
     report = score_suite(
         policies, arguments.suite, baselines=arguments.baselines, progress=True, **options.worker_options(arguments)
@@ -69,7 +71,7 @@ def _run_suite(arguments: Namespace) -> int:
     report.save(folder)
     from rismec_cli.plots.suite import plot_suite
 
-    plot_suite(report.summary(), folder)
+    plot_suite(folder, folder, look)
     note(f"\nSaved every task's score and the plot in {folder}")
     return contestants.failure_status(list(report.reports.values()))
 
@@ -104,7 +106,7 @@ def run(arguments: Namespace) -> int:
         baselines = default_baselines(scenario, goal, battery, semidefinite)
         if not semidefinite:
             note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
-    folder = options.output_folder(arguments, RESULT_FILES)
+    look, folder = options.look_of(arguments), options.output_folder(arguments, RESULT_FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         report = evaluate(draws, policies, baselines, goal, battery, workers, True, bool(arguments.decisions))
 
@@ -115,8 +117,11 @@ def run(arguments: Namespace) -> int:
     report.save(folder)
     if arguments.decisions:
         report.save_decisions(folder / f"decisions.{arguments.decisions}")
-    from rismec_cli.plots.results import plot_report
+    from rismec_cli.plots.learning import plot_learning
+    from rismec_cli.plots.results import plot_evaluation
 
-    plot_report(report, folder)
+    plot_evaluation(folder, folder, look)
+    if groups := trained_runs(Path(spec) for spec, members in field.members.items() if members):
+        plot_learning(groups, folder, "learning_curves", look)
     note(f"\nSaved the tables and plots in {folder}")
     return contestants.failure_status([report])

@@ -32,11 +32,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_scenario(parser)
     options.add_draws(parser, "100 with the semidefinite solver, 40 for convergence, else 500")
     options.add_workers(parser)
+    options.add_look(parser, default=("png", "pdf"))
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
 
 
 def _files(names: list[str]) -> list[str]:
-    suffixes = {name: ("md",) if name == "claims" else ("png", "pdf", "csv") for name in names}
+    suffixes = {name: ("md",) if name == "claims" else ("csv", *options.PLOT_FORMATS) for name in names}
     return [*(f"{name}.{suffix}" for name in names for suffix in suffixes[name]), "scenario.toml"]
 
 
@@ -45,7 +46,7 @@ def run(arguments: Namespace) -> None:
     from baselines.paper.experiments import Experiments
     from baselines.scoring.workers import Workers
     from baselines.threads import using_jobs
-    from rismec_cli.plots.paper import make_figure
+    from rismec_cli.plots.paper import plot_figure, write_figure_data
 
     names = arguments.figures or [*FIGURES, "claims"]
     for name in names:
@@ -53,7 +54,7 @@ def run(arguments: Namespace) -> None:
     if arguments.draws is not None:
         require_count("draws", arguments.draws, most=100_000)
     scenario, folder = options.scenario_of(arguments), options.output_folder(arguments, _files(names))
-    names_replaced = names
+    names_replaced, look = names, options.look_of(arguments)
     with (
         Workers(**options.worker_options(arguments)) as workers,
         using_jobs(arguments.jobs),
@@ -69,7 +70,8 @@ def run(arguments: Namespace) -> None:
         for name in names:
             bar.set_description(name)
             if name != "claims":
-                make_figure(name, experiments, folder)
+                write_figure_data(name, experiments, folder)
+                plot_figure(name, folder, folder, look)
                 continue
             claims = check_claims(experiments)
             write_text(folder / "claims.md", tabulate(claims, ("claim", "measured", "verdict"), "github") + "\n")

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rismec_cli import options
+from rismec_cli import options, seed_groups, seed_training
 from rismec_env import InputError
 from rismec_env.errors import note
 from rismec_env.files.keeping import require_apart
@@ -27,6 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy"
     )
     parser.add_argument("--seed", type=int, help="default: 0")
+    parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="train a group of runs, one for each")
+    parser.add_argument("--jobs", type=int, metavar="N", help="seeds that train at once (default: one for each core)")
     parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
     parser.add_argument("--init", metavar="AGENT", help="start from the weights of a run, or of pretrained:NAME")
     options.add_scenario(parser)
@@ -45,7 +47,29 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
 
+def _plot(folder: Path) -> None:
+    from rismec_cli.plots.learning import plot_learning
+    from rismec_cli.plots.style import Look
+
+    if runs := seed_groups.trained_runs([folder]):
+        plot_learning(runs, folder, "learning_curve", Look(replaced=True))
+
+
 def run(arguments: Namespace) -> int:
+    if arguments.resume and arguments.out is None:
+        from agents.runs import RECORD, newest_run
+
+        if (newest := newest_run(RECORD)) is None:
+            raise InputError("there is no run under runs/ to resume: name one with --out")
+        arguments.out = str(seed_groups.with_its_group(newest))
+    in_group = arguments.out and seed_groups.read_group(arguments.out)
+    if arguments.seeds or (in_group and arguments.resume):
+        folder, group = seed_training.prepare(arguments)
+        status = seed_training.train_group(arguments, folder, group)
+        _plot(folder)
+        return status
+    if in_group:
+        raise InputError(f"{arguments.out} holds a group of seeds: use --resume, --seeds, or another --out")
     hyperparameters = {}
     for setting in arguments.hp:
         name, equals, value = setting.partition("=")
@@ -54,14 +78,11 @@ def run(arguments: Namespace) -> int:
         hyperparameters[name.strip().replace("-", "_")] = value.strip()
     given = {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
     # A run that was killed before its first write has nothing to resume, and starts afresh.
-    if arguments.resume and (arguments.out is None or (Path(arguments.out) / "run.json").exists()):
+    if arguments.resume and (Path(arguments.out) / "run.json").exists():
         trained = _resume(arguments, given, hyperparameters)
     else:
         trained = _start(arguments, given, hyperparameters)
-
-    from rismec_cli.plots.results import plot_learning_curve
-
-    plot_learning_curve(trained.folder)
+    _plot(trained.folder)
     score = "" if trained.score is None else f", validation score {trained.score:.1%}"
     print(f"Saved {trained.folder}: {trained.steps:,} steps{score}")
     if not trained.finished:
@@ -97,9 +118,7 @@ def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[s
     from agents.training import resume
     from baselines.envs import bare_id
 
-    folder = arguments.out or runs.newest_run(runs.RECORD)
-    if folder is None:
-        raise InputError("there is no run under runs/ to resume: name one with --out")
+    folder = arguments.out
     stored = runs.read_run(folder)
     old = vars(stored.settings)
     if "env" in given:

@@ -5,17 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from rismec_cli.plots.style import legend_below, literal, new_figure, save, series_style
+from rismec_cli.plots.stored import read_record
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, styles_of
 
 
-def plot_suite(summary: dict[str, Any], folder: Path) -> None:
-    """Each named task's scores, beside the distribution of the family's."""
+@printable
+def plot_suite(source: Path, folder: Path, look: Look) -> None:
+    """Each named task's scores, beside the distribution of the random networks'."""
+    summary = read_record(source / "suite.json")
     methods = list(next(iter(summary["groups"].values())))
     family = [task for task in summary["tasks"].values() if task["group"] == "family"]
     listed = {name: task for name, task in summary["tasks"].items() if task["group"] != "family"}
-    figure, panels = new_figure(bool(listed) + bool(family), (8.4, max(3.6, 1.3 + 0.19 * len(listed))))
-    for number, method in enumerate(methods):
-        style: Any = series_style(number) | {"label": literal(method)}
+    listed = {name: task for name, task in listed.items() if "family" not in name} or listed
+    size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + 0.12 * len(listed))
+    figure, panels = new_figure(bool(listed) + bool(family), size)
+    styles = styles_of(methods)
+    for method in methods:
+        style: Any = styles[method] | {"label": look.label(method)}
         if listed:
             scores = [100 * (task["methods"][method]["score"] or 0) for task in listed.values()]
             panels[0].plot(scores, range(len(listed)), **style | {"linestyle": ""})
@@ -27,8 +33,7 @@ def plot_suite(summary: dict[str, Any], folder: Path) -> None:
         panels[0].set_yticks(range(len(listed)), list(listed))
         panels[0].set(xlabel="score (%)", ylim=(len(listed) - 0.5, -0.5))
     if family:
-        panels[-1].set(
-            xlabel="score (%)", ylabel=f"share of the family's {len(family)} networks at or below (%)", ylim=(0, 101)
-        )
-    legend_below(figure, panels[-1], 4)
-    save(figure, folder / "suite.png")
+        label = f"share of the family's {len(family)} networks at or below (%)"
+        panels[-1].set(xlabel="score (%)", ylabel=label, ylim=(0, 101))
+    legend_below(figure, panels[-1:])
+    look.save(figure, folder, "suite")

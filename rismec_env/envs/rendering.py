@@ -15,7 +15,12 @@ from rismec_env.model import Outcome
 from rismec_env.scenario import Scenario
 
 SIZE = (9.6, 6.4)
-COLOURS = {"backscatter": "#0072B2", "active": "#D55E00", "local": "#009E73"}
+# Their lightness differs too, so that they read in grey.
+MODES: dict[str, Any] = {
+    "backscatter": {"color": "#0072B2"},
+    "active": {"color": "#E69F00"},
+    "local": {"color": "#B8E6D2"},
+}
 
 
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
@@ -55,50 +60,54 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
     axes.legend(fontsize=8)
 
 
-def _draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
+def draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
     times = np.concatenate([decision.backscatter_time, decision.active_time])
     starts = np.split(np.cumsum(times) - times, 2)
     for mode, start, lengths in zip(("backscatter", "active"), starts, np.split(times, 2), strict=True):
-        axes.barh(np.arange(len(lengths)), lengths, left=start, color=COLOURS[mode], label=mode)
+        axes.barh(np.arange(len(lengths)), lengths, left=start, label=mode, **MODES[mode])
     axes.axvline(scenario.frame_duration, color="black", label="end of frame")
     axes.set(xlabel="time (s)", ylabel="device", xlim=(0, 1.03 * scenario.frame_duration))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
+def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
+    devices, below = np.arange(len(demand)), np.zeros(len(demand))
+    for mode, look in MODES.items() if outcome is not None else ():
+        height = getattr(outcome, f"{mode}_bits") / 1e3
+        axes.bar(devices, height, bottom=below, label=mode, **look)
+        below = below + height
+    axes.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
+    axes.set(xlabel="device", ylabel="bits (kbit)", ylim=(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
+    devices = np.arange(len(stored))
+    available, consumed = (stored, 0 * stored) if outcome is None else (stored + outcome.harvested, outcome.consumed)
+    if outcome is not None:
+        axes.bar(devices, consumed * 1e3, color="0.6", label="consumed")
+    axes.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
+    axes.set_yscale("symlog", linthresh=1e-3)
+    axes.set(xlabel="device", ylabel="energy (mJ)", ylim=(0, 2e3 * max(available.max(), consumed.max(), 1e-6)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
 def _draw(
-    figure: Figure,
-    scenario: Scenario,
-    frame: Frame,
-    decision: Decision | None,
-    outcome: Outcome | None,
-    row: int,
+    figure: Figure, scenario: Scenario, frame: Frame, decision: Decision | None, outcome: Outcome | None, row: int
 ) -> None:
     scenario = scenario if frame.networks is None else frame.networks.scenario(row)
     (layout, slots), (bits, energy) = figure.subplots(2, 2)
     draw_layout(layout, scenario)
-    devices = np.arange(scenario.num_devices)
     demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
-    available = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
-    title = "waiting for a decision"
+    stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
+    title, result = "waiting for a decision", None
     if decision is not None and outcome is not None:
-        result, below = outcome[row], np.zeros(len(devices))
-        _draw_slots(slots, scenario, decision[row])
-        for mode, colour in COLOURS.items():
-            height = getattr(result, f"{mode}_bits") / 1e3
-            bits.bar(devices, height, bottom=below, color=colour, label=mode)
-            below = below + height
-        bits.set_ylim(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9))
-        energy.bar(devices, result.consumed * 1e3, color="0.6", label="consumed")
-        available = available + result.harvested
+        result = outcome[row]
+        draw_slots(slots, scenario, decision[row])
         verdict = "feasible" if result.feasible else f"outage ({result.failed_constraint})"
         title = f"EE {result.energy_efficiency / 1e9:.3g} Gbit/J, {verdict}"
-    bits.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
-    energy.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
-    energy.set_yscale("symlog", linthresh=1e-3)
-    energy.set_ylim(0, 2e3 * max(available.max(), 1e-6, 0 if outcome is None else outcome.consumed[row].max()))
-    for axes, label in ((bits, "bits (kbit)"), (energy, "energy (mJ)")):
-        axes.set(xlabel="device", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    draw_bits(bits, demand, result)
+    draw_energy(energy, stored, result)
     for axes in (bits, energy) if decision is None else (bits, energy, slots):
         axes.legend(fontsize=8, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     figure.suptitle(title)

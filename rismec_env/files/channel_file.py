@@ -157,8 +157,10 @@ def _check_unread(path: Path, unread: list[str], links: dict[str, Array], source
         warn(f"{path}: {', '.join(doubtful[:8])} is not read: the six links must be the whole complex gains")
 
 
-def write_links(links: dict[str, Array], batched: bool, path: str | os.PathLike[str], mat_version: str) -> None:
-    """The links have one draw axis, which the file keeps if they are `batched`."""
+def write_links(
+    links: dict[str, Array], batched: bool, path: str | os.PathLike[str], mat_version: str, **about: int
+) -> None:
+    """The links have one draw axis, which the file keeps if they are `batched`. A CSV has no room for `about`."""
     suffix, layout = checked_suffix(path), ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
     header = {"format_version": np.array(FORMAT_VERSION), "axes": declared_axes(layout, batched)}
     with keeping_old(path) as draft:
@@ -166,4 +168,4 @@ def write_links(links: dict[str, Array], batched: bool, path: str | os.PathLike[
             write_channel_csv(links, layout, batched, draft, FORMAT_VERSION)
         else:
             arrays = links if batched else {name: link[0] for name, link in links.items()}
-            array_files.write_arrays(draft, header | arrays, suffix, mat_version)
+            array_files.write_arrays(draft, header | about | arrays, suffix, mat_version)

@@ -13,9 +13,12 @@ from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 
 FORMAT_VERSION = 1
+CSV_COLUMNS = ("draw", "method", "field", "index", "value", "format_version")
 
 
-def save_decisions(path: str | os.PathLike[str], decisions: Mapping[str, Any], draws: Array, status: Array) -> None:
+def save_decisions(
+    path: str | os.PathLike[str], decisions: Mapping[str, Any], draws: Array, status: Array, seed: int
+) -> None:
     """Write each method's decisions, whose fields are all filled in and have one draw axis.
 
     `status` is (methods, draws): 1 feasible, 0 an outage, NaN a solver's failure. In `.mat` and `.npz` files
@@ -28,13 +31,14 @@ def save_decisions(path: str | os.PathLike[str], decisions: Mapping[str, Any], d
     fields["feasible"] = status
     with keeping_old(path) as draft:
         if suffix == ".csv":
-            header = ("draw", "method", "field", "index", "value", "format_version")
             beam = fields.pop("beam")
             fields |= {"beam_real": beam.real, "beam_imag": beam.imag} if beam.shape[-1] > 1 else {}
-            write_csv(draft, header, _rows(list(decisions), draws.tolist(), fields))
+            write_csv(draft, CSV_COLUMNS, _rows(list(decisions), draws.tolist(), fields))
         else:
             names = np.array(list(decisions), dtype=object if suffix == ".mat" else str)
-            write_arrays(draft, {"format_version": FORMAT_VERSION, "method": names, "draw": draws} | fields, suffix)
+            write_arrays(
+                draft, {"format_version": FORMAT_VERSION, "method": names, "draw": draws, "seed": seed} | fields, suffix
+            )
 
 
 def _rows(methods: list[str], draws: list[int], fields: dict[str, Array]) -> Iterator[tuple[Any, ...]]:
