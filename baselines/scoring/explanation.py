@@ -129,8 +129,8 @@ def explanation(accounts: Mapping[str, Account], goal: Goal, style: str = "text"
 def _device_rows(account: Account) -> list[list[str]]:
     decision, outcome, count = account.decision, account.outcome, account.scenario.num_devices
     columns = {
-        "backscatter": decision.backscatter_time * 1e3,
-        "active": decision.active_time * 1e3,
+        "backscatter": np.round(decision.backscatter_time * 1e3, 5),  # a solver leaves crumbs of time
+        "active": np.round(decision.active_time * 1e3, 5),
         "bits": outcome.bits / 1e3,
         "demand": account.scenario.per_device("min_bits") / 1e3,
         "consumed": outcome.consumed * 1e3,
@@ -139,6 +139,6 @@ def _device_rows(account: Account) -> list[list[str]]:
     rows = [["device", "binds", "beacon link", "server link", *columns]]
     for k in range(count):
         gains = ("{:.1f} to {:.1f}".format(*account.gains[:, link]) for link in (k, count + k))
-        values = (f"{round(values[k], 7):z.4g}" for values in columns.values())
+        values = (f"{values[k]:z.4g}" for values in columns.values())
         rows.append([str(k), ", ".join(account.constraints(k)), *gains, *values])
     return rows
