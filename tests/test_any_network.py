@@ -194,6 +194,14 @@ def test_the_suite_is_fixed_and_scores_each_task_as_evaluate_would(cli):
     assert cli("evaluate", "--suite", "famly")[0] == cli("evaluate", "--suite", "--draws", 5)[0] == 2
 
 
+@pytest.mark.parametrize("name", ["family-164", "family-059", "light-load"])
+def test_the_oracle_is_not_beaten_where_slots_are_brief_or_circuits_differ(name):
+    (task,) = (task for task in tasks_of("v1") if task.name == name)
+    channels, agent = draw_channels(task.scenario, 5, 30), load_agent("pretrained:general")
+    with warnings.catch_warnings(action="ignore"):
+        assert score_policy(agent, task.scenario, channels=channels, baselines=[]).methods["policy"]["score"] < 1.0005
+
+
 def test_the_general_agent_is_good_on_unseen_networks():
     rng, agent, scores = np.random.default_rng(4), load_agent("pretrained:general"), []
     while len(scores) < 20:

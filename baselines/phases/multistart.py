@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from baselines.allocation import problem as pr
+from baselines.allocation.linearisation import ELASTIC_CRUMB
 from baselines.allocation.workspace import Workspace
 from baselines.phases.ascent import SLOPE, START, Draw, View, ascend, elastic_view, evaluate, exact_view, shortfall_view
 from baselines.phases.starts import Starts, focus_on, next_sketch, rank_leaders, sketch
@@ -17,6 +18,8 @@ FIND_FEASIBLE, CLIMB, REFINE = range(3)  # how far a search goes
 # The merit of infeasible phases is this, minus their shortfall: below that of any feasible ones.
 OUTAGE = -1e6
 STRAINED = 0.25
+# With less of the frame than this, the elastic view's crumb of free energy hides what the harvest is worth.
+BRIEF = 1000 * ELASTIC_CRUMB
 PRUNED_STARTS = 12  # further starts than these are followed to their end, however poor they look
 SKETCHES, NEAR = 3, 0.12
 
@@ -72,6 +75,8 @@ def _climb(draw: Draw, phases: Array, precision: float, rival: float) -> float:
     for _ in range(3):
         merit = _merit(draw, phases, math.inf)
         if merit > -math.inf:
+            if 0 < pr.beacon_time_of(draw.devices) < BRIEF:
+                return ascend(draw, exact_view(draw), phases, precision, -math.inf)
             return merit
         view = View(view.objective, view.softness / 8, view.tolerance)
         ascend(draw, view, phases, precision, -math.inf)
@@ -122,7 +127,7 @@ def _search(draw: Draw, starts: Starts, spare: Array, effort: Effort, hopeless: 
         return max(_merit(draw, phases, math.inf), OUTAGE)  # the allocation that follows gives the verdict
     leaders, discrete = min(effort.leaders, len(draw.devices)), depth == REFINE and draw.records[0].phase_bits > 0
     if leaders:
-        sketch(draw.records, draw.devices, draw.cascades, starts)
+        sketch(draw.records, draw.devices, draw.cascades, starts, draw.progress.objective == pr.EFFICIENCY)
         rank_leaders(starts, leaders)
 
     top, strained, sketched = -math.inf, False, SKETCHES * leaders

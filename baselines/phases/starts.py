@@ -8,7 +8,7 @@ import numpy as np
 
 from rismec_env import Channels, Scenario
 from rismec_env.devices.radio import nats, nats_slope
-from rismec_env.devices.scaled import backscatter_snr
+from rismec_env.devices.scaled import TINY, backscatter_snr
 from rismec_env.jit import Array, record_type, subroutine
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.gains import Cascades, cascade_form
@@ -124,7 +124,7 @@ def _weigh(records: Array, problem: Array, first: int, effective: Array, factors
 
 
 @subroutine
-def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts) -> None:
+def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts, efficiency: bool) -> None:
     """Climb a sketch of the problem for each leading device and each seed.
 
     In the sketch every device backscatters for as long as its demand takes, the leader has the rest of the
@@ -169,6 +169,8 @@ def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts) -> No
                     if k == leader
                     else -1.5 * problem[k].demand / rates[k, lane]
                 )
+            if efficiency:  # the leader's circuit spends most of the energy
+                value -= math.log((problem[leader].backscatter_cost + TINY) / (problem[0].backscatter_cost + TINY))
             values[leader, lane % SEEDS] = value
 
 
