@@ -7,10 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from baselines.scoring.workers import warm_up
 from baselines.threads import using_jobs
-from benchmarks import accuracy, antennas, coverage, outside, speed
+from benchmarks import accuracy, antennas, coverage, files, outside, speed
 from rismec_env.errors import require_choice
 
-BENCHMARKS = speed.BENCHMARKS | accuracy.BENCHMARKS | antennas.BENCHMARKS | outside.BENCHMARKS | coverage.BENCHMARKS
+BENCHMARKS = {
+    name: job
+    for module in (speed, files, accuracy, antennas, outside, coverage)
+    for name, job in module.BENCHMARKS.items()
+}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

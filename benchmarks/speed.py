@@ -146,7 +146,7 @@ def general() -> Iterator[Row]:
         )
 
 
-def _peak_bytes(job: Job) -> int:
+def peak_bytes(job: Job) -> int:
     tracemalloc.start()
     job()
     peak = tracemalloc.get_traced_memory()[1]
@@ -172,7 +172,7 @@ def scaling() -> Iterator[Row]:
         }
         for name, jobs in workloads.items():
             times = np.array(race(*jobs, repeats=1 if name == "oracle" else 10))
-            peaks = np.array([_peak_bytes(job) for job in jobs])
+            peaks = np.array([peak_bytes(job) for job in jobs])
             growth = (", ".join(f"{ratio:.1f}×" for ratio in values[1:] / values[:-1]) for values in (times, peaks))
             yield f"{name}, {label}", "time {}; memory {}".format(*growth)
 

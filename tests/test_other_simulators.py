@@ -114,3 +114,10 @@ def test_the_command_lists_a_file_and_says_what_it_needs(cli):
     flags = "--channels", "c.mat", "--channel-links", "h_im=G", "--set", "num_elements=6"
     assert cli("channels", *flags, "--out", "ours.npz")[0] == 0 and Channels.load("ours.npz") == CHANNELS
     assert cli("train", *flags, "--steps", 0, "--out", "run")[0] == cli("train", "--resume", "--out", "run")[0] == 0
+
+
+@pytest.mark.parametrize("row", ["#DIV/0!,2", "NaN,NaN", "#N/A,#N/A"])
+def test_a_spoiled_first_row_is_not_dropped(row):
+    Path("c.csv").write_text(f"Run 3\ng_pu_1,h_um_1\n{row}\n1,2\n3,4\n")
+    with pytest.raises(InputError, match="line 3"):
+        Channels.load("c.csv", links="surface=0")

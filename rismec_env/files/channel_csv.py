@@ -152,7 +152,7 @@ class Numbers:
         except ValueError:
             raise InputError(f"cannot read {text!r} as a number") from None
         if not np.isfinite(value):
-            raise InputError(f"{text!r} is not a finite gain")
+            raise InputError(f"{text!r} is not a finite number")
         return value
 
 

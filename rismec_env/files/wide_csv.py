@@ -40,6 +40,11 @@ def _is_number(cell: str) -> bool:
     return re.match(r"\s*[(+\-−]*[.,]?\d", cell) is not None
 
 
+def _names_in(row: list[str]) -> tuple[int, int]:
+    """How much a row looks like the header: its cells with indices, and those with any text."""
+    return sum(bool(column and column[1]) for column in map(_column, row)), sum(map(bool, row))
+
+
 def wide_contents(path: Path, wanted: Wanted) -> Contents:
     """A table with no header is one variable, named for the file."""
     require_fits(str(path), path.stat().st_size)
@@ -55,13 +60,14 @@ def wide_contents(path: Path, wanted: Wanted) -> Contents:
             for row in csv.reader(file, delimiter=delimiter, skipinitialspace=True)
         )
         numbered = ((line, row) for line, row in enumerate(rows, 1) if any(row))
-        header: list[str] = []
+        head: list[tuple[int, list[str]]] = []
         for first in numbered:
             if sum(map(_is_number, first[1])) * 2 >= sum(map(bool, first[1])):
                 break
-            header = first[1] if sum(map(bool, first[1])) >= sum(map(bool, header)) else header
+            head = [first] if not head or _names_in(first[1]) > _names_in(head[0][1]) else [*head, first]
         else:
             raise InputError("found no rows of numbers")
+        header = head[0][1] if head else []
         columns = [_column(cell) for cell in header] or [(path.stem, (at,), False) for at in range(len(first[1]))]
         used, values, numbers = (
             [at for at, column in enumerate(columns) if column and wanted(column[0])],
@@ -69,8 +75,8 @@ def wide_contents(path: Path, wanted: Wanted) -> Contents:
             Numbers(),
         )
         last_cells: list[str] = []
-        for number, row in itertools.chain([first], numbered):
-            if row == header or row[0].startswith("#"):
+        for number, row in itertools.chain(head, [first], numbered):
+            if row == header or re.match(r"#(\s|$)", row[0]):  # a comment, and not a spreadsheet's #N/A
                 continue
             try:
                 if any(row[len(columns) :]) or (used and len(row) <= used[-1]):
