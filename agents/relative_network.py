@@ -98,6 +98,14 @@ class RelativeController(nn.Module):
         self.weighers = nn.ModuleList(quiet_layer(width, [0.0, 0.0, -2.0, -2.0, 0.0, 0.0]) for _ in range(rounds))
         self.allocator = quiet_layer(width, [0.0] * KINDS)
 
+    def open_evenly(self, evenly: bool) -> None:
+        """Set the untrained first round to steer for all links alike, or as usual for the device likely to lead."""
+        biases: Any = [weigher.bias for weigher in self.weighers]
+        with torch.no_grad():
+            biases[0][2:4] = 1.0 if evenly else -2.0
+            for bias in biases[1:2]:
+                bias[4:] = -2.0 if evenly else 0.0
+
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         """The mean action, unbounded, and a description of each device for a critic."""
         parts = shown.split(observation.cpu().numpy(), self.scenario.num_devices, self.scenario.num_elements)

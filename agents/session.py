@@ -83,10 +83,22 @@ class Session:
                 vector, varied_envs(vector.num_envs, settings.objective, family["ranges"]), **shaping
             )
         self.model = self.saved_model = _build_model(settings, self.env)
+        if settings.relative and not family:
+            self._choose_opening()
         if settings.training_env != settings.env:
             self.saved_model = _build_model(
                 settings, BatchedVecEnv(gymnasium.make_vec(settings.env, vector.num_envs, scenario=scenario))
             )
+
+    def _choose_opening(self) -> None:
+        """Whether one device should lead is a choice between two optima, which small steps seldom cross."""
+        policy: Any = self.model.policy
+        values: list[Any] = []
+        with one_thread():
+            for evenly in (False, True):
+                policy.controller.open_evenly(evenly)
+                values.append(self.validation.measure(self.model, ANY)["value"])
+        policy.controller.open_evenly(values[1] > 1.003 * values[0])
 
     def start_from(self, start: runs.Run) -> None:
         """Take another run's weights, and with them the draws that it has seen."""

@@ -1,6 +1,7 @@
 """Solvers for the RIS-aided edge network, and scoring against them. Importing it registers the phases-only ids."""
 
 from baselines.allocation.solve import solve_allocation
+from baselines.certificate.certify import certify
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
 from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
@@ -19,6 +20,7 @@ __all__ = [
     "SolverError",
     "TchebycheffReward",
     "TchebycheffVectorReward",
+    "certify",
     "export_dataset",
     "load_summary",
     "score_policy",

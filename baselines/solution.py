@@ -45,9 +45,16 @@ class Solution:
     outcome: Any  # an Outcome or None
     solver: Any = None  # the allocation solver that gave the answer
     multipliers: Multipliers | None = None
-    upper_bound: Any = None  # the oracle's: no decision has more EE (bit/J) or throughput (bits)
+    upper_bound: Any = None  # the oracle's or `certify`'s: no decision has more EE (bit/J) or throughput (bits)
     pareto: tuple[Solution, ...] = ()  # Algorithm 2's points for α = 0, 0.1, …, 1
     history: Any = ()  # Algorithm 2's bits at its feasible start and after each round
+    gap: Any = None  # `certify`'s: upper_bound/value − 1. For an outage it is 0 if proven, and infinite if not
+    proof: str | None = None  # `certify`'s: how the bound was found
+
+    @property
+    def outage_proven(self) -> Any:
+        """Whether the bound shows that no decision is feasible. None for a solver that gives no bound."""
+        return None if self.upper_bound is None else self.upper_bound == 0
 
     def __len__(self) -> int:
         return len(self.feasible)
@@ -59,10 +66,10 @@ class Solution:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: int) -> Solution:
-        bound = None if self.upper_bound is None else float(self.upper_bound[index])
+        bound, gap = (None if part is None else float(part[index]) for part in (self.upper_bound, self.gap))
         solver = None if self.solver is None else str(self.solver[index])
         if not self.feasible[index]:
-            return Solution(False, None, None, solver, upper_bound=bound)
+            return Solution(False, None, None, solver, upper_bound=bound, gap=gap, proof=self.proof)
         return Solution(
             True,
             self.decision[index],
@@ -72,6 +79,8 @@ class Solution:
             bound,
             tuple(point[index] for point in self.pareto),
             self.history[index] if self.history else (),
+            gap,
+            self.proof,
         )
 
 

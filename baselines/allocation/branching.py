@@ -24,7 +24,7 @@ def _bend(record: Any, device: Any) -> float:
 
 
 @subroutine
-def _set_envelope(record: Any, device: Any, least: float, most: float) -> None:
+def set_envelope(record: Any, device: Any, least: float, most: float) -> None:
     """A line from the interval's start to where it touches the curve, or to the interval's end."""
     device.least, device.most, device.knee = least, most, 0.0
     low, high = min(_bend(record, device), most), most
@@ -79,7 +79,7 @@ def solve_branching(records: Array, devices: Array, task: Any, space: Workspace)
         if node[0].bound <= best + GAP:
             continue
         for k in range(count):
-            _set_envelope(records[k], devices[k], node[k].least, node[k].most)
+            set_envelope(records[k], devices[k], node[k].least, node[k].most)
         bound, merit = math.inf, -math.inf
         for step in range(1 + TANGENTS):
             task.warm = False

@@ -11,13 +11,17 @@ from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
 from baselines.threads import map_rows
 from rismec_env import Scenario
+from rismec_env.devices.harvesters import harvester_of
+from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.scaled import units_of
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array, kernel
+from rismec_env.jit import Array, kernel, named
+from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import largest_amplitudes
 from rismec_env.propagation.gains import Cascades, squared
 
 _SOLVER_SLACK = 1 + 1e-6
+STRETCH = 1 / (1 - TOLERANCE)
 ANGLES = 48
 _COSINES, _SINES = (function(np.arange(ANGLES) * (2 * math.pi / ANGLES)) for function in (np.cos, np.sin))
 
@@ -54,13 +58,28 @@ def _best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, prod
             products[row, k] = max(min(largest / (2 * math.cos(math.pi / ANGLES)), 1.0), 0.5) ** 4
 
 
+def loosen(problems: pr.Problems) -> None:
+    """Make scaled problems admit whatever `simulate` accepts within its tolerance, at no less EE.
+
+    Their frame is `STRETCH` times as long as the real one, and so a bound on their bits must be multiplied by it.
+    """
+    records, devices, _ = problems
+    for name in ("snr", "uplink", "incident", "cpu_limit"):
+        devices[name] *= STRETCH
+    devices["full_harvest"] = harvester_of(records).power(named(records), devices["incident"]) / MILLI
+    for name in ("backscatter_cost", "active_cost", "cpu_cost", "stored", "demand", "demand"):
+        devices[name] /= STRETCH
+
+
 def upper_bound(
-    scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS
-) -> Array:
+    scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS,
+    tolerant: bool = False,
+) -> Array:  # fmt: skip
     """The optimal EE (bit/J), or else throughput (bits), if every device had the surface to itself.
 
     It is 0 where that proves an outage. Both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of
     the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links.
+    A `tolerant` bound also covers decisions that pass a constraint by as much as `simulate` allows.
     """
     count, efficiency = len(frame.channels), goal.objective == "efficiency"
     gains, products = np.empty((count, 2 * scenario.num_devices)), np.ones((count, scenario.num_devices))
@@ -76,8 +95,16 @@ def upper_bound(
     problems = scaling.build(scenario, frame, gains, goal if efficiency else Goal("throughput", goal.modes), margins)
     problems.devices["snr"] *= products
     problems.tasks["branches"] = 0
+    if tolerant:
+        loosen(problems)
     run_compiled(compiled_solver(scenario), problems)
     tasks, units = problems.tasks, units_of(scenario)
     with np.errstate(all="ignore"):
-        bound = _SOLVER_SLACK * tasks["bits"] * units.data / (tasks["energy"] * units.energy if efficiency else 1)
+        bound = (
+            _SOLVER_SLACK
+            * STRETCH**tolerant
+            * tasks["bits"]
+            * units.data
+            / (tasks["energy"] * units.energy if efficiency else 1)
+        )
     return np.where(tasks["status"] == pr.SOLVED, bound, np.where(tasks["status"] == pr.INFEASIBLE, 0.0, np.inf))

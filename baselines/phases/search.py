@@ -33,8 +33,11 @@ class Found(NamedTuple):
     upper_bound: Array
 
 
-def search_phases(scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins = NO_MARGINS) -> Found:
-    """The best phases found for each draw."""
+def search_phases(
+    scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins = NO_MARGINS,
+    given: Array | None = None,
+) -> Found:  # fmt: skip
+    """The best phases found for each draw. Rows of `given` phases take the place of the spare starts."""
     count, devices, elements = len(frame.channels), scenario.num_devices, scenario.num_elements
     if scenario.phase_bits and effort.depth == REFINE:
         effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
@@ -43,6 +46,7 @@ def search_phases(scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, 
     spare, seeds = spare_and_seeds(
         max(effort.outage, effort.usual, effort.hard) + ANTENNA_STARTS * scenario.has_antennas, elements
     )
+    spare = spare if given is None else given
     cascades, solver = None if scenario.has_antennas else cascade_form(frame.channels), compiled_solver(scenario)
     bound, focused = upper_bound(scenario, frame, cascades, goal, margins), effort.leaders > 0
     if cascades is None:  # the sketches need fixed links, so focus and random starts take their place

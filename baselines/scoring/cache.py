@@ -29,10 +29,12 @@ class Answers(NamedTuple):
     decision: Decision
     seconds: Array
     errors: dict[int, str]  # the rows on which the solver failed
+    bounds: Array | None = None  # a certificate's
 
     def rows(self, rows: Array) -> "Answers":
         errors = {at: self.errors[row] for at, row in enumerate(rows.tolist()) if row in self.errors}
-        return Answers(self.decision[rows], self.seconds[rows], errors)
+        bounds = None if self.bounds is None else self.bounds[rows]
+        return Answers(self.decision[rows], self.seconds[rows], errors, bounds)
 
 
 def cache_folder() -> Path:
@@ -40,7 +42,7 @@ def cache_folder() -> Path:
 
 
 def _version(env_digest: str) -> str:
-    libraries = [version(name) for name in ("clarabel", "cvxpy", "numba", "numpy", "scipy", "scs")]
+    libraries = [version(name) for name in ("clarabel", "cvxpy", "highspy", "numba", "numpy", "scipy", "scs")]
     described = [env_digest, source_digest(Path(__file__).parents[1]), *libraries]
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
@@ -74,8 +76,8 @@ class Cache:
         try:
             arrays = read_npz(self._path(key))
             if arrays.pop("key").item() == key:
-                seconds = arrays.pop("seconds")
-                return Answers(Decision(**arrays), seconds, {})
+                seconds, bounds = arrays.pop("seconds"), arrays.pop("bounds", None)
+                return Answers(Decision(**arrays), seconds, {}, bounds)
         except (InputError, OSError, KeyError):
             pass
         return None
@@ -88,8 +90,8 @@ class Cache:
             if edited_since_import():
                 self._give_up("rismec or its solvers have changed since they were imported")
                 return
-        arrays = {name: value for name, value in vars(answers.decision).items() if value is not None}
-        arrays |= {"key": np.array(key), "seconds": answers.seconds}
+        parts = vars(answers.decision) | {"key": np.array(key), "seconds": answers.seconds, "bounds": answers.bounds}
+        arrays = {name: value for name, value in parts.items() if value is not None}
         try:
             write_npz(self._path(key), arrays)
         except OSError as error:

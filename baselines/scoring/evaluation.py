@@ -10,14 +10,16 @@ import numpy as np
 from tqdm import tqdm
 
 from baselines.allocation.solve import require_harvester
+from baselines.certificate.certify import GAP, SECONDS, proof_for
 from baselines.envs import env_defaults, make_env, require_one_known_frame
 from baselines.goals import Goal
+from baselines.scoring.bounds import bounds_for, certificate_task
 from baselines.scoring.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
 from baselines.scoring.methods import BASELINES, Task
 from baselines.scoring.policies import Controller, Policy, as_policy, with_solved_allocations
 from baselines.scoring.provenance import check_provenance, seen_by
 from baselines.scoring.report import Report
-from baselines.scoring.rollout import Chunk, Results, reference_name
+from baselines.scoring.rollout import Chunk, Results, frame_for, reference_name
 from baselines.scoring.seeds import ENOUGH_SEEDS
 from baselines.scoring.standard import is_standard, standard_channels
 from baselines.scoring.stored import Replay, Stored
@@ -27,7 +29,7 @@ from baselines.solvers.algorithm2 import require_semidefinite_size
 from baselines.solvers.robust import EXTRA_DEMANDS, SIGMAS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import InputError, Scenario
-from rismec_env.errors import require_choice, warn
+from rismec_env.errors import SolverError, require_choice, warn
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
 from rismec_env.objective import require_demand
@@ -55,6 +57,9 @@ def score_policy(
     progress: bool = False,
     keep_decisions: bool = False,
     solved_allocation: bool = False,
+    certify: bool = False,
+    certify_gap: float = GAP,
+    certify_seconds: float = SECONDS,
 ) -> Report:
     """Score a policy against the baselines, and return the report of `rismec evaluate`.
 
@@ -74,8 +79,13 @@ def score_policy(
     chosen = evaluation_draws(network, goal, battery, channels, draws, seed, split, seen_by(policies))
     if baselines is None:
         baselines = default_baselines(network, goal, battery, chosen.description["source"] == STANDARD_NAME)
+    if not certify and (certify_gap, certify_seconds) != (GAP, SECONDS):
+        raise InputError("certify_gap and certify_seconds belong to certify=True")
+    proof = certificate_task(network, goal, battery, certify_gap, certify_seconds) if certify else None
     with Workers(jobs, scheduler, cache) as workers:
-        return evaluate(chosen, policies, baselines, goal, battery, workers, progress, keep_decisions)
+        return evaluate(
+            chosen, policies, baselines, goal, battery, workers, progress, keep_decisions, certificate=proof
+        )
 
 
 def named_policies(policy: Any, env: str, solved_allocation: bool) -> dict[str, Policy]:
@@ -118,13 +128,14 @@ def evaluate(
     progress: bool = False,
     keep_decisions: bool = False,
     remarks: bool = True,
+    certificate: Task | None = None,
 ) -> Report:
     scenario = draws.source.scenario
     reference = reference_name(scenario)
     names = list(dict.fromkeys([reference, *([baselines] if isinstance(baselines, str) else baselines)]))
     frames = draws.count * (scenario.num_frames if battery else 1)
     check_methods(scenario, policies, names, goal, battery)
-    require_finishable([Workload(scenario, names, frames)], workers)
+    require_finishable([Workload(scenario, names, frames, certificate is not None)], workers)
     draws.require_unseen(seen_by(policies))
     if remarks:
         check_provenance(policies, draws, goal)
@@ -133,8 +144,11 @@ def evaluate(
     tasks = tasks_for(names, scenario, goal, battery, workers)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *names)}
+    bounds: list[Array] = []
     with (
-        tqdm(total=frames * len(parts), unit="decision", disable=not progress, leave=False) as bar,
+        tqdm(
+            total=frames * (len(parts) + bool(certificate)), unit="decision", disable=not progress, leave=False
+        ) as bar,
         using_jobs(1),
     ):
         for chunk in chunks_of(draws, goal, battery, workers):
@@ -151,12 +165,22 @@ def evaluate(
                         _warm_up(policies[name], controllers[name], chunk)
                     batched = policies[name].takes_batches
                     results.append(chunk.play_policy(controllers[name], bar.update, keep_decisions, batched))
+            if certificate:
+                bar.set_description(certificate.name)
+                bounds.append(bounds_for(certificate, frame_for(certificate, chunk.start()[0]), workers, bar.update))
     settings = {name: task.settings for name, task in tasks.items() if task.settings}
     results_by_name = {name: Results.join(results) for name, results in parts.items()}
     for name, replay in replays.items():
         replay.check(name, results_by_name[name].feasible)
     group_of = {name: policy.group for name, policy in policies.items() if policy.group}
-    return Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings, group_of)
+    report = Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings, group_of)
+    if certificate:
+        report.upper_bound = np.concatenate(bounds)
+        for name, played in results_by_name.items():
+            if np.any(played.value[:, 0] > report.upper_bound):
+                raise SolverError(f"{name} passes the certificate's bound, which must therefore be wrong")
+        settings[certificate.name] = certificate.settings | {"proof": proof_for(scenario)}
+    return report
 
 
 def replays_of(policies: Mapping[str, Policy], draws: Draws, battery: bool) -> dict[str, Replay]:

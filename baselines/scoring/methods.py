@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from baselines.certificate.certify import certified
 from baselines.goals import Goal
 from baselines.solution import Solution
 from baselines.solvers import heuristics
@@ -13,6 +14,7 @@ from baselines.solvers.oracle import best_known
 from baselines.solvers.robust import robust_oracle
 from rismec_env import Decision, Scenario
 from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ BASELINES = {
     "robust-oracle": Baseline(robust_oracle),
     "hindsight": Baseline(_hindsight, sees_truth=True, solver="conic"),
 }
+CERTIFICATE = "certificate"  # a task whose bounds are wanted, and so no baseline
 
 
 @dataclass(frozen=True)
@@ -68,15 +71,19 @@ class Task:
 
     @property
     def baseline(self) -> Baseline:
-        return BASELINES[self.name]
+        return Baseline(certified, sees_truth=True) if self.name == CERTIFICATE else BASELINES[self.name]
 
     @property
     def slow(self) -> bool:
-        return self.name == "hindsight" or (self.baseline.semidefinite and self.scenario.num_elements > 0)
+        return self.name in ("hindsight", CERTIFICATE) or (
+            self.baseline.semidefinite and self.scenario.num_elements > 0
+        )
 
-    def decide(self, frame: Frame) -> Decision:
+    def decide(self, frame: Frame) -> tuple[Decision, Array | None]:
+        """The decisions, and a certificate's bounds."""
         goal = Goal(self.goal.objective, self.baseline.modes, self.goal.alpha)
         answer = self.baseline.solve(self.scenario, frame, goal, **self.settings)
         if isinstance(answer, Decision):
-            return answer
-        return heuristics.charging_in_outages(self.scenario, frame, answer)
+            return answer, None
+        bounds = answer.upper_bound if self.name == CERTIFICATE else None
+        return heuristics.charging_in_outages(self.scenario, frame, answer), bounds

@@ -40,6 +40,7 @@ _LIBRARIES = (
     "cvxpy",
     "scs",
     "clarabel",
+    "highspy",
     "gymnasium",
     "stable-baselines3",
     "torch",
@@ -71,6 +72,7 @@ class Report:
     draws: dict[str, Any]
     settings: dict[str, Any]
     group_of: dict[str, str] = field(default_factory=dict)
+    upper_bound: Array | None = None  # each draw's, if they were certified
 
     @cached_property
     def _saved_decisions(self) -> set[Path]:
@@ -99,6 +101,8 @@ class Report:
             "outage_rate": rate_interval(1 - results.feasible.mean(1), frames),
             "ratio_to_algorithm2": ratio_interval(values, papers, frames),
         }
+        if self.upper_bound is not None:
+            estimates["guaranteed_share"] = ratio_interval(values, self.upper_bound, frames)
         row: dict[str, Any] = {}
         for key, (mean, half_width) in estimates.items():
             row |= {key: mean, f"{key}_ci": half_width}
@@ -123,8 +127,21 @@ class Report:
             "methods": self.methods,
             "comparisons": comparisons(self.methods),
             "settings": self.settings,
+            **({} if self.upper_bound is None else {"certificate": self._certificate(self.upper_bound)}),
             "scenario": scenario_fields(self.scenario),
             "versions": library_versions(),
+        }
+
+    def _certificate(self, bounds: Array) -> dict[str, Any]:
+        """How far the bounds lie above the reference's values."""
+        values = self.results[self.reference].value[:, 0]
+        gaps = bounds[values > 0] / values[values > 0] - 1
+        gaps = gaps[np.isfinite(gaps)]
+        return {
+            "mean_gap": float(gaps.mean()) if len(gaps) else None,
+            "largest_gap": float(gaps.max()) if len(gaps) else None,
+            "outages": int((values == 0).sum()),
+            "proven_outages": int((bounds == 0).sum()),
         }
 
     def table(self, style: str = "text") -> str:
@@ -137,11 +154,12 @@ class Report:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write draws.csv, summary.json, table.md and table.tex. Earlier results there move to a subfolder."""
         folder, tchebycheff = Path(folder), self.goal.objective == "tchebycheff"
-        rows = (row[: len(COLUMNS) + tchebycheff] for name in self.results for row in self._rows(name))
+        last = ("tchebycheff_reward",) if tchebycheff else () if self.upper_bound is None else ("upper_bound",)
+        rows = (row[: len(COLUMNS + last)] for name in self.results for row in self._rows(name))
         summary = json.dumps(self.summary(), indent=2, allow_nan=False) + "\n"
         require_writable(folder)
         set_aside(folder, [name for name in RESULT_FILES if (folder / name).resolve() not in self._saved_decisions])
-        write_csv(folder / "draws.csv", COLUMNS + ("tchebycheff_reward",) * tchebycheff, rows)
+        write_csv(folder / "draws.csv", COLUMNS + last, rows)
         write_text(folder / "table.md", self.table("markdown") + "\n")
         write_text(folder / "table.tex", self.table("latex") + "\n")
         write_text(folder / "summary.json", summary)
@@ -169,7 +187,7 @@ class Report:
             results.bits,
             results.energy,
             results.seconds,
-            results.value,
+            results.value if self.upper_bound is None else self.upper_bound,
         )
         numbers = range(results.value.size) if self.draw_numbers is None else self.draw_numbers.tolist()
         for number, feasible, *values in zip(numbers, *(column.ravel().tolist() for column in columns), strict=True):

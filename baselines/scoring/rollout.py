@@ -82,7 +82,7 @@ class Chunk:
         columns, decisions, count = [], [], len(episodes.frame.channels)
         errors: dict[int, str] = {}
         while episodes.running:
-            decision, seconds, failed = step(episodes)
+            decision, seconds, failed, _ = step(episodes)
             outcome = episodes.apply(decision, rng, surface)
             efficiency = np.where(outcome.feasible, outcome.energy_efficiency, 0.0)
             totals = outcome.weighted_bits, outcome.consumed.sum(-1)

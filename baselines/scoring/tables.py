@@ -1,6 +1,7 @@
 """Tables as text, Markdown and LaTeX."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tabulate import tabulate
@@ -36,34 +37,20 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         half_width = row[f"{key}_ci"] if interval else None
         return f"{row[key] * scale:{form}}" + ("" if half_width is None else f" ± {half_width * scale:{form}}")
 
-    table = [
-        [
-            "method",
-            label,
-            "score (%)",
-            f"vs {summary['algorithm2']}",
-            "outage (%)",
-            "time per decision",
-            "FAILED",
-        ]
-    ]
-    for name, row in summary["methods"].items():
-        values = [
-            shown(row, "value", 1 / unit, 3),
-            shown(row, "score", 100, 1),
-            shown(row, "ratio_to_algorithm2", 1, 3, False),
-        ]
-        table.append(
-            [
-                name,
-                *values,
-                shown(row, "outage_rate", 100, 1, False),
-                shown_duration(row["seconds"]),
-                str(row["failures"]),
-            ]
-        )
-    kept = [column for column in range(7) if {3: summary["algorithm2"], 6: failures}.get(column, True)]
-    tables = [[[row[column] for column in kept] for row in table]]
+    columns: dict[str, Callable[[dict[str, Any]], str]] = {
+        label: lambda row: shown(row, "value", 1 / unit, 3),
+        "score (%)": lambda row: shown(row, "score", 100, 1),
+    }
+    if "certificate" in summary:
+        columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
+    if summary["algorithm2"]:
+        columns[f"vs {summary['algorithm2']}"] = lambda row: shown(row, "ratio_to_algorithm2", 1, 3, False)
+    columns["outage (%)"] = lambda row: shown(row, "outage_rate", 100, 1, False)
+    columns["time per decision"] = lambda row: shown_duration(row["seconds"])
+    if failures:
+        columns["FAILED"] = lambda row: str(row["failures"])
+    rows = ([name, *(cell(row) for cell in columns.values())] for name, row in summary["methods"].items())
+    tables = [[["method", *columns], *rows]]
     groups = {name: row for name, row in summary["methods"].items() if row.get("iqm") is not None}
     if groups:
         tables.append([["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]])
@@ -74,6 +61,20 @@ def summary_table(summary: dict[str, Any], style: str) -> str:
         cells = ([f"{p['first']} beats {p['second']}", f"{p['probability']:.2f}", f"{p['p_value']:.2g}"] for p in pairs)
         tables.append([["a run of", "probability", "p-value"], *cells])
     return "\n\n".join(formatted(table, style) for table in tables)
+
+
+def _rounded_down(share: float | None) -> str:
+    """A guarantee must not gain from rounding."""
+    return "n/a" if share is None else f"{math.floor(1000 * share) / 10:.1f}"
+
+
+def certificate_remark(summary: dict[str, Any]) -> str:
+    found, proof = summary["certificate"], summary["settings"]["certificate"]["proof"]
+    text = f"Guaranteed: the least share of the true optimum on these draws ({proof})."
+    if found["mean_gap"] is not None:
+        mean, largest = found["mean_gap"], found["largest_gap"]
+        text += f"\nThe bound is {mean:.2%} above the oracle on average, and {largest:.2%} at most."
+    return text + (f" Outages proven: {found['proven_outages']} of {found['outages']}." if found["outages"] else "")
 
 
 def shown_duration(seconds: float | None) -> str:

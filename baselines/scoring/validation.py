@@ -40,10 +40,10 @@ class Validation:
             cause = binding_constraint(cases[0][0], cases[0][1][0].channels[:20])
             warn(f"even the oracle has an outage on {outages[0]:.0%} of the validation draws: {cause}")
 
-    def measure(self, model: Any) -> dict[str, float | None]:
+    def measure(self, model: Any, env_id: str | None = None) -> dict[str, float | None]:
         played = []
         for scenario, chunks, _ in self.cases:
-            controller = Policy(model, self.env_id).controller(scenario, self.goal)
+            controller = Policy(model, env_id or self.env_id).controller(scenario, self.goal)
             played.append(Results.join([chunk.play_policy(controller) for chunk in chunks]))
         return self._summary(played)
 

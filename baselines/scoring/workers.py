@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from baselines.goals import Goal
 from baselines.scoring.cache import SOLVER_VERSION, Answers, Cache, key_of
-from baselines.scoring.methods import Task
+from baselines.scoring.methods import CERTIFICATE, Task
 from baselines.solvers.heuristics import focus
 from baselines.solvers.oracle import best_known
 from baselines.threads import resolve_jobs, using_jobs
@@ -37,14 +37,16 @@ def answer(task: Task, frame: Frame) -> Answers:
     count, start = len(frame.channels), time.perf_counter()
     try:
         with using_jobs(1):
-            decision = task.decide(frame)
+            decision, bounds = task.decide(frame)
     except (SolverError, np.linalg.LinAlgError) as error:
         if count > 1 and not task.slow:
             return joined([answer(task, frame.rows(slice(row, row + 1))) for row in range(count)])
+        unknown = np.full(count, np.nan)
+        errors = dict.fromkeys(range(count), str(error))
         return Answers(
-            idle_decision(task.scenario, count), np.full(count, np.nan), dict.fromkeys(range(count), str(error))
+            idle_decision(task.scenario, count), unknown, errors, unknown if task.name == CERTIFICATE else None
         )
-    return Answers(decision, np.full(count, (time.perf_counter() - start) / count), {})
+    return Answers(decision, np.full(count, (time.perf_counter() - start) / count), {}, bounds)
 
 
 def joined(parts: Sequence[Answers]) -> Answers:
@@ -52,7 +54,9 @@ def joined(parts: Sequence[Answers]) -> Answers:
     errors = {
         start + row: text for start, part in zip(starts, parts, strict=False) for row, text in part.errors.items()
     }
-    return Answers(join([part.decision for part in parts]), np.concatenate([part.seconds for part in parts]), errors)
+    seconds, bounds = np.concatenate([part.seconds for part in parts]), [part.bounds for part in parts]
+    known = [part for part in bounds if part is not None]
+    return Answers(join([part.decision for part in parts]), seconds, errors, np.concatenate(known) if known else None)
 
 
 def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:

@@ -15,12 +15,14 @@ class Workload(NamedTuple):
     scenario: Scenario
     baselines: Sequence[str]
     frames: int
+    certified: bool = False
 
     def least_seconds(self) -> float:
         """On one core. The rates are about half of those measured, so that nothing feasible is refused."""
         devices, elements = self.scenario.num_devices / 4, self.scenario.num_elements / 20
         semidefinite = sum(BASELINES[name].semidefinite for name in self.baselines if name in BASELINES)
-        return self.frames * (4e-4 * devices * max(elements / 10, 1) + 0.7 * semidefinite * elements**2)
+        proofs = self.certified and not self.scenario.has_antennas
+        return self.frames * (4e-4 * devices * max(elements / 10, 1) + 0.7 * semidefinite * elements**2 + 0.1 * proofs)
 
 
 def require_finishable(workloads: Sequence[Workload], workers: Workers) -> None:

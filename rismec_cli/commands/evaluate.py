@@ -25,6 +25,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="score on the suite's networks: all, or a version, groups (named, family, beyond, antennas) or tasks",
     )  # fmt: skip
     contestants.add_arguments(parser)
+    parser.add_argument("--certify", action="store_true", help="add each method's proven share of the true optimum")
+    parser.add_argument("--certify-gap", type=float, metavar="SHARE", help="where a draw's proof stops (default: 0.01)")
+    parser.add_argument("--certify-seconds", type=float, metavar="S", help="the most for each draw (default: 10)")
     parser.add_argument("--format", choices=("text", "markdown", "latex"), default="text", help="of the printed table")
     parser.add_argument("--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format")
 
@@ -55,6 +58,8 @@ def _run_suite(arguments: Namespace) -> int:
     fixed = ("scenario", "set", "objective", "alpha", "channels", "channel_model", "draws", "seed", "decisions")
     for flag in (flag for flag in fixed if getattr(arguments, flag)):
         raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
+    if arguments.certify:
+        raise InputError("--certify does not go with --suite, whose draws are too many to prove")
     choose_tasks(arguments.suite)
     specs, look = arguments.agents, options.look_of(arguments)
     if not specs and not arguments.no_agents:
@@ -77,18 +82,25 @@ def _run_suite(arguments: Namespace) -> int:
 
 
 def run(arguments: Namespace) -> int:
+    from baselines.scoring.bounds import certificate_task
     from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
     from baselines.scoring.provenance import seen_by
     from baselines.scoring.report import RESULT_FILES
+    from baselines.scoring.tables import certificate_remark
     from baselines.scoring.workers import Workers
     from baselines.solvers.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
 
     if arguments.no_agents and arguments.agents:
         raise InputError("--no-agents was given together with agents")
+    effort = {"gap": arguments.certify_gap, "seconds": arguments.certify_seconds}
+    effort = {name: value for name, value in effort.items() if value is not None}
+    if effort and not arguments.certify:
+        raise InputError(f"--certify-{next(iter(effort))} belongs to --certify")
     if arguments.suite is not None:
         return _run_suite(arguments)
     field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
     scenario, goal, battery = field.scenario, field.goal, field.battery
+    proof = certificate_task(scenario, goal, battery, **effort) if arguments.certify else None
     policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)
     draws = evaluation_draws(
         scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split, seen_by(policies)
@@ -108,12 +120,15 @@ def run(arguments: Namespace) -> int:
             note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
     look, folder = options.look_of(arguments), options.output_folder(arguments, RESULT_FILES)
     with Workers(**options.worker_options(arguments)) as workers:
-        report = evaluate(draws, policies, baselines, goal, battery, workers, True, bool(arguments.decisions))
+        keep = bool(arguments.decisions)
+        report = evaluate(draws, policies, baselines, goal, battery, workers, True, keep, certificate=proof)
 
     if arguments.format == "text":
         unit = f"episodes of {scenario.num_frames} frames" if battery else "draws"
         print(f"{draws.count:,} {unit} from {draws.description['source']}. Outages count as 0; ± is a 95% interval.\n")
     print(report.table(arguments.format), flush=True)
+    if proof:
+        (print if arguments.format == "text" else note)(f"\n{certificate_remark(report.summary())}")
     report.save(folder)
     if arguments.decisions:
         report.save_decisions(folder / f"decisions.{arguments.decisions}")

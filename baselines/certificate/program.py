@@ -1,0 +1,125 @@
+"""A linear program whose bounds hold however inexactly it is solved."""
+
+import math
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from baselines.certificate.variables import ROUNDING, Box, Rows
+from rismec_env.jit import Array
+
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_strategy": 0,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    "simplex_iteration_limit": 20_000,
+}
+KEPT_SOLVES = 15
+
+
+class Saved(NamedTuple):
+    """Rows without their zeros, as a long search keeps very many."""
+
+    places: Array
+    factors: Array
+    limits: Array
+
+
+class Optimum(NamedTuple):
+    bound: float  # −inf where there is no point
+    point: Array | None = None  # None too where the solver failed
+    prices: Array | None = None  # of the rows, as they were scaled
+
+
+class Program:
+    """HiGHS only proposes multipliers. Each bound is computed from them here (Neumaier and Shcherbina, 2004)."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+
+    def start(self, box: Box, seconds: float = math.inf) -> None:
+        """Drop all rows. Variables are scaled to this box, and rows hold only within it."""
+        self._shape = box.low.shape
+        self._scale = np.maximum(np.maximum(-box.low, box.high), 1e-100).ravel()
+        size = len(self._scale)
+        self._columns = np.arange(size, dtype=np.int32)
+        self._factors, self._limits, self._used = np.empty((0, size)), np.empty(0), np.empty(0, int)
+        self._solves, self._fixed, self._objective = 0, 0, np.zeros(size)
+        self._highs.clearModel()
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.0))
+        self._highs.addVars(size, np.zeros(size), np.ones(size))
+        self.restrict(box)
+
+    def restrict(self, box: Box) -> None:
+        self._low, self._high = box.low.ravel() / self._scale, box.high.ravel() / self._scale
+        self._highs.changeColsBounds(len(self._columns), self._columns, self._low, self._high)
+
+    def add(self, rows: Rows) -> None:
+        if not len(rows.limits):
+            return
+        factors = rows.factors.reshape(len(rows.limits), len(self._scale)) * self._scale
+        sizes = np.abs(factors).max(1)
+        with np.errstate(all="ignore"):
+            factors, limits = factors / sizes[:, None], rows.limits / sizes
+        sound = np.isfinite(limits) & np.isfinite(sizes)  # leaving a row out is always safe
+        factors, limits = factors[sound], limits[sound]
+        # A limit past what the box can reach says no more than one just past it.
+        limits = np.clip(limits + ROUNDING * (1 + np.abs(limits)), -2 * len(self._scale), 2 * len(self._scale))
+        at, columns = np.nonzero(np.abs(factors) > 1e-9)
+        count = len(limits)
+        starts = np.searchsorted(at, np.arange(count))
+        self._highs.addRows(count, np.full(count, -np.inf), limits, len(at), starts, columns, factors[at, columns])
+        self._factors, self._limits = np.concatenate([self._factors, factors]), np.concatenate([self._limits, limits])
+        self._used = np.concatenate([self._used, np.zeros(count, int)])
+
+    def saved(self) -> Saved:
+        """The rows since `restore` that held up one of the last bounds."""
+        kept = self._fixed + np.flatnonzero(self._used[self._fixed :] > max(self._solves - KEPT_SOLVES, 0))
+        factors = self._factors[kept] / self._scale
+        return Saved(np.flatnonzero(factors), factors[factors != 0], self._limits[kept])
+
+    def restore(self, saved: Saved | None) -> None:
+        self._fixed = len(self._limits)
+        if saved is not None:
+            factors = np.zeros((len(saved.limits), *self._shape))
+            factors.flat[saved.places] = saved.factors
+            self.add(Rows(factors, saved.limits))
+
+    def charges(self, prices: Array, rows: slice, sign: int = 1) -> Array:
+        """What these rows charge for more of each variable (sign 1), or for less of it (−1)."""
+        factors = np.maximum(sign * self._factors[: len(prices)][rows], 0)
+        return np.asarray((prices[rows] @ factors / self._scale).reshape(self._shape))
+
+    def maximise(self, objective: Array) -> Optimum:
+        costs = objective.ravel() * self._scale
+        size = np.abs(costs).max() or 1.0
+        if not np.array_equal(costs, self._objective):
+            self._objective = costs
+            self._highs.changeColsCost(len(costs), self._columns, -costs / size)
+        self._highs.run()
+        self._solves += 1
+        status = self._highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kOptimal:
+            solution = self._highs.getSolution()
+            prices = size * np.maximum(-np.array(solution.row_dual), 0.0)
+            self._used[prices > 0] = self._solves
+            point = np.clip(solution.col_value, self._low, self._high) * self._scale
+            return Optimum(self._dual_bound(costs, prices), point.reshape(self._shape), prices)
+        if status == highspy.HighsModelStatus.kInfeasible:
+            _, found, ray = self._highs.getDualRay()
+            if found and self._dual_bound(0 * costs, np.maximum(-np.array(ray), 0.0)) < 0:
+                return Optimum(-math.inf)
+        self._highs.clearSolver()
+        return Optimum(math.inf)
+
+    def _dual_bound(self, costs: Array, prices: Array) -> float:
+        """Weak duality: valid for any prices that are not negative."""
+        left = costs - prices @ self._factors
+        bound = prices @ self._limits + np.maximum(left * self._low, left * self._high).sum()
+        return float(bound + ROUNDING * (np.abs(costs).sum() + prices.sum())) if np.isfinite(bound) else math.inf
