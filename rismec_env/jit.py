@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -100,11 +100,15 @@ class _SubroutineCompiler(Compiler):
         super().__init__(typing_context, context, _LinkOnly(context.codegen(), "subroutine"), *others)
 
 
-def subroutine(function: Function) -> Function:
+def subroutine(function: Function, **options: Any) -> Function:
     """Let kernels call a function. Called from Python it stays as it is, so a formula also serves whole arrays."""
-    return cast(
-        Function, register_jitable(no_cfunc_wrapper=True, pipeline_class=_SubroutineCompiler, **_OPTIONS)(function)
-    )
+    register = register_jitable(no_cfunc_wrapper=True, pipeline_class=_SubroutineCompiler, **_OPTIONS, **options)
+    return cast(Function, register(function))
+
+
+def loose_subroutine(function: Function) -> Function:
+    """A `subroutine` whose last digits do not matter, so that its arithmetic may be reordered and fused."""
+    return subroutine(function, fastmath={"contract", "arcp", "reassoc", "nsz"})
 
 
 def pointer_to(compiled: Any, *example: Any) -> Any:
@@ -114,6 +118,11 @@ def pointer_to(compiled: Any, *example: Any) -> Any:
     pointer = numba.types.CompileResultWAP(compiled.overloads[signature])
     pointer._numba_type_ = numba.typeof(pointer)
     return pointer
+
+
+def prepared(compiled: Any, *arguments: Any) -> Callable[[], None]:
+    """A kernel's call on these very arrays, without the look at their types that every usual call takes."""
+    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
 def record_type(floats: str, **others: Any) -> np.dtype[Any]:

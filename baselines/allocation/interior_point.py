@@ -15,7 +15,7 @@ from baselines.allocation.workspace import BITS_SIDE, ENERGY_SIDE, LAMBDA, NU, O
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, kernel, loose_subroutine, subroutine
 
 # The shortfall objective gives bits this much weight, which keeps its multipliers from all going to 0.
 ELASTIC_BITS_WEIGHT = 1e-7
@@ -85,7 +85,7 @@ def _keep_for_warm_start(space: Workspace) -> None:
         pair.warm_x, pair.warm_z = pair.x, pair.z
 
 
-@subroutine
+@loose_subroutine
 def _step(
     task: Any, space: Workspace, imbalance: float, size: float, least_goal: float, centring: float, factor: float
 ) -> None:
@@ -156,7 +156,10 @@ def solve_concave(records: Array, devices: Array, task: Any, space: Workspace) -
     )
     for attempt in range(0 if task.warm else 1, len(ATTEMPTS)):
         centring, factor, limit = ATTEMPTS[attempt]
+        if task.warm and attempt == 1 < shared.last_attempt:  # it has just failed on a nearby problem
+            continue
         if attempt:
+            shared.last_attempt = attempt
             margin = _start_cold(devices, task, space, demand, supply)
             linearise(records, devices, task, space)
             _centre(space, margin)

@@ -8,7 +8,7 @@ from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import frame_harvest
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, subroutine
+from rismec_env.jit import Array, loose_subroutine
 
 # An elastic problem aims this far past the demand, so that ascent on it ends inside the feasible region.
 ELASTIC_TARGET = 1.003
@@ -16,7 +16,7 @@ ELASTIC_TARGET = 1.003
 ELASTIC_CRUMB = 1e-6
 
 
-@subroutine
+@loose_subroutine
 def linearise(records: Array, devices: Array, task: Any, space: Workspace) -> tuple[float, float]:
     """Evaluate the closed forms at the iterate, and fill in the point and the totals.
 

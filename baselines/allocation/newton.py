@@ -7,7 +7,7 @@ price of backscatter time, λ, Σtb, and the trade-off u between bits and energy
 from typing import Any, NamedTuple
 
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
-from rismec_env.jit import Array, subroutine
+from rismec_env.jit import Array, loose_subroutine
 
 NET_PRICE, TIME_PRICE, BEACON_TIME, TRADE_OFF, RIGHT_SIDE = range(5)  # columns of the coupling equations
 BEACON_ROW, HARVEST_ROW, TIME_ROW, TRADE_ROW = range(4)
@@ -24,7 +24,7 @@ class Response(NamedTuple):
     consumed: float
 
 
-@subroutine
+@loose_subroutine
 def _factorise(pairs: Array, line: Any) -> None:
     """LDLᵀ of a device's block."""
     tb, to, rho, bit = pairs[TB].x * pairs[TB].over_z, pairs[TO].x * pairs[TO].over_z, line.rho_give, line.bit_give
@@ -39,7 +39,7 @@ def _factorise(pairs: Array, line: Any) -> None:
     line.second_pivot = 1 / max(second - cross * line.factor, 1e-15 * second)
 
 
-@subroutine
+@loose_subroutine
 def _respond(line: Any, bits: float, energy: float, tb: float, to: float, dw: float, de: float) -> Response:
     """To the right-hand sides of the device's four rows, and to changes in the objective's two weights."""
     rate, net, active_rate, active_power = line.rate, line.net_power, line.active_rate, line.active_power
@@ -58,7 +58,7 @@ def _respond(line: Any, bits: float, energy: float, tb: float, to: float, dw: fl
     return Response(domega, dnu, dtb, dto, dbits, line.cost * dtb + active_power * dto + line.bit_cost * dbit)
 
 
-@subroutine
+@loose_subroutine
 def _add(column: Array, response: Response, line: Any, shared: Any) -> None:
     column[BEACON_ROW] += response.tb
     column[HARVEST_ROW] += line.harvest * response.nu
@@ -66,7 +66,7 @@ def _add(column: Array, response: Response, line: Any, shared: Any) -> None:
     column[TRADE_ROW] += shared.closing_bits * line.weight * response.bits + shared.closing_energy * response.consumed
 
 
-@subroutine
+@loose_subroutine
 def _eliminate(system: Array, work: Array) -> None:
     """Gaussian elimination of the 4×5 `system`. The solution is left in the last column of `work`."""
     for row in range(4):
@@ -93,7 +93,7 @@ def _eliminate(system: Array, work: Array) -> None:
                     work[row, column] -= factor * work[pivot, column]
 
 
-@subroutine
+@loose_subroutine
 def assemble(space: Workspace, trade_pivot: float) -> None:
     """The coupling matrix. `trade_pivot` is the trade-off's own term in its equation."""
     system, shared, time = space.system[0], space.shared[0], space.pairs[-1, LAMBDA]
@@ -114,7 +114,7 @@ def assemble(space: Workspace, trade_pivot: float) -> None:
     system[TRADE_ROW, TRADE_OFF] += trade_pivot
 
 
-@subroutine
+@loose_subroutine
 def direction(space: Workspace, imbalance: float) -> float:
     """Write the step `dx` in the devices' unknowns and in λ, and return the step in u."""
     pairs, shared, time = space.pairs, space.shared[0], space.pairs[-1, LAMBDA]

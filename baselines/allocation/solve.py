@@ -156,9 +156,14 @@ def kernel_pointer(solver: Any) -> Any:
     )
 
 
-def compiled_solver(scenario: Scenario) -> Any:
+def solver_kernel(scenario: Scenario) -> Any:
     """The kernel that solves one of the scenario's problems."""
-    return kernel_pointer(solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching)
+    return solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching
+
+
+def compiled_solver(scenario: Scenario) -> Any:
+    """`solver_kernel`, as an argument of other kernels."""
+    return kernel_pointer(solver_kernel(scenario))
 
 
 def takes_harvester(solver: str, scenario: Scenario) -> bool:

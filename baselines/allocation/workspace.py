@@ -19,8 +19,9 @@ LINEARISATION = record_type(
     "elasticity tb_give to_give pivot factor second_pivot"
 )
 # The objective is w0·bits − e0·energy. Moving the trade-off u changes these weights at the rates dw and de, and
-# its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`.
-SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy")
+# its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`. `last_attempt` is the
+# one that the last cold start needed.
+SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy", last_attempt=int)
 NODE = record_type("least most bound")  # an interval of a device's absorbed share, and its parent's merit
 MAX_OPEN = 96
 

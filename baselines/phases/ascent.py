@@ -3,28 +3,43 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from baselines.allocation import problem as pr
 from baselines.allocation.linearisation import ELASTIC_TARGET
 from baselines.allocation.scaling import TOLERANCE
 from baselines.allocation.solve import LEAST_KEPT, backed_off
 from baselines.allocation.workspace import Workspace
 from rismec_env.devices.scaled import TINY, set_gains
-from rismec_env.jit import Array, record_type, subroutine
+from rismec_env.jit import Array, loose_subroutine, record_type, subroutine
 from rismec_env.propagation.antennas import combine
 from rismec_env.propagation.gains import IMAG, REAL, WORK_ROWS, Cascades, cascade_gains, phase_slopes
 from rismec_env.propagation.surface import coefficients
 
 MEMORY = 6
 MAX_STEPS = 150
-MAX_TURN = 1.5
+MAX_TURN, LONGEST = 1.5, 4.0
 STIFFNESS = 1000.0
 SEARCH_BRANCHES = 3
+# The merit of infeasible phases is this, minus their shortfall: below that of any feasible ones.
+OUTAGE = -1e6
 DEMAND_MET = 0.95 * (1 - 1 / ELASTIC_TARGET)
 # Rows of `Draw.work`, after those of the gains. STEPS and CHANGES each begin MEMORY rows.
-SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, STEPS = range(WORK_ROWS, WORK_ROWS + 7)
+SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, OTHER_START, SUMMIT, STEPS = range(WORK_ROWS, WORK_ROWS + 9)
 CHANGES, ALL_ROWS = STEPS + MEMORY, STEPS + 2 * MEMORY
 # The search's own objective, that of the last solve if it was solved, and how many solves did not converge.
-PROGRESS = record_type("", objective=int, last_solved=int, stalls=int, beam_only=bool, shares=(float, MEMORY))
+# `summit` is the merit of the best climb so far, whose end is in the row SUMMIT, and `merged` says that a climb met it.
+PROGRESS = record_type(
+    "summit",
+    objective=int,
+    last_solved=int,
+    stalls=int,
+    beam_only=bool,
+    merged=bool,
+    cautious=bool,
+    shares=(float, MEMORY),
+)
+MERGED = 0.1  # a mean squared angle
 
 
 class Draw(NamedTuple):
@@ -60,7 +75,7 @@ def exact_view(draw: Draw) -> View:
 
 @subroutine
 def shortfall_view() -> View:
-    return View(pr.SHORTFALL, 1.0, 1e-7)
+    return View(pr.SHORTFALL, 1.0, 1e-5)
 
 
 @subroutine
@@ -107,7 +122,7 @@ def _beam_slopes(antennas: Any, draw: Draw, norm: float, slope: Array, curvature
         slope[n] = 0.0
 
 
-@subroutine
+@loose_subroutine
 def evaluate(draw: Draw, view: View, point: Array, slope: Array) -> float:
     """The merit of the best allocation at `point`, or −inf. Fills in its slope and a guess at its curvature."""
     records, devices, task, links, count = draw.records, draw.devices, draw.task, draw.links, len(draw.devices)
@@ -140,6 +155,15 @@ def evaluate(draw: Draw, view: View, point: Array, slope: Array) -> float:
 
 
 @subroutine
+def merit_at(draw: Draw, phases: Array, rival: float) -> float:
+    """The exact merit. Infeasible phases are ranked only if the merit to beat, `rival`, is an outage's too."""
+    merit = evaluate(draw, exact_view(draw), phases, draw.work[SLOPE])
+    if merit == -math.inf and rival <= OUTAGE:
+        return OUTAGE + evaluate(draw, shortfall_view(), phases, draw.work[SLOPE])
+    return merit
+
+
+@loose_subroutine
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for n in range(len(first)):
@@ -147,9 +171,13 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-@subroutine
-def _direction(work: Array, shares: Array, stored: int) -> None:
-    """L-BFGS's two loops, around the diagonal guess at the curvature."""
+@loose_subroutine
+def _direction(work: Array, shares: Array, stored: int, cautious: bool) -> None:
+    """L-BFGS's two loops, around the diagonal guess at the curvature.
+
+    Among many devices some are in deep fades, which bend the merit more than is guessed. If `cautious`, the last step
+    sets the guess's scale.
+    """
     slope, curvature, direction, steps, changes = (
         work[SLOPE],
         work[CURVATURE],
@@ -168,8 +196,14 @@ def _direction(work: Array, shares: Array, stored: int) -> None:
         shares[at] = _dot(steps[at], direction) / _dot(steps[at], changes[at])
         for n in range(elements):
             direction[n] -= shares[at] * changes[at, n]
+    scale = 1.0
+    if stored and cautious:
+        at, guessed = (stored - 1) % MEMORY, TINY
+        for n in range(elements):
+            guessed += changes[at, n] * changes[at, n] / (curvature[n] + floor)
+        scale = min(LONGEST * _dot(steps[at], changes[at]) / guessed, 1.0)
     for n in range(elements):
-        direction[n] /= curvature[n] + floor
+        direction[n] = scale * direction[n] / (curvature[n] + floor)
     for age in range(oldest, stored):
         at = age % MEMORY
         share = shares[at] - _dot(changes[at], direction) / _dot(steps[at], changes[at])
@@ -178,10 +212,22 @@ def _direction(work: Array, shares: Array, stored: int) -> None:
 
 
 @subroutine
+def _meets_summit(draw: Draw, view: View, phases: Array, merit: float) -> bool:
+    merit += OUTAGE * (view.objective == pr.SHORTFALL)
+    if not draw.progress.summit - 0.05 < merit < draw.progress.summit:
+        return False
+    distance = 0.0
+    for n in range(len(phases)):
+        turns = (phases[n] - draw.work[SUMMIT, n]) * (0.5 / math.pi)
+        distance += (2 * math.pi * (turns - np.rint(turns))) ** 2
+    return distance < MERGED * len(phases)
+
+
+@subroutine
 def ascend(draw: Draw, view: View, phases: Array, precision: float, rival: float) -> float:
     """Climb from `phases`, in place, until a step promises less than `precision`. Returns the merit.
 
-    It gives up once the merit `rival` is far out of reach.
+    It gives up once the merit `rival` is far out of reach, or once it is on its way to the summit.
     """
     elements, work, steps, changes = len(phases), draw.work, draw.work[STEPS:], draw.work[CHANGES:]
     slope, new_slope, direction, trial = work[SLOPE], work[NEW_SLOPE], work[DIRECTION], work[TRIAL]
@@ -189,7 +235,10 @@ def ascend(draw: Draw, view: View, phases: Array, precision: float, rival: float
     for _ in range(MAX_STEPS):
         if merit == -math.inf or (view.objective == pr.SHORTFALL and merit > -DEMAND_MET):
             break
-        _direction(work, draw.progress.shares, stored)
+        if _meets_summit(draw, view, phases, merit):
+            draw.progress.merged = True
+            break
+        _direction(work, draw.progress.shares, stored, draw.progress.cautious)
         promise, largest = _dot(slope, direction), 0.0
         if not promise > precision or merit + 8 * promise + 0.04 < rival:
             break
@@ -203,7 +252,8 @@ def ascend(draw: Draw, view: View, phases: Array, precision: float, rival: float
             reached = evaluate(draw, view, trial, new_slope)
             if reached > merit + 1e-4 * length * promise:
                 break
-            length *= 0.35
+            peak = 0.5 * length * promise / (length * promise + merit - reached)  # of the parabola through both
+            length *= min(max(peak, 0.15), 0.5) if draw.progress.cautious else 0.35
         if not reached > merit:
             break
         bend = length * (promise - _dot(new_slope, direction))

@@ -27,7 +27,7 @@ _COSINES, _SINES = (function(np.arange(ANGLES) * (2 * math.pi / ANGLES)) for fun
 
 
 @kernel
-def _best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, products: Array) -> None:
+def best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, products: Array) -> None:
     """Each link's largest power gain, and a bound on each device's |g|²·|h|² as a share of those two.
 
     With g and h divided by their largest magnitudes, |g| + |h| = max over ψ of |g + e^{jψ}·h| is at most the
@@ -71,6 +71,22 @@ def loosen(problems: pr.Problems) -> None:
         devices[name] /= STRETCH
 
 
+def bounding_problems(
+    scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS
+) -> pr.Problems:
+    """A harvester that is not concave counts as its envelope."""
+    bounded = goal if goal.objective == "efficiency" else Goal("throughput", goal.modes)
+    problems = scaling.build(scenario, frame, gains, bounded, margins)
+    problems.tasks["branches"] = 0
+    return problems
+
+
+def bound_unit(scenario: Scenario, goal: Goal) -> float:
+    """From a bounding problem's scaled value to SI, with room for the solver's inexactness."""
+    units = units_of(scenario)
+    return float(_SOLVER_SLACK * units.data / (units.energy if goal.objective == "efficiency" else 1))
+
+
 def upper_bound(
     scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS,
     tolerant: bool = False,
@@ -81,30 +97,23 @@ def upper_bound(
     the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links.
     A `tolerant` bound also covers decisions that pass a constraint by as much as `simulate` allows.
     """
-    count, efficiency = len(frame.channels), goal.objective == "efficiency"
+    count = len(frame.channels)
     gains, products = np.empty((count, 2 * scenario.num_devices)), np.ones((count, scenario.num_devices))
     if cascades is None:  # antennas
         gains[:] = np.add(*largest_amplitudes(frame.channels)) ** 2
     else:
         direct, reflected = cascades
         map_rows(
-            lambda rows: _best_gains(direct[rows], reflected[rows], np.empty(ANGLES), gains[rows], products[rows]),
+            lambda rows: best_gains(direct[rows], reflected[rows], np.empty(ANGLES), gains[rows], products[rows]),
             count,
             64,
         )
-    problems = scaling.build(scenario, frame, gains, goal if efficiency else Goal("throughput", goal.modes), margins)
+    problems = bounding_problems(scenario, frame, gains, goal, margins)
     problems.devices["snr"] *= products
-    problems.tasks["branches"] = 0
     if tolerant:
         loosen(problems)
     run_compiled(compiled_solver(scenario), problems)
-    tasks, units = problems.tasks, units_of(scenario)
+    tasks, unit = problems.tasks, bound_unit(scenario, goal) * STRETCH**tolerant
     with np.errstate(all="ignore"):
-        bound = (
-            _SOLVER_SLACK
-            * STRETCH**tolerant
-            * tasks["bits"]
-            * units.data
-            / (tasks["energy"] * units.energy if efficiency else 1)
-        )
+        bound = unit * tasks["bits"] / (tasks["energy"] if goal.objective == "efficiency" else 1)
     return np.where(tasks["status"] == pr.SOLVED, bound, np.where(tasks["status"] == pr.INFEASIBLE, 0.0, np.inf))

@@ -12,7 +12,7 @@ from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
 from baselines.phases.ascent import ALL_ROWS, PROGRESS
 from baselines.phases.bound import upper_bound
-from baselines.phases.multistart import REFINE, Effort, search_rows
+from baselines.phases.multistart import REFINE, ROUNDINGS, Effort, Scratch, search_rows
 from baselines.phases.starts import antenna_starts, new_starts, spare_and_seeds
 from baselines.threads import map_rows
 from rismec_env import Scenario
@@ -22,7 +22,7 @@ from rismec_env.jit import Array
 from rismec_env.propagation.antennas import new_arrays, unit_beams
 from rismec_env.propagation.gains import LINK, Cascades, cascade_form
 
-DISCRETE_STARTS, ANTENNA_STARTS = 12, 16
+HARD_DISCRETE_STARTS, ANTENNA_STARTS = 24, 16
 # With so few elements the sketches all end alike, and can miss an optimum.
 FEW_ELEMENTS, FEW_ELEMENTS_STARTS = 6, 10
 
@@ -33,20 +33,41 @@ class Found(NamedTuple):
     upper_bound: Array
 
 
+def fitted(scenario: Scenario, effort: Effort) -> Effort:
+    """With the further starts that a discrete or a small surface needs."""
+    if scenario.phase_bits and effort.depth == REFINE:
+        return effort._replace(hard=max(effort.hard, HARD_DISCRETE_STARTS))
+    if scenario.num_elements <= FEW_ELEMENTS and effort.depth == REFINE:
+        return effort._replace(usual=effort.usual + FEW_ELEMENTS_STARTS, hard=effort.hard + FEW_ELEMENTS_STARTS)
+    return effort
+
+
+def spare_starts(scenario: Scenario, effort: Effort) -> Array:
+    count = max(effort.outage, max(effort.usual, effort.hard) + ROUNDINGS * bool(scenario.phase_bits))
+    return spare_and_seeds(count + ANTENNA_STARTS * scenario.has_antennas, scenario.num_elements)[0]
+
+
+def new_scratch(scenario: Scenario, size: int, backoff: Array | float = 0.0) -> Scratch:
+    """For points of `size` numbers."""
+    devices, elements = scenario.num_devices, scenario.num_elements
+    return Scratch(
+        new_workspace(devices),
+        np.full(2 * devices, backoff),
+        np.zeros(2 * devices, LINK),
+        np.zeros((ALL_ROWS, size)),
+        np.zeros(1, PROGRESS),
+        new_starts(devices, elements, spare_and_seeds(0, elements)[1]),
+    )
+
+
 def search_phases(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins = NO_MARGINS,
     given: Array | None = None,
 ) -> Found:  # fmt: skip
     """The best phases found for each draw. Rows of `given` phases take the place of the spare starts."""
     count, devices, elements = len(frame.channels), scenario.num_devices, scenario.num_elements
-    if scenario.phase_bits and effort.depth == REFINE:
-        effort = effort._replace(usual=max(effort.usual, DISCRETE_STARTS), hard=max(effort.hard, 3 * DISCRETE_STARTS))
-    elif elements <= FEW_ELEMENTS and effort.depth == REFINE:
-        effort = effort._replace(usual=effort.usual + FEW_ELEMENTS_STARTS, hard=effort.hard + FEW_ELEMENTS_STARTS)
-    spare, seeds = spare_and_seeds(
-        max(effort.outage, effort.usual, effort.hard) + ANTENNA_STARTS * scenario.has_antennas, elements
-    )
-    spare = spare if given is None else given
+    effort = fitted(scenario, effort)
+    spare = spare_starts(scenario, effort) if given is None else given
     cascades, solver = None if scenario.has_antennas else cascade_form(frame.channels), compiled_solver(scenario)
     bound, focused = upper_bound(scenario, frame, cascades, goal, margins), effort.leaders > 0
     if cascades is None:  # the sketches need fixed links, so focus and random starts take their place
@@ -70,12 +91,7 @@ def search_phases(
             antennas,
             starts,
             bound[rows] == 0,
-            new_workspace(devices),
-            np.full(2 * devices, margins.backoff),
-            np.zeros(2 * devices, LINK),
-            np.zeros((ALL_ROWS, points.shape[1])),
-            np.zeros(1, PROGRESS),
-            new_starts(devices, elements, seeds),
+            new_scratch(scenario, points.shape[1], margins.backoff),
             effort,
             points[rows],
         )

@@ -9,15 +9,17 @@ import numpy as np
 from rismec_env import Channels, Scenario
 from rismec_env.devices.radio import nats, nats_slope
 from rismec_env.devices.scaled import TINY, backscatter_snr
-from rismec_env.jit import Array, record_type, subroutine
+from rismec_env.jit import Array, loose_subroutine, record_type, subroutine
 from rismec_env.propagation.antennas import unit_beams
-from rismec_env.propagation.gains import Cascades, cascade_form
+from rismec_env.propagation.gains import Cascades, cascade_form, squared
 from rismec_env.propagation.steering import Steering, steer, steer_channels, steer_draw
 
 UNFOCUSED_WEIGHT = 0.1
 ROUNDS = 5
+HOPED_REACH = 0.8
 ALIKE = 0.8
-SEEDS, LANES = 16, 64
+SEEDS, LANES = 8, 32
+MOST_SKETCHED = 8  # leaders: each one costs as much as all the devices' links
 LEADER = record_type("promise reached", device=int)
 
 
@@ -33,6 +35,7 @@ class Starts(NamedTuple):
     by_link: Array  # (2, 2, 2K, LANES): the effective channels and the factors of the pull, as real and imaginary
     by_element: Array  # (2, N + 1, LANES): the pull, and last the phasor at hand
     rates: Array  # (K, LANES)
+    leading: Array  # (LANES,): the device that leads in each
 
 
 @lru_cache(maxsize=8)
@@ -56,6 +59,7 @@ def new_starts(devices: int, elements: int, seeds: Array) -> Starts:
         np.empty((2, 2, 2 * devices, LANES)),
         np.empty((2, elements + 1, LANES)),
         np.empty((devices, LANES)),
+        np.empty(LANES, int),
     )
 
 
@@ -90,7 +94,34 @@ def focus_on(cascades: Cascades, device: int, starts: Starts, phases: Array) -> 
     steer_draw(cascades.direct, cascades.reflected, starts.weights, starts.steering, phases)
 
 
-@subroutine
+@loose_subroutine
+def turn_link(draw: Cascades, links: Array, rank: int, turn: complex, phases: Array) -> float:
+    """After a solve at an optimum: steer so that a link moves by the factor `turn`. Returns how fickle that link is.
+
+    A weak link that is worth much can point in several directions, and each has an optimum of its own. `rank` 0 takes
+    the most fickle one.
+    """
+    chosen, ceiling = 0, math.inf
+    for _ in range(rank + 1):
+        largest = -1.0
+        for m in range(len(links)):
+            fickle = 0.0
+            for n in range(len(phases)):
+                fickle += squared(draw.reflected[m, n])
+            fickle *= links[m].worth / (links[m].gain + 1e-300)
+            if largest < fickle < ceiling:
+                chosen, largest = m, fickle
+        ceiling = largest
+    for n in range(len(phases)):
+        pull = 0j
+        for m in range(len(links)):
+            factor = links[m].effective.conjugate() * (links[m].worth / (links[m].gain + 1e-300))
+            pull += factor * draw.reflected[m, n] * (turn if m == chosen else 1)
+        phases[n] = -math.atan2(pull.imag, pull.real)
+    return ceiling
+
+
+@loose_subroutine
 def _add_products(total: Array, row: int, factor: complex, other: Array, at: Any) -> None:
     """total[row] += factor·other[at], for tables whose first axis is (real, imaginary)."""
     for lane in range(LANES):
@@ -99,8 +130,15 @@ def _add_products(total: Array, row: int, factor: complex, other: Array, at: Any
         total[1, row, lane] += factor.real * y + factor.imag * x
 
 
-@subroutine
-def _weigh(records: Array, problem: Array, first: int, effective: Array, factors: Array, rates: Array) -> None:
+@loose_subroutine
+def _rough_nats(snr: float) -> float:
+    """Within 1% up to 25 dB. Unlike the logarithm, it vectorises."""
+    root = math.sqrt(math.sqrt(math.sqrt(math.sqrt(1 + snr))))
+    return 32 * (root - 1) / (root + 1)
+
+
+@loose_subroutine
+def _weigh(records: Array, problem: Array, leading: Array, effective: Array, factors: Array, rates: Array) -> None:
     """From each lane's effective channels, its devices' rates and the factors conj(e)·w/|e|² of the next pull."""
     devices = len(records)
     for k in range(devices):
@@ -109,10 +147,8 @@ def _weigh(records: Array, problem: Array, first: int, effective: Array, factors
             g = effective[0, k, lane] ** 2 + effective[1, k, lane] ** 2 + 1e-140
             h = effective[0, up, lane] ** 2 + effective[1, up, lane] ** 2 + 1e-140
             snr = snr_per_gain * g * h
-            rate = rates[k, lane] = nats(snr) + demand / 2 + 1e-9
-            weight = (
-                snr_per_gain * nats_slope(snr) / (rate * rate) * (rate if k == first + lane // SEEDS else 1.5 * demand)
-            )
+            rate = rates[k, lane] = _rough_nats(snr) + demand / 2 + 1e-9
+            weight = snr_per_gain * nats_slope(snr) / (rate * rate) * (rate if k == leading[lane] else 1.5 * demand)
             factors[0, k, lane], factors[1, k, lane] = (
                 weight * h * effective[0, k, lane],
                 -weight * h * effective[1, k, lane],
@@ -124,8 +160,27 @@ def _weigh(records: Array, problem: Array, first: int, effective: Array, factors
 
 
 @subroutine
+def _shortlist(records: Array, problem: Array, draw: Cascades, starts: Starts, efficiency: bool) -> int:
+    """Put first the devices whose backscatter is worth most with the surface's help, and return how many to sketch."""
+    devices, hoped = len(records), starts.weights
+    for m in range(2 * devices):
+        hoped[m] = math.sqrt(squared(draw.direct[m]))
+        for n in range(draw.reflected.shape[1]):
+            hoped[m] += HOPED_REACH * math.sqrt(squared(draw.reflected[m, n]))
+    for k in range(devices):
+        worth = problem[k].weight * nats(backscatter_snr(records[k], hoped[k] ** 2, hoped[devices + k] ** 2))
+        for seed in range(SEEDS):
+            starts.values[k, seed] = worth / problem[k].backscatter_cost if efficiency else worth
+    rank_leaders(starts, min(devices, MOST_SKETCHED))
+    for k in range(devices):
+        for seed in range(SEEDS):
+            starts.values[k, seed] = -math.inf
+    return min(devices, MOST_SKETCHED)
+
+
+@loose_subroutine
 def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts, efficiency: bool) -> None:
-    """Climb a sketch of the problem for each leading device and each seed.
+    """Climb a sketch of the problem for each likely leader and each seed.
 
     In the sketch every device backscatters for as long as its demand takes, the leader has the rest of the
     frame, and energy is free. It costs a small part of one solve, and has much the same local optima. The
@@ -134,8 +189,11 @@ def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts, effic
     (direct, cascades), seeds, phasors, values = draw, starts.seeds, starts.sketches, starts.values
     (links, elements), devices, rates = cascades.shape, len(records), starts.rates
     effective, factors, pull = starts.by_link[0], starts.by_link[1], starts.by_element
-    for first in range(0, devices, LANES // SEEDS):
-        used = min(LANES, (devices - first) * SEEDS)
+    sketched, leading = _shortlist(records, problem, draw, starts, efficiency), starts.leading
+    for first in range(0, sketched, LANES // SEEDS):
+        used = min(LANES, (sketched - first) * SEEDS)
+        for lane in range(LANES):
+            leading[lane] = starts.leaders[first + lane // SEEDS].device if lane < used else -1
         for round_ in range(ROUNDS + 1):
             for m in range(links):
                 for lane in range(LANES):
@@ -157,12 +215,10 @@ def sketch(records: Array, problem: Array, draw: Cascades, starts: Starts, effic
                 for m in range(links):
                     _add_products(effective, m, cascades[m, n], pull, elements)
                 for lane in range(used if round_ == ROUNDS else 0):
-                    phasors[first + lane // SEEDS, lane % SEEDS, n] = complex(
-                        pull[0, elements, lane], pull[1, elements, lane]
-                    )
-            _weigh(records, problem, first, effective, factors, rates)
+                    phasors[leading[lane], lane % SEEDS, n] = complex(pull[0, elements, lane], pull[1, elements, lane])
+            _weigh(records, problem, leading, effective, factors, rates)
         for lane in range(used):
-            leader, value = first + lane // SEEDS, 0.0
+            leader, value = leading[lane], 0.0
             for k in range(devices):
                 value += (
                     math.log(problem[k].weight * rates[k, lane])
@@ -191,7 +247,8 @@ def rank_leaders(starts: Starts, count: int) -> None:
         promise[k] = starts.values[k, _largest(starts.values[k])]
     for rank in range(count):
         best = _largest(promise)
-        starts.leaders[rank].device, starts.leaders[rank].promise, promise[best] = best, promise[best], -math.inf
+        leader = starts.leaders[rank]
+        leader.device, leader.promise, leader.reached, promise[best] = best, promise[best], math.inf, -math.inf
 
 
 @subroutine

@@ -8,11 +8,13 @@ from baselines.goals import Goal
 from baselines.phases.multistart import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
-from baselines.threads import using_jobs
+from baselines.solvers.one_draw import quick_answer
+from baselines.threads import resolve_jobs, using_jobs
 from rismec_env import Channels, Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
+from rismec_env.propagation.channels import require_fit
 
 USUAL_EFFORT = Effort()
 
@@ -29,14 +31,18 @@ def solve_oracle(
 ) -> Solution:
     """The best known phases and allocation for one draw, or for many along a leading axis.
 
-    It climbs on θ from one start focused on each device and a few others, so the result is a local optimum
-    and not a proven one. `extra_starts` adds random starts. For the efficiency and throughput objectives,
+    It climbs on θ from a few well-chosen starts, so the result is a local optimum: `certify` proves how near the
+    global one it is. `extra_starts` adds random starts. For the efficiency and throughput objectives,
     `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
-    frame = checked_frame(scenario, channels, goal)
+    require_fit(scenario, channels)
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
     effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
+    jobs = resolve_jobs(jobs)
+    if (answer := quick_answer(scenario, channels, goal, effort)) is not None:
+        return answer
+    frame = checked_frame(scenario, channels, goal)
     with using_jobs(jobs):
         return for_channels(channels, lambda rows: best_known(scenario, frame.rows(rows), goal, effort))
 

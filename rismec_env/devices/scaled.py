@@ -68,7 +68,7 @@ def scale_device(device: Any, g: float, h: float, scaled: Any) -> None:
 
 
 @kernel
-def _scale_rows(records: Array, gains: Array, scaled: Array) -> None:
+def scale_rows(records: Array, gains: Array, scaled: Array) -> None:
     count, devices = scaled.shape
     for row in range(count):
         for k in range(devices):
@@ -78,5 +78,5 @@ def _scale_rows(records: Array, gains: Array, scaled: Array) -> None:
 def scale_devices(records: Array, gains: Array, kind: np.dtype[Any] = SCALED) -> Array:
     """Records (rows, K) from power gains (rows, 2K). `kind` may have further fields, which start at 0."""
     scaled = np.zeros((len(gains), records.shape[1]), kind)
-    _scale_rows(records, gains, scaled)
+    scale_rows(records, gains, scaled)
     return scaled

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel, record_type, subroutine
+from rismec_env.jit import Array, kernel, loose_subroutine, record_type, subroutine
 from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, links
 from rismec_env.propagation.surface import amplitude_slope, applied_phases, coefficients
@@ -64,7 +64,7 @@ LINK = record_type("gain worth", effective=complex)
 REAL, IMAG, PULL_REAL, PULL_IMAG, WORK_ROWS = range(5)  # rows of a search's work array, with a column for each element
 
 
-@subroutine
+@loose_subroutine
 def cascade_gains(surface: Any, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
     """`power_gains` for one draw at continuous phases, into the `LINK` records `found`."""
     coefficients(surface, phases, work[REAL], work[IMAG])
@@ -78,7 +78,7 @@ def cascade_gains(surface: Any, draw: Cascades, phases: Array, work: Array, foun
         found[m + 1].effective, found[m + 1].gain = second, squared(second)
 
 
-@subroutine
+@loose_subroutine
 def phase_slopes(
     surface: Any, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
 ) -> None:
