@@ -34,7 +34,9 @@ class Exchange(nn.Module):
 
 
 def pooled(state: Tensor) -> Tensor:
-    return torch.cat([state.mean(1), state.max(1).values], -1)
+    # `amax` is far faster, but shares a tie's gradient, which would change seeded runs.
+    largest = state.max(1).values if state.requires_grad else state.amax(1)
+    return torch.cat([state.mean(1), largest], -1)
 
 
 def quiet_layer(inputs: int, bias: list[float]) -> nn.Linear:

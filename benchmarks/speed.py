@@ -84,6 +84,20 @@ def oracle() -> Iterator[Row]:
     yield "Algorithm 2's median time", f"{np.median(seconds[0]):.2f} s"
 
 
+def oracle_cases() -> Iterator[Row]:
+    default, many, discrete = Scenario(), with_devices(40), Scenario(phase_bits=2)
+    channels, draws = draw_channels(default, 2, 200), list(draw_channels(default, 2, 200))
+    batch, *others = race(
+        partial(solve_oracle, default, channels),
+        lambda: [solve_oracle(default, draw) for draw in draws],
+        partial(solve_oracle, many, draw_channels(many, 2, 200)),
+        partial(solve_oracle, discrete, channels),
+    )
+    for name, seconds in zip(("one draw at a time", "K = 40", "`phase_bits=2`"), others, strict=True):
+        measured = f"{seconds / batch:.2f}× ({seconds / 0.2:.2f} ms against {batch / 0.2:.2f} ms)"
+        yield f"oracle's time over a default batch's: {name}", measured
+
+
 def envs() -> Iterator[Row]:
     rng, native = np.random.default_rng(0), _stepper(1024)
     step, normals = race(native, partial(rng.standard_normal, (1024, 416)), rounds=31, repeats=10)
@@ -154,7 +168,7 @@ def peak_bytes(job: Job) -> int:
     return peak
 
 
-def _with_devices(count: int) -> Scenario:
+def with_devices(count: int) -> Scenario:
     """The default devices' area and total demand, shared by `count` devices."""
     positions = np.random.default_rng(0).uniform((10, -3), (14, 2), (count, 2))
     return Scenario(device_positions=positions, min_bits=8e4 / count)  # type: ignore[arg-type]
@@ -163,7 +177,7 @@ def _with_devices(count: int) -> Scenario:
 def scaling() -> Iterator[Row]:
     series = {
         "N from 20 to 200 to 2,000": [Scenario(num_elements=count) for count in (20, 200, 2000)],
-        "K from 4 to 40": [_with_devices(4), _with_devices(40)],
+        "K from 4 to 40": [with_devices(4), with_devices(40)],
     }
     for label, scenarios in series.items():
         workloads: dict[str, list[Job]] = {
@@ -215,4 +229,6 @@ def memory() -> Iterator[Row]:
     yield "one round of Algorithm 2 at N = 100", f"{peak:.0f} MiB, in {seconds:.0f} s"
 
 
-BENCHMARKS = {job.__name__: job for job in (envs, allocation, oracle, scaling, memory, training, general, compiling)}
+BENCHMARKS = {
+    job.__name__: job for job in (envs, allocation, oracle, oracle_cases, scaling, memory, training, general, compiling)
+}

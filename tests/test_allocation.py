@@ -132,10 +132,10 @@ def test_a_badly_scaled_problem_is_solved_or_said_to_fail(channels, fields, obje
 def test_a_draw_that_fails_does_not_lose_its_batch(scenario, channels, monkeypatch):
     expected, allocate = solve_allocation(scenario, channels[:3], np.zeros(20)), solve.allocate
 
-    def fragile(scenario, frame, *arguments):
+    def fragile(scenario, frame, *arguments, **options):
         if channels[1] in list(frame.channels):
             raise SolverError("it broke")
-        return allocate(scenario, frame, *arguments)
+        return allocate(scenario, frame, *arguments, **options)
 
     monkeypatch.setattr(solve, "allocate", fragile)
     with pytest.raises(SolverError, match="it broke") as caught:

@@ -11,11 +11,14 @@ from conftest import line_of_devices
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.numpy import load_file
 from stable_baselines3 import PPO
 
 from agents import load_agent, resume, train
+from agents.relative_network import RelativeController
 from baselines import Policy, score_policy, score_suite, solve_allocation, solve_oracle
 from baselines.scoring.tasks import tasks_of
+from baselines.scoring.validation import Validation
 from rismec_env import Decision, InputError, Scenario, draw_channels, simulate
 from rismec_env.envs.relative.actions import decode_relative
 from rismec_env.family import Family
@@ -89,7 +92,7 @@ def test_zero_is_sane_and_rewards_are_comparable():
 
 def test_no_slot_is_negative_when_demand_is_hard_to_meet():
     scenario, rng = Scenario(min_bits=6e4), np.random.default_rng(0)
-    gains = power_gains(scenario, draw_channels(scenario, 40_000, seed=0), np.zeros((40_000, 20)))
+    gains = power_gains(scenario, draw_channels(scenario, 0, 40_000), np.zeros((40_000, 20)))
     plans = decode_relative(scenario.records, gains, rng.uniform(-1, 1, (len(gains), 32)))
     assert min(plans[name].min() for name in plans.dtype.names) >= 0
 
@@ -210,3 +213,15 @@ def test_the_general_agent_is_good_on_unseen_networks():
         if solve_oracle(scenario, channels).feasible.mean() > 0.5:
             scores.append(score_policy(agent, scenario, channels=channels, baselines=[]).methods["policy"]["score"])
     assert np.mean(scores) > 0.96
+
+
+@pytest.mark.parametrize("better", [False, True])
+def test_a_new_run_takes_the_opening_that_validates_better(monkeypatch, better):
+    opened, open_evenly = [], RelativeController.open_evenly
+    monkeypatch.setattr(
+        RelativeController, "open_evenly", lambda self, evenly: (opened.append(evenly), open_evenly(self, evenly))
+    )
+    measure = Validation.measure
+    monkeypatch.setattr(Validation, "measure", lambda *given: measure(*given) | {"value": 1 + (opened[-1] == better)})
+    weights = load_file(train("ppo", out="run", steps=0).folder / "policy.safetensors")
+    assert (weights["controller.weighers.0.bias"][2] > 0) == better

@@ -76,7 +76,7 @@ def test_csv_as_people_save_it(text, encoding):
         (TABLE + "g_pu,1,,7\n", "lines 2 and 8"),
         (TABLE + "g_pu,2,,7\n", "g_iu for draw 0, device 2, element 1 is missing"),
         (TABLE + "g_pu,999999999,,7\n", "no gaps"),
-        ("a,b\n1,2\n", "header"),
+        ("a,b\n1,2\n", r"g_pu is missing. It holds a \(draws\), b"),
     ],
 )
 def test_csv_faults_are_named_with_their_place(text, message):

@@ -27,16 +27,19 @@ def test_links_and_names_exist(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
         path = (page.parent / target).resolve() if target else page
         headings = re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)
-        assert path.exists() and anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+        assert path.exists() and anchor in [
+            "",
+            *(re.sub("[`.]", "", heading.lower()).replace(" ", "-") for heading in headings),
+        ]
     for name in re.findall(r"`((?:rismec_env|baselines|agents)(?:\.\w+)+)[`(]", PAGES[page]):
         assert pkgutil.resolve_name(name)
 
 
 @pytest.mark.parametrize(
-    "name", ["model.md", "environment.md", "baselines.md", "evaluation.md", "training.md", "any-network.md"]
+    "name", ["model", "environment", "baselines", "certificate", "evaluation", "training", "any-network"]
 )
 def test_python_snippets_run(name):
-    snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / name], re.DOTALL)
+    snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / f"{name}.md"], re.DOTALL)
     assert snippets
     exec("\n".join(snippets), {})
 

@@ -70,7 +70,8 @@ def test_a_matlab_string_beside_the_links(channels):
     saved = Path("c.mat").read_bytes()
     Path("c.mat").write_bytes(saved[:128] + matlab_string("comment") + saved[128:])
     assert Channels.load("c.mat") == channels
-    Path("c.mat").write_bytes(saved[:128] + matlab_string("g_pu"))
+    savemat("c.mat", {name: link for name, link in vars(channels).items() if name != "g_pu"})
+    Path("c.mat").write_bytes(saved[:128] + matlab_string("g_pu") + Path("c.mat").read_bytes()[128:])
     with pytest.raises(InputError, match=r"g_pu must be a numeric array, and is \(a MATLAB object"):
         Channels.load("c.mat")
 

@@ -20,9 +20,36 @@ def test_the_oracle_matches_the_best_known(scenario, objective, best):
     assert np.all(solution.upper_bound >= best)
 
 
+def test_an_element_with_two_optima_gets_the_better_one(scenario):
+    channels = draw_channels(scenario, 42, 1500)[[65, 77]]
+    usual, thorough = (solve_oracle(scenario, channels, extra_starts=more).outcome for more in (0, 60))
+    np.testing.assert_allclose(usual.energy_efficiency, thorough.energy_efficiency, rtol=10 * FINE)
+
+
 def test_a_draws_answer_does_not_depend_on_its_batch(scenario, channels):
     batch = solve_oracle(scenario, channels, jobs=2)
     np.testing.assert_array_equal(solve_oracle(scenario, channels[7]).decision.phases, batch[7].decision.phases)
+
+
+@pytest.mark.parametrize("objective", ["efficiency", "throughput"])
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"min_bits": 7e4, "bit_weights": (1, 3, 0.5, 1), "frame_duration": 0.5},
+        {"harvester": "logistic", "initial_energy": 0},
+        {"phase_bits": 2, "min_amplitude": 0.3},
+        {"num_elements": 0},
+    ],
+)
+def test_a_loop_over_draws_gives_the_batchs_answers(fields, objective):
+    scenario = Scenario(**fields)
+    channels = draw_channels(scenario, 22, 12)
+    singles = [solve_oracle(scenario, draw, objective) for draw in channels]  # all first: they must not share arrays
+    for single, row in zip(singles, solve_oracle(scenario, channels, objective), strict=True):
+        assert single.feasible == row.feasible and single.upper_bound == pytest.approx(row.upper_bound, rel=1e-12)
+        for part in ("decision", "outcome", "multipliers") if row.feasible else ():
+            np.testing.assert_equal(vars(getattr(single, part)), vars(getattr(row, part)))
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,9 @@ def test_cores_chunks_and_dask_give_the_same_numbers(monkeypatch):
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
     ) as cluster:
         assert values(score_policy(scheduler=cluster.scheduler_address, **options)) == expected
+        proving = options | {"baselines": [], "certify": True, "certify_gap": 0.03, "certify_seconds": 300}
+        bounds = score_policy(scheduler=cluster.scheduler_address, **proving).upper_bound
+    np.testing.assert_array_equal(bounds, score_policy(jobs=1, **proving).upper_bound)
     monkeypatch.setattr(draws, "_CHUNK_DRAWS", 3)
     assert values(score_policy(jobs=1, **options)) == expected
 

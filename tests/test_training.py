@@ -16,6 +16,7 @@ from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 from agents import load_agent, resume, runs, train, training
 from baselines import score_policy
 from rismec_env import InputError, Scenario, draw_channels
+from rismec_env.propagation.sources import stream
 
 SMALL = line_of_devices(2, num_elements=3, num_frames=3)
 MODELS = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "ddpg": DDPG, "group": PPO}
@@ -72,7 +73,7 @@ def test_the_validation_score_is_the_saved_agents(algo, scenario, options):
     trained = tiny(algo, scenario, **options)
     agent, goal = load_agent("run"), {key: options.get(key) for key in ("objective", "alpha")}
     if not scenario.csi_error:
-        channels = draw_channels(scenario, training.stream("validation", 0), 30)
+        channels = draw_channels(scenario, stream("validation", 0), 30)
         report = score_policy(agent.as_policy(), scenario, channels=channels, baselines=[], **goal)
         assert report.methods["policy"]["score"] == pytest.approx(trained.score)
     assert 0 <= trained.score <= 1.001 and Path("run/tensorboard").exists() == ("tensorboard" in options)

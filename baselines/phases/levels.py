@@ -1,4 +1,4 @@
-"""Search on the levels of a discrete surface.
+"""Moves of single elements: the search on the levels of a discrete surface, and a jump on a continuous one.
 
 The last solve says what each link's gain is worth, and so what any move of an element promises. Only the moves that
 promise something are solved.
@@ -12,6 +12,7 @@ from rismec_env.propagation.gains import IMAG, REAL, squared
 from rismec_env.propagation.surface import amplitude, nearest_level
 
 MOVES = (1, -1, 2)
+FAR_TURNS = (2.0, math.pi, -2.0)
 LEAST_GAIN = 1e-6
 DOUBT = 1e-3  # a move that seems to lose less than this is tried too
 
@@ -37,6 +38,23 @@ def _promise(draw: Draw, n: int, change: complex) -> float:
         gain = squared(link.effective + draw.cascades.reflected[m, n] * change)
         total += link.worth * math.log((gain + 1e-300) / (link.gain + 1e-300))
     return total
+
+
+@subroutine
+def turn_element(draw: Draw, best: Array, phases: Array) -> float:
+    """After a solve at the optimum `best`: make the far turn of one element that promises most, and return that.
+
+    An element that the links pull in opposite ways has two optima, and ascent does not cross between them.
+    """
+    chosen, turn, most = 0, 0.0, -math.inf
+    for n in range(draw.cascades.reflected.shape[1]):
+        for far in FAR_TURNS:
+            promise = _promise(draw, n, _change(draw, n, best[n] + far))
+            if promise > most:
+                chosen, turn, most = n, far, promise
+    for n in range(len(best)):
+        phases[n] = best[n] + turn * (n == chosen)
+    return most
 
 
 @subroutine

@@ -21,7 +21,7 @@ from baselines.phases.ascent import (
     merit_at,
     shortfall_view,
 )
-from baselines.phases.levels import search_levels
+from baselines.phases.levels import search_levels, turn_element
 from baselines.phases.starts import MOST_SKETCHED, Starts, focus_on, next_sketch, rank_leaders, sketch, turn_link
 from rismec_env.jit import Array, kernel, subroutine
 from rismec_env.propagation.antennas import draw_of
@@ -39,6 +39,7 @@ AGREED, AGREED_MANY, AGREED_OUTAGE, ALIKE, CLEAR_OUTAGE = 6, 2, 16, 0.002, 0.05
 ROUNDINGS, JITTER = 12, 2.0  # further starts for a discrete surface, and their spread in half steps
 UNFINISHED = 2e-4
 CLEAR_LEAD = 0.035
+TORN = 0.002  # an element's far turn is climbed from if it seems to lose less than this
 TURNED, FICKLE = 4, (0.06, 0.12, 0.12, 0.12)
 
 
@@ -225,21 +226,26 @@ def _settled(draw: Draw, top: float, tried: int, agreed: int, all_led: bool) -> 
 
 
 @subroutine
+def _challenge(draw: Draw, start: Array, best: Array, top: float) -> float:
+    merit = _try_start(draw, start, top, top)
+    if merit > top:
+        _copy(start, best)
+    return max(top, merit)
+
+
+@subroutine
 def _refine(draw: Draw, best: Array, top: float, turning: bool, odd: bool) -> float:
-    """Try the optima at which a fickle link points another way, and then climb the best one precisely."""
-    phases = draw.work[START]
+    """Try the optima at which a fickle link or element points another way, and then climb the best one precisely."""
+    phases, other = draw.work[START], draw.work[OTHER_START]
     for rank in range(TURNED if turning else 0):
-        other = draw.work[OTHER_START]
         if evaluate(draw, elastic_view(draw, 1e-3), best, draw.work[SLOPE]) == -math.inf:
             break
         if turn_link(draw.cascades, draw.links, rank, 1.5j, phases) < FICKLE[rank] / len(best) * (0.3 if odd else 1.0):
+            if turn_element(draw, best, phases) > -TORN:
+                top = _challenge(draw, phases, best, top)
             break
         turn_link(draw.cascades, draw.links, rank, -1.5j, other)
-        for start in (phases, other):
-            merit = _try_start(draw, start, top, top)
-            if merit > top:
-                top = merit
-                _copy(start, best)
+        top = _challenge(draw, other, best, _challenge(draw, phases, best, top))
     draw.progress.merged = False
     _copy(best, phases)
     for _ in range(3):  # where the merit has kinks, a climb stops short
