@@ -125,14 +125,14 @@ MLP = {"width": 128, "learning_rate": 1e-3, "n_epochs": 4}
 # For the relative network, and for it on a whole family of networks.
 RELATIVE = {"relative": True, "width": 32, "soft_limit": 1.5}
 FAMILY = {
-    "width": 48,
-    "rounds": 4,
+    "width": 40,
+    "rounds": 2,
     "learning_rate": 1.5e-3,
     "initial_noise": 0.3,
     "final_noise": 0.05,
     "max_grad_norm": 0.5,
 }
-FAMILY_STEPS = 50_000_000
+FAMILY_STEPS = 80_000_000
 FINE_TUNING = {"learning_rate": 2e-4, "initial_noise": 0.12}
 # Times the usual steps: under csi_error rewards are noisy, and a plain MLP learns slowly from cheap steps.
 LONGER = 3
