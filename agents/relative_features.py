@@ -124,6 +124,6 @@ def describe(values: Array, elements: int, gains: Array, rehearsals: int) -> tup
     features[..., :_LOGARITHMS] = np.log(np.clip(features[..., :_LOGARITHMS], 3e-4, 3e3)) / 2
     with np.errstate(all="ignore"):
         results = features, worths / (worths.sum(1, keepdims=True) + TINY), np.log(efficiency + TINY)
-    return tuple(
-        np.nan_to_num(result, copy=False, posinf=0, neginf=0).astype(np.float32, copy=False) for result in results
-    )  # type: ignore[return-value]
+    for result in results:
+        result[~np.isfinite(result)] = 0
+    return features, results[1].astype(np.float32), results[2].astype(np.float32)

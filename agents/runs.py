@@ -139,7 +139,8 @@ class Agent:
         self.training_seconds: float = progress["seconds"]
 
     def __call__(self, observation: Array) -> Array:
-        return np.asarray(self._policy.predict(observation, deterministic=True)[0])
+        with torch.inference_mode():
+            return np.asarray(self._policy.predict(observation, deterministic=True)[0])
 
     @cached_property
     def trained_on(self) -> Training:
