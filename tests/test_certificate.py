@@ -120,8 +120,8 @@ def test_antennas_get_the_simple_bound_and_are_told(capsys):
 
 def test_outages_are_proven_or_said_not_to_be():
     scenario = Scenario(num_elements=6, min_bits=1e5, **NEAR)
-    channels = draw_channels(scenario, 19, 200)
-    best = solve_oracle(scenario, channels, extra_starts=200)
+    channels = draw_channels(scenario, 19, 2000)
+    best = solve_oracle(scenario, channels)
     doubtful = channels[np.flatnonzero(~best.feasible & (best.upper_bound > 0))[:2]]
     hurried, proven = certify(scenario, doubtful, seconds=0), certify(scenario, doubtful, seconds=AMPLE)
     assert len(doubtful) == 2 and not hurried.outage_proven.any() and np.all(hurried.gap == math.inf)
@@ -167,13 +167,16 @@ def test_the_shipped_bounds_hold_and_need_no_solving(monkeypatch):
 
 def test_evaluate_adds_guaranteed_shares_through_the_cache(cli, monkeypatch):
     flags = "evaluate --no-agents --baselines focus --draws 3 --seed 5 --set csi_error=0.01 --jobs 1 --certify"
+    incumbents, tightened = [], module._tightened
+    monkeypatch.setattr(module, "_tightened", lambda own, *rest: incumbents.append(own) or tightened(own, *rest))
     status, printed, _ = cli(*flags.split(), "--certify-gap", 0.05, "--certify-seconds", AMPLE, "--out", "first")
     methods = load_summary("first")["methods"]
-    assert status == 0 and "guaranteed (%)" in printed and 1 / 1.05 <= methods["oracle-perfect"]["guaranteed_share"] < 1
+    assert status == 0 and "guaranteed (%)" in printed and methods["oracle-perfect"]["guaranteed_share"] < 1
     with open("first/draws.csv", newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["method"] == "focus"]
     value, bound = (sum(float(row[name]) for row in rows) for name in ("energy_efficiency", "upper_bound"))
     assert methods["focus"]["guaranteed_share"] == pytest.approx(value / bound)
+    assert bound <= 1.05 * sum(own.value for own in incumbents)  # which may be better than the oracle's decisions
     monkeypatch.setattr(module, "_tightened", None)
     assert cli(*flags.split(), "--certify-gap", 0.05, "--certify-seconds", AMPLE, "--out", "again")[0] == 0
     assert load_summary("again")["methods"] == methods and cli("plot", "again")[0] == 0

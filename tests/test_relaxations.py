@@ -83,7 +83,7 @@ def lifted(rng):
         part[:] = values
     x[v.REFLECTED], x[v.ABSORBED] = x[v.DOWNLINK] * decision.reflection, x[v.DOWNLINK] * (1 - decision.reflection)
     slot, radio_time = decision.backscatter_time / frame, decision.active_time / frame
-    x[v.BACKSCATTER_TIME], x[v.OTHERS_TIME] = slot, slot.sum() - slot
+    x[v.BACKSCATTER_TIME], x[v.OTHERS_TIME] = slot, (1 - np.eye(len(slot))) @ slot
     x[v.LOCAL_BITS] = outcome.local_bits / units.data / STRETCH
     x[v.CPU_ENERGY] = problem.devices["cpu_cost"] * x[v.LOCAL_BITS] ** 3
     offloaded = np.array([outcome.backscatter_bits, outcome.active_bits]) / units.data / STRETCH

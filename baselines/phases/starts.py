@@ -84,7 +84,8 @@ def antenna_starts(scenario: Scenario, channels: Channels, spare: Array, focused
     points = np.hstack([spare, unit_beams(scenario, beams, len(spare)).view(float)])
     steerings = focus_steerings(scenario, channels) if focused else []
     own = [np.hstack([phases, np.asarray(beam).view(float)])[:, None] for phases, beam in steerings]
-    return np.concatenate([*own, np.broadcast_to(points, (len(channels), *points.shape))], axis=1)
+    starts = np.concatenate([*own, np.broadcast_to(points, (len(channels), *points.shape))], axis=1)
+    return np.ascontiguousarray(starts)  # another layout would compile the search again, with other rounding
 
 
 @subroutine
