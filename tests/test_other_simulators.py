@@ -121,3 +121,9 @@ def test_a_spoiled_first_row_is_not_dropped(row):
     Path("c.csv").write_text(f"Run 3\ng_pu_1,h_um_1\n{row}\n1,2\n3,4\n")
     with pytest.raises(InputError, match="line 3"):
         Channels.load("c.csv", links="surface=0")
+
+
+def test_a_header_that_names_no_variable_is_the_cause():
+    Path("c.csv").write_text("gain of device one,gain of device two\n0.1,0.2\n")
+    with pytest.raises(InputError, match="line 1: 'gain of device one' is not a column's name"):
+        Channels.load("c.csv")

@@ -60,7 +60,8 @@ class Account:
 
     def frame_note(self) -> str:
         used = float(np.sum(self.decision.backscatter_time + self.decision.active_time)) / self.scenario.frame_duration
-        verdict = ", which overruns it" if self.outcome.time_violation > TOLERANCE else ", so time binds"
+        overrun = f", which overruns it by {(used - 1) * self.scenario.frame_duration * 1e3:.3g} ms"
+        verdict = overrun if self.outcome.time_violation > TOLERANCE else ", so time binds"
         notes = [f"The slots take {used:.1%} of the frame{verdict * (used >= 1 - BINDING)}."]
         notes += ["A value is out of its bounds."] * bool(self.outcome.bounds_violation > TOLERANCE)
         return " ".join(["It found no feasible plan. This one misses the demands least."] * self.gave_up + notes)

@@ -69,6 +69,8 @@ def wide_contents(path: Path, wanted: Wanted) -> Contents:
             raise InputError("found no rows of numbers")
         header = head[0][1] if head else []
         columns = [_column(cell) for cell in header] or [(path.stem, (at,), False) for at in range(len(first[1]))]
+        if not any(columns):
+            raise InputError(f"line {head[0][0]}: {header[0]!r} is not a column's name such as g_iu_2_7_re")
         used, values, numbers = (
             [at for at, column in enumerate(columns) if column and wanted(column[0])],
             array("d"),
