@@ -13,7 +13,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.fading import draw_layouts
-from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_scales
+from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_amplitudes, link_scales
 from rismec_env.scenario import FIELDS, Scenario
 
 # Each is drawn log-uniformly, unless it is in _EVEN. Names that are not scenario fields are explained in _OWN.
@@ -67,6 +67,7 @@ class Networks(NamedTuple):
     template: Scenario
     records: Array  # (rows, K)
     layout: Layout
+    amplitudes: dict[str, Array]  # of `link_amplitudes`
 
     def scenario(self, row: int) -> Scenario:
         numeric = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device")]
@@ -79,10 +80,10 @@ class Networks(NamedTuple):
         return dataclasses.replace(self.template, **fields)
 
     def scales(self) -> LinkScales:
-        return link_scales(self.template, self.layout)
+        return link_scales(self.template, self.amplitudes)
 
     def draw_channels(self, rng: np.random.Generator) -> Channels:
-        return draw_layouts(self.template, self.layout, self.records["rician_factor"][:, 0], rng)
+        return draw_layouts(self.template, self.layout, self.amplitudes, self.records["rician_factor"][:, 0], rng)
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ class Family:
         layout.ris[..., 0], layout.ris[..., 1] = layout.server[..., 0] * rng.random((count, 1)), sample("ris_distance")
         distance, angle = sample("device_distance", devices), rng.uniform(-np.pi / 2, np.pi / 2, (count, devices))
         layout.devices[..., 0], layout.devices[..., 1] = distance * np.cos(angle), distance * np.sin(angle)
-        return Networks(self.template, records, layout)
+        return Networks(self.template, records, layout, link_amplitudes(self.template, layout))
 
 
 def _checked_range(name: str, pair: Any) -> tuple[float, float]:

@@ -40,6 +40,7 @@ ROUNDINGS, JITTER = 12, 2.0  # further starts for a discrete surface, and their 
 UNFINISHED = 2e-4
 CLEAR_LEAD = 0.035
 TORN = 0.002  # an element's far turn is climbed from if it seems to lose less than this
+MOST_TORN = 64  # elements: among more, no single one matters
 TURNED, FICKLE = 4, (0.06, 0.12, 0.12, 0.12)
 
 
@@ -241,7 +242,7 @@ def _refine(draw: Draw, best: Array, top: float, turning: bool, odd: bool) -> fl
         if evaluate(draw, elastic_view(draw, 1e-3), best, draw.work[SLOPE]) == -math.inf:
             break
         if turn_link(draw.cascades, draw.links, rank, 1.5j, phases) < FICKLE[rank] / len(best) * (0.3 if odd else 1.0):
-            if turn_element(draw, best, phases) > -TORN:
+            if len(best) <= MOST_TORN and turn_element(draw, best, phases) > -TORN:
                 top = _challenge(draw, phases, best, top)
             break
         turn_link(draw.cascades, draw.links, rank, -1.5j, other)

@@ -47,10 +47,12 @@ class _Desk:
         self.fresh = [
             (part.view(np.uint8), part.view(np.uint8).copy()) for p in (bounding, searched, final) for part in p[1:]
         ]
-        self.bounding, self.searched, self.final = (
-            pr.Problems(records[0], problems.devices[0], problems.tasks[0]) for problems in (bounding, searched, final)
-        )
+        self.bounding, self.final = (pr.Problems(records[0], p.devices[0], p.tasks[0]) for p in (bounding, final))
+        # Views, because looking up a record's field is slow.
+        self.statuses = [problems.tasks["status"] for problems in (bounding, searched, final)]
+        self.bits, self.energy = bounding.tasks["bits"], bounding.tasks["energy"]
         self.snr, self.plans = bounding.devices["snr"], np.empty(count, PLAN)
+        self.planned = [(name, self.plans[name]) for name in ALLOCATION_FIELDS]
         self.plans["execution_time"], self.plans["beacon_power"] = scenario.frame_duration, scenario.max_beacon_power
 
         scratch, spare = new_scratch(scenario, scenario.num_elements), spare_starts(scenario, effort)[None]
@@ -68,27 +70,26 @@ class _Desk:
         scenario = self.scenario
         for kept, given in (*self.fresh, *zip(links(self.channels), links(channels), strict=True)):
             kept[...] = given
-        self.cascades.direct[...], self.cascades.reflected[...] = cascade_form(channels)
+        cascade_form(self.channels, self.cascades)
         self.find_best_gains()
         self.scale_bounding()
         self.snr *= self.products
         self.solve_bounding()
-        task = self.bounding.tasks
-        if task["status"] != pr.SOLVED:
-            return Solution(False, None, None, "compiled", upper_bound=0.0) if task["status"] == pr.INFEASIBLE else None
-        bound = float(self.unit * task["bits"] / (task["energy"] if self.goal.objective == "efficiency" else 1))
+        if (status := self.statuses[0].item()) != pr.SOLVED:
+            return Solution(False, None, None, "compiled", upper_bound=0.0) if status == pr.INFEASIBLE else None
+        bound = self.unit * self.bits.item() / (self.energy.item() if self.goal.objective == "efficiency" else 1)
 
         self.search()
         phases = applied_phases(scenario, self.phases % (2 * np.pi))
         self.gains[...] = power_gains(scenario, self.channels, phases)
         self.scale_final()
         self.solve_final()
-        statuses = self.searched.tasks["status"], self.final.tasks["status"]
+        statuses = self.statuses[1].item(), self.statuses[2].item()
         if statuses[1] != pr.SOLVED or statuses[0] == pr.NOT_CONVERGED:
             return None if pr.NOT_CONVERGED in statuses else Solution(False, None, None, "compiled", upper_bound=bound)
         decision = scaling.decision_of(scenario, phases[0], self.final.devices, None)
-        for name in ALLOCATION_FIELDS:
-            self.plans[name] = getattr(decision, name)
+        for name, column in self.planned:
+            column[...] = getattr(decision, name)
         outcome = outcome_at(scenario.records, self.gains, self.plans)
         if outcome.violation > TOLERANCE:
             return None

@@ -105,13 +105,15 @@ def rician_factor_of(scenario: Scenario, name: str, usual: Any = None) -> Any:
     return own if own is not None else shared if name in ("g_pi", "h_im") else 0.0
 
 
-def draw_layouts(scenario: Scenario, layout: Layout, factors: Array, rng: np.random.Generator) -> Channels:
+def draw_layouts(
+    scenario: Scenario, layout: Layout, amplitudes: dict[str, Array], factors: Array, rng: np.random.Generator
+) -> Channels:
     """One draw for each of a batch of layouts, with a `rician_factor` for each."""
     channels, offsets = (
         _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factors)),
         link_offsets(layout),
     )
-    for name, amplitude in link_amplitudes(scenario, layout).items():
+    for name, amplitude in amplitudes.items():
         link, factor = getattr(channels, name), np.broadcast_to(rician_factor_of(scenario, name, factors), len(factors))
         if len(rows := np.flatnonzero(factor)):
             sight = _line_of_sight(scenario, name, offsets[name][rows]).reshape(len(rows), *link.shape[1:])

@@ -53,10 +53,13 @@ class Cascades(NamedTuple):
     reflected: Array  # (..., 2K, N)
 
 
-def cascade_form(channels: Channels) -> Cascades:
-    incoming = channels.g_pi.conj()[..., None, :] * channels.g_iu
-    outgoing = channels.h_ui.conj() * channels.h_im[..., None, :]
-    return Cascades(np.concatenate([channels.g_pu, channels.h_um], -1), np.concatenate([incoming, outgoing], -2))
+def cascade_form(channels: Channels, out: Cascades | None = None) -> Cascades:
+    *batch, devices, elements = channels.g_iu.shape
+    out = out or Cascades(np.empty((*batch, 2 * devices), complex), np.empty((*batch, 2 * devices, elements), complex))
+    out.direct[..., :devices], out.direct[..., devices:] = channels.g_pu, channels.h_um
+    np.multiply(channels.g_pi.conj()[..., None, :], channels.g_iu, out.reflected[..., :devices, :])
+    np.multiply(channels.h_ui.conj(), channels.h_im[..., None, :], out.reflected[..., devices:, :])
+    return out
 
 
 # A link during a search. `worth` is the objective's derivative in the logarithm of `gain`.

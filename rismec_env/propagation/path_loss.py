@@ -43,7 +43,8 @@ def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[st
         exponent = getattr(scenario, f"exponent_{name}")
         if exponent is None:
             exponent = scenario.direct_exponent if name in DIRECT_LINKS else scenario.reflected_exponent
-        distance = np.sqrt(np.square(offsets[name]).sum(-1))
+        squares = np.square(offsets[name])
+        distance = np.sqrt(squares[..., 0] + squares[..., 1] + squares[..., 2])  # `sum` is slow on a short axis
         amplitudes[name] = np.asarray(math.sqrt(scenario.reference_gain) * distance ** (-exponent / 2))
     return amplitudes
 
@@ -60,8 +61,8 @@ class LinkScales(NamedTuple):
     cascade: Array  # of one element's path
 
 
-def link_scales(scenario: Scenario, layout: Layout | None = None) -> LinkScales:
-    size = link_amplitudes(scenario, layout)
+def link_scales(scenario: Scenario, amplitudes: dict[str, Array] | None = None) -> LinkScales:
+    size = amplitudes or link_amplitudes(scenario)
     cascades = size["g_pi"] * size["g_iu"], size["h_ui"] * size["h_im"]
     return LinkScales(np.concatenate([size["g_pu"], size["h_um"]], -1), np.concatenate(cascades, -1))
 
