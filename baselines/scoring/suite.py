@@ -52,7 +52,7 @@ def _over_tasks(scores: Array, half_widths: Array, sampled: bool, seeds: Array) 
         value, trials = float(statistic(scores, axis=0)), resampled if sampled and name != "worst" else noisy
         low, high = np.percentile(statistic(trials, axis=1), (2.5, 97.5))
         below, above = (over_seeds_too(max(gap, 0.0), statistic(seeds, axis=0)) for gap in (value - low, high - value))
-        found[name] = [value, value - (below or 0.0), value + (above or 0.0)]
+        found[name] = [value, max(value - (below or 0.0), min(value, 0.0)), value + (above or 0.0)]
     return found
 
 
