@@ -129,6 +129,7 @@ class Family:
         for name in self.ranges.keys() - {"device_spread", "frame_duration", "rician_factor"}:
             field, values = derived.get(name) or (name, each(name))
             spread = self.ranges["device_spread"][1] if FIELDS[field].metadata["kind"] == "device" else 1
+            spread = 1 if name == "load" else spread  # a sum over the devices, which evens out their spread
             margin = 1.5 if name.endswith("distance") else 2 * spread
             if np.any((values < self.ranges[name][0] / margin) | (values > self.ranges[name][1] * margin)):
                 far.append(field)

@@ -169,6 +169,8 @@ def test_an_agent_says_when_it_is_out_of_its_depth():
         assert score("best", line_of_devices(3)) > 0.8
     with pytest.warns(UserWarning, match="depth: max_beacon_power is"):
         score("general", Scenario(max_beacon_power=100))
+    with pytest.warns(UserWarning, match="depth: min_bits is"):
+        score("general", Scenario(min_bits=1.6e5, num_elements=200))
     with warnings.catch_warnings(action="error"):
         assert (
             score("best", Scenario(max_beacon_power=1.1, num_elements=40))

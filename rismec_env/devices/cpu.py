@@ -26,6 +26,8 @@ def conic_cpu(power: Any, speed: Any, time: Any) -> Any:
     """power ≥ time·(speed/time)³, for flat cvxpy expressions."""
     import cvxpy as cp
 
+    if speed.size == 1:  # cvxpy 1.7 refuses vectors of one
+        return cp.PowCone3D(cp.sum(power), cp.sum(time), cp.sum(speed), 1 / 3)
     return cp.PowCone3D(power, time, speed, [1 / 3] * speed.size)
 
 
