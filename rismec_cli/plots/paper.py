@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from baselines.paper.experiments import CSV_COLUMNS, ORACLE, Experiments
+from baselines.paper.experiments import CSV_COLUMNS, ORACLE, SCHEMES, Experiments
 from rismec_cli.plots.stored import Row, column, estimates, read_rows
 from rismec_cli.plots.style import COLUMN, PAGE, Look, band, legend_below, new_figure, printable, styles_of
 from rismec_env import Scenario
@@ -34,9 +34,10 @@ _FIGURES = {
 
 def _draw(axes: Axes, rows: list[Row], x: str, y: str, flat_oracle: bool, look: Look) -> None:
     names = list(dict.fromkeys(row["series"] for row in rows))
-    styles = styles_of([*names, "oracle"])
+    methods = {label: method for method, label in SCHEMES.items()}  # so that a method looks as it does elsewhere
+    styles = styles_of([*(methods.get(name, name) for name in names), "oracle"])
     for name in names:
-        own, style = [row for row in rows if row["series"] == name], styles[name]
+        own, style = [row for row in rows if row["series"] == name], styles[methods.get(name, name)]
         if name.startswith(ORACLE):
             style = styles["oracle"] | ({"marker": ""} if flat_oracle and x not in _AXES else {})
         low, high = (f"{100 * end(column(own, 'outage_rate')):.0f}" for end in (min, max))
