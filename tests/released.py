@@ -1,10 +1,11 @@
-"""What a release promises: its public names, flags, seeded episodes and scores.
+"""What a release promises: its public names, flags, seeded episodes, scores, training and stored files.
 
 `python tests/released.py FOLDER` records them from the rismec that it imports. Recordings are never made again: a new
 release adds a folder.
 """
 
 import argparse
+import contextlib
 import dataclasses
 import inspect
 import json
@@ -19,7 +20,7 @@ import numpy as np
 import agents
 import baselines
 import rismec_env
-from rismec_cli.main import build_parser
+from rismec_cli.main import build_parser, main
 from rismec_env import Scenario
 
 SCENARIOS = {
@@ -34,8 +35,28 @@ SCENARIOS = {
         "min_amplitude": 0.4,
         "num_frames": 3,
     },
+    "antennas": {"num_elements": 4, "server_antennas": 2, "device_antennas": 2, "harvester": "linear", "num_frames": 3},
 }
 ALGORITHMS = ("ppo", "sac", "td3", "group")
+SMALL = "--set num_elements=3 --set num_frames=3"
+BRIEF = "--steps 128 --hp n_envs=8 --hp width=4 --hp rounds=1"
+OFF_POLICY = "--hp learning_starts=64 --hp batch_size=16 --hp buffer_size=200"
+# The flags of `rismec train` behind each stored run.
+RUNS = {
+    "relative": f"{SMALL} {BRIEF} --hp batch_size=32 --seed 3",
+    "absolute": f"{SMALL} {BRIEF} --algo a2c --seed 4",
+    "mlp": f"{SMALL} {BRIEF} --algo td3 --policy mlp {OFF_POLICY} --seed 5",
+    "sac": f"{SMALL} {BRIEF} --algo sac {OFF_POLICY} --objective throughput",
+    "battery": f"{SMALL} {BRIEF} --algo group --env RisMecBattery-v0 --hp group_size=4",
+    "family": f"{BRIEF} --algo group --env RisMecAny-v0 --hp group_size=4",
+}
+OTHER_FILES = (
+    f"train {RUNS['absolute'].removesuffix(' --seed 4')} --seeds 0 1 --jobs 1 --out group",
+    "evaluate group --baselines focus --draws 4 --certify --decisions npz --out results",
+    "evaluate pretrained:general --suite default cheap-cpu --baselines focus --out suite",
+    "sweep max_beacon_power 27dBm 30dBm --methods focus --draws 4 --out sweep",
+    "standard-set --bounds --draws 2 --out bounds.npz",
+)
 
 
 def parameters(function):
@@ -89,13 +110,37 @@ def episode(env_id, scenario, batched):
 
 
 def scores():
-    policies = {name: agents.load_agent(f"pretrained:{name}").as_policy() for name in ("ppo", "sac", "best")}
+    policies = {name: agents.load_agent(f"pretrained:{name}").as_policy() for name in ("ppo", "sac", "best", "general")}
     report = baselines.score_policy(policies, baselines=["focus", "random-phases", "no-ris"], cache=False)
     return {name: {key: row[key] for key in ("value", "score", "outage_rate")} for name, row in report.methods.items()}
 
 
 def model_observations():
     return gymnasium.make_vec("RisMec-v0", 3, scenario=Scenario(**SCENARIOS["other"])).reset(seed=0)[0]
+
+
+def actions_of(agent):
+    return agent(gymnasium.make_vec(agent.env_id, 3, scenario=agent.scenario).reset(seed=0)[0])
+
+
+def command(text):
+    assert main(text.split()) == 0
+
+
+def record_files():
+    """Write a file of each format into the current folder. Returns the runs' actions, trained and untrained."""
+    arrays = {}
+    for name, flags in RUNS.items():
+        command(f"train {flags} --out run-{name}")
+        command(f"train {flags} --steps 0 --out untrained")
+        arrays[f"{name} trained"] = actions_of(agents.load_agent(f"run-{name}"))
+        arrays[f"{name} untrained"] = actions_of(agents.load_agent("untrained"))
+        shutil.rmtree("untrained")
+    for text in OTHER_FILES:
+        command(text)
+    for path in [*Path().rglob("*.png"), *Path().rglob(".lock"), *Path().glob("group/*/model.zip")]:
+        path.unlink()
+    return arrays
 
 
 def record(folder):
@@ -116,6 +161,9 @@ def record(folder):
             agents.train(algo, Scenario(**SCENARIOS["other"]), out=run, steps=0, hyperparameters=small)
             arrays[f"{algo} actions"] = agents.load_agent(run)(model_observations())
             shutil.copy(Path(run) / "model.zip", folder / f"{algo}.zip")
+    (folder / "files").mkdir()
+    with contextlib.chdir(folder / "files"):
+        arrays |= record_files()
     np.savez_compressed(folder / "episodes.npz", **arrays)
 
 

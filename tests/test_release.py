@@ -3,7 +3,9 @@
 import dataclasses
 import json
 import pkgutil
+import shutil
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -12,13 +14,28 @@ import released
 from conftest import DATA
 from stable_baselines3 import PPO, SAC, TD3
 
-FOLDER = DATA / "releases" / "1.0.0"
-PROMISES = json.loads((FOLDER / "promises.json").read_text())
-ARRAYS = dict(np.load(FOLDER / "episodes.npz"))
+import agents
+from baselines import load_summary
+from rismec_env.files.arrays import read_npz
+
+RELEASES = {name: DATA / "releases" / name for name in ("1.0.0", "8ee24e5")}
+PROMISES = {name: json.loads((folder / "promises.json").read_text()) for name, folder in RELEASES.items()}
+ARRAYS = {name: dict(np.load(folder / "episodes.npz")) for name, folder in RELEASES.items()}
+EPISODES = [
+    (release, env_id, scenario, batched)
+    for release in RELEASES
+    for env_id in PROMISES[release]["ids"]
+    for scenario in released.SCENARIOS
+    for batched in (False, True)
+    if f"{(env_id, scenario, batched)} rewards" in ARRAYS[release]
+]
+FILES = RELEASES["8ee24e5"] / "files"
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def test_public_names_keep_their_arguments():
-    for path, old in PROMISES["names"].items():
+@each_release
+def test_public_names_keep_their_arguments(release):
+    for path, old in PROMISES[release]["names"].items():
         owner, _, member = path.rpartition(".")
         owner = pkgutil.resolve_name(owner)
         fields = [field.name for field in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
@@ -31,38 +48,80 @@ def test_public_names_keep_their_arguments():
         assert all(default or kind.startswith("VAR") or [name, kind, None] in old for name, kind, default in new), path
 
 
-def test_flags_keep_their_defaults_and_choices():
+@each_release
+def test_flags_keep_their_defaults_and_choices(release):
     flags = json.loads(json.dumps(released.flags()))
-    for name, old in PROMISES["flags"].items():
+    for name, old in PROMISES[release]["flags"].items():
         new = flags[name]
         assert (new["default"], new["nargs"]) == (old["default"], old["nargs"]), name
         assert not new["choices"] or set(old["choices"] or [None]) <= set(new["choices"]), name
-    assert all(PROMISES["flags"][name]["required"] for name in flags if flags[name]["required"] and "--" in name)
+    assert all(PROMISES[release]["flags"][name]["required"] for name in flags if flags[name]["required"] and "--" in name)
 
 
-@pytest.mark.parametrize("batched", [False, True])
-@pytest.mark.parametrize("scenario", released.SCENARIOS)
-@pytest.mark.parametrize("env_id", PROMISES["ids"])
-def test_seeded_episodes(env_id, scenario, batched):
+@pytest.mark.parametrize(("release", "env_id", "scenario", "batched"), EPISODES)
+def test_seeded_episodes(release, env_id, scenario, batched):
     key = env_id, scenario, batched
     observations, rewards = released.episode(*key)
-    assert gymnasium.spec(env_id).kwargs == PROMISES["ids"][env_id]
-    np.testing.assert_allclose(observations, ARRAYS[f"{key} observations"], rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(rewards, ARRAYS[f"{key} rewards"], rtol=1e-6)
+    assert gymnasium.spec(env_id).kwargs == PROMISES[release]["ids"][env_id]
+    np.testing.assert_allclose(observations, ARRAYS[release][f"{key} observations"], rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(rewards, ARRAYS[release][f"{key} rewards"], rtol=1e-6)
 
 
-def test_scores_on_the_standard_set():
+@each_release
+def test_scores_on_the_standard_set(release):
     scores = released.scores()
-    for name, old in PROMISES["scores"].items():
+    for name, old in PROMISES[release]["scores"].items():
         assert scores[name] == pytest.approx(old, rel=1e-4), name
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="model.zip holds pickles of Python 3.11")
 @pytest.mark.parametrize("algo", released.ALGORITHMS)
-def test_saved_models_load_in_stable_baselines3(algo):
-    model = {"sac": SAC, "td3": TD3}.get(algo, PPO).load(FOLDER / f"{algo}.zip")
+@each_release
+def test_saved_models_load_in_stable_baselines3(release, algo):
+    model = {"sac": SAC, "td3": TD3}.get(algo, PPO).load(RELEASES[release] / f"{algo}.zip")
     actions, _ = model.predict(released.model_observations(), deterministic=True)
-    np.testing.assert_allclose(actions, ARRAYS[f"{algo} actions"], atol=1e-5)
+    np.testing.assert_allclose(actions, ARRAYS[release][f"{algo} actions"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_stored_runs_act_as_they_did_and_resume(name):
+    shutil.copytree(FILES / f"run-{name}", "run")
+    actions = released.actions_of(agents.load_agent("run"))
+    np.testing.assert_allclose(actions, ARRAYS["8ee24e5"][f"{name} trained"], atol=1e-4)
+    assert agents.resume("run", steps=256).steps == 256
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_a_seeded_run_trains_as_it_did(name):
+    released.command(f"train {released.RUNS[name]} --out run")
+    actions = released.actions_of(agents.load_agent("run"))
+    before, after = (ARRAYS["8ee24e5"][f"{name} {stage}"] for stage in ("untrained", "trained"))
+    # Training amplifies rounding, so the error is measured against the change that training made.
+    assert np.abs(actions - after).mean() < 0.05 * np.abs(before - after).mean()
+
+
+def test_a_stored_group_scores_as_it_did_and_takes_more_seeds():
+    shutil.copytree(FILES / "group", "group")
+    released.command("evaluate group --baselines --draws 4 --out results")
+    old, new = (load_summary(folder)["methods"]["group"] for folder in (FILES / "results", "results"))
+    assert new["value"] == pytest.approx(old["value"], rel=1e-4) and list(new["seeds"]) == list(old["seeds"])
+    released.command("train --resume --out group --seeds 4 --jobs 1")
+    actions = released.actions_of(agents.load_agent("group/seed-4"))
+    np.testing.assert_allclose(actions, ARRAYS["8ee24e5"]["absolute trained"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("folder", "plot"), [("results", "comparison"), ("suite", "suite"), ("sweep", "sweep"), ("group", "learning_curve")]
+)
+def test_stored_results_are_drawn(folder, plot):
+    released.command(f"plot {FILES / folder} --out plots")
+    assert Path(f"plots/{plot}.png").stat().st_size > 10_000
+
+
+def test_stored_bounds_lie_above_todays_oracle():
+    released.command("evaluate --no-agents --baselines --draws 2 --out results")
+    bounds = read_npz(FILES / "bounds.npz")["upper_bound"]
+    assert 1 <= bounds.mean() / load_summary("results")["methods"]["oracle"]["value"] < 1.002
 
 
 @pytest.mark.parametrize(
@@ -80,6 +139,25 @@ def test_saved_models_load_in_stable_baselines3(algo):
         "baselines.goals:tchebycheff_value",
         "baselines.phases.semidefinite:Algorithm1",
         "baselines.envs:RisMecPhasesEnv",
+        "baselines.envs:TchebycheffReward",
+        "agents.algorithms:Algorithm",
+        "agents.algorithms:ALGORITHMS.get",
+        "agents.group:GroupGradient",
+        "agents.policies:EquivariantPolicy",
+        "baselines.allocation.cones:Allocation",
+        "baselines.allocation.duality:closed_forms",
+        "baselines.allocation.solve:allocate",
+        "baselines.scoring.methods:Baseline",
+        "baselines.scoring.methods:BASELINES.get",
+        "rismec_env.devices.accounting:frame_outcome",
+        "rismec_env.devices.harvesters:HARVESTERS.get",
+        "rismec_env.devices.harvesters.harvester:Harvester",
+        "rismec_env.devices.harvesters.rational:power",
+        "rismec_env.devices.radio:bit_rate",
+        "rismec_env.envs.relative.env:RisMecAnyEnv",
+        *(f"rismec_env.jit:{name}" for name in ("kernel", "subroutine", "record_type")),
+        *(f"rismec_env.propagation.gains:{name}" for name in ("cascade_form", "power_gains")),
+        "rismec_env.propagation.steering:steer",
     ],
 )
 def test_the_paths_in_the_releases_docs_resolve(path):
