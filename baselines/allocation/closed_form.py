@@ -1,10 +1,10 @@
 """Theorems 1–3: closed forms for ρ, p and f at given multipliers, and a linear program for the times."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from baselines.allocation import problem as pr
 from baselines.allocation.duality import Prices, activities, closed_forms, dual_bound, lagrangian_rates, record_answer
+from baselines.allocation.highs import minimise
 from baselines.allocation.problem import Problems
 from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
@@ -13,7 +13,7 @@ from rismec_env.jit import Array
 GAP = 1e-6
 MAX_ROUNDS = 200
 SUBGRADIENT_STEPS = 300
-_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+PROGRAM_TOLERANCE = 1e-10  # the least that HiGHS takes
 
 
 def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
@@ -48,13 +48,18 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
             0 * cost,
         )
     upper = np.append(np.where((kind == 1) & (not problem.tasks.active), 0, np.inf), np.inf)
-    bounds = np.column_stack([0 * np.isfinite(upper), upper])
-    result = linprog(np.append(cost, extra_cost), np.column_stack([rows, extra]), limits, bounds=bounds, options=_HIGHS)
-    if result.status != 0 or (objective == pr.EFFICIENCY and result.x[-1] < 1e-9):
+    costs = np.append(cost, extra_cost)
+    result = minimise(costs, np.column_stack([rows, extra]), limits, upper, PROGRAM_TOLERANCE)
+    if result is None:
+        return None
+    optimum, duals = result
+    scale = optimum[-1] if objective == pr.EFFICIENCY else 1
+    if scale < 1e-9:
         return None
 
-    shares = np.maximum(result.x[:-1], 0) / (result.x[-1] if objective == pr.EFFICIENCY else 1)
-    duals = np.maximum(-result.ineqlin.marginals, 0) * (unit if objective == pr.LEAST_ENERGY else 1)
+    shares = np.maximum(optimum[:-1], 0) / scale
+    if objective == pr.LEAST_ENERGY:
+        duals *= unit
     weights = {
         pr.SHORTFALL: (0.0, 0.0),
         pr.THROUGHPUT: (1.0, 0.0),
@@ -68,7 +73,7 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
     times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
     means = sums[:2] / np.maximum(times[:2], TINY)
     point = np.array([*times[:2], *means, sums[2]])
-    return point, np.array([total_bits @ shares, total_energy @ shares, result.fun]), prices
+    return point, np.array([total_bits @ shares, total_energy @ shares, costs @ optimum]), prices
 
 
 def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
+from baselines.allocation.highs import new_highs, run_highs
 from baselines.certificate.variables import ROUNDING, Box, Rows
+from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
-_OPTIONS = {
-    "output_flag": False,
+_OPTIONS: dict[str, bool | int | float | str] = {
     "presolve": "off",
     "solver": "simplex",
     "simplex_strategy": 0,
@@ -19,6 +20,14 @@ _OPTIONS = {
     "simplex_iteration_limit": 20_000,
 }
 KEPT_SOLVES = 15
+# One failed solve only leaves a region open. Many in a row mean that HiGHS does not work, and the user must know.
+MOST_FAILURES = 20
+_FAILURES = (
+    highspy.HighsModelStatus.kNotset,
+    highspy.HighsModelStatus.kLoadError,
+    highspy.HighsModelStatus.kModelError,
+    highspy.HighsModelStatus.kSolveError,
+)
 
 
 class Saved(NamedTuple):
@@ -39,9 +48,8 @@ class Program:
     """HiGHS only proposes multipliers. Each bound is computed from them here (Neumaier and Shcherbina, 2004)."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
+        self._highs = new_highs(_OPTIONS)
+        self._failures = 0  # in a row
 
     def start(self, box: Box, seconds: float = math.inf) -> None:
         """Drop all rows. Variables are scaled to this box, and rows hold only within it."""
@@ -74,7 +82,10 @@ class Program:
         at, columns = np.nonzero(np.abs(factors) > 1e-9)
         count = len(limits)
         starts = np.searchsorted(at, np.arange(count))
-        self._highs.addRows(count, np.full(count, -np.inf), limits, len(at), starts, columns, factors[at, columns])
+        lower = np.full(count, -np.inf)
+        status = self._highs.addRows(count, lower, limits, len(at), starts, columns, factors[at, columns])
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused the rows of a linear program")
         self._factors, self._limits = np.concatenate([self._factors, factors]), np.concatenate([self._limits, limits])
         self._used = np.concatenate([self._used, np.zeros(count, int)])
 
@@ -102,9 +113,12 @@ class Program:
         if not np.array_equal(costs, self._objective):
             self._objective = costs
             self._highs.changeColsCost(len(costs), self._columns, -costs / size)
-        self._highs.run()
+        status = run_highs(self._highs)
         self._solves += 1
-        status = self._highs.getModelStatus()
+        self._failures = self._failures + 1 if status in _FAILURES else 0
+        if self._failures >= MOST_FAILURES:
+            said = self._highs.modelStatusToString(status)
+            raise SolverError(f"HiGHS failed on {MOST_FAILURES} linear programs in a row, with the status {said!r}")
         if status == highspy.HighsModelStatus.kOptimal:
             solution = self._highs.getSolution()
             prices = size * np.maximum(-np.array(solution.row_dual), 0.0)
