@@ -1,8 +1,10 @@
 """Spreading compiled work over cores."""
 
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -13,6 +15,8 @@ from threadpoolctl import threadpool_limits
 from rismec_env.limits import require_count
 
 MAX_JOBS = 1024
+# Python cannot interrupt a kernel, so a piece of work grows only while it takes less than this.
+PIECE_SECONDS = 0.1
 _jobs: ContextVar[int | None] = ContextVar("jobs", default=None)
 _cores = cache(cpu_count)
 
@@ -46,12 +50,41 @@ def one_thread() -> Iterator[None]:
             torch.set_num_threads(previous)
 
 
-def map_rows(run: Callable[[slice], None], count: int, grain: int) -> None:
-    """Call `run` on pieces of at least `grain` of `count` rows. Kernels release the GIL."""
-    jobs = resolve_jobs(None)
-    pieces = min(count // grain, 4 * jobs)
-    if jobs == 1 or pieces < 2:
+def map_rows(run: Callable[[slice], None], count: int, grain: int, stop: threading.Event | None = None) -> None:
+    """Call `run` on pieces of `count` rows. `grain` rows are the least that are worth a call. Kernels release the GIL.
+
+    After Ctrl-C or an error no further piece starts, and `stop` is set, so that a long piece can end early.
+    """
+    if count <= grain:
         run(slice(None))
         return
+    jobs = min(resolve_jobs(None), count // grain)
+    stopped = stop or threading.Event()
+    lock = threading.Lock()
+    taken = 0
+
+    def work() -> None:
+        nonlocal taken
+        size = grain
+        while not stopped.is_set():
+            with lock:
+                first = taken
+                # Pieces shrink toward the end, so that the threads finish together.
+                taken = last = min(first + min(size, max((count - first) // jobs, grain)), count)
+            if first == last:
+                return
+            started = time.monotonic()
+            run(slice(first, last))
+            size = 2 * size if time.monotonic() - started < PIECE_SECONDS else max(size // 2, grain)
+
+    if jobs == 1:
+        work()
+        return
     with ThreadPoolExecutor(jobs) as pool:
-        list(pool.map(run, (slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces))))
+        try:
+            workers = [pool.submit(work) for _ in range(jobs)]
+            wait(workers, return_when=FIRST_EXCEPTION)
+        finally:
+            stopped.set()
+    for worker in workers:
+        worker.result()

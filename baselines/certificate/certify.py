@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import threading
 import time
 from contextlib import suppress
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from baselines.allocation.scaling import checked_frame
 from baselines.allocation.solve import allocate, solve_allocation
 from baselines.certificate.relaxation import relaxation_of, warm_up
-from baselines.certificate.tree import Tree
+from baselines.certificate.tree import Deadline, Tree
 from baselines.goals import Goal
 from baselines.phases.bound import upper_bound
 from baselines.phases.multistart import Effort
@@ -120,17 +121,18 @@ def certified(
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
     bounds, proof = upper_bound(scenario, frame, cascades, goal, tolerant=True), proof_for(scenario)
     values, phases = goal.value(best.outcome), best.decision.phases.copy()
+    interrupted = threading.Event()
 
     def run(rows: slice) -> None:
         for row in range(len(bounds))[rows]:
-            if bounds[row] > (1 + gap) * values[row]:
+            if bounds[row] > (1 + gap) * values[row] and not interrupted.is_set():
                 own = _Incumbent(scenario, frame.rows(slice(row, row + 1)), goal, phases[row], values[row])
-                bounds[row] = _tightened(own, bounds[row], gap, time.monotonic() + seconds)
+                bounds[row] = _tightened(own, bounds[row], gap, Deadline(time.monotonic() + seconds, interrupted))
                 phases[row] = own.phases
 
     if seconds > 0 and not proof.startswith("simple"):
         warm_up()
-        map_rows(run, len(bounds), grain=1)
+        map_rows(run, len(bounds), grain=1, stop=interrupted)
         best = allocate(scenario, frame, phases, goal)
         values = goal.value(best.outcome)
     if np.any(values > bounds):
@@ -140,7 +142,7 @@ def certified(
     return dataclasses.replace(best, upper_bound=bounds, gap=gaps, proof=proof)
 
 
-def _tightened(own: _Incumbent, bound: float, gap: float, deadline: float) -> float:
+def _tightened(own: _Incumbent, bound: float, gap: float, deadline: Deadline) -> float:
     """In SI. The tree looks at an ideal surface, so it cannot go below the best that such a surface is known to do."""
     relaxation = relaxation_of(own.scenario, own.frame, own.goal)
     ideal, least = _ideal(own.scenario), relaxation.least_value()

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,6 +25,16 @@ MINOR, SHRUNK = 0.1, 0.85  # shares of the largest blame, and of an interval
 BROKEN = 1e-5
 
 
+class Deadline(NamedTuple):
+    """When a search must end: at a time of `time.monotonic`, or as soon as the user interrupts it."""
+
+    time: float
+    interrupted: threading.Event
+
+    def seconds_left(self) -> float:
+        return 0.0 if self.interrupted.is_set() else self.time - time.monotonic()
+
+
 class Node(NamedTuple):
     bound: float
     box: Box
@@ -33,7 +44,7 @@ class Node(NamedTuple):
 class Tree:
     """Values are in the relaxation's unit. The target is any number: nothing rests on a decision's being worth it."""
 
-    def __init__(self, problem: Relaxation, target: float, deadline: float) -> None:
+    def __init__(self, problem: Relaxation, target: float, deadline: Deadline) -> None:
         self._problem, self._target, self._deadline = problem, target, deadline
         self._surface, self._program, self._model = Surface(problem.links), Program(), model_rows(problem.devices)
 
@@ -50,7 +61,7 @@ class Tree:
         return max(self._target, waiting[0][-1].bound) if waiting else self._target
 
     def _late(self) -> bool:
-        return time.monotonic() > self._deadline
+        return self._deadline.seconds_left() <= 0
 
     def _expand(self, node: Node) -> tuple[float, list[Node]]:
         """The box's largest surplus over the target, and its halves if that is positive."""
@@ -58,7 +69,7 @@ class Tree:
         if not problem.propagate(box, self._target):
             return 0.0, []
         factors, constant = problem.surplus(self._target)
-        program.start(box, self._deadline - time.monotonic())
+        program.start(box, self._deadline.seconds_left())
         for rows in (self._model, Rows(-factors[None], np.array([-constant])), sector_rows(box)):
             program.add(rows)
         program.restore(node.cuts)
