@@ -8,13 +8,11 @@ from baselines.goals import Goal
 from baselines.phases.multistart import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
-from baselines.solvers.one_draw import quick_answer
-from baselines.threads import resolve_jobs, using_jobs
+from baselines.threads import using_jobs
 from rismec_env import Channels, Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
-from rismec_env.propagation.channels import require_fit
 
 USUAL_EFFORT = Effort()
 
@@ -36,13 +34,9 @@ def solve_oracle(
     `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
-    require_fit(scenario, channels)
+    frame = checked_frame(scenario, channels, goal)
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
     effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
-    jobs = resolve_jobs(jobs)
-    if (answer := quick_answer(scenario, channels, goal, effort)) is not None:
-        return answer
-    frame = checked_frame(scenario, channels, goal)
     with using_jobs(jobs):
         return for_channels(channels, lambda rows: best_known(scenario, frame.rows(rows), goal, effort))
 
