@@ -2,9 +2,12 @@
 
 import dataclasses
 
+import numpy as np
+
 from baselines.allocation.scaling import NO_MARGINS, Margins, checked_frame
 from baselines.allocation.solve import allocate, utopia_of
 from baselines.goals import Goal
+from baselines.phases.bound import upper_bound
 from baselines.phases.multistart import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
@@ -13,7 +16,10 @@ from rismec_env import Channels, Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
+from rismec_env.propagation.gains import cascade_form
 
+# Results record this, since a score is a share of the oracle's. It rises whenever the oracle's answers change.
+ORACLE_VERSION = 2
 USUAL_EFFORT = Effort()
 
 
@@ -51,6 +57,13 @@ def best_known(
     return dataclasses.replace(
         allocate(scenario, frame, found.phases, goal, "compiled", margins, found.beam), upper_bound=bound
     )
+
+
+def upper_bounds(scenario: Scenario, frame: Frame, goal: Goal) -> Array:
+    """For each draw, a `Goal.value` that no decision passes: 0 for a proven outage, and inf where nothing is proven."""
+    cascades = None if scenario.has_antennas else cascade_form(frame.channels)
+    bounds = upper_bound(scenario, frame, cascades, goal, tolerant=True)
+    return bounds if goal.objective in ("efficiency", "throughput") else np.where(bounds == 0, 0.0, np.inf)
 
 
 def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:
