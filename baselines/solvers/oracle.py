@@ -2,20 +2,24 @@
 
 import dataclasses
 
+import numpy as np
+
 from baselines.allocation.scaling import NO_MARGINS, Margins, checked_frame
 from baselines.allocation.solve import allocate, utopia_of
 from baselines.goals import Goal
+from baselines.phases.bound import upper_bound
 from baselines.phases.multistart import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
-from baselines.solvers.one_draw import quick_answer
-from baselines.threads import resolve_jobs, using_jobs
+from baselines.threads import using_jobs
 from rismec_env import Channels, Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
-from rismec_env.propagation.channels import require_fit
+from rismec_env.propagation.gains import cascade_form
 
+# Results record this, since a score is a share of the oracle's. It rises whenever the oracle's answers change.
+ORACLE_VERSION = 2
 USUAL_EFFORT = Effort()
 
 
@@ -36,13 +40,9 @@ def solve_oracle(
     `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
-    require_fit(scenario, channels)
+    frame = checked_frame(scenario, channels, goal)
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
     effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
-    jobs = resolve_jobs(jobs)
-    if (answer := quick_answer(scenario, channels, goal, effort)) is not None:
-        return answer
-    frame = checked_frame(scenario, channels, goal)
     with using_jobs(jobs):
         return for_channels(channels, lambda rows: best_known(scenario, frame.rows(rows), goal, effort))
 
@@ -57,6 +57,13 @@ def best_known(
     return dataclasses.replace(
         allocate(scenario, frame, found.phases, goal, "compiled", margins, found.beam), upper_bound=bound
     )
+
+
+def upper_bounds(scenario: Scenario, frame: Frame, goal: Goal) -> Array:
+    """For each draw, a `Goal.value` that no decision passes: 0 for a proven outage, and inf where nothing is proven."""
+    cascades = None if scenario.has_antennas else cascade_form(frame.channels)
+    bounds = upper_bound(scenario, frame, cascades, goal, tolerant=True)
+    return bounds if goal.objective in ("efficiency", "throughput") else np.where(bounds == 0, 0.0, np.inf)
 
 
 def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:
