@@ -8,6 +8,7 @@ from conftest import reference_cases
 
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, draw_true_channels, simulate
 from rismec_env.jit import named
+from rismec_env.propagation.channels import concatenate
 from rismec_env.propagation.path_loss import link_amplitudes
 from rismec_env.propagation.surface import coefficients
 
@@ -118,3 +119,10 @@ def test_elements_apply_unit_phasors_at_any_phase(scenario):
     np.testing.assert_allclose(real + 1j * imag, np.exp(1j * phases), rtol=0, atol=1e-14)
     coefficients(surface, np.logspace(0, 308, 4001), real, imag)
     np.testing.assert_allclose(np.hypot(real, imag), 1)
+
+
+def test_a_batch_of_draws_is_its_draws_one_after_another(scenario):
+    at_once, in_turn = np.random.default_rng(5), np.random.default_rng(5)
+    draws = [draw_channels(scenario, in_turn, 1) for _ in range(300)]
+    assert draw_channels(scenario, at_once, 300) == concatenate(draws)
+    assert at_once.random() == in_turn.random()

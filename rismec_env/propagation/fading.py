@@ -8,32 +8,12 @@ from typing import Any
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.jit import Array, kernel
+from rismec_env.jit import Array
 from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
-from rismec_env.propagation.normals import borrowed_state, fill_normals
 from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import Scenario
 from rismec_env.shapes import DIRECT_LINKS, axes_for, bytes_per_draw, link_shapes
-
-# Below this many values, handing a generator to compiled code costs more than it saves.
-_COMPILED_FROM = 2048
-
-
-@kernel
-def _draw_links(state: Array, deviation: Array, mean: Array, ends: Array, normals: Array, block: Array) -> None:
-    """Fill `block` link by link. `ends` says where each link's entries end within a draw."""
-    count = len(block) // len(mean)
-    for row in range(count):
-        fill_normals(state[0], normals)
-        start = 0
-        for end in ends:
-            first = count * start + row * (end - start) - start
-            for at in range(start, end):
-                block[first + at] = (
-                    complex(normals[2 * at] * deviation[at], normals[2 * at + 1] * deviation[at]) + mean[at]
-                )
-            start = end
 
 
 @dataclass(frozen=True)
@@ -52,19 +32,19 @@ class Fading:
     def draw(self, rng: np.random.Generator, count: int) -> Channels:
         """Draws are taken one after another, so the first ones do not depend on `count`."""
         size = len(self.mean)
-        if count * size >= _COMPILED_FROM and type(rng.bit_generator) is np.random.PCG64:
-            # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
-            block, ends = np.empty(count * size, complex), np.array([end for _, end, _ in self._spans])
-            with borrowed_state(rng) as state:
-                _draw_links(state, self.deviation, self.mean, ends, np.empty(2 * size), block)
+        rows = rng.standard_normal((count, 2 * size)).view(complex)
+        rows *= self.deviation
+        rows += self.mean
+        if count == 1:
+            block = rows[0]
         else:
-            block = rng.standard_normal(2 * count * size).view(complex)
-            rows = block.reshape(count, size) if count != 1 else block
-            rows *= self.deviation
-            rows += self.mean
-            if count > 1:
-                block = np.concatenate([rows[:, start:end].ravel() for start, end, _ in self._spans])
-        return from_links([block[count * a : count * b].reshape(count, *shape) for a, b, shape in self._spans])
+            # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
+            block = np.empty(count * size, complex)
+            for start, end, _ in self._spans:
+                block[count * start : count * end].reshape(count, end - start)[:] = rows[:, start:end]
+        return from_links(
+            [block[count * start : count * end].reshape(count, *shape) for start, end, shape in self._spans]
+        )
 
     def follow(self, previous: Channels, correlation: float, rng: np.random.Generator) -> Channels:
         """One Gauss–Markov step, which leaves the distribution as it is."""

@@ -1,4 +1,4 @@
-"""Where a formula has a second form, in torch, in cvxpy or inlined, the two agree."""
+"""Where a formula has a second form, in torch or in cvxpy, the two agree."""
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,6 @@ from rismec_env.devices import cpu, radio
 from rismec_env.devices.harvesters import HARVESTERS, harvest_tensor
 from rismec_env.jit import named
 from rismec_env.propagation import gains, steering, surface
-from rismec_env.propagation.channels import concatenate
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -74,11 +73,3 @@ def test_gains_their_slopes_and_steering(seed, bits, least):
         moved = gains.power_gains(scenario, channels, phases + 1e-7 * np.eye(5))
         np.testing.assert_allclose(links.gain, expected[0], rtol=1e-12)
         np.testing.assert_allclose(slope, np.log(moved / expected) @ weights[0] / 1e-7, rtol=1e-3, atol=1e-5)
-
-
-def test_inlined_normals_are_numpys(scenario):
-    inlined, plain = np.random.default_rng(5), np.random.default_rng(5)
-    assert draw_channels(scenario, inlined, 3000) == concatenate(
-        [draw_channels(scenario, plain, 3) for _ in range(1000)]
-    )
-    assert inlined.random() == plain.random()
