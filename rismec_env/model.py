@@ -129,6 +129,9 @@ def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
     frame_outcome(records, gains, plans.reshape(rows), each.reshape(rows), whole.reshape(-1))
     frames = whole if whole.ndim else whole[()]
     if np.count_nonzero(frames["violation"] == math.inf):
+        finite_input = np.isfinite(gains).all() and all(np.isfinite(plans[name]).all() for name in PLAN.names or ())
+        if finite_input and np.isnan(each["harvested"]).any():
+            raise InputError("the scenario's harvester gives a NaN, or raises, at one of these incident powers")
         raise InputError("the decision or the channels hold a NaN or an infinity")
     return Outcome(
         *map(each.__getitem__, DEVICE_RESULT.names or ()), *map(frames.__getitem__, FRAME_RESULT.names or ())

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from rismec_env.devices.harvesters import HARVESTERS
+from rismec_env.devices.harvesters import HARVESTERS, REGISTRY
+from rismec_env.devices.harvesters.registry import from_elsewhere
 from rismec_env.errors import InputError, warn
 from rismec_env.fields import choice_rule, clean, entries, field_rule, spelled_name, unique
 from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
@@ -24,8 +25,8 @@ from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for
 
 PerDevice = float | tuple[float, ...]
 Position = tuple[float, ...]
-MIN_DISTANCE = 1e-3
-MAX_COORDINATE = 1e8
+MIN_DISTANCE = 1e-3  # m: path gains grow without limit as two nodes meet
+MAX_COORDINATE = 1e8  # m: past any satellite, and far from overflow
 
 
 def _position(default: Any, doc: str, kind: str = "position") -> Any:
@@ -121,12 +122,15 @@ class Scenario:
         if self.initial_energy is None:
             count = len(entries("device_positions", self.device_positions))
             object.__setattr__(self, "initial_energy", default_initial_energy(count))
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if not (value is None and field.default is None):
-                object.__setattr__(self, field.name, clean(field.name, value, field.metadata))
+        for name, field in FIELDS.items():
+            value = getattr(self, name)
+            if name == "harvester":
+                object.__setattr__(self, name, REGISTRY.spelled(value))
+            elif not (value is None and field.default is None):
+                object.__setattr__(self, name, clean(name, value, field.metadata))
         self._check_devices()
         self._check_positions()
+        self._check_harvester()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Scenario:
@@ -149,7 +153,21 @@ class Scenario:
         return self.noise_density * self.bandwidth
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in FIELDS}
+        """A user's harvester goes along, since a worker process may never have imported it."""
+        state = {name: getattr(self, name) for name in FIELDS}
+        if "_sent_curve" in vars(self):
+            state["_sent_curve"] = vars(self)["_sent_curve"]
+        elif not REGISTRY.is_built_in(self.harvester):
+            state["_sent_curve"] = REGISTRY.send(self.harvester)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        curve = state.get("_sent_curve")
+        if curve is None or from_elsewhere(curve):
+            REGISTRY.receive(self.harvester, curve)
+        else:
+            del vars(self)["_sent_curve"]
 
     def per_device(self, name: str) -> Array:
         """The field `name` as an array of K values."""
@@ -170,21 +188,39 @@ class Scenario:
     def is_blocked(self, link: str) -> bool:
         return link in DIRECT_LINKS and self.blocked_links in (link, "both")
 
-    @cached_property
+    @property
     def records(self) -> Array:
-        """The numeric fields as one row of K records, which is how compiled code reads a scenario."""
+        """The numeric fields as one row of K records, which is how compiled code reads a scenario.
+
+        They follow the harvester's entry in `HARVESTERS`, as it is now.
+        """
+        kept = vars(self)
+        if "_sent_curve" in kept and not REGISTRY.receive(self.harvester, kept["_sent_curve"]):
+            raise InputError(
+                f"this scenario was pickled with another {self.harvester} harvester than the one in HARVESTERS: "
+                "dataclasses.replace(scenario) gives it the present one"
+            )
+        code = REGISTRY.code(self.harvester)
+        kept_code, records = kept.get("_records", (None, None))
+        if kept_code != code:
+            records = self._new_records(code)
+            kept["_records"] = code, records
+        return records
+
+    def _new_records(self, harvester_code: int) -> Array:
         records = np.zeros((1, self.num_devices), DEVICE)
-        # A battery frame replaces min_bits by its own demand.
-        derived = {"harvester": list(HARVESTERS).index(self.harvester), "mean_bits": self.min_bits}
-        for name in DEVICE.names or ():
-            records[name] = derived[name] if name in derived else getattr(self, name) or 0
+        for name in _NUMERIC_FIELDS:
+            records[name] = getattr(self, name) or 0
+        records["harvester"] = harvester_code
+        records["mean_bits"] = self.min_bits  # a battery frame replaces min_bits by its own demand
+        REGISTRY.prepare(self.harvester, records[0])
         return records
 
     def _check_devices(self) -> None:
         count = self.num_devices
         antennas = self.device_antennas * max(self.beacon_antennas, self.server_antennas)
         if count * self.num_elements * antennas > MAX_LINK_ELEMENTS:
-            also = ", device_antennas and the larger of beacon_antennas and server_antennas" * (antennas > 1)
+            also = ", device_antennas and the larger of beacon_antennas and server_antennas" if antennas > 1 else ""
             raise InputError(f"num_elements times the number of devices{also} must be at most {MAX_LINK_ELEMENTS:,}")
         if self.num_elements % self.ris_rows:
             raise InputError(f"num_elements = {self.num_elements} does not fill ris_rows = {self.ris_rows} evenly")
@@ -195,9 +231,14 @@ class Scenario:
                     f"{field.name} has {len(value)} values but device_positions has {count} devices: "
                     "give one value, or one for each device"
                 )
-        unused = {name for curve in HARVESTERS.values() for name in curve.fields} - {*HARVESTERS[self.harvester].fields}
-        for name in sorted(name for name in unused if np.any(self.per_device(name) != FIELDS[name].default)):
-            warn(f"{name} has no effect on the {self.harvester} harvester: set harvester too")
+
+    def _check_harvester(self) -> None:
+        if not REGISTRY.is_built_in(self.harvester):
+            _ = self.records  # which checks and compiles a user's curve
+        parameters = {name for harvester in REGISTRY.built_in for name in harvester.fields}
+        for name in sorted(parameters.difference(HARVESTERS[self.harvester].fields)):
+            if np.any(self.per_device(name) != FIELDS[name].default):
+                warn(f"{name} has no effect on the {self.harvester} harvester: set harvester too")
         a, b, c = (self.per_device(f"harvester_{letter}") for letter in "abc")
         if np.any(a * c <= b):
             raise InputError("harvester_a × harvester_c must exceed harvester_b, or nothing is harvested")
@@ -207,21 +248,21 @@ class Scenario:
         points = np.array([in_space(p) for p in (*(getattr(self, n) for n in names), *self.device_positions)])
         names += [f"device_positions[{k}]" for k in range(self.num_devices)]
         close = np.linalg.norm(points[:, None] - points, axis=-1) < MIN_DISTANCE
-        for first, second in np.argwhere(np.triu(close, 1)):
+        pairs = np.argwhere(np.triu(close, 1))
+        if len(pairs):
+            first, second = pairs[0]
             raise InputError(f"{names[first]} and {names[second]} are in the same place (under 1 mm apart)")
 
 
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
-DEVICE = record_type(
-    " ".join(name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device", "count"))
-    + " harvester mean_bits"
-)
+_NUMERIC_FIELDS = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device", "count")]
+DEVICE = record_type(" ".join([*_NUMERIC_FIELDS, "harvester", "mean_bits"]))
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def default_initial_energy(devices: int) -> tuple[float, ...]:
     """Table I's [1, 1, 0, 0] mJ, carried over to any K."""
-    return tuple(1e-3 * (2 * k < devices) for k in range(devices))
+    return tuple(1e-3 if 2 * k < devices else 0.0 for k in range(devices))
 
 
 def as_scenario(scenario: ScenarioLike) -> Scenario:
@@ -262,11 +303,8 @@ def scenario_from(fields: Mapping[str, Any]) -> Scenario:
     version = named.pop("format_version", FORMAT_VERSION)
     require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
     for name, value in named.items():
-        if (
-            FIELDS[name].default is None
-            and name != "initial_energy"
-            and str(value).strip().lower() in ("none", "null", "~", "")
-        ):
+        may_be_unset = FIELDS[name].default is None and name != "initial_energy"
+        if may_be_unset and str(value).strip().lower() in ("none", "null", "~", ""):
             named[name] = None
     return Scenario(**named)
 

@@ -64,6 +64,8 @@ def frame_outcome(records: Array, gains: Array, plans: Array, each: Array, whole
             result.consumed = consumed_energy(device, tb, to, p, f, tau)
             own, full = harvested_power(device, (1 - rho) * incident), harvested_power(device, incident)
             result.harvested = frame_harvest(tb, own, beacon_time, full)
+            if math.isnan(result.harvested):  # which would pass every comparison below
+                worst = math.inf
             result.bits_violation = _excess(device.min_bits, result.bits)
             result.energy_violation = _excess(result.consumed, result.harvested + device.initial_energy)
             worst = max(worst, result.bits_violation, result.energy_violation)

@@ -17,7 +17,7 @@ _summing = partial(kernel, reorder_sums=True)
 def _sum_pulls(cascades: Array, reach: Array, pulls: Array, total: Array) -> None:
     for row in range(len(total)):
         for m in range(pulls.shape[1]):
-            pull = pulls[row, m] * (1 / (reach[row, m] + 1e-30))
+            pull = pulls[row, m] * (1 / (np.float64(reach[row, m]) + 1e-30))
             for n in range(total.shape[1]):
                 total[row, n] += pull * complex(cascades[row, m, 2 * n], cascades[row, m, 2 * n + 1])
 

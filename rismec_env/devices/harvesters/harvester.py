@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rismec_env.jit import subroutine
+from rismec_env.jit import Expression, Record, subroutine
 
 MILLI = 1e-3
-Formula = Callable[[Any, Any], Any]
+Formula = Callable[[Record, Any], Any]
 
 
 @subroutine
-def _no_closed_form(device: Any, arguments: Any) -> float:
+def _no_closed_form(device: Record, _: object) -> float:
     return math.nan
 
 
 @subroutine
-def _concave(device: Any, _: Any) -> float:
+def _concave(device: Record, _: float) -> float:
     return 0.0
 
 
@@ -24,13 +24,14 @@ class ConicForm(NamedTuple):
     """The harvest of a slot, time·F(incident·kept/time), as unit·own under convex constraints on `own`."""
 
     constants: Formula  # (device, incident) -> arrays by name, among them "unit" in watts
-    constraints: Callable[..., list[Any]]  # (own, time, kept, constants), all as flat cvxpy expressions
+    constraints: Callable[..., list[Expression]]  # (own, time, kept, constants), all as flat cvxpy expressions
 
 
 class Harvester(NamedTuple):
-    """A rising curve with F(0) = 0. Each formula is a `subroutine` of a device's record and one more argument.
+    """A rising curve with F(0) = 0. Each formula is a function of a device's record and one more argument.
 
-    `power` and `slopes` must also work on NumPy arrays. Where a closed form is left out, a search takes its place.
+    numba must be able to compile them, and `power` and `slopes` must also work on NumPy arrays. Where a closed form is
+    left out, a search takes its place.
     """
 
     fields: tuple[str, ...]  # the scenario's fields that it reads
@@ -45,3 +46,6 @@ class Harvester(NamedTuple):
     @property
     def concave(self) -> bool:
         return self.convex_below is _concave
+
+
+FORMULAS = ("power", "slopes", "inverse", "best_absorption", "convex_below")
