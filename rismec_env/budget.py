@@ -8,6 +8,9 @@ from rismec_env.jit import Array, named
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.scenario import Scenario
 
+_LUCKY_GAIN = 100  # times the aligned mean gain: no draw comes near it
+_HUGE_INCIDENT, _HUGE_HARVEST = 1e200, 1e20  # W: a curve that passes the second at the first does not saturate
+
 
 def harvest_at(scenario: Scenario, incident: Array) -> Array:
     """Watts, for incident watts of shape (..., K)."""
@@ -17,14 +20,12 @@ def harvest_at(scenario: Scenario, incident: Array) -> Array:
 def most_harvest(scenario: Scenario) -> Array:
     """Each harvester's saturation, or what it makes of a gain far beyond any draw's if it has none."""
     direct, cascade = link_scales(scenario)
-    gains = (
-        100
-        * scenario.beacon_antennas
-        * scenario.device_antennas
-        * (direct + scenario.num_elements * cascade)[: scenario.num_devices] ** 2
-    )
-    saturation = harvest_at(scenario, np.full(scenario.num_devices, 1e200))
-    return np.where(saturation < 1e20, saturation, harvest_at(scenario, scenario.max_beacon_power * gains))
+    aligned = (direct + scenario.num_elements * cascade)[: scenario.num_devices]
+    gains = _LUCKY_GAIN * scenario.beacon_antennas * scenario.device_antennas * aligned**2
+    with np.errstate(all="ignore"):  # a user's formula may overflow
+        saturation = harvest_at(scenario, np.full(scenario.num_devices, _HUGE_INCIDENT))
+    saturates = (saturation > 0) & (saturation < _HUGE_HARVEST)
+    return np.where(saturates, saturation, harvest_at(scenario, scenario.max_beacon_power * gains))
 
 
 def link_budget(scenario: Scenario) -> dict[str, Array]:
@@ -33,7 +34,7 @@ def link_budget(scenario: Scenario) -> dict[str, Array]:
     It is for one antenna at each node.
     """
     direct, cascade = link_scales(scenario)
-    direct = direct * open_direct_links(scenario) + 1e-30
+    direct = direct * open_direct_links(scenario) + 1e-30  # a blocked link stays finite in dB
     g, h = np.split(direct**2 + scenario.num_elements * cascade**2, 2)
     best_g, best_h = np.split((direct + scenario.num_elements * np.pi / 4 * cascade) ** 2, 2)
     incident = scenario.max_beacon_power * g

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
+from rismec_env.jit import Array, Record
 from rismec_env.scenario import Scenario
 
 ALLOCATION_FIELDS = ("backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency")
@@ -51,7 +51,8 @@ class Decision:
             try:
                 array = np.asarray(value).astype(complex if name == "beam" else float, casting="same_kind")
             except (TypeError, ValueError):
-                raise InputError(f"{name} must be an array of {'' if name == 'beam' else 'real '}numbers") from None
+                kind = "numbers" if name == "beam" else "real numbers"
+                raise InputError(f"{name} must be an array of {kind}") from None
             if not np.isfinite(array).all():
                 raise InputError(f"{name} holds a NaN or an infinity")
             if name == "beam" and (array.ndim == 0 or not array.any(-1).all()):
@@ -67,7 +68,7 @@ class Decision:
         return Decision(**chosen)
 
     @classmethod
-    def unchecked(cls, phases: Array, allocation: Any, beam: Array | None = None) -> Decision:
+    def unchecked(cls, phases: Array, allocation: Record, beam: Array | None = None) -> Decision:
         """Wrap arrays that are known to be valid. `allocation` has the five fields that every decision needs."""
         decision = cls.__new__(cls)
         vars(decision).update(phases=phases, **{name: allocation[name] for name in ALLOCATION_FIELDS})
@@ -96,8 +97,11 @@ def join(decisions: Sequence[Decision]) -> Decision:
 
 def filled_in(scenario: Scenario, decision: Decision, count: int) -> Decision:
     """With every field there, for each of `count` draws."""
-    usual = {"execution_time": scenario.frame_duration, "beacon_power": scenario.max_beacon_power}
-    usual["beam"] = scenario.beacon_antennas**-0.5
+    usual = {
+        "execution_time": scenario.frame_duration,
+        "beacon_power": scenario.max_beacon_power,
+        "beam": scenario.beacon_antennas**-0.5,
+    }
     tails = {"beam": (scenario.beacon_antennas,), "phases": (scenario.num_elements,), "beacon_power": ()}
     fields = {name: usual[name] if value is None else value for name, value in vars(decision).items()}
     shapes = {name: (count, *tails.get(name, (scenario.num_devices,))) for name in fields}

@@ -1,7 +1,7 @@
 """A family of random networks, over the ranges that papers in this field use."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from rismec_env.propagation.fading import draw_layouts
 from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_amplitudes, link_scales
 from rismec_env.scenario import FIELDS, Scenario
 
-# Each is drawn log-uniformly, unless it is in _EVEN. Names that are not scenario fields are explained in _OWN.
+# Each is drawn log-uniformly, unless it is in _UNIFORM. _OWN_UNITS explains the names that are not scenario fields.
 RANGES = {
     "frame_duration": (0.1, 2.0),
     "bandwidth": (5e4, 1e6),
@@ -37,7 +37,7 @@ RANGES = {
     "ris_distance": (5.0, 35.0),
     "device_distance": (5.0, 16.0),
 }
-_OWN = {
+_OWN_UNITS = {
     "load": "",  # all devices' min_bits together, over bandwidth × frame_duration
     "stored_power": "W",  # initial_energy over frame_duration, in the half of the devices that have any
     "device_spread": "",  # each device's factor on its network's value of a per-device field
@@ -45,7 +45,7 @@ _OWN = {
     "ris_distance": "m",  # from the line between them
     "device_distance": "m",  # from the beacon, on the server's side
 }
-_EVEN = ("amplifier_efficiency", "server_distance", "ris_distance", "device_distance")
+_UNIFORM = ("amplifier_efficiency", "server_distance", "ris_distance", "device_distance")
 _SIZE_FIELDS = (
     "num_elements",
     "phase_bits",
@@ -59,6 +59,10 @@ _SIZE_FIELDS = (
     "reflected_exponent",
 )
 MOST_DEVICES, MOST_ELEMENTS = 8, 128  # of the family's usual sizes
+# How far past the family a scenario must be to count as far from it, as factors.
+_FAR_VALUE, _FAR_DISTANCE, _FAR_DEVICES, _FAR_ELEMENTS = 2, 1.5, 2, 8
+_RICIAN_SHARE = 0.5  # of the networks have a line of sight
+_CHARGED_SHARE = 0.5  # of the devices start with energy, as in the paper
 
 
 class Networks(NamedTuple):
@@ -70,11 +74,12 @@ class Networks(NamedTuple):
     amplitudes: dict[str, Array]  # of `link_amplitudes`
 
     def scenario(self, row: int) -> Scenario:
-        numeric = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device")]
-        fields: dict[str, Any] = {name: self.records[name][row] for name in numeric}
-        fields = {
-            name: v if FIELDS[name].metadata["kind"] == "device" and np.ptp(v) else v[0] for name, v in fields.items()
-        }
+        fields: dict[str, Any] = {}
+        for name, field in FIELDS.items():
+            if field.metadata["kind"] in ("number", "device"):
+                values = self.records[name][row]
+                varies = field.metadata["kind"] == "device" and np.ptp(values) > 0
+                fields[name] = values if varies else values[0]
         _, server, ris, devices = (place[row, ..., :2] for place in self.layout)
         fields |= {"server_position": server[0], "ris_position": ris[0], "device_positions": devices}
         return dataclasses.replace(self.template, **fields)
@@ -95,7 +100,9 @@ class Family:
 
     @classmethod
     def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> "Family":
-        count, drawn, fixed = require_count("num_devices", num_devices, most=MAX_DEVICES), dict(RANGES), {}
+        count = require_count("num_devices", num_devices, most=MAX_DEVICES)
+        drawn = dict(RANGES)
+        fixed = {}
         for name, value in (ranges or {}).items():
             require_choice("range", name, [*RANGES, *(name for name in FIELDS if "position" not in name)])
             if name in ("num_elements", "csi_error"):
@@ -116,65 +123,75 @@ class Family:
 
     def far_fields(self, scenario: Scenario) -> list[str]:
         """The fields in which `scenario` is well outside the family: by over twice, or 1.5 times for a distance."""
-        layout, each, far = layout_of(scenario), scenario.per_device, []
-        duration, stored = scenario.frame_duration, each("initial_energy")
+        layout = layout_of(scenario)
+        duration = scenario.frame_duration
+        stored = scenario.per_device("initial_energy")
         along = (layout.server - layout.beacon) / np.linalg.norm(layout.server - layout.beacon)
         derived = {
-            "load": ("min_bits", each("min_bits").sum() / (scenario.bandwidth * duration)),
+            "load": ("min_bits", scenario.per_device("min_bits").sum() / (scenario.bandwidth * duration)),
             "stored_power": ("initial_energy", stored[stored > 0] / duration),
             "server_distance": ("server_position", np.linalg.norm(layout.server - layout.beacon)),
             "ris_distance": ("ris_position", np.linalg.norm(np.cross(layout.ris - layout.beacon, along))),
             "device_distance": ("device_positions", np.linalg.norm(layout.devices - layout.beacon, axis=1)),
         }
+        far = []
         for name in self.ranges.keys() - {"device_spread", "frame_duration", "rician_factor"}:
-            field, values = derived.get(name) or (name, each(name))
-            spread = self.ranges["device_spread"][1] if FIELDS[field].metadata["kind"] == "device" else 1
-            spread = 1 if name == "load" else spread  # a sum over the devices, which evens out their spread
-            margin = 1.5 if name.endswith("distance") else 2 * spread
+            field, values = derived.get(name) or (name, scenario.per_device(name))
+            margin = _FAR_DISTANCE if name.endswith("distance") else _FAR_VALUE
+            # The load is a sum over the devices, which evens out their spread.
+            if FIELDS[field].metadata["kind"] == "device" and name != "load":
+                margin *= self.ranges["device_spread"][1]
             if np.any((values < self.ranges[name][0] / margin) | (values > self.ranges[name][1] * margin)):
                 far.append(field)
         unlike = ("csi_error", "phase_bits", "min_amplitude")
         far += [name for name in unlike if getattr(scenario, name) != getattr(self.template, name)]
-        far += ["device_positions"] * (scenario.num_devices > 2 * MOST_DEVICES) + ["num_elements"] * (
-            scenario.num_elements > 8 * MOST_ELEMENTS
-        )
+        if scenario.num_devices > _FAR_DEVICES * MOST_DEVICES:
+            far.append("device_positions")
+        if scenario.num_elements > _FAR_ELEMENTS * MOST_ELEMENTS:
+            far.append("num_elements")
         return sorted(set(far))
 
     def draw(self, rng: np.random.Generator, count: int) -> Networks:
-        devices, records = self.template.num_devices, self.template.records.repeat(count, axis=0)
+        devices = self.template.num_devices
+        records = self.template.records.repeat(count, axis=0)
 
         def sample(name: str, columns: int = 1) -> Array:
-            (low, high), share = self.ranges[name], rng.random((count, columns))
-            return low + (high - low) * share if name in _EVEN or low == 0 else low * np.exp(np.log(high / low) * share)
+            low, high = self.ranges[name]
+            share = rng.random((count, columns))
+            if name in _UNIFORM or low == 0:
+                return low + (high - low) * share
+            return low * np.exp(np.log(high / low) * share)
 
-        for name in filter(FIELDS.__contains__, self.ranges):
+        for name in [name for name in self.ranges if name in FIELDS]:
             rule = FIELDS[name].metadata
             spread = sample("device_spread", devices) if rule["kind"] == "device" else 1
             records[name] = np.clip(sample(name) * spread, rule["low"], rule["high"])
         if self.ranges.get("rician_factor") == RANGES["rician_factor"]:
-            records["rician_factor"] *= rng.random((count, 1)) < 0.5
+            has_line_of_sight = rng.random((count, 1)) < _RICIAN_SHARE
+            records["rician_factor"] = np.where(has_line_of_sight, records["rician_factor"], 0.0)
         duration = records["frame_duration"]
         if "load" in self.ranges:
-            records["min_bits"] = (
-                sample("load") * sample("device_spread", devices) * records["bandwidth"] * duration / devices
-            )
+            load = sample("load") * sample("device_spread", devices)
+            records["min_bits"] = load * records["bandwidth"] * duration / devices
         if "stored_power" in self.ranges:
-            records["initial_energy"] = (
-                sample("stored_power", devices) * duration * (rng.random((count, devices)) < 0.5)
-            )
+            stored = sample("stored_power", devices) * duration
+            charged = rng.random((count, devices)) < _CHARGED_SHARE
+            records["initial_energy"] = np.where(charged, stored, 0.0)
         records["mean_bits"] = records["min_bits"]
         layout = Layout(*(np.zeros((count, nodes, 3)) for nodes in (1, 1, 1, devices)))
         layout.server[..., 0] = sample("server_distance")
-        layout.ris[..., 0], layout.ris[..., 1] = layout.server[..., 0] * rng.random((count, 1)), sample("ris_distance")
-        distance, angle = sample("device_distance", devices), rng.uniform(-np.pi / 2, np.pi / 2, (count, devices))
+        layout.ris[..., 0] = layout.server[..., 0] * rng.random((count, 1))
+        layout.ris[..., 1] = sample("ris_distance")
+        distance = sample("device_distance", devices)
+        angle = rng.uniform(-np.pi / 2, np.pi / 2, (count, devices))
         layout.devices[..., 0], layout.devices[..., 1] = distance * np.cos(angle), distance * np.sin(angle)
         return Networks(self.template, records, layout, link_amplitudes(self.template, layout))
 
 
-def _checked_range(name: str, pair: Any) -> tuple[float, float]:
+def _checked_range(name: str, pair: Sequence[object]) -> tuple[float, float]:
     if len(pair) != 2:
         raise InputError(f"the range of {name} must be (low, high) or one value")
-    rule = FIELDS[name].metadata if name in FIELDS else {"unit": _OWN[name], "low": 1e-9, "high": 1e6}
+    rule = FIELDS[name].metadata if name in FIELDS else {"unit": _OWN_UNITS[name], "low": 1e-9, "high": 1e6}
     low, high = (clean(name, end, {**rule, "kind": "number"}) for end in pair)
     if low > high:
         raise InputError(f"the range of {name} runs backwards: {low:g} is more than {high:g}")

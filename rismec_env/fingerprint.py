@@ -4,9 +4,10 @@ import dis
 import hashlib
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, partial
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,11 @@ def python_function(value: object) -> object:
     if type(value).__module__.partition(".")[0] == "numba":
         return getattr(value, "__wrapped__", value)
     return value
+
+
+def tuple_like(original: Any, entries: Iterable[object]) -> tuple[object, ...]:
+    """Other entries, in a named tuple of the same class if `original` is one."""
+    return original._make(entries) if hasattr(original, "_make") else tuple(entries)
 
 
 @cache

@@ -21,7 +21,7 @@ from numba.extending import overload, register_jitable
 from numpy.typing import DTypeLike, NDArray
 
 from rismec_env.errors import note
-from rismec_env.fingerprint import fingerprint
+from rismec_env.fingerprint import fingerprint, tuple_like
 
 Array = NDArray[Any]
 Record: TypeAlias = Any  # an entry of an array of a `record_type`, or a `named` array: its fields read as attributes
@@ -72,7 +72,7 @@ def _link_only_options() -> dict[str, object]:
     if not (_Compiler and _Library):
         return {}
 
-    class LinkOnly(_Library):
+    class LinkOnly(_Library):  # type: ignore[valid-type, misc]
         def _optimize_final_module(self) -> None:
             if not (hasattr(self, "_finalized") and hasattr(self, "_final_module")):
                 super()._optimize_final_module()
@@ -84,7 +84,7 @@ def _link_only_options() -> dict[str, object]:
                 if not function.is_declaration:
                     function.linkage = "available_externally"
 
-    class LinkOnlyCompiler(_Compiler):
+    class LinkOnlyCompiler(_Compiler):  # type: ignore[valid-type, misc]
         def __init__(self, typing: NumbaObject, context: NumbaObject, _: NumbaObject, *others: NumbaObject) -> None:
             super().__init__(typing, context, LinkOnly(context.codegen(), "subroutine"), *others)
 
@@ -207,9 +207,7 @@ def pointer_to(compiled: NumbaObject, *example: object) -> NumbaObject:
     if _Pointer is None:  # a C callback, which takes a second compile in each run
         options = _OPTIONS | {"fastmath": compiled.targetoptions["fastmath"]}
         return numba.cfunc(result.signature, **options)(compiled.py_func)
-    pointer = _Pointer(result)
-    pointer._numba_type_ = numba.typeof(pointer)  # or each call would work the type out again
-    return pointer
+    return _Pointer(result)
 
 
 def prepared(compiled: NumbaObject, *arguments: object) -> Callable[[], None]:
@@ -239,7 +237,7 @@ def _interpreted_kernel(function: Function) -> Function:
     return cast(Function, run)
 
 
-class _FieldsFirst(np.void):
+class _FieldsFirst(np.void):  # type: ignore[misc]
     """A record whose fields hide NumPy's attributes, such as `device` and `size`. In `np.record` it is the reverse."""
 
     def __getattribute__(self, name: str) -> Any:
@@ -260,8 +258,7 @@ class _RecordArray(np.ndarray[Any, Any]):
 
 def _all_named(value: Any) -> object:
     if isinstance(value, tuple):
-        entries = [_all_named(entry) for entry in value]
-        return type(value)(*entries) if hasattr(value, "_fields") else tuple(entries)
+        return tuple_like(value, map(_all_named, value))
     if isinstance(value, np.ndarray) and value.dtype.names:
         return value.view((_FieldsFirst, value.dtype)).view(_RecordArray)
     if isinstance(value, np.void):

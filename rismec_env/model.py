@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from rismec_env.decision import ALLOCATION_FIELDS, Decision
 from rismec_env.devices.accounting import DEVICE_RESULT, FRAME_RESULT, PLAN, frame_outcome
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
+from rismec_env.jit import Array, Values
 from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.gains import power_gains
 from rismec_env.scenario import Scenario
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # relative, of each constraint
 CONSTRAINTS = ("bits", "energy", "time", "bounds")
 
 
@@ -43,7 +43,7 @@ class Outcome:
     violation: Array  # the largest of all
     time_violation: Array
     bounds_violation: Array
-    weighted_bits: Any = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
+    weighted_bits: Values = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
 
     def __post_init__(self) -> None:
         if self.weighted_bits is None:
@@ -55,7 +55,7 @@ class Outcome:
         return self.violation <= TOLERANCE
 
     @property
-    def failed_constraint(self) -> Any:
+    def failed_constraint(self) -> Values:
         """The most violated of "bits", "energy", "time" and "bounds", or "" where feasible."""
         parts = (
             self.bits_violation,
@@ -97,7 +97,8 @@ def simulate(
         beacon,
     )
     shape = _batch_shape(scenario, channels, decision, values, (initial_energy, min_bits))
-    count, plans = math.prod(shape), np.empty((*shape, devices), PLAN)
+    count = math.prod(shape)
+    plans = np.empty((*shape, devices), PLAN)
     for name, value in zip(_PER_DEVICE_NAMES, values, strict=False):
         plans[name] = value
     if channels.batch_shape != shape and math.prod(channels.batch_shape) != 1:
@@ -118,13 +119,15 @@ def simulate_networks(template: Scenario, records: Array, channels: Channels, de
     plans = np.empty(records.shape, PLAN)
     for name in ALLOCATION_FIELDS:
         plans[name] = getattr(decision, name)
-    plans["execution_time"], plans["beacon_power"] = records["frame_duration"], records["max_beacon_power"]
+    plans["execution_time"] = records["frame_duration"]
+    plans["beacon_power"] = records["max_beacon_power"]
     return outcome_at(records, power_gains(template, channels, decision.phases, decision.beam), plans)
 
 
 def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
     """The second half of `simulate`: from rows of power gains, and `PLAN` records (..., K)."""
-    each, whole = np.empty(plans.shape, DEVICE_RESULT), np.empty(plans.shape[:-1], FRAME_RESULT)
+    each = np.empty(plans.shape, DEVICE_RESULT)
+    whole = np.empty(plans.shape[:-1], FRAME_RESULT)
     rows = len(gains), plans.shape[-1]
     frame_outcome(records, gains, plans.reshape(rows), each.reshape(rows), whole.reshape(-1))
     frames = whole if whole.ndim else whole[()]
@@ -133,9 +136,9 @@ def outcome_at(records: Array, gains: Array, plans: Array) -> Outcome:
         if finite_input and np.isnan(each["harvested"]).any():
             raise InputError("the scenario's harvester gives a NaN, or raises, at one of these incident powers")
         raise InputError("the decision or the channels hold a NaN or an infinity")
-    return Outcome(
-        *map(each.__getitem__, DEVICE_RESULT.names or ()), *map(frames.__getitem__, FRAME_RESULT.names or ())
-    )
+    by_device = [each[name] for name in DEVICE_RESULT.names or ()]
+    by_frame = [frames[name] for name in FRAME_RESULT.names or ()]
+    return Outcome(*by_device, *by_frame)
 
 
 def frame_records(
@@ -157,8 +160,8 @@ def _batch_shape(
     scenario: Scenario,
     channels: Channels,
     decision: Decision,
-    values: tuple[Any, ...],
-    bounds: tuple[Any, ...],
+    values: tuple[ArrayLike | None, ...],
+    bounds: tuple[ArrayLike | None, ...],
 ) -> tuple[int, ...]:
     if decision.phases.shape[-1:] != (scenario.num_elements,):
         raise InputError(f"phases has shape {decision.phases.shape}, but N is {scenario.num_elements}")

@@ -10,6 +10,7 @@ ANTENNA_AXES = {"g_pu": "KAL", "g_pi": "NL", "g_iu": "KNA", "h_um": "KMA", "h_ui
 DIRECT_LINKS = ("g_pu", "h_um")
 ANTENNAS = {"L": "beacon_antennas", "M": "server_antennas", "A": "device_antennas"}
 Sizes = Mapping[str, int]  # by the letters of the axes
+_COMPLEX_BYTES = 16
 
 
 def axes_for(sizes: Sizes) -> dict[str, str]:
@@ -21,4 +22,4 @@ def link_shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
 
 
 def bytes_per_draw(sizes: Sizes) -> int:
-    return 16 * sum(map(math.prod, link_shapes(sizes).values()))
+    return _COMPLEX_BYTES * sum(map(math.prod, link_shapes(sizes).values()))

@@ -1,18 +1,17 @@
 """Local computing, in any units: a CPU at a speed draws cost·speed³."""
 
 import math
-from typing import Any
 
-from rismec_env.jit import subroutine
+from rismec_env.jit import Expression, Record, Values, subroutine
 
 
 @subroutine
-def cpu_power(cost: Any, speed: Any) -> Any:
+def cpu_power(cost: Values, speed: Values) -> Values:
     return cost * speed * speed * speed
 
 
 @subroutine
-def speed_for(cost: Any, power: Any) -> Any:
+def speed_for(cost: Values, power: Values) -> Values:
     return (power / cost) ** (1 / 3)
 
 
@@ -22,7 +21,7 @@ def best_speed(cost: float, price: float) -> float:
     return math.sqrt(1 / (3 * price * cost))
 
 
-def conic_cpu(power: Any, speed: Any, time: Any) -> Any:
+def conic_cpu(power: Expression, speed: Expression, time: Expression) -> Expression:
     """power ≥ time·(speed/time)³, for flat cvxpy expressions."""
     import cvxpy as cp
 
@@ -32,5 +31,5 @@ def conic_cpu(power: Any, speed: Any, time: Any) -> Any:
 
 
 @subroutine
-def local_bits(device: Any, frequency: Any, time: Any) -> Any:
+def local_bits(device: Record, frequency: Values, time: Values) -> Values:
     return time * frequency / device.cycles_per_bit

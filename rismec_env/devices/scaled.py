@@ -7,7 +7,7 @@
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,39 +15,42 @@ from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import backscattered, snr_of
-from rismec_env.jit import Array, kernel, record_type, subroutine
+from rismec_env.jit import Array, Record, Values, kernel, record_type, subroutine
 
 SCALED_FIELDS = "snr uplink incident full_harvest backscatter_cost active_cost cpu_cost cpu_limit demand stored weight"
 SCALED = record_type(SCALED_FIELDS)
-TINY = 1e-40
+TINY = 1e-40  # keeps a divisor above 0, and is far below any real value
 
 
 class ScaledUnits(NamedTuple):
     """In SI."""
 
-    data: Any
-    energy: Any
-    transmit_power: Any
-    frequency: Any
+    data: Values
+    energy: Values
+    transmit_power: Values
+    frequency: Values
 
 
 @subroutine
-def units_of(device: Any) -> ScaledUnits:
+def units_of(device: Record) -> ScaledUnits:
     """Of a device's record, or of a `Scenario`."""
-    rate, duration = device.bandwidth / math.log(2), device.frame_duration
+    rate = device.bandwidth / math.log(2)
     return ScaledUnits(
-        rate * duration, MILLI * duration, MILLI * device.amplifier_efficiency, rate * device.cycles_per_bit
+        data=rate * device.frame_duration,
+        energy=MILLI * device.frame_duration,
+        transmit_power=MILLI * device.amplifier_efficiency,
+        frequency=rate * device.cycles_per_bit,
     )
 
 
 @subroutine
-def backscatter_snr(device: Any, g: Any, h: Any) -> Any:
+def backscatter_snr(device: Record, g: Values, h: Values) -> Values:
     """At full reflection, for the power gains g and h."""
     return snr_of(device, backscattered(device, device.max_beacon_power * g, h))
 
 
 @subroutine
-def set_gains(device: Any, g: float, h: float, scaled: Any) -> None:
+def set_gains(device: Record, g: float, h: float, scaled: Record) -> None:
     """Write the fields that depend on the power gains."""
     scaled.snr = max(backscatter_snr(device, g, h), TINY)
     scaled.uplink = max(snr_of(device, units_of(device).transmit_power * h), TINY)
@@ -56,7 +59,7 @@ def set_gains(device: Any, g: float, h: float, scaled: Any) -> None:
 
 
 @subroutine
-def scale_device(device: Any, g: float, h: float, scaled: Any) -> None:
+def scale_device(device: Record, g: float, h: float, scaled: Record) -> None:
     units = units_of(device)
     set_gains(device, g, h, scaled)
     scaled.backscatter_cost = device.backscatter_circuit_power / MILLI
@@ -64,7 +67,8 @@ def scale_device(device: Any, g: float, h: float, scaled: Any) -> None:
     scaled.cpu_cost = cpu_power(device.capacitance, units.frequency) / MILLI
     scaled.cpu_limit = device.max_cpu_frequency / units.frequency
     scaled.weight = device.bit_weights
-    scaled.demand, scaled.stored = device.min_bits / units.data, device.initial_energy / units.energy
+    scaled.demand = device.min_bits / units.data
+    scaled.stored = device.initial_energy / units.energy
 
 
 @kernel
@@ -75,7 +79,7 @@ def scale_rows(records: Array, gains: Array, scaled: Array) -> None:
             scale_device(records[row % len(records), k], gains[row, k], gains[row, devices + k], scaled[row, k])
 
 
-def scale_devices(records: Array, gains: Array, kind: np.dtype[Any] = SCALED) -> Array:
+def scale_devices(records: Array, gains: Array, kind: np.dtype[np.void] = SCALED) -> Array:
     """Records (rows, K) from power gains (rows, 2K). `kind` may have further fields, which start at 0."""
     scaled = np.zeros((len(gains), records.shape[1]), kind)
     scale_rows(records, gains, scaled)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete, Space
+from numpy.typing import ArrayLike
 
 from rismec_env.decision import ALLOCATION_FIELDS, Decision, filled_in
 from rismec_env.devices.accounting import PLAN
@@ -22,12 +23,17 @@ from rismec_env.scenario import Scenario
 BEAM_SPAN = 2.0  # a beam's entries are this times the action's
 
 
-def changed_beam(scenario: Scenario, beam: Any, pairs: Array) -> Array | None:
+def beam_size(scenario: Scenario) -> int:
+    """The action's entries for the beam: a (real, imaginary) pair for each antenna, if there are several."""
+    return 2 * scenario.beacon_antennas if scenario.beacon_antennas > 1 else 0
+
+
+def changed_beam(scenario: Scenario, beam: Array | None, pairs: Array) -> Array | None:
+    """With no `beam` to change, the pairs are the beam."""
     if scenario.beacon_antennas == 1:
         return None
-    return unit_beams(
-        scenario, beam + BEAM_SPAN * np.ascontiguousarray(np.clip(pairs, -1, 1)).view(complex), len(pairs)
-    )
+    change = BEAM_SPAN * np.ascontiguousarray(np.clip(pairs, -1, 1)).view(complex)
+    return unit_beams(scenario, change if beam is None else beam + change, len(pairs))
 
 
 class PhaseCoder:
@@ -37,10 +43,11 @@ class PhaseCoder:
         require_choice("phases", kind, ("element", "steered", "levels"))
         if kind == "levels" and scenario.phase_bits is None:
             raise InputError('phases="levels" needs a scenario with phase_bits')
-        self.scenario, self.kind = scenario, kind
+        self.scenario = scenario
+        self.kind = kind
         self.levels = 2 ** (scenario.phase_bits or 0)
         elements = scenario.num_elements
-        self.beam_size = 2 * scenario.beacon_antennas * (scenario.beacon_antennas > 1)
+        self.beam_size = beam_size(scenario)
         self.own_size = {"element": 2 * elements, "steered": 2 * scenario.num_devices, "levels": elements}[kind]
         if kind == "levels" and self.beam_size:
             raise InputError(
@@ -51,14 +58,12 @@ class PhaseCoder:
     def decode(self, actions: Array, frame: Frame) -> Steering:
         """The beam's (real, imaginary) pairs follow the phases' entries. After steering weights, they are changes."""
         own = actions[:, : self.own_size]
+        beam_pairs = actions[:, self.own_size : self.size]
         if self.kind == "steered":
             weights = np.exp(decoding.STEERING_STEEPNESS * np.clip(own, -1, 1))
             phases, beam = steer_channels(self.scenario, frame.channels, weights)
-            return Steering(
-                applied_phases(self.scenario, phases),
-                changed_beam(self.scenario, beam, actions[:, self.own_size : self.size]),
-            )
-        return Steering(self._phases(own), changed_beam(self.scenario, 0, actions[:, self.own_size : self.size]))
+            return Steering(applied_phases(self.scenario, phases), changed_beam(self.scenario, beam, beam_pairs))
+        return Steering(self._phases(own), changed_beam(self.scenario, None, beam_pairs))
 
     def _phases(self, actions: Array) -> Array:
         if self.kind == "element":
@@ -82,8 +87,9 @@ class ActionCoder:
     """Turns rows of actions into decisions and back. It sees the frame's estimate and nothing else."""
 
     def __init__(self, scenario: Scenario, phases: str, allocation: str) -> None:
-        self.scenario, self.allocation = scenario, allocation
-        self.phases: Any = PhaseCoder(scenario, phases)
+        self.scenario = scenario
+        self.allocation = allocation
+        self.phases: Any = PhaseCoder(scenario, phases)  # subclasses put in coders of their own
         self.size = self.phases.size + self.allocation_size()
         self.space: Space[Any] = Box(-1.0, 1.0, (self.size,), np.float32)
         if phases == "levels":
@@ -95,7 +101,7 @@ class ActionCoder:
             raise InputError('phases="levels" is a phases-only action: use baselines:RisMecPhases-v0')
         return 5 * self.scenario.num_devices + 1
 
-    def checked(self, actions: Any, batch_shape: tuple[int, ...]) -> Array:
+    def checked(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> Array:
         """The actions as rows of float64, or an error that says what is wrong with them."""
         try:
             array = np.asarray(actions).astype(float, order="C", casting="same_kind")
@@ -112,9 +118,8 @@ class ActionCoder:
 
     def allocate(self, actions: Array, steering: Steering, frame: Frame) -> Decision:
         gains = power_gains(self.scenario, frame.channels, *steering)
-        return Decision.unchecked(
-            steering.phases, self.plans_for(frame.records(self.scenario), gains, actions), steering.beam
-        )
+        plans = self.plans_for(frame.records(self.scenario), gains, actions)
+        return Decision.unchecked(steering.phases, plans, steering.beam)
 
     def plans_for(self, records: Array, gains: Array, actions: Array) -> Array:
         plans = np.empty((len(gains), records.shape[1]), PLAN)
@@ -137,10 +142,8 @@ class ActionCoder:
         phases: Array = self.phases.encode(decision, frame)
         if self.size == self.phases.size:
             return phases
-        gains, plans = (
-            power_gains(scenario, frame.channels, decision.phases, decision.beam),
-            np.zeros(decision.reflection.shape, PLAN),
-        )
+        gains = power_gains(scenario, frame.channels, decision.phases, decision.beam)
+        plans = np.zeros(decision.reflection.shape, PLAN)
         for name in ALLOCATION_FIELDS:
             plans[name] = np.maximum(getattr(decision, name), 0)
         return np.hstack([phases, self.actions_for(records, gains, plans)]).astype(np.float32)

@@ -14,7 +14,9 @@ from rismec_env.jit import Array
 from rismec_env.model import Outcome
 from rismec_env.scenario import Scenario
 
-SIZE = (9.6, 6.4)
+SIZE = (9.6, 6.4)  # inches
+_NUMBERED_DEVICES = 16  # more numbers would overlap
+_MARK_HALF_WIDTH = 0.45  # of a limit's line, which is a little wider than its bar
 # Their lightness differs too, so that they read in grey.
 MODES: dict[str, Any] = {
     "backscatter": {"color": "#0072B2"},
@@ -26,29 +28,23 @@ MODES: dict[str, Any] = {
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
     """The nodes, seen from above."""
     devices = np.array([position[:2] for position in scenario.device_positions])
+
+    def label(node: str, symbol: str, antennas: int) -> str:
+        return f"{node}, {symbol} = {antennas}" if scenario.has_antennas else node
+
     axes.scatter(
         devices[:, 0],
         devices[:, 1],
         marker="o",
         color="0.35",
         s=18,
-        label="devices" + f", A = {scenario.device_antennas}" * scenario.has_antennas,
+        label=label("devices", "A", scenario.device_antennas),
     )
-    for number, position in enumerate(devices[:16]):
+    for number, position in enumerate(devices[:_NUMBERED_DEVICES]):
         axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
     nodes = [
-        (
-            "beacon" + f", L = {scenario.beacon_antennas}" * scenario.has_antennas,
-            scenario.beacon_position,
-            "^",
-            "#D55E00",
-        ),
-        (
-            "server" + f", M = {scenario.server_antennas}" * scenario.has_antennas,
-            scenario.server_position,
-            "s",
-            "#0072B2",
-        ),
+        (label("beacon", "L", scenario.beacon_antennas), scenario.beacon_position, "^", "#D55E00"),
+        (label("server", "M", scenario.server_antennas), scenario.server_position, "s", "#0072B2"),
     ]
     if scenario.num_elements:
         nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
@@ -70,23 +66,32 @@ def draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
+def _mark_limits(axes: Axes, limits: Array, label: str) -> None:
+    devices = np.arange(len(limits))
+    axes.hlines(limits, devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH, color="black", label=label)
+
+
 def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
-    devices, below = np.arange(len(demand)), np.zeros(len(demand))
-    for mode, look in MODES.items() if outcome is not None else ():
-        height = getattr(outcome, f"{mode}_bits") / 1e3
-        axes.bar(devices, height, bottom=below, label=mode, **look)
-        below = below + height
-    axes.hlines(demand / 1e3, devices - 0.45, devices + 0.45, color="black", label="demand")
+    devices = np.arange(len(demand))
+    below = np.zeros(len(demand))
+    if outcome is not None:
+        for mode, style in MODES.items():
+            height = getattr(outcome, f"{mode}_bits") / 1e3
+            axes.bar(devices, height, bottom=below, label=mode, **style)
+            below = below + height
+    _mark_limits(axes, demand / 1e3, "demand")
     axes.set(xlabel="device", ylabel="bits (kbit)", ylim=(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
-    devices = np.arange(len(stored))
-    available, consumed = (stored, 0 * stored) if outcome is None else (stored + outcome.harvested, outcome.consumed)
+    available = stored
+    consumed = np.zeros(len(stored))
     if outcome is not None:
-        axes.bar(devices, consumed * 1e3, color="0.6", label="consumed")
-    axes.hlines(available * 1e3, devices - 0.45, devices + 0.45, color="black", label="stored + harvested")
+        available = stored + outcome.harvested
+        consumed = outcome.consumed
+        axes.bar(np.arange(len(stored)), consumed * 1e3, color="0.6", label="consumed")
+    _mark_limits(axes, available * 1e3, "stored + harvested")
     axes.set_yscale("symlog", linthresh=1e-3)
     axes.set(xlabel="device", ylabel="energy (mJ)", ylim=(0, 2e3 * max(available.max(), consumed.max(), 1e-6)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -100,7 +105,8 @@ def _draw(
     draw_layout(layout, scenario)
     demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
-    title, result = "waiting for a decision", None
+    title = "waiting for a decision"
+    result = None
     if decision is not None and outcome is not None:
         result = outcome[row]
         draw_slots(slots, scenario, decision[row])
@@ -125,13 +131,13 @@ def picture(
 
 
 def show(
-    window: Any,
+    window: Figure | None,
     scenario: Scenario,
     frame: Frame,
     decision: Decision | None,
     outcome: Outcome | None,
     pause: float,
-) -> Any:
+) -> Figure:
     """Draw into `window`, or into a new one, and return it."""
     from matplotlib import pyplot
 
@@ -144,7 +150,7 @@ def show(
     return window
 
 
-def close(window: Any) -> None:
+def close(window: Figure) -> None:
     from matplotlib import pyplot
 
     pyplot.close(window)

@@ -5,7 +5,7 @@ the true slope in θ.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from rismec_env.jit import Array, kernel, subroutine
 from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.surface import applied_phases, coefficients
 from rismec_env.scenario import Scenario
+
+_SQUARINGS = 60  # each doubles the power of the Gram matrix, so these part any two singular values that differ
+_RANK_ONE = 1 - 1e-9  # the squared norm at which a Gram matrix with trace 1 counts as having rank one
+_BEAM_DAMPING = 0.2  # of the last beam is kept in each round, so that the rounds do not oscillate
 
 
 class Arrays(NamedTuple):
@@ -31,9 +35,14 @@ class Arrays(NamedTuple):
 
 
 def new_arrays(scenario: Scenario, channels: Channels) -> Arrays:
-    (devices, elements, beacon, server, own), zeros = scenario.sizes.values(), np.zeros
-    shapes = (devices, beacon), (max(beacon, server), own), (2, own, own), (4, max(own, beacon, server, elements))
-    return Arrays(*links(channels), *(zeros(shape, complex) for shape in shapes))
+    devices, elements, beacon, server, own = scenario.sizes.values()
+    return Arrays(
+        **dict(zip(Arrays._fields, links(channels), strict=False)),
+        toward=np.zeros((devices, beacon), complex),
+        matrix=np.zeros((max(beacon, server), own), complex),
+        grams=np.zeros((2, own, own), complex),
+        vectors=np.zeros((4, max(own, beacon, server, elements)), complex),
+    )
 
 
 @subroutine
@@ -57,9 +66,12 @@ def _normalise(vector: Array) -> float:
 @subroutine
 def _leading_vector(matrix: Array, grams: Array, vector: Array) -> None:
     """The leading right singular vector, by squaring the Gram matrix until it has rank one."""
-    size, gram, square = len(vector), grams[0], grams[1]
-    for round_ in range(60):
-        source, trace, power = matrix if round_ == 0 else gram[:size], 0.0, 0.0
+    size = len(vector)
+    gram = grams[0]
+    square = grams[1]
+    for squaring in range(_SQUARINGS):
+        source = matrix if squaring == 0 else gram[:size]
+        trace = power = 0.0
         for a in range(size):
             for b in range(size):
                 square[a, b] = 0j
@@ -70,49 +82,64 @@ def _leading_vector(matrix: Array, grams: Array, vector: Array) -> None:
             for b in range(size):
                 gram[a, b] = square[a, b] * (1 / (trace + 1e-300))
                 power += gram[a, b].real ** 2 + gram[a, b].imag ** 2
-        if not 0 < power < 1 - 1e-9:
+        if not 0 < power < _RANK_ONE:
             break
     best = 0
     for a in range(size):
-        best = a if gram[a, a].real > gram[best, best].real else best
+        if gram[a, a].real > gram[best, best].real:
+            best = a
     for a in range(size):
         vector[a] = gram[a, best]
     _normalise(vector)
 
 
 @subroutine
-def combine(draw: Arrays, real: Array, imag: Array, beam: Array, direct: Array, reflected: Array) -> None:
-    """Fill in the 2K single-antenna links, for the elements' coefficients and a beam of norm 1."""
-    (devices, elements, own), beacon, server = draw.g_iu.shape, len(beam), draw.h_im.shape[1]
-    fed, near, far, matrix = draw.vectors[0], draw.vectors[1, :own], draw.vectors[2, :server], draw.matrix
+def _combine_downlinks(draw: Arrays, real: Array, imag: Array, beam: Array, direct: Array, reflected: Array) -> None:
+    """Each device's combiner matches what reaches its antennas."""
+    devices, elements, own = draw.g_iu.shape
+    beacon = len(beam)
+    at_surface = draw.vectors[0]  # what the beam brings to each element
+    combiner = draw.vectors[1, :own]
     for n in range(elements):
-        fed[n] = 0j
+        at_surface[n] = 0j
         for b in range(beacon):
-            fed[n] += draw.g_pi[n, b].conjugate() * beam[b]
+            at_surface[n] += draw.g_pi[n, b].conjugate() * beam[b]
     for k in range(devices):
         for a in range(own):
-            near[a] = 0j
+            combiner[a] = 0j
             for b in range(beacon):
-                near[a] += draw.g_pu[k, a, b] * beam[b]
+                combiner[a] += draw.g_pu[k, a, b] * beam[b]
             for n in range(elements):
-                near[a] += complex(real[n], imag[n]) * fed[n] * draw.g_iu[k, n, a]
-        norm, toward = _normalise(near), draw.toward[k]
+                combiner[a] += complex(real[n], imag[n]) * at_surface[n] * draw.g_iu[k, n, a]
+        norm = _normalise(combiner)
+        toward = draw.toward[k]
         direct[k] = 0j
         for b in range(beacon):
             toward[b] = 0j
             for a in range(own):
-                toward[b] += draw.g_pu[k, a, b].conjugate() * near[a]
+                toward[b] += draw.g_pu[k, a, b].conjugate() * combiner[a]
             direct[k] += toward[b].conjugate() * beam[b]
         for n in range(elements):
-            caught = 0j
+            received = 0j
             for a in range(own):
-                caught += near[a].conjugate() * draw.g_iu[k, n, a]
-            reflected[k, n], back = caught * fed[n], (caught * complex(real[n], imag[n])).conjugate()
+                received += combiner[a].conjugate() * draw.g_iu[k, n, a]
+            reflected[k, n] = received * at_surface[n]
+            reverse_path = (received * complex(real[n], imag[n])).conjugate()
             for b in range(beacon):
-                toward[b] += back * draw.g_pi[n, b]
+                toward[b] += reverse_path * draw.g_pi[n, b]
         for b in range(beacon):
             toward[b] *= 1 / (norm + 1e-150)
 
+
+@subroutine
+def _combine_uplinks(draw: Arrays, real: Array, imag: Array, direct: Array, reflected: Array) -> None:
+    """A device's precoder and the server's combiner are the leading singular vectors of its matrix H."""
+    devices, elements, own = draw.g_iu.shape
+    server = draw.h_im.shape[1]
+    precoder = draw.vectors[1, :own]
+    combiner = draw.vectors[2, :server]
+    matrix = draw.matrix
+    for k in range(devices):
         for m in range(server):
             for a in range(own):
                 matrix[m, a] = draw.h_um[k, m, a]
@@ -121,23 +148,30 @@ def combine(draw: Arrays, real: Array, imag: Array, beam: Array, direct: Array, 
                 sent = complex(real[n], imag[n]) * draw.h_ui[k, n, a].conjugate()
                 for m in range(server):
                     matrix[m, a] += sent * draw.h_im[n, m]
-        _leading_vector(matrix[:server], draw.grams, near)
+        _leading_vector(matrix[:server], draw.grams, precoder)
         for m in range(server):
-            far[m] = 0j
+            combiner[m] = 0j
             for a in range(own):
-                far[m] += matrix[m, a] * near[a]
-        _normalise(far)
+                combiner[m] += matrix[m, a] * precoder[a]
+        _normalise(combiner)
         direct[devices + k] = 0j
         for m in range(server):
             for a in range(own):
-                direct[devices + k] += far[m].conjugate() * draw.h_um[k, m, a] * near[a]
+                direct[devices + k] += combiner[m].conjugate() * draw.h_um[k, m, a] * precoder[a]
         for n in range(elements):
-            sent, caught = 0j, 0j
+            sent = received = 0j
             for a in range(own):
-                sent += draw.h_ui[k, n, a].conjugate() * near[a]
+                sent += draw.h_ui[k, n, a].conjugate() * precoder[a]
             for m in range(server):
-                caught += far[m].conjugate() * draw.h_im[n, m]
-            reflected[devices + k, n] = sent * caught
+                received += combiner[m].conjugate() * draw.h_im[n, m]
+            reflected[devices + k, n] = sent * received
+
+
+@subroutine
+def combine(draw: Arrays, real: Array, imag: Array, beam: Array, direct: Array, reflected: Array) -> None:
+    """Fill in the 2K single-antenna links, for the elements' coefficients and a beam of norm 1."""
+    _combine_downlinks(draw, real, imag, beam, direct, reflected)
+    _combine_uplinks(draw, real, imag, direct, reflected)
 
 
 class Combined(NamedTuple):
@@ -148,7 +182,8 @@ class Combined(NamedTuple):
 
     def as_channels(self) -> Channels:
         """Single-antenna channels with these links."""
-        (g_pu, h_um), (down, up) = np.split(self.direct, 2, axis=1), np.split(self.reflected, 2, axis=1)
+        g_pu, h_um = np.split(self.direct, 2, axis=1)
+        down, up = np.split(self.reflected, 2, axis=1)
         ones = np.ones(down[:, 0].shape, complex)
         return from_links([np.ascontiguousarray(link) for link in (g_pu, ones, down, h_um, up.conj(), ones)])
 
@@ -157,9 +192,8 @@ class Combined(NamedTuple):
 def _combine_rows(records: Array, batch: Arrays, phases: Array, beams: Array, work: Array, out: Combined) -> None:
     for row in range(len(phases)):
         coefficients(records[0, 0], phases[row], work[0], work[1])
-        combine(
-            draw_of(batch, row % len(batch.g_pu)), work[0], work[1], beams[row], out.direct[row], out.reflected[row]
-        )
+        draw = draw_of(batch, row % len(batch.g_pu))
+        combine(draw, work[0], work[1], beams[row], out.direct[row], out.reflected[row])
         for m in range(out.direct.shape[1]):
             total = out.direct[row, m]
             for n in range(phases.shape[1]):
@@ -181,7 +215,8 @@ def unit_beams(scenario: Scenario, beam: Array | None, count: int) -> Array:
 def combined(scenario: Scenario, channels: Channels, phases: Array, beam: Array | None) -> Combined:
     """For rows of phases, and channels with as many rows or with one."""
     count, devices, elements = len(phases), scenario.num_devices, scenario.num_elements
-    shape, beams = (count, 2 * devices), unit_beams(scenario, beam, count)
+    shape = count, 2 * devices
+    beams = unit_beams(scenario, beam, count)
     toward = np.empty((count, devices, scenario.beacon_antennas), complex)
     out = Combined(np.empty(shape, complex), np.empty((*shape, elements), complex), np.empty(shape), toward)
     applied = np.ascontiguousarray(applied_phases(scenario, phases))
@@ -190,20 +225,23 @@ def combined(scenario: Scenario, channels: Channels, phases: Array, beam: Array 
 
 
 def align(
-    scenario: Scenario, channels: Channels, weights: Array, phases: Array, beam: Any, rounds: int
+    scenario: Scenario, channels: Channels, weights: Array, phases: Array, beam: Array | None, rounds: int
 ) -> tuple[Array, Array]:
     """Damped rounds of the stationarity conditions of Σ weight·log(gain), in the phases and in the beam."""
-    beam, pull, devices = unit_beams(scenario, beam, len(phases)), 0, scenario.num_devices
+    devices = scenario.num_devices
+    beam = unit_beams(scenario, beam, len(phases))
+    total = 0  # Σ w·c/e for each element, as in `steering`
     weights = np.broadcast_to(weights, (len(phases), 2 * devices))
     for _ in range(rounds):
         found = combined(scenario, channels, phases, beam)
         spread = np.square(found.reflected.view(float)).sum(-1)
         factors = weights * found.effective / (found.effective**2 + spread + 1e-300)
-        pull = pull / 2 + (factors[:, None] @ found.reflected)[:, 0]
+        total = total / 2 + (factors[:, None] @ found.reflected)[:, 0]
         # As for the phases, a link in a deep fade must not take the whole beam.
         shares = weights[:, :devices] / np.maximum(np.linalg.norm(found.toward, axis=-1) / 2, 1)
         toward = (shares[:, None] @ found.toward)[:, 0] / (shares.sum(1, keepdims=True) + 1e-300)
-        phases, beam = -np.angle(pull), unit_beams(scenario, toward + 0.2 * beam, len(phases))
+        phases = -np.angle(total)
+        beam = unit_beams(scenario, toward + _BEAM_DAMPING * beam, len(phases))
     return phases, beam
 
 

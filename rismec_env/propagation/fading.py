@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
+from rismec_env.jit import Array, Values
 from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
 from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes, link_offsets
@@ -63,44 +62,50 @@ def _line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
     Antennas lie along x, and so do the rows of the RIS, which are stacked along z.
     """
     axes = [axis for axis in axes_for(scenario.sizes)[name] if axis != "K"]
-    along, up, distance = offset[..., 0, None], offset[..., 2, None], np.linalg.norm(offset, axis=-1)[..., None]
+    along, up = offset[..., 0, None], offset[..., 2, None]
+    distance = np.linalg.norm(offset, axis=-1)[..., None]
     angles = np.zeros(offset.shape[:-1] + (1,) * len(axes))
     for place, axis in enumerate(axes):
         index = np.arange(scenario.sizes[axis])
         if axis == "N":
             row, column = np.divmod(index, max(scenario.num_elements // scenario.ris_rows, 1))
             angle = np.pi * column * along / distance + np.pi * row * up / distance
-        else:  # an array at the offset's far end looks back along it, and the model conjugates g_pi and h_ui
-            sign = (1 if axis == "A" and name in DIRECT_LINKS else -1) * (-1 if name in ("g_pi", "h_ui") else 1)
+        else:
+            # An array at the offset's far end looks back along it, and the model conjugates g_pi and h_ui.
+            at_near_end = axis == "A" and name in DIRECT_LINKS
+            conjugated = name in ("g_pi", "h_ui")
+            sign = 1 if at_near_end != conjugated else -1
             angle = sign * np.pi * index * along / distance
-        angles = angles + angle.reshape(
-            *offset.shape[:-1], *(len(index) if at == place else 1 for at in range(len(axes)))
-        )
+        shape = [len(index) if other == place else 1 for other in range(len(axes))]
+        angles = angles + angle.reshape(*offset.shape[:-1], *shape)
     return np.exp(1j * angles)
 
 
-def rician_factor_of(scenario: Scenario, name: str, usual: Any = None) -> Any:
+def rician_factor_of(scenario: Scenario, name: str, usual: Array | None = None) -> Values:
     """`usual` takes the place of the scenario's `rician_factor`."""
-    own, shared = getattr(scenario, f"rician_{name}"), scenario.rician_factor if usual is None else usual
-    return own if own is not None else shared if name in ("g_pi", "h_im") else 0.0
+    own = getattr(scenario, f"rician_{name}")
+    if own is not None:
+        return own
+    if name not in ("g_pi", "h_im"):
+        return 0.0
+    return scenario.rician_factor if usual is None else usual
 
 
 def draw_layouts(
     scenario: Scenario, layout: Layout, amplitudes: dict[str, Array], factors: Array, rng: np.random.Generator
 ) -> Channels:
     """One draw for each of a batch of layouts, with a `rician_factor` for each."""
-    channels, offsets = (
-        _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factors)),
-        link_offsets(layout),
-    )
+    channels = _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factors))
+    offsets = link_offsets(layout)
     for name, amplitude in amplitudes.items():
-        link, factor = getattr(channels, name), np.broadcast_to(rician_factor_of(scenario, name, factors), len(factors))
+        link = getattr(channels, name)
+        factor = np.broadcast_to(rician_factor_of(scenario, name, factors), len(factors))
         if len(rows := np.flatnonzero(factor)):
             sight = _line_of_sight(scenario, name, offsets[name][rows]).reshape(len(rows), *link.shape[1:])
             factor = factor[rows].reshape(-1, *(1,) * (link.ndim - 1))
             link[rows] = (link[rows] + np.sqrt(factor) * sight) * (1 + factor) ** -0.5
         parts = link[..., None].view(float)
-        parts *= amplitude.reshape(amplitude.shape + (1,) * (parts.ndim - 2)) * (not scenario.is_blocked(name))
+        parts *= 0.0 if scenario.is_blocked(name) else amplitude.reshape(amplitude.shape + (1,) * (parts.ndim - 2))
     return channels
 
 
@@ -113,11 +118,14 @@ def _unit_fading(shapes: tuple[tuple[int, ...], ...]) -> Fading:
 @lru_cache(maxsize=16)
 def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
     """The known and the unknown part of the channels. The line of sight is always known."""
-    by_link, offsets, means, deviations = link_shapes(scenario.sizes), link_offsets(layout_of(scenario)), [], []
+    by_link = link_shapes(scenario.sizes)
+    offsets = link_offsets(layout_of(scenario))
+    means, deviations = [], []
     shapes = tuple(by_link.values())
     for name, amplitude in link_amplitudes(scenario).items():
-        size = amplitude.reshape(-1, *(1,) * (len(by_link[name]) - 1)) * (not scenario.is_blocked(name))
-        size, factor = np.broadcast_to(size, by_link[name]), rician_factor_of(scenario, name)
+        size = 0.0 if scenario.is_blocked(name) else amplitude.reshape(-1, *(1,) * (len(by_link[name]) - 1))
+        size = np.broadcast_to(size, by_link[name])
+        factor = rician_factor_of(scenario, name)
         means.append((size * math.sqrt(factor / (1 + factor)) * _line_of_sight(scenario, name, offsets[name])).ravel())
         deviations.append((size / math.sqrt(1 + factor) / math.sqrt(2)).ravel())
     mean, deviation = np.concatenate(means), np.concatenate(deviations)

@@ -1,11 +1,11 @@
 """The 2K power gains, |g|² of each device and then |h|², and their slopes in the phases."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel, loose_subroutine, record_type, subroutine
+from rismec_env.jit import Array, Record, Values, kernel, loose_subroutine, record_type, subroutine
 from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, links
 from rismec_env.propagation.surface import amplitude_slope, applied_phases, coefficients
@@ -13,7 +13,7 @@ from rismec_env.scenario import Scenario
 
 
 @subroutine
-def squared(value: Any) -> Any:
+def squared(value: Values) -> Values:
     return value.real * value.real + value.imag * value.imag
 
 
@@ -22,7 +22,8 @@ def _power_gains(
     records: Array, g_pu: Array, g_pi: Array, g_iu: Array, h_um: Array, h_ui: Array, h_im: Array, phases: Array,
     work: Array, gains: Array,
 ) -> None:  # fmt: skip
-    (draws, devices, elements), real, imag = g_iu.shape, work[0], work[1]
+    draws, devices, elements = g_iu.shape
+    real, imag = work[0], work[1]
     for row in range(len(gains)):
         draw = row % draws
         coefficients(records[0, 0], phases[row], real, imag)
@@ -39,10 +40,9 @@ def power_gains(scenario: Scenario, channels: Channels, phases: Array, beam: Arr
     """(rows, 2K) for rows of phases, and channels with as many rows or with one."""
     if scenario.has_antennas:
         return combined(scenario, channels, phases, beam).effective ** 2
-    gains, work = np.empty((len(phases), 2 * scenario.num_devices)), np.empty((2, scenario.num_elements))
-    _power_gains(
-        scenario.records, *links(channels), np.ascontiguousarray(applied_phases(scenario, phases)), work, gains
-    )
+    gains = np.empty((len(phases), 2 * scenario.num_devices))
+    applied = np.ascontiguousarray(applied_phases(scenario, phases))
+    _power_gains(scenario.records, *links(channels), applied, np.empty((2, scenario.num_elements)), gains)
     return gains
 
 
@@ -56,7 +56,8 @@ class Cascades(NamedTuple):
 def cascade_form(channels: Channels, out: Cascades | None = None) -> Cascades:
     *batch, devices, elements = channels.g_iu.shape
     out = out or Cascades(np.empty((*batch, 2 * devices), complex), np.empty((*batch, 2 * devices, elements), complex))
-    out.direct[..., :devices], out.direct[..., devices:] = channels.g_pu, channels.h_um
+    out.direct[..., :devices] = channels.g_pu
+    out.direct[..., devices:] = channels.h_um
     np.multiply(channels.g_pi.conj()[..., None, :], channels.g_iu, out.reflected[..., :devices, :])
     np.multiply(channels.h_ui.conj(), channels.h_im[..., None, :], out.reflected[..., devices:, :])
     return out
@@ -64,11 +65,12 @@ def cascade_form(channels: Channels, out: Cascades | None = None) -> Cascades:
 
 # A link during a search. `worth` is the objective's derivative in the logarithm of `gain`.
 LINK = record_type("gain worth", effective=complex)
-REAL, IMAG, PULL_REAL, PULL_IMAG, WORK_ROWS = range(5)  # rows of a search's work array, with a column for each element
+# Rows of a search's work array, with a column for each element: its coefficient, and the weighted sum of its cascades.
+REAL, IMAG, SUM_REAL, SUM_IMAG, WORK_ROWS = range(5)
 
 
 @loose_subroutine
-def cascade_gains(surface: Any, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
+def cascade_gains(surface: Record, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
     """`power_gains` for one draw at continuous phases, into the `LINK` records `found`."""
     coefficients(surface, phases, work[REAL], work[IMAG])
     for m in range(0, len(found), 2):  # two at a time, so that their sums do not wait for each other
@@ -77,27 +79,29 @@ def cascade_gains(surface: Any, draw: Cascades, phases: Array, work: Array, foun
             coefficient = complex(work[REAL, n], work[IMAG, n])
             first += draw.reflected[m, n] * coefficient
             second += draw.reflected[m + 1, n] * coefficient
-        found[m].effective, found[m].gain = first, squared(first)
-        found[m + 1].effective, found[m + 1].gain = second, squared(second)
+        found[m].effective = first
+        found[m].gain = squared(first)
+        found[m + 1].effective = second
+        found[m + 1].gain = squared(second)
 
 
 @loose_subroutine
 def phase_slopes(
-    surface: Any, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
+    surface: Record, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
 ) -> None:
     """After `cascade_gains`: the slope of Σ worth·log(gain) in each phase, and a guess at its curvature."""
     for n in range(len(phases)):
-        work[PULL_REAL, n], work[PULL_IMAG, n] = 0.0, 0.0
+        work[SUM_REAL, n] = work[SUM_IMAG, n] = 0.0
     for m in range(len(found)):
-        factor = found[m].effective.conjugate() * (2 * found[m].worth / found[m].gain if found[m].gain > 0 else 0.0)
+        weight = found[m].effective.conjugate() * (2 * found[m].worth / found[m].gain if found[m].gain > 0 else 0.0)
         for n in range(len(phases)):
-            pull = factor * draw.reflected[m, n]
-            work[PULL_REAL, n] += pull.real
-            work[PULL_IMAG, n] += pull.imag
+            term = weight * draw.reflected[m, n]
+            work[SUM_REAL, n] += term.real
+            work[SUM_IMAG, n] += term.imag
     for n in range(len(phases)):
-        pull = complex(work[PULL_REAL, n], work[PULL_IMAG, n])
-        slope[n], curvature[n] = -(pull * complex(work[REAL, n], work[IMAG, n])).imag, math.sqrt(squared(pull))
+        total = complex(work[SUM_REAL, n], work[SUM_IMAG, n])
+        slope[n] = -(total * complex(work[REAL, n], work[IMAG, n])).imag
+        curvature[n] = math.sqrt(squared(total))
         if surface.min_amplitude < 1:
-            slope[n] += (
-                amplitude_slope(surface, phases[n]) * (pull * complex(math.cos(phases[n]), math.sin(phases[n]))).real
-            )
+            phasor = complex(math.cos(phases[n]), math.sin(phases[n]))
+            slope[n] += amplitude_slope(surface, phases[n]) * (total * phasor).real

@@ -11,7 +11,9 @@ from rismec_env.jit import Array
 from rismec_env.scenario import Scenario, in_space
 from rismec_env.shapes import DIRECT_LINKS, LINK_AXES
 
-_FAR_DECIBELS = 20
+_FAR_DECIBELS = 20  # more than shadowing explains, and less than a mistake of units does
+_FEW_VALUES = 8  # fewer can all be in a deep fade, so they may be twice as far
+_CHECKED_DRAWS = 2000  # enough for a mean
 
 
 class Layout(NamedTuple):
@@ -38,7 +40,8 @@ def link_offsets(layout: Layout) -> dict[str, Array]:
 
 def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[str, Array]:
     """Each link's root mean square gain, √C0·d^(−exponent/2), were it not blocked: one value, or one a device."""
-    offsets, amplitudes = link_offsets(layout or layout_of(scenario)), {}
+    offsets = link_offsets(layout or layout_of(scenario))
+    amplitudes = {}
     for name in LINK_AXES:
         exponent = getattr(scenario, f"exponent_{name}")
         if exponent is None:
@@ -71,15 +74,15 @@ def check_path_loss(scenario: Scenario, links: Mapping[str, Array]) -> None:
     """Warn of a user's links, with one draw axis, whose mean powers are far from those of the scenario's positions."""
     offsets = []
     for name, amplitude in link_amplitudes(scenario).items():
-        link = links[name][:2000]
+        link = links[name][:_CHECKED_DRAWS]
         if not link.any():  # a blocked link, or no surface
             continue
         if scenario.is_blocked(name):
             warn(f"blocked_links does not change given channels, and their {name} is not 0")
         relative = np.abs(link) / amplitude.reshape(-1, *(1,) * (link.ndim - 2))
         decibels = 10 * math.log10(float(np.mean(relative**2)) + 1e-300)
-        # A few values can all be in a deep fade.
-        if not -_FAR_DECIBELS * (1 if link.size >= 8 else 2) < decibels < _FAR_DECIBELS:
+        lowest = -2 * _FAR_DECIBELS if link.size < _FEW_VALUES else -_FAR_DECIBELS
+        if not lowest < decibels < _FAR_DECIBELS:
             offsets.append(f"{name} {decibels:+.0f} dB")
     if offsets:
         warn(

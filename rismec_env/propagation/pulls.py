@@ -1,6 +1,7 @@
-"""Phases from a complex pull z for each link: θ = −arg Σ z·c. Every stationary point of a function of the gains is one.
+"""Phases from a complex weight z for each link: θ = −arg Σ z·c, where c is the link's cascade.
 
-These work on observed cascades in single precision, each relative to its link's direct channel.
+Every stationary point of a function of the gains has this form. These functions work on observed cascades in single
+precision, each relative to its link's direct channel. A link's reach is the most that the surface can add to it.
 """
 
 import math
@@ -10,94 +11,111 @@ import numpy as np
 
 from rismec_env.jit import Array, kernel
 
-_summing = partial(kernel, reorder_sums=True)
+_vectorised_kernel = partial(kernel, reorder_sums=True)
+# Small numbers that keep divisors above 0. An element with no weight at all gets the phase 0.
+_TINY = 1e-30
+_LEAST_SUM = np.float32(1e-9)
+_LEAST_SQUARE = np.float32(1e-24)
+_LEAST_AMPLITUDE = 1e-9
+_ZERO, _ONE = np.float32(0), np.float32(1)  # plain numbers would turn the sums into double precision
 
 
 @kernel
-def _sum_pulls(cascades: Array, reach: Array, pulls: Array, total: Array) -> None:
+def _weighted_sums(cascades: Array, reach: Array, weights: Array, total: Array) -> None:
     for row in range(len(total)):
-        for m in range(pulls.shape[1]):
-            pull = pulls[row, m] * (1 / (np.float64(reach[row, m]) + 1e-30))
+        for m in range(weights.shape[1]):
+            weight = weights[row, m] * (1 / (np.float64(reach[row, m]) + _TINY))
             for n in range(total.shape[1]):
-                total[row, n] += pull * complex(cascades[row, m, 2 * n], cascades[row, m, 2 * n + 1])
+                total[row, n] += weight * complex(cascades[row, m, 2 * n], cascades[row, m, 2 * n + 1])
 
 
-def pulled_phases(cascades: Array, reach: Array, pulls: Array) -> Array:
+def pulled_phases(cascades: Array, reach: Array, weights: Array) -> Array:
     """`cascades` is (rows, 2K, 2N), as (real, imaginary) pairs. Each link's counts in units of its `reach`."""
-    total = np.zeros((len(pulls), cascades.shape[-1] // 2), complex)
-    _sum_pulls(cascades, reach, pulls, total)
+    total = np.zeros((len(weights), cascades.shape[-1] // 2), complex)
+    _weighted_sums(cascades, reach, weights, total)
     return np.asarray(-np.arctan2(total.imag, total.real))
 
 
-@_summing
-def pull_forward(cascades: Array, pulls: Array, phasors: Array, sums: Array) -> None:
-    """Σ c·v for each link, at the phasors v that `pulls` give.
+@_vectorised_kernel
+def pull_forward(cascades: Array, weights: Array, phasors: Array, sums: Array) -> None:
+    """Σ c·v for each link, at the phasors v that `weights` give.
 
-    `cascades` is (rows, 2K, 2, N), and `pulls` and `sums` are (rows, 2K, 2). `phasors` (rows, 3, N) gets the real and
-    imaginary parts of v, and the reciprocal of each element's total pull.
+    `cascades` is (rows, 2K, 2, N), and `weights` and `sums` are (rows, 2K, 2). `phasors` (rows, 3, N) gets the real and
+    imaginary parts of v, and 1/|Σ z·c| for each element.
     """
-    (count, links, _, elements), zero = cascades.shape, np.float32(0)
+    count, links, _, elements = cascades.shape
     for row in range(count):
-        x, y, over = phasors[row, 0], phasors[row, 1], phasors[row, 2]
+        x, y = phasors[row, 0], phasors[row, 1]
+        reciprocal = phasors[row, 2]
         for n in range(elements):
-            x[n], y[n] = np.float32(1e-9), zero
+            x[n], y[n] = _LEAST_SUM, _ZERO
         for m in range(links):
-            a, b, real, imag = pulls[row, m, 0], pulls[row, m, 1], cascades[row, m, 0], cascades[row, m, 1]
+            z_real, z_imag = weights[row, m, 0], weights[row, m, 1]
+            real, imag = cascades[row, m, 0], cascades[row, m, 1]
             for n in range(elements):
-                x[n] += a * real[n] - b * imag[n]
-                y[n] -= a * imag[n] + b * real[n]
+                x[n] += z_real * real[n] - z_imag * imag[n]
+                y[n] -= z_real * imag[n] + z_imag * real[n]
         for n in range(elements):
-            over[n] = np.float32(1) / np.sqrt(x[n] * x[n] + y[n] * y[n] + np.float32(1e-24))
-            x[n], y[n] = x[n] * over[n], y[n] * over[n]
+            reciprocal[n] = _ONE / np.sqrt(x[n] * x[n] + y[n] * y[n] + _LEAST_SQUARE)
+            x[n], y[n] = x[n] * reciprocal[n], y[n] * reciprocal[n]
         for m in range(links):
-            a, b, real, imag = zero, zero, cascades[row, m, 0], cascades[row, m, 1]
+            real, imag = cascades[row, m, 0], cascades[row, m, 1]
+            sum_real = sum_imag = _ZERO
             for n in range(elements):
-                a += real[n] * x[n] - imag[n] * y[n]
-                b += real[n] * y[n] + imag[n] * x[n]
-            sums[row, m, 0], sums[row, m, 1] = a, b
+                sum_real += real[n] * x[n] - imag[n] * y[n]
+                sum_imag += real[n] * y[n] + imag[n] * x[n]
+            sums[row, m, 0], sums[row, m, 1] = sum_real, sum_imag
 
 
-@_summing
-def pull_backward(cascades: Array, phasors: Array, by_sums: Array, floor: Array, turn: Array, by_pulls: Array) -> None:
-    """A gradient in `pull_forward`'s sums, as one in its pulls. An element's total pull counts as at least `floor`."""
-    (count, links, _, elements), zero = cascades.shape, np.float32(0)
+@_vectorised_kernel
+def pull_backward(
+    cascades: Array, phasors: Array, by_sums: Array, floor: Array, by_phases: Array, by_weights: Array
+) -> None:
+    """A gradient in `pull_forward`'s sums, as one in its weights. An element's |Σ z·c| counts as at least `floor`."""
+    count, links, _, elements = cascades.shape
     for row in range(count):
-        x, y, over = phasors[row, 0], phasors[row, 1], phasors[row, 2]
+        x, y = phasors[row, 0], phasors[row, 1]
+        reciprocal = phasors[row, 2]
         for n in range(elements):
-            turn[n] = zero
+            by_phases[n] = _ZERO
         for m in range(links):
-            a, b, real, imag = by_sums[row, m, 0], by_sums[row, m, 1], cascades[row, m, 0], cascades[row, m, 1]
+            by_real, by_imag = by_sums[row, m, 0], by_sums[row, m, 1]
+            real, imag = cascades[row, m, 0], cascades[row, m, 1]
             for n in range(elements):
-                turn[n] += b * (real[n] * x[n] - imag[n] * y[n]) - a * (real[n] * y[n] + imag[n] * x[n])
+                term_real, term_imag = real[n] * x[n] - imag[n] * y[n], real[n] * y[n] + imag[n] * x[n]
+                by_phases[n] += by_imag * term_real - by_real * term_imag
         for n in range(elements):
-            turn[n] *= over[n] / (1 + over[n] * floor[row])
+            by_phases[n] *= reciprocal[n] / (1 + reciprocal[n] * floor[row])
         for m in range(links):
-            a, b, real, imag = zero, zero, cascades[row, m, 0], cascades[row, m, 1]
+            real, imag = cascades[row, m, 0], cascades[row, m, 1]
+            by_real = by_imag = _ZERO
             for n in range(elements):
-                a -= turn[n] * (real[n] * y[n] + imag[n] * x[n])
-                b -= turn[n] * (real[n] * x[n] - imag[n] * y[n])
-            by_pulls[row, m, 0], by_pulls[row, m, 1] = a, b
+                by_real -= by_phases[n] * (real[n] * y[n] + imag[n] * x[n])
+                by_imag -= by_phases[n] * (real[n] * x[n] - imag[n] * y[n])
+            by_weights[row, m, 0], by_weights[row, m, 1] = by_real, by_imag
 
 
-@_summing
+@_vectorised_kernel
 def focused_gains(direct: Array, reach: Array, cascades: Array, gains: Array) -> None:
     """Each device's two gains if the surface served it alone. `cascades` is as in `pull_forward`."""
     count, links, _, elements = cascades.shape
     for row in range(count):
-        for k in range(links // 2):
-            up, g_along, h_along, g_across, h_across = links // 2 + k, 0.0, 0.0, 0.0, 0.0
-            g, h = cascades[row, k], cascades[row, up]
-            a, b = (
-                reach[row, k] / (direct[row, k] + reach[row, k] + 1e-9),
-                reach[row, up] / (direct[row, up] + reach[row, up] + 1e-9),
-            )
+        for down in range(links // 2):
+            up = links // 2 + down
+            g, h = cascades[row, down], cascades[row, up]
+            g_weight = reach[row, down] / (direct[row, down] + reach[row, down] + _LEAST_AMPLITUDE)
+            h_weight = reach[row, up] / (direct[row, up] + reach[row, up] + _LEAST_AMPLITUDE)
+            # The reflected sums' parts along and across each direct link.
+            g_along = h_along = g_across = h_across = 0.0
             for n in range(elements):
-                x, y = a * g[0, n] + b * h[0, n], a * g[1, n] + b * h[1, n]
-                over = 1 / math.sqrt(x * x + y * y + 1e-30)
-                x, y = x * over, y * over
+                x = g_weight * g[0, n] + h_weight * h[0, n]
+                y = g_weight * g[1, n] + h_weight * h[1, n]
+                reciprocal = 1 / math.sqrt(x * x + y * y + _TINY)
+                x, y = x * reciprocal, y * reciprocal
                 g_along += g[0, n] * x + g[1, n] * y
                 h_along += h[0, n] * x + h[1, n] * y
                 g_across += g[1, n] * x - g[0, n] * y
                 h_across += h[1, n] * x - h[0, n] * y
-            gains[row, k] = (direct[row, k] + reach[row, k] * g_along) ** 2 + (reach[row, k] * g_across) ** 2
-            gains[row, up] = (direct[row, up] + reach[row, up] * h_along) ** 2 + (reach[row, up] * h_across) ** 2
+            g_reach, h_reach = reach[row, down], reach[row, up]
+            gains[row, down] = (direct[row, down] + g_reach * g_along) ** 2 + (g_reach * g_across) ** 2
+            gains[row, up] = (direct[row, up] + h_reach * h_along) ** 2 + (h_reach * h_across) ** 2

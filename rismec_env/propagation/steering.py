@@ -1,40 +1,44 @@
 """Phases from a weight for each link: rounds of θ = −arg Σ w·c/e, the stationarity condition of Σ w·log|e|²."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Tensor, kernel, subroutine
 from rismec_env.propagation.antennas import align
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.gains import Cascades, cascade_form, squared
 from rismec_env.scenario import Scenario
 
-ROUNDS = 4
+ROUNDS = 4  # part of `RisMecSteered-v0`'s definition
 
 
 @subroutine
 def steer_draw(direct: Array, reflected: Array, weights: Array, work: Array, phases: Array) -> None:
     """`work` has two complex rows of N."""
-    (links, elements), pull, phasor = reflected.shape, work[0], work[1]
-    for round_ in range(ROUNDS):
-        # Part of the last pull is kept, or a link in a deep fade makes the rounds oscillate.
-        for n in range(elements):
-            pull[n], phasor[n] = (0.5 * pull[n], phasor[n]) if round_ else (0j, 0j)
+    links, elements = reflected.shape
+    total = work[0]  # Σ w·c/e for each element
+    phasor = work[1]
+    for n in range(elements):
+        total[n] = phasor[n] = 0j
+    for _ in range(ROUNDS):
+        for n in range(elements):  # half of the last sum is kept, or a link in a deep fade makes the rounds oscillate
+            total[n] *= 0.5
         for m in range(links):
-            effective, spread = direct[m], 1e-300
+            effective = direct[m]
+            scattered = 1e-300  # the power that the cascade adds at random phases
             for n in range(elements):
                 effective += reflected[m, n] * phasor[n]
-                spread += squared(reflected[m, n])
+                scattered += squared(reflected[m, n])
             if effective == 0:
-                effective = complex(math.sqrt(spread))
-            factor = effective.conjugate() * (weights[m] / (squared(effective) + spread))
+                effective = complex(math.sqrt(scattered))
+            link_weight = effective.conjugate() * (weights[m] / (squared(effective) + scattered))
             for n in range(elements):
-                pull[n] += factor * reflected[m, n]
+                total[n] += link_weight * reflected[m, n]
         for n in range(elements):
-            size = math.sqrt(squared(pull[n]))
-            phasor[n] = pull[n].conjugate() * (1 / size) if size > 0 else 1 + 0j
+            size = math.sqrt(squared(total[n]))
+            phasor[n] = total[n].conjugate() * (1 / size) if size > 0 else 1 + 0j
     for n in range(elements):
         phases[n] = math.atan2(phasor[n].imag, phasor[n].real)
 
@@ -48,7 +52,8 @@ def _steer(direct: Array, reflected: Array, weights: Array, work: Array, phases:
 def steer(cascades: Cascades, weights: Array) -> Array:
     """Continuous phases (rows, N), for weights that broadcast to (rows, 2K)."""
     count, _, elements = cascades.reflected.shape
-    phases, weights = np.empty((count, elements)), np.array(np.broadcast_to(weights, cascades.direct.shape), order="C")
+    phases = np.empty((count, elements))
+    weights = np.array(np.broadcast_to(weights, cascades.direct.shape), order="C")
     _steer(*cascades, weights, np.empty((2, elements), complex), phases)
     return phases
 
@@ -64,31 +69,29 @@ def steer_channels(scenario: Scenario, channels: Channels, weights: Array) -> St
     """`steer`, and with antennas its like for the beam and the combiners too."""
     if not scenario.has_antennas:
         return Steering(steer(cascade_form(channels), weights))
-    return Steering(
-        *align(scenario, channels, weights, np.zeros((len(channels), scenario.num_elements)), None, 2 * ROUNDS)
-    )
+    start = np.zeros((len(channels), scenario.num_elements))
+    return Steering(*align(scenario, channels, weights, start, None, 2 * ROUNDS))
 
 
-def unit(values: Any) -> Any:
+def unit(values: Tensor) -> Tensor:
     """A complex torch tensor, scaled to magnitude 1."""
     return values * (squared(values) + 1e-12).rsqrt()
 
 
-def pull_tensor(reflected: Any, spread: Any, effective: Any, weights: Any) -> Any:
+def pull_tensor(reflected: Tensor, spread: Tensor, effective: Tensor, weights: Tensor) -> Tensor:
     """Σ w·c/e for each element, in torch. Its conjugate is the phasor that raises Σ w·log|e|² fastest."""
     factors = effective.conj() * (weights / (squared(effective) + spread))
     return factors[:, None].bmm(reflected)[:, 0]
 
 
-def effective_tensor(direct: Any, reflected: Any, phasors: Any) -> Any:
+def effective_tensor(direct: Tensor, reflected: Tensor, phasors: Tensor) -> Tensor:
     return direct + reflected.bmm(phasors[..., None])[..., 0]
 
 
-def steer_tensor(direct: Any, reflected: Any, spread: Any, weights: Any) -> Any:
+def steer_tensor(direct: Tensor, reflected: Tensor, spread: Tensor, weights: Tensor) -> Tensor:
     """`steer` in torch, as unit phasors. `spread` is the power that each link's cascade adds at random phases."""
-    pull = pull_tensor(reflected, spread, direct + 0j, weights)
+    total = pull_tensor(reflected, spread, direct + 0j, weights)
     for _ in range(ROUNDS - 1):
-        pull = pull / 2 + pull_tensor(
-            reflected, spread, effective_tensor(direct, reflected, unit(pull).conj()), weights
-        )
-    return unit(pull).conj()
+        effective = effective_tensor(direct, reflected, unit(total).conj())
+        total = total / 2 + pull_tensor(reflected, spread, effective, weights)
+    return unit(total).conj()

@@ -1,18 +1,20 @@
 """What an element of the surface makes of a phase. `surface` is any record of the scenario."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, Tensor, Values, kernel, subroutine
 from rismec_env.scenario import Scenario
 
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(16))
+_LARGEST_QUARTER = 0.8  # just over π/4
+_SLOPE_STEP = 1e-6  # rad, of a central difference
+_LEAST_SWING = 1e-6  # at 0, a power below 1 has an infinite gradient
 
 
 @subroutine
-def nearest_level(surface: Any, phase: float) -> float:
+def nearest_level(surface: Record, phase: float) -> float:
     """The phase that the surface applies when asked for `phase`."""
     if surface.phase_bits == 0:
         return phase
@@ -22,12 +24,12 @@ def nearest_level(surface: Any, phase: float) -> float:
 
 
 @subroutine
-def amplitude_at(surface: Any, swing: Any) -> Any:
+def amplitude_at(surface: Record, swing: Values) -> Values:
     return (1 - surface.min_amplitude) * swing**surface.amplitude_steepness + surface.min_amplitude
 
 
 @subroutine
-def amplitude(surface: Any, phase: float) -> float:
+def amplitude(surface: Record, phase: float) -> float:
     """β(θ) of Abeywickrama, Zhang, Wu and Yuen (2020)."""
     if surface.min_amplitude == 1:
         return 1.0
@@ -35,17 +37,17 @@ def amplitude(surface: Any, phase: float) -> float:
 
 
 @subroutine
-def amplitude_slope(surface: Any, phase: float) -> float:
-    return (amplitude(surface, phase + 1e-6) - amplitude(surface, phase - 1e-6)) / 2e-6
+def amplitude_slope(surface: Record, phase: float) -> float:
+    return (amplitude(surface, phase + _SLOPE_STEP) - amplitude(surface, phase - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
 
 
 @subroutine
-def coefficients(surface: Any, phases: Array, real: Array, imag: Array) -> None:
+def coefficients(surface: Record, phases: Array, real: Array, imag: Array) -> None:
     """β(θ)·e^{jθ} to 1e-14, by the fourth power of a Taylor series at θ/4. Unlike C's sine, it vectorises."""
     c = _TAYLOR
     for n in range(len(phases)):
         quarter = (phases[n] - 2 * math.pi * np.rint(phases[n] * (0.5 / math.pi))) / 4
-        if abs(quarter) > 0.8:  # a phase so large that rounding has erased its angle
+        if abs(quarter) > _LARGEST_QUARTER:  # a phase so large that rounding has erased its angle
             quarter = 0.0
         x = -quarter * quarter
         cosine = c[0] + x * (c[2] + x * (c[4] + x * (c[6] + x * (c[8] + x * (c[10] + x * (c[12] + x * c[14]))))))
@@ -53,9 +55,11 @@ def coefficients(surface: Any, phases: Array, real: Array, imag: Array) -> None:
         sine *= quarter
         cosine, sine = cosine * cosine - sine * sine, 2 * cosine * sine
         real[n], imag[n] = cosine * cosine - sine * sine, 2 * cosine * sine
-    for n in range(len(phases) if surface.min_amplitude < 1 else 0):
-        size = amplitude(surface, phases[n])
-        real[n], imag[n] = size * real[n], size * imag[n]
+    if surface.min_amplitude < 1:
+        for n in range(len(phases)):
+            size = amplitude(surface, phases[n])
+            real[n] *= size
+            imag[n] *= size
 
 
 @kernel
@@ -74,7 +78,7 @@ def applied_phases(scenario: Scenario, phases: Array) -> Array:
     return applied
 
 
-def applied_tensor(scenario: Scenario, phasors: Any) -> Any:
+def applied_tensor(scenario: Scenario, phasors: Tensor) -> Tensor:
     """`nearest_level` and `amplitude` for a torch tensor of unit phasors. Gradients pass the rounding unchanged."""
     import torch
 
@@ -83,5 +87,6 @@ def applied_tensor(scenario: Scenario, phasors: Any) -> Any:
         phasors = phasors + (torch.polar(torch.ones_like(angles), angles) - phasors.detach())
     if scenario.min_amplitude < 1:
         offset = complex(math.cos(scenario.amplitude_offset), -math.sin(scenario.amplitude_offset))
-        phasors = phasors * amplitude_at(scenario, (((phasors * offset).imag + 1) / 2).clamp(min=1e-6))
+        swing = ((phasors * offset).imag + 1) / 2
+        phasors = phasors * amplitude_at(scenario, swing.clamp(min=_LEAST_SWING))
     return phasors

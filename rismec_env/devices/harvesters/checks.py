@@ -29,8 +29,8 @@ def check_curve(name: str, harvester: Harvester, devices: Array) -> None:
             fault = _fault(name, harvester, named(devices))
     except Exception as error:
         raise InputError(
-            f"the {name} harvester raised {type(error).__name__}: {error}. Its formulas take a device, whose attributes "
-            "are the scenario's numeric fields, and its power and slopes must work on NumPy arrays of watts"
+            f"the {name} harvester raised {type(error).__name__}: {error}. Its formulas take a device, whose "
+            "attributes are the scenario's numeric fields, and its power and slopes must work on NumPy arrays of watts"
         ) from error
     if fault:
         raise InputError(f"the {name} harvester {fault}")

@@ -1,20 +1,25 @@
 """F(x) = η·x."""
 
-from typing import Any
-
 from rismec_env.devices.harvesters.harvester import ConicForm, Harvester
-from rismec_env.jit import subroutine
+from rismec_env.jit import Expression, Record, Values, subroutine
 
 
 @subroutine
-def power(device: Any, incident: Any) -> Any:
+def power(device: Record, incident: Values) -> Values:
     return device.harvester_efficiency * incident
 
 
 @subroutine
-def slopes(device: Any, incident: Any) -> tuple[Any, Any]:
+def slopes(device: Record, incident: Values) -> tuple[Values, Values]:
     return device.harvester_efficiency + 0 * incident, 0 * incident
 
 
-_CONIC = ConicForm(lambda device, incident: {"unit": power(device, incident)}, lambda own, _, kept, __: [own <= kept])
-HARVESTER = Harvester(("harvester_efficiency",), power, slopes, conic=_CONIC)
+def _conic_constants(device: Record, incident: Values) -> dict[str, Values]:
+    return {"unit": power(device, incident)}
+
+
+def _conic_constraints(own: Expression, time: Expression, kept: Expression, _: object) -> list[Expression]:
+    return [own <= kept]
+
+
+HARVESTER = Harvester(("harvester_efficiency",), power, slopes, conic=ConicForm(_conic_constants, _conic_constraints))

@@ -1,40 +1,36 @@
 """F(x) = M·(S(x) − S(0))/(1 − S(0)) with S(x) = 1/(1 + e^{−a(x − b)}), of Boshkovska et al. (2015)."""
 
-from typing import Any
-
 import numpy as np
 
 from rismec_env.devices.harvesters.harvester import Harvester
-from rismec_env.jit import subroutine
+from rismec_env.jit import Record, Values, subroutine
+
+_LARGEST_EXPONENT = 600.0  # e^709 would overflow
 
 
 @subroutine
-def _parts(device: Any, incident: Any) -> tuple[Any, Any, Any]:
+def _parts(device: Record, incident: Values) -> tuple[Values, Values, Values]:
     """S(x), 1 − S(x), and 1 − e^{−a·x}. In these terms nothing cancels or overflows."""
-    odds = np.exp(np.minimum(device.harvester_steepness * (device.harvester_threshold - incident), 600.0))
+    odds = np.exp(np.minimum(device.harvester_steepness * (device.harvester_threshold - incident), _LARGEST_EXPONENT))
     return 1 / (1 + odds), odds / (1 + odds), -np.expm1(-device.harvester_steepness * incident)
 
 
 @subroutine
-def power(device: Any, incident: Any) -> Any:
+def power(device: Record, incident: Values) -> Values:
     on, _, rise = _parts(device, incident)
     return device.harvester_saturation * rise * on
 
 
 @subroutine
-def slopes(device: Any, incident: Any) -> tuple[Any, Any]:
+def slopes(device: Record, incident: Values) -> tuple[Values, Values]:
     on, off, rise = _parts(device, incident)
-    slope = (
-        device.harvester_saturation
-        * device.harvester_steepness
-        * on
-        * (np.exp(-device.harvester_steepness * incident) + rise * off)
-    )
+    decay = np.exp(-device.harvester_steepness * incident)
+    slope = device.harvester_saturation * device.harvester_steepness * on * (decay + rise * off)
     return slope, slope * device.harvester_steepness * (off - on)
 
 
 @subroutine
-def convex_below(device: Any, _: Any) -> Any:
+def convex_below(device: Record, _: Values) -> Values:
     return device.harvester_threshold
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from rismec_env.devices.harvesters.harvester import Harvester
-from rismec_env.fingerprint import DottedName, from_library, globals_read, python_function
+from rismec_env.fingerprint import DottedName, from_library, globals_read, python_function, tuple_like
 
 
 def snapshot(harvester: Harvester) -> Harvester:
@@ -23,8 +23,7 @@ def _copy(value: Any, copies: dict[FunctionType, FunctionType]) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     if isinstance(value, tuple):
-        entries = [_copy(entry, copies) for entry in value]
-        return type(value)(*entries) if hasattr(value, "_fields") else tuple(entries)
+        return tuple_like(value, (_copy(entry, copies) for entry in value))
     function = python_function(value)
     if not isinstance(function, FunctionType) or from_library(function) or _is_ours(function):
         return value

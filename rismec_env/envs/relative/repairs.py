@@ -1,79 +1,100 @@
-"""Closed-form changes to a plan that lacks time or energy. A feasible plan is left as it is."""
+"""If a plan needs more time or energy than there is, it is changed in closed form. A feasible one is left as it is."""
 
 import math
-from typing import Any
 
-from rismec_env.devices.cpu import best_speed, cpu_power, speed_for
-from rismec_env.devices.harvesters import share_for
-from rismec_env.devices.harvesters.harvester import MILLI
-from rismec_env.devices.radio import cheapest_rate, nats
+from rismec_env.devices.cpu import cpu_power, speed_for
+from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
+from rismec_env.envs.relative.energy_saving import mix_radio, save_energy
 from rismec_env.envs.relative.plans import (
-    BRIGHT,
-    MET,
+    BACKSCATTER,
+    NEGLIGIBLE_GAP,
+    NEGLIGIBLE_TIME,
     SUSTAINED,
     absorb,
-    backscatter_time,
     between,
     energy_left,
     meet_demand,
     needed_times,
+    net_backscatter_cost,
+    radio_cost,
     spent,
 )
-from rismec_env.jit import Array, subroutine
+from rismec_env.jit import Array, Record, subroutine
+
+# Margins that leave a repaired plan just inside its limits, whatever the rounding.
+_SPENDABLE = 0.999  # of the energy that is left
+_OVERTIME_MARGIN = 1.001
+_CHARGING_MARGIN = 1.0001
+_RECOVERABLE = 0.95  # of the harvest that a charging slot reflects away: absorbing all would leave it no rate
+_SELF_CHARGING = 1.05  # a device charges itself if it harvests this many times what its circuit draws
+_NEARLY_ALL = 1 - 1e-6  # the share that it then absorbs, which keeps its rate above 0
 
 
 @subroutine
-def mix_radio(device: Any, share: float, power: float, time: float) -> None:
-    """Go a share of the way to another slot. By concavity, the mixture sends at least the mixture of their bits."""
-    old, new = (1 - share) * device.needed_to, share * time
-    if power != device.power:
-        device.power = (old * device.power + new * power) / (old + new)
-        device.active_rate = nats(device.uplink * device.power)
-    device.needed_to = old + new
+def _find_faster_way(device: Record, beacon_time: float) -> None:
+    """How much time the device's spare energy would save: on the CPU or on the radio, whichever saves more."""
+    left = _SPENDABLE * energy_left(device, beacon_time)
+    active_time = device.needed_to
+    device.time_saved = 0.0
+    device.new_local = device.local
+    device.new_power = device.power
+    device.new_to = active_time
+    if left <= 0 or device.needed_tb + active_time == 0:
+        return
+
+    if device.needed_tb:  # shorten the backscatter slot, by moving bits to the radio
+        rate = device.rate
+        time = device.needed_tb
+        added_time = min(left / radio_cost(device), time * rate / device.active_rate)
+        radio_power = device.power
+        radio_time = active_time + added_time
+        saved_by_radio = added_time * (device.active_rate / rate - 1)
+    else:  # shorten the active slot, by raising its power
+        rate = device.active_rate
+        time = active_time
+        radio_power = device.power + left / (active_time + TINY)
+        radio_time = active_time * device.active_rate / nats(device.uplink * radio_power)
+        saved_by_radio = active_time - radio_time
+    faster = min(speed_for(device.cpu_cost, cpu_power(device.cpu_cost, device.local) + left), device.cpu_limit)
+    saved_by_cpu = min((faster - device.local) / rate, time)
+
+    if saved_by_radio > saved_by_cpu:
+        device.time_saved = saved_by_radio
+        device.new_power = radio_power
+        device.new_to = radio_time
+    else:
+        device.time_saved = saved_by_cpu
+        device.new_local = device.local + saved_by_cpu * rate
+        if not device.needed_tb:
+            device.new_to = active_time - saved_by_cpu
 
 
 @subroutine
-def _hurry(devices: Array, overtime: float, beacon_time: float) -> None:
-    """Spend spare energy to save time: on the CPU or on the radio, whichever saves a device more."""
+def _save_time(devices: Array, overtime: float, beacon_time: float) -> None:
+    """Every device goes the same share of the way to its faster plan, as far as the overtime needs."""
     total = TINY
     for k in range(len(devices)):
-        device = devices[k]
-        left, to, radio = 0.999 * energy_left(device, beacon_time), device.needed_to, device.power + device.active_cost
-        device.saved, device.new_local, device.new_power, device.new_to = 0.0, device.local, device.power, to
-        if left <= 0 or device.needed_tb + to == 0:
-            continue
-        rate, time = (device.rate, device.needed_tb) if device.needed_tb else (device.active_rate, to)
-        faster = min(speed_for(device.cpu_cost, cpu_power(device.cpu_cost, device.local) + left), device.cpu_limit)
-        by_cpu = min((faster - device.local) / rate, time)
-        power, moved = device.power + left / (to + TINY), min(left / radio, time * rate / device.active_rate)
-        if device.needed_tb:
-            by_radio, power, new_to = moved * (device.active_rate / rate - 1), device.power, to + moved
-        else:
-            new_to = to * device.active_rate / nats(device.uplink * power)
-            by_radio = to - new_to
-        if by_radio > by_cpu:
-            device.saved, device.new_power, device.new_to = by_radio, power, new_to
-        else:
-            device.saved, device.new_local = by_cpu, device.local + by_cpu * rate
-            device.new_to = to if device.needed_tb else to - by_cpu
-        total += device.saved
-    share = min(1.001 * overtime / total, 1.0)
+        _find_faster_way(devices[k], beacon_time)
+        total += devices[k].time_saved
+    share = min(_OVERTIME_MARGIN * overtime / total, 1.0)
     for k in range(len(devices)):
         device = devices[k]
-        if device.saved > 0:
+        if device.time_saved > 0:
             device.local += share * (device.new_local - device.local)
             mix_radio(device, share, device.new_power, device.new_to)
             meet_demand(device)
 
 
 @subroutine
-def _balance(devices: Array, frame: Any) -> float:
-    """Fit the times into the frame, at the cost of the extra ones. Returns the time that is still free."""
-    (backscatter, active), extra = needed_times(devices), 0.0
+def _fit_into_frame(devices: Array, frame: Record) -> float:
+    """Cut the shares of spare time until the slots fit. Returns the time that is still free, negative in an overrun."""
+    backscatter, active = needed_times(devices)
+    frame.busy = backscatter + active
+    frame.beacon_time = backscatter
+    extra = 0.0
     for k in range(len(devices)):
         extra += devices[k].extra_tb + devices[k].extra_to
-    frame.busy, frame.beacon_time = backscatter + active, backscatter
     kept = between((1 - frame.busy) / (extra + TINY), 0.0, 1.0)
     for k in range(len(devices)):
         devices[k].extra_tb *= kept
@@ -83,137 +104,95 @@ def _balance(devices: Array, frame: Any) -> float:
 
 
 @subroutine
-def _buy_beacon_time(records: Array, devices: Array, frame: Any) -> bool:
-    """Keep the beacon on for as long as the poorest device lacks, in the best slot that can be paid for."""
-    lacking, lack, poorest, free = 0.0, 0.0, -1, 1 - frame.busy
+def _largest_deficit(devices: Array, beacon_time: float) -> tuple[int, float, float]:
+    """The device that needs the beacon on for longest, the energy that it lacks, and the time to harvest that."""
+    neediest = -1
+    its_deficit = its_time = 0.0
     for k in range(len(devices)):
         device = devices[k]
-        extras = device.extra_to * (device.power + device.active_cost) + device.extra_tb * (
-            device.backscatter_cost + device.full_harvest - device.own
-        )
-        short = (
-            -energy_left(device, frame.beacon_time)
-            - extras
-            - 0.95 * device.held_tb * (device.full_harvest - device.own)
-        )
-        if short > MET * spent(device) and short > lacking * device.full_harvest:
-            lacking, lack, poorest = short / (device.full_harvest + TINY), short, k
+        # It could give up its spare time, and absorb more in its charging slot.
+        optional = device.extra_to * radio_cost(device) + device.extra_tb * net_backscatter_cost(device)
+        recoverable = _RECOVERABLE * device.charging_tb * (device.full_harvest - device.own_harvest)
+        deficit = -energy_left(device, beacon_time) - optional - recoverable
+        if deficit > NEGLIGIBLE_GAP * spent(device) and deficit > its_time * device.full_harvest:
+            neediest = k
+            its_deficit = deficit
+            its_time = deficit / (device.full_harvest + TINY)
+    return neediest, its_deficit, its_time
+
+
+@subroutine
+def _best_charging_slot(devices: Array, frame: Record, time: float, neediest: int) -> tuple[int, float, float]:
+    """The other device that best backscatters for `time`, or −1; its slot's value; the local bits that it replaces."""
+    best = -1
+    best_value = -math.inf
+    best_replaced = 0.0
+    for k in range(len(devices)):
+        device = devices[k]
+        left = energy_left(device, frame.beacon_time) + device.extra_to * radio_cost(device)
+        if left >= time * (device.backscatter_cost - device.own_harvest):
+            replaced = between(device.local - device.usual_surplus, 0.0, time * device.rate)
+            saving = cpu_power(device.cpu_cost, device.local) - cpu_power(device.cpu_cost, device.local - replaced)
+            value = device.slot_value[BACKSCATTER] + (frame.efficiency * saving - device.weight * replaced) / time
+        else:
+            replaced = 0.0
+            value = device.slot_value[SUSTAINED]
+        if value > best_value and k != neediest:
+            best = k
+            best_value = value
+            best_replaced = replaced
+    return best, best_value, best_replaced
+
+
+@subroutine
+def _add_charging_time(records: Array, devices: Array, frame: Record) -> bool:
+    """Keep the beacon on until the neediest device has its energy. Returns whether the plan changed."""
+    neediest, deficit, time = _largest_deficit(devices, frame.beacon_time)
+    free = 1 - frame.busy
     for k in range(len(devices)):
         free -= devices[k].extra_tb
-    lacking, holder, best, credit = min(1.0001 * lacking, free), -1, -math.inf, 0.0
-    if lacking <= 1e-12:
+    time = min(_CHARGING_MARGIN * time, free)
+    if time <= NEGLIGIBLE_TIME:
         return False
-    for k in range(len(devices)):
-        device = devices[k]
-        left = energy_left(device, frame.beacon_time) + device.extra_to * (device.power + device.active_cost)
-        worth, relief = device.worth[SUSTAINED], 0.0
-        if left >= lacking * (device.backscatter_cost - device.own):
-            # Its bits can take the place of costly local ones.
-            relief = between(device.local - device.usual_surplus, 0.0, lacking * device.rate)
-            saving = cpu_power(device.cpu_cost, device.local) - cpu_power(device.cpu_cost, device.local - relief)
-            worth = device.worth[BRIGHT] + (frame.efficiency * saving - device.weight * relief) / lacking
-        if worth > best and k != poorest:
-            holder, best, credit = k, worth, relief
-    device = devices[poorest]
-    if holder < 0 and device.needed_tb == 0 and device.full_harvest > 1.05 * device.backscatter_cost:
-        absorb(records[poorest], device, 1 - 1e-6)
-        holder, best = poorest, -frame.efficiency * device.backscatter_cost
-        lacking = min(1.0001 * lack / (device.own - device.backscatter_cost), free)
-    if holder < 0:
-        return False
-    device = devices[holder]
-    device.local, device.held_tb = device.local - credit, device.held_tb + lacking - credit / device.rate
-    device.needed_tb += credit / device.rate
-    for k in range(len(devices)):  # those that need nearly all of the beacon's time share its cost
-        device = devices[k]
-        harvest = device.full_harvest * (frame.beacon_time + lacking) + TINY
-        need = between((spent(device) - device.stored) / harvest, 0.0, 1.0)
-        device.beacon_price = max(frame.time_price - best, 0.0) * need**4 / (device.full_harvest + TINY)
-    return True
-
-
-@subroutine
-def _shift_bits(device: Any, saving: float) -> None:
-    """Move bits from the way that costs most energy to one that costs less, or else send them more slowly."""
-    by_cpu = 3 * cpu_power(device.cpu_cost, device.local) / (device.local + TINY)
-    by_radio = (device.power + device.active_cost) / device.active_rate
-    by_backscatter = (device.backscatter_cost + device.full_harvest - device.own) / device.rate
-    cheapest, sent = min(by_radio, by_backscatter), device.needed_to * device.active_rate
-    dearest = max(by_radio if sent > 0 else 0.0, by_backscatter if device.needed_tb > 0 else 0.0)
-    if by_cpu > max(dearest, cheapest):
-        moved = min(saving / (by_cpu - cheapest), device.local - best_speed(device.cpu_cost, 1 / cheapest))
-        device.local -= moved
-        device.needed_to += moved / device.active_rate if by_radio < by_backscatter else 0.0
-    elif dearest > cheapest:
-        moved = saving / (dearest - cheapest)
-        moved = min(moved, device.needed_tb * device.rate) if by_radio < by_backscatter else -min(moved, sent)
-        device.needed_to += moved / device.active_rate
-    elif sent > 0:
-        rate = cheapest_rate(device.uplink * device.active_cost)
-        power = math.expm1(rate) / device.uplink
-        most = sent * (by_radio - (power + device.active_cost) / rate)
-        if most > 0:
-            mix_radio(device, min(saving / most, 1.0), power, sent / rate)
-        if most < saving:
-            moved = max(min(best_speed(device.cpu_cost, 1 / by_radio), device.cpu_limit) - device.local, 0.0)
-            device.local += min(moved, sent)
-            device.needed_to *= max(1 - moved / sent, 0.0)
+    chosen, value, replaced = _best_charging_slot(devices, frame, time, neediest)
+    if chosen >= 0:
+        device = devices[chosen]
     else:
-        device.local = max(
-            min(min(best_speed(device.cpu_cost, 1 / cheapest), device.cpu_limit), device.demand), device.local
-        )
+        device = devices[neediest]
+        if not (device.needed_tb == 0 and device.full_harvest > _SELF_CHARGING * device.backscatter_cost):
+            return False
+        absorb(records[neediest], device, _NEARLY_ALL)
+        value = -frame.efficiency * device.backscatter_cost
+        time = min(_CHARGING_MARGIN * deficit / (device.own_harvest - device.backscatter_cost), free)
+    device.local -= replaced
+    device.charging_tb = device.charging_tb + time - replaced / device.rate
+    device.needed_tb += replaced / device.rate
 
-
-@subroutine
-def _economise(record: Any, device: Any, beacon_time: float) -> bool:
-    """Cut the radio's extra time, then absorb more, then shift bits. False if it can already pay."""
-    deficit, radio = -energy_left(device, beacon_time), device.power + device.active_cost
-    if deficit <= MET * spent(device):
-        return False
-    cut = min(device.extra_to, deficit / radio)
-    device.extra_to, deficit = device.extra_to - cut, deficit - cut * radio
-    tb = backscatter_time(device)
-    if deficit <= 0:
-        return True
-    # Lengthening a slot that carries a demand costs energy again, so such a slot absorbs a little more.
-    margin = 1 + 0.25 * device.needed_tb / (tb + TINY)
-    own, absorbed, lost = device.own, device.absorbed, device.backscatter_cost + device.full_harvest
-    reach = 1 - 0.5 * device.needed_tb / (tb + TINY)
-    if tb > 0:
-        wanted, per_bit = (
-            own + min(margin * deficit / tb, 0.999 * reach * (device.full_harvest - own)),
-            (lost - own) / device.rate,
-        )
-        absorb(record, device, share_for(record, device.incident, wanted * MILLI))
-        if device.needed_tb * ((lost - device.own) / device.rate - per_bit) * (lost - own) / per_bit > (
-            tb - device.needed_tb
-        ) * (device.own - own):
-            absorb(record, device, absorbed)  # its bits would cost more than it gains
-        deficit -= tb * (device.own - own)
-    if deficit > 0 and device.extra_tb > 0 and device.backscatter_cost > 0.9 * device.full_harvest:
-        device.extra_tb = max(device.extra_tb - deficit / (device.backscatter_cost - device.own), 0.0)
-    elif deficit > 0 and device.extra_tb + device.held_tb == 0:
-        _shift_bits(device, 1.1 * deficit)
-    needed = device.needed_tb
-    meet_demand(device)
-    device.extra_tb = max(device.extra_tb - (device.needed_tb - needed), 0.0) if device.extra_tb else 0.0
+    for k in range(
+        len(devices)
+    ):  # by the fourth power, only those that need nearly all of their harvest share the cost
+        device = devices[k]
+        harvest = device.full_harvest * (frame.beacon_time + time) + TINY
+        need = between((spent(device) - device.stored) / harvest, 0.0, 1.0)
+        device.beacon_price = max(frame.time_price - value, 0.0) * need**4 / (device.full_harvest + TINY)
     return True
 
 
 @subroutine
-def repair(records: Array, devices: Array, frame: Any, passes: int) -> None:
-    """A single pass is a rehearsal's, which leaves an overrun for the price of time to mend."""
+def repair(records: Array, devices: Array, frame: Record, passes: int) -> None:
+    """A price iteration takes a single pass, which leaves an overrun of the frame to the price of time."""
     for _ in range(passes):
-        free, changed = _balance(devices, frame), False
-        if free < -MET and passes > 1:
-            _hurry(devices, -free, frame.beacon_time + free)
-            _balance(devices, frame)
+        changed = False
+        free = _fit_into_frame(devices, frame)
+        if free < -NEGLIGIBLE_GAP and passes > 1:
+            _save_time(devices, -free, frame.beacon_time + free)
+            _fit_into_frame(devices, frame)
             changed = True
-        if _buy_beacon_time(records, devices, frame):
-            _balance(devices, frame)
+        if _add_charging_time(records, devices, frame):
+            _fit_into_frame(devices, frame)
             changed = True
         for k in range(len(devices)):
-            changed |= _economise(records[k], devices[k], frame.beacon_time)
+            changed |= save_energy(records[k], devices[k], frame.beacon_time)
         if not changed:
             break
-    frame.violation = max(-_balance(devices, frame), 0.0)
+    frame.violation = max(-_fit_into_frame(devices, frame), 0.0)

@@ -1,11 +1,13 @@
 """The rule of thumb behind the action 0, in scaled units. docs/any-network.md describes it.
 
 It prices energy and time, and each device meets its demand in the way that is cheapest at those prices. A fixed
-number of rehearsals adjusts the prices.
+number of price iterations adjusts the prices.
+
+The constants here and in the files that this one calls were tuned on the family of networks. They are part of
+`RisMecAny-v0`, so a change to one needs a new id.
 """
 
 import math
-from typing import Any
 
 from rismec_env.devices.cpu import best_speed, cpu_power, speed_for
 from rismec_env.devices.harvesters import share_for
@@ -25,13 +27,30 @@ from rismec_env.envs.relative.plans import (
     energy_left,
     meet_demand,
     needed_times,
+    radio_cost,
     spent,
 )
 from rismec_env.envs.relative.repairs import repair
-from rismec_env.envs.relative.slots import appraise_slots, share_spare_time
-from rismec_env.jit import Array, subroutine
+from rismec_env.envs.relative.slots import share_spare_time, value_slots
+from rismec_env.jit import Array, Record, subroutine
 
-REHEARSALS, REPAIRS, RAISES = 3, 6, 3
+# Counts, which are fixed so that every step takes about the same time.
+PRICE_ITERATIONS = 3
+REPAIR_PASSES = 6
+_PRICE_RAISES = 3
+
+_LEAST_RAISE, _MOST_RAISE = 1.5, 6.0  # factors on a device's price of energy: few raises must do, without overshooting
+_USABLE_HARVEST = 0.97  # of a whole frame's, since a device harvests less in its own slot
+_RADIO_STEEPNESS = 5  # the demand goes all one way once that has an advantage of 0.1
+RADIO_SHARE_GAIN = 4  # so that the actions ±0.4 overrule any share that the rule gives
+_FIRST_EFFICIENCY = 0.8  # of the best slot's EE, since the other devices' demands lower it
+_OVERHEAD_FIT = 0.6  # in a fit to the energy of a nat at `cheapest_rate`
+_MOST_BUSY = 2.0  # frames: a larger overrun raises the price of time no faster
+# The prices aim just short of a full frame, so that the last plan fits. The first step knows no slope, and aims lower.
+_FIRST_AIM, _LATER_AIM = 0.99, 0.995
+_FIRST_STEP = 1.5  # the relative change in the price's root for each frame of overrun
+_MOST_GROWTH = 3  # of that root in one step, where the secant is nearly flat
+_HARVEST_ELASTICITY = 0.7  # about d log F / d log x where harvesters work; 1 would be linear
 
 
 @subroutine
@@ -41,128 +60,175 @@ def factor(action: float) -> float:
 
 
 @subroutine
-def apply_prices(device: Any, frame: Any) -> None:
-    """What the rule would do at the frame's price of time. Energy gets dearer for a device that could not pay."""
-    price, time_price, most = device.base_price, frame.time_price, device.stored + 0.97 * device.full_harvest
-    for _ in range(RAISES + 1):
+def apply_prices(device: Record, frame: Record) -> None:
+    """What the rule would do at the frame's price of time. Energy gets dearer for a device that has too little."""
+    price = device.base_price
+    time_price = frame.time_price
+    most_energy = device.stored + _USABLE_HARVEST * device.full_harvest
+    for _ in range(_PRICE_RAISES + 1):
         rate = cheapest_rate(device.uplink * (device.active_cost + time_price / price))
-        device.energy_price, device.usual_power, device.active_rate = price, math.expm1(rate) / device.uplink, rate
-        radio = (device.usual_power + device.active_cost) / rate
-        lost = (1 - frame.efficiency / price) * min(device.full_harvest, device.backscatter_cost)
-        backscatter = (device.backscatter_cost + lost) / device.full_rate
-        by_radio = price * radio + time_price / rate
-        by_backscatter = price * backscatter + max(time_price - frame.feeding, 0.0) / device.full_rate
+        device.energy_price = price
+        device.usual_power = math.expm1(rate) / device.uplink
+        device.active_rate = rate
+
+        # The energy of one bit by each way of offloading, and then its price with its time.
+        radio_energy = (device.usual_power + device.active_cost) / rate
+        lost_harvest = (1 - frame.efficiency / price) * min(device.full_harvest, device.backscatter_cost)
+        backscatter_energy = (device.backscatter_cost + lost_harvest) / device.full_rate
+        by_radio = price * radio_energy + time_price / rate
+        by_backscatter = price * backscatter_energy + max(time_price - frame.charging_value, 0.0) / device.full_rate
         device.bit_price = max(min(by_radio, by_backscatter), device.weight)
-        device.lean = (by_backscatter - by_radio) / (by_backscatter + by_radio)
-        per_root = best_speed(device.cpu_cost, price)
-        device.usual_local, device.usual_surplus = (
-            per_root * math.sqrt(device.bit_price),
-            per_root * math.sqrt(device.weight),
-        )
+        device.radio_advantage = (by_backscatter - by_radio) / (by_backscatter + by_radio)
+
+        speed = best_speed(device.cpu_cost, price)  # if a bit were worth 1; it grows with the root of that
+        device.usual_local = speed * math.sqrt(device.bit_price)
+        device.usual_surplus = speed * math.sqrt(device.weight)
         local = min(min(device.usual_local, device.demand), device.cpu_limit)
-        offloaded = (device.demand - local) * (radio if device.lean > 0 else backscatter)
-        device.strain = (cpu_power(device.cpu_cost, local) + offloaded) / (most + TINY)
-        if device.strain <= 1:
+        offloading = (device.demand - local) * (radio_energy if device.radio_advantage > 0 else backscatter_energy)
+        device.energy_load = (cpu_power(device.cpu_cost, local) + offloading) / (most_energy + TINY)
+        if device.energy_load <= 1:
             break
-        price *= between(device.strain * device.strain, 1.5, 6.0)
+        price *= between(device.energy_load * device.energy_load, _LEAST_RAISE, _MOST_RAISE)
 
 
 @subroutine
-def radio_share(lean: float, action: float) -> float:
-    return 0.5 + between(5 * lean, -1.0, 1.0) + 4 * action
+def radio_share(advantage: float, action: float) -> float:
+    """The radio's share of the offloaded demand, before it is clipped to [0, 1]."""
+    return 0.5 + between(_RADIO_STEEPNESS * advantage, -1.0, 1.0) + RADIO_SHARE_GAIN * action
 
 
 @subroutine
-def wish(record: Any, device: Any) -> None:
-    """Apply the action to the rule, within the most energy that the device could have."""
-    action, most = device.action, device.stored + device.full_harvest
+def apply_action(record: Record, device: Record) -> None:
+    """Change the rule's settings by the action, within the most energy that the device could have."""
+    action = device.action
+    most_energy = device.stored + device.full_harvest
     absorb(record, device, min(action[REFLECTION], 0.0) ** 2)
     device.power = device.usual_power * factor(action[POWER])
     if action[POWER]:
         device.active_rate = nats(device.uplink * device.power)
-    local = max(
-        min(device.usual_local * factor(action[LOCAL]), device.demand), device.usual_surplus * factor(action[SURPLUS])
-    )
-    local = min(local, device.cpu_limit)
-    wanted, radio = cpu_power(device.cpu_cost, local), device.power + device.active_cost
-    device.local = local if wanted <= most else speed_for(device.cpu_cost, most)
-    to = between(radio_share(device.lean, action[RADIO_SHARE]), 0.0, 1.0) * max(device.demand - device.local, 0.0)
-    to /= device.active_rate
-    device.needed_to = min(to, max(most - wanted, 0.0) / radio)
-    device.held_tb = device.extra_tb = device.extra_to = device.beacon_price = 0.0
+
+    for_demand = min(device.usual_local * factor(action[LOCAL]), device.demand)
+    surplus = device.usual_surplus * factor(action[SURPLUS])
+    local = min(max(for_demand, surplus), device.cpu_limit)
+    cpu_energy = cpu_power(device.cpu_cost, local)
+    device.local = local if cpu_energy <= most_energy else speed_for(device.cpu_cost, most_energy)
+
+    share = between(radio_share(device.radio_advantage, action[RADIO_SHARE]), 0.0, 1.0)
+    active_time = share * max(device.demand - device.local, 0.0) / device.active_rate
+    device.needed_to = min(active_time, max(most_energy - cpu_energy, 0.0) / radio_cost(device))
+    device.charging_tb = device.extra_tb = device.extra_to = device.beacon_price = 0.0
     meet_demand(device)
 
 
 @subroutine
-def follow_rule(records: Array, devices: Array, frame: Any, repairs: int) -> float:
-    """One plan at the present prices and actions, with its totals. Returns what time turned out to be worth."""
+def follow_rule(records: Array, devices: Array, frame: Record, repair_passes: int) -> float:
+    """One plan at the present prices and actions, with its totals. Returns the value of its last spare time."""
     for k in range(len(devices)):
         apply_prices(devices[k], frame)
-        wish(records[k], devices[k])
+        apply_action(records[k], devices[k])
     backscatter, active = needed_times(devices)
-    appraise_slots(devices, frame)
     demanded = backscatter + active
-    worth = share_spare_time(devices, frame, 1 - demanded, False)
-    repair(records, devices, frame, repairs)
-    frame.busy, frame.bits, frame.energy = max(frame.busy, demanded), 0.0, TINY
+    value_slots(devices, frame)
+    time_value = share_spare_time(devices, 1 - demanded, False)
+    repair(records, devices, frame, repair_passes)
+
+    frame.busy = max(frame.busy, demanded)
+    frame.bits = 0.0
+    frame.energy = TINY
     for k in range(len(devices)):
         device = devices[k]
         sent = backscatter_time(device) * device.rate + (device.needed_to + device.extra_to) * device.active_rate
         frame.bits += device.weight * (sent + device.local)
         frame.energy += spent(device)
         frame.violation = max(frame.violation, -energy_left(device, frame.beacon_time) / (spent(device) + TINY))
-    return worth
+    return time_value
 
 
 @subroutine
-def set_prices(records: Array, gains: Array, devices: Array, frame: Any, rehearsals: int) -> None:
-    """Guess the EE as the best slot's or the demands' own, and adjust the prices to what rehearsals show."""
-    count, best, bits, energy = len(devices), TINY, TINY, TINY
-    for k in range(count):
-        record, device = records[k], devices[k]
-        scale_device(record, gains[k], gains[count + k], device)
-        device.full_rate, device.sustained_rate = nats(device.snr), 0.0
-        if device.backscatter_cost < device.full_harvest:
-            share = share_for(record, device.incident, device.backscatter_cost * MILLI)
-            device.sustained_rate = nats(device.snr * (1 - share))
-        for kind in range(KINDS):
-            device.action[kind] = 0.0
+def _start_plan(record: Record, device: Record, g: float, h: float) -> None:
+    scale_device(record, g, h, device)
+    device.full_rate = nats(device.snr)
+    device.sustained_rate = 0.0
+    if device.backscatter_cost < device.full_harvest:
+        share = share_for(record, device.incident, device.backscatter_cost * MILLI)
+        device.sustained_rate = nats(device.snr * (1 - share))
+    for kind in range(KINDS):
+        device.action[kind] = 0.0
+
+
+@subroutine
+def _guess_efficiency(devices: Array) -> float:
+    """Nearly the best slot's EE, or else that of the demands alone."""
+    best = bits = energy = TINY
+    for k in range(len(devices)):
+        device = devices[k]
         overhead = device.uplink * device.active_cost
-        radio = device.uplink / (1 + math.sqrt(2 * overhead) + overhead / (1 + 0.6 * math.log1p(overhead)))
-        offload = max(device.full_rate / device.backscatter_cost, radio)
-        local = min(min(best_speed(device.cpu_cost, offload), device.demand), device.cpu_limit)
-        best, bits = max(best, device.weight * offload), bits + device.weight * device.demand
-        energy += cpu_power(device.cpu_cost, local) + (device.demand - local) / offload
-    frame.efficiency, frame.time_price, frame.feeding = max(0.8 * best, bits / energy), 0.0, 0.0
+        nat_energy = 1 + math.sqrt(2 * overhead) + overhead / (1 + _OVERHEAD_FIT * math.log1p(overhead))
+        offloading_efficiency = max(device.full_rate / device.backscatter_cost, device.uplink / nat_energy)
+        local = min(min(best_speed(device.cpu_cost, offloading_efficiency), device.demand), device.cpu_limit)
+        best = max(best, device.weight * offloading_efficiency)
+        bits += device.weight * device.demand
+        energy += cpu_power(device.cpu_cost, local) + (device.demand - local) / offloading_efficiency
+    return max(_FIRST_EFFICIENCY * best, bits / energy)
+
+
+@subroutine
+def _update_energy_prices(devices: Array, frame: Record, old_efficiency: float) -> None:
+    """Each device's price follows the new EE, and keeps the root of its markup over the old one."""
+    frame.charging_value = 0.0
+    for k in range(len(devices)):
+        device = devices[k]
+        markup = device.base_price / old_efficiency * (1 + device.beacon_price / frame.efficiency)
+        device.base_price = math.sqrt(markup) * frame.efficiency
+        frame.charging_value += (device.energy_price / old_efficiency - 1) * frame.efficiency * device.full_harvest
+
+
+@subroutine
+def set_prices(records: Array, gains: Array, devices: Array, frame: Record, iterations: int) -> None:
+    """Guess the prices. Each iteration then makes a plan at them, and adjusts them to its EE and its use of time."""
+    count = len(devices)
+    for k in range(count):
+        _start_plan(records[k], devices[k], gains[k], gains[count + k])
+    frame.efficiency = _guess_efficiency(devices)
+    frame.time_price = frame.charging_value = 0.0
     for k in range(count):
         devices[k].base_price = frame.efficiency
-    crowded, floor, last_root, last_busy = False, 0.0, 0.0, 0.0
-    for rehearsal in range(rehearsals):
-        worth, before, price = follow_rule(records, devices, frame, 1), frame.efficiency, frame.time_price
-        frame.efficiency, busy = frame.bits / frame.energy, min(frame.busy, 2.0)
-        if rehearsal == 0:
-            floor = frame.energy
+
+    overran = False
+    first_energy = last_root = last_busy = 0.0
+    for iteration in range(iterations):
+        time_value = follow_rule(records, devices, frame, 1)
+        old_efficiency = frame.efficiency
+        frame.efficiency = frame.bits / frame.energy
+        busy = min(frame.busy, _MOST_BUSY)
+        overran = overran or busy > 1
+        if iteration == 0:
+            first_energy = frame.energy
+
         # The demands' time falls about linearly in this root of the energy that a frame of time is worth.
-        root, crowded = math.sqrt(price / before + floor), crowded or busy > 1
-        aim = root * (1 + 1.5 * (busy - 0.99))
-        if rehearsal and (root - last_root) * (busy - last_busy) < 0:
-            aim = min(root + (0.995 - busy) * (root - last_root) / (busy - last_busy), 3 * root)
-        frame.time_price, last_root, last_busy = worth if rehearsal == 0 else (worth + price) / 2, root, busy
-        if crowded:
-            frame.time_price = max((max(aim, 0.0) ** 2 - floor) * frame.efficiency, worth)
-        frame.feeding = 0.0
-        for k in range(count):
-            device = devices[k]
-            markup = device.base_price / before * (1 + device.beacon_price / frame.efficiency)
-            device.base_price = math.sqrt(markup) * frame.efficiency
-            frame.feeding += (device.energy_price / before - 1) * frame.efficiency * device.full_harvest
+        root = math.sqrt(frame.time_price / old_efficiency + first_energy)
+        if iteration > 0 and (root - last_root) * (busy - last_busy) < 0:  # a secant step
+            next_root = min(root + (_LATER_AIM - busy) * (root - last_root) / (busy - last_busy), _MOST_GROWTH * root)
+        else:
+            next_root = root * (1 + _FIRST_STEP * (busy - _FIRST_AIM))
+        last_root = root
+        last_busy = busy
+
+        if overran:
+            frame.time_price = max((max(next_root, 0.0) ** 2 - first_energy) * frame.efficiency, time_value)
+        elif iteration == 0:
+            frame.time_price = time_value
+        else:
+            frame.time_price = (time_value + frame.time_price) / 2
+        _update_energy_prices(devices, frame, old_efficiency)
 
 
 @subroutine
-def link_worths(device: Any, frame: Any) -> tuple[float, float]:
-    """Roughly what the plan would gain from the logarithm of each of the device's two gains."""
-    snr, radio = device.snr * (1 - device.absorbed), device.uplink * device.power
+def link_worths(device: Record, frame: Record) -> tuple[float, float]:
+    """Roughly the slope of the plan's value in the logarithm of each of the device's two gains."""
+    snr = device.snr * (1 - device.absorbed)
+    radio_snr = device.uplink * device.power
     backscatter = device.bit_price * min(backscatter_time(device), 1.0) * snr * nats_slope(snr)
     harvest = (device.energy_price - frame.efficiency) * device.full_harvest * min(frame.beacon_time, 1.0)
-    sent = device.bit_price * (device.needed_to + device.extra_to) * radio * nats_slope(radio)
-    return backscatter + 0.7 * harvest, backscatter + sent
+    radio = device.bit_price * (device.needed_to + device.extra_to) * radio_snr * nats_slope(radio_snr)
+    return backscatter + _HARVEST_ELASTICITY * harvest, backscatter + radio
