@@ -25,10 +25,10 @@ TINY = 1e-40  # keeps a divisor above 0, and is far below any real value
 class ScaledUnits(NamedTuple):
     """In SI."""
 
-    data: Values
-    energy: Values
-    transmit_power: Values
-    frequency: Values
+    data: float
+    energy: float
+    transmit_power: float
+    frequency: float
 
 
 @subroutine
