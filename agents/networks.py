@@ -13,7 +13,7 @@ from agents.features import (
 from rismec_env.envs.actions import BEAM_SPAN
 from rismec_env.envs.decoding import ACTIVE_DEAD_ZONE
 from rismec_env.propagation.gains import squared
-from rismec_env.propagation.steering import pull_tensor, unit
+from rismec_env.propagation.steering import unit, weighted_sum_tensor
 
 PHASOR_RADIUS = 0.7  # leaves room for noise inside the action box
 ALLOCATION_KINDS = 5
@@ -86,7 +86,7 @@ class Controller(nn.Module):
                 steering = torch.tanh(logits / 2)
                 phasors = reader.phasors_of(links, steering)
             else:
-                fresh = pull_tensor(links.cascades, links.spread, effective, torch.softmax(2 * logits, 1))
+                fresh = weighted_sum_tensor(links.cascades, links.spread, effective, torch.softmax(2 * logits, 1))
                 pull = fresh if pull is None else torch.lerp(fresh, pull, torch.sigmoid(self.momentum[number] - 1) + 0j)
                 phasors = unit(pull).conj()
             effective = reader.effective(links, phasors)

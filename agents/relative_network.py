@@ -19,7 +19,7 @@ from rismec_env.envs.relative import observations as shown
 from rismec_env.envs.relative.actions import RelativeCoder, decode_relative
 from rismec_env.envs.relative.plans import KINDS
 from rismec_env.jit import Array
-from rismec_env.propagation import pulls as pulling
+from rismec_env.propagation import link_weights
 from rismec_env.propagation.gains import power_gains, squared
 from rismec_env.propagation.surface import applied_tensor
 
@@ -45,7 +45,7 @@ class _Steered(torch.autograd.Function):
     def forward(context: Any, pulls: Tensor, cascades: Array) -> Tensor:
         given = pulls.detach().contiguous().numpy()
         phasors, sums = np.empty((len(given), 3, cascades.shape[-1]), np.float32), np.empty_like(given)
-        pulling.pull_forward(cascades, given, phasors, sums)
+        link_weights.steer_forward(cascades, given, phasors, sums)
         context.saved = cascades, phasors, given
         return torch.from_numpy(sums)
 
@@ -55,7 +55,7 @@ class _Steered(torch.autograd.Function):
         elements, by_pulls = cascades.shape[-1], np.empty_like(given)
         # An element that is pulled neither way turns without limit, which would swamp the gradient.
         floor = 0.05 * np.sqrt(np.square(given).sum((1, 2))) / max(elements, 1)
-        pulling.pull_backward(
+        link_weights.steer_backward(
             cascades, phasors, by_sums.contiguous().numpy(), floor, np.empty(elements, np.float32), by_pulls
         )
         return torch.from_numpy(by_pulls), None
@@ -131,7 +131,7 @@ class RelativeController(nn.Module):
         """The pulls (rows, 2K, 2), the allocation's part of the action, and the description."""
         direct, reach, cascades, values = links
         elements, focused = cascades.shape[-1], np.empty(direct.shape, np.float32)
-        pulling.focused_gains(direct.numpy(), reach.numpy(), cascades, focused)
+        link_weights.focused_gains(direct.numpy(), reach.numpy(), cascades, focused)
         best, spread = torch.from_numpy(focused) + 1e-12, reach * reach * (4 / math.pi / max(elements, 1)) + 1e-12
         helped = _by_device(4 * reach / (direct + reach + 1e-9) - 2)
         # What each device's backscatter would be worth if it led, and so the one that is likely to.

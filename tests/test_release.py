@@ -55,7 +55,9 @@ def test_flags_keep_their_defaults_and_choices(release):
         new = flags[name]
         assert (new["default"], new["nargs"]) == (old["default"], old["nargs"]), name
         assert not new["choices"] or set(old["choices"] or [None]) <= set(new["choices"]), name
-    assert all(PROMISES[release]["flags"][name]["required"] for name in flags if flags[name]["required"] and "--" in name)
+    assert all(
+        PROMISES[release]["flags"][name]["required"] for name in flags if flags[name]["required"] and "--" in name
+    )
 
 
 @pytest.mark.parametrize(("release", "env_id", "scenario", "batched"), EPISODES)

@@ -78,7 +78,7 @@ def unit(values: Tensor) -> Tensor:
     return values * (squared(values) + 1e-12).rsqrt()
 
 
-def pull_tensor(reflected: Tensor, spread: Tensor, effective: Tensor, weights: Tensor) -> Tensor:
+def weighted_sum_tensor(reflected: Tensor, spread: Tensor, effective: Tensor, weights: Tensor) -> Tensor:
     """Σ w·c/e for each element, in torch. Its conjugate is the phasor that raises Σ w·log|e|² fastest."""
     factors = effective.conj() * (weights / (squared(effective) + spread))
     return factors[:, None].bmm(reflected)[:, 0]
@@ -90,8 +90,8 @@ def effective_tensor(direct: Tensor, reflected: Tensor, phasors: Tensor) -> Tens
 
 def steer_tensor(direct: Tensor, reflected: Tensor, spread: Tensor, weights: Tensor) -> Tensor:
     """`steer` in torch, as unit phasors. `spread` is the power that each link's cascade adds at random phases."""
-    total = pull_tensor(reflected, spread, direct + 0j, weights)
+    total = weighted_sum_tensor(reflected, spread, direct + 0j, weights)
     for _ in range(ROUNDS - 1):
         effective = effective_tensor(direct, reflected, unit(total).conj())
-        total = total / 2 + pull_tensor(reflected, spread, effective, weights)
+        total = total / 2 + weighted_sum_tensor(reflected, spread, effective, weights)
     return unit(total).conj()

@@ -40,7 +40,7 @@ from rismec_env.envs.relative.rule import (
 from rismec_env.envs.relative.slots import share_spare_time, value_slots
 from rismec_env.jit import Array, Record, kernel, subroutine
 from rismec_env.propagation.antennas import align, combined, unit_beams
-from rismec_env.propagation.pulls import pulled_phases
+from rismec_env.propagation.link_weights import weighted_phases
 from rismec_env.propagation.steering import Steering
 from rismec_env.propagation.surface import applied_phases
 
@@ -169,7 +169,7 @@ class LinkWeightCoder:
         look = self.observer.look(frame)
         parts = split(look.observation, scenario.num_devices, scenario.num_elements)
         link_weights = parts.pulls + np.ascontiguousarray(changes).view(complex)
-        phases = pulled_phases(parts.cascades, parts.reach, link_weights)
+        phases = weighted_phases(parts.cascades, parts.reach, link_weights)
         if look.antennas is None:
             return Steering(phases)
         if scenario.num_elements:

@@ -29,7 +29,7 @@ def _weighted_sums(cascades: Array, reach: Array, weights: Array, total: Array) 
                 total[row, n] += weight * complex(cascades[row, m, 2 * n], cascades[row, m, 2 * n + 1])
 
 
-def pulled_phases(cascades: Array, reach: Array, weights: Array) -> Array:
+def weighted_phases(cascades: Array, reach: Array, weights: Array) -> Array:
     """`cascades` is (rows, 2K, 2N), as (real, imaginary) pairs. Each link's counts in units of its `reach`."""
     total = np.zeros((len(weights), cascades.shape[-1] // 2), complex)
     _weighted_sums(cascades, reach, weights, total)
@@ -37,7 +37,7 @@ def pulled_phases(cascades: Array, reach: Array, weights: Array) -> Array:
 
 
 @_vectorised_kernel
-def pull_forward(cascades: Array, weights: Array, phasors: Array, sums: Array) -> None:
+def steer_forward(cascades: Array, weights: Array, phasors: Array, sums: Array) -> None:
     """Σ c·v for each link, at the phasors v that `weights` give.
 
     `cascades` is (rows, 2K, 2, N), and `weights` and `sums` are (rows, 2K, 2). `phasors` (rows, 3, N) gets the real and
@@ -68,10 +68,10 @@ def pull_forward(cascades: Array, weights: Array, phasors: Array, sums: Array) -
 
 
 @_vectorised_kernel
-def pull_backward(
+def steer_backward(
     cascades: Array, phasors: Array, by_sums: Array, floor: Array, by_phases: Array, by_weights: Array
 ) -> None:
-    """A gradient in `pull_forward`'s sums, as one in its weights. An element's |Σ z·c| counts as at least `floor`."""
+    """A gradient in `steer_forward`'s sums, as one in its weights. An element's |Σ z·c| counts as at least `floor`."""
     count, links, _, elements = cascades.shape
     for row in range(count):
         x, y = phasors[row, 0], phasors[row, 1]
@@ -97,7 +97,7 @@ def pull_backward(
 
 @_vectorised_kernel
 def focused_gains(direct: Array, reach: Array, cascades: Array, gains: Array) -> None:
-    """Each device's two gains if the surface served it alone. `cascades` is as in `pull_forward`."""
+    """Each device's two gains if the surface served it alone. `cascades` is as in `steer_forward`."""
     count, links, _, elements = cascades.shape
     for row in range(count):
         for down in range(links // 2):
