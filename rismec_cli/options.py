@@ -45,12 +45,15 @@ def add_objective(parser: ArgumentParser) -> None:
 def add_channels(parser: ArgumentParser, split: bool = True) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
-        "--channels", metavar="FILE", help="a .npz, .mat, .csv or .npy channel file, or a folder of them"
+        "--channels", metavar="FILE", help="a .npz, .mat, .h5, .csv or .npy channel file, or a folder of them"
     )
     source.add_argument(
         "--channel-model", metavar="MODULE:FUNCTION", help="a function (scenario, rng, count) -> Channels"
     )
-    parser.add_argument("--channel-axes", metavar="ORDER", help="g_iu's axes in the file, such as device,element,draw")
+    parser.add_argument(
+        "--channel-axes", metavar="ORDER",
+        help="g_iu's axes in the file, such as device,element,draw or draw,device,element,subcarrier=0,complex",
+    )  # fmt: skip
     parser.add_argument(
         "--channel-links", action="append", metavar="LINK=NAME,...",
         help="where the links are in the file, as in h_im=G,g_iu=conj(result.Hr),h_um=0",

@@ -3,14 +3,16 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rismec_env.errors import InputError, require_choice
 from rismec_env.limits import MAX_DEVICES, plain
-from rismec_env.units import to_si
+from rismec_env.units import decibel_units, to_si
 
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 # Names that users reach for, whose nearest spelling among the fields means something else.
 _DERIVED = {
     **dict.fromkeys(
@@ -26,7 +28,7 @@ _DERIVED = {
 }
 
 
-def field_rule(default: Any, kind: str, unit: str, low: float, high: float, doc: str) -> Any:
+def field_rule(default: object, kind: str, unit: str, low: float, high: float, doc: str) -> Any:
     """The ranges are far wider than real use. They keep every result finite."""
     metadata = {"kind": kind, "unit": unit, "low": low, "high": high, "doc": doc}
     return dataclasses.field(default=default, metadata=metadata)
@@ -45,8 +47,8 @@ def spelled_name(key: object, names: Iterable[str]) -> str:
     return name
 
 
-def unique(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
-    found: dict[Any, Any] = {}
+def unique(pairs: Iterable[tuple[_Key, _Value]]) -> dict[_Key, _Value]:
+    found: dict[_Key, _Value] = {}
     for key, value in pairs:
         if key in found:
             raise InputError(f"{key} is given twice")
@@ -87,5 +89,9 @@ def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
     number = to_si(name, plain(value), rule["unit"])
     if not rule["low"] <= number <= rule["high"]:
         unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
-        raise InputError(f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}")
+        message = f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}"
+        decibels = decibel_units(rule["unit"])
+        if decibels and number < 0 and re.search(r"\d$", str(value).strip()):
+            message += f": if that is in decibels, write '{number:g} {decibels}'"
+        raise InputError(message)
     return number

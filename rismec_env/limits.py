@@ -10,10 +10,12 @@ from rismec_env.errors import InputError
 MAX_DEVICES = 1024
 MAX_ELEMENTS = 65_536
 MAX_LINK_ELEMENTS = 2**22  # K·N, times the antennas of a device and of the larger array
-MAX_ANTENNAS, MAX_DEVICE_ANTENNAS = 256, 16
+MAX_ANTENNAS = 256
+MAX_DEVICE_ANTENNAS = 16
 MAX_DRAWS = 10_000_000
 MAX_CHANNEL_BYTES = 2**31  # channels held at once, and a channel file at its unpacked size
 MAX_SCENARIO_BYTES = 2**20
+COMPLEX_BYTES = 16
 
 
 def plain(value: Any) -> Any:

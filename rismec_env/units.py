@@ -69,15 +69,48 @@ def to_si(name: str, value: object, unit: str) -> float:
 
 def _cause(value: object, unit: str) -> str:
     """Why a text that looks right is not."""
-    text = str(value).strip() if isinstance(value, str) else ""
+    if isinstance(value, list) and len(value) == 2 and all(isinstance(item, str) for item in value):
+        return ": it takes one value, with a decimal point and no comma"
+    text = value.strip() if isinstance(value, str) else ""
     if "\ufffd" in text:
         return ": a character was lost to the file's encoding, so save it as UTF-8"
     if re.search(r"\d,\d", text):
         return ": write a decimal point, and no thousands marks"
-    symbol = re.sub(r"^.*[\d.]\s*", "", unicodedata.normalize("NFKC", text))
+    match = _QUANTITY.fullmatch(plain_minus(unicodedata.normalize("NFKC", text)))
+    if match is None:
+        return ""
+    number = float(match[1])
+    symbol = match[2].replace(" ", "")
+    if remedy := _other_quantity(number, symbol, unit):
+        return f": {remedy}"
     if alike := [known for known in _LINEAR[unit] if known.lower() == symbol.lower() and known != symbol]:
         return f": letter case counts in a unit, so write {' or '.join(alike[:2])}"
     return ""
+
+
+def _other_quantity(number: float, symbol: str, unit: str) -> str:
+    """How to convert from a unit that is close to the right one. Merely respelling it would change the value."""
+    if unit == "bit" and re.fullmatch(r"[kmg]?(bps|(b|bits?|bytes?)/s(ec)?)", symbol, re.IGNORECASE):
+        return "that is a rate, so multiply it by frame_duration"
+    if unit == "bit" and (match := re.fullmatch(r"([kKmMgG]?)(i?)(B|(?i:bytes?))", symbol)):
+        power = " KMG".index(match[1].upper() or " ")
+        decimal = f"'{8 * number * 1000**power / 1e3:.12g} kbit'"
+        binary = f"'{8 * number * 1024**power / 1e3:.12g} kbit'"
+        if match[2] or not power:
+            return f"a byte is 8 bits, so write {binary}"
+        return f"B is a byte of 8 bits, so write {decimal}, or {binary} if the prefix counts in 1,024s"
+    if unit == "W/Hz" and (symbol in _LINEAR["W"] or symbol.lower() in _DECIBEL["W"]):
+        return f"if it is for each hertz, write '{number:g} {symbol}/Hz'; if for the whole band, divide by bandwidth"
+    if unit == "W" and symbol.lower() == "db":
+        return "say what the decibels are relative to, with dBm for 1 mW or dBW for 1 W"
+    if unit == "J" and symbol.endswith("Wh") and symbol[:-2] in _PREFIXES:
+        return f"a watt-hour is 3,600 J, so write '{3600 * number * 10.0 ** _PREFIXES[symbol[:-2]]:.12g} J'"
+    return ""
+
+
+def decibel_units(unit: str) -> str:
+    """The decibels in which a quantity of `unit` may be given, or nothing."""
+    return {"W": "dBm", "W/Hz": "dBm/Hz", "ratio": "dB"}.get(unit, "")
 
 
 def _parse(text: str, unit: str) -> float:
@@ -87,7 +120,8 @@ def _parse(text: str, unit: str) -> float:
     match = _QUANTITY.fullmatch(plain_minus(unicodedata.normalize("NFKC", text)).strip())
     if match is None:
         raise LookupError(text)
-    number, symbol = Decimal(match[1]), match[2].replace(" ", "")
+    number = Decimal(match[1])
+    symbol = match[2].replace(" ", "")
     if not symbol:
         return float(number)
     if symbol.lower() in _DECIBEL.get(unit, {}):

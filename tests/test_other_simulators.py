@@ -1,8 +1,10 @@
 """Channel files as other people's simulators save them."""
 
+import warnings
 from pathlib import Path
 
 import gymnasium
+import h5py
 import hdf5storage
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from conftest import DATA
 from scipy.io import savemat
 
 from rismec_env import Channels, InputError, Scenario, draw_channels
+from rismec_env.files.decision_reader import read_decisions
 
 SCENARIO = Scenario(num_elements=6)
 CHANNELS = draw_channels(SCENARIO, 0, 9)
@@ -127,3 +130,65 @@ def test_a_header_that_names_no_variable_is_the_cause():
     Path("c.csv").write_text("gain of device one,gain of device two\n0.1,0.2\n")
     with pytest.raises(InputError, match="line 1: 'gain of device one' is not a column's name"):
         Channels.load("c.csv")
+
+
+@pytest.mark.parametrize("form", ["text", "binary", "hdf5", "zipped_v6"])
+def test_octave_variables_of_every_kind_beside_decisions(form):
+    with warnings.catch_warnings(action="ignore"):
+        (arrays,) = read_decisions(DATA / "octave" / f"kinds_{form}.mat").values()
+    assert np.array_equal(arrays.fields["phases"], np.arange(1, 10).reshape(3, 3).T / 10)
+    assert arrays.fields["feasible"].tolist() == [[1, 0, 1]]
+    assert arrays.draw_numbers.tolist() == [[3, 2, 1]] and arrays.draw_axis == "last"
+
+
+def test_octaves_empty_arrays_are_not_gains():
+    path = DATA / "octave" / "no_surface.mat"
+    channels = Channels.load(path)
+    assert channels.num_elements == 0 and channels.g_pu.tolist() == [[1j, 2j], [3j, 4j], [5j, 6j]]
+    with pytest.raises(InputError, match=r"h_um is empty.*h_um=0"), warnings.catch_warnings(action="ignore"):
+        Channels.load(path, links="h_um=g_pi")
+
+
+def test_a_mat_file_of_plain_text():
+    np.savetxt("g_pu.mat", CHANNELS.g_pu.real, "%16.8e")
+    np.testing.assert_allclose(Channels.load("g_pu.mat", SCENARIO, links="h_um=0,surface=0").g_pu, CHANNELS.g_pu.real)
+
+
+@pytest.mark.parametrize("name", ["c.h5", "c.hdf5"])
+@pytest.mark.filterwarnings("error")
+def test_hdf5_files(name):
+    square = draw_channels(Scenario(num_elements=4), 0, 4)
+    square.save(name)
+    assert Channels.load(name) == square
+    with h5py.File(name, "w") as file:
+        file.attrs["axes"] = "draw,device,element"
+        for link, gains in vars(CHANNELS).items():
+            file[f"run/{link}"] = gains.view([("Re", float), ("Im", float)])
+    assert Channels.load(name) == CHANNELS
+    with h5py.File(name, "a") as file:
+        file.move("run/h_im", "a/b/G")
+        file["run/g_pu"].attrs["scale"] = 1e-3
+    with pytest.warns(UserWarning, match=r"run\.g_pu\.scale is not read"):
+        assert Channels.load(name, links="h_im=/a/b/G") == CHANNELS
+
+
+@pytest.mark.parametrize("name", ["c.npz", "c.mat", "c.h5", "folder"])
+def test_every_variable_that_is_left_out_is_named(name):
+    arrays = vars(CHANNELS) | {"beta": np.ones(4)}
+    np.savez("c.npz", **arrays)
+    savemat("c.mat", arrays)
+    with h5py.File("c.h5", "w") as file:
+        file.update(arrays)
+    Path("folder").mkdir()
+    for variable, array in arrays.items():
+        np.save(f"folder/{variable}.npy", array)
+    with pytest.warns(UserWarning, match="beta is not read"):
+        assert Channels.load(name) == CHANNELS
+
+
+def test_arrays_appended_to_one_npy_file_are_refused():
+    with open("g_pu.npy", "wb") as file:
+        for draw in CHANNELS:
+            np.save(file, draw.g_pu)
+    with pytest.raises(InputError, match="several arrays"):
+        Channels.load("g_pu.npy", links="h_um=0,surface=0")

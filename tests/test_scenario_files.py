@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -93,3 +94,67 @@ def test_the_printed_scenario_reads_back(cli):
 def test_shipped_scenarios():
     large = Scenario.load("large")
     assert Scenario.load("paper") == Scenario() and (large.num_devices, large.num_elements) == (16, 256)
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["[0,001, 0,002]", "[1,5, 2,5]", "[0.5, 1,5]", "[0,001; 0,002]", "[1,5e-3,\n 2,5e-3]", "[20,000]", "[1,5 mJ]"],
+)
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("s.yaml", "initial_energy: %s"), ("s.toml", "initial_energy = %s"), ("s.json", '{"initial_energy": %s}')],
+)
+def test_decimal_commas_in_a_list_are_refused(cli, name, text, value):
+    Path(name).write_text(text % value + "\n")
+    with pytest.raises(InputError, match=r"line 1: .* could be one number or two"):
+        Scenario.load(name)
+    assert "initial_energy: " in (message := cli("scenario", "--set", f"initial_energy={value[1:-1]}")[2])
+    assert "one number or two" in message
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("s.yaml", "snr_gap: 0,5"), ("s.toml", "snr_gap = 0,5"), ("s.json", '{"snr_gap": 0,5}')]
+)
+def test_a_decimal_comma_in_one_value_is_the_cause(cli, name, text):
+    Path(name).write_text(text)
+    with pytest.raises(InputError, match="decimal point"):
+        Scenario.load(name)
+    assert "decimal point" in cli("scenario", "--set", "snr_gap=0,5")[2]
+
+
+def test_plain_lists_need_no_spaces():
+    Path("s.yaml").write_text(
+        "device_positions: [[9,1], [8,2,1],[7,0], [6,10]]  # not [0,001]\ninitial_energy: [0,0, 1e-3,1e-3]\n"
+        "min_bits: [1000,2000,0,4000]\n"
+    )
+    assert Scenario.load("s.yaml") == Scenario(
+        device_positions=[(9, 1), (8, 2, 1), (7, 0), (6, 10)],
+        initial_energy=[0, 0, 1e-3, 1e-3],
+        min_bits=[1000, 2000, 0, 4000],
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "text", "value"),
+    [
+        ("min_bits", "20 KB", 160_000),
+        ("min_bits", "20 kB", 160_000),
+        ("min_bits", "0.1 MB", 800_000),
+        ("min_bits", "20 KiB", 163_840),
+        ("min_bits", "500 bytes", 4000),
+        ("initial_energy", "1 mWh", 3.6),
+        ("noise_density", "-120 dBm", 1e-15),
+        ("reference_gain", -30, 1e-3),
+        ("max_beacon_power", "-10", 1e-4),
+    ],
+)
+def test_the_advice_on_a_unit_gives_the_right_value(field, text, value):
+    with pytest.raises(InputError) as refusal:
+        Scenario(**{field: text})
+    advised = re.search(r"write '(.*?)'", str(refusal.value))[1]
+    assert getattr(Scenario(**{field: advised}), field) == pytest.approx(value, rel=1e-12)
+
+
+def test_a_rate_is_no_number_of_bits():
+    with pytest.raises(InputError, match="multiply it by frame_duration"):
+        Scenario(min_bits="20 kbps")

@@ -15,7 +15,7 @@ from rismec_env import InputError
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.files.arrays import write_arrays
-from rismec_env.files.axes import declared_axes
+from rismec_env.files.axis_orders import declared_axes
 from rismec_env.files.channel_file import FORMAT_VERSION, checked_suffix
 from rismec_env.files.keeping import keeping_old, require_file_output
 from rismec_env.limits import require_fits

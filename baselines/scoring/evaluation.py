@@ -171,7 +171,8 @@ def evaluate(
     settings = {name: task.settings for name, task in tasks.items() if task.settings}
     results_by_name = {name: Results.join(results) for name, results in parts.items()}
     for name, replay in replays.items():
-        replay.check(name, results_by_name[name].feasible)
+        played = results_by_name[name]
+        replay.check(name, played.feasible, played.value, results_by_name[reference].value)
     group_of = {name: policy.group for name, policy in policies.items() if policy.group}
     report = Report(scenario, goal, reference, results_by_name, draws.rows, draws.description, settings, group_of)
     if certificate:

@@ -1,9 +1,9 @@
 """Scoring decisions from a file, made by another program or saved by an earlier evaluation."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
@@ -12,17 +12,21 @@ from baselines.scoring.cache import Answers
 from baselines.scoring.draws import Draws
 from baselines.scoring.methods import BASELINES
 from baselines.scoring.policies import SOLVED, Policy
+from baselines.scoring.rounding import Rounding, rounding_of, values_but_for_rounding
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario
 from rismec_env.decision import ALLOCATION_FIELDS, filled_in
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import warn
-from rismec_env.files.channel_file import naming_file
+from rismec_env.files.decision_arrays import DecisionArrays, draw_order
 from rismec_env.files.decision_reader import read_decisions
+from rismec_env.files.naming import naming_file
 from rismec_env.jit import Array
+from rismec_env.limits import require_fits
 from rismec_env.propagation.channels import without_surface
 
 _MOST_RADIANS = 50  # unwrapped phases reach a few turns, and degrees go far past that
+_SAME_GAIN = 1e-4  # relative, so that a copy with five digits passes
 
 
 @dataclass(frozen=True)
@@ -34,18 +38,47 @@ class Replay:
     status: Array  # as stored: 1 feasible, 0 an outage or not told, NaN a solver's failure
     surface: bool
     solved: bool
+    rounding: Rounding | None = None
+    unrounded: dict[int, float] = field(default_factory=dict)  # by row, the value of an outage within the rounding
 
     def answers(self, rows: Array, frame: Frame, goal: Goal) -> Answers:
         decision = self.decision[rows]
+        seen = frame if self.surface else frame._replace(channels=without_surface(frame.channels))
         if self.solved:
-            seen = frame if self.surface else frame._replace(channels=without_surface(frame.channels))
             decision = allocate_for(self.scenario, seen, goal, decision)
+        elif self.rounding:
+            values = values_but_for_rounding(self.scenario, seen, decision, goal, self.rounding)
+            explained = ~np.isnan(values)
+            self.unrounded.update(zip(rows[explained].tolist(), values[explained].tolist(), strict=True))
         failed = np.flatnonzero(np.isnan(self.status[rows])).tolist()
         return Answers(decision, np.full(len(rows), np.nan), dict.fromkeys(failed, "the file marks it as failed"))
 
-    def check(self, name: str, feasible: Array) -> None:
-        if not self.solved and (lost := np.sum((self.status == 1) & (feasible.ravel() == 0))):
+    def check(self, name: str, feasible: Array, value: Array, reference_value: Array) -> None:
+        """Warn of outages that are not the method's own. The arrays are (draws, frames)."""
+        if self.solved:
+            return
+        outages = feasible.ravel() == 0
+        rounded = [row for row in self.unrounded if outages[row]]
+        if rounded:
+            mended = value.flatten()
+            mended[rounded] = [self.unrounded[row] for row in rounded]
+            # Under csi_error, the true channels might have made outages of them anyway.
+            count = f"up to {len(rounded)}" if self.scenario.csi_error else len(rounded)
+            warn(
+                f"{name}: {count} of its {outages.sum()} outages are within the rounding of the file's "
+                f"{self.rounding}. Without them its score would be {_score(mended, reference_value):.1%}, and not "
+                f"{_score(value, reference_value):.1%}. Save all digits: in a .mat or .npz file, with MATLAB's "
+                "writematrix or dlmwrite(..., 'precision', 17), or with NumPy's fmt='%.17g'"
+            )
+        outages[rounded] = False
+        if lost := np.sum(outages & (self.status == 1)):
             warn(f"{name} was stored as feasible on {lost} draws that are now outages: is this its scenario and seed?")
+
+
+def _score(value: Array, reference_value: Array) -> float:
+    both = np.array([value.ravel(), reference_value.ravel()])
+    own, best = both[:, np.isfinite(both).all(0)].sum(1)
+    return float(own / best) if best else np.nan
 
 
 @dataclass(frozen=True)
@@ -54,83 +87,108 @@ class Stored:
 
     path: Path
     method: str
-    arrays: dict[str, Array]
-    about: dict[str, Any]
+    arrays: DecisionArrays
 
-    def for_scenario(self, scenario: Scenario) -> Any:
+    def for_scenario(self, scenario: Scenario) -> NoReturn:
         raise InputError(f"{self.path} holds decisions for one set of draws, so it cannot decide on others")
 
     def replay(self, draws: Draws, battery: bool, solved: bool) -> Replay:
-        scenario, ours = draws.source.scenario, bool(self.method)
-        count = draws.count * (scenario.num_frames if battery else 1)
-        widths = {"phases": scenario.num_elements, "beam": scenario.beacon_antennas, "beacon_power": 1, "feasible": 1}
+        scenario = draws.source.scenario
+        frames = scenario.num_frames if battery else 1
+        count = draws.count * frames
         surface = self.method not in BASELINES or BASELINES[self.method].surface
         with naming_file(self.path):
-            if "phases" not in self.arrays and scenario.num_elements and surface:
-                raise InputError("it has no phases")
-            fields = {
-                name: self._oriented(name, array, count, widths.get(name, scenario.num_devices))
-                for name, array in self.arrays.items()
-                if surface or name != "phases"
-            }
-            self._require_same_draws(draws)
+            fields = self._fields(scenario, count, frames, surface)
+            order = self._order(draws, count)
+            self._require_same_draws(draws, order)
+            fields = {name: values[order] for name, values in fields.items()}
             status = fields.pop("feasible", np.zeros((count, 1)))[:, 0]
-            phases = fields.setdefault("phases", np.zeros((count, scenario.num_elements)))
-            if not ours and phases.size and np.abs(phases).max() > _MOST_RADIANS:
-                raise InputError(
-                    f"phases reach {np.abs(phases).max():.0f}, which looks like degrees: store radians, within a turn"
-                )
             if "beacon_power" in fields:
                 fields["beacon_power"] = fields["beacon_power"][:, 0]
-            whole = filled_in(scenario, Decision(**dict.fromkeys(ALLOCATION_FIELDS, np.zeros(())) | fields), count)
-        return Replay(scenario, whole, status, surface, solved)
+            unused = dict.fromkeys(ALLOCATION_FIELDS, np.zeros(())) | {"phases": np.zeros(scenario.num_elements)}
+            whole = filled_in(scenario, Decision(**unused | fields), count)
+        return Replay(scenario, whole, status, surface, solved, None if solved else rounding_of(fields))
 
-    def _oriented(self, name: str, array: Array, count: int, width: int) -> Array:
-        """As (draws, width), from either order of axes."""
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers")
-        if name != "beam" and array.imag.any():
-            raise InputError(f"{name} is complex" + ": store the angles, in radians" * (name == "phases"))
-        array = array if name == "beam" else array.real.astype(float)
-        if not width or (array.size == 1 and name != "phases"):
-            return np.full((count, width), array.flat[0] if width else 0.0)
-        long, wanted = ([size for size in shape if size != 1] for shape in (array.shape, (count, width)))
-        if sorted(long) != sorted(wanted):
-            if len(long) <= 2 and (width in long or (width == 1 and len(long) < 2)):
-                held = array.size // width
-                raise InputError(f"{name} holds {held:,} draws, but {count:,} are scored: give the same --draws")
-            raise InputError(f"{name} has shape {array.shape}, but the scenario needs {width} values for each draw")
-        first = long == wanted
-        if count == width > 1:
-            if self.about.get("draw_axis") not in ("first", "last"):
-                raise InputError(f"{name} is square: store draw_axis = 'first' or 'last', to say which counts draws")
-            first = self.about["draw_axis"] == "first"
-        return array.reshape(count, width) if first else array.reshape(width, count).T
+    def _fields(self, scenario: Scenario, count: int, frames: int, surface: bool) -> dict[str, Array]:
+        """Each with a row for each frame, in file order."""
+        names = [name for name in self.arrays.fields if surface or name != "phases"]
+        if "phases" not in names and scenario.num_elements and surface:
+            raise InputError("it has no phases")
+        widths = {"phases": scenario.num_elements, "beam": scenario.beacon_antennas, "beacon_power": 1, "feasible": 1}
+        widths = dict.fromkeys(names, scenario.num_devices) | widths
+        row_bytes = 8 * (scenario.num_elements + (len(ALLOCATION_FIELDS) + 1) * scenario.num_devices)
+        require_fits(f"a set of {count:,} decisions", count * row_bytes)
+        fields = {name: self.arrays.oriented(name, count, widths[name], frames) for name in names}
+        largest = np.abs(fields.get("phases", 0)).max(initial=0)
+        if largest > _MOST_RADIANS and not self.arrays.is_ours:
+            raise InputError(f"phases reach {largest:.0f}, which looks like degrees: store radians, within a turn")
+        if self.arrays.is_bare_table and count == scenario.num_elements > 1:
+            warn(
+                f"{self.path} is square, and each of its rows is read as a draw. If its columns are the draws, "
+                "transpose it. A header phases_1,phases_2,... says that the rows are"
+            )
+        return fields
 
-    def _require_same_draws(self, draws: Draws) -> None:
-        told = {name: np.ravel(self.about[name]) for name in ("seed", "draw", "g_pu") if name in self.about}
-        told = {name: values for name, values in told.items() if values.size and values.dtype.kind in "iufc"}
-        if "seed" in told and "split" not in draws.description and told["seed"][0] != draws.seed:
-            seed = int(told["seed"][0].real)
-            raise InputError(f"it is for the draws of seed {seed}, and not of seed {draws.seed}: give --seed {seed}")
-        rows = draws.rows if self.method and draws.own_channels else None
-        if rows is not None and not np.array_equal(told.get("draw", rows), rows):
-            raise InputError("it is for other draws of the channel file: give the same --split and agents")
+    def _order(self, draws: Draws, count: int) -> Array:
+        """For each frame that is scored, its row in the file."""
+        numbers = self.arrays.draw_numbers
+        rows = draws.rows if draws.own_channels else None
+        is_transposed = self.arrays.is_bare_table and numbers is not None and numbers.size != count
+        if numbers is None or not numbers.size or is_transposed:
+            return np.arange(count)
+        if self.arrays.is_ours and rows is not None and numbers.size == len(rows):
+            if not np.array_equal(np.sort(numbers.ravel()), rows):
+                raise InputError("it is for other draws of the channel file: give the same --split and agents")
+            if len(rows) < count:  # these number whole episodes
+                return np.arange(count)
+        return draw_order(numbers, rows, count)
+
+    def _require_same_draws(self, draws: Draws, order: Array) -> None:
+        told = {name: values for name, values in self.arrays.about.items() if values.size}
+        for name, values in told.items():
+            if values.dtype.kind not in "iufc":
+                raise InputError(f"{name} must hold numbers")
+        if "seed" in told and "split" not in draws.description:
+            seeds = np.unique(told["seed"].real)
+            if len(seeds) > 1:
+                raise InputError(f"seed holds {len(seeds)} seeds, but a file is for the draws of one")
+            if seeds[0] != draws.seed:
+                seed = f"{seeds[0]:.0f}"
+                raise InputError(
+                    f"it is for the draws of seed {seed}, and not of seed {draws.seed}: give --seed {seed}"
+                )
         if "g_pu" in told:
-            ours = np.sort(np.concatenate([np.abs(channels.g_pu).ravel() for channels, _ in draws.chunks()]))
-            if ours.shape != told["g_pu"].shape or not np.allclose(np.sort(np.abs(told["g_pu"])), ours, 1e-4, 0):
-                raise InputError("its g_pu is not that of these draws: write them with rismec channels --stream test")
+            ours = np.concatenate([np.abs(channels.g_pu) for channels, _ in draws.chunks()])
+            if len(order) == len(ours):
+                ours = ours[np.argsort(order)]
+            _require_same_gains(np.abs(told["g_pu"]), ours)
+
+
+def _require_same_gains(theirs: Array, ours: Array) -> None:
+    """Magnitudes of g_pu. Ours has the draws first, and theirs may have its axes in any order."""
+
+    def alike(first: Array, second: Array) -> bool:
+        return bool(np.allclose(np.sort(first), np.sort(second), rtol=_SAME_GAIN, atol=0))
+
+    if theirs.size != ours.size or not alike(theirs.ravel(), ours.ravel()):
+        raise InputError("its g_pu is not that of these draws: write them with rismec channels --stream test")
+    count = len(ours)
+    by_draw = [np.moveaxis(theirs, axis, 0) for axis, length in enumerate(theirs.shape) if length == count]
+    if by_draw and not any(alike(each.reshape(count, -1), ours.reshape(count, -1)) for each in by_draw):
+        raise InputError("its g_pu has these draws in another order: keep their order, or store their numbers as draw")
 
 
 def stored_policies(source: str | os.PathLike[str], label: str) -> dict[str, Policy]:
     """A row for each method in the file. One with no allocation gets the optimal one, and its name says so."""
-    methods, about = read_decisions(source)
     policies = {}
-    for method, arrays in methods.items():
-        missing = [name for name in ALLOCATION_FIELDS if name not in arrays]
+    for method, arrays in read_decisions(source).items():
+        missing = [name for name in ALLOCATION_FIELDS if name not in arrays.fields]
         solved = len(missing) == len(ALLOCATION_FIELDS)
         if missing and not solved:
             raise InputError(f"{source} has no {', '.join(missing)}: store the whole allocation, or none of it")
-        name = label + f": {method}" * bool(method) + SOLVED * solved
-        policies[name] = Policy(Stored(Path(source), method, arrays, about), solved_allocation=solved)
+        if solved and (unused := [name for name in ("execution_time", "beacon_power") if name in arrays.fields]):
+            warn(f"{source} has no allocation, so one is solved, and its {' and '.join(unused)} is not read")
+        name = f"{label}: {method}" if method else label
+        stored = Stored(Path(source), method, arrays)
+        policies[name + SOLVED if solved else name] = Policy(stored, solved_allocation=solved)
     return policies

@@ -1,139 +1,16 @@
-"""Working out which axis of a user's arrays is which. It never guesses."""
-
-import itertools
-import re
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+"""Putting a user's arrays in the order of `Channels`. Where two readings fit, it asks."""
 
 import numpy as np
 
-from rismec_env.errors import InputError, require_choice, warn
+from rismec_env.errors import InputError, warn
+from rismec_env.files.axis_advice import ambiguity, flag, is_flattened, is_settled, misfit, settling_axes
+from rismec_env.files.axis_orders import Orders
+from rismec_env.files.axis_readings import Freedom, Option, Search, long_axes, readings_of
 from rismec_env.jit import Array
-from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for
+from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, require_fits
+from rismec_env.shapes import ANTENNAS, Sizes, axes_for, bytes_per_draw
 
-# Beside the links' own letters: D for draws, R and C for a planar surface's elements, and Z for (real, imaginary).
-_WORDS = {"draw": "D", "device": "K", "element": "N", "row": "R", "column": "C", "complex": "Z", "antenna": "LMA"}
-_WORDS |= {name.removesuffix("s"): letter for letter, name in ANTENNAS.items()}
-_NAMES = {letter: word for word, letter in _WORDS.items()}
-Order = tuple[str, ...]  # for each named axis, the letters that it may be
-AxesLike = str | Mapping[str, str] | None
-
-
-class Orders(NamedTuple):
-    usual: Order  # g_iu's, which the others follow
-    own: dict[str, Order]
-
-    def of(self, name: str) -> Order:
-        return self.own.get(name, self.usual)
-
-
-def declared_axes(layout: Mapping[str, str], batched: bool) -> str:
-    """What our own files say of their axes."""
-    words = {name: ",".join(_NAMES[axis] for axis in "D" * batched + axes) for name, axes in layout.items()}
-    return words["g_iu"] if layout is LINK_AXES else "; ".join(f"{name}={text}" for name, text in words.items())
-
-
-def _order(text: str, name: str) -> Order:
-    words = [word.removesuffix("s") for word in re.findall(r"\w+", str(text).lower())]
-    order = tuple(_WORDS.get(word, "?") for word in words)
-    letters = "".join(order).replace("R", "N").replace("C", "N")
-    planar = ("R" in order) == ("C" in order) and not {"R", "N"} <= set(order)
-    foreign = name and any(
-        not set(axis) & set(ANTENNA_AXES[name] + "DZ" + "RC" * ("N" in LINK_AXES[name])) for axis in order
-    )
-    if (
-        "?" in order
-        or len(set(words)) < len(words)
-        or not planar
-        or foreign
-        or not set(LINK_AXES[name or "g_iu"]) <= set(letters)
-    ):
-        needed = ", ".join(_NAMES[axis] for axis in LINK_AXES[name or "g_iu"])
-        raise InputError(
-            f"axes must put {needed} and any others in the array's order, not {text!r}; "
-            f"the words are {', '.join(_WORDS)}"
-        )
-    return order
-
-
-def parse_orders(axes: AxesLike) -> Orders:
-    """Of "draw,device,element; h_ui=draw,element,device", or of a mapping from links to their orders."""
-    parts = (
-        axes.items() if isinstance(axes, Mapping) else (part.rpartition("=")[::2] for part in (axes or "").split(";"))
-    )
-    own = {}
-    for name, words in ((name.strip(), words) for name, words in parts if str(words).strip()):
-        if name:
-            require_choice("link in axes", name, LINK_AXES)
-        own[name] = _order(words, name)
-    return Orders(own.pop("", own.get("g_iu", ())), own)
-
-
-def _letters(name: str, order: Order) -> str:
-    """All axes that a link may have, in the order that it ends up in."""
-    axes = "D" + ANTENNA_AXES[name] + "Z" * ("Z" in order)
-    return axes.replace("N", "RC") if "R" in order else axes
-
-
-def _readings(shape: tuple[int, ...], letters: str, sizes: Sizes, order: Order) -> set[str]:
-    """The orders of a link's long axes that fit its shape. Axes of length 1 say nothing: MATLAB adds and drops them."""
-    axes, long = [axis for axis in letters if sizes[axis] != 1], tuple(size for size in shape if size != 1)
-    if 0 in (sizes[axis] for axis in axes):
-        return {"".join(axes)} if 0 in shape else set()
-    if sorted(sizes[axis] for axis in axes) != sorted(long):
-        return set()
-    rank = {axis: place for place, choices in enumerate(order) for axis in choices}
-    fitting = ("".join(p) for p in itertools.permutations(axes) if tuple(sizes[axis] for axis in p) == long)
-    return {p for p in fitting if (ranks := [rank[axis] for axis in p if axis in rank]) == sorted(ranks)}
-
-
-def _possible_sizes(
-    links: dict[str, Array], known: Sizes | None, orders: Orders, antennas: bool
-) -> Iterator[dict[str, int]]:
-    def candidates(axis: str) -> list[int]:
-        if known is not None and axis in known:
-            return [known[axis]]
-        holders = [name for name in links if axis in _letters(name, orders.of(name))]
-        if not holders or (axis in ANTENNAS and not antennas):
-            return [int(axis != "N")]
-        found = [{1, *links[name].shape} for name in holders]
-        return sorted(
-            (set.union(*found) if axis == "D" else set.intersection(*found)) - ({0} if axis != "N" else set())
-        )
-
-    planar = any("R" in orders.of(name) for name in links if "N" in LINK_AXES[name])
-    letters = "DKLMA" + ("RC" if planar else "N")
-    for values in itertools.product(*map(candidates, letters)):
-        sizes = dict(zip(letters, values, strict=True)) | {"Z": 2}
-        sizes.setdefault("N", sizes.get("R", 0) * sizes.get("C", 0))
-        if known is None or sizes["N"] == known["N"]:
-            yield sizes
-
-
-class _Option(NamedTuple):
-    sizes: dict[str, int]
-    readings: dict[str, set[str]]
-
-
-def _options(
-    links: dict[str, Array], known: Sizes | None, orders: Orders, antennas: bool, shared: bool
-) -> list[_Option]:
-    """With `shared`, a link may lack the draw axis, as it always does if its own order has none."""
-
-    def readings(name: str, sizes: Sizes) -> set[str]:
-        order, shape = orders.of(name), links[name].shape
-        letters, drawless = _letters(name, order), name in orders.own and "D" not in order
-        found = set() if drawless else _readings(shape, letters, sizes, order)
-        return found or (_readings(shape, letters[1:], sizes, order) if shared or drawless else set())
-
-    options = (
-        _Option(s, {name: readings(name, s) for name in links}) for s in _possible_sizes(links, known, orders, antennas)
-    )
-    return [
-        o
-        for o in options
-        if o.sizes["D"] == 1 or not all(o.readings.values()) or any("D" in r for f in o.readings.values() for r in f)
-    ]
+_CLEARLY_MORE = 5  # a ratio of variances that fading alone seldom gives
 
 
 def arrange(
@@ -142,80 +19,125 @@ def arrange(
     """All six links with `Channels`' own axes. Those that are not given are 0.
 
     With `exact_shapes`, one draw along a draw axis keeps that axis. `trusted` says that `orders` holds for every link.
-    Antennas and shared links come into question only if nothing simpler fits.
     """
-    named = any(set(axis) <= set(ANTENNAS) for name in links for axis in orders.of(name))
-    tried: list[_Option] = []
-    for antennas, shared in ((named, False), (named, True), (True, False), (True, True)):
-        options = _options(links, known, orders, antennas, shared)
-        tried = tried or options
-        if fitting := [option for option in options if all(option.readings.values())]:
-            break
-    else:
-        raise InputError(_misfit(links, known, tried, orders))
-    if len(fitting) > 1:
-        fitting = [o for o in fitting if _has_stated_shapes(links, o.sizes, orders, exact_shapes)] or fitting
-    (sizes, found), lead = fitting[0], next(name for name in ("g_iu", *links) if name in links)
-    if len(fitting) > 1 or any(len(readings) > 1 for readings in found.values()):
-        name = next((name for name in (lead, *found) if len(found[name]) > 1), lead)
-        example = ",".join(_NAMES[axis] for axis in min(found[name]))
-        raise InputError(
-            f"the axes are ambiguous ({name} has shape {links[name].shape}): give their order with --channel-axes, or "
-            "axes= in Python, as in draw,device,element or device,element,draw"
-            + f", or for one link as in {name}={example}"
-            * (name != "g_iu" or axes_for(sizes) is ANTENNA_AXES)
-        )
-    stated = any("D" in orders.of(name) for name in links)
-    batched = sizes["D"] > 1 or (
-        stated if orders.usual else exact_shapes and links[lead].ndim > len(axes_for(sizes)[lead])
+    search = Search({name: link.shape for name, link in links.items()}, known, orders, exact_shapes)
+    is_real = not any(np.iscomplexobj(link) and link.imag.any() for link in links.values())
+    options = search.fitting()
+    if not options:
+        raise InputError(misfit(search, is_real))
+    if not is_settled(options):
+        raise InputError(ambiguity(search, options))
+    (option,) = options
+    sizes = option.sizes
+    if sizes["D"] > 1 and not any("D" in orders.of(name) for name in links):
+        _require_draws(search, option, is_real)
+    if orders.subcarrier is not None and orders.subcarrier >= sizes["S"]:
+        raise InputError(f"there is no subcarrier {orders.subcarrier}: the {sizes['S']} here are counted from 0")
+    require_fits(
+        f"a set of {sizes['D']:,} draws, with its shared and absent links filled in for each,",
+        sizes["D"] * bytes_per_draw(sizes),
     )
+
     arranged = {}
     for name, axes in axes_for(sizes).items():
-        shape, array = [sizes[axis] for axis in axes], np.zeros(())
-        if name in links and links[name].size:
-            (reading,), letters = found[name], _letters(name, orders.of(name))
-            array = links[name].reshape([sizes[axis] for axis in reading])
-            array = np.transpose(array, [reading.index(axis) for axis in letters if axis in reading])
-            if "Z" in reading and np.iscomplexobj(array) and array.imag.any():
-                raise InputError(f"{name} is complex already, so it has no axis of real and imaginary parts")
-            array = (array[..., 0] + 1j * array[..., 1] if "Z" in reading else array).reshape(-1, *shape)
-        arranged[name] = np.broadcast_to(array, (sizes["D"], *shape))[slice(None) if batched else 0]
+        shape = [sizes[axis] for axis in axes]
+        is_given = name in links and links[name].size
+        link = _ordered(links[name], name, search, option).reshape(-1, *shape) if is_given else np.zeros(())
+        batch = np.broadcast_to(link, (sizes["D"], *shape))
+        arranged[name] = batch if _is_batched(search, sizes) else batch[0]
+    _tell_of_flattening(search, option)
     if orders.usual and not trusted:
-        assumed = (name for name in links if name != "g_iu" and name not in orders.own)
-        _check_assumed(
-            arranged, [n for n in assumed if len(_readings(links[n].shape, _letters(n, orders.usual), sizes, ())) > 1]
-        )
+        _check_assumed(arranged, search, sizes)
     return arranged
 
 
-def _has_stated_shapes(links: dict[str, Array], sizes: Sizes, orders: Orders, exact_shapes: bool) -> bool:
-    """A stated order also tells where the axes of length 1 are, and so do the exact shapes of a `Channels`."""
-    stated = ({"g_iu": orders.usual} if orders.usual else {}) | orders.own
-    for name, order in ((name, order) for name, order in stated.items() if name in links and "KNLMA" not in order):
-        axes = [next(axis for axis in choices if axis in _letters(name, order)) for choices in order]
-        if tuple(sizes[axis] for axis in axes) != links[name].shape + (1,) * (len(order) - links[name].ndim):
-            return False
-    layout = axes_for(sizes)
-    native = (
-        all(links[name].shape == tuple(sizes[axis] for axis in first + layout[name]) for name in links)
-        for first in ("", "D")
+def _is_batched(search: Search, sizes: Sizes) -> bool:
+    if sizes["D"] > 1:
+        return True
+    if search.orders.usual:
+        return any("D" in search.orders.of(name) for name in search.shapes)
+    return search.exact_shapes and len(search.shapes[search.lead]) > len(axes_for(sizes)[search.lead])
+
+
+def _ordered(array: Array, name: str, search: Search, option: Option) -> Array:
+    """A link's long axes in our order, with one subcarrier, as complex numbers."""
+    (reading,) = option.readings[name]
+    array = array.reshape([option.sizes[axis] for axis in reading])
+    array = np.transpose(array, [reading.index(axis) for axis in search.letters(name) if axis in reading])
+    if "Z" in reading:
+        if np.iscomplexobj(array) and array.imag.any():
+            raise InputError(f"{name} is complex already, so it has no axis of real and imaginary parts")
+        array = array[..., 0] + 1j * array[..., 1]
+    return array[..., search.orders.subcarrier] if "S" in reading else array
+
+
+def _require_draws(search: Search, option: Option, is_real: bool) -> None:
+    """No stated order names draws, so the axis that was taken for them may be antennas, or two parts of a number."""
+    count = option.sizes["D"]
+    lead_reading = min(option.readings[search.lead])
+    as_draws = flag(settling_axes(search, option))
+    if is_real and count == 2 and lead_reading.endswith("D") and "Z" not in search.orders.usual:
+        parts = search._replace(orders=search.orders._replace(usual=(*lead_reading[:-1], "Z")))
+        if options := parts.fitting():
+            raise InputError(
+                f"the links are real, with a last axis of 2. If it holds real and imaginary parts, give "
+                f"{flag(settling_axes(parts, options[0]))}. If it counts draws, give {as_draws} (axes= in Python)"
+            )
+    rival = _as_antennas(search, option)
+    if rival is None:
+        return
+    settings = " ".join(f"--set {ANTENNAS[axis]}={rival.sizes[axis]}" for axis in ANTENNAS if rival.sizes[axis] > 1)
+    as_antennas = f"a scenario that has them: {settings}" if search.known else flag(settling_axes(search, rival))
+    name = next(name for name, readings in option.readings.items() if "D" in min(readings))
+    message = (
+        f"{name} has shape {search.shapes[name]}, and its {count} could be antennas or draws. For antennas, give "
+        f"{as_antennas}. For draws, give {as_draws} (axes= in Python)"
     )
-    return bool(stated) or (exact_shapes and any(native))
+    # Fixed links from the beacon and to the server, with fading ones at the devices, are a usual way to store draws.
+    if "D" in lead_reading and len(lead_reading) > 2:
+        warn(f"{message}. They are read as draws")
+    elif "D" not in lead_reading or search.orders.usual:
+        raise InputError(message)
 
 
-def _check_assumed(links: dict[str, Array], assumed: list[str]) -> None:
-    """These links have axes of equal length, and only g_iu's order says which is which."""
+def _as_antennas(search: Search, option: Option) -> Option | None:
+    """The reading as one draw of the same devices and elements, with antennas."""
+    free = search._replace(known={axis: option.sizes[axis] for axis in "KN"} | {"D": 1})
+    for rival in free.options(Freedom(antennas=True)):
+        sizes = rival.sizes
+        if rival.fits and max(sizes["L"], sizes["M"]) <= MAX_ANTENNAS and sizes["A"] <= MAX_DEVICE_ANTENNAS:
+            return rival
+    return None
+
+
+def _tell_of_flattening(search: Search, option: Option) -> None:
+    for name, (reading,) in option.readings.items():
+        if is_flattened(search, option, name) and (name == search.lead or reading not in option.readings[search.lead]):
+            warn(
+                f"{name} is flattened, and is read as {search.orders.words(reading)} with the last of these running "
+                "fastest, as in NumPy. MATLAB flattens with the first running fastest: name such axes in reverse"
+            )
+
+
+def _check_assumed(links: dict[str, Array], search: Search, sizes: Sizes) -> None:
+    """Some links may have axes of equal length, where only the lead link's order says which is which."""
+    assumed = [
+        name
+        for name, shape in search.shapes.items()
+        if name != search.lead
+        and name not in search.orders.own
+        and long_axes(shape)
+        and len(readings_of(shape, search.letters(name), sizes, ())) > 1
+    ]
     if not assumed:
         return
     remedy = 'give a link its own order, as in axes="draw,device,element; h_ui=draw,element,device"'
-    if (
-        "h_ui" in assumed
-        and links["g_pu"].ndim < links["g_iu"].ndim
-        and _looks_transposed(links["g_iu"], links["h_ui"])
-    ):
+    has_antennas = links["g_pu"].ndim == links["g_iu"].ndim
+    if "h_ui" in assumed and not has_antennas and _looks_transposed(links["g_iu"], links["h_ui"]):
         raise InputError(f"h_ui's device and element axes seem to be the other way round from g_iu's: {remedy}")
     warn(
-        f"{', '.join(assumed)} is read in g_iu's order of axes, which its shape cannot confirm: if it differs, {remedy}"
+        f"{', '.join(assumed)} is read in {search.lead}'s order of axes, which its shape cannot confirm: "
+        f"if it differs, {remedy}"
     )
 
 
@@ -223,27 +145,12 @@ def _looks_transposed(g_iu: Array, h_ui: Array) -> bool:
     """Both links span the same distances, so their mean powers vary along the same axis: the devices'."""
     if g_iu.shape[-1] != g_iu.shape[-2]:
         return False
-    sizes = [np.abs(link.reshape(-1, *link.shape[-2:])) for link in (g_iu, h_ui)]
-    if np.allclose(sizes[0], sizes[1].swapaxes(1, 2), atol=0) and not np.allclose(sizes[0], sizes[1], atol=0):
+    down, up = (np.abs(link.reshape(-1, *link.shape[-2:])) for link in (g_iu, h_ui))
+    if np.allclose(down, up.swapaxes(1, 2), atol=0) and not np.allclose(down, up, atol=0):
         return True
-    noise = 1 / (sizes[0].size / g_iu.shape[-1])  # the variance that Rayleigh fading gives a log mean power
-    (g_devices, g_elements), (h_devices, h_elements) = (
-        [np.log(np.mean(size**2, (0, axis)) + 1e-300).var() + noise for axis in (2, 1)] for size in sizes
-    )
-    return bool(g_devices > 5 * g_elements and h_elements > 5 * h_devices)
+    noise = down.shape[-1] / down.size  # the variance that Rayleigh fading gives a log mean power
 
+    def spread(magnitudes: Array, axis: int) -> float:
+        return float(np.log(np.mean(magnitudes**2, (0, 3 - axis)) + 1e-300).var() + noise)
 
-def _misfit(links: dict[str, Array], known: Sizes | None, options: list[_Option], orders: Orders) -> str:
-    if not options:
-        return f"no rows and columns of the links make the scenario's {known and known['N']} elements (num_elements)"
-    sizes, found = max(options, key=lambda option: sum(map(bool, option.readings.values())))
-    name = next(name for name, readings in found.items() if not readings)
-    wanted = f"{sizes['K']} devices and {sizes['N']} elements"
-    wanted += "".join(f", with {field} = {sizes[axis]}" for axis, field in ANTENNAS.items() if sizes[axis] > 1)
-    source = (
-        f"{wanted} of the other links" if known is None else f"scenario's {wanted} (device_positions, num_elements)"
-    )
-    stated = (
-        f", with the axes {','.join(_NAMES.get(axis, 'any') for axis in orders.of(name))}" if orders.of(name) else ""
-    )
-    return f"{name} has shape {links[name].shape}, which does not fit {sizes['D']} draws and the {source}{stated}"
+    return spread(down, 1) > _CLEARLY_MORE * spread(down, 2) and spread(up, 2) > _CLEARLY_MORE * spread(up, 1)

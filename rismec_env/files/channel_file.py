@@ -1,28 +1,35 @@
-"""Channel files: ours in `.npz`, `.mat` and long-form CSV, and other simulators'."""
+"""Channel files: ours in `.npz`, `.mat`, HDF5 and long-form CSV, and other simulators'."""
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.errors import InputError, warn
-from rismec_env.files import arrays as array_files
-from rismec_env.files.arrays import Contents
-from rismec_env.files.axes import AxesLike, Orders, arrange, declared_axes, parse_orders
-from rismec_env.files.channel_csv import OTHER_HALF, SCALE_FACTOR, is_long_form, read_channel_csv, write_channel_csv
-from rismec_env.files.containers import READERS, contents_of
+from rismec_env.files.arrays import HDF5_SUFFIXES, Contents, listed, write_arrays
+from rismec_env.files.axes import arrange
+from rismec_env.files.axis_orders import ANY_AXIS, AxesLike, Orders, declared_axes, parse_orders
+from rismec_env.files.channel_csv import is_long_form, read_channel_csv, write_channel_csv
+from rismec_env.files.containers import READERS, contents_of, nothing
+from rismec_env.files.csv_cells import column_key
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.link_sources import LinksLike, Source, parse_links
+from rismec_env.files.link_sources import OTHER_HALF, SURFACE_LINKS, LinksLike, Source, parse_links
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
 from rismec_env.shapes import ANTENNA_AXES, LINK_AXES, Sizes
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")
-_NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, "format_version", "axes")}
+CHANNEL_SUFFIXES = (*SUFFIXES, *HDF5_SUFFIXES)
+_HEADER = ("format_version", "axes")
+_NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, *_HEADER)}
+# What our own files hold beside the links: the seed of test draws, and the labels of an exported data set.
+_OUR_EXTRAS = (
+    *("seed", "env", "objective", "observations", "actions", "feasible", "energy_efficiency", "bits", "energy"),
+    *("phases", "backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency"),
+    *("execution_time", "beacon_power", "beam"),
+)
 
 
 def _key(name: str) -> str:
@@ -41,60 +48,70 @@ def checked_suffix(path: str | os.PathLike[str], allowed: tuple[str, ...] = SUFF
     return suffix
 
 
-@contextmanager
-def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(Path(path)) in str(error) else f"{Path(path)}: {error}") from None
-
-
 def listing_of(source: str | os.PathLike[str]) -> dict[str, str]:
     """Each variable's shape or kind. A long-form CSV has none."""
     path = Path(source)
-    return {} if is_long_form(path) else contents_of(path, lambda _: False).listing
+    return {} if is_long_form(path) else contents_of(path, nothing).listing
 
 
 def read_links(
     source: str | os.PathLike[str], sizes: Sizes | None, axes: AxesLike, links: LinksLike
 ) -> dict[str, Array]:
     """The six links, with the axes of `Channels`. `sizes` are a scenario's, if there is one."""
-    path, sources, orders = Path(source), parse_links(links), parse_orders(axes)
+    path = Path(source)
+    sources = parse_links(links)
+    absent = {name for name, origin in sources.items() if origin.variable is None}
+    if sizes and not sizes["N"]:
+        absent.update(SURFACE_LINKS)
+    orders = parse_orders(axes, has_surface=not absent.issuperset(SURFACE_LINKS))
     if not path.is_dir():
         checked_suffix(source, tuple(READERS))
     if not path.exists():
         raise InputError(f"no channel file {source}")
     if is_long_form(path):
-        arrays = read_channel_csv(path, FORMAT_VERSION, sources, sizes)
-        return {name: sources[name].gains(name, link) if name in sources else link for name, link in arrays.items()}
+        table = read_channel_csv(path, FORMAT_VERSION, sources, sizes, orders.subcarrier)
+        found = {name: sources[name].gains(name, link) if name in sources else link for name, link in table.items()}
+    else:
+        found = _read_arrays(path, sizes, orders, sources, absent)
+    powers = [name for name, origin in sources.items() if origin.form in ("power", "db")]
+    if powers and found["g_iu"].any():
+        warn(f"{path}: power gains have no phase, so that of {', '.join(powers)} counts as 0, which matters to the RIS")
+    return found
+
+
+def _read_arrays(
+    path: Path, sizes: Sizes | None, orders: Orders, sources: dict[str, Source], absent: set[str]
+) -> dict[str, Array]:
     named = {source.variable for source in sources.values()}
     contents = contents_of(path, lambda name: name in named or _known_name(name) not in (None, *sources))
     spellings = _spellings(contents, sources)
-    header = {name: contents.arrays[spellings.pop(name)] for name in ("format_version", "axes") if name in spellings}
+    header = {name: contents.arrays[spellings.pop(name)] for name in _HEADER if name in spellings}
     version = header.get("format_version", np.ones(1, int)).ravel().tolist()
-    require_version(path, version[0] if len(version) == 1 else version, FORMAT_VERSION)
-    if axes is None and "axes" in header:
-        if header["axes"].dtype.kind in "US":
-            orders = parse_orders(",".join(header["axes"].astype(str).ravel()))
-        else:
-            warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
-    if path.suffix.lower() == ".csv" and not orders.usual:
-        orders = Orders(("D", "KNLMA"), orders.own)
-
-    absent = {name for name, source in sources.items() if source.variable is None}
-    absent |= {name for name in LINK_AXES if sizes and not sizes["N"] and "N" in LINK_AXES[name]}
+    require_version(path, version[0] if len(set(map(str, version))) == 1 else version, FORMAT_VERSION)
     if missing := [name for name in LINK_AXES if name not in spellings and name not in absent]:
         raise InputError(_missing(missing, contents))
     found = {name: _gains(path, name, spelled, contents, sources) for name, spelled in spellings.items()}
     if not found:
         raise InputError("links says that every link is 0")
-    _check_unread(path, [name for name in contents.listing if name not in contents.arrays], found, sources)
-    trusted = path.suffix.lower() == ".csv" or ("format_version" in header and axes is None)
-    arranged = arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
-    powers = [name for name, source in sources.items() if source.form in ("power", "db")]
-    if powers and arranged["g_iu"].any():
-        warn(f"{path}: power gains have no phase, so that of {', '.join(powers)} counts as 0, which matters to the RIS")
-    return arranged
+
+    is_ours = "format_version" in header
+    unread = [name for name in contents.listing if name not in contents.arrays]
+    _check_unread(path, [name for name in unread if not (is_ours and name in _OUR_EXTRAS)], found, spellings)
+    is_stated = bool(orders.usual or orders.own)
+    if "axes" in header and not is_stated:
+        orders = _stored_orders(path, header["axes"], has_surface=not absent.issuperset(SURFACE_LINKS))
+    is_table = path.suffix.lower() == ".csv"
+    if is_table and set(orders.usual) <= {"S", "Z"}:
+        orders = orders._replace(usual=("D", ANY_AXIS, *orders.usual))
+    trusted = is_table or (is_ours and not is_stated)
+    return arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
+
+
+def _stored_orders(path: Path, axes: Array, has_surface: bool) -> Orders:
+    if axes.dtype.kind not in "US":
+        warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
+        return parse_orders(None)
+    return parse_orders(",".join(axes.astype(str).ravel()), has_surface)
 
 
 def _spellings(contents: Contents, sources: dict[str, Source]) -> dict[str, str]:
@@ -103,7 +120,10 @@ def _spellings(contents: Contents, sources: dict[str, Source]) -> dict[str, str]
     for spelled in contents.arrays:
         name = _known_name(spelled)
         if name in spellings:
-            raise InputError(f"{name} is there twice, as {spellings[name]} and as {spelled}")
+            raise InputError(
+                f"{name} is there twice, as {spellings[name]} and as {spelled}: "
+                f"choose with --channel-links {name}={spelled}, or stack the draws in one array"
+            )
         if name is not None and name not in sources:
             spellings[name] = spelled
     for name, source in sources.items():
@@ -124,48 +144,40 @@ def _missing(missing: list[str], contents: Contents) -> str:
 
 
 def _gains(path: Path, name: str, spelled: str, contents: Contents, sources: dict[str, Source]) -> Array:
-    array, source = contents.arrays[spelled], sources.get(name, Source(spelled))
+    array = contents.arrays[spelled]
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must be a numeric array, and is {contents.listing[spelled]}")
-    gains = source.gains(name, array)
-    for place in np.argwhere(~np.isfinite(gains))[:1]:
+    gains = sources.get(name, Source(spelled)).gains(name, array)
+    if not np.isfinite(gains).all():
+        place = np.argwhere(~np.isfinite(gains))[0]
         where = f"({', '.join(map(str, place + 1))})" if path.suffix.lower() == ".mat" else str(place.tolist())
         raise InputError(f"{spelled}{where} is {array[tuple(place)]}, not a finite gain")
     return gains
 
 
-def _check_unread(path: Path, unread: list[str], links: dict[str, Array], sources: dict[str, Source]) -> None:
-    """Name the variables that look like a part of the gains."""
-    doubtful = []
+def _check_unread(path: Path, unread: list[str], links: dict[str, Array], spellings: dict[str, str]) -> None:
+    """Name every variable that is left out, and refuse one that looks like the other half of a real link."""
+    real_links = [link for link, gains in links.items() if not np.any(np.imag(gains))]
     for name in unread:
-        if _key(name) in map(_key, sources):  # the user has put another in its place
-            continue
-        own = {link: _key(sources[link].variable or link if link in sources else link) for link in links}
-        link = next(
-            (
-                link
-                for link, key in own.items()
-                if key in _key(name) and (len(key) > 2 or re.search(OTHER_HALF, _key(name).replace(key, "", 1)))
-            ),
-            None,
-        )
-        if link and not np.any(np.imag(links[link])) and re.search(OTHER_HALF, _key(name).replace(own[link], "", 1)):
-            raise InputError(f"{link} is real, and {name} looks like its other half: save one complex array")
-        if link or re.search(SCALE_FACTOR, _key(name)):
-            doubtful.append(name)
-    if doubtful:
-        warn(f"{path}: {', '.join(doubtful[:8])} is not read: the six links must be the whole complex gains")
+        for link in real_links:
+            own = _key(spellings[link])
+            if own in column_key(name) and re.search(OTHER_HALF, column_key(name).replace(own, "", 1)):
+                raise InputError(f"{link} is real, and {name} looks like its other half: save one complex array")
+    if unread:
+        verb = "is" if len(unread) == 1 else "are"
+        warn(f"{path}: {listed(unread)} {verb} not read: the six links must be the whole complex gains")
 
 
 def write_links(
     links: dict[str, Array], batched: bool, path: str | os.PathLike[str], mat_version: str, **about: int
 ) -> None:
     """The links have one draw axis, which the file keeps if they are `batched`. A CSV has no room for `about`."""
-    suffix, layout = checked_suffix(path), ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
+    suffix = checked_suffix(path, CHANNEL_SUFFIXES)
+    layout = ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
     header = {"format_version": np.array(FORMAT_VERSION), "axes": declared_axes(layout, batched)}
     with keeping_old(path) as draft:
         if suffix == ".csv":
             write_channel_csv(links, layout, batched, draft, FORMAT_VERSION)
         else:
             arrays = links if batched else {name: link[0] for name, link in links.items()}
-            array_files.write_arrays(draft, header | about | arrays, suffix, mat_version)
+            write_arrays(draft, {**header, **about, **arrays}, suffix, mat_version)

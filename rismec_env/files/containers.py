@@ -1,49 +1,85 @@
 """Named arrays from any kind of file that holds them, or from a folder of such files."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.arrays import COMPLEX_BYTES, Contents, Wanted, naming_damage, npy_header, npz_contents
+from rismec_env.files.arrays import HDF5_SUFFIXES, Budget, Contents, Wanted, npy_contents, npz_contents
+from rismec_env.files.hdf5 import hdf5_contents
 from rismec_env.files.matlab import mat_contents
+from rismec_env.files.naming import naming_file
 from rismec_env.files.wide_csv import wide_contents
-from rismec_env.limits import require_fits
+from rismec_env.jit import Array
+
+READERS: dict[str, Callable[[Path, Wanted], Contents]] = {
+    ".npz": npz_contents,
+    ".mat": mat_contents,
+    ".csv": wide_contents,
+    ".npy": npy_contents,
+    **dict.fromkeys(HDF5_SUFFIXES, hdf5_contents),
+}
 
 
-def _npy_contents(path: Path, wanted: Wanted) -> Contents:
-    """One variable, named for the file."""
-    with naming_damage(path, "an .npy file"), open(path, "rb") as file:
-        shape, dtype = npy_header(file)
-        contents = Contents(listing={path.stem: str(shape)})
-        if dtype.hasobject:
-            raise InputError(f"{path} holds pickled objects, which are never loaded: save numbers")
-        if wanted(path.stem):
-            require_fits(f"{path}, unpacked,", np.prod(shape, dtype=float) * max(dtype.itemsize, COMPLEX_BYTES))
-            contents.arrays[path.stem] = np.load(path, allow_pickle=False)
-    return contents
-
-
-READERS = {".npz": npz_contents, ".mat": mat_contents, ".csv": wide_contents, ".npy": _npy_contents}
+def nothing(name: str) -> bool:
+    """To list a file without reading its arrays."""
+    return False
 
 
 def contents_of(path: Path, wanted: Wanted) -> Contents:
-    """In a folder, a file's only variable takes the file's name, and several are named like a struct's fields."""
-    if not path.is_dir():
-        return READERS[path.suffix.lower()](path, wanted)
-    contents, size = Contents(), 0
-    for file in sorted(file for file in path.iterdir() if file.suffix.lower() in READERS and file.is_file()):
+    return _folder_contents(path, wanted) if path.is_dir() else READERS[path.suffix.lower()](path, wanted)
+
+
+def _folder_contents(folder: Path, wanted: Wanted) -> Contents:
+    contents = Contents()
+    budget = Budget(folder)
+    row_numbers = {}
+    for file in sorted(folder.iterdir()):
         if file.name.startswith(".") or ".previous-" in file.name:
             continue
-        listing = contents_of(file, lambda _: False).listing
-        names = {name: file.stem if len(listing) == 1 else f"{file.stem}.{name}" for name in listing}
-        for name in filter(wanted, contents.listing.keys() & names.values()):
-            raise InputError(f"two files in {path} are named {name}")
-        contents.listing |= {names[name]: kind for name, kind in listing.items()}
-        if chosen := {name for name in listing if wanted(names[name])}:
-            arrays = contents_of(file, chosen.__contains__).arrays
-            require_fits(
-                f"{path}, unpacked,", size := size + COMPLEX_BYTES * sum(array.size for array in arrays.values())
-            )
-            contents.arrays |= {names[name]: array for name, array in arrays.items()}
+        if file.suffix.lower() not in READERS or not file.is_file():
+            contents.listing[file.name] = "(not a file of arrays)"
+            continue
+        with naming_file(file):
+            member = _member_contents(file, wanted)
+        if repeated := sorted(contents.arrays.keys() & member.arrays.keys()):
+            raise InputError(f"two files in {folder} are named {repeated[0]}")
+        budget.reserve([sum(array.size for array in member.arrays.values())])
+        contents.listing |= member.listing
+        contents.arrays |= member.arrays
+        if member.row_numbers is not None:
+            row_numbers[file.name] = member.row_numbers
+    _require_same_rows(row_numbers)
     return contents
+
+
+def _member_contents(file: Path, wanted: Wanted) -> Contents:
+    """A file's only variable takes the file's name, and several are named like a struct's fields."""
+    try:
+        listing = contents_of(file, nothing).listing
+    except InputError:
+        if file.suffix.lower() != ".csv" or wanted(file.stem):
+            raise
+        return Contents(listing={file.name: "(not a table of numbers)"})
+
+    def outer_name(name: str) -> str:
+        as_field = f"{file.stem}.{name}"
+        is_only = len(listing) == 1 and (wanted(file.stem) or not wanted(as_field))
+        return file.stem if is_only or name == file.stem else as_field
+
+    inner = contents_of(file, lambda name: wanted(outer_name(name)))
+    arrays = {outer_name(name): array for name, array in inner.arrays.items()}
+    return Contents(arrays, {outer_name(name): kind for name, kind in inner.listing.items()}, inner.row_numbers)
+
+
+def _require_same_rows(row_numbers: dict[str, Array]) -> None:
+    """Tables of equal length that number their rows must number the same draws."""
+    first_of_length: dict[int, str] = {}
+    for name, numbers in row_numbers.items():
+        first = first_of_length.setdefault(len(numbers), name)
+        others = row_numbers[first]
+        same_but_for_base = {numbers[0], others[0]} == {0, 1} and np.array_equal(np.diff(numbers), np.diff(others))
+        if not np.array_equal(numbers, others) and not same_but_for_base:
+            lone = np.setxor1d(numbers, others)[0]
+            raise InputError(f"{first} and {name} number different draws: only one of them has draw {lone}")

@@ -1,120 +1,139 @@
 """Reading decisions: those that `save_decisions` wrote, and arrays from other programs."""
 
-import csv
-import itertools
 import os
-from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from rismec_env.errors import InputError
-from rismec_env.files.channel_csv import Numbers
-from rismec_env.files.channel_file import checked_suffix, naming_file
+from rismec_env.errors import InputError, warn
+from rismec_env.files.arrays import Contents, listed
+from rismec_env.files.channel_file import checked_suffix
 from rismec_env.files.containers import READERS, contents_of
-from rismec_env.files.decision_file import CSV_COLUMNS, FORMAT_VERSION
-from rismec_env.files.text import encoding_of, require_version
+from rismec_env.files.decision_arrays import BEAM_PARTS, FIELDS, DecisionArrays
+from rismec_env.files.decision_csv import read_decision_csv
+from rismec_env.files.decision_file import FORMAT_VERSION
+from rismec_env.files.naming import naming_file
+from rismec_env.files.row_numbers import RowNumbers
+from rismec_env.files.text import require_version
+from rismec_env.files.wide_csv import read_wide_table
 from rismec_env.jit import Array
-from rismec_env.limits import require_fits
 
-FIELDS = (
-    *("phases", "backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency"),
-    *("execution_time", "beacon_power", "beam", "feasible"),
-)
-_ABOUT = ("format_version", "method", "draw", "seed", "draw_axis", "g_pu")
+_DECIDED = (*FIELDS, *BEAM_PARTS)
+_OF_DRAWS = ("seed", "g_pu")
+_IN_TABLES = (*_DECIDED, *_OF_DRAWS)
+_IN_ARRAY_FILES = (*_IN_TABLES, "format_version", "method", "draw", "draw_axis")
 
 
-class DecisionFile(NamedTuple):
-    """`methods` maps each name to its arrays, as stored. Another program's file has one method, named ""."""
-
-    methods: dict[str, dict[str, Array]]
-    about: dict[str, Any]  # what the file tells of its draws
-
-
-def read_decisions(source: str | os.PathLike[str]) -> DecisionFile:
-    path, suffix = Path(source), checked_suffix(source, tuple(READERS))
+def read_decisions(source: str | os.PathLike[str]) -> dict[str, DecisionArrays]:
+    """By method. A file that does not name its method has one, named ""."""
+    path = Path(source)
+    suffix = checked_suffix(source, tuple(READERS))
     with naming_file(path):
         if not path.is_file():
             raise InputError("there is no such file")
-        if suffix == ".csv" and (found := _read_long_form(path)):
-            return found
-        listing = contents_of(path, lambda _: False).listing
-        keys = {name: name.rpartition(".")[2].lower() for name in listing}
-        keys = {name: key for name, key in keys.items() if key in FIELDS + _ABOUT}
-        bare = list(listing) == [path.stem] and suffix in (".csv", ".npy")
-        keys = {path.stem: "phases"} if bare else keys
-        if not set(keys.values()) & set(FIELDS[:-1]):
-            raise InputError(f"it has no variable phases, only {', '.join(itertools.islice(listing, 12)) or 'nothing'}")
-        for key in (key for key in keys.values() if list(keys.values()).count(key) > 1):
-            raise InputError(f"it holds {key} twice")
-        arrays = {keys[name]: array for name, array in contents_of(path, keys.__contains__).arrays.items()}
-        about: dict[str, Any] = {key: arrays.pop(key) for key in _ABOUT if key in arrays}
-        if "draw_axis" in about:
-            about["draw_axis"] = _texts(about["draw_axis"])[0]
-        if not {"format_version", "method"} <= about.keys():
-            return DecisionFile({"": arrays}, about | ({"draw_axis": "first"} if suffix == ".csv" and not bare else {}))
-        require_version(path, about["format_version"].ravel().tolist()[0], FORMAT_VERSION)
-        names = _texts(about["method"])
-        for name in (name for name, array in arrays.items() if array.size and array.shape[:1] != (len(names),)):
-            raise InputError(f"the first axis of {name} must count the {len(names)} methods")
-        methods = {name: {key: a[at] for key, a in arrays.items() if a.size} for at, name in enumerate(names)}
-        return DecisionFile(methods, about | {"draw_axis": "first"})
+        return (read_decision_csv(path) or _read_table(path)) if suffix == ".csv" else _read_arrays(path)
+
+
+def _key(name: str) -> str:
+    return name.rpartition(".")[2].lower()
+
+
+def _by_key(path: Path, contents: Contents, known: Iterable[str], may_be_bare: bool) -> dict[str, Array]:
+    """The known arrays. Without phases, an array that has only the file's name stands for them."""
+    names: dict[str, str] = {}
+    for name in contents.arrays:
+        if _key(name) in names:
+            raise InputError(f"it holds {_key(name)} twice, as {names[_key(name)]} and as {name}")
+        if _key(name) in known:
+            names[_key(name)] = name
+    if may_be_bare and path.stem in contents.arrays and not names.keys() & {"phases", "beam"}:
+        names = {key: name for key, name in names.items() if name != path.stem} | {"phases": path.stem}
+    if not names.keys() & set(_DECIDED) - {"feasible"}:
+        raise InputError(f"it has no variable phases, only {listed(list(contents.listing)) or 'nothing'}")
+    contents.listing = {name: kind for name, kind in contents.listing.items() if name not in names.values()}
+    return {key: contents.arrays[name] for key, name in names.items()}
+
+
+def _tell_of_unread(path: Path, names: list[str]) -> None:
+    if names:
+        verb = "is" if len(names) == 1 else "are"
+        warn(f"{path}: {listed(names)} {verb} not read. A decision's fields are {', '.join(FIELDS[:-1])}")
+
+
+def _split(arrays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The decisions' fields, and what the file tells of its draws."""
+    fields = {key: array for key, array in arrays.items() if key in _DECIDED}
+    return fields, {key: array for key, array in arrays.items() if key in _OF_DRAWS}
+
+
+def _read_arrays(path: Path) -> dict[str, DecisionArrays]:
+    contents = contents_of(path, lambda name: _key(name) in _IN_ARRAY_FILES or name == path.stem)
+    is_bare = path.suffix.lower() == ".npy" or contents.listing.get(path.stem, "").startswith("(draws")
+    arrays = _by_key(path, contents, _IN_ARRAY_FILES, is_bare)
+    fields, about = _split(arrays)
+    if "format_version" in arrays:
+        require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), FORMAT_VERSION)
+    is_ours = {"format_version", "method"} <= arrays.keys()
+    _tell_of_unread(path, [*contents.listing, *(["method"] if "method" in arrays and not is_ours else [])])
+    if not is_ours:
+        draw_axis = _draw_axis(arrays["draw_axis"]) if "draw_axis" in arrays else None
+        return {"": DecisionArrays(fields, draw_axis, arrays.get("draw"), about, is_bare_table=is_bare)}
+
+    methods = _texts(arrays["method"])
+    if len(set(methods)) < len(methods):
+        raise InputError(f"method names one method twice: {', '.join(methods)}")
+    fields = {name: array for name, array in fields.items() if array.size}
+    for name, array in fields.items():
+        if array.shape[:1] != (len(methods),):
+            raise InputError(f"the first axis of {name} must count the {len(methods)} methods")
+    return {
+        method: DecisionArrays(_rows(fields, at), "first", arrays.get("draw"), about, is_ours=True)
+        for at, method in enumerate(methods)
+    }
+
+
+def _rows(arrays: dict[str, Array], rows: int | Array) -> dict[str, Array]:
+    return {name: array[rows] for name, array in arrays.items()}
 
 
 def _texts(array: Array) -> list[str]:
-    return ["".join(map(str, np.ravel(cell))) for cell in array.ravel()] or [""]
+    cells = array.astype(str) if array.dtype.kind == "S" else array
+    return ["".join(map(str, np.ravel(cell))) for cell in cells.ravel()] or [""]
 
 
-def _header(line: str, mark: str) -> list[str]:
-    return [cell.strip(" \u00a0\u200b").lower() for cell in next(csv.reader([line], delimiter=mark), [])]
+def _draw_axis(array: Array) -> str:
+    text = _texts(array)[0].strip().lower()
+    if text not in ("first", "last"):
+        raise InputError("draw_axis must be the text 'first' or 'last': in MATLAB, in single quotes")
+    return text
 
 
-def _read_long_form(path: Path) -> DecisionFile | None:
-    """The CSV of `save_decisions`, or None for another kind."""
-    require_fits(str(path), path.stat().st_size)
-    with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
-        lines = ((number, file.readline(10_000)) for number in range(1, 51))
-        readings = ((number, mark, _header(line, mark)) for number, line in lines for mark in ",;\t|")
-        if (found := next((one for one in readings if set(CSV_COLUMNS[:-1]) <= set(one[2])), None)) is None:
-            return None
-        header_line, mark, header = found
-        cells: dict[str, Any] = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
-        numbers = Numbers()
-        for number, row in enumerate(csv.reader(file, delimiter=mark, skipinitialspace=True), header_line + 1):
-            if not any(cell.strip(" \x1a") for cell in row):
-                continue
-            try:
-                _enter(cells, dict(zip(header, map(str.strip, row), strict=False)), numbers, path)
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
-    draws = list(dict.fromkeys(draw for fields in cells.values() for rows in fields.values() for draw in rows))
-    if not draws:
-        raise InputError("it holds no decisions")
-    methods = {method: _tables(method, fields, sorted(draws)) for method, fields in cells.items()}
-    return DecisionFile(methods, {"draw": np.sort(draws), "draw_axis": "first"})
+def _read_table(path: Path) -> dict[str, DecisionArrays]:
+    """A row for each draw. Where the rows' numbers repeat, the column `method` tells several methods apart."""
+    table = read_wide_table(path, lambda name: _key(name) in _IN_TABLES or name == path.stem)
+    arrays = _by_key(path, table.contents, _IN_TABLES, may_be_bare=True)
+    if table.own_name and path.stem not in table.contents.listing:
+        warn(f"{path}: its columns {table.own_name} are read as the phases")
+    unread = [(table.own_name or name) if name == path.stem else name for name in table.contents.listing]
+    numbers = table.row_numbers
+    methods = np.array(table.methods or [])
+    if len(set(methods)) > 1 and numbers is not None and numbers.has_repeats():
+        groups = {str(method): np.flatnonzero(methods == method) for method in dict.fromkeys(methods)}
+        unread = [name for name in unread if name.lower() != "method"]
+    else:
+        groups = {"": np.arange(len(next(iter(arrays.values()))))}
+        if len(set(methods)) > 1:
+            warn(f"{path}: all its rows count as one method's. To score each method, number the rows in a column draw")
+    _tell_of_unread(path, unread)
+    return {
+        method: _in_order(path, _rows(arrays, rows), None if numbers is None else numbers.of(rows), table.is_bare)
+        for method, rows in groups.items()
+    }
 
 
-def _enter(cells: dict[str, Any], row: dict[str, str], numbers: Numbers, path: Path) -> None:
-    if not row.keys() >= set(CSV_COLUMNS[:-1]):
-        raise InputError("it has too few cells")
-    require_version(path, numbers.gain(row.get("format_version") or "1").real, FORMAT_VERSION)
-    if (name := row["field"].lower()) not in (*FIELDS, "beam_real", "beam_imag"):
-        raise InputError(f"{row['field']!r} is not a field of a decision")
-    draw, index = (numbers.gain(row[column] or "0").real for column in ("draw", "index"))
-    entries = cells[row["method"].removeprefix("'")][name][draw]
-    if index in entries:
-        raise InputError(f"{name} is there twice for this draw and index")
-    entries[index] = np.nan if (name, row["value"].lower()) == ("feasible", "nan") else numbers.gain(row["value"])
-
-
-def _tables(method: str, fields: dict[str, Any], draws: list[float]) -> dict[str, Array]:
-    tables: dict[str, Any] = {}
-    for name, rows in fields.items():
-        indices = sorted({index for row in rows.values() for index in row})
-        if any(len(rows[draw]) != len(indices) for draw in draws):
-            raise InputError(f"some rows of {method}'s {name} are missing")
-        tables[name] = np.array([[rows[draw][index] for index in indices] for draw in draws])
-    if {"beam_real", "beam_imag"} & tables.keys():
-        tables["beam"] = tables.pop("beam_real", 0) + 1j * tables.pop("beam_imag", 0)
-    return tables
+def _in_order(path: Path, arrays: dict[str, Array], numbers: RowNumbers | None, is_bare: bool) -> DecisionArrays:
+    order = None if numbers is None else numbers.order(path)
+    fields, about = _split(arrays if order is None else _rows(arrays, order))
+    draws = None if numbers is None or order is None else numbers.numbers[order]
+    return DecisionArrays(fields, None if is_bare else "first", draws, about, is_bare_table=is_bare)

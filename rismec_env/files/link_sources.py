@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rismec_env.errors import InputError, require_choice
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.shapes import LINK_AXES
+from rismec_env.shapes import DIRECT_LINKS, LINK_AXES
 
-LinksLike = str | Mapping[str, Any] | None
+LinksLike = str | Mapping[str, object] | None
 FORMS = ("conj", "power", "db")
+SURFACE_LINKS = tuple(name for name in LINK_AXES if name not in DIRECT_LINKS)
+# Names, of columns or of variables, that could hold a part of the gains.
+OTHER_HALF = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|ang|deg|rad)(\b|\d)"
 
 
 class Source(NamedTuple):
@@ -23,30 +26,47 @@ class Source(NamedTuple):
         """The complex amplitudes that `array` stands for."""
         if self.form in ("", "conj"):
             return array.conj() if self.form else array
-        if np.any(np.imag(array)) or (self.form == "power" and np.any(array.real < 0)):
-            remedy = f"if it is in dB, write db({self.variable})" if not np.any(np.imag(array)) else "it is complex"
-            raise InputError(f"{self.variable} cannot be the power gain of {name}: {remedy}")
-        return np.sqrt(array.real) if self.form == "power" else 10 ** (array.real / 20)
+        if np.any(np.imag(array)):
+            raise InputError(f"{self.variable} cannot be the power gain of {name}: it is complex")
+        if self.form == "db":
+            return 10 ** (array.real / 20)
+        if np.any(array.real < 0):
+            raise InputError(
+                f"{self.variable} cannot be the power gain of {name}: if it is in dB, write db({self.variable})"
+            )
+        return np.sqrt(array.real)
 
 
 def parse_links(links: LinksLike) -> dict[str, Source]:
     """Of "h_im=G, g_iu=conj(result.Hr), h_um=0", or of such a mapping. `surface=0` says that there is no RIS."""
-    if isinstance(links, str):
-        pairs = [part.partition("=")[::2] for part in re.split(r"[,;]|\s+(?=\w+\s*=)", links) if part.strip()]
-    elif isinstance(links, Mapping | None):
-        pairs = list((links or {}).items())
-    else:
-        raise InputError(f"links must map links to variables, and a {type(links).__name__} does not")
     sources: dict[str, Source] = {}
-    for name, value in ((str(name).strip(), str(plain(value)).strip()) for name, value in pairs):
+    for name, text in _pairs(links):
         require_choice("link", name, [*LINK_AXES, "surface"])
-        match, zero = re.fullmatch(r"(\w+)\((.+)\)", value), value in ("0", "0.0")
-        if match:
-            require_choice(f"form of {name}", match[1].lower(), FORMS)
-        if not value or name in sources or (name == "surface" and not zero):
-            raise InputError(f"links must give {name} once, as {name}=0" + f" or {name}=VARIABLE" * (name != "surface"))
-        sources[name] = Source(None) if zero else Source(match[2].strip(), match[1].lower()) if match else Source(value)
-    absent = (
-        {name: Source(None) for name, axes in LINK_AXES.items() if "N" in axes} if sources.pop("surface", 0) else {}
-    )
-    return absent | sources
+        source = _source(name, text)
+        if name == "surface" and (source.variable is not None or name in sources):
+            raise InputError("links must give surface once, as surface=0")
+        if not text or name in sources:
+            raise InputError(f"links must give {name} once, as {name}=0 or {name}=VARIABLE")
+        sources[name] = source
+    if sources.pop("surface", None) is None:
+        return sources
+    return dict.fromkeys(SURFACE_LINKS, Source(None)) | sources
+
+
+def _pairs(links: LinksLike) -> list[tuple[str, str]]:
+    if isinstance(links, str):
+        parts = [part.partition("=") for part in re.split(r"[,;]|\s+(?=\w+\s*=)", links) if part.strip()]
+        return [(name.strip(), text.strip()) for name, _, text in parts]
+    if isinstance(links, Mapping | None):
+        return [(str(name).strip(), str(plain(value)).strip()) for name, value in (links or {}).items()]
+    raise InputError(f"links must map links to variables, and a {type(links).__name__} does not")
+
+
+def _source(name: str, text: str) -> Source:
+    if text in ("0", "0.0"):
+        return Source(None)
+    call = re.fullmatch(r"(\w+)\((.+)\)", text)
+    if call:
+        require_choice(f"form of {name}", call[1].lower(), FORMS)
+    variable = (call[2] if call else text).strip().strip("/").replace("/", ".")  # an HDF5 path names groups so
+    return Source(variable, call[1].lower() if call else "")

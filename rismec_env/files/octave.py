@@ -1,134 +1,203 @@
-"""Octave's own text and binary files, as the values that scipy gives for a MATLAB file. Structs are dicts."""
+"""Octave's own text and binary files, as the values that scipy gives for a MATLAB file.
 
-import gzip
+A struct is a dict, and a value of a kind that cannot hold gains is None. Every kind is read to its end, because some
+hold variables of their own, which must not pass for the file's.
+"""
+
 import math
+import re
 import struct
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Literal
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.arrays import COMPLEX_BYTES
-from rismec_env.limits import require_fits
+from rismec_env.files.arrays import Budget
+from rismec_env.files.matlab_values import cell_array, range_values
+from rismec_env.jit import Array
 
-_STORED = ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8")  # by a binary file's code
-
-
-def _opened(path: Path) -> Any:
-    with open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else open(path, "rb")
+Variables = Iterator[tuple[str, object]]
+_STORED_TYPES = ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8", "u8", "i8")  # by a binary file's code
+_NUMERIC = re.compile(r"(float )?(complex )?(matrix|scalar)|bool( matrix)?|u?int\d+ (matrix|scalar)|null_matrix")
+_START_BYTES = 1024  # within which a text file names its first variable
 
 
-def octave_variables(path: Path) -> dict[str, Any] | None:
-    """None if this is not such a file. A value of a kind that cannot hold gains is None."""
-    with _opened(path) as file:
-        start = file.read(11)
-        if start.startswith(b"Octave-1-"):
-            return dict(_Binary(file, "<" if start[9:10] == b"L" else ">").variables(math.inf))
-        if start.startswith((b"# Created", b"# name:")):
-            file.seek(0)
-            return dict(_Text(file).variables(math.inf))
+def octave_variables(file: IO[bytes], budget: Budget) -> Variables | None:
+    """None if this is not such a file, which is then left at its start."""
+    start = file.read(_START_BYTES)
+    file.seek(0)
+    if start.startswith((b"Octave-1-L", b"Octave-1-B")):
+        is_little_endian = file.read(11)[9:10] == b"L"
+        return _Binary(file, "<" if is_little_endian else ">", budget).variables()
+    if start.startswith(b"# Created") or re.match(rb"([#%].*\n|\s)*# name:", start):
+        return _Text(file, budget).variables()
     return None
 
 
-class _Reader:
-    def __init__(self) -> None:
-        self.size = 0
-
-    def reserve(self, shape: tuple[int, ...]) -> int:
-        self.size += COMPLEX_BYTES * math.prod(shape)
-        require_fits("the file, unpacked,", self.size)
-        return math.prod(shape)
-
-    def variables(self, count: float) -> Iterator[tuple[str, Any]]:
-        raise NotImplementedError
-
-    def cells(self, shape: tuple[int, ...]) -> Any:
-        cells = np.empty(self.reserve(shape), object)
-        for at, (_, value) in enumerate(self.variables(len(cells))):
-            cells[at] = value
-        return cells.reshape(shape, order="F")
+def _is_complex(kind: str) -> bool:
+    return "complex" in kind
 
 
-class _Text(_Reader):
-    def __init__(self, file: BinaryIO) -> None:
-        super().__init__()
-        self.lines = (text for line in file if (text := line.decode("latin-1").strip()))
-        self.line = next(self.lines, "")
+class _Text:
+    def __init__(self, file: IO[bytes], budget: Budget) -> None:
+        self.file = file
+        self.budget = budget
+        self.line = ""  # the next one that is not blank, or empty at the end
+        self.take()
 
     def take(self) -> str:
-        line, self.line = self.line, next(self.lines, "")
-        return line
+        taken = self.line
+        lines = map(bytes.strip, iter(self.file.readline, b""))
+        self.line = next(filter(None, lines), b"").decode("latin-1")
+        return taken
 
-    def variables(self, count: float) -> Iterator[tuple[str, Any]]:
-        while count > 0 and self.line:
-            if (line := self.take()).startswith("# name:"):
-                count -= 1
-                yield line.partition(":")[2].strip(), self.value(self.take().partition(":")[2].strip())
-        if 0 < count < math.inf:
+    def keyword(self) -> str:
+        """The value of a line such as "# rows: 3"."""
+        return self.take().partition(":")[2].strip()
+
+    def variable(self) -> tuple[str, object]:
+        if not self.line.startswith("# name:"):
             raise EOFError("it ends early")
+        name = self.keyword()
+        return name, self.value(self.keyword().removeprefix("global "))
 
-    def value(self, kind: str) -> Any:
-        if "string" in kind:
-            while self.line.startswith(("# elements", "# length")):
-                length = self.take()
-            return np.array(self.take() if int(length.split()[-1]) else "")
-        if not kind.endswith(("matrix", "scalar", "cell", "struct")) or "sparse" in kind or "diagonal" in kind:
+    def variables(self) -> Variables:
+        while self.line:
+            if self.line.startswith("# name:"):
+                yield self.variable()
+            elif not self.take().startswith(("#", "%")):
+                raise ValueError("it has lines that belong to no variable")
+
+    def members(self, count: int) -> list[tuple[str, object]]:
+        return [self.variable() for _ in range(count)]
+
+    def value(self, kind: str) -> object:
+        if kind.endswith("string"):
+            return self.text()
+        if kind.endswith("range"):
+            self.take()
+            base, limit, increment = map(float, self.take().split()[:3])
+            return range_values(base, limit, increment, self.budget)
+        if not _NUMERIC.fullmatch(kind) and not kind.endswith(("cell", "struct")):
+            self.skip(kind)
             return None
-        shape, order = (1, 1), "F"
+        shape, order = self.shape()
+        if kind.endswith("struct"):
+            return dict(self.members(int(self.keyword())))
+        if kind == "cell":
+            return cell_array([value for _, value in self.members(self.budget.reserve(shape))], shape)
+        return self.numbers(self.budget.reserve(shape), _is_complex(kind)).reshape(shape, order=order)
+
+    def shape(self) -> tuple[tuple[int, ...], Literal["C", "F"]]:
+        """And the order of the entries: a matrix is written row by row."""
         if self.line.startswith("# ndims"):
             self.take()
-            shape = tuple(map(int, self.take().split()))  # type: ignore[assignment]
-        elif self.line.startswith("# rows"):
-            shape, order = (int(self.take().split()[-1]), int(self.take().split()[-1])), "C"
-        if kind.endswith("struct"):
-            return dict(self.variables(int(self.take().split()[-1])))
-        if kind == "cell":
-            return self.cells(shape)
-        values, at = np.empty(self.reserve(shape) * (1 + ("complex" in kind))), 0
-        while at < len(values):
+            return tuple(map(int, self.take().split())), "F"
+        if self.line.startswith("# rows"):
+            return (int(self.keyword()), int(self.keyword())), "C"
+        return (1, 1), "F"
+
+    def numbers(self, count: int, is_complex: bool) -> Array:
+        values = np.empty(2 * count if is_complex else count)
+        filled = 0
+        while filled < len(values):
             if not self.line or self.line.startswith("#"):
                 raise EOFError("it ends inside an array")
             words = self.take().translate(str.maketrans("(),", "   ")).replace("NA", "nan").split()
-            values[at : at + len(words)], at = list(map(float, words)), at + len(words)
-        return (values.view(complex) if "complex" in kind else values).reshape(shape, order=order)  # type: ignore[call-overload]
+            values[filled : filled + len(words)] = list(map(float, words))
+            filled += len(words)
+        return values.view(complex) if is_complex else values
+
+    def text(self) -> Array:
+        """It is read by its length, since it may hold line breaks."""
+
+        def characters(length: int) -> str:
+            read = self.file.read(self.budget.reserve([length])).decode("latin-1")
+            self.take()
+            return read
+
+        if self.line.startswith("# ndims"):
+            self.take()
+            return np.array(characters(math.prod(map(int, self.line.split()))))
+        rows = int(self.keyword())
+        return np.array([characters(int(self.line.partition(":")[2])) for _ in range(rows)] or "")
+
+    def skip(self, kind: str) -> None:
+        """An object has fields, and a function handle has the variables that it captured, or a cell of its parents."""
+        counts = {}
+        while self.line and not self.line.startswith("# name:"):
+            if match := re.fullmatch(r"# (length|rows|columns): (\d+)", self.take()):
+                counts[match[1]] = int(match[2])
+        parents = counts.get("rows", 0) * counts.get("columns", 0) if kind == "function handle" else 0
+        self.members(counts.get("length", 0) + parents)
 
 
-class _Binary(_Reader):
-    def __init__(self, file: BinaryIO, order: str) -> None:
-        super().__init__()
-        self.file, self.order = file, order
+class _Binary:
+    def __init__(self, file: IO[bytes], order: Literal["<", ">"], budget: Budget) -> None:
+        self.file = file
+        self.order = order
+        self.budget = budget
 
-    def number(self) -> int:
+    def integer(self) -> int:
         return int(struct.unpack(f"{self.order}i", self.file.read(4))[0])
 
     def text(self, length: int) -> str:
-        self.reserve((abs(length),))
-        return self.file.read(abs(length)).decode("latin-1")
+        return self.file.read(self.budget.reserve([abs(length)])).decode("latin-1")
 
-    def variables(self, count: float) -> Iterator[tuple[str, Any]]:
-        while count > 0 and (start := self.file.read(4)):
-            name, count = self.text(struct.unpack(f"{self.order}i", start)[0]), count - 1
-            self.text(self.number()), self.file.read(2)  # its help text, and two flags
-            yield name, self.value(name, self.text(self.number()))
+    def variable(self, name_length: int) -> tuple[str, object]:
+        name = self.text(name_length)
+        self.text(self.integer())  # its help text
+        self.file.read(2)  # two flags
+        return name, self.value(name, self.text(self.integer()))
 
-    def value(self, name: str, kind: str) -> Any:
-        if kind == "scalar struct":
-            return dict(self.variables(self.number()))
-        numeric = kind.removeprefix("float ").removeprefix("complex ") in ("matrix", "scalar")
-        if not numeric and kind not in ("cell", "struct", "string", "sq_string"):
-            raise InputError(f"{name} is an Octave {kind}, which -binary files must not hold: save with -v7")
-        shape = (1, 1) if kind.endswith("scalar") else tuple(self.number() for _ in range(-self.number()))
-        if kind == "struct":
-            return dict(self.variables(self.number()))
-        if not numeric:
-            return self.cells(shape) if kind == "cell" else np.array(self.text(math.prod(shape)))
-        stored, count = (
-            np.dtype(self.order + _STORED[self.file.read(1)[0]]),
-            self.reserve(shape) * (1 + ("complex" in kind)),
-        )
-        values = np.frombuffer(self.file.read(count * stored.itemsize), stored, count).astype(float)
-        return (values.view(complex) if "complex" in kind else values).reshape(shape, order="F")
+    def variables(self) -> Variables:
+        while start := self.file.read(4):
+            yield self.variable(*struct.unpack(f"{self.order}i", start))
+
+    def members(self, count: int) -> list[tuple[str, object]]:
+        return [self.variable(self.integer()) for _ in range(count)]
+
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.integer() for _ in range(-self.integer()))
+
+    def value(self, name: str, kind: str) -> object:
+        if kind.endswith("struct"):
+            if kind == "struct":
+                self.shape()
+            return dict(self.members(self.integer()))
+        if kind == "cell":
+            shape = self.shape()
+            return cell_array([value for _, value in self.members(self.budget.reserve(shape))], shape)
+        if kind.endswith("string"):
+            return np.array(self.text(math.prod(self.shape())))
+        if kind in ("range", "double_range"):
+            base, limit, increment = self.numbers("matrix", 3)
+            return range_values(base, limit, increment, self.budget)
+        if _NUMERIC.fullmatch(kind):
+            shape = self.shape() if kind.endswith("matrix") else (1, 1)
+            return self.numbers(kind, self.budget.reserve(shape)).reshape(shape, order="F")
+        if kind.endswith("diagonal matrix"):
+            self.numbers(kind, self.budget.reserve([min(self.integer(), self.integer())]))
+            return None
+        if kind == "function handle" and self.skip_handle():
+            return None
+        raise InputError(f"{name} is an Octave {kind}, which -binary files must not hold: save with -v7")
+
+    def skip_handle(self) -> bool:
+        """Returns whether it is of a kind whose end can be found."""
+        label = self.text(self.integer())
+        if not label.startswith("@<anonymous>"):
+            return "@<simple>" in label or "@<" not in label
+        self.text(self.integer())  # its code
+        self.members(int(label.removeprefix("@<anonymous>") or 0))
+        return True
+
+    def numbers(self, kind: str, count: int) -> Array:
+        if kind.startswith(("bool", "int", "uint")):
+            stored = np.dtype(kind.split()[0])
+        else:
+            stored = np.dtype(_STORED_TYPES[self.file.read(1)[0]])
+        count *= 2 if _is_complex(kind) else 1
+        values = np.frombuffer(self.file.read(count * stored.itemsize), stored.newbyteorder(self.order), count)
+        return values.astype(float).view(complex if _is_complex(kind) else float)

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import yaml
 
 from rismec_env.errors import InputError
 from rismec_env.fields import unique
+from rismec_env.files.decimal_commas import QUOTES_AND_COMMENTS, refuse_decimal_commas
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import read_text
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
@@ -21,6 +22,7 @@ from rismec_env.units import plain_minus
 FORMAT_VERSION = 1
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "scenarios").glob("*.toml"))}
 _SUFFIXES = (".toml", ".yaml", ".yml", ".json")
+_BARE_VALUE = re.compile(r"[+-]?[\d.]+([eE][+-]?\d+)?\s*(?![eE][+-]?\d)([^\W\d_]|[%°])[^\d]*|[A-Za-z]+")
 _WORD_PROCESSOR = str.maketrans({"“": '"', "”": '"', "\u00a0": " ", "\u202f": " ", "\u200b": None})
 
 
@@ -66,7 +68,10 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         key, equals, value = setting.partition("=")
         if not equals or not value.strip():
             raise InputError(f"a setting is written field=value, not {setting!r}")
-        changes[key] = parse_value(value)
+        try:
+            changes[key] = parse_value(value)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
     return changes
 
 
@@ -79,7 +84,7 @@ def _suffix(path: Path) -> str:
 class _TextLoader(yaml.BaseLoader):
     """Leaves every scalar as text, so that 1e-26 and 010 go through our own reading of numbers."""
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
         return unique((str(key.value), self.construct_object(value, deep)) for key, value in node.value)
 
 
@@ -89,18 +94,22 @@ def _naming_bare_values(text: str) -> Iterator[None]:
     try:
         yield
     except (tomllib.TOMLDecodeError, json.JSONDecodeError) as error:
-        place, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
+        lines = text.split("\n")
+        place = re.search(r"line (\d+)", str(error))
         number = int(place[1]) if place else len(text.rstrip().split("\n"))
-        unquoted = re.sub(r""""[^"]*"|'[^']*'|#.*""", "", lines[number - 1])
-        for value in re.split(r"[,\[\]{}]", re.split("[=:]", unquoted, maxsplit=1)[-1]):
-            if re.fullmatch(
-                r"[+-]?[\d.]+([eE][+-]?\d+)?\s*(?![eE][+-]?\d)([^\W\d_]|[%°])[^\d]*|[A-Za-z]+", value.strip()
-            ):
-                raise InputError(f'line {number}: a text or a unit needs quotes, as in "{value.strip()}"') from None
-        raise InputError(f"{error}: {lines[number - 1].strip()[:80]}") from None
+        line = lines[number - 1]
+        unquoted = QUOTES_AND_COMMENTS.sub("", line)
+        if comma := re.search(r"[=:]\s*([+-]?\d+,\d+)", unquoted):
+            raise InputError(f"line {number}: write {comma[1]} with a decimal point, and no thousands marks") from None
+        values = re.split("[=:]", unquoted, maxsplit=1)[-1]
+        for value in map(str.strip, re.split(r"[,\[\]{}]", values)):
+            if _BARE_VALUE.fullmatch(value):
+                raise InputError(f'line {number}: a text or a unit needs quotes, as in "{value}"') from None
+        raise InputError(f"{error}: {line.strip()[:80]}") from None
 
 
 def _parse(text: str, suffix: str) -> Any:
+    refuse_decimal_commas(text)
     if suffix == ".toml":
         with _naming_bare_values(text):
             return tomllib.loads(text)

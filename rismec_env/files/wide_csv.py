@@ -1,118 +1,260 @@
-"""CSV with one row for each draw, whose columns are named for a variable and a place in it, as in g_iu_2_7_re."""
+"""CSV with one row for each draw. Its columns are named as in g_iu_2_7_re, or else they make up one variable."""
 
-import csv
-import itertools
 import math
 import re
 from array import array
-from collections import deque
+from collections import defaultdict
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.files.arrays import Contents, Wanted
-from rismec_env.files.channel_csv import Numbers, check_ending
-from rismec_env.files.text import encoding_of
+from rismec_env.files.column_names import Column, parse_columns
+from rismec_env.files.csv_cells import Numbers, Rows, column_key, is_draw_column, is_row_index, whole_number
+from rismec_env.files.row_numbers import RowNumbers, counts_from_0_or_1
+from rismec_env.files.table_layout import Layout, layout_of
 from rismec_env.jit import Array
-from rismec_env.limits import require_fits
 
-_PART = r"real|imag|re|im"
-_COLUMN = re.compile(
-    rf"(?:({_PART})[_ (]+)?([^\W\d][\w.]*?)[_ (\[]*((?:\d+[_ ,;\]\[]*)*)[)\]]*(?:[_ .]+({_PART}))?", re.IGNORECASE
-)
-_TITLE_LINES = 50
+Variable = dict[int, Column]  # its columns, by their places in the table
+_STOCK_NAME = re.compile(r"|var|v|x|col|column", re.IGNORECASE)  # what programs call columns that have no name
+_FEWEST_FOR_INDEX = 3  # rows, for a column with no name that counts them to be more than chance
+_MOST_RADIANS = 2 * math.pi + 0.01  # of an angle, with room for rounding
 
 
-def _column(cell: str) -> tuple[str, tuple[int, ...], bool] | None:
-    """Its variable, its indices, and whether it is an imaginary part."""
-    text = cell.strip().lstrip("#% ")
-    if (match := _COLUMN.fullmatch(text)) is None:
-        return None
-    name, part = match[2], match[1] or match[4] or ""
-    if re.fullmatch("h_?im", text, re.IGNORECASE):  # the link, and not h's imaginary part
-        name, part = text, ""
-    return name, tuple(map(int, re.findall(r"\d+", match[3]))), part.lower().startswith("im")
-
-
-def _is_number(cell: str) -> bool:
-    return re.match(r"\s*[(+\-−]*[.,]?\d", cell) is not None
-
-
-def _names_in(row: list[str]) -> tuple[int, int]:
-    """How much a row looks like the header: its cells with indices, and those with any text."""
-    return sum(bool(column and column[1]) for column in map(_column, row)), sum(map(bool, row))
+@dataclass
+class WideTable:
+    contents: Contents  # with the rows in file order
+    row_numbers: RowNumbers | None
+    methods: list[str] | None  # each row's cell in the column `method`
+    is_bare: bool  # no names say that the rows are draws
+    own_name: str  # of the variable that has taken the file's name, if that says more than Var does
 
 
 def wide_contents(path: Path, wanted: Wanted) -> Contents:
-    """A table with no header is one variable, named for the file."""
-    require_fits(str(path), path.stat().st_size)
-    with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
-        lines = [line for _ in range(_TITLE_LINES) if (line := file.readline(10**7))]
-        filled = [line for line in lines if line.strip(" \t,;|\r\n\x1a")]
-        if not filled:
-            raise InputError("the file is empty")
-        delimiter = next((mark for mark in "\t;|," if mark in filled[-1]), " ")
-        file.seek(0)
-        rows = (
-            [cell.strip(" \t\u00a0\u200b\x1a") for cell in row]
-            for row in csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-        )
-        numbered = ((line, row) for line, row in enumerate(rows, 1) if any(row))
-        head: list[tuple[int, list[str]]] = []
-        for first in numbered:
-            if sum(map(_is_number, first[1])) * 2 >= sum(map(bool, first[1])):
-                break
-            head = [first] if not head or _names_in(first[1]) > _names_in(head[0][1]) else [*head, first]
-        else:
-            raise InputError("found no rows of numbers")
-        header = head[0][1] if head else []
-        columns = [_column(cell) for cell in header] or [(path.stem, (at,), False) for at in range(len(first[1]))]
-        if not any(columns):
-            raise InputError(f"line {head[0][0]}: {header[0]!r} is not a column's name such as g_iu_2_7_re")
-        used, values, numbers = (
-            [at for at, column in enumerate(columns) if column and wanted(column[0])],
-            array("d"),
-            Numbers(),
-        )
-        last_cells: list[str] = []
-        for number, row in itertools.chain(head, [first], numbered):
-            if row == header or re.match(r"#(\s|$)", row[0]):  # a comment, and not a spreadsheet's #N/A
-                continue
-            try:
-                if any(row[len(columns) :]) or (used and len(row) <= used[-1]):
-                    raise InputError(f"it has {len(row)} cells, and the first line has {len(columns)}")
-                for gain in map(numbers.gain, (row[at] for at in used)):
-                    values.extend((gain.real, gain.imag))
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
-            last_cells = [*last_cells[-200:], row[-1]]
-    with open(path, encoding=encoding_of(path), errors="replace", newline="") as file:
-        ending = deque(file, maxlen=1)[0]
-    if len(columns) - 1 in used and last_cells[-1] and ending.endswith(last_cells[-1]):
-        check_ending(path, last_cells)
-    return _assemble(
-        columns, used, np.frombuffer(values, complex).reshape(-1, len(used)) if used else np.zeros((0, 0)), wanted
-    )
-
-
-def _assemble(columns: list[Any], used: list[int], table: Array, wanted: Wanted) -> Contents:
-    contents, place = Contents(), {at: number for number, at in enumerate(used)}
-    for name in dict.fromkeys(column[0] for column in columns if column):
-        own = {at: column for at, column in enumerate(columns) if column and column[0] == name}
-        indices = [column[1] for column in own.values()]
-        labels = [sorted(set(axis)) for axis in zip(*indices, strict=False)]
-        shape = tuple(map(len, labels))
-        contents.listing[name] = f"({', '.join(['draws', *map(str, shape)])})"
-        if not wanted(name):
-            continue
-        halves = 1 + any(column[2] for column in own.values())
-        gaps = any(axis[-1] - axis[0] >= len(axis) or axis[0] > 1 for axis in labels)
-        if gaps or len({*map(len, indices)}) > 1 or not len({*own.values()}) == len(own) == halves * math.prod(shape):
-            raise InputError(f"the columns of {name} do not fill an array: one is missing or is there twice")
-        contents.arrays[name] = np.zeros((len(table), *shape), complex)
-        for at, (_, index, imaginary) in own.items():
-            where = (slice(None), *(number - axis[0] for number, axis in zip(index, labels, strict=True)))
-            contents.arrays[name][where] += table[:, place[at]] * (1j if imaginary else 1)
+    """With the rows in the order of their numbers."""
+    table = read_wide_table(path, wanted)
+    contents = table.contents
+    if table.row_numbers is not None and (order := table.row_numbers.order(path)) is not None:
+        contents.arrays = {name: values[order] for name, values in contents.arrays.items()}
+        contents.row_numbers = table.row_numbers.numbers[order]
     return contents
+
+
+def read_wide_table(path: Path, wanted: Wanted) -> WideTable:
+    layout = layout_of(path)
+    names = layout.names or [""] * len(layout.numeric)
+    counters = _counting_columns(layout)
+    variables, unnamed = _variables(layout, counters)
+    own_name = _name_for_file(variables, unnamed, layout, path.stem, wanted)
+
+    contents = Contents()
+    for name, variable in variables.items():
+        is_text = not any(layout.numeric[place] for place in variable)
+        contents.listing[name] = "(text)" if is_text else _shape_text(variable, layout.remark)
+    for place in unnamed:
+        contents.listing[names[place] or f"column {place + 1}"] = "(numbers)" if layout.numeric[place] else "(text)"
+    used = {name: variable for name, variable in variables.items() if wanted(name)}
+    if not used:
+        return WideTable(contents, None, None, False, "")
+
+    cells = _Cells(path, layout, used, counters)
+    row_numbers = cells.row_numbers()
+    if row_numbers is None and path.stem in used and _starts_with_index(used[path.stem], cells, layout):
+        first = min(used[path.stem])
+        row_numbers = RowNumbers(cells.column(first).real.astype(int), cells.lines(), False)
+        used[path.stem] = _as_one_variable(sorted(used[path.stem])[1:])
+        contents.listing[path.stem] = _shape_text(used[path.stem], layout.remark)
+    contents.arrays = {name: _assembled(path, name, variable, cells) for name, variable in used.items()}
+    is_bare = _has_stock_names(layout) and not (row_numbers and row_numbers.names_draws)
+    return WideTable(contents, row_numbers, cells.methods or None, is_bare, own_name)
+
+
+def _counting_columns(layout: Layout) -> list[int]:
+    """The places of the columns that number the rows. One that is named for draws comes first."""
+    numeric = [(place, name) for place, name in enumerate(layout.names or ()) if layout.numeric[place]]
+    draws = [place for place, name in numeric if is_draw_column(name)]
+    if len(draws) > 1:  # such as trial and sample, which number the draws only together
+        return []
+    indices = [place for place, name in numeric if is_row_index(name) and (name or place == 0)]
+    return draws + indices[::-1]  # pandas puts each new index in front of the earlier ones
+
+
+def _as_one_variable(places: list[int]) -> Variable:
+    return {place: Column("", (index,)) for index, place in enumerate(places)}
+
+
+def _variables(layout: Layout, counters: list[int]) -> tuple[dict[str, Variable], list[int]]:
+    """The variables by name, and the places of the columns that belong to none."""
+    places = [place for place in range(len(layout.numeric)) if place not in counters]
+    if layout.names is None:
+        numbers = [place for place in places if layout.numeric[place]]
+        return {"": _as_one_variable(numbers)}, [place for place in places if place not in numbers]
+    columns = parse_columns(layout.names)
+    variables: dict[str, Variable] = defaultdict(dict)
+    unnamed = []
+    for place in places:
+        column = columns[place]
+        is_label = column is not None and _STOCK_NAME.fullmatch(column.variable) and not layout.numeric[place]
+        if column is not None and not is_label:
+            variables[column.variable][place] = column
+        elif layout.names[place] or layout.numeric[place]:
+            unnamed.append(place)
+    return dict(variables), unnamed
+
+
+def _name_for_file(
+    variables: dict[str, Variable], unnamed: list[int], layout: Layout, stem: str, wanted: Wanted
+) -> str:
+    """A table that is one array answers to the file's name. Returns the array's own name, if it says anything."""
+    if stem in variables:
+        return ""
+    if "" in variables:
+        variables[stem] = variables.pop("")
+        return ""
+    numeric = [name for name, variable in variables.items() if any(layout.numeric[place] for place in variable)]
+    indexed = [name for name in numeric if len({column.indices for column in variables[name].values()}) > 1]
+    if not wanted(stem) or len(indexed) > 1 or any(map(wanted, indexed or numeric)):
+        return ""
+    if indexed or len(numeric) == 1:
+        name = (indexed or numeric)[0]
+        variables[stem] = variables.pop(name)
+        return "" if _STOCK_NAME.fullmatch(name) else name
+    if any(column.part for name in numeric for column in variables[name].values()):
+        return ""
+    places = [place for name in numeric for place in variables.pop(name)]
+    places += [place for place in unnamed if layout.numeric[place]]
+    unnamed[:] = [place for place in unnamed if place not in places]
+    variables[stem] = _as_one_variable(sorted(places))
+    return ", ".join(numeric[:3])
+
+
+def _has_stock_names(layout: Layout) -> bool:
+    columns = parse_columns(layout.names or [])
+    return all(_STOCK_NAME.fullmatch(column.variable) for column in columns if column and len(column.indices) == 1)
+
+
+def _labels(variable: Variable) -> list[list[int]]:
+    """For each axis, the indices that occur."""
+    return [sorted(set(axis)) for axis in zip(*(column.indices for column in variable.values()), strict=False)]
+
+
+def _shape_text(variable: Variable, remark: str) -> str:
+    shape = ", ".join(["draws", *(str(len(axis)) for axis in _labels(variable))])
+    return f"({shape}; {remark})" if remark else f"({shape})"
+
+
+class _Cells:
+    """The numbers in the columns that are used, and the texts that label the rows."""
+
+    def __init__(self, path: Path, layout: Layout, used: dict[str, Variable], counters: list[int]) -> None:
+        self.path = path
+        self.layout = layout
+        self.methods: list[str] = []
+        self._keys = [column_key(name) for name in layout.names or ()]
+        self._counters: dict[int, list[int]] = {place: [] for place in counters}
+        numbers = Numbers()
+        self._readers = {
+            place: numbers.read_flag if name.lower() == "feasible" else numbers.read
+            for name, variable in used.items()
+            for place in variable
+        }
+        self._parts = array("d")
+        self._lines = array("q")
+        self._rows = Rows(path, layout.delimiter, layout.skipped_lines)
+        self._rows.read(self._take)
+        self._rows.check_ending(self._readers)
+        if empty := self._rows.empty_lines:
+            warn(f"{path}: rows of empty cells, the first on line {empty[0]}, are left out and count as no draws")
+        table = np.frombuffer(self._parts, complex).reshape(-1, len(self._readers))
+        self._columns = dict(zip(self._readers, table.T, strict=True))
+
+    def column(self, place: int) -> Array:
+        return self._columns[place]
+
+    def lines(self) -> Array:
+        return np.array(self._lines)
+
+    def row_numbers(self) -> RowNumbers | None:
+        if not self._counters or self.layout.names is None:
+            return None
+        (place, numbers), *others = self._counters.items()
+        for other, index in others:
+            if not np.array_equal(np.argsort(index, kind="stable"), np.argsort(numbers, kind="stable")):
+                warn(f"{self.path}: the index in column {other + 1} is not read: column {place + 1} orders the rows")
+        return RowNumbers(np.array(numbers), self.lines(), is_draw_column(self.layout.names[place]))
+
+    def _take(self, row: list[str]) -> None:
+        width = len(self.layout.numeric)
+        if row == self.layout.names:  # the header again, where files were joined
+            return
+        if any(row[width:]) or len(row) <= max(self._readers):
+            raise InputError(f"it has {len(row)} cells, and the table has {width} columns")
+        row += [""] * (width - len(row))
+        for place, read in self._readers.items():
+            value = read(row[place])
+            self._parts.extend((value.real, value.imag))
+        for place, numbers in self._counters.items():
+            numbers.append(whole_number(f"the row's number in column {place + 1}", row[place]))
+        if "method" in self._keys:
+            self.methods.append(row[self._keys.index("method")])
+        self._lines.append(self._rows.line)
+
+
+def _starts_with_index(variable: Variable, cells: _Cells, layout: Layout) -> bool:
+    """Whether the first of some columns with no names counts the rows, while the others hold fractions."""
+    first, *others = (cells.column(place) for place in sorted(variable))
+    if not _has_stock_names(layout) or len(first) < _FEWEST_FOR_INDEX or first.imag.any():
+        return False
+    return counts_from_0_or_1(first.real) and any((column != column.real.round()).any() for column in others)
+
+
+def _assembled(path: Path, name: str, variable: Variable, cells: _Cells) -> Array:
+    labels = _labels(variable)
+    shape = tuple(map(len, labels))
+    part_names = {column.part for column in variable.values()}
+    has_gaps = any(not counts_from_0_or_1(np.array(axis)) for axis in labels)
+    has_mixed_axes = len({len(column.indices) for column in variable.values()}) > 1
+    is_filled = len(set(variable.values())) == len(variable) == len(part_names) * math.prod(shape)
+    if has_gaps or has_mixed_axes or not is_filled:
+        raise InputError(f"the columns of {name} do not fill an array: one is missing or is there twice")
+    parts = {part: np.zeros((len(cells.lines()), *shape), complex) for part in part_names}
+    for place, column in variable.items():
+        index = tuple(number - axis[0] for number, axis in zip(column.indices, labels, strict=True))
+        np.moveaxis(parts[column.part], 0, -1)[index] = cells.column(place)
+    return _joined(path, name, parts)
+
+
+def _joined(path: Path, name: str, parts: dict[str, Array]) -> Array:
+    """Complex numbers from their parts. The part named "" is the whole number, or its real part, or its magnitude."""
+    plain = parts.get("")
+    if any(values.imag.any() for part, values in parts.items() if part):
+        raise InputError(f"a column for one part of {name} holds complex numbers")
+    if plain is not None and (plain.imag.any() or len(parts) == 1):
+        used, whole = {""}, plain
+    elif "imag" in parts and parts.keys() & {"real", ""}:
+        real = "real" if "real" in parts else ""
+        used, whole = {real, "imag"}, parts[real] + 1j * parts["imag"]
+    elif parts.keys() & {"radians", "degrees"} and parts.keys() & {"magnitude", ""}:
+        magnitude = "magnitude" if "magnitude" in parts else ""
+        unit = "radians" if "radians" in parts else "degrees"
+        used, whole = {magnitude, unit}, _from_polar(name, parts[magnitude].real, parts[unit].real, unit)
+    elif parts.keys() == {"real"}:
+        used, whole = {"real"}, parts["real"]
+    else:
+        raise InputError(f"the columns of {name} must give its real and imaginary parts, or its magnitude and angle")
+    if left_out := sorted(part or "plain" for part in parts.keys() - used):
+        warn(f"{path}: {name} is whole without its columns of {' and '.join(left_out)} values, which are not read")
+    return whole
+
+
+def _from_polar(name: str, magnitude: Array, angle: Array, unit: str) -> Array:
+    if (magnitude < 0).any():
+        raise InputError(f"{name} has angles, so its other columns must be magnitudes, which are not negative or in dB")
+    if unit == "radians" and np.abs(angle).max() > _MOST_RADIANS:
+        raise InputError(
+            f"the angles of {name} reach {np.abs(angle).max():.0f}, which looks like degrees: "
+            f"store radians within a turn, or name the columns as in {name}_1_deg"
+        )
+    return magnitude * np.exp(1j * (np.radians(angle) if unit == "degrees" else angle))

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.channel_file import naming_file, read_links, write_links
+from rismec_env.files.axis_orders import AxesLike
+from rismec_env.files.channel_file import read_links, write_links
+from rismec_env.files.link_sources import LinksLike
+from rismec_env.files.naming import naming_file
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, require_count
 from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
 from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, link_shapes
 
-MAX_MAGNITUDE = 1e30
+MAX_MAGNITUDE = 1e30  # so that the products of gains, squared, stay finite
+_AxisIndex = int | np.integer | slice | Sequence[int] | Array | EllipsisType | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +56,16 @@ class Channels:
                 raise InputError(f"{name} must be an array of numbers ({error})") from None
             if link.ndim == 0:
                 raise InputError(f"{name} must be an array, not a single number")
-            for place in np.argwhere(~(np.abs(link) < MAX_MAGNITUDE))[:1]:
+            is_finite = np.abs(link) < MAX_MAGNITUDE
+            if not is_finite.all():
+                place = np.argwhere(~is_finite)[0]
                 raise InputError(f"{name}{place.tolist()} is {link[tuple(place)]}, not a finite gain")
             object.__setattr__(self, name, link)
-        layout, sizes = self.layout, self.sizes
+        layout = self.layout
+        sizes = self.sizes
         for name, axes in layout.items():
-            expected, found = (*self.batch_shape, *(sizes[axis] for axis in axes)), getattr(self, name).shape
+            expected = (*self.batch_shape, *(sizes[axis] for axis in axes))
+            found = getattr(self, name).shape
             if found != expected or 0 in (sizes[axis] for axis in ANTENNAS):
                 raise InputError(f"{name} has shape {found}, but g_pu and g_pi call for {expected}")
         if layout is not axes_for(sizes):
@@ -72,10 +80,10 @@ class Channels:
         path: str | os.PathLike[str],
         scenario: Scenario | None = None,
         *,
-        axes: str | Mapping[str, str] | None = None,
-        links: str | Mapping[str, Any] | None = None,
+        axes: AxesLike = None,
+        links: LinksLike = None,
     ) -> Channels:
-        """Read a `.npz`, `.mat`, `.csv` or `.npy` file, or a folder of them, and check it against any `scenario`.
+        """Read a `.npz`, `.mat`, `.h5`, `.csv` or `.npy` file, or a folder of them, and check it against a `scenario`.
 
         `axes` gives the order of g_iu's axes, such as "device,element,draw", where shapes leave it open. `links` says
         where a link is, as in {"h_im": "G", "g_iu": "conj(result.Hr)", "h_um": 0}. See docs/channel-files.md.
@@ -91,7 +99,7 @@ class Channels:
         return channels
 
     def save(self, path: str | os.PathLike[str], *, mat_version: str = "5") -> None:
-        """Write a `.npz`, `.mat` (`mat_version` "5" or "7.3") or `.csv` file, atomically."""
+        """Write a `.npz`, `.mat` (`mat_version` "5" or "7.3"), `.h5` or `.csv` file, atomically."""
         if len(self.batch_shape) > 1:
             raise InputError(f"a channel file has one draw axis, but these channels have the axes {self.batch_shape}")
         write_links(vars(as_batch(self)), bool(self.batch_shape), path, mat_version)
@@ -111,7 +119,8 @@ class Channels:
         """The length of each axis, by its letter."""
         if self.layout is LINK_AXES:
             return {"K": self.g_pu.shape[-1], "N": self.g_pi.shape[-1], "L": 1, "M": 1, "A": 1}
-        (devices, antennas, beacon), elements = self.g_pu.shape[-3:], self.g_pi.shape[-2:][0]
+        devices, antennas, beacon = self.g_pu.shape[-3:]
+        elements = self.g_pi.shape[-2:][0]
         return {"K": devices, "N": elements, "L": beacon, "M": self.h_im.shape[-1], "A": antennas}
 
     @property
@@ -130,7 +139,7 @@ class Channels:
     def __bool__(self) -> bool:
         return self.g_pu.size > 0
 
-    def __getitem__(self, index: Any) -> Channels:
+    def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> Channels:
         if len(self.batch_shape) == 1 and not isinstance(index, tuple):
             return from_links([np.ascontiguousarray(link[index]) for link in links(self)])
         rows = np.arange(np.prod(self.batch_shape, dtype=int)).reshape(self.batch_shape)[index]

@@ -3,11 +3,12 @@
 import hashlib
 import os
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from rismec_env.errors import InputError, require_choice
+from rismec_env.files.axis_orders import AxesLike
+from rismec_env.files.link_sources import LinksLike
 from rismec_env.jit import Array
 from rismec_env.limits import require_count
 from rismec_env.propagation.channels import Channels, as_batch, links, require_fit
@@ -19,7 +20,8 @@ ChannelModel = Callable[[Scenario, np.random.Generator, int], Channels]
 ChannelsLike = Channels | ChannelModel | str | os.PathLike[str] | None
 SPLITS = ("train", "validation", "test", "all")
 _STREAMS = {"train": 0, "validation": 1, "test": 2, "file": 3}
-_STREAM_KEY = 0x52495321
+_STREAM_KEY = 0x52495321  # "RIS!": any fixed number keeps these streams apart from plain seeds
+_HELD_OUT_PARTS = 10  # validation and test each get one part in this many
 
 
 def stream(purpose: str, seed: int, *position: int) -> np.random.Generator:
@@ -32,6 +34,7 @@ def stream(purpose: str, seed: int, *position: int) -> np.random.Generator:
 def fingerprints(channels: Channels) -> Array:
     """A 64-bit digest of each draw that survives a change of file format or a save in single precision."""
     batch = as_batch(channels)
+    # Adding 0 turns −0 into 0, which has other bytes.
     columns = [(link.astype(np.complex64) + 0).reshape(len(batch), -1) for link in links(batch)]
     digests = (hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in np.concatenate(columns, 1))
     return np.frombuffer(b"".join(digests), "<u8")
@@ -48,7 +51,7 @@ def split_rows(channels: Channels, split: str) -> Array:
         raise InputError(f"{distinct} distinct draws are too few to split: use the split 'all'")
     # Copies of a draw follow its first appearance, so none lands in two splits.
     rank = np.argsort(np.argsort(first_seen))[group]
-    held_out = max(distinct // 10, 1)
+    held_out = max(distinct // _HELD_OUT_PARTS, 1)
     part = np.digitize(rank, [distinct - 2 * held_out, distinct - held_out])
     return np.flatnonzero(part == SPLITS.index(split))
 
@@ -61,8 +64,8 @@ class ChannelSource:
         scenario: Scenario,
         channels: ChannelsLike = None,
         split: str = "train",
-        axes: Any = None,
-        links: Any = None,
+        axes: AxesLike = None,
+        links: LinksLike = None,
     ) -> None:
         require_choice("split", split, SPLITS)
         self.scenario = scenario

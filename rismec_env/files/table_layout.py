@@ -1,0 +1,153 @@
+"""Telling the title, the header and the numbers of a CSV table apart."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from rismec_env.errors import InputError, warn
+from rismec_env.files.column_names import parse_columns
+from rismec_env.files.csv_cells import (
+    DELIMITERS,
+    TITLE_LINES,
+    first_lines,
+    is_comment,
+    is_missing_value,
+    is_number,
+    split_line,
+    uncommented,
+)
+
+_SAMPLE_ROWS = 9  # that show what the table's rows look like
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    skipped_lines: int  # over the first row of numbers
+    names: list[str] | None  # of the columns, if there is a header
+    numeric: list[bool]  # for each column, whether it holds numbers
+    remark: str = ""  # on a line that could have been meant as the header
+
+
+def layout_of(path: Path) -> Layout:
+    lines = first_lines(path, TITLE_LINES + _SAMPLE_ROWS)
+    if not any(line.strip(DELIMITERS + "\r\n\x1a") for line in lines):
+        raise InputError("the file is empty")
+    last_lines = [line for line in lines if re.search(r"\d", line) and not is_comment(line.split(",")[:1])]
+    last_lines = last_lines[-_SAMPLE_ROWS:]
+    delimiter = _delimiter(last_lines)
+    usual = max((_count_numbers(split_line(line, delimiter)) for line in last_lines), default=0)
+    rows = [split_line(line, delimiter) for line in lines]
+    body = [at for at, row in enumerate(rows) if usual and _is_body(row, usual)]
+    if not body:
+        raise InputError("found no rows of numbers")
+
+    sample = [_trimmed(rows[at]) for at in body[1 : _SAMPLE_ROWS + 1] or body]
+    width = Counter(map(len, sample)).most_common(1)[0][0]
+    numeric = [any(_is_numeric(row[place]) for row in sample if place < len(row)) for place in range(width)]
+    start = body[0]
+    header_at, names = _best_header(lines[:start], delimiter, width)
+    if not (names and _count_indexed(names)) and len(body) > 1 and _numbers_the_columns(path, rows[start], sample):
+        header_at, names = start, rows[start]
+        start += 1
+    remark = _check_titles(path, rows[:start], header_at, width)
+    if names:
+        names = names + [""] * (width - len(names))
+        numeric += [False] * (len(names) - width)
+    return Layout(delimiter, start, names, numeric, remark)
+
+
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_missing_value(cell)
+
+
+def _count_numbers(row: list[str]) -> int:
+    return sum(map(_is_numeric, row))
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return row[: max((place + 1 for place, cell in enumerate(row) if cell), default=0)]
+
+
+def _delimiter(lines: list[str]) -> str:
+    def share_of_numbers(delimiter: str) -> float:
+        rows = [row for line in lines if len(row := split_line(line, delimiter)) > 1]
+        filled = sum(bool(cell) for row in rows for cell in row)
+        return sum(map(_count_numbers, rows)) / max(filled, 1)
+
+    def splits_most(delimiter: str) -> bool:
+        rows = [split_line(line, delimiter) for line in lines if delimiter in line]
+        return 2 * sum(len(row) > 1 and _count_numbers(row) > 0 for row in rows) >= len(lines)
+
+    for delimiter in "\t;|":
+        if splits_most(delimiter):
+            return delimiter
+    return max(filter(splits_most, ", "), key=share_of_numbers, default=",")
+
+
+def _is_body(row: list[str], usual_numbers: int) -> bool:
+    """A short row of nothing but numbers belongs to the table, so that it is refused and not taken for a title."""
+    numbers = _count_numbers(row)
+    return not is_comment(row) and (2 * numbers > usual_numbers or 0 < numbers == sum(map(bool, row)))
+
+
+def _count_indexed(names: list[str]) -> int:
+    return sum(bool(column and column.indices) for column in parse_columns(names))
+
+
+def _best_header(lines: list[str], delimiter: str, width: int) -> tuple[int | None, list[str] | None]:
+    """Of the lines over the numbers, the one that names most columns. NumPy's header may have its own delimiter."""
+    candidates = []
+    for at, line in enumerate(lines):
+        for mark in dict.fromkeys(delimiter + DELIMITERS):
+            names = _trimmed(split_line(uncommented(line), mark))
+            columns = parse_columns(names)
+            indexed = _count_indexed(names)
+            if mark == delimiter and 2 * indexed > width:  # a header, even if the rows do not fit it
+                candidates.append((indexed, at, names))
+            elif len(names) == width and (mark == delimiter or (indexed > 1 and mark != " ") or indexed == width):
+                named = sum(column is not None or not name for column, name in zip(columns, names, strict=True))
+                if named == width or (mark != " " and (indexed > 1 or 2 * named > width)):
+                    candidates.append((indexed, at, names))
+    if not candidates:
+        return None, None
+    _, at, names = max(candidates)
+    return at, names
+
+
+def _is_integer(cell: str) -> bool:
+    return re.fullmatch(r"[+-]?\d+", cell) is not None
+
+
+def _numbers_the_columns(path: Path, first: list[str], others: list[list[str]]) -> bool:
+    """Whether the first row is a header such as 0,1,2, as pandas writes it."""
+    places = [place for place, cell in enumerate(first) if _is_numeric(cell)]
+    if not all(_is_integer(first[place]) for place in places):
+        return False
+    numbers = sorted(int(first[place]) for place in places)
+    if numbers not in (list(range(len(places))), list(range(1, len(places) + 1))):
+        return False
+    if any(not _is_numeric(name) and is_number(cell) for name, cell in zip(first, others[0], strict=False)):
+        return True  # a name, or an empty cell, stands over numbers
+    if len(places) == 1:
+        if numbers == [0]:
+            warn(f"{path}: its first line, 0, is read as a value. If it is pandas's header, save with header=False")
+        return False
+    if not all(_is_integer(row[place]) for row in others for place in places if place < len(row)):
+        return True
+    if numbers[0] == 0:
+        warn(f"{path}: its first row, which counts from 0, is read as a header. If it holds values, put one over it")
+    return numbers[0] == 0
+
+
+def _check_titles(path: Path, rows: list[list[str]], header_at: int | None, width: int) -> str:
+    """Warn of a line that is as wide as the table, and so may be more than a title."""
+    remark = ""
+    for at, row in enumerate(rows):
+        if at == header_at or is_comment(row) or width == 1 or sum(map(bool, row)) < width:
+            continue
+        warn(f"{path}: line {at + 1} is taken for a title, and is not read")
+        unnamed = [name for name, column in zip(row, parse_columns(row), strict=True) if column is None]
+        if header_at is None and unnamed:
+            remark = f"line {at + 1}: {unnamed[0]!r} is not a column's name such as g_iu_2_7_re"
+    return remark
