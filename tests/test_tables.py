@@ -39,7 +39,11 @@ TABLES = {
     "pandas, header=False": lambda v: numbered(v, "").partition("\n")[2],
     "pandas, read and saved again": lambda v: numbered(v, "Unnamed: 0"),
     "pandas, semicolons": lambda v: numbered(v, "").replace(",", ";").replace(".", ","),
+    "pandas, spaces": lambda v: numbered(v, "").replace(",", " "),
     "draws from 1": lambda v: numbered(v, "Draw", first=1),
+    "pandas, columns of floats": lambda v: lines(
+        [["", *map(float, range(v.shape[1]))], *([at, *v[at]] for at in SHUFFLED)]
+    ),
     "columns from 1": lambda v: lines([range(1, v.shape[1] + 1), *v]),
     "savetxt": lambda v: lines(v, " "),
     "savetxt, a comment": lambda v: "# found by my method\n" + lines(v, " "),
@@ -130,6 +134,12 @@ def test_arrays_follow_their_draw_numbers(save):
     assert np.array_equal(replay.decision.phases, PHASES)
 
 
+def test_a_loop_variable_named_draw_is_left_out():
+    savemat("d.mat", {"phases": PHASES, "draw": COUNT})
+    with pytest.warns(UserWarning, match="draw is not read"):
+        assert np.array_equal(replayed("d.mat").popitem()[1].decision.phases, PHASES)
+
+
 def test_gains_in_another_order_give_shuffled_decisions_away():
     ((channels, _),) = select_draws(SCENARIO, count=COUNT).chunks()
     arrays = {"phases": PHASES[SHUFFLED], "g_pu": channels.g_pu[SHUFFLED]}
@@ -157,6 +167,17 @@ def test_only_a_table_with_no_names_may_have_a_column_for_each_draw():
 def test_a_spoiled_first_row_is_no_title(first):
     with pytest.raises(InputError, match="line 1"):
         phases_of(lines([first, *PHASES[1:]]))
+
+
+def test_the_numbers_of_a_wider_tables_columns_are_a_header():
+    assert np.array_equal(phases_of(lines([range(20, 40), *PHASES])), PHASES)
+    with pytest.raises(InputError, match="one is missing"):
+        phases_of(lines([range(0, 40, 2), *PHASES]))
+
+
+def test_an_index_of_texts_is_named():
+    with pytest.warns(UserWarning, match="column 1 is not read"):
+        assert np.array_equal(phases_of(lines([["", *range(20)], *(["a", *row] for row in PHASES)])), PHASES)
 
 
 def test_an_emptied_row_is_named():

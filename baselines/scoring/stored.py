@@ -133,21 +133,21 @@ class Stored:
         """For each frame that is scored, its row in the file."""
         numbers = self.arrays.draw_numbers
         rows = draws.rows if draws.own_channels else None
-        is_transposed = self.arrays.is_bare_table and numbers is not None and numbers.size != count
-        if numbers is None or not numbers.size or is_transposed:
+        if numbers is None:
             return np.arange(count)
-        if self.arrays.is_ours and rows is not None and numbers.size == len(rows):
-            if not np.array_equal(np.sort(numbers.ravel()), rows):
-                raise InputError("it is for other draws of the channel file: give the same --split and agents")
-            if len(rows) < count:  # these number whole episodes
-                return np.arange(count)
-        return draw_order(numbers, rows, count)
+        if self.arrays.is_ours and rows is not None and not np.array_equal(np.sort(numbers.ravel()), rows):
+            raise InputError("it is for other draws of the channel file: give the same --split and agents")
+        if numbers.size == count:
+            return draw_order(numbers, rows)
+        if not self.arrays.is_bare_table:  # a bare table's rows may be the elements
+            warn(f"{self.path}: draw is not read, since it does not hold a number for each of the {count:,} draws")
+        return np.arange(count)
 
     def _require_same_draws(self, draws: Draws, order: Array) -> None:
-        told = {name: values for name, values in self.arrays.about.items() if values.size}
-        for name, values in told.items():
-            if values.dtype.kind not in "iufc":
-                raise InputError(f"{name} must hold numbers")
+        about = self.arrays.about
+        told = {name: values for name, values in about.items() if values.size and values.dtype.kind in "iufc"}
+        if unread := sorted(about.keys() - told.keys()):
+            warn(f"{self.path}: {' and '.join(unread)} is not read, since it holds no numbers")
         if "seed" in told and "split" not in draws.description:
             seeds = np.unique(told["seed"].real)
             if len(seeds) > 1:

@@ -102,6 +102,8 @@ def _require_draws(search: Search, option: Option, is_real: bool) -> None:
 
 def _as_antennas(search: Search, option: Option) -> Option | None:
     """The reading as one draw of the same devices and elements, with antennas."""
+    if any(0 in shape for shape in search.shapes.values()):
+        return None
     free = search._replace(known={axis: option.sizes[axis] for axis in "KN"} | {"D": 1})
     for rival in free.options(Freedom(antennas=True)):
         sizes = rival.sizes

@@ -95,8 +95,9 @@ def _read_arrays(
         raise InputError("links says that every link is 0")
 
     is_ours = "format_version" in header
-    unread = [name for name in contents.listing if name not in contents.arrays]
-    _check_unread(path, [name for name in unread if not (is_ours and name in _OUR_EXTRAS)], found, spellings)
+    replaced = [name for name in contents.listing if _known_name(name) in sources]  # by the user's own choice
+    accounted = {*contents.arrays, *replaced, *(_OUR_EXTRAS if is_ours else ())}
+    _check_unread(path, [name for name in contents.listing if name not in accounted], found, spellings)
     is_stated = bool(orders.usual or orders.own)
     if "axes" in header and not is_stated:
         orders = _stored_orders(path, header["axes"], has_surface=not absent.issuperset(SURFACE_LINKS))

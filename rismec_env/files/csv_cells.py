@@ -190,7 +190,7 @@ class Numbers:
         try:
             return _complex(tidied)
         except ValueError:
-            raise InputError(f"cannot read {text!r} as a number" if text else "a cell is empty") from None
+            raise InputError(f"cannot read {text[:80]!r} as a number" if text else "a cell is empty") from None
 
 
 def whole_number(column: str, text: str) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.jit import Array
 
 FIELDS = (
@@ -17,9 +17,10 @@ BEAM_PARTS = ("beam_real", "beam_imag")
 @dataclass
 class DecisionArrays:
     fields: dict[str, Array]  # as stored
-    draw_axis: str | None = None  # "first" or "last", where the file tells
-    draw_numbers: Array | None = None  # of the entries along that axis
+    draws_first: bool = False  # the file's form leaves no other order of axes
+    draw_numbers: Array | None = None  # in file order
     about: dict[str, Array] = field(default_factory=dict)  # the seed and g_pu of its draws, where the file tells
+    draw_axis: str | None = None  # "first" or "last", as stored for arrays that are square
     is_ours: bool = False  # written by `save_decisions`
     is_bare_table: bool = False  # a CSV with no names, whose rows are draws unless its shape says otherwise
 
@@ -44,7 +45,7 @@ class DecisionArrays:
             array = array.real.astype(float)
         if not width:
             if array.size:
-                raise InputError(f"it has {name}, but the scenario has no RIS (num_elements = 0)")
+                warn("the stored phases are not read, since the scenario has no RIS (num_elements = 0)")
             return np.zeros((count, 0))
         if array.size == 1 and name != "phases":
             return np.full((count, width), array.flat[0])
@@ -58,7 +59,10 @@ class DecisionArrays:
             remedy = f"store all {frames} frames of each episode" if rest else f"give --draws {episodes}"
             raise InputError(f"{name} holds {held:,} draws, but {count:,} are scored: {remedy}, if none is missing")
         if len(axes) > 1 and count > 1 and width > 1 and not self.is_bare_table:
-            raise InputError(f"{name} is square: store draw_axis = 'first' or 'last', to say which counts draws")
+            raise InputError(
+                f"{name} is square: store it in a .mat or .npz file beside draw_axis = 'first' or 'last', "
+                "to say which axis counts draws"
+            )
         return array.reshape(count, width) if axes[0] == "first" else array.reshape(width, count).T
 
     def _draw_axes(self, shape: tuple[int, ...], width: int) -> list[str]:
@@ -68,19 +72,18 @@ class DecisionArrays:
             return []
         if width == 1:
             return ["first"]
-        if len(long) == 1 and len(shape) == 2 and self.draw_axis:
-            long = list(shape)
+        if self.draws_first:
+            return ["first"] if long[-1:] == [width] and (len(long) == 2 or shape[0] == 1) else []
         fitting = [axis for axis, own in (("first", long[-1:]), ("last", long[:1])) if own == [width]]
-        return [axis for axis in fitting if self.draw_axis in (None, axis)]
+        return [self.draw_axis] if self.draw_axis and len(fitting) > 1 else fitting
 
 
-def draw_order(numbers: Array, expected: Array | None, count: int) -> Array:
-    """The order that sorts the draws' numbers, which are 0 to count − 1 or else `expected`, or one higher."""
+def draw_order(numbers: Array, expected: Array | None) -> Array:
+    """The order that sorts the draws' numbers, which are 0 to n − 1 or else `expected`, or one higher."""
     numbers = np.ravel(numbers)
+    count = len(numbers)
     if numbers.dtype.kind not in "iufc" or np.any(numbers != numbers.real.round()):
         raise InputError("draw must hold whole numbers")
-    if len(numbers) != count:
-        raise InputError(f"draw holds {len(numbers):,} numbers, but there are {count:,} draws")
     order = np.argsort(numbers.real, kind="stable")
     ordered = numbers.real[order].astype(int)
     if len(repeated := ordered[1:][np.diff(ordered) == 0]):

@@ -28,7 +28,11 @@ def _is_long_form(header: Header) -> bool:
     if "field" in header.columns:
         return header.has_values
     has_places = "element" in header.columns or {"draw", "index"} <= header.columns.keys()
-    return has_places and header.has_values != ("phases" in header.columns)
+    return (
+        has_places
+        and 2 * len(header.columns) >= len(header.names)
+        and header.has_values != ("phases" in header.columns)
+    )
 
 
 def read_decision_csv(path: Path) -> dict[str, DecisionArrays] | None:
@@ -64,7 +68,7 @@ def read_decision_csv(path: Path) -> dict[str, DecisionArrays] | None:
 def _arrays(method: str, fields: dict[str, Entries], is_ours: bool) -> DecisionArrays:
     draws = sorted({draw for entries in fields.values() for draw in entries})
     tables = {name: _table(f"{method}'s {name}" if method else name, fields[name], draws) for name in fields}
-    return DecisionArrays(tables, "first", np.array(draws), is_ours=is_ours)
+    return DecisionArrays(tables, draws_first=True, draw_numbers=np.array(draws), is_ours=is_ours)
 
 
 def _table(label: str, entries: Entries, draws: list[int]) -> Array:

@@ -27,8 +27,6 @@ def save_decisions(
     by_method = [vars(decision) for decision in decisions.values()]
     fields = {name: np.array([own[name] for own in by_method]) for name in by_method[0]}
     fields["feasible"] = status
-    if len(draws) != status.shape[1]:  # episodes, whose frames are numbered one after another
-        draws = np.arange(status.shape[1])
     with keeping_old(path) as draft:
         if suffix == ".csv":
             beam = fields.pop("beam")

@@ -50,7 +50,8 @@ def _by_key(path: Path, contents: Contents, known: Iterable[str], may_be_bare: b
     if may_be_bare and path.stem in contents.arrays and not names.keys() & {"phases", "beam"}:
         names = {key: name for key, name in names.items() if name != path.stem} | {"phases": path.stem}
     if not names.keys() & set(_DECIDED) - {"feasible"}:
-        raise InputError(f"it has no variable phases, only {listed(list(contents.listing)) or 'nothing'}")
+        held = listed(list(contents.listing)) or "nothing"
+        raise InputError(f"it has no variable phases, only {held}: store the angles under that name")
     contents.listing = {name: kind for name, kind in contents.listing.items() if name not in names.values()}
     return {key: contents.arrays[name] for key, name in names.items()}
 
@@ -69,16 +70,17 @@ def _split(arrays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]
 
 def _read_arrays(path: Path) -> dict[str, DecisionArrays]:
     contents = contents_of(path, lambda name: _key(name) in _IN_ARRAY_FILES or name == path.stem)
-    is_bare = path.suffix.lower() == ".npy" or contents.listing.get(path.stem, "").startswith("(draws")
+    is_bare = list(contents.listing) == [path.stem]  # as an .npy file is, and what MATLAB's save -ascii writes
     arrays = _by_key(path, contents, _IN_ARRAY_FILES, is_bare)
     fields, about = _split(arrays)
     if "format_version" in arrays:
         require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), FORMAT_VERSION)
+    draws = arrays.get("draw")
     is_ours = {"format_version", "method"} <= arrays.keys()
     _tell_of_unread(path, [*contents.listing, *(["method"] if "method" in arrays and not is_ours else [])])
     if not is_ours:
-        draw_axis = _draw_axis(arrays["draw_axis"]) if "draw_axis" in arrays else None
-        return {"": DecisionArrays(fields, draw_axis, arrays.get("draw"), about, is_bare_table=is_bare)}
+        draw_axis = _draw_axis(path, arrays["draw_axis"]) if "draw_axis" in arrays else None
+        return {"": DecisionArrays(fields, draw_numbers=draws, about=about, draw_axis=draw_axis)}
 
     methods = _texts(arrays["method"])
     if len(set(methods)) < len(methods):
@@ -88,7 +90,7 @@ def _read_arrays(path: Path) -> dict[str, DecisionArrays]:
         if array.shape[:1] != (len(methods),):
             raise InputError(f"the first axis of {name} must count the {len(methods)} methods")
     return {
-        method: DecisionArrays(_rows(fields, at), "first", arrays.get("draw"), about, is_ours=True)
+        method: DecisionArrays(_rows(fields, at), draws_first=True, draw_numbers=draws, about=about, is_ours=True)
         for at, method in enumerate(methods)
     }
 
@@ -102,11 +104,12 @@ def _texts(array: Array) -> list[str]:
     return ["".join(map(str, np.ravel(cell))) for cell in cells.ravel()] or [""]
 
 
-def _draw_axis(array: Array) -> str:
+def _draw_axis(path: Path, array: Array) -> str | None:
     text = _texts(array)[0].strip().lower()
-    if text not in ("first", "last"):
-        raise InputError("draw_axis must be the text 'first' or 'last': in MATLAB, in single quotes")
-    return text
+    if text in ("first", "last"):
+        return text
+    warn(f"{path}: draw_axis is not read: it must be the text 'first' or 'last', in MATLAB in single quotes")
+    return None
 
 
 def _read_table(path: Path) -> dict[str, DecisionArrays]:
@@ -136,4 +139,4 @@ def _in_order(path: Path, arrays: dict[str, Array], numbers: RowNumbers | None, 
     order = None if numbers is None else numbers.order(path)
     fields, about = _split(arrays if order is None else _rows(arrays, order))
     draws = None if numbers is None or order is None else numbers.numbers[order]
-    return DecisionArrays(fields, None if is_bare else "first", draws, about, is_bare_table=is_bare)
+    return DecisionArrays(fields, draws_first=not is_bare, draw_numbers=draws, about=about, is_bare_table=is_bare)

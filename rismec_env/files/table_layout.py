@@ -18,6 +18,7 @@ from rismec_env.files.csv_cells import (
     uncommented,
 )
 
+_FEWEST_FOR_CHANCE = 8  # different whole numbers: more than there are phases in whole radians
 _SAMPLE_ROWS = 9  # that show what the table's rows look like
 
 
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     skipped_lines: int  # over the first row of numbers
     names: list[str] | None  # of the columns, if there is a header
     numeric: list[bool]  # for each column, whether it holds numbers
+    filled: list[bool]  # and whether it holds anything
     remark: str = ""  # on a line that could have been meant as the header
 
 
@@ -44,17 +46,27 @@ def layout_of(path: Path) -> Layout:
 
     sample = [_trimmed(rows[at]) for at in body[1 : _SAMPLE_ROWS + 1] or body]
     width = Counter(map(len, sample)).most_common(1)[0][0]
-    numeric = [any(_is_numeric(row[place]) for row in sample if place < len(row)) for place in range(width)]
     start = body[0]
     header_at, names = _best_header(lines[:start], delimiter, width)
-    if not (names and _count_indexed(names)) and len(body) > 1 and _numbers_the_columns(path, rows[start], sample):
-        header_at, names = start, rows[start]
+    first = _aligned(rows[start], sample, width)
+    if not (names and _count_indexed(names)) and len(body) > 1 and _numbers_the_columns(path, first, sample):
+        header_at = start
+        names = _trimmed(first)
         start += 1
     remark = _check_titles(path, rows[:start], header_at, width)
     if names:
-        names = names + [""] * (width - len(names))
-        numeric += [False] * (len(names) - width)
-    return Layout(delimiter, start, names, numeric, remark)
+        names = _aligned(names, sample, width)
+        width = max(width, len(names))
+        names += [""] * (width - len(names))
+    columns = [[row[place] for row in sample if place < len(row)] for place in range(width)]
+    numeric = [any(map(_is_numeric, cells)) for cells in columns]
+    return Layout(delimiter, start, names, numeric, [any(cells) for cells in columns], remark)
+
+
+def _aligned(names: list[str], rows: list[list[str]], width: int) -> list[str]:
+    """Where spaces part the cells, and in R's write.table, the header has no cell over the rows' numbers."""
+    lacks_first = len(names) == width - 1 and all(_is_integer(row[0]) and not _is_integer(row[-1]) for row in rows)
+    return ["", *names] if lacks_first else names
 
 
 def _is_numeric(cell: str) -> bool:
@@ -86,9 +98,11 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _is_body(row: list[str], usual_numbers: int) -> bool:
-    """A short row of nothing but numbers belongs to the table, so that it is refused and not taken for a title."""
+    """A short or spoiled row belongs to the table, so that it is refused and not taken for a title."""
     numbers = _count_numbers(row)
-    return not is_comment(row) and (2 * numbers > usual_numbers or 0 < numbers == sum(map(bool, row)))
+    has_fractions = any(is_number(cell) and not _is_integer(cell) for cell in row)
+    is_spoiled = has_fractions and 2 * numbers == usual_numbers <= len(row)
+    return not is_comment(row) and (2 * numbers > usual_numbers or is_spoiled or 0 < numbers == sum(map(bool, row)))
 
 
 def _count_indexed(names: list[str]) -> int:
@@ -122,22 +136,25 @@ def _is_integer(cell: str) -> bool:
 def _numbers_the_columns(path: Path, first: list[str], others: list[list[str]]) -> bool:
     """Whether the first row is a header such as 0,1,2, as pandas writes it."""
     places = [place for place, cell in enumerate(first) if _is_numeric(cell)]
-    if not all(_is_integer(first[place]) for place in places):
+    if not all(re.fullmatch(r"\d+(\.0)?", first[place]) for place in places):
         return False
-    numbers = sorted(int(first[place]) for place in places)
-    if numbers not in (list(range(len(places))), list(range(1, len(places) + 1))):
-        return False
-    if any(not _is_numeric(name) and is_number(cell) for name, cell in zip(first, others[0], strict=False)):
+    numbers = sorted(int(float(first[place])) for place in places)
+    counts = numbers in (list(range(len(places))), list(range(1, len(places) + 1)))
+    if counts and any(not _is_numeric(name) and is_number(cell) for name, cell in zip(first, others[0], strict=False)):
         return True  # a name, or an empty cell, stands over numbers
+    is_selection = len(set(numbers)) == len(numbers) >= _FEWEST_FOR_CHANCE  # of the columns of a wider table
+    if not (counts or is_selection) or not all(_is_integer(first[place]) for place in places):
+        return False
     if len(places) == 1:
         if numbers == [0]:
             warn(f"{path}: its first line, 0, is read as a value. If it is pandas's header, save with header=False")
         return False
     if not all(_is_integer(row[place]) for row in others for place in places if place < len(row)):
         return True
-    if numbers[0] == 0:
+    is_header = counts and numbers[0] == 0
+    if is_header:
         warn(f"{path}: its first row, which counts from 0, is read as a header. If it holds values, put one over it")
-    return numbers[0] == 0
+    return is_header
 
 
 def _check_titles(path: Path, rows: list[list[str]], header_at: int | None, width: int) -> str:

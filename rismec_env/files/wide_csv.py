@@ -90,7 +90,7 @@ def _variables(layout: Layout, counters: list[int]) -> tuple[dict[str, Variable]
     places = [place for place in range(len(layout.numeric)) if place not in counters]
     if layout.names is None:
         numbers = [place for place in places if layout.numeric[place]]
-        return {"": _as_one_variable(numbers)}, [place for place in places if place not in numbers]
+        return {"": _as_one_variable(numbers)}, [at for at in places if layout.filled[at] and not layout.numeric[at]]
     columns = parse_columns(layout.names)
     variables: dict[str, Variable] = defaultdict(dict)
     unnamed = []
@@ -99,7 +99,7 @@ def _variables(layout: Layout, counters: list[int]) -> tuple[dict[str, Variable]
         is_label = column is not None and _STOCK_NAME.fullmatch(column.variable) and not layout.numeric[place]
         if column is not None and not is_label:
             variables[column.variable][place] = column
-        elif layout.names[place] or layout.numeric[place]:
+        elif layout.names[place] or layout.filled[place]:
             unnamed.append(place)
     return dict(variables), unnamed
 
@@ -125,7 +125,7 @@ def _name_for_file(
         return ""
     places = [place for name in numeric for place in variables.pop(name)]
     places += [place for place in unnamed if layout.numeric[place]]
-    unnamed[:] = [place for place in unnamed if place not in places]
+    unnamed[:] = [place for place in unnamed if not layout.numeric[place]]
     variables[stem] = _as_one_variable(sorted(places))
     return ", ".join(numeric[:3])
 
@@ -153,6 +153,8 @@ class _Cells:
         self.layout = layout
         self.methods: list[str] = []
         self._keys = [column_key(name) for name in layout.names or ()]
+        names = layout.names or [""] * len(layout.filled)
+        self._blank = [place for place, name in enumerate(names) if not name and not layout.filled[place]]
         self._counters: dict[int, list[int]] = {place: [] for place in counters}
         numbers = Numbers()
         self._readers = {
@@ -192,6 +194,9 @@ class _Cells:
         if any(row[width:]) or len(row) <= max(self._readers):
             raise InputError(f"it has {len(row)} cells, and the table has {width} columns")
         row += [""] * (width - len(row))
+        for place in self._blank:
+            if row[place]:
+                raise InputError(f"column {place + 1} has no name and is empty in other rows, but holds {row[place]!r}")
         for place, read in self._readers.items():
             value = read(row[place])
             self._parts.extend((value.real, value.imag))
@@ -214,7 +219,8 @@ def _assembled(path: Path, name: str, variable: Variable, cells: _Cells) -> Arra
     labels = _labels(variable)
     shape = tuple(map(len, labels))
     part_names = {column.part for column in variable.values()}
-    has_gaps = any(not counts_from_0_or_1(np.array(axis)) for axis in labels)
+    is_named = any(column.variable for column in variable.values())  # mere numbers may be a wider table's
+    has_gaps = any(axis[-1] - axis[0] >= len(axis) or (is_named and axis[0] > 1) for axis in labels)
     has_mixed_axes = len({len(column.indices) for column in variable.values()}) > 1
     is_filled = len(set(variable.values())) == len(variable) == len(part_names) * math.prod(shape)
     if has_gaps or has_mixed_axes or not is_filled:
