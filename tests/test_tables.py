@@ -41,9 +41,7 @@ TABLES = {
     "pandas, semicolons": lambda v: numbered(v, "").replace(",", ";").replace(".", ","),
     "pandas, spaces": lambda v: numbered(v, "").replace(",", " "),
     "draws from 1": lambda v: numbered(v, "Draw", first=1),
-    "pandas, columns of floats": lambda v: lines(
-        [["", *map(float, range(v.shape[1]))], *([at, *v[at]] for at in SHUFFLED)]
-    ),
+    "pandas, columns of floats": lambda v: numbered(v, "").replace(",0,1,2,3", ",0.0,1.0,2.0,3.0"),
     "columns from 1": lambda v: lines([range(1, v.shape[1] + 1), *v]),
     "savetxt": lambda v: lines(v, " "),
     "savetxt, a comment": lambda v: "# found by my method\n" + lines(v, " "),
@@ -178,6 +176,12 @@ def test_the_numbers_of_a_wider_tables_columns_are_a_header():
 def test_an_index_of_texts_is_named():
     with pytest.warns(UserWarning, match="column 1 is not read"):
         assert np.array_equal(phases_of(lines([["", *range(20)], *(["a", *row] for row in PHASES)])), PHASES)
+
+
+def test_of_several_columns_that_could_count_draw_does():
+    rows = [[7, at, at / 10, *PHASES[at]] for at in SHUFFLED]
+    with pytest.warns(UserWarning, match="trial, sample are not read"):
+        assert np.array_equal(phases_of(lines([["trial", "draw", "sample", *range(20)], *rows])), PHASES)
 
 
 def test_an_emptied_row_is_named():

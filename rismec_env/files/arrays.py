@@ -27,6 +27,7 @@ class Contents:
 
     arrays: dict[str, Array] = field(default_factory=dict)  # those that were wanted
     listing: dict[str, str] = field(default_factory=dict)  # the shape, or else the kind, of every one
+    is_table: bool = False  # of text, with a row for each draw
     row_numbers: Array | None = None  # that a table gives its rows, which are in this order
 
     def described(self) -> str:

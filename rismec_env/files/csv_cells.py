@@ -20,6 +20,7 @@ _LONGEST_LINE = 10**7
 _PADDING = " \t\u00a0\u200b\ufeff\x1a\r\n"
 _RECENT_ROWS = 200  # that the last number is compared with
 _FEWEST_TO_COMPARE = 4
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*)?(e[+-]?\d+)?")
 _MISSING_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|#[a-z/0]+[!?]?", re.IGNORECASE)
 
 
@@ -146,6 +147,8 @@ def _complex(tidied: str) -> complex:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN_NUMBER.fullmatch(cell):  # the usual case, and much the quickest
+        return True
     try:
         _complex(_tidied(cell))
     except ValueError:
@@ -164,7 +167,7 @@ class Numbers:
         if len(self.marks) > 1:
             raise InputError(f"{text!r}: the file mixes decimal points and decimal commas")
         try:
-            value = complex(float(text.replace("_", "?")))  # the usual case, and much the quickest
+            value = complex(float(text.replace("_", "?")))  # Python alone reads 1_0 as 10
         except ValueError:
             value = self._read_other(text)
         if not cmath.isfinite(value):
@@ -193,12 +196,17 @@ class Numbers:
             raise InputError(f"cannot read {text[:80]!r} as a number" if text else "a cell is empty") from None
 
 
+def is_whole_number(text: str) -> bool:
+    if not re.fullmatch(r"\+?\d{1,15}([.,]\d*)?([eE][+-]?\d{1,3})?", text):
+        return False
+    number = float(text.replace(",", "."))
+    return number.is_integer() and number < 1e15
+
+
 def whole_number(column: str, text: str) -> int:
-    if re.fullmatch(r"\+?\d{1,15}([.,]\d*)?([eE][+-]?\d{1,3})?", text):
-        number = float(text.replace(",", "."))
-        if number.is_integer() and number < 1e15:
-            return int(number)
-    raise InputError(f"{column} must be a whole number, not {text!r}")
+    if not is_whole_number(text):
+        raise InputError(f"{column} must be a whole number, not {text!r}")
+    return int(float(text.replace(",", ".")))
 
 
 def column_key(text: str) -> str:

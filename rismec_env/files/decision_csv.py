@@ -28,11 +28,8 @@ def _is_long_form(header: Header) -> bool:
     if "field" in header.columns:
         return header.has_values
     has_places = "element" in header.columns or {"draw", "index"} <= header.columns.keys()
-    return (
-        has_places
-        and 2 * len(header.columns) >= len(header.names)
-        and header.has_values != ("phases" in header.columns)
-    )
+    mostly_known = 2 * len(header.columns) >= len(header.names)
+    return has_places and mostly_known and header.has_values != ("phases" in header.columns)
 
 
 def read_decision_csv(path: Path) -> dict[str, DecisionArrays] | None:

@@ -70,8 +70,8 @@ def _split(arrays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]
 
 def _read_arrays(path: Path) -> dict[str, DecisionArrays]:
     contents = contents_of(path, lambda name: _key(name) in _IN_ARRAY_FILES or name == path.stem)
-    is_bare = list(contents.listing) == [path.stem]  # as an .npy file is, and what MATLAB's save -ascii writes
-    arrays = _by_key(path, contents, _IN_ARRAY_FILES, is_bare)
+    has_no_names = path.suffix.lower() == ".npy" or contents.is_table  # such as the .mat of MATLAB's save -ascii
+    arrays = _by_key(path, contents, _IN_ARRAY_FILES, may_be_bare=has_no_names)
     fields, about = _split(arrays)
     if "format_version" in arrays:
         require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), FORMAT_VERSION)

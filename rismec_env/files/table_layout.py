@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     names: list[str] | None  # of the columns, if there is a header
     numeric: list[bool]  # for each column, whether it holds numbers
     filled: list[bool]  # and whether it holds anything
+    sample: list[list[str]]  # some of the first rows
     remark: str = ""  # on a line that could have been meant as the header
 
 
@@ -60,7 +61,7 @@ def layout_of(path: Path) -> Layout:
         names += [""] * (width - len(names))
     columns = [[row[place] for row in sample if place < len(row)] for place in range(width)]
     numeric = [any(map(_is_numeric, cells)) for cells in columns]
-    return Layout(delimiter, start, names, numeric, [any(cells) for cells in columns], remark)
+    return Layout(delimiter, start, names, numeric, [any(cells) for cells in columns], sample, remark)
 
 
 def _aligned(names: list[str], rows: list[list[str]], width: int) -> list[str]:

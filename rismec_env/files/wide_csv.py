@@ -12,7 +12,15 @@ import numpy as np
 from rismec_env.errors import InputError, warn
 from rismec_env.files.arrays import Contents, Wanted
 from rismec_env.files.column_names import Column, parse_columns
-from rismec_env.files.csv_cells import Numbers, Rows, column_key, is_draw_column, is_row_index, whole_number
+from rismec_env.files.csv_cells import (
+    Numbers,
+    Rows,
+    column_key,
+    is_draw_column,
+    is_row_index,
+    is_whole_number,
+    whole_number,
+)
 from rismec_env.files.row_numbers import RowNumbers, counts_from_0_or_1
 from rismec_env.files.table_layout import Layout, layout_of
 from rismec_env.jit import Array
@@ -49,7 +57,7 @@ def read_wide_table(path: Path, wanted: Wanted) -> WideTable:
     variables, unnamed = _variables(layout, counters)
     own_name = _name_for_file(variables, unnamed, layout, path.stem, wanted)
 
-    contents = Contents()
+    contents = Contents(is_table=True)
     for name, variable in variables.items():
         is_text = not any(layout.numeric[place] for place in variable)
         contents.listing[name] = "(text)" if is_text else _shape_text(variable, layout.remark)
@@ -73,11 +81,16 @@ def read_wide_table(path: Path, wanted: Wanted) -> WideTable:
 
 def _counting_columns(layout: Layout) -> list[int]:
     """The places of the columns that number the rows. One that is named for draws comes first."""
-    numeric = [(place, name) for place, name in enumerate(layout.names or ()) if layout.numeric[place]]
-    draws = [place for place, name in numeric if is_draw_column(name)]
-    if len(draws) > 1:  # such as trial and sample, which number the draws only together
-        return []
-    indices = [place for place, name in numeric if is_row_index(name) and (name or place == 0)]
+
+    def could_count(place: int) -> bool:
+        cells = [row[place] for row in layout.sample if place < len(row)]
+        return 2 * sum(map(is_whole_number, cells)) > len(cells)
+
+    names = {place: name for place, name in enumerate(layout.names or ()) if could_count(place)}
+    draws = [place for place, name in names.items() if is_draw_column(name)]
+    if len(draws) > 1:  # trial and sample, say, may number the draws only together
+        draws = [place for place in draws if column_key(names[place]).startswith("draw")][:1]
+    indices = [place for place, name in names.items() if is_row_index(name) and (name or place == 0)]
     return draws + indices[::-1]  # pandas puts each new index in front of the earlier ones
 
 
