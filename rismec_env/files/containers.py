@@ -70,7 +70,8 @@ def _member_contents(file: Path, wanted: Wanted) -> Contents:
 
     inner = contents_of(file, lambda name: wanted(outer_name(name)))
     arrays = {outer_name(name): array for name, array in inner.arrays.items()}
-    return Contents(arrays, {outer_name(name): kind for name, kind in inner.listing.items()}, inner.row_numbers)
+    kinds = {outer_name(name): kind for name, kind in inner.listing.items()}
+    return Contents(arrays, kinds, row_numbers=inner.row_numbers)
 
 
 def _require_same_rows(row_numbers: dict[str, Array]) -> None:

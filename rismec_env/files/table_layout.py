@@ -14,8 +14,10 @@ from rismec_env.files.csv_cells import (
     is_comment,
     is_missing_value,
     is_number,
+    is_whole_number,
     split_line,
     uncommented,
+    whole_number,
 )
 
 _FEWEST_FOR_CHANCE = 8  # different whole numbers: more than there are phases in whole radians
@@ -52,7 +54,7 @@ def layout_of(path: Path) -> Layout:
     first = _aligned(rows[start], sample, width)
     if not (names and _count_indexed(names)) and len(body) > 1 and _numbers_the_columns(path, first, sample):
         header_at = start
-        names = _trimmed(first)
+        names = [str(whole_number("", cell)) if is_whole_number(cell) else cell for cell in _trimmed(first)]
         start += 1
     remark = _check_titles(path, rows[:start], header_at, width)
     if names:
@@ -137,9 +139,9 @@ def _is_integer(cell: str) -> bool:
 def _numbers_the_columns(path: Path, first: list[str], others: list[list[str]]) -> bool:
     """Whether the first row is a header such as 0,1,2, as pandas writes it."""
     places = [place for place, cell in enumerate(first) if _is_numeric(cell)]
-    if not all(re.fullmatch(r"\d+(\.0)?", first[place]) for place in places):
+    if not all(is_whole_number(first[place]) for place in places):
         return False
-    numbers = sorted(int(float(first[place])) for place in places)
+    numbers = sorted(whole_number("", first[place]) for place in places)
     counts = numbers in (list(range(len(places))), list(range(1, len(places) + 1)))
     if counts and any(not _is_numeric(name) and is_number(cell) for name, cell in zip(first, others[0], strict=False)):
         return True  # a name, or an empty cell, stands over numbers
