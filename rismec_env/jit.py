@@ -1,7 +1,12 @@
 """Compilation of inner loops with numba, cached on disk.
 
-Every use of numba's private parts is in this file, and each has a public way to fall back on.
-docs/performance.md says how much time each one saves.
+Every use of numba's private parts is in this file, and each has a public way to fall back on. The savings are in
+processor time, for `solve_oracle` on the default network with numba 0.68, with and without the one part:
+
+- `FunctionCache`: 21 s after each edit to a file that no compiled code reads.
+- `JITCodeLibrary` and `Compiler`: 14 s of the 36 s that the first solve would compile for.
+- `CompileResultWAP`: 6 s in every process that solves.
+- The option `_nrt`: 15% of each solve.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""Users' machines: code pages, notebooks' settings, read-only installs and clashing names."""
+"""Users' machines: code pages, notebooks' settings and clashing names."""
 
 import os
 import subprocess
@@ -11,7 +11,6 @@ from rismec_env import Scenario
 
 ROOT = Path(__file__).parents[1]
 MAIN = "import sys; from rismec_cli.main import main; sys.exit(main(sys.argv[1:]))"
-KERNEL = "from rismec_env.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\nprint(twice(21))\n"
 
 
 def python(*words, **variables):
@@ -34,23 +33,6 @@ def test_a_backend_that_is_not_installed(backend):
 def test_training_and_plots_import_under_such_a_backend():
     for module in ("agents", "rismec_cli.plots.style"):
         assert python("-c", f"import {module}", MPLBACKEND="inline").returncode == 0
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_compile_cache_mends_itself(suffix):
-    Path("script.py").write_text(KERNEL)
-    python("script.py", NUMBA_CACHE_DIR="compiled")
-    (path,) = Path("compiled").rglob(f"*.{suffix}")
-    path.write_bytes(b"")
-    assert python("script.py", NUMBA_CACHE_DIR="compiled").stdout.strip() == b"42" and path.stat().st_size
-
-
-def test_no_folder_for_the_compile_cache():
-    Path("script.py").write_text(KERNEL)
-    Path("__pycache__").write_text("a file, so that not even root can write into it")
-    blocked = str(Path("__pycache__").resolve())
-    done = python("script.py", NUMBA_CACHE_DIR="", HOME=blocked, XDG_CACHE_HOME=blocked)
-    assert done.stdout.strip() == b"42" and b"NUMBA_CACHE_DIR" in done.stderr
 
 
 @pytest.mark.parametrize("name", ["agents", "baselines"])

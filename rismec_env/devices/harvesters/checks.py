@@ -44,7 +44,7 @@ def _fault(name: str, harvester: Harvester, devices: Record) -> str | None:
 
     def slope(watts: Array) -> Array:
         first, _ = harvester.slopes(devices, watts)
-        return np.broadcast_to(first, watts.shape)
+        return np.broadcast_to(np.asarray(first, float), watts.shape)
 
     def first_place(wrong: Array) -> str:
         return f"{_INCIDENT[wrong.any(axis=1)][0]:.2g} W"

@@ -6,16 +6,16 @@ each function hands a device that is not its own to the one before it. So nothin
 
 import ctypes
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
-from numba.extending import intrinsic, overload
+from numba import TypingError, types
+from numba.extending import intrinsic, overload, register_jitable
 
 from rismec_env.devices.harvesters.harvester import FORMULAS, Harvester
-from rismec_env.jit import INTERPRETED, NumbaObject, Record, Values, compiled_as, subroutine
+from rismec_env.jit import INTERPRETED, Array, NumbaObject, Record, Values, compiled_as, subroutine
 
 LINKED: dict[int, Harvester] = {}  # by the code in a device's field `harvester`
 POWER, SLOPES, INVERSE, BEST_ABSORPTION, CONVEX_BELOW = range(len(FORMULAS))
@@ -111,21 +111,40 @@ def _as_float(value: Values) -> float:
 
 @overload(_as_float, strict=False)
 def _compile_as_float(value: NumbaObject) -> NumbaObject:
-    """Of a number, `np.where` gives an array with no axes."""
+    """A formula may give an array with one entry: `np.where` does so even of a number."""
     if isinstance(value, types.Array):
         return lambda value: float(value.item())
     return lambda value: float(value)
 
 
-def link(code: int, harvester: Harvester, record_type: np.dtype[Any]) -> None:
+@subroutine
+def _as_number(watts: float) -> float:
+    return watts
+
+
+@register_jitable
+def _as_array(watts: float) -> Array:
+    """Slower, but numba has some NumPy functions, such as `np.clip`, for arrays only."""
+    return np.full(1, watts)
+
+
+def link(code: int, harvester: Harvester, record_type: np.dtype[np.void]) -> None:
     """From now on, `ANY_LINKED` is this snapshot for the devices with this code. It raises what numba raises."""
     if not INTERPRETED:
-        _c_functions.append(_compile(code, harvester, record_type, previous=_newest.value))
-        _newest.value = _c_functions[-1].address
+        try:
+            function = _compile(code, harvester, record_type, _as_number)
+        except TypingError:
+            function = _compile(code, harvester, record_type, _as_array)
+        _c_functions.append(function)
+        _newest.value = function.address
     LINKED[code] = harvester
 
 
-def _compile(code: int, harvester: Harvester, record_type: np.dtype[Any], previous: int) -> NumbaObject:
+def _compile(
+    code: int, harvester: Harvester, record_type: np.dtype[np.void], given: Callable[[float], Values]
+) -> NumbaObject:
+    """`given` is the form in which the power and the slopes get their watts."""
+    previous = _newest.value
     power, slopes, inverse, best_absorption, convex_below = (getattr(harvester, name) for name in FORMULAS)
 
     def evaluate(device: Record, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
@@ -133,9 +152,9 @@ def _compile(code: int, harvester: Harvester, record_type: np.dtype[Any], previo
             return _call(previous, device, formula, x, y, z)
         try:
             if formula == POWER:
-                return _as_float(power(device, x)), 0.0
+                return _as_float(power(device, given(x))), 0.0
             if formula == SLOPES:
-                first, second = slopes(device, x)
+                first, second = slopes(device, given(x))
                 return _as_float(first), _as_float(second)
             if formula == INVERSE:
                 return _as_float(inverse(device, x)), 0.0

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import pickle
+import re
 import threading
 import uuid
 from typing import NamedTuple
@@ -98,11 +99,11 @@ class Registry:
             try:
                 link(code, harvester, devices.dtype)
             except Exception as error:  # numba's errors have no common base
+                reason = re.sub(r"Record\([^()]*\)", "device", str(error))  # numba spells out every field
                 raise InputError(
                     f"numba cannot compile the {name} harvester. Its formulas may use arithmetic, the NumPy functions "
-                    f"that numba supports on one number, other such formulas, and constant numbers, tuples and arrays."
-                    f"\n{error}"
-                ) from error
+                    f"that numba supports, other such formulas, and constant numbers, tuples and arrays.\n{reason}"
+                ) from None
 
     def _conic_ones(self) -> list[Harvester]:
         return [harvester for harvester in self.built_in if harvester.conic]
