@@ -15,7 +15,7 @@ import pkgutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeAlias, TypeVar, cast
@@ -213,11 +213,6 @@ def pointer_to(compiled: NumbaObject, *example: object) -> NumbaObject:
         options = _OPTIONS | {"fastmath": compiled.targetoptions["fastmath"]}
         return numba.cfunc(result.signature, **options)(compiled.py_func)
     return _Pointer(result)
-
-
-def prepared(compiled: NumbaObject, *arguments: object) -> Callable[[], None]:
-    """A kernel's call on these very arrays."""
-    return partial(compiled, *arguments)
 
 
 def record_type(floats: str, **others: DTypeLike) -> np.dtype[Any]:

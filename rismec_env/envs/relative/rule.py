@@ -3,8 +3,7 @@
 It prices energy and time, and each device meets its demand in the way that is cheapest at those prices. A fixed
 number of price iterations adjusts the prices.
 
-The constants here and in the files that this one calls were tuned on the family of networks. They are part of
-`RisMecAny-v0`, so a change to one needs a new id.
+The tuned constants here and in the files that this one calls are part of `RisMecAny-v0`: a change needs a new id.
 """
 
 import math
