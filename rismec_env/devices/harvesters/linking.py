@@ -113,8 +113,8 @@ def _as_float(value: Values) -> float:
 def _compile_as_float(value: NumbaObject) -> NumbaObject:
     """A formula may give an array with one entry: `np.where` does so even of a number."""
     if isinstance(value, types.Array):
-        return lambda value: float(value.item())
-    return lambda value: float(value)
+        return lambda value: np.float64(value.item())
+    return lambda value: np.float64(value)
 
 
 @subroutine
