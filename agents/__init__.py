@@ -5,7 +5,7 @@ from rismec_env.matplotlib_setup import import_matplotlib
 import_matplotlib()  # before Stable-Baselines3 does
 
 from agents.adapter import BatchedVecEnv
-from agents.runs import Agent, load_agent
+from agents.loading import Agent, load_agent
 from agents.training import resume, train
 
 __all__ = ["Agent", "BatchedVecEnv", "load_agent", "resume", "train"]

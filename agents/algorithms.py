@@ -1,42 +1,31 @@
-"""The algorithms, their tuned defaults, and how a model is built from a run's settings."""
+"""The algorithms: each is a Stable-Baselines3 class with its tuned defaults, and takes any network."""
 
 import inspect
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.noise import VectorizedActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
-from agents.features import Design
 from agents.group import GroupGradient
-from agents.policies import EquivariantPolicy, EquivariantSACPolicy, EquivariantTD3Policy, GroupPolicy
-from rismec_env import RisMecEnv
-from rismec_env.jit import Array
+from agents.hyperparameters import Hyperparameters, Parameters, parameter_like, parameters_of
+from agents.policies import (
+    Designed,
+    EquivariantPolicy,
+    EquivariantSACPolicy,
+    EquivariantTD3Policy,
+    GroupPolicy,
+    around_controller,
+)
+from agents.schedules import FallingRate
+from rismec_env import InputError
+from rismec_env.user_code.sources import name_of
 
+__all__ = ["ALGORITHMS", "Algorithm", "FallingRate"]  # a model.zip of release 1.0 finds its FallingRate here
 
-@dataclass(frozen=True)
-class Algorithm:
-    model: type[BaseAlgorithm]
-    policy: type[BasePolicy]
-    steps: int
-    hyperparameters: dict[str, Any]
-
-    @property
-    def off_policy(self) -> bool:
-        return not issubclass(self.policy, EquivariantPolicy)
-
-    def accepted(self) -> dict[str, Any]:
-        """Every hyperparameter that can be set, with its default."""
-        classes = [self.model, PPO] if self.model is GroupGradient else [self.model]
-        parameters = [p for cls in classes for p in inspect.signature(cls.__init__).parameters.values()]
-        plain = {p.name: p.default for p in parameters if isinstance(p.default, bool | int | float | str | None)}
-        return {name: value for name, value in plain.items() if name not in _NOT_SETTABLE} | self.hyperparameters
-
-
-# These are ours. The rest go to Stable-Baselines3.
+# Training itself reads these. The others go to the algorithm's class.
 OWN = {
     "n_envs": 512,
     "width": 48,
@@ -46,20 +35,73 @@ OWN = {
     "feasible_bonus": 0.0,
     "relative": False,
 }
-ACTOR_WARM_UP = 0.15  # of the run
 _NOT_SETTABLE = {
-    *(
-        "seed",
-        "device",
-        "verbose",
-        "tensorboard_log",
-        "policy_kwargs",
-        "_init_setup_model",
-        "stats_window_size",
-    ),
+    *("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model", "stats_window_size"),
     *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "action_noise", "optimize_memory_usage"),
     *(f"{kind}_buffer_{part}" for kind in ("rollout", "replay") for part in ("class", "kwargs")),
 }
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """`policy` is one of `agents.policies`, which take any network, or a class that is a network itself."""
+
+    model: type[BaseAlgorithm]
+    policy: type[BasePolicy] | None
+    steps: int
+    hyperparameters: Hyperparameters
+    prefers_relative: bool = False  # whether the relative network is its usual one on RisMec-v0
+
+    @property
+    def on_policy(self) -> bool:
+        return issubclass(self.model, OnPolicyAlgorithm)
+
+    @property
+    def off_policy(self) -> bool:
+        return issubclass(self.model, OffPolicyAlgorithm)
+
+    @property
+    def tries_actions(self) -> bool:
+        """Whether it tries several actions on each draw, and keeps no buffer of observations."""
+        return getattr(self.model, "tries_actions", False)
+
+    @property
+    def needs_continuous_actions(self) -> bool:
+        return self.tries_actions or issubclass(self.model, SAC | TD3)
+
+    @property
+    def plain_policy(self) -> type[BasePolicy]:
+        """The policy that has a network of its own."""
+        if self.policy is not None and not issubclass(self.policy, Designed):
+            return self.policy
+        aliases = self.model.policy_aliases
+        if not aliases:
+            raise InputError(f"{name_of(self.model)} has no policy_aliases: give it one for MlpPolicy")
+        return aliases.get("MlpPolicy") or next(iter(aliases.values()))
+
+    @property
+    def controlled_policy(self) -> type[BasePolicy] | None:
+        """The policy that takes any of our networks or a user's module, or None if there is none."""
+        if self.policy is None:
+            return around_controller(self.plain_policy)
+        return self.policy if issubclass(self.policy, Designed) else None
+
+    def model_parameters(self) -> Parameters:
+        return parameters_of(self.model, leading=2)
+
+    def accepted(self) -> Parameters:
+        """Every hyperparameter that can be set."""
+        own = {name: parameter_like(name, default) for name, default in (OWN | self.hyperparameters).items()}
+        return own | {name: value for name, value in self.model_parameters().items() if name not in _NOT_SETTABLE}
+
+    def steps_per_update(self, hyperparameters: Hyperparameters) -> int:
+        name = "group_size" if self.tries_actions else "train_freq" if self.off_policy else "n_steps"
+        per_env = hyperparameters.get(name, 1)
+        return int(hyperparameters["n_envs"] * (per_env if isinstance(per_env, int) else 1))
+
+
+# All defaults were tuned on validation draws of the default scenario. One frame needs no discount, so gamma is 0.
+_ON_POLICY = OWN | {"learning_rate": 1.5e-3, "gamma": 0.0, "n_steps": 8, "batch_size": 512}
 _OFF_POLICY = OWN | {
     "n_envs": 128,
     "learning_rate": 1.5e-3,
@@ -72,152 +114,49 @@ _OFF_POLICY = OWN | {
     "tau": 0.02,
     "actor_rate": 0.3,
 }
+_A2C = {"learning_rate": 1e-3, "box_penalty": 0.05, "gamma": 0.0, "n_steps": 1, "use_rms_prop": False}
+_GROUP = {"n_envs": 256, "n_steps": 1, "learning_rate": 2e-3, "group_size": 16, "final_noise": 0.03}
 ALGORITHMS = {
     "ppo": Algorithm(
-        PPO,
-        EquivariantPolicy,
-        700_000,
-        OWN
-        | {
-            "learning_rate": 1.5e-3,
-            "gamma": 0.0,
-            "n_steps": 8,
-            "batch_size": 512,
-            "n_epochs": 2,
-            "max_grad_norm": 1.0,
-        },
+        PPO, EquivariantPolicy, 700_000, _ON_POLICY | {"n_epochs": 2, "max_grad_norm": 1.0}, prefers_relative=True
     ),
-    "a2c": Algorithm(
-        A2C,
-        EquivariantPolicy,
-        800_000,
-        OWN
-        | {
-            "learning_rate": 1e-3,
-            "box_penalty": 0.05,
-            "gamma": 0.0,
-            "n_steps": 1,
-            "use_rms_prop": False,
-            "normalize_advantage": True,
-        },
-    ),
+    "a2c": Algorithm(A2C, EquivariantPolicy, 800_000, OWN | _A2C | {"normalize_advantage": True}),
     "sac": Algorithm(SAC, EquivariantSACPolicy, 300_000, _OFF_POLICY | {"ent_coef": 0.003}),
     "td3": Algorithm(TD3, EquivariantTD3Policy, 400_000, _OFF_POLICY | {"final_noise": 0.15}),
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
-    "group": Algorithm(
-        GroupGradient,
-        GroupPolicy,
-        10_000_000,
-        OWN
-        | {
-            "n_envs": 256,
-            "n_steps": 1,
-            "learning_rate": 2e-3,
-            "group_size": 16,
-            "final_noise": 0.03,
-            "max_grad_norm": 2.0,
-        },
-    ),
+    "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, OWN | _GROUP | {"max_grad_norm": 2.0}),
 }
-# What changes when frames depend on one another, and for a plain MLP.
-BATTERY = {"gamma": 0.85, "gae_lambda": 0.2}
-MLP = {"width": 128, "learning_rate": 1e-3, "n_epochs": 4}
-# For the relative network, and for it on a whole family of networks.
-RELATIVE = {"relative": True, "width": 32, "soft_limit": 1.5}
-FAMILY = {
-    "width": 40,
-    "rounds": 2,
-    "learning_rate": 1.5e-3,
-    "initial_noise": 0.3,
-    "final_noise": 0.05,
-    "max_grad_norm": 0.5,
-}
-FAMILY_STEPS = 80_000_000
-FINE_TUNING = {"learning_rate": 2e-4, "initial_noise": 0.12}
-# Times the usual steps: under csi_error rewards are noisy, and a plain MLP learns slowly from cheap steps.
-LONGER = 3
+BUILT_IN = dict(ALGORITHMS)  # as shipped, whatever a user registers or replaces
 
 
-@dataclass(frozen=True)
-class FallingRate:
-    """A learning rate that falls linearly towards 0. Saved models refer to this class by name.
-
-    Stable-Baselines3 asks for the rate after it has counted an update's steps, which would leave nothing for the
-    last update. `lead` is one update's share of the run, so that the rate is that of the update's start.
-    """
-
-    initial: float
-    lead: float = 0.0
-
-    def __call__(self, progress_remaining: float) -> float:
-        return self.initial * min(max(progress_remaining + self.lead, 0.0), 1.0)
-
-
-class BatchNoise(VectorizedActionNoise):
-    """Gaussian exploration for TD3 and DDPG, drawn for all envs at once."""
-
-    def __init__(self, shape: tuple[int, ...], deviation: float) -> None:
-        self.shape, self.deviation = shape, deviation
-
-    def __call__(self) -> Array:
-        return self.deviation * np.random.standard_normal(self.shape)  # noqa: NPY002 - the generator that SB3 seeds
-
-    def reset(self, indices: Any = None) -> None:
-        """The noise has no state."""
+def algorithm_for(model: object) -> Algorithm:
+    """For any Stable-Baselines3 class. A subclass of one of ours gets its parent's defaults, for a fair comparison."""
+    if not (inspect.isclass(model) and issubclass(model, BaseAlgorithm)):
+        raise InputError(f"an algorithm is a Stable-Baselines3 algorithm class, and {name_of(model)} is not")
+    built_in = {entry.model: entry for entry in BUILT_IN.values()}
+    parent = next((built_in[cls] for cls in model.__mro__ if cls in built_in), None)
+    if parent is None:
+        off_policy = issubclass(model, OffPolicyAlgorithm)
+        like = BUILT_IN["sac" if off_policy else "ppo"]
+        usual = like.hyperparameters if off_policy else _ON_POLICY if issubclass(model, OnPolicyAlgorithm) else OWN
+        parent = Algorithm(model, None, like.steps, usual)
+    elif model.policy_aliases.get("MlpPolicy") is not parent.model.policy_aliases["MlpPolicy"]:
+        parent = replace(parent, policy=None)
+    taken = {*parameters_of(model, leading=2), *OWN, "actor_rate", "box_penalty"}
+    defaults = {name: value for name, value in parent.hyperparameters.items() if name in taken}
+    return replace(parent, model=model, hyperparameters=defaults | changed_defaults(model))
 
 
-def steps_per_update(algo: str, hyperparameters: dict[str, Any]) -> int:
-    per_env = "group_size" if algo == "group" else "train_freq" if ALGORITHMS[algo].off_policy else "n_steps"
-    return int(hyperparameters["n_envs"] * hyperparameters[per_env])
-
-
-def idle_hyperparameters(algo: str, policy: str, battery: bool) -> set[str]:
-    """Those that are accepted, and have no effect in such a run."""
-    idle = {"rounds"} if policy == "mlp" else set()
-    if algo == "sac":
-        idle |= {"initial_noise", "final_noise"}
-    elif algo == "group":
-        used = {*OWN, "learning_rate", "group_size", "max_grad_norm", "box_penalty"}
-        used |= {"soft_limit"} if policy != "mlp" else set()
-        used |= {"gamma", "vf_coef"} if battery and policy != "mlp" else set()
-        idle |= set(ALGORITHMS[algo].accepted()) - used
-    elif not ALGORITHMS[algo].off_policy:
-        idle |= {"final_noise", "box_penalty"} if policy == "mlp" else set()
-    return idle
-
-
-def slow_the_actor(model: Any, share: float) -> None:
-    """Give the actor `share` of the critic's learning rate, after a warm-up.
-
-    An actor that follows an untrained critic runs into the corners of the action box, where tanh holds it.
-    """
-
-    def set_rate(optimiser: Any, *_: Any) -> None:
-        remaining = model._current_progress_remaining
-        for group in optimiser.param_groups:
-            group["lr"] = model.lr_schedule(remaining) * share * min((1 - remaining) / ACTOR_WARM_UP, 1.0) ** 2
-
-    model.actor.optimizer.register_step_pre_hook(set_rate)
-
-
-def policy_recipe(
-    algo: str, policy: str, hyperparameters: dict[str, Any], env: RisMecEnv, throughput: bool
-) -> tuple[Any, dict[str, Any]]:
-    """The policy's class and arguments."""
-    algorithm, width = ALGORITHMS[algo], hyperparameters["width"]
-    if policy == "mlp":
-        noise = {} if algorithm.off_policy else {"log_std_init": float(np.log(hyperparameters["initial_noise"]))}
-        return algorithm.model.policy_aliases["MlpPolicy"], {"net_arch": [width, width]} | noise
-    coder = env.rules.coder
-    allocates = coder.size > coder.phases.size
-    design = Design(
-        env.rules.scenario,
-        coder.phases.kind,
-        allocates,
-        env.episodes.battery,
-        throughput,
-        width,
-        hyperparameters["rounds"],
-        bool(hyperparameters.get("relative")),
-    )
-    return algorithm.policy, {"design": design}
+def changed_defaults(model: type[BaseAlgorithm]) -> Hyperparameters:
+    """The defaults that a subclass changes from those of the library's class that it extends. They win over ours."""
+    libraries = ("stable_baselines3", "sb3_contrib", "agents")
+    parent = next(cls for cls in model.__mro__ if cls.__module__.partition(".")[0] in libraries)
+    inherited = parameters_of(parent, leading=2)
+    return {
+        name: parameter.default
+        for name, parameter in parameters_of(model, leading=2).items()
+        if name in inherited
+        and name not in _NOT_SETTABLE
+        and inherited[name].default not in (parameter.default, parameter.empty)
+        and isinstance(parameter.default, int | float | str)
+    }

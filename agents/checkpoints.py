@@ -1,5 +1,6 @@
 """Everything that training needs to go on, in one file that is replaced atomically."""
 
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -7,46 +8,68 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import recursive_getattr
 
-from agents.runs import read_tensors, write_tensors
+from agents.weights import Weights, read_tensors, write_tensors
 from rismec_env import InputError
 
 
-def _parts(model: BaseAlgorithm) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The model's optimisers, and its loose tensors, by name."""
+@dataclass
+class Progress:
+    steps: int = 0
+    seconds: float = 0.0
+    curve: list[dict[str, Any]] = field(default_factory=list)  # the validation points
+    best_weights: Weights = field(default_factory=dict)  # of the best point by a user's reward, if there is one
+
+
+def _saved_parts(model: BaseAlgorithm) -> tuple[dict[str, Any], Weights]:
+    """The model's modules and optimisers, and its loose tensors, by the names that the algorithm gives."""
     names, variables = model._get_torch_save_params()
-    optimisers = {name: recursive_getattr(model, name) for name in names if name != "policy"}
-    return optimisers, {name: recursive_getattr(model, name) for name in variables}
+    return {name: recursive_getattr(model, name) for name in names}, {
+        name: recursive_getattr(model, name) for name in variables
+    }
 
 
-def save_checkpoint(path: Path, model: BaseAlgorithm, progress: dict[str, Any]) -> None:
-    optimisers, variables = _parts(model)
-    tensors = {f"policy/{name}": tensor for name, tensor in model.policy.state_dict().items()}
-    tensors |= {f"variable/{name}": tensor for name, tensor in variables.items()}
-    for name, optimiser in optimisers.items():
-        for index, moments in optimiser.state_dict()["state"].items():
-            tensors |= {f"{name}/{index}/{key}": tensor for key, tensor in moments.items()}
-    write_tensors(path, tensors, progress | {"updates": model._n_updates})
+def save_checkpoint(path: Path, model: BaseAlgorithm, progress: Progress) -> None:
+    parts, variables = _saved_parts(model)
+    groups = {"variable": variables, "best": progress.best_weights}
+    for name, part in parts.items():
+        if isinstance(part, torch.optim.Optimizer):
+            groups |= {f"{name}/{index}": moments for index, moments in part.state_dict()["state"].items()}
+        else:
+            groups[name] = part.state_dict()
+    tensors = {
+        f"{group}/{name}": torch.as_tensor(value)
+        for group, values in groups.items()
+        for name, value in values.items()
+        if value is not None
+    }
+    state = {"steps": progress.steps, "seconds": progress.seconds, "curve": progress.curve, "updates": model._n_updates}
+    write_tensors(path, tensors, state)
 
 
-def restore_checkpoint(path: Path, model: BaseAlgorithm) -> dict[str, Any]:
+def restore_checkpoint(path: Path, model: BaseAlgorithm) -> Progress:
     """Returns the progress that was saved. The schedules follow from its step count."""
-    tensors, progress = read_tensors(path)
-    optimisers, variables = _parts(model)
+    tensors, state = read_tensors(path)
+    parts, variables = _saved_parts(model)
 
-    def under(prefix: str) -> dict[str, torch.Tensor]:
+    def under(prefix: str) -> Weights:
         return {key.removeprefix(f"{prefix}/"): value for key, value in tensors.items() if key.startswith(f"{prefix}/")}
 
     try:
-        model.policy.load_state_dict(under("policy"))
+        for name, part in parts.items():
+            if isinstance(part, torch.optim.Optimizer):
+                moments: dict[int, Weights] = {}
+                for key, tensor in under(name).items():
+                    index, moment = key.split("/")
+                    moments.setdefault(int(index), {})[moment] = tensor.clone()
+                part.load_state_dict(part.state_dict() | {"state": moments})
+            else:
+                part.load_state_dict(under(name))
         for name, tensor in variables.items():
             tensor.data.copy_(under("variable")[name])
-        for name, optimiser in optimisers.items():
-            state: dict[int, dict[str, torch.Tensor]] = {}
-            for key, tensor in under(name).items():
-                index, moment = key.split("/")
-                state.setdefault(int(index), {})[moment] = tensor.clone()
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
-        model.num_timesteps, model._n_updates = progress["steps"], progress.pop("updates")
+        if hasattr(model, "weights") and hasattr(model.policy, "parameters_to_vector"):  # ARS learns a copy of them
+            model.weights = torch.as_tensor(model.policy.parameters_to_vector())
+        model.num_timesteps = state["steps"]
+        model._n_updates = state["updates"]
+        return Progress(state["steps"], state["seconds"], state["curve"], under("best"))
     except (RuntimeError, KeyError, ValueError) as error:
         raise InputError(f"{path} does not belong to this run ({str(error).splitlines()[0]})") from None
-    return progress

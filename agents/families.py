@@ -5,12 +5,13 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector import VectorEnv
 
+from baselines.envs.making import EnvMaker
 from rismec_env import Scenario
 from rismec_env.family import Family
 from rismec_env.propagation.sources import stream
 
-ANY = "RisMecAny-v0"
 # The sizes that `group` trains on, as choices with their shares. Other algorithms keep K = 4 and N = 20.
 DEVICES = {1: 1, 2: 6, 3: 6, 4: 7, 5: 6, 6: 6, 7: 6, 8: 6, 10: 2, 12: 2, 16: 2}
 ELEMENTS = {4: 1, 8: 4, 11: 4, 15: 4, 20: 5, 28: 4, 40: 4, 56: 4, 80: 4, 120: 3, 200: 1}
@@ -38,26 +39,31 @@ VALIDATION_SIZES = ((2, 10), (3, 60), (4, 20), (5, 12), (6, 30), (8, 16))
 VALIDATION_NETWORKS = 30
 
 
-def varied_envs(count: int, objective: str, ranges: Mapping[str, Any]) -> Callable[[np.random.Generator], Any]:
-    def env(devices: int, elements: int, variant: int) -> Any:
-        options: dict[str, Any] = {
-            "num_devices": devices,
-            "num_elements": elements,
-            "ranges": VARIANTS[variant][0] | dict(ranges),
-        }
-        return gymnasium.make_vec(ANY, count, objective=objective, **options)
+def varied_envs(
+    count: int, ranges: Mapping[str, Any], **options: Any
+) -> Callable[[np.random.Generator], VectorEnv[Any, Any, Any]]:
+    """A function that makes a batch of `count` envs with new sizes. The user's `ranges` replace the variants."""
 
-    def another(rng: np.random.Generator) -> Any:
+    def another(rng: np.random.Generator) -> VectorEnv[Any, Any, Any]:
         def pick(shares: dict[int, int]) -> int:
             return int(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
 
-        variants = {number: share for number, (_, share) in enumerate(VARIANTS)}
-        return env(pick(DEVICES), pick(ELEMENTS), 0 if ranges else pick(variants))
+        devices = pick(DEVICES)
+        elements = pick(ELEMENTS)
+        chosen = ranges or VARIANTS[pick({number: share for number, (_, share) in enumerate(VARIANTS)})][0]
+        return gymnasium.make_vec(
+            "RisMecAny-v0", count, num_devices=devices, num_elements=elements, ranges=chosen, **options
+        )
 
     return another
 
 
-def validation_networks(ranges: Mapping[str, Any], any_size: bool) -> list[Scenario]:
-    rng, sizes = stream("validation", 0, 2), VALIDATION_SIZES if any_size else ((4, 20),)
-    families = (Family.of(*sizes[number % len(sizes)], ranges) for number in range(VALIDATION_NETWORKS))
-    return [family.draw(rng, 1).scenario(0) for family in families]
+def validation_networks(env: EnvMaker, ranges: Mapping[str, Any], any_size: bool) -> list[Scenario]:
+    """Of the family that `env` plays under `ranges`. Only our own id is also tried at other sizes."""
+    rng = stream("validation", 0, 2)
+    if any_size and env.is_ours:
+        families = [Family.of(*sizes, ranges) for sizes in VALIDATION_SIZES]
+    else:
+        core: Any = env.make(None, **({"ranges": ranges} if ranges else {})).unwrapped
+        families = [core.rules.family]
+    return [families[number % len(families)].draw(rng, 1).scenario(0) for number in range(VALIDATION_NETWORKS)]

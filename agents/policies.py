@@ -1,31 +1,42 @@
-"""The equivariant networks as Stable-Baselines3 policies. Saved models refer to these classes by name."""
+"""Stable-Baselines3 policies around a controller. Saved models refer to these classes by name."""
 
 import dataclasses
 import math
-from typing import Any
+import re
+import typing
+from functools import cache
+from typing import Any, Self
 
 import torch
+from gymnasium.spaces import Space
 from stable_baselines3.common.distributions import Distribution
-from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel
-from stable_baselines3.sac.policies import Actor as SquashedActor
+from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel, BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from stable_baselines3.sac.policies import Actor as SACActor
 from stable_baselines3.sac.policies import SACPolicy
-from stable_baselines3.td3.policies import Actor, TD3Policy
+from stable_baselines3.td3.policies import Actor as TD3Actor
+from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
-from agents.features import Design
-from agents.networks import PHASOR_RADIUS, ActionAppraiser, Appraiser, Controller, EnergyWorth
-from agents.relative_network import RelativeController, TranslatedController
-from rismec_env import RisMecEnv
+from agents.controller import Design
+from rismec_env import Scenario
 
-BOX_EDGE = 1.1  # a mean past this is pulled back
+BOX_EDGE = 1.1  # a mean past this is drawn back
+# SAC learns the logarithm of its noise. It starts at 0.3, as the other algorithms' schedules do.
+FIRST_LOG_NOISE = -1.2
+LOG_NOISE_RANGE = (-5, 0)
 
 
-def box_pull(mean: Tensor, penalty: float) -> Tensor:
+def box_gradient(mean: Tensor, penalty: float) -> Tensor:
     """The gradient of penalty·(distance past the edge)². Outside the action box the reward is flat, and has none."""
     return 2 * penalty * (mean - mean.clamp(-BOX_EDGE, BOX_EDGE)).detach()
 
 
-class _Designed:
+def _rows(observation: PyTorchObs) -> Tensor:
+    return typing.cast(Tensor, observation).float()
+
+
+class Designed(BasePolicy):
     """A policy that is built from a `Design`."""
 
     def __init__(self, *args: Any, design: Design, **kwargs: Any) -> None:
@@ -33,136 +44,167 @@ class _Designed:
         super().__init__(*args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"design": self.design}  # type: ignore[misc]
+        return super()._get_constructor_parameters() | {"design": self.design}
 
-    def rebuilt_for(self: Any, env: RisMecEnv) -> Any:
-        """The same weights, reading the observations of the env's scenario."""
-        if env.scenario == self.design.scenario:
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """It stays on the CPU, also where `PPO.load` finds a GPU: controllers call NumPy and compiled code."""
+        return self
+
+    def rebuilt_for(self, scenario: Scenario, observation_space: Space[Any], action_space: Space[Any]) -> Self:
+        """The same weights, reading the observations of another scenario. A user's module keeps its sizes."""
+        if scenario == self.design.scenario or self.design.module is not None:
             return self
-        design = dataclasses.replace(self.design, scenario=env.scenario)
-        with torch.random.fork_rng():
-            policy = type(self)(env.observation_space, env.action_space, self._dummy_schedule, design=design)
-        policy.load_state_dict(self.state_dict(), strict=False)
+        design = dataclasses.replace(self.design, scenario=scenario)
+        with torch.random.fork_rng(devices=[]):
+            policy = type(self)(observation_space, action_space, self._dummy_schedule, design=design)
+        own = policy.state_dict()
+        # A library's own critic has sizes of its own, and takes no part in acting.
+        fitting = {name: weight for name, weight in self.state_dict().items() if weight.shape == own[name].shape}
+        policy.load_state_dict(fitting, strict=False)
         return policy
 
 
-class EquivariantPolicy(_Designed, ActorCriticPolicy):
-    """For PPO and A2C. The noise is not learned: training lowers it on a schedule."""
+class EquivariantPolicy(Designed, ActorCriticPolicy):
+    """For on-policy algorithms. The noise is not learned: training lowers it on a schedule."""
 
     # Without PPO's clipping, means drift out of the action box and swamp the network.
     box_penalty = 0.0
 
-    def _build(self, lr_schedule: Any) -> None:
-        relative = RelativeController if self.design.phases == "pulls" else TranslatedController
-        self.controller: Any = (relative if self.design.relative else Controller)(self.design)
-        self.appraiser = Appraiser(self.controller.features, self.design.width)
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.controller = self.design.controller(self.design, self.observation_space, self.action_space)
+        self.critic = self.controller.state_critic()
         self.register_buffer("log_noise", torch.zeros(()))
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        """Files of release 1.0 have another name for the critic."""
+        renamed = {re.sub(r"^appraiser\.", "critic.", name): weight for name, weight in state_dict.items()}
+        return super().load_state_dict(renamed, *args, **kwargs)
 
     def set_noise(self, deviation: float) -> None:
         self.get_buffer("log_noise").fill_(math.log(deviation))
 
-    def _distribution(self, mean: Tensor) -> Distribution:
-        build: Any = self.action_dist.proba_distribution
-        log_noise = self.get_buffer("log_noise")
-        if self.design.phases != "levels":
-            return build(mean, log_noise + self.controller.noise_shape().log())
-        # A von Mises distribution on the levels, about as wide as the Gaussian noise would be.
-        levels = 2 ** (self.design.scenario.phase_bits or 0)
-        angles = torch.arange(levels) * (2 * math.pi / levels)
-        closeness = mean.reshape(len(mean), -1, 2) @ torch.stack([angles.cos(), angles.sin()]) / PHASOR_RADIUS
-        return build((closeness * torch.exp(-2 * log_noise)).flatten(1))
+    def distribution_around(self, mean: Tensor) -> Distribution:
+        return self.action_dist.proba_distribution(
+            *self.controller.noise_parameters(mean, self.get_buffer("log_noise"))
+        )
 
-    def get_distribution(self, obs: Any) -> Distribution:
-        return self._distribution(self.controller(obs.float())[0])
+    def get_distribution(self, obs: PyTorchObs) -> Distribution:
+        return self.distribution_around(self.controller(_rows(obs))[0])
 
-    def predict_values(self, obs: Any) -> Any:
-        return self.appraiser(self.controller(obs.float())[1])
+    def predict_values(self, obs: PyTorchObs) -> Tensor:
+        return torch.as_tensor(self.critic(self.controller(_rows(obs))[1]))
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        mean, description = self.controller(obs.float())
-        distribution = self._distribution(mean)
+        mean, description = self.controller(_rows(obs))
+        distribution = self.distribution_around(mean)
         actions = distribution.get_actions(deterministic)
-        return actions, self.appraiser(description), distribution.log_prob(actions)
+        return actions, self.critic(description), distribution.log_prob(actions)
 
-    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        mean, description = self.controller(obs.float())
+    def evaluate_actions(self, obs: PyTorchObs, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        mean, description = self.controller(_rows(obs))
         if self.box_penalty and mean.requires_grad:
             # Stable-Baselines3 builds the loss, so the penalty enters as its gradient.
-            pull = box_pull(mean, self.box_penalty) / len(mean)
-            mean.register_hook(lambda gradient: gradient + pull)
-        distribution = self._distribution(mean)
-        return self.appraiser(description), distribution.log_prob(actions), distribution.entropy()
+            penalty = box_gradient(mean, self.box_penalty) / len(mean)
+            mean.register_hook(lambda gradient: gradient + penalty)
+        distribution = self.distribution_around(mean)
+        return self.critic(description), distribution.log_prob(actions), distribution.entropy()
 
 
 class GroupPolicy(EquivariantPolicy):
     """For `GroupGradient`, whose only critic is the worth of stored energy."""
 
-    def _build(self, lr_schedule: Any) -> None:
-        self.worth = EnergyWorth(self.design.width)
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.worth = self.design.controller.energy_critic(self.design)
         super()._build(lr_schedule)
 
 
-def _before_tanh(controller: Controller, observation: Tensor) -> Tensor:
-    """The mean action before squashing, which must not bend the phasors."""
-    mean, size = controller(observation.float())[0], controller.phase_size
-    return torch.cat([torch.atanh(mean[:, :size].clamp(-0.999, 0.999)), mean[:, size:]], 1)
+class _StochasticActor:
+    """Puts a controller in the place of the layers of an actor like SAC's."""
 
+    observation_space: Space[Any]
+    action_space: Space[Any]
 
-class EquivariantCritic(BaseModel):
-    def __init__(self, policy: Any) -> None:
-        super().__init__(policy.observation_space, policy.action_space)
-        self.network = ActionAppraiser(policy.design, policy.critic_kwargs["n_critics"])
-
-    def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
-        description = self.network.describe(obs.float(), actions)
-        return tuple(head(description) for head in self.network.heads)
-
-    def q1_forward(self, obs: Tensor, actions: Tensor) -> Any:
-        return self.network.heads[0](self.network.describe(obs.float(), actions))
-
-
-class EquivariantSquashedActor(SquashedActor):
     def __init__(self, design: Design, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        del self.latent_pi, self.mu, self.log_std
-        self.controller = Controller(design)
-        self.log_noise = nn.Parameter(torch.full((2,), -1.2))  # of the phases, and of the allocation
-        self.register_buffer("noise_shape", self.controller.noise_shape(), persistent=False)
+        for name in ("latent_pi", "mu", "log_std"):
+            delattr(self, name)
+        self.controller = design.controller(design, self.observation_space, self.action_space)
+        self.log_noise = nn.Parameter(torch.full((2,), FIRST_LOG_NOISE))  # of the phases, and of the allocation
 
-    def get_action_dist_params(self, obs: Any) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        shape = self.get_buffer("noise_shape")
+    def get_action_dist_params(self, obs: PyTorchObs) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        shape = self.controller.noise_shape()
         part = (torch.arange(len(shape)) >= self.controller.phase_size).long()
-        return _before_tanh(self.controller, obs), self.log_noise.clamp(-5, 0)[part] + shape.log(), {}
+        log_noise = self.log_noise.clamp(*LOG_NOISE_RANGE)[part] + shape.log()
+        return self.controller.before_tanh(_rows(obs)), log_noise, {}
+
+    def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> Tensor:
+        if deterministic:
+            return self.controller.in_box(_rows(observation))
+        return torch.as_tensor(super()._predict(observation, deterministic))  # type: ignore[misc]
 
 
-class EquivariantActor(Actor):
+class _DeterministicActor(TD3Actor):
     def __init__(self, design: Design, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         del self.mu
-        self.controller = Controller(design)
+        self.controller = design.controller(design, self.observation_space, self.action_space)
 
     def forward(self, obs: Tensor) -> Tensor:
-        return torch.tanh(_before_tanh(self.controller, obs))
+        return self.controller.in_box(_rows(obs))
 
 
-class _OffPolicyParts(_Designed):
+class _Critic(BaseModel):
+    def __init__(self, policy: "_OffPolicy") -> None:
+        super().__init__(policy.observation_space, policy.action_space)
+        design = policy.design
+        heads = policy.critic_kwargs["n_critics"]
+        self.network = design.controller.action_critic(design, self.observation_space, self.action_space, heads)
+
+    def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
+        description = self.network.describe(_rows(obs), actions)
+        return tuple(head(description) for head in self.network.heads)
+
+    def q1_forward(self, obs: Tensor, actions: Tensor) -> Tensor:
+        return torch.as_tensor(self.network.heads[0](self.network.describe(_rows(obs), actions)))
+
+
+class _OffPolicy(Designed):
     actor_class: Any
     actor_kwargs: dict[str, Any]
-    _update_features_extractor: Any
+    critic_kwargs: dict[str, Any]
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         return self.actor_class(self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor))
 
+
+class _WithOurCritic(_OffPolicy):
     def make_critic(self, features_extractor: Any = None) -> Any:
-        return EquivariantCritic(self)
+        return _Critic(self)
 
 
-class EquivariantSACPolicy(_OffPolicyParts, SACPolicy):
-    actor_class = EquivariantSquashedActor
+class EquivariantSACPolicy(_WithOurCritic, SACPolicy):
+    actor_class = type("SACActor", (_StochasticActor, SACActor), {})
 
 
-class EquivariantTD3Policy(_OffPolicyParts, TD3Policy):
+class EquivariantTD3Policy(_WithOurCritic, TD3Policy):
     """For TD3 and DDPG."""
 
-    actor_class = EquivariantActor
+    actor_class = _DeterministicActor
+
+
+@cache
+def around_controller(plain: type[BasePolicy]) -> type[Designed] | None:
+    """The policy that stands in for an algorithm's `plain` one, or None if that is of a kind that we do not know."""
+    ours: dict[type[BasePolicy], type[Designed]] = {
+        ActorCriticPolicy: EquivariantPolicy,
+        SACPolicy: EquivariantSACPolicy,
+        TD3Policy: EquivariantTD3Policy,
+    }
+    if plain in ours:
+        return ours[plain]
+    # TQC and CrossQ have an actor like SAC's, and critics of their own kind, which they keep.
+    actor = vars(plain).get("__annotations__", {}).get("actor")
+    if not hasattr(actor, "get_action_dist_params"):
+        return None
+    return type(plain.__name__, (_OffPolicy, plain), {"actor_class": type("Actor", (_StochasticActor, actor), {})})

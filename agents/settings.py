@@ -1,48 +1,28 @@
-"""What a run was asked to do."""
+"""What a run was asked to do, and the defaults that fill in the rest."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from agents.algorithms import (
-    ALGORITHMS,
-    BATTERY,
-    FAMILY,
-    FAMILY_STEPS,
-    FINE_TUNING,
-    LONGER,
-    MLP,
-    RELATIVE,
-    idle_hyperparameters,
-    steps_per_update,
-)
-from agents.families import ANY
-from baselines.envs import bare_id, env_defaults, require_one_known_frame
+from gymnasium.spaces import Box
+from stable_baselines3 import PPO, TD3
+
+from agents.algorithms import OWN, changed_defaults
+from agents.hyperparameters import COUNTS, Hyperparameters, Parameters, checked, parameters_of
+from agents.parts import Parts
+from baselines.envs.utopia_reward import require_objective_fits
+from baselines.envs.wrappers import layers_of
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note, require_choice, warn
 from rismec_env.limits import require_count
-from rismec_env.objective import require_demand
+from rismec_env.objective import scored_objectives
 
-POLICIES = ("equivariant", "mlp")
-_COUNTS = {
-    "n_envs": (2, 65_536),
-    "width": (1, 2048),
-    "rounds": (1, 32),
-    "n_steps": (1, 65_536),
-    "batch_size": (2, 2**20),
-    "n_epochs": (1, 1000),
-    "buffer_size": (1, 10**8),
-    "learning_starts": (0, 10**12),
-    "train_freq": (1, 10**6),
-    "gradient_steps": (-1, 10**6),
-    "policy_delay": (1, 1000),
-    "target_update_interval": (1, 10**6),
-    "group_size": (2, 1024),
-}
-_POSITIVE = ("learning_rate", "initial_noise", "final_noise", "clip_range", "max_grad_norm", "tau")
-_SHARES = ("gamma", "gae_lambda", "tau")
+MOST_STEPS = 10**12
+FINE_TUNING = {"learning_rate": 2e-4, "initial_noise": 0.12}  # gentle, so that a run keeps what its start knows
+NOISY_STEPS_FACTOR = 3  # under csi_error the rewards are noisy, so a run gets more steps
+# What training itself gives to a policy's constructor.
+_GIVEN_TO_POLICIES = ("observation_space", "action_space", "lr_schedule", "use_sde")
 
 
 @dataclass(frozen=True)
@@ -51,131 +31,159 @@ class Settings:
 
     algo: str
     env: str
-    policy: str
+    policy: str  # the network
     objective: str
     alpha: float | None
     steps: int
     seed: int
-    hyperparameters: dict[str, Any]
+    hyperparameters: Hyperparameters
+    reward: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("algorithm", self.algo, ALGORITHMS)
-        require_choice("policy", self.policy, POLICIES)
-        require_choice("objective", self.goal.objective, ("efficiency", "throughput", "tchebycheff"))
+        require_choice("objective", self.goal.objective, scored_objectives())
         # Stored as plain numbers, which JSON can hold.
-        object.__setattr__(self, "steps", require_count("steps", self.steps, least=0, most=10**12))
+        object.__setattr__(self, "steps", require_count("steps", self.steps, least=0, most=MOST_STEPS))
         object.__setattr__(self, "seed", require_count("seed", self.seed, least=0, most=2**32 - 1))
         object.__setattr__(self, "alpha", self.goal.alpha)
         for name in ("width", "rounds"):
-            require_count(name, self.hyperparameters[name], *_COUNTS[name])
+            require_count(name, self.hyperparameters[name], *COUNTS[name])
 
     @property
     def goal(self) -> Goal:
         return Goal(self.objective, alpha=self.alpha)
 
     @property
-    def battery(self) -> bool:
-        return bool(env_defaults(self.env)["battery"])
-
-    @property
     def relative(self) -> bool:
-        return bool(self.hyperparameters.get("relative"))
-
-    @property
-    def training_env(self) -> str:
-        """The relative network learns in its own terms, and is translated to those of `env`."""
-        return ANY if self.relative else self.env
-
-    @property
-    def favours_bits(self) -> bool:
-        return self.objective == "throughput"
+        return self.policy == "relative"
 
 
 def choose_settings(
+    parts: Parts,
     scenario: Scenario,
-    algo: str = "ppo",
-    env: str = "RisMec-v0",
-    policy: str = "equivariant",
-    objective: str | None = None,
-    alpha: float | None = None,
-    steps: int | None = None,
-    seed: int = 0,
-    hyperparameters: Mapping[str, Any] | None = None,
-    family: bool = False,
+    goal: Goal,
+    steps: int | None,
+    seed: int,
+    hyperparameters: Mapping[str, object],
+    family: bool,
     start: Settings | None = None,
 ) -> Settings:
     """Fill in the defaults, and refuse combinations that cannot work. `start` is the run whose weights it takes."""
-    require_choice("algorithm", algo, ALGORITHMS)
-    algorithm, options = ALGORITHMS[algo], env_defaults(env)
-    changes, accepted = (BATTERY if options["battery"] else {}) | (MLP if policy == "mlp" else {}), algorithm.accepted()
-    objective, name, asked = objective or options["objective"], bare_id(env), dict(hyperparameters or {})
-    # Where it is not asked for, the relative network serves only the runs that it is known to improve.
-    usual = (algo, name, objective) == ("ppo", "RisMec-v0", "efficiency") and not scenario.csi_error
-    relative = policy == "equivariant" and (usual or name == ANY) if start is None else start.relative
-    if _checked("relative", asked.get("relative", relative), False):
-        changes |= RELATIVE | (FAMILY if family and algo == "group" else {})
-    if start is not None:
-        changes |= FINE_TUNING | {key: start.hyperparameters[key] for key in ("width", "rounds")}
-    chosen = algorithm.hyperparameters | {key: value for key, value in changes.items() if key in accepted}
-    for key, value in asked.items():
-        require_choice(f"{algo} hyperparameter", key, accepted)
-        chosen[key] = _checked(key, value, accepted[key])
-    if steps is None and family and algo == "group":
-        steps = FAMILY_STEPS
+    _require_compatible(parts, scenario, goal)
+    chosen = with_hyperparameters(parts, _default_hyperparameters(parts, family, start), hyperparameters)
+    chosen["relative"] = parts.names.network == "relative"
+    for name, parameter in parts.algorithm.accepted().items():
+        if parameter.default is parameter.empty and name not in chosen:
+            raise InputError(f"{parts.names.algorithm} has no default for {name}: give it with --hp {name}=VALUE")
+    if steps is None and family and parts.algorithm.tries_actions:
+        steps = getattr(parts.algorithm.model, "family_steps", None)
     if steps is None:
-        steps = algorithm.steps * (LONGER if scenario.csi_error or policy == "mlp" else 1)
-    settings = Settings(algo, name, policy, objective, alpha, steps, seed, chosen)
+        steps = parts.algorithm.steps * max(parts.network.steps_factor, NOISY_STEPS_FACTOR if scenario.csi_error else 1)
+    names = parts.names
+    return Settings(
+        names.algorithm, names.env, names.network, goal.objective, goal.alpha, steps, seed, chosen, names.reward
+    )
 
-    if settings.relative and (algorithm.off_policy or policy == "mlp" or name not in ("RisMec-v0", ANY)):
+
+def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None) -> Hyperparameters:
+    """The algorithm's, as changed by the episodes, the network and the start, where the algorithm has them."""
+    kind = parts.env.kind
+    changes: Hyperparameters = {}
+    if kind.sequential:
+        changes["gamma"] = kind.discount
+    if kind.gae_lambda is not None:
+        changes["gae_lambda"] = kind.gae_lambda
+    changes |= parts.network.hyperparameters
+    if family and parts.varies_sizes:
+        changes |= parts.network.on_family or {}
+    changes |= changed_defaults(parts.algorithm.model)
+    if start is not None:
+        shape = ("width", "rounds", "policy_kwargs")
+        changes |= FINE_TUNING | {name: value for name, value in start.hyperparameters.items() if name in shape}
+    accepted = parts.algorithm.accepted()
+    return OWN | parts.algorithm.hyperparameters | {name: value for name, value in changes.items() if name in accepted}
+
+
+def _network_parameters(parts: Parts) -> Parameters:
+    """The further arguments of the user's module, or of the policy's class."""
+    cls = parts.network.takes_options(parts.algorithm)
+    parameters = {} if cls is None else parameters_of(cls, leading=2)
+    return {name: parameter for name, parameter in parameters.items() if name not in _GIVEN_TO_POLICIES}
+
+
+def with_hyperparameters(parts: Parts, base: Hyperparameters, asked: Mapping[str, object]) -> Hyperparameters:
+    """`base` with the user's changes. Those that the network takes are gathered in `policy_kwargs`."""
+    of_algorithm = parts.algorithm.accepted()
+    of_network = _network_parameters(parts)
+    chosen = dict(base)
+    options = dict(base.get("policy_kwargs") or {})
+    for name, value in asked.items():
+        require_choice(f"{parts.names.algorithm} hyperparameter", name, [*of_algorithm, *of_network])
+        if name in of_network and (name in OWN or name not in of_algorithm):
+            options[name] = checked(of_network[name], value)
+        elif name == "policy_kwargs":
+            given = checked(of_algorithm[name], value)
+            for option, setting in given.items() if isinstance(given, dict) else ():
+                if not of_network:
+                    raise InputError(f"the {parts.names.network} network takes no policy_kwargs: set width and rounds")
+                require_choice(f"argument of the {parts.names.network} network", option, of_network)
+                options[option] = checked(of_network[option], setting)
+        else:
+            chosen[name] = checked(of_algorithm[name], value)
+    for name, parameter in of_network.items():
+        if parameter.default is parameter.empty and name not in options:
+            raise InputError(f"{parts.names.network} has no default for {name}: give it with --hp {name}=VALUE")
+    return chosen | {"policy_kwargs": options} if options else chosen
+
+
+def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
+    algorithm = parts.algorithm
+    env = parts.env
+    parts.network.check(algorithm, env)
+    require_objective_fits(scenario, goal, env.kind)
+    if not isinstance(env.sample.action_space, Box) and algorithm.needs_continuous_actions:
         raise InputError(
-            f"the relative network takes ppo, a2c or group, on RisMec-v0 or {ANY}; others need --policy mlp there"
+            f"{parts.names.algorithm} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels"
         )
-    if name == ANY and policy == "equivariant" and not settings.relative:
-        raise InputError(f"on {ANY}, the equivariant policy is the relative network: it needs relative=true")
-    if family and objective == "tchebycheff":
-        raise InputError("the tchebycheff objective needs one network: give a scenario")
-    require_demand(scenario, objective)
-    if objective == "tchebycheff":
-        require_one_known_frame(scenario, settings.battery)
-    if options.get("phases") == "levels" and algo not in ("ppo", "a2c"):
-        raise InputError(f"{algo} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels")
-    if algo == "group" and (objective == "tchebycheff" or chosen["group_size"] % 2):
-        raise InputError("group needs the efficiency or throughput objective, and an even group_size")
-    return settings
+    if algorithm.tries_actions and not env.is_plain:
+        raise InputError(
+            f"{parts.names.algorithm} tries several actions on each draw without a step, which would pass by the code "
+            f"of {env.name}: use another algorithm"
+        )
+    for layer in layers_of(env.sample):
+        if hasattr(layer, "obs_rms"):
+            raise InputError(
+                f"{env.name} has {type(layer).__name__}, whose running statistics a run does not store, so its agent "
+                "could not be scored as it was trained: use a fixed TransformObservation, or normalise in the network"
+            )
 
 
-def report_surprises(settings: Settings, asked: Iterable[str], done: int = 0) -> None:
+def idle_hyperparameters(parts: Parts) -> set[str]:
+    """Those that are accepted, and have no effect in such a run."""
+    algorithm = parts.algorithm
+    idle = set(parts.network.unused)
+    if parts.reward is not None:
+        idle.add("feasible_bonus")
+    if algorithm.tries_actions:
+        used = {*OWN, "learning_rate", "group_size", "max_grad_norm", "box_penalty", "soft_limit", "policy_kwargs"}
+        if parts.env.kind.sequential and parts.network.any_size:  # those of ours, which have a critic of stored energy
+            used |= {"gamma", "vf_coef"}
+        idle |= set(parameters_of(PPO, leading=2)) - used
+    elif algorithm.on_policy and parts.network.own_noise:
+        idle |= {"final_noise", "box_penalty"}
+    elif not algorithm.on_policy and not issubclass(algorithm.model, TD3):  # such as SAC, which learns its noise
+        idle |= {"initial_noise", "final_noise"}
+    return idle - set(_network_parameters(parts))
+
+
+def report_surprises(settings: Settings, parts: Parts, asked: Iterable[str], done: int = 0) -> None:
     """Say where a run will not do quite what its settings, of which the user chose `asked`, suggest."""
-    chosen, idle = settings.hyperparameters, idle_hyperparameters(settings.algo, settings.policy, settings.battery)
-    for name in idle.intersection(asked):
-        warn(f"{name} has no effect on {settings.algo} with the {settings.policy} policy on {settings.env}")
-    update = steps_per_update(settings.algo, chosen)
+    chosen = settings.hyperparameters
+    for name in idle_hyperparameters(parts).intersection(asked):
+        warn(f"{name} has no effect on {settings.algo} with the {settings.policy} network on {settings.env}")
+    update = parts.algorithm.steps_per_update(chosen)
     total = done + math.ceil(max(settings.steps - done, 0) / update) * update
     if total != settings.steps and "steps" in asked:
         reason = f"each update takes {update:,}" if total > done else "it has taken those already"
         note(f"note: the run will have {total:,} steps and not {settings.steps:,}, because {reason}")
     if 0 < total <= chosen.get("learning_starts", 0):
         warn(f"nothing will be learned in {total:,} steps, because learning_starts is {chosen['learning_starts']:,}")
-
-
-def _checked(name: str, value: Any, default: Any) -> Any:
-    if isinstance(default, bool):
-        require_choice(f"value of {name}", str(value).lower(), ("true", "false"))
-        return str(value).lower() == "true"
-    if name in ("ent_coef", "target_entropy") and str(value).startswith("auto"):
-        return value
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"{name} must be a number, not {value!r}")
-    if name in _COUNTS:
-        return require_count(name, int(number) if number.is_integer() else number, *_COUNTS[name])
-    if (
-        (number < 0 and name != "target_entropy")
-        or (number == 0 and name in _POSITIVE)
-        or (number > 1 and name in _SHARES)
-    ):
-        raise InputError(f"{name} cannot be {value}")
-    return number

@@ -1,108 +1,94 @@
-"""Training an agent into a run folder, and resuming it."""
+"""Training an agent or a group of seeds into a folder, and resuming it."""
 
-import json
 import os
-import platform
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import filelock
-import numpy as np
 
 from agents import runs
-from agents.checkpoints import restore_checkpoint
-from agents.families import ANY
-from agents.session import Session, Trained
-from agents.settings import choose_settings, report_surprises
-from baselines.envs import bare_id
-from baselines.scoring.report import library_versions
+from agents.networks import USUAL
+from agents.one_run import require_empty, require_resumable, require_same_source, resume_run, start_run
+from agents.parts import Parts
+from agents.planning import plan_run
+from agents.seed_groups import Group, checked_seeds, read_group
+from agents.seed_processes import Job, train_seeds
+from agents.session import Trained, loaded
+from agents.stored_parts import Allowed, Imports, remember_objects, stored_parts
+from baselines.envs.making import EnvLike
+from baselines.threads import resolve_jobs
 from rismec_env import InputError
-from rismec_env.files.arrays import write_npz
+from rismec_env.envs.rewards import RewardFunction
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.propagation.sources import ChannelsLike
-from rismec_env.scenario import ScenarioLike, as_scenario
-
-VALIDATION_FRAMES = 1000
-TCHEBYCHEFF_DRAWS = 50_000
+from rismec_env.scenario import ScenarioLike
 
 
 def train(
-    algo: str = "ppo",
+    algo: str | type = "ppo",
     scenario: ScenarioLike = None,
     *,
-    env: str = "RisMec-v0",
+    env: EnvLike = "RisMec-v0",
     out: str | os.PathLike[str] | None = None,
     steps: int | None = None,
     seed: int = 0,
-    policy: str = "equivariant",
+    policy: str | type = USUAL,
     objective: str | None = None,
     alpha: float | None = None,
-    hyperparameters: Mapping[str, Any] | None = None,
+    hyperparameters: Mapping[str, object] | None = None,
     channels: ChannelsLike = None,
     overwrite: bool = False,
     tensorboard: bool = False,
     progress: bool = False,
-    notes: Mapping[str, Any] | None = None,
+    notes: Mapping[str, object] | None = None,
     init: str | os.PathLike[str] | None = None,
-    ranges: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, object] | None = None,
+    reward: RewardFunction | str | None = None,
+    seeds: Iterable[int] | None = None,
+    jobs: int | None = None,
 ) -> Trained:
-    """Train an agent. The arguments are the flags of `rismec train`, and `notes` is kept in run.json."""
-    network = as_scenario(scenario)
-    family, start = scenario is None and bare_id(env) == ANY, None if init is None else runs.read_run(init)
-    if ranges and not family:
-        raise InputError(f"ranges describe a family of networks, which is {ANY} with no scenario")
-    settings = choose_settings(
-        network,
+    """Train an agent, or one for each of `seeds`. The arguments are the flags of `rismec train`.
+
+    `algo`, `policy`, `reward` and `env` take a name, a "module:name", or the object itself: an algorithm's class, a
+    torch module's or a policy's class, a function, and a function that makes an env. `notes` is kept in run.json.
+    """
+    if seeds is not None and seed != 0:
+        raise InputError("seed trains one run, so it does not go with a group of seeds")
+    run, parts = plan_run(
         algo,
+        scenario,
         env,
+        steps,
+        seed,
         policy,
         objective,
         alpha,
-        steps,
-        seed,
         hyperparameters,
-        family,
-        start.settings if start else None,
+        channels,
+        notes,
+        init,
+        ranges,
+        reward,
     )
-    now = datetime.now().astimezone()
-    folder = runs.RUNS / f"{algo}-{now:%Y%m%d-%H%M%S}" if out is None else Path(out)
-    if out is not None:
-        _require_empty(folder, overwrite)
-        require_apart(
-            [folder / name for name in runs.FILES], [scenario, channels, start and start.folder / runs.WEIGHTS]
+    asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
+    label = re.sub(r"\W+", "-", run.settings.algo.rpartition(":")[2])
+    run = replace(run, folder=runs.RUNS / f"{label}-{datetime.now():%Y%m%d-%H%M%S}" if out is None else Path(out))
+    inputs = [scenario, channels, init and runs.read_run(init).folder / runs.WEIGHTS]
+    require_apart([run.folder / name for name in runs.FILES], inputs)
+    if seeds is not None:
+        group = Group(checked_seeds(seeds), run)
+        return _start_group(
+            group, parts, loaded(channels, run.scenario), out is None, overwrite, jobs, tensorboard, progress, asked
         )
-    record = {
-        "created": now.isoformat(timespec="seconds"),
-        "versions": {"python": platform.python_version()} | library_versions(),
-        "own_channels": channels is not None,
-        "fixed_channels": channels is not None and not callable(channels),
-        "notes": _as_json(notes or {}),
-        "family": {"ranges": _as_json(ranges or {})} if family else None,
-        "init": init and os.fspath(init),
-    }
-    session = Session(
-        runs.Run(folder, network, settings, record), channels, tensorboard, VALIDATION_FRAMES, TCHEBYCHEFF_DRAWS
-    )
-    record["focus_score"] = session.validation.focus_score
-    if start is not None:
-        session.start_from(start)
-    report_surprises(settings, [*(hyperparameters or ()), *["steps"] * (steps is not None)])
-    if out is None:
-        folder = new_folder(folder)
-        session.run = replace(session.run, folder=folder)
-    with _locked(folder):
-        _require_empty(folder, overwrite)
-        if overwrite:
-            set_aside(folder, [*runs.FILES, "tensorboard"])
-        if session.seen is not None:
-            write_npz(folder / runs.SEEN, {"format_version": runs.FORMAT_VERSION, "fingerprints": session.seen})
-        session.run.write()
-        return session.learn(progress)
+    if out is not None:
+        require_empty(run.folder, overwrite)
+    claim = new_folder if out is None else Path
+    trained = start_run(run, parts, loaded(channels, run.scenario), tensorboard, progress, asked, overwrite, claim)
+    remember_objects(trained.folder, parts)
+    return trained
 
 
 def resume(
@@ -112,55 +98,89 @@ def resume(
     channels: ChannelsLike = None,
     tensorboard: bool = False,
     progress: bool = False,
+    imports: Imports = None,
+    seeds: Iterable[int] | None = None,
+    jobs: int | None = None,
 ) -> Trained:
-    """Go on from a run's last checkpoint, to its own total or to `steps`."""
+    """Go on from a run's last checkpoint, to its own total or to `steps`. A group also takes further `seeds`.
+
+    `imports` names the modules of the run's own parts, as for `load_agent`.
+    """
     if str(folder).startswith("pretrained:"):
         raise InputError("pretrained agents ship without a checkpoint, so they cannot be resumed")
-    run = runs.read_run(folder)
-    if run.record.get("own_channels", False) != (channels is not None):
-        raise InputError(
-            f"{folder} was trained {'without' if channels is not None else 'with'} channels of its own: resume it so"
-        )
-    if (run.folder / runs.WEIGHTS).exists() and not (run.folder / runs.CHECKPOINT).exists():
-        raise InputError(f"{folder} has weights but no {runs.CHECKPOINT}, so resuming would lose them")
+    allowed = Allowed(imports)
+    group = read_group(folder)
+    run = runs.read_run(folder) if group is None else group.template
+    if group is None and seeds is not None:
+        raise InputError(f"{folder} holds a single run: give the group another --out")
+    parts = stored_parts(run, allowed, training=True)
+    require_same_source(run, channels)
+    channels = loaded(channels, run.scenario)
+    asked = [] if steps is None else ["steps"]
     if steps is not None:
-        run = runs.Run(run.folder, run.scenario, replace(run.settings, steps=steps), run.record)
-    session = Session(run, channels, tensorboard, VALIDATION_FRAMES, TCHEBYCHEFF_DRAWS)
-    own, stored = np.empty(0) if session.seen is None else session.seen, run.seen_draws()
-    if not np.array_equal(stored[: len(own)] if run.record.get("init") else stored, own):
-        raise InputError(f"these channels are not the ones that {folder} was trained on")
-    with _locked(run.folder):
-        for draft in run.folder.glob(".*.partial*"):
-            draft.unlink()
-        if (run.folder / runs.CHECKPOINT).exists():
-            session.progress = restore_checkpoint(run.folder / runs.CHECKPOINT, session.model)
-        report_surprises(run.settings, ["steps"] * (steps is not None), session.progress["steps"])
-        run.write()
-        return session.learn(progress)
+        run = replace(run, settings=replace(run.settings, steps=steps))
+    if group is None:
+        return resume_run(run, parts, channels, tensorboard, progress, asked)
+    further = [] if seeds is None else checked_seeds(seeds)
+    group = Group(list(dict.fromkeys(group.seeds + further)), run)
+    return _train_group(group, parts, channels, jobs, tensorboard, progress, asked)
 
 
-def _as_json(notes: Mapping[str, Any]) -> Any:
-    def converted(value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.generic | np.ndarray) else os.fspath(value)
-
-    try:
-        return json.loads(json.dumps(dict(notes), default=converted))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"notes must be plain data that JSON can hold ({error})") from None
-
-
-def _require_empty(folder: Path, overwrite: bool) -> None:
-    if not overwrite and any((folder / name).exists() for name in runs.FILES):
-        raise InputError(f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out")
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when a process dies, so `kill -9` leaves nothing to clean up."""
+def _start_group(
+    group: Group,
+    parts: Parts,
+    channels: ChannelsLike,
+    new: bool,
+    overwrite: bool,
+    jobs: int | None,
+    tensorboard: bool,
+    progress: bool,
+    asked: list[str],
+) -> Trained:
+    """With `new`, the group's folder is only the name that a free one is made from."""
+    resolve_jobs(jobs)
+    folder = new_folder(group.folder) if new else group.folder
+    group = replace(group, template=replace(group.template, folder=folder))
     require_writable(folder)
+    if (folder / runs.RECORD).exists():
+        raise InputError(f"{folder} holds a single run: give the group another --out")
+    plots = [f"learning_curve.{kind}" for kind in ("png", "pdf", "svg")]
+    ours = [runs.GROUP_RECORD, runs.SCENARIO, *plots, *(path.name for path in folder.glob("seed-*"))]
+    if not overwrite and any((folder / name).exists() for name in ours):
+        raise InputError(f"{folder} already holds a group or its files: use --resume, --overwrite, or another --out")
+    set_aside(folder, ours)
+    group.template.scenario.save(folder / runs.SCENARIO)
     try:
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"another process is training in {folder}") from None
-    with lock:
-        yield
+        return _train_group(group, parts, channels, jobs, tensorboard, progress, asked)
+    except Exception:
+        if not any(folder.glob(f"seed-*/{runs.RECORD}")):  # nothing was trained, so a mended command can start afresh
+            for name in (runs.GROUP_RECORD, runs.SCENARIO):
+                (folder / name).unlink(missing_ok=True)
+        raise
+
+
+def _train_group(
+    group: Group,
+    parts: Parts,
+    channels: ChannelsLike,
+    jobs: int | None,
+    tensorboard: bool,
+    progress: bool,
+    asked: list[str],
+) -> Trained:
+    """Every seed is checked before any starts."""
+    calls: list[Job] = []
+    for seed in group.seeds:
+        run = group.run_of(seed)
+        proceed = start_run
+        if (run.folder / runs.RECORD).exists():
+            stored = runs.read_run(run.folder)
+            run = replace(stored, settings=replace(stored.settings, steps=run.settings.steps))
+            require_resumable(run, channels)
+            proceed = resume_run  # type: ignore[assignment]
+        calls.append((run, partial(proceed, run, parts, channels, tensorboard, asked=asked)))
+    most_at_once = resolve_jobs(jobs)
+    group.write()
+    for folder in (group.folder, *(run.folder for run, _ in calls)):
+        remember_objects(folder, parts)
+    return train_seeds(group.folder, calls, most_at_once, progress)

@@ -5,8 +5,9 @@ from baselines.certificate.certify import certify
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
 from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
-from baselines.scoring.policies import Policy
-from baselines.scoring.report import Report, load_summary
+from baselines.scoring.methods import Baseline
+from baselines.scoring.reports.report import Report, load_summary
+from baselines.scoring.running.policies import Policy
 from baselines.scoring.suite import score_suite
 from baselines.solution import Solution
 from baselines.solvers.algorithm2 import solve_algorithm2
@@ -14,6 +15,7 @@ from baselines.solvers.oracle import solve_oracle
 from rismec_env.errors import SolverError
 
 __all__ = [
+    "Baseline",
     "Policy",
     "Report",
     "Solution",

@@ -5,7 +5,7 @@ import sys
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
-from baselines.scoring.workers import warm_up
+from baselines import score_policy
 from baselines.threads import using_jobs
 from benchmarks import accuracy, antennas, certificate, coverage, files, outside, speed
 from rismec_env.errors import require_choice
@@ -20,7 +20,7 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)
     for name in names:
         require_choice("benchmark", name, BENCHMARKS)
-    warm_up()
+    score_policy(baselines=["focus"], draws=2, cache=False)  # compiles the solvers
     rows = []
     for name in names:
         print(f"running {name}", file=sys.stderr)

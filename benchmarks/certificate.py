@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines import certify, solve_oracle
 from baselines.goals import Goal
-from baselines.scoring.tasks import choose_tasks
+from baselines.scoring.suite_tasks import choose_tasks
 from benchmarks.speed import Row, with_devices
 from rismec_env import Channels, Scenario, draw_channels
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from baselines import score_policy
-from baselines.scoring.intervals import ratio_interval
-from baselines.scoring.seeds import group_row
+from baselines.scoring.statistics.intervals import ratio_interval
+from baselines.scoring.statistics.seeds import group_row
 from benchmarks.speed import Row
 from rismec_env.jit import Array
 
@@ -19,7 +19,8 @@ def coverage(values: Array, reference: Array, size: int, samples: int) -> tuple[
 
 
 def intervals() -> Iterator[Row]:
-    from agents.runs import load_agent, pretrained_names
+    from agents import load_agent
+    from agents.runs import pretrained_names
 
     policies = {f"pretrained:{name}": load_agent(f"pretrained:{name}") for name in pretrained_names()}
     results = score_policy(policies, baselines=["focus"], draws=40_000, seed=31).results

@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 from agents import load_agent
 from baselines import Report, score_policy, score_suite
-from baselines.scoring.tables import QUANTITIES, shown_duration
+from baselines.scoring.reports.tables import shown_duration
 from benchmarks.suite_tasks import ANTENNAS, NAMED, servable
 from rismec_env import Scenario
 from rismec_env.propagation.sources import stream
@@ -64,7 +64,7 @@ def _score(row: dict[str, Any]) -> str:
 
 
 def table(report: Report) -> str:
-    (label, unit), rows = QUANTITIES[report.goal.objective], []
+    label, unit, rows = report.goal.definition.label, report.goal.definition.unit, []
     for name, row in sorted(report.methods.items(), key=lambda item: -item[1]["value"]):
         agent = load_agent(FOLDER / name) if name in RUNS else None
         budget = f"{agent.steps / 1e6:.1f}M steps, {agent.training_seconds / 60:.1f} min" if agent else ""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from baselines import solve_oracle
-from baselines.scoring.tasks import FORMAT_VERSION, SuiteTask
+from baselines.scoring.suite_tasks import FORMAT_VERSION, SuiteTask
 from rismec_env import Scenario, draw_channels
 from rismec_env.family import Family
 from rismec_env.propagation.sources import stream

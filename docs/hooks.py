@@ -7,7 +7,7 @@ from typing import Any
 
 from mkdocs.structure.files import File
 
-from rismec_cli.main import COMMANDS, build_parser
+from rismec_cli.parser import COMMANDS, build_parser
 
 ROOT = Path(__file__).parents[1]
 _OUTSIDE = ("CONTRIBUTING.md", "LICENSE", "CITATION.cff", "tests/data/README.md", "examples/*.*")

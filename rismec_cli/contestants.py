@@ -1,20 +1,25 @@
-"""The agents and policies that `evaluate` and `sweep` were asked to score."""
+"""The agents, policies and baselines that `evaluate`, `sweep` and `explain` were asked to score."""
 
+import inspect
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rismec_cli import options
-from rismec_cli.seed_groups import read_group, shown_names
-from rismec_cli.user_code import import_callable
+from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note
 from rismec_env.files.containers import READERS
 from rismec_env.scenario import differences
+from rismec_env.user_code.importing import import_object
 
 if TYPE_CHECKING:
+    from agents import Agent
     from baselines import Policy, Report
+    from baselines.goals import Goal
+    from baselines.scoring.evaluation import Contest
 
 ANY_METHOD = "baselines, runs, groups of seeds, pretrained:NAME, module:function, or files of decisions"
 
@@ -29,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--solved-allocation", action="store_true", help="also score each agent's phases with the optimal allocation"
     )
+    options.add_reward(parser, "also give every method's mean of this")
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser)
@@ -46,85 +52,116 @@ def _is_function(spec: str) -> bool:
     return ":" in spec and not spec.startswith("pretrained:") and not Path(spec).is_dir() and not _is_file(spec)
 
 
-def agents_and_baselines(methods: list[str]) -> tuple[list[str], list[str]]:
+def is_own_baseline(spec: str) -> bool:
+    """Whether `spec` is the "module:name" of a `Baseline`, or of a function of (scenario, frame, goal)."""
+    from baselines import Baseline
+
+    found = import_object(spec) if _is_function(spec) else None
+    if inspect.isfunction(found):
+        return {"frame", "goal"} <= set(inspect.signature(found).parameters)
+    return isinstance(found, Baseline)
+
+
+def agents_and_baselines(methods: Sequence[str]) -> tuple[list[str], list[str]]:
     from baselines.scoring.methods import BASELINES
 
-    agents = [
-        name for name in methods if name not in BASELINES and (":" in name or _is_file(name) or Path(name).exists())
-    ]
+    def is_agent(name: str) -> bool:
+        if name in BASELINES or is_own_baseline(name):
+            return False
+        return ":" in name or _is_file(name) or Path(name).exists()
+
+    agents = list(filter(is_agent, methods))
     return agents, [name for name in methods if name not in agents]
 
 
-def _members(spec: str) -> list[str]:
-    """A group's runs. Their training must have ended, or the row would mix budgets."""
-    from agents.runs import WEIGHTS, read_run, read_tensors
+def _load(spec: str, arguments: Namespace) -> "dict[str, Agent]":
+    """A run under "", or a group's by their folders' names. Those must have ended, or the row would mix budgets."""
+    from agents import load_agent  # loads torch
+    from agents.runs import WEIGHTS
 
-    runs = group.runs(Path(spec)) if (group := read_group(spec)) else []
-    for run in runs:
-        if not (run / WEIGHTS).is_file() or read_tensors(run / WEIGHTS)[1]["steps"] < read_run(run).settings.steps:
+    imports = options.named_modules(arguments)
+    seeds = {}
+    for run in runs_of_group(spec):
+        agent = load_agent(run, imports=imports) if (run / WEIGHTS).is_file() else None
+        if agent is None or agent.steps < agent.run.settings.steps:
             raise InputError(f"{run} has not finished: rismec train --resume --out {spec}")
-    return list(map(str, runs))
+        seeds[run.name] = agent
+    return seeds or {"": load_agent(spec, imports=imports)}
 
 
 class Contestants:
     """The scenario and objective are the flags', or else those that the runs were trained for."""
 
-    def __init__(self, specs: list[str], arguments: Namespace) -> None:
-        from baselines.envs import env_defaults
-        from baselines.goals import Goal
-        from baselines.scoring.policies import as_policy
-        from baselines.scoring.stored import stored_policies
+    def __init__(self, specs: Sequence[str], arguments: Namespace) -> None:
+        from baselines.envs.making import DEFAULT_ID, EnvMaker
+        from baselines.scoring.evaluation import leading_env
+        from baselines.scoring.running.policies import as_policy
+        from baselines.scoring.running.stored import stored_policies
 
         self.solved_allocation = arguments.solved_allocation
-        env = arguments.env or "RisMec-v0"
-        self.functions = {s: as_policy(import_callable(s), env) for s in specs if _is_function(s)}
+        self.reward = arguments.reward
+        self.agents = {spec: _load(spec, arguments) for spec in specs if not _is_function(spec) and not _is_file(spec)}
+        env = arguments.env or DEFAULT_ID
+        self.env = EnvMaker(env)
+        self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
-            self.functions = {s: replace(policy, takes=arguments.takes) for s, policy in self.functions.items()}
+            self.functions = {spec: replace(one, takes=arguments.takes) for spec, one in self.functions.items()}
         self.files = {spec: stored_policies(spec, name) for spec, name in shown_names(filter(_is_file, specs)).items()}
-        self.members = {spec: _members(spec) for spec in specs if not _is_function(spec) and not _is_file(spec)}
-        runs = []
-        for source in (run for spec, members in self.members.items() for run in members or [spec]):
-            from agents.runs import read_run  # loads torch
+        agents = [agent for seeds in self.agents.values() for agent in seeds.values()]
+        self.scenario = self._scenario(agents, arguments)
+        policies = [*(agent.as_policy() for agent in agents), *self.functions.values()]
+        self.leading_env = leading_env([self.env, *(policy.maker for policy in policies)])
+        self.kind = self.leading_env.kind
+        # The objective is that of the runs that were trained on such episodes, or else the id's.
+        goals = {agent.run.settings.goal for agent in agents if agent.as_policy().maker.kind == self.kind}
+        self.goal = _goal(goals, self.leading_env.objective, arguments)
 
-            runs.append(read_run(source))
+    def _scenario(self, agents: "Sequence[Agent]", arguments: Namespace) -> Scenario:
         # A run that trained on a family has no scenario to insist on.
-        scenarios = [options.scenario_of(arguments, run.scenario) for run in runs if not run.record.get("family")]
-        scenarios = scenarios or [options.scenario_of(arguments)]
-        self.scenario = scenarios[0]
-        for other in scenarios[1:] if getattr(arguments, "suite", None) is None else ():
-            if fields := differences(self.scenario, other):
+        trained_on = [agent.run.scenario for agent in agents if not agent.run.record.get("family")]
+        first, *others = [
+            options.scenario_of(arguments, own) for own in trained_on or [self.env.scenario or Scenario()]
+        ]
+        for other in others if getattr(arguments, "suite", None) is None else ():
+            if fields := differences(first, other):
                 raise InputError(f"the runs were trained with different {', '.join(fields)}: choose one --scenario")
-        self.battery = bool(env_defaults(env)["battery"]) or any(run.settings.battery for run in runs)
-        # In battery episodes, the objective is that of the runs that were trained on them, or else the id's.
-        goals = {run.settings.goal for run in runs if run.settings.battery == self.battery}
-        goals = goals or {Goal(env_defaults(env)["objective"])}
-        if arguments.objective is None and len(goals) > 1:
-            raise InputError("the runs were trained for different objectives: choose one --objective")
-        trained = goals.pop()
-        objective = arguments.objective or trained.objective
-        keeps_alpha = arguments.alpha is None and objective == trained.objective and not goals
-        self.goal = Goal(objective, alpha=trained.alpha if keeps_alpha else arguments.alpha)
+        return first
 
     def policies(self, scenario: Scenario | None) -> "dict[str, Policy]":
         """By the names that the tables show: a run's folder, or its whole path where that is not enough."""
-        from baselines.scoring.evaluation import named_policies
+        from baselines.envs.making import DEFAULT_ID
         from baselines.scoring.methods import BASELINES
+        from baselines.scoring.running.policies import named_policies
 
         policies = {}
-        for spec, name in shown_names(self.members, BASELINES).items():
-            from agents.runs import load_agent
-
-            if not self.members[spec]:
-                policies[name] = load_agent(spec, scenario).as_policy()
-            for run in self.members[spec]:
-                policies[f"{name}/{Path(run).name}"] = replace(load_agent(run, scenario).as_policy(), group=name)
+        for spec, name in shown_names(self.agents, BASELINES).items():
+            for seed, agent in self.agents[spec].items():
+                policy = (agent if scenario is None else agent.for_scenario(scenario)).as_policy()
+                policies[f"{name}/{seed}" if seed else name] = replace(policy, group=name if seed else None)
         stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}
-        return named_policies(policies | self.functions | stored, "RisMec-v0", self.solved_allocation)
+        return named_policies(policies | self.functions | stored, DEFAULT_ID, self.solved_allocation)
+
+    def contest(self, scenario: Scenario, policies: "dict[str, Policy]", baselines: Iterable[str]) -> "Contest":
+        from baselines.scoring.evaluation import Contest
+        from baselines.scoring.methods import named_baselines
+
+        return Contest(scenario, self.goal, self.kind, policies, named_baselines(baselines), self.reward)
 
 
-def failure_status(reports: "list[Report]") -> int:
-    """Name every solver failure. The exit status is 1 if there was any."""
+def _goal(trained_for: "set[Goal]", usual: str, arguments: Namespace) -> "Goal":
+    from baselines.goals import Goal
+
+    if arguments.objective is None and len(trained_for) > 1:
+        raise InputError("the runs were trained for different objectives: choose one --objective")
+    trained = next(iter(trained_for), None) or Goal(usual)
+    objective = arguments.objective or trained.objective
+    keeps_alpha = arguments.alpha is None and objective == trained.objective and len(trained_for) <= 1
+    return Goal(objective, alpha=trained.alpha if keeps_alpha else arguments.alpha)
+
+
+def failure_status(reports: "Sequence[Report]") -> int:
+    """Name every solver failure. The exit status is 1 if there was any, or if a method passed a bound."""
     failed = [(name, row) for report in reports for name, row in report.methods.items() if row["failures"]]
     for name, row in failed:
         note(f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}")
-    return 1 if failed else 0
+    return 1 if failed or any(report.passed_bounds for report in reports) else 0

@@ -1,83 +1,68 @@
-"""The entry point: it parses the arguments, and turns errors that the user can mend into one line."""
+"""The entry point: it runs a command, and turns errors that the user can mend into a short message.
 
-import argparse
-import re
+It imports next to nothing by itself, so that Ctrl-C is handled from the very start.
+"""
+
+import signal
 import sys
-import warnings
-from collections.abc import Sequence
-from functools import cache
-from importlib.metadata import version
-from typing import Any, NoReturn
+import threading
+from argparse import ArgumentParser
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from rismec_cli.commands import channels, evaluate, explain, export, paper, plot, scenario, standard_set, sweep, train
-from rismec_cli.options import INTERRUPTED
-from rismec_cli.terminal import tolerate_any_encoding
-from rismec_cli.user_code import require_our_package
-from rismec_env import InputError
-from rismec_env.errors import SolverError, note
+from rismec_cli import INTERRUPTED
 
-COMMANDS = {
-    "train": train,
-    "evaluate": evaluate,
-    "sweep": sweep,
-    "explain": explain,
-    "plot": plot,
-    "paper": paper,
-    "scenario": scenario,
-    "channels": channels,
-    "export": export,
-    "standard-set": standard_set,
-}
+_RETRY_SECONDS = 0.05
 
 
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -20dB and -1e-3 are values, and not flags
+def build_parser() -> ArgumentParser:
+    from rismec_cli import parser
 
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+    return parser.build_parser()
 
 
-def build_parser() -> argparse.ArgumentParser:
-    # No abbreviations: a later flag could make one ambiguous and break a script.
-    parser = _Parser(prog="rismec", description="Learn to run an RIS-aided edge network.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=version("rismec"))
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in COMMANDS.items():
-        module.add_arguments(
-            commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        )
-    return parser
+@contextmanager
+def _noticing_interrupts() -> Iterator[threading.Event]:
+    """The event tells of Ctrl-C even where a library's import or its compiled code turned it into another error."""
+    interrupted = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield interrupted
+        return
 
+    def interrupt(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
 
-def _run(arguments: argparse.Namespace) -> int:
-    require_our_package("baselines")
-    show = cache(lambda text: note(f"warning: {text}"))  # each one once
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: show(str(message))
-        try:
-            status = COMMANDS[arguments.command].run(arguments) or 0
-        except ImportError as error:
-            require_our_package(str(error.name).partition(".")[0])
-            raise
-    if (look := getattr(arguments, "look", None)) and (unmet := look.labels.keys() - look.met):
-        show(f"no plot has {', '.join(sorted(unmet))} to label, only {', '.join(sorted(look.met))}")
-    return status
+    def unraisable(report: "sys.UnraisableHookArgs") -> None:
+        """Ctrl-C within a callback or a destructor is dropped by Python, so it is sent again."""
+        if report.exc_type is KeyboardInterrupt:
+            timer = threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGINT])
+            timer.daemon = True
+            timer.start()
+        else:
+            usual_hook(report)
+
+    usual_hook = sys.unraisablehook
+    usual_handler = signal.getsignal(signal.SIGINT)
+    sys.unraisablehook = unraisable
+    if usual_handler is signal.default_int_handler:  # a job that ignores Ctrl-C goes on ignoring it
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield interrupted
+    finally:
+        sys.unraisablehook = usual_hook
+        signal.signal(signal.SIGINT, usual_handler)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if a solver or the system failed, 2 for bad input, and 130 after Ctrl-C."""
-    tolerate_any_encoding()
-    words = list(sys.argv[1:] if argv is None else argv)
-    arguments = build_parser().parse_args(words)
-    arguments.words = words
-    try:
-        return _run(arguments)
-    except (InputError, SolverError, OSError, MemoryError) as error:
-        plain = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
-        note(f"error: {' '.join((plain or type(error).__name__).split())}")
-        return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        note("interrupted")
-        return INTERRUPTED
+    with _noticing_interrupts() as interrupted:
+        try:
+            from rismec_cli.parser import run_command
+
+            return run_command(list(sys.argv[1:] if argv is None else argv))
+        except BaseException as error:
+            if not (interrupted.is_set() or isinstance(error, KeyboardInterrupt)):
+                raise
+            print("interrupted", file=sys.stderr, flush=True)
+            return INTERRUPTED

@@ -6,18 +6,20 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rismec_cli.user_code import import_callable
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart
 from rismec_env.files.scenario_file import parse_settings
-from rismec_env.propagation.sources import SPLITS, ChannelsLike
+from rismec_env.objective import scored_objectives
+from rismec_env.propagation.sources import SPLITS, ChannelsLike, require_channel_model
 from rismec_env.scenario import with_fields
+from rismec_env.user_code.importing import import_object
+from rismec_env.user_code.sources import OUR_PACKAGES
 
 if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
 
-INTERRUPTED = 130
+ANY_ALGORITHM = "ppo (the default), a2c, sac, td3, ddpg, group, or MODULE:CLASS for any Stable-Baselines3 algorithm"
 PLOT_FORMATS = ("png", "pdf", "svg")
 
 
@@ -36,10 +38,29 @@ def add_scenario(parser: ArgumentParser) -> None:
 
 
 def add_objective(parser: ArgumentParser) -> None:
+    parser.add_argument("--objective", choices=scored_objectives(), help="default: the env id's")
+    parser.add_argument("--alpha", type=float, help="a weighted objective's weight on throughput, from 0 to 1")
+
+
+def add_network(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--objective", choices=("efficiency", "throughput", "tchebycheff"), help="default: the env id's"
+        "--policy",
+        metavar="NETWORK",
+        help="mlp, absolute, relative, or MODULE:CLASS for a torch module or a Stable-Baselines3 policy "
+        "(default: equivariant, which chooses absolute or relative)",
     )
-    parser.add_argument("--alpha", type=float, help="the Tchebycheff weight on throughput, from 0 to 1")
+    parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
+
+
+def add_reward(parser: ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--reward", metavar="MODULE:FUNCTION", help=f"a function of (scenario, outcome): {purpose}")
+
+
+def named_modules(arguments: Namespace) -> list[str]:
+    """The user's modules that this command names, by --import or in a part. Stored runs may use them."""
+    parts = (getattr(arguments, flag, None) for flag in ("algo", "train", "policy", "env", "reward"))
+    modules = [*arguments.imports, *(part.rpartition(":")[0] for part in parts if part)]
+    return [module for module in dict.fromkeys(modules) if module and module not in OUR_PACKAGES]
 
 
 def add_channels(parser: ArgumentParser, split: bool = True) -> None:
@@ -88,8 +109,9 @@ def add_look(parser: ArgumentParser, flag: str = "--plot-format", default: Seque
 def look_of(arguments: Namespace, replaced: bool = False) -> "Look":
     from rismec_cli.plots.style import Look
 
-    for label in (label for label in arguments.label if not all(label.partition("="))):
-        raise InputError(f"a label is written method=text, not {label!r}")
+    for label in arguments.label:
+        if not all(label.partition("=")):
+            raise InputError(f"a label is written method=text, not {label!r}")
     arguments.look = Look(arguments.plot_formats, dict(label.split("=", 1) for label in arguments.label), replaced)
     return arguments.look
 
@@ -114,7 +136,7 @@ def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike
         )
     if arguments.channel_axes or arguments.channel_links or getattr(arguments, "split", "all") != "all":
         raise InputError("--channel-axes, --channel-links and --split need --channels")
-    return import_callable(arguments.channel_model) if arguments.channel_model else None
+    return require_channel_model(import_object(arguments.channel_model)) if arguments.channel_model else None
 
 
 def inputs_of(arguments: Namespace) -> list[str]:

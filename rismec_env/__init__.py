@@ -4,6 +4,7 @@ import gymnasium
 
 from rismec_env.decision import Decision
 from rismec_env.envs.env import RisMecEnv
+from rismec_env.envs.observations import observation_parts
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError
 from rismec_env.model import Outcome, simulate
@@ -21,16 +22,18 @@ __all__ = [
     "Scenario",
     "draw_channels",
     "draw_true_channels",
+    "observation_parts",
     "simulate",
 ]
 
-_IDS: dict[str, dict[str, object]] = {
-    "RisMec-v0": {},
-    "RisMecSteered-v0": {"phases": "steered"},
-    "RisMecRaw-v0": {"allocation": "raw"},
-    "RisMecBattery-v0": {"battery": True, "objective": "throughput"},
-}
-for _id, _options in _IDS.items():
-    gymnasium.register(_id, "rismec_env:RisMecEnv", vector_entry_point="rismec_env:RisMecVectorEnv", kwargs=_options)
 _ANY = "rismec_env.envs.relative.env:RisMecAny"
-gymnasium.register("RisMecAny-v0", f"{_ANY}Env", vector_entry_point=f"{_ANY}VectorEnv", kwargs={"phases": "pulls"})
+# Each id's classes, less their endings Env and VectorEnv, and its options.
+IDS: dict[str, tuple[str, dict[str, object]]] = {
+    "RisMec-v0": ("rismec_env:RisMec", {}),
+    "RisMecSteered-v0": ("rismec_env:RisMec", {"phases": "steered"}),
+    "RisMecRaw-v0": ("rismec_env:RisMec", {"allocation": "raw"}),
+    "RisMecBattery-v0": ("rismec_env:RisMec", {"battery": True, "objective": "throughput"}),
+    "RisMecAny-v0": (_ANY, {"phases": "pulls"}),
+}
+for _id, (_stem, _options) in IDS.items():
+    gymnasium.register(_id, f"{_stem}Env", vector_entry_point=f"{_stem}VectorEnv", kwargs=_options)

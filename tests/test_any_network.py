@@ -15,9 +15,8 @@ from safetensors.numpy import load_file
 from stable_baselines3 import PPO
 
 from agents import load_agent, resume, train
-from agents.relative_network import RelativeController
 from baselines import Policy, score_policy, score_suite, solve_allocation, solve_oracle
-from baselines.scoring.tasks import tasks_of
+from baselines.scoring.suite_tasks import tasks_of
 from baselines.scoring.validation import Validation
 from rismec_env import Decision, InputError, Scenario, draw_channels, simulate
 from rismec_env.envs.relative.actions import decode_relative
@@ -144,7 +143,7 @@ def test_a_default_run_speaks_the_released_ids_terms(fields):
 @pytest.mark.parametrize(("algo", "policy"), [("group", "equivariant"), ("ppo", "equivariant"), ("sac", "mlp")])
 def test_training_on_a_family(algo, policy, monkeypatch):
     monkeypatch.setattr("agents.families.VALIDATION_NETWORKS", 3)
-    monkeypatch.setattr("agents.training.VALIDATION_FRAMES", 12)
+    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 12)
     options = {"env": "RisMecAny-v0", "policy": policy, "ranges": {"load": (0.1, 0.5)}, "hyperparameters": SMALL}
     with warnings.catch_warnings(action="ignore"):
         assert train(algo, out="run", steps=256, **options).score > 0.3 and resume("run", steps=512).steps == 512
@@ -153,8 +152,6 @@ def test_training_on_a_family(algo, policy, monkeypatch):
 def test_init_needs_the_same_network():
     with pytest.raises(InputError, match="init holds"):
         train("sac", init="pretrained:best", steps=0)
-    with pytest.raises(InputError, match="relative network"):
-        train("sac", env="RisMecAny-v0")
 
 
 def test_an_agent_says_when_it_is_out_of_its_depth():
@@ -218,12 +215,13 @@ def test_the_general_agent_is_good_on_unseen_networks():
 
 
 @pytest.mark.parametrize("better", [False, True])
-def test_a_new_run_takes_the_opening_that_validates_better(monkeypatch, better):
-    opened, open_evenly = [], RelativeController.open_evenly
-    monkeypatch.setattr(
-        RelativeController, "open_evenly", lambda self, evenly: (opened.append(evenly), open_evenly(self, evenly))
-    )
+def test_a_new_run_takes_the_initial_steering_that_validates_better(monkeypatch, better):
     measure = Validation.measure
-    monkeypatch.setattr(Validation, "measure", lambda *given: measure(*given) | {"value": 1 + (opened[-1] == better)})
+
+    def rigged(self, policy, env=None):
+        even = bool(policy.controller.weighers[0].bias[2] > 0)
+        return measure(self, policy, env) | {"value": 1 + (even == better)}
+
+    monkeypatch.setattr(Validation, "measure", rigged)
     weights = load_file(train("ppo", out="run", steps=0).folder / "policy.safetensors")
     assert (weights["controller.weighers.0.bias"][2] > 0) == better

@@ -11,7 +11,7 @@ import pytest
 import baselines.certificate.certify as module
 from baselines import certify, load_summary, score_policy, solve_allocation, solve_oracle
 from baselines.goals import Goal
-from baselines.scoring.standard import standard_channels
+from baselines.scoring.running.standard import standard_channels
 from rismec_env import Decision, InputError, Scenario, draw_channels, simulate
 
 NEAR = {"ris_position": (14, 8)}  # so that a few elements matter

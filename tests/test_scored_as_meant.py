@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents import load_agent, train
 from baselines import Policy, load_summary, score_policy, solve_allocation, solve_oracle
-from baselines.scoring import cache, rollout
+from baselines.scoring.running import cache, rollout
 from benchmarks.coverage import coverage
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.channels import first_elements

@@ -18,7 +18,8 @@ from baselines import (
     solve_allocation,
     solve_oracle,
 )
-from baselines.scoring import draws, methods, workers
+from baselines.scoring import methods
+from baselines.scoring.running import draws, workers
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, simulate
 from rismec_env.propagation.channels import first_elements
 from rismec_env.propagation.sources import fingerprints, stream

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from baselines.scoring.draws import select_draws
-from baselines.scoring.stored import stored_policies
+from baselines.scoring.running.draws import select_draws
+from baselines.scoring.running.stored import stored_policies
 from rismec_env import Channels, InputError, Scenario, draw_channels
+from rismec_env.envs.episode_kinds import ONE_FRAME
 
 pytestmark = pytest.mark.filterwarnings("error")
 SCENARIO = Scenario()
@@ -60,7 +61,7 @@ TABLES = {
 def replayed(path, count=COUNT, scenario=SCENARIO):
     draws = select_draws(scenario, count=count)
     policies = stored_policies(path, "mine").items()
-    return {name: policy.function.replay(draws, False, policy.solved_allocation) for name, policy in policies}
+    return {name: policy.function.replay(draws, ONE_FRAME, policy.solved_allocation) for name, policy in policies}
 
 
 def phases_of(text, count=COUNT):

@@ -13,11 +13,13 @@ from scipy.io import loadmat, savemat
 
 from baselines import Policy, load_summary, score_policy, solve_allocation, solve_oracle
 from baselines.goals import Goal
-from baselines.scoring.draws import select_draws
+from baselines.scoring.evaluation import Contest
 from baselines.scoring.explanation import explain
-from baselines.scoring.seeds import comparisons
+from baselines.scoring.methods import named_baselines
+from baselines.scoring.running.draws import select_draws
+from baselines.scoring.running.workers import Workers
+from baselines.scoring.statistics.seeds import comparisons
 from baselines.scoring.sweep import with_devices
-from baselines.scoring.workers import Workers
 from benchmarks.coverage import seed_coverage
 from rismec_cli.plots.style import styles_of
 from rismec_cli.plots.sweep import _axis
@@ -115,11 +117,15 @@ def test_an_explanation_agrees_with_the_evaluation(cli):
 
 
 def test_losses_are_split_and_outages_name_who_lacks_what():
-    accounts = explain(select_draws(Scenario(), count=3), 2, {}, ["focus"], Goal(), Workers(1))
+    accounts = explain(
+        Contest(Scenario(), Goal(), named_baselines=named_baselines("focus")),
+        select_draws(Scenario(), count=3),
+        2,
+        Workers(1),
+    )
     assert accounts["focus"].solved_value == pytest.approx(accounts["focus"].value)
-    (hopeless,) = explain(
-        select_draws(Scenario(min_bits=(1e4, 1e4, 1e4, 5e6)), count=1), 0, {}, [], Goal(), Workers(1)
-    ).values()
+    overloaded = Scenario(min_bits=(1e4, 1e4, 1e4, 5e6))
+    (hopeless,) = explain(Contest(overloaded, Goal()), select_draws(overloaded, count=1), 0, Workers(1)).values()
     assert hopeless.gave_up and "lacks" in next(hopeless.constraints(3))
 
 

@@ -13,7 +13,8 @@ import torch
 from conftest import line_of_devices
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 
-from agents import load_agent, resume, runs, train, training
+from agents import load_agent, resume, runs, train, training_envs, validation_draws
+from agents.weights import read_tensors
 from baselines import score_policy
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.sources import stream
@@ -25,8 +26,8 @@ IDS = ["RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0", "RisM
 
 @pytest.fixture(autouse=True)
 def few_validation_draws(monkeypatch):
-    monkeypatch.setattr(training, "VALIDATION_FRAMES", 30)
-    monkeypatch.setattr(training, "TCHEBYCHEFF_DRAWS", 30)
+    monkeypatch.setattr(validation_draws, "VALIDATION_FRAMES", 30)
+    monkeypatch.setattr(training_envs, "UTOPIA_POOL_DRAWS", 30)
 
 
 def tiny(algo="ppo", scenario=SMALL, out="run", steps=256, **options):
@@ -110,12 +111,12 @@ def test_a_run_is_never_overwritten_unasked():
 
 def test_resuming_keeps_the_optimiser_and_the_schedule():
     tiny(steps=256)
-    before, _ = runs.read_tensors(Path("run/checkpoint.safetensors"))
+    before, _ = read_tensors(Path("run/checkpoint.safetensors"))
     resume("run")
-    same, _ = runs.read_tensors(Path("run/checkpoint.safetensors"))
+    same, _ = read_tensors(Path("run/checkpoint.safetensors"))
     assert before.keys() == same.keys() and all(torch.equal(before[name], same[name]) for name in before)
     resume("run", steps=512)
-    after, _ = runs.read_tensors(Path("run/checkpoint.safetensors"))
+    after, _ = read_tensors(Path("run/checkpoint.safetensors"))
     counter = next(name for name in before if name.endswith("/step"))
     assert after[counter] == 2 * before[counter] > 0
     assert after["policy/log_noise"].exp().item() == pytest.approx(0.35 * (0.08 / 0.35) ** (384 / 512))
@@ -129,13 +130,13 @@ def test_a_stopped_run_resumes(stop, cli):
     code += f"runpy.run_path({str(script)!r}, run_name='__main__')"
     with subprocess.Popen([sys.executable, "-c", code, *flags], stderr=subprocess.DEVNULL) as process:
         checkpoint = Path("run/checkpoint.safetensors")
-        while process.poll() is None and not (checkpoint.exists() and runs.read_tensors(checkpoint)[1]["steps"]):
+        while process.poll() is None and not (checkpoint.exists() and read_tensors(checkpoint)[1]["steps"]):
             time.sleep(0.05)
         busy = cli("train", "--resume", "--out", "run")
         process.send_signal(stop)
     assert busy[0] == 2 and "another process" in busy[2]
     assert process.returncode == (130 if stop == signal.SIGINT else -9)
-    steps = runs.read_tensors(checkpoint)[1]["steps"]
+    steps = read_tensors(checkpoint)[1]["steps"]
     assert cli("train", "--resume", "--out", "run", "--steps", steps + 512)[0] == 0
     with open("run/learning_curve.csv") as file:
         curve = [int(row["steps"]) for row in csv.DictReader(file)]
@@ -209,7 +210,7 @@ def test_every_update_has_a_learning_rate(algo, capsys):
 
 def test_the_noise_of_a_plain_group_policy_falls():
     tiny("group", policy="mlp", steps=320)
-    noise = runs.read_tensors(Path("run/checkpoint.safetensors"))[0]["policy/log_std"].exp()
+    noise = read_tensors(Path("run/checkpoint.safetensors"))[0]["policy/log_std"].exp()
     np.testing.assert_allclose(noise, 0.35 * (0.03 / 0.35) ** 0.9, rtol=1e-5)
 
 

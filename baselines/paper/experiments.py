@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from baselines.goals import Goal
-from baselines.scoring.intervals import mean_interval
-from baselines.scoring.methods import BASELINES, Task
+from baselines.scoring.methods import BASELINES
+from baselines.scoring.methods.baseline import Task
+from baselines.scoring.running.workers import Workers
+from baselines.scoring.statistics.intervals import mean_interval
 from baselines.scoring.sweep import shared_draws
-from baselines.scoring.workers import Workers
 from baselines.solution import Solution
 from baselines.solvers.algorithm2 import ALPHAS, front_at, solve_algorithm2
 from rismec_env import Channels, InputError, Outcome, Scenario, simulate
@@ -114,7 +115,9 @@ class Experiments:
         return concatenate([channels for channels, _ in draws.chunks()])
 
     def decided(self, name: str, scenario: Scenario, channels: Channels, objective: str) -> Solution:
-        answers = self.workers.solve(Task(name, scenario, Goal(objective)), Frame(channels), self.advance)
+        answers = self.workers.solve(
+            Task(name, BASELINES[name], scenario, Goal(objective)), Frame(channels), self.advance
+        )
         for row, error in answers.errors.items():
             raise SolverError(f"{name} failed on draw {row}: {error}")
         decision = answers.decision

@@ -1,1 +1,1 @@
-"""Scoring policies and solvers on shared draws."""
+"""Scoring policies and solvers on shared draws: running the methods, their statistics, and the reports."""

@@ -1,23 +1,25 @@
 """One draw in full: what each method decided, what binds, and where it loses to the oracle."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from baselines.allocation.solve import allocate
 from baselines.goals import Goal
-from baselines.scoring.draws import Draws
-from baselines.scoring.evaluation import check_methods, chunks_of, evaluate, replays_of, tasks_for
-from baselines.scoring.policies import Policy
-from baselines.scoring.provenance import check_provenance
-from baselines.scoring.rollout import frame_for, reference_name
-from baselines.scoring.tables import QUANTITIES, formatted
-from baselines.scoring.workers import Workers
+from baselines.scoring.evaluation import Contest, evaluate
+from baselines.scoring.reports.tables import formatted
+from baselines.scoring.running.draws import Draws
+from baselines.scoring.running.policies import trainings_of
+from baselines.scoring.running.provenance import check_provenance
+from baselines.scoring.running.rollout import Player
+from baselines.scoring.running.solving import chunks_of
+from baselines.scoring.running.workers import Workers
 from baselines.solvers.diagnosis import nearest_miss
 from rismec_env import Decision, Outcome, Scenario, simulate
 from rismec_env.decision import filled_in
 from rismec_env.envs.frame import Frame
+from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE
@@ -38,15 +40,19 @@ class Account:
     value: float
     solved_value: float  # of its phases with the optimal allocation
     gave_up: bool  # it made no plan, so `decision` is the one that misses the demands least
+    reward: float | None = None  # the user's, if one was given
 
     @property
     def available(self) -> Array:
         return np.asarray(self.scenario.per_device("initial_energy") + self.outcome.harvested)
 
     def constraints(self, device: int) -> Iterator[str]:
-        outcome, limit = self.outcome, self.scenario.per_device
-        bits, demand = outcome.bits[device], limit("min_bits")[device]
-        consumed, available = outcome.consumed[device], self.available[device]
+        outcome = self.outcome
+        limit = self.scenario.per_device
+        bits = outcome.bits[device]
+        demand = limit("min_bits")[device]
+        consumed = outcome.consumed[device]
+        available = self.available[device]
         if outcome.bits_violation[device] > TOLERANCE:
             yield f"lacks {(demand - bits) / 1e3:.3g} kbit"
         elif 0 < bits <= (1 + BINDING) * demand:
@@ -59,78 +65,89 @@ class Account:
             yield "CPU"
 
     def frame_note(self) -> str:
-        used = float(np.sum(self.decision.backscatter_time + self.decision.active_time)) / self.scenario.frame_duration
-        overrun = f", which overruns it by {(used - 1) * self.scenario.frame_duration * 1e3:.3g} ms"
-        verdict = overrun if self.outcome.time_violation > TOLERANCE else ", so time binds"
-        notes = [f"The slots take {used:.1%} of the frame{verdict * (used >= 1 - BINDING)}."]
-        notes += ["A value is out of its bounds."] * bool(self.outcome.bounds_violation > TOLERANCE)
-        return " ".join(["It found no feasible plan. This one misses the demands least."] * self.gave_up + notes)
+        duration = self.scenario.frame_duration
+        used = float(np.sum(self.decision.backscatter_time + self.decision.active_time)) / duration
+        verdict = ""
+        if self.outcome.time_violation > TOLERANCE:
+            verdict = f", which overruns it by {(used - 1) * duration * 1e3:.3g} ms"
+        elif used >= 1 - BINDING:
+            verdict = ", so time binds"
+        notes = [f"The slots take {used:.1%} of the frame{verdict}."]
+        if self.gave_up:
+            notes.insert(0, "It found no feasible plan. This one misses the demands least.")
+        if self.outcome.bounds_violation > TOLERANCE:
+            notes.append("A value is out of its bounds.")
+        return " ".join(notes)
 
 
-def worst_draw(draws: Draws, policies: Mapping[str, Policy], names: Sequence[str], goal: Goal, workers: Workers) -> int:
+def worst_draw(contest: Contest, draws: Draws, workers: Workers) -> int:
     """Where the first of the methods loses most to the oracle."""
-    report = evaluate(draws, policies, names, goal, False, workers, progress=True, remarks=False)
-    first = next(iter([*policies, *names, report.reference]))
+    report = evaluate(contest, draws, workers, progress=True, remarks=False)
+    first = next(iter([*contest.policies, *contest.named_baselines, report.reference]))
     return int(np.argmax(np.nan_to_num(report.results[report.reference].value - report.results[first].value)))
 
 
-def explain(
-    draws: Draws, row: int, policies: Mapping[str, Policy], names: Sequence[str], goal: Goal, workers: Workers
-) -> dict[str, Account]:
-    """The oracle comes first."""
-    scenario, reference = draws.source.scenario, reference_name(draws.source.scenario)
-    check_methods(scenario, policies, [reference, *names], goal, False)
-    check_provenance(policies, draws, goal)
-    chunk = next(c for c in chunks_of(draws, goal, False, workers) if row < c.stream[-1] + len(c.channels))
-    episodes, own = chunk.start()[0], np.array([row - chunk.stream[-1]])
-    frame, replays = episodes.frame.rows(own), replays_of(policies, draws, False)
-    truth, decisions = frame._replace(channels=episodes.true_channels()[own]), {}
-    for name, task in tasks_for([reference, *names], scenario, goal, False, workers).items():
-        answers = workers.solve(task, frame_for(task, episodes).rows(own))
-        for error in answers.errors.values():
-            raise SolverError(f"{name} failed on this draw: {error}")
-        decisions[name] = answers.decision, task.baseline.surface
-    for name, policy in policies.items():
-        if replay := replays.get(name):
-            decisions[name] = replay.answers(np.array([row]), frame, goal).decision, replay.surface
-        else:
-            decisions[name] = policy.controller(scenario, goal)(frame), True
-    return {name: _account(scenario, truth, goal, *found, name == reference) for name, found in decisions.items()}
+def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Account]:
+    """The draw at `place` among `draws`. The oracle comes first."""
+    check_provenance(trainings_of(contest.policies), draws, contest.goal, has_reward=contest.reward is not None)
+    reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
+    chunk = next(one for one in chunks_of(draws, contest.goal, contest.kind, workers, reward) if place in one.places)
+    chunk = replace(chunk, only=place - chunk.first)
+    episode, _ = chunk.start()
+    truth = episode.frame._replace(channels=episode.true_channels())
+    players: dict[str, Player] = dict(contest.baseline_players(workers))
+    players |= {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
+    accounts = {}
+    for name, player in players.items():
+        results = player.play(chunk, keep=True)
+        if results.errors:
+            raise SolverError(f"{name} failed on this draw: {results.errors[0]}")
+        frame = truth if player.surface else truth._replace(channels=without_surface(truth.channels))
+        account = _account(contest.scenario, frame, contest.goal, results.decisions[0], name == contest.reference)
+        accounts[name] = account if reward is None else replace(account, reward=results.reward.item())
+    return accounts
 
 
-def _account(scenario: Scenario, truth: Frame, goal: Goal, decision: Decision, surface: bool, best: bool) -> Account:
-    bare = without_surface(truth.channels)
-    frame, decision = truth if surface else truth._replace(channels=bare), filled_in(scenario, decision, 1)
+def _account(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision, is_reference: bool) -> Account:
     outcome = simulate(scenario, frame.channels, decision)
     value = goal.value(outcome, frame.utopia).item()
     solved = goal.value(allocate(scenario, frame, decision.phases, goal, beam=decision.beam).outcome, frame.utopia)
-    if gave_up := not outcome.feasible.item() and not outcome.consumed.any():
-        decision = filled_in(scenario, nearest_miss(scenario, frame, None if best else decision), 1)
+    gave_up = not outcome.feasible.item() and not outcome.consumed.any()
+    if gave_up:
+        decision = filled_in(scenario, nearest_miss(scenario, frame, None if is_reference else decision), 1)
         outcome = simulate(scenario, frame.channels, decision)
-    gains = np.vstack([power_gains(scenario, one, decision.phases, decision.beam) for one in (bare, frame.channels)])
+    both = (without_surface(frame.channels), frame.channels)
+    gains = np.vstack([power_gains(scenario, channels, decision.phases, decision.beam) for channels in both])
     with np.errstate(divide="ignore"):
-        return Account(
-            scenario, decision[0], outcome[0], 10 * np.log10(gains), value, max(solved.item(), value), gave_up
-        )
+        decibels = 10 * np.log10(gains)
+    return Account(scenario, decision[0], outcome[0], decibels, value, max(solved.item(), value), gave_up)
 
 
 def explanation(accounts: Mapping[str, Account], goal: Goal, style: str = "text") -> str:
-    (label, unit), best = QUANTITIES[goal.objective], next(iter(accounts.values())).value
-    losses = [["method", label, "score (%)", "lost by phases (%)", "lost by allocation (%)"]]
+    objective = goal.definition
+    reference = next(iter(accounts.values()))
+    losses = [["method", objective.label, "score (%)", "lost by phases (%)", "lost by allocation (%)"]]
+    if reference.reward is not None:
+        losses[0].append("reward")
     parts = []
     for name, account in accounts.items():
-        shares = account.value, best - account.solved_value, account.solved_value - account.value
-        value = f"{account.value / unit:.4g}" if account.value else "outage"
-        losses.append([name, value, *(f"{100 * share / best:z.1f}" if best else "n/a" for share in shares)])
+        shares = account.value, reference.value - account.solved_value, account.solved_value - account.value
+        value = f"{account.value / objective.unit:.4g}" if account.value else "outage"
+        percents = (f"{100 * share / reference.value:z.1f}" if reference.value else "n/a" for share in shares)
+        losses.append([name, value, *percents])
+        if account.reward is not None:
+            losses[-1].append(f"{account.reward:.4g}")
         parts += [f"{name}: {account.frame_note()}", formatted(_device_rows(account), style, 2)]
     legend = "Gains are in dB, without the surface and with it. Times are in ms, bits in kbit, and energy in mJ."
     return "\n\n".join([formatted(losses, style), legend, *parts])
 
 
 def _device_rows(account: Account) -> list[list[str]]:
-    decision, outcome, count = account.decision, account.outcome, account.scenario.num_devices
+    decision = account.decision
+    outcome = account.outcome
+    count = account.scenario.num_devices
     columns = {
-        "backscatter": np.round(decision.backscatter_time * 1e3, 5),  # a solver leaves crumbs of time
+        "backscatter": np.round(decision.backscatter_time * 1e3, 5),  # a solver's unused slots are not exactly 0
         "active": np.round(decision.active_time * 1e3, 5),
         "bits": outcome.bits / 1e3,
         "demand": account.scenario.per_device("min_bits") / 1e3,

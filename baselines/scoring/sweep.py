@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.scoring.draws import NONE_SEEN, Draws, select_draws
+from baselines.scoring.running.draws import NONE_SEEN, Draws, select_draws
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count

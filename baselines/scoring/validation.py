@@ -1,56 +1,82 @@
 """Scoring a policy on validation draws while it trains."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from baselines.envs.making import EnvLike
 from baselines.goals import Goal
-from baselines.scoring.draws import Draws
-from baselines.scoring.evaluation import chunks_of
-from baselines.scoring.methods import Task
-from baselines.scoring.policies import Policy
-from baselines.scoring.rollout import Results, reference_name
-from baselines.scoring.workers import Workers
-from baselines.solvers.diagnosis import binding_constraint
-from rismec_env.errors import warn
+from baselines.scoring.methods import HEURISTIC, reference_name
+from baselines.scoring.running.draws import Draws
+from baselines.scoring.running.policies import Policy
+from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Chunk, Player
+from baselines.scoring.running.sanity import HOPELESS_OUTAGE_RATE, outage_rate, warn_if_hopeless
+from baselines.scoring.running.solving import chunks_of, named_player
+from baselines.scoring.running.workers import Workers
+from rismec_env import Scenario
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.rewards import RewardFunction, UserReward
 
-HOPELESS_OUTAGE_RATE = 0.8
+Measured = dict[str, float | None]
+
+
+class _Network(NamedTuple):
+    scenario: Scenario
+    chunks: list[Chunk]
+    reference: Results
+    heuristic: Results
+
+
+def _played(player: Player, chunks: Sequence[Chunk]) -> Results:
+    return Results.join([player.play(chunk) for chunk in chunks])
 
 
 class Validation:
     """On one network, or on several, whose scores then count equally. Of several, the hopeless ones are left out."""
 
-    def __init__(self, sets: Sequence[Draws], env_id: str, goal: Goal, battery: bool) -> None:
-        self.env_id, self.goal, cases = env_id, goal, []
-        focus = []
+    def __init__(
+        self, sets: Sequence[Draws], env: EnvLike, goal: Goal, kind: EpisodeKind, reward: RewardFunction | None = None
+    ) -> None:
+        self.env = env
+        self.goal = goal
+        self.has_reward = reward is not None
+        networks = []
         with Workers() as workers:
             for draws in sets:
-                scenario, chunks = draws.source.scenario, list(chunks_of(draws, goal, battery, workers))
-                task = Task(reference_name(scenario), scenario, goal)
-                cases.append((scenario, chunks, Results.join([chunk.play_baseline(task, workers) for chunk in chunks])))
-                task = Task("focus", scenario, goal)
-                focus.append(Results.join([chunk.play_baseline(task, workers) for chunk in chunks]))
-        outages = [1 - float(np.nanmean(oracle.feasible)) for _, _, oracle in cases]
-        kept = [at for at, rate in enumerate(outages) if rate < HOPELESS_OUTAGE_RATE] or [0]
-        self.cases = [cases[at] for at in kept]
-        self.focus_score = self._summary([focus[at] for at in kept])["score"]
-        self.oracle_value = float(np.mean([np.nanmean(oracle.value) for _, _, oracle in self.cases]))
-        if min(outages) >= HOPELESS_OUTAGE_RATE:
-            cause = binding_constraint(cases[0][0], cases[0][1][0].channels[:20])
-            warn(f"even the oracle has an outage on {outages[0]:.0%} of the validation draws: {cause}")
+                scenario = draws.source.scenario
+                own_reward = None if reward is None else UserReward(scenario, reward)
+                chunks = list(chunks_of(draws, goal, kind, workers, own_reward))
+                names = (reference_name(scenario, kind), HEURISTIC)
+                played = (_played(named_player(name, scenario, goal, kind, workers), chunks) for name in names)
+                networks.append(_Network(scenario, chunks, *played))
+        self.networks = [network for network in networks if outage_rate(network.reference) < HOPELESS_OUTAGE_RATE]
+        if not self.networks:
+            self.networks = networks[:1]
+            warn_if_hopeless(sets[0], networks[0].reference, "validation draws")
+        self.focus_score = self._summary([network.heuristic for network in self.networks])["score"]
 
-    def measure(self, model: Any, env_id: str | None = None) -> dict[str, float | None]:
-        played = []
-        for scenario, chunks, _ in self.cases:
-            controller = Policy(model, env_id or self.env_id).controller(scenario, self.goal)
-            played.append(Results.join([chunk.play_policy(controller) for chunk in chunks]))
-        return self._summary(played)
+    def reference_mean(self, measure: str) -> float:
+        """The mean size of the reference's "value", or of its "reward"."""
+        return float(np.mean([np.nanmean(np.abs(getattr(network.reference, measure))) for network in self.networks]))
 
-    def _summary(self, played: Sequence[Results]) -> dict[str, float | None]:
+    def merit(self, measured: Measured) -> float:
+        """What a policy is chosen by: the user's reward, or else the objective."""
+        return measured["reward" if self.has_reward else "value"] or 0.0
+
+    def measure(self, model: object, env: EnvLike | None = None) -> Measured:
+        policy = Policy(model, env or self.env)
+        return self._summary([_played(policy.player(one.scenario, self.goal), one.chunks) for one in self.networks])
+
+    def _summary(self, played: Sequence[Results]) -> Measured:
         rows = []
-        for (_, _, oracle), results in zip(self.cases, played, strict=True):
-            value, best = results.value[~np.isnan(oracle.value)].mean(), np.nanmean(oracle.value)
-            rows.append((value / best if best > 0 else np.nan, value, 1 - results.feasible.mean()))
-        score, value, outage_rate = np.mean(rows, axis=0).tolist()
-        return {"score": None if np.isnan(score) else score, "value": value, "outage_rate": outage_rate}
+        for network, results in zip(self.networks, played, strict=True):
+            value = results.value[~np.isnan(network.reference.value)].mean()
+            best = np.nanmean(network.reference.value)
+            rows.append(
+                (value / best if best > 0 else np.nan, value, 1 - results.feasible.mean(), results.reward.mean())
+            )
+        score, value, outages, reward = np.mean(rows, axis=0).tolist()
+        measured = {"score": None if np.isnan(score) else score, "value": value, "outage_rate": outages}
+        return measured | {"reward": reward} if self.has_reward else measured

@@ -12,7 +12,7 @@ from baselines.solvers.heuristics import charging_in_outages
 from baselines.solvers.oracle import best_known
 from rismec_env import Decision, Scenario, simulate
 from rismec_env.devices.scaled import units_of
-from rismec_env.envs.battery import settle
+from rismec_env.envs.episode_kinds.battery import settle
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.jit import named

@@ -15,9 +15,6 @@ from rismec_env.propagation.fading import rician_factor_of
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.shapes import LINK_AXES
 
-# Candidates for tuning: standard deviations taken off each link, and the share added to each demand.
-SIGMAS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
-EXTRA_DEMANDS = (0.0, 0.1, 0.25, 0.5, 1.0)
 # Where the full margins leave no feasible decision, these shares of them are tried in turn.
 _RETREAT = (0.7, 0.4, 0.15, 0.0)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rismec_cli import options
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.files.channel_file import CHANNEL_SUFFIXES, checked_suffix, listing_of, write_links
 from rismec_env.files.keeping import require_file_output
 from rismec_env.limits import require_count, require_fits
@@ -64,9 +65,9 @@ def _drawn(scenario: Scenario, model: ChannelsLike, arguments: Namespace) -> Cha
     if arguments.stream == "file":
         return ChannelSource(scenario, model).draw(stream("file", arguments.seed), count)
     from baselines.goals import Goal
-    from baselines.scoring.evaluation import evaluation_draws
+    from baselines.scoring.running.standard import evaluation_draws
 
-    draws = evaluation_draws(scenario, Goal(), False, model, count, arguments.seed)
+    draws = evaluation_draws(scenario, Goal(), ONE_FRAME, model, count, arguments.seed)
     return concatenate([chunk for chunk, _ in draws.chunks()])
 
 

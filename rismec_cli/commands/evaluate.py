@@ -1,13 +1,31 @@
 """Score agents and baselines on the same draws."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rismec_cli import contestants, options
 from rismec_cli.contestants import Contestants
-from rismec_cli.seed_groups import trained_runs, with_its_group
+from rismec_cli.run_names import trained_runs
 from rismec_env import InputError
 from rismec_env.errors import note
+
+if TYPE_CHECKING:
+    from baselines import Policy, Report
+    from baselines.scoring.running.draws import Draws
+
+_FIXED_BY_THE_SUITE = (
+    "scenario",
+    "set",
+    "objective",
+    "alpha",
+    "channels",
+    "channel_model",
+    "draws",
+    "seed",
+    "decisions",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +35,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "(default: the newest run, or the pretrained agents)",
     )  # fmt: skip
     parser.add_argument(
-        "--baselines", nargs="*", metavar="NAME", help="the oracle is always there; see docs/baselines.md"
+        "--baselines",
+        nargs="*",
+        metavar="NAME",
+        help="of docs/baselines.md, or MODULE:FUNCTION; the oracle is always there",
     )
     parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
     parser.add_argument(
@@ -32,43 +53,57 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--decisions", choices=("mat", "csv", "npz"), help="also save every decision, in this format")
 
 
-def _usual_agents(arguments: Namespace) -> list[str]:
-    """Nobody asked for these, so they step aside if they do not fit."""
-    from agents.runs import newest_run, pretrained_names
+def _newest() -> list[str]:
+    """The newest run under runs/, or its group."""
+    from agents.runs import newest_run
+    from agents.seed_groups import with_its_group
 
     newest = newest_run()
-    specs = [str(with_its_group(newest))] if newest else [f"pretrained:{name}" for name in pretrained_names()]
+    return [str(with_its_group(newest))] if newest else []
+
+
+def _usual_agents(arguments: Namespace) -> Contestants:
+    """Nobody asked for these, so they step aside if they do not fit."""
+    from agents.runs import pretrained_names
+
+    specs = _newest() or [f"pretrained:{name}" for name in pretrained_names()]
     try:
         usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
     except InputError as error:
         if not (arguments.scenario or arguments.set):
             raise
-        Contestants([], arguments)  # a fault in the flags themselves is an error all the same
+        alone = Contestants([], arguments)  # a fault in the flags themselves is an error all the same
         note(f"note: scoring the baselines alone, because {error}")
-        return []
+        return alone
     note(f"Scoring {', '.join(specs)}")
-    return specs
+    return usual
 
 
-def _run_suite(arguments: Namespace) -> int:
-    from baselines.scoring.suite import SUITE_FILES, score_suite
-    from baselines.scoring.tasks import choose_tasks
+def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
+    from baselines.scoring.methods import SUITE_BASELINES
+    from baselines.scoring.reports.suite_report import SUITE_FILES
+    from baselines.scoring.suite import score_suite
+    from baselines.scoring.suite_tasks import choose_tasks
 
-    fixed = ("scenario", "set", "objective", "alpha", "channels", "channel_model", "draws", "seed", "decisions")
-    for flag in (flag for flag in fixed if getattr(arguments, flag)):
-        raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
+    for flag in _FIXED_BY_THE_SUITE:
+        if getattr(arguments, flag):
+            raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
     if arguments.certify:
         raise InputError("--certify does not go with --suite, whose draws are too many to prove")
     choose_tasks(arguments.suite)
-    specs, look = arguments.agents, options.look_of(arguments)
-    if not specs and not arguments.no_agents:
-        from agents.runs import newest_run
-
-        specs = [str(with_its_group(newest)) if (newest := newest_run()) else "pretrained:general"]
-    policies, folder = Contestants(specs, arguments).policies(None), options.output_folder(arguments, SUITE_FILES)
+    look = options.look_of(arguments)
+    specs = arguments.agents or ([] if arguments.no_agents else _newest() or ["pretrained:general"])
+    policies = Contestants(specs, arguments).policies(None)
+    baselines = _baselines(arguments, policies, SUITE_BASELINES) + own_baselines
+    folder = options.output_folder(arguments, SUITE_FILES)
     report = score_suite(
-        policies, arguments.suite, baselines=arguments.baselines, progress=True, **options.worker_options(arguments)
+        policies,
+        arguments.suite,
+        baselines=baselines,
+        reward=arguments.reward,
+        progress=True,
+        **options.worker_options(arguments),
     )
     if arguments.format == "text":
         print(f"Suite {report.version}: shares of the oracle's mean EE, with outages as 0 and 95% intervals.\n")
@@ -81,14 +116,32 @@ def _run_suite(arguments: Namespace) -> int:
     return contestants.failure_status(list(report.reports.values()))
 
 
-def run(arguments: Namespace) -> int:
-    from baselines.scoring.bounds import certificate_task
-    from baselines.scoring.evaluation import STANDARD_NAME, default_baselines, evaluate, evaluation_draws
-    from baselines.scoring.provenance import seen_by
-    from baselines.scoring.report import RESULT_FILES
-    from baselines.scoring.tables import certificate_remark
-    from baselines.scoring.workers import Workers
+def _baselines(arguments: Namespace, policies: "dict[str, Policy]", usual: Sequence[str]) -> list[str]:
+    from baselines.scoring.evaluation import with_companions
+
+    return with_companions(usual, policies) if arguments.baselines is None else list(arguments.baselines)
+
+
+def _affords_semidefinite(arguments: Namespace, field: Contestants, draws: "Draws") -> bool:
+    """That program takes seconds a draw, so it runs where its answers are shipped or the draws were asked for."""
+    from baselines.scoring.running.standard import STANDARD_NAME
     from baselines.solvers.algorithm2 import MAX_SEMIDEFINITE_ELEMENTS
+
+    if draws.description["source"] == STANDARD_NAME:
+        return True
+    asked = arguments.draws or arguments.seed or arguments.channels or arguments.channel_model
+    small = field.scenario.num_elements <= MAX_SEMIDEFINITE_ELEMENTS and not field.scenario.has_antennas
+    return bool(asked) and small and not field.kind.sequential
+
+
+def run(arguments: Namespace) -> int:
+    from baselines.scoring.evaluation import evaluate
+    from baselines.scoring.methods import default_baselines
+    from baselines.scoring.reports.report import RESULT_FILES
+    from baselines.scoring.running.bounds import certificate_task
+    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.standard import evaluation_draws
+    from baselines.scoring.running.workers import Workers
 
     if arguments.no_agents and arguments.agents:
         raise InputError("--no-agents was given together with agents")
@@ -96,39 +149,34 @@ def run(arguments: Namespace) -> int:
     effort = {name: value for name, value in effort.items() if value is not None}
     if effort and not arguments.certify:
         raise InputError(f"--certify-{next(iter(effort))} belongs to --certify")
+    own_baselines = list(filter(contestants.is_own_baseline, arguments.agents))
+    if own_baselines:
+        arguments.agents = [spec for spec in arguments.agents if spec not in own_baselines]
+        arguments.no_agents = not arguments.agents
     if arguments.suite is not None:
-        return _run_suite(arguments)
-    field = Contestants(arguments.agents or ([] if arguments.no_agents else _usual_agents(arguments)), arguments)
-    scenario, goal, battery = field.scenario, field.goal, field.battery
-    proof = certificate_task(scenario, goal, battery, **effort) if arguments.certify else None
-    policies, channels = field.policies(scenario), options.channels_of(arguments, scenario)
+        return _run_suite(arguments, own_baselines)
+    named = arguments.agents or arguments.no_agents
+    field = Contestants(arguments.agents, arguments) if named else _usual_agents(arguments)
+    scenario = field.scenario
+    certificate = certificate_task(scenario, field.goal, field.kind, **effort) if arguments.certify else None
+    policies = field.policies(scenario)
+    channels = options.channels_of(arguments, scenario)
     draws = evaluation_draws(
-        scenario, goal, battery, channels, arguments.draws, arguments.seed, arguments.split, seen_by(policies)
+        scenario, field.goal, field.kind, channels, arguments.draws, arguments.seed, arguments.split, seen_by(policies)
     )
     if arguments.channels:
         draws.description["source"] = Path(arguments.channels).name
-
-    baselines = arguments.baselines
-    if baselines is None:
-        # The semidefinite program takes seconds a draw, so it runs where it is shipped or the draws were asked for.
-        asked = bool(arguments.draws or arguments.seed or channels) and not battery and not scenario.has_antennas
-        semidefinite = draws.description["source"] == STANDARD_NAME or (
-            asked and scenario.num_elements <= MAX_SEMIDEFINITE_ELEMENTS
-        )
-        baselines = default_baselines(scenario, goal, battery, semidefinite)
-        if not semidefinite:
-            note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
-    look, folder = options.look_of(arguments), options.output_folder(arguments, RESULT_FILES)
+    semidefinite = _affords_semidefinite(arguments, field, draws)
+    baselines = _baselines(arguments, policies, default_baselines(scenario, field.kind, semidefinite))
+    contest = field.contest(scenario, policies, baselines + own_baselines)
+    if arguments.baselines is None and "algorithm2-fast" in baselines:
+        note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
+    look = options.look_of(arguments)
+    folder = options.output_folder(arguments, RESULT_FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         keep = bool(arguments.decisions)
-        report = evaluate(draws, policies, baselines, goal, battery, workers, True, keep, certificate=proof)
-
-    if arguments.format == "text":
-        unit = f"episodes of {scenario.num_frames} frames" if battery else "draws"
-        print(f"{draws.count:,} {unit} from {draws.description['source']}. Outages count as 0; ± is a 95% interval.\n")
-    print(report.table(arguments.format), flush=True)
-    if proof:
-        (print if arguments.format == "text" else note)(f"\n{certificate_remark(report.summary())}")
+        report = evaluate(contest, draws, workers, progress=True, keep_decisions=keep, certificate=certificate)
+    _print(report, arguments.format)
     report.save(folder)
     if arguments.decisions:
         report.save_decisions(folder / f"decisions.{arguments.decisions}")
@@ -136,7 +184,20 @@ def run(arguments: Namespace) -> int:
     from rismec_cli.plots.results import plot_evaluation
 
     plot_evaluation(folder, folder, look)
-    if groups := trained_runs(Path(spec) for spec, members in field.members.items() if members):
+    if groups := trained_runs(Path(spec) for spec, seeds in field.agents.items() if "" not in seeds):
         plot_learning(groups, folder, "learning_curves", look)
     note(f"\nSaved the tables and plots in {folder}")
     return contestants.failure_status([report])
+
+
+def _print(report: "Report", style: str) -> None:
+    from baselines.scoring.reports.tables import certificate_remark
+
+    summary = report.summary()
+    draws = summary["draws"]
+    if style == "text":
+        unit = f"episodes of {draws['frames']} frames" if draws["frames"] > 1 else "draws"
+        print(f"{draws['count']:,} {unit} from {draws['source']}. Outages count as 0; ± is a 95% interval.\n")
+    print(report.table(style), flush=True)
+    if "certificate" in summary:
+        (print if style == "text" else note)(f"\n{certificate_remark(summary)}")

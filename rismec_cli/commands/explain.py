@@ -22,33 +22,40 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from baselines.scoring.draws import STANDARD_DRAWS
-    from baselines.scoring.evaluation import evaluation_draws
     from baselines.scoring.explanation import explain, explanation, worst_draw
-    from baselines.scoring.provenance import seen_by
-    from baselines.scoring.workers import Workers
+    from baselines.scoring.running.draws import STANDARD_DRAWS
+    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.standard import evaluation_draws
+    from baselines.scoring.running.workers import Workers
 
     if arguments.draw != "worst" and not arguments.draw.isdecimal():
         raise InputError(f"--draw takes a number from 0, or worst, and not {arguments.draw!r}")
     agents, names = contestants.agents_and_baselines(arguments.methods)
     field = contestants.Contestants(agents, arguments)
-    scenario, goal, policies = field.scenario, field.goal, field.policies(field.scenario)
-    if field.battery:
-        raise InputError("explain shows a frame that stands alone, so it takes no battery episodes")
+    scenario = field.scenario
+    goal = field.goal
+    policies = field.policies(scenario)
+    if field.kind.sequential:
+        raise InputError(f"explain shows a frame that stands alone, so it takes no {field.kind.name} episodes")
     if len(policies) + len(names) > MOST_METHODS:
         raise InputError(f"explain shows at most {MOST_METHODS} methods, and each seed of a group is one")
-    number, count = None if arguments.draw == "worst" else int(arguments.draw), arguments.draws
+    contest = field.contest(scenario, policies, names)
+    number = None if arguments.draw == "worst" else int(arguments.draw)
+    count = arguments.draws
     if count is None and not arguments.channels and number is not None:
         count = max(number + 1, STANDARD_DRAWS)
     channels = options.channels_of(arguments, scenario)
-    draws = evaluation_draws(scenario, goal, False, channels, count, arguments.seed, arguments.split, seen_by(policies))
+    draws = evaluation_draws(
+        scenario, goal, field.kind, channels, count, arguments.seed, arguments.split, seen_by(policies)
+    )
     numbers = range(draws.count) if draws.rows is None else draws.rows.tolist()
     if number is not None and number not in numbers:
         raise InputError(f"draw {number} is not among the {draws.count:,} draws, {numbers[0]} to {numbers[-1]}")
-    look, folder = options.look_of(arguments), options.output_folder(arguments, FILES)
+    look = options.look_of(arguments)
+    folder = options.output_folder(arguments, FILES)
     with Workers(**options.worker_options(arguments)) as workers:
-        row = worst_draw(draws, policies, names, goal, workers) if number is None else numbers.index(number)
-        accounts = explain(draws, row, policies, names, goal, workers)
+        row = worst_draw(contest, draws, workers) if number is None else numbers.index(number)
+        accounts = explain(contest, draws, row, workers)
     title = f"Draw {numbers[row]} of {draws.description['source']}, seed {draws.seed}\n"
     print(title, explanation(accounts, goal), sep="\n", flush=True)
     set_aside(folder, FILES)

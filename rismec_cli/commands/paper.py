@@ -44,7 +44,7 @@ def _files(names: list[str]) -> list[str]:
 def run(arguments: Namespace) -> None:
     from baselines.paper.claims import check_claims
     from baselines.paper.experiments import Experiments
-    from baselines.scoring.workers import Workers
+    from baselines.scoring.running.workers import Workers
     from baselines.threads import using_jobs
     from rismec_cli.plots.paper import plot_figure, write_figure_data
 

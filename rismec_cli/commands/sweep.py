@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 from rismec_cli import contestants, options
 from rismec_env import InputError, Scenario
-from rismec_env.errors import note, require_choice
+from rismec_env.errors import note
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import set_aside
 from rismec_env.files.scenario_file import parse_value
 from rismec_env.files.text import write_csv
+from rismec_env.propagation.sources import ChannelsLike
 
 if TYPE_CHECKING:
     from baselines import Policy, Report
+    from baselines.scoring.evaluation import Contest
+    from baselines.scoring.running.draws import Draws
 
 FORMAT_VERSION = 1
 FILES = ("sweep.csv", "sweep.json", "scenario.toml", *options.plot_files("sweep"))
@@ -24,6 +27,8 @@ _STATISTICS = (
     *("energy_efficiency", "energy_efficiency_ci", "value", "value_ci", "score", "score_ci"),
     *("outage_rate", "outage_rate_ci", "seconds", "failures"),
 )
+# These follow format_version, so that the other columns keep their places.
+_LATER_STATISTICS = ("untrained_score", "untrained_score_ci", "reward", "reward_ci")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,7 +36,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]')
     parser.add_argument("--by", nargs="+", metavar=("FIELD", "VALUE"), help="a second field, and its values")
     parser.add_argument("--methods", nargs="+", metavar="NAME", help=contestants.ANY_METHOD)
-    parser.add_argument("--train", type=str.lower, metavar="ALGO", help="also train an agent at each point")
+    parser.add_argument("--train", metavar="ALGO", help=f"also train an agent at each point: {options.ANY_ALGORITHM}")
+    options.add_network(parser)
     parser.add_argument("--steps", type=options.count, metavar="N", help="of each training")
     parser.add_argument(
         "--own-draws", action="store_true", help="give each num_elements evaluate's draws, and not the largest one's"
@@ -47,43 +53,66 @@ def _typed_values(arguments: Namespace) -> dict[str, list[str]]:
         if len(arguments.by) < 2 or swept_name(arguments.by[0]) in typed:
             raise InputError("--by takes another field, and then its values")
         typed[swept_name(arguments.by[0])] = arguments.by[1:]
-    if arguments.steps is not None and not arguments.train:
-        raise InputError("--steps needs --train")
+    for flag in ("steps", "policy", "hp"):
+        if getattr(arguments, flag) not in (None, []) and not arguments.train:
+            raise InputError(f"--{flag} needs --train")
     return typed
 
 
+def _training_options(arguments: Namespace, field: contestants.Contestants) -> dict[str, Any]:
+    """The arguments of `train` that are the same at every point."""
+    from agents.seed_groups import parse_hyperparameters
+
+    return {
+        "algo": arguments.train,
+        "env": arguments.env or field.leading_env.name,
+        "policy": arguments.policy or "equivariant",
+        "reward": arguments.reward,
+        "steps": arguments.steps,
+        "objective": field.goal.objective,
+        "alpha": field.goal.alpha,
+        "hyperparameters": parse_hyperparameters(arguments.hp),
+    }
+
+
 def _trained(
-    arguments: Namespace, field: contestants.Contestants, scenario: Scenario, channels: Any, out: Path
+    arguments: Namespace, training: dict[str, Any], scenario: Scenario, channels: ChannelsLike, out: Path
 ) -> "Policy":
     """A run that an earlier sweep left in `out` is resumed if it is the same, and else moved aside."""
     from agents import load_agent, resume, train
+    from agents.planning import plan_run
     from agents.runs import read_run
 
-    env, same = arguments.env or ("RisMecBattery-v0" if field.battery else "RisMec-v0"), False
-    notes = {name: getattr(arguments, name) for name in ("train", "steps", "channels", "channel_model")}
-    notes |= {"env": env, "objective": field.goal.objective, "alpha": field.goal.alpha}
+    notes = {name: getattr(arguments, name) for name in ("channels", "channel_model")}
+    planned, _ = plan_run(scenario=scenario, **training)
+    same = False
     with suppress(InputError):
-        same = (run := read_run(out)).scenario == scenario and run.record.get("notes") == notes
+        stored = read_run(out)
+        same = (stored.scenario, stored.settings) == (scenario, planned.settings)
+        same &= stored.record.get("code", {}) == planned.record["code"]
+        same &= notes.items() <= stored.record.get("notes", {}).items()
+    imports = options.named_modules(arguments)
     if same:
-        trained = resume(out, channels=channels, progress=True)
+        trained = resume(out, channels=channels, progress=True, imports=imports)
     else:
         trained = train(
-            arguments.train, scenario, env=env, out=out, steps=arguments.steps, objective=field.goal.objective,
-            alpha=field.goal.alpha, channels=channels, overwrite=True, progress=True, notes=notes,
-        )  # fmt: skip
+            scenario=scenario, out=out, channels=channels, overwrite=True, progress=True, notes=notes, **training
+        )
     if not trained.finished:
         raise KeyboardInterrupt
-    return load_agent(out).as_policy()
+    return load_agent(out, imports=imports).as_policy()
 
 
 def run(arguments: Namespace) -> int:
-    from baselines.scoring.evaluation import check_methods, default_baselines, evaluate
-    from baselines.scoring.provenance import seen_by
+    from baselines.scoring.evaluation import evaluate, with_companions
+    from baselines.scoring.methods import default_baselines, reference_name
+    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.workers import Workers
+    from baselines.scoring.running.workload import require_finishable
     from baselines.scoring.sweep import shared_draws, swept_scenarios
-    from baselines.scoring.workers import Workers
-    from baselines.scoring.workload import Workload, require_finishable
 
-    typed, look = _typed_values(arguments), options.look_of(arguments)
+    typed = _typed_values(arguments)
+    look = options.look_of(arguments)
     agents, baselines = contestants.agents_and_baselines(arguments.methods or [])
     field = contestants.Contestants(agents, arguments)
     channels = options.channels_of(arguments, field.scenario)
@@ -96,34 +125,35 @@ def run(arguments: Namespace) -> int:
             f"note: each smaller RIS is a part of the one with {most_elements} elements, for smooth curves. "
             "Its draws therefore differ from those of evaluate and of other sweeps; --own-draws gives those"
         )
+    # If any point has estimated channels, its reference is a line through all of them.
+    references = [reference_name(scenario, field.kind) for scenario in scenarios if scenario.csi_error][:1]
 
-    def draws_for(scenario: Scenario, policies: "dict[str, Policy]") -> Any:
+    def contest_at(scenario: Scenario, trained_here: "dict[str, Policy]") -> "tuple[Contest, Draws]":
+        policies = field.policies(scenario) | trained_here
+        usual = with_companions(default_baselines(scenario, field.kind, semidefinite=False), policies)
+        contest = field.contest(scenario, policies, [*references, *(baselines if arguments.methods else usual)])
         chosen = arguments.draws, arguments.seed, arguments.split, seen_by(policies)
-        return shared_draws(scenario, most_elements, channels, *chosen)
+        return contest, shared_draws(scenario, most_elements, channels, *chosen)
 
-    points, workloads, reports = [], [], []
-    for scenario in scenarios:
-        names = baselines if arguments.methods else default_baselines(scenario, field.goal, field.battery, False)
-        if any(other.csi_error for other in scenarios):
-            names = list(dict.fromkeys(["oracle-perfect", *names]))
-        points.append((scenario, policies := field.policies(scenario), names))
-        check_methods(scenario, policies, names, field.goal, field.battery)
-        frames = draws_for(scenario, policies).count * (scenario.num_frames if field.battery else 1)
-        workloads.append(Workload(scenario, names, frames))
-    if arguments.train:
-        from agents.algorithms import ALGORITHMS
+    # Every point is checked before any work is done.
+    workloads = [contest.workload(draws) for contest, draws in (contest_at(scenario, {}) for scenario in scenarios)]
+    training = _training_options(arguments, field) if arguments.train else None
+    for scenario in scenarios if training else ():
+        from agents.planning import plan_run
 
-        require_choice("algorithm", arguments.train, ALGORITHMS)
+        plan_run(scenario=scenario, **(training or {}))
+    reports = []
     with Workers(**options.worker_options(arguments)) as workers:
         require_finishable(workloads, workers)
         folder = options.output_folder(arguments, FILES)
-        for number, (scenario, policies, names) in enumerate(points):
-            if arguments.train:
-                note(f"Training at point {number + 1} of {len(points)}")
+        for number, scenario in enumerate(scenarios):
+            trained_here = {}
+            if training:
+                note(f"Training at point {number + 1} of {len(scenarios)}")
                 out = folder / "runs" / f"point-{number}"
-                policies[f"{arguments.train}, trained here"] = _trained(arguments, field, scenario, channels, out)
-            draws = draws_for(scenario, policies)
-            reports.append(evaluate(draws, policies, names, field.goal, field.battery, workers, progress=True))
+                label = arguments.train if ":" in arguments.train else arguments.train.lower()
+                trained_here[f"{label}, trained here"] = _trained(arguments, training, scenario, channels, out)
+            reports.append(evaluate(*contest_at(scenario, trained_here), workers, progress=True))
     _save(folder, typed, reports)
     field.scenario.save(folder / "scenario.toml")
     from rismec_cli.plots.sweep import plot_sweep
@@ -135,7 +165,8 @@ def run(arguments: Namespace) -> int:
 
 def _save(folder: Path, typed: dict[str, list[str]], reports: "list[Report]") -> None:
     """sweep.json keeps each value as it was typed, for the plot's axis."""
-    rows, texts = [], {name: dict[str, str]() for name in typed}
+    rows = []
+    texts: dict[str, dict[str, str]] = {name: {} for name in typed}
     for point, report in zip(itertools.product(*typed.values()), reports, strict=True):
         print(", ".join(map("{} = {}".format, typed, point)), report.table(), sep="\n", end="\n\n")
         values = [getattr(report.scenario, name) for name in typed]
@@ -144,7 +175,10 @@ def _save(folder: Path, typed: dict[str, list[str]], reports: "list[Report]") ->
             texts[name][str(cell)] = text
         count = len(report.results[report.reference].value)
         for method, row in report.methods.items():
-            rows.append([*cells, method, report.goal.objective, count, *map(row.get, _STATISTICS), FORMAT_VERSION])
+            statistics = [*map(row.get, _STATISTICS), FORMAT_VERSION, *map(row.get, _LATER_STATISTICS)]
+            rows.append([*cells, method, report.goal.objective, count, *statistics])
     set_aside(folder, FILES)
-    write_csv(folder / "sweep.csv", (*typed, "method", "objective", "draws", *_STATISTICS, "format_version"), rows)
-    write_text(folder / "sweep.json", json.dumps({"format_version": FORMAT_VERSION, "typed": texts}, indent=2) + "\n")
+    header = (*typed, "method", "objective", "draws", *_STATISTICS, "format_version", *_LATER_STATISTICS)
+    write_csv(folder / "sweep.csv", header, rows)
+    about = {"format_version": FORMAT_VERSION, "typed": texts, "oracle_version": reports[0].summary()["oracle_version"]}
+    write_text(folder / "sweep.json", json.dumps(about, indent=2) + "\n")

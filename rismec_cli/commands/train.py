@@ -1,11 +1,13 @@
 """Train an agent."""
 
+import difflib
 import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rismec_cli import options, seed_groups, seed_training
+from rismec_cli import INTERRUPTED, options
+from rismec_cli.run_names import trained_runs
 from rismec_env import InputError
 from rismec_env.errors import note
 from rismec_env.files.keeping import require_apart
@@ -13,29 +15,33 @@ from rismec_env.files.scenario_file import parse_settings
 from rismec_env.scenario import differences
 
 if TYPE_CHECKING:
-    from agents.training import Trained
+    from agents.runs import Run
+    from agents.session import Trained
 
-_SETTINGS = ("algo", "env", "policy", "objective", "alpha", "seed")
+_SETTINGS = ("algo", "env", "policy", "reward", "objective", "alpha", "seed")
 _CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--algo", type=str.lower, help="ppo (the default), a2c, sac, td3, ddpg or group")
-    parser.add_argument("--env", metavar="ID", help="default: RisMec-v0")
-    parser.add_argument("--policy", choices=("equivariant", "mlp"), help="default: equivariant")
+    parser.add_argument("--algo", help=options.ANY_ALGORITHM)
+    parser.add_argument("--env", metavar="ID", help="an id of ours, or MODULE:ID for your own (default: RisMec-v0)")
+    options.add_network(parser)
+    options.add_reward(parser, "train on this, and keep the weights that validate best by it")
     parser.add_argument(
         "--steps", type=options.count, metavar="N", help="env steps in all; 0 saves the untrained policy"
     )
     parser.add_argument("--seed", type=int, help="default: 0")
     parser.add_argument("--seeds", type=int, nargs="+", metavar="SEED", help="train a group of runs, one for each")
     parser.add_argument("--jobs", type=int, metavar="N", help="seeds that train at once (default: one for each core)")
-    parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
     parser.add_argument("--init", metavar="AGENT", help="start from the weights of a run, or of pretrained:NAME")
     options.add_scenario(parser)
     parser.add_argument(
-        "--range", action="append", default=[], metavar="NAME=LOW,HIGH",
+        "--range",
+        action="append",
+        default=[],
+        metavar="NAME=LOW,HIGH",
         help="change the family of networks that --env RisMecAny-v0 trains on when it has no scenario",
-    )  # fmt: skip
+    )
     options.add_objective(parser)
     options.add_channels(parser, split=False)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in runs/")
@@ -47,96 +53,162 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
 
+def run(arguments: Namespace) -> int:
+    from agents import runs
+    from agents.seed_groups import with_its_group
+
+    if arguments.seeds and arguments.seed is not None:
+        raise InputError("--seed trains one run, so it does not go with a group of --seeds")
+    if arguments.resume and arguments.out is None:
+        if (newest := runs.newest_run(runs.RECORD)) is None:
+            raise InputError("there is no run under runs/ to resume: name one with --out")
+        arguments.out = str(with_its_group(newest))
+    stored = arguments.out and any((Path(arguments.out) / name).exists() for name in (runs.RECORD, runs.GROUP_RECORD))
+    # A job that is queued again gives --resume on its first start too, so that is no error.
+    afresh = _nothing_to_resume(Path(arguments.out)) if arguments.resume and not stored else None
+    if afresh:
+        note(afresh)
+    trained = _resume(arguments) if arguments.resume and stored else _start(arguments)
+    _plot(trained.folder)
+    for one in trained.runs or [trained]:
+        _report(one)
+    if afresh:
+        note(afresh)
+    if not trained.finished:
+        print(f"Stopped early. To go on: {_resume_command(arguments, trained.folder)}")
+    return 0 if trained.finished else INTERRUPTED
+
+
+def _nothing_to_resume(folder: Path) -> str:
+    neighbours = [str(path.parent) for name in ("run.json", "group.json") for path in folder.parent.glob(f"*/{name}")]
+    nearest = difflib.get_close_matches(str(folder), neighbours, n=1, cutoff=0)
+    hint = f" Did you mean --out {shlex.quote(nearest[0])}?" if nearest else ""
+    return f"warning: NOTHING TO RESUME: {folder} held no run, so this is a NEW run from step 0.{hint}"
+
+
+def _report(trained: "Trained") -> None:
+    words = [f"Saved {trained.folder}: {trained.steps:,} steps"]
+    if trained.score is not None:
+        words.append(f"validation score {trained.score:.1%}")
+    if trained.reward is not None:
+        words.append(f"best validation reward {trained.reward:.4g}")
+    print(", ".join(words))
+
+
 def _plot(folder: Path) -> None:
     from rismec_cli.plots.learning import plot_learning
     from rismec_cli.plots.style import Look
 
-    if runs := seed_groups.trained_runs([folder]):
+    if runs := trained_runs([folder]):
         plot_learning(runs, folder, "learning_curve", Look(replaced=True))
 
 
-def run(arguments: Namespace) -> int:
-    if arguments.resume and arguments.out is None:
-        from agents.runs import RECORD, newest_run
-
-        if (newest := newest_run(RECORD)) is None:
-            raise InputError("there is no run under runs/ to resume: name one with --out")
-        arguments.out = str(seed_groups.with_its_group(newest))
-    in_group = arguments.out and seed_groups.read_group(arguments.out)
-    if arguments.seeds or (in_group and arguments.resume):
-        folder, group = seed_training.prepare(arguments)
-        status = seed_training.train_group(arguments, folder, group)
-        _plot(folder)
-        return status
-    if in_group:
-        raise InputError(f"{arguments.out} holds a group of seeds: use --resume, --seeds, or another --out")
-    hyperparameters = {}
-    for setting in arguments.hp:
-        name, equals, value = setting.partition("=")
-        if not equals:
-            raise InputError(f"a hyperparameter is written name=value, not {setting!r}")
-        hyperparameters[name.strip().replace("-", "_")] = value.strip()
-    given = {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
-    # A run that was killed before its first write has nothing to resume, and starts afresh.
-    if arguments.resume and (Path(arguments.out) / "run.json").exists():
-        trained = _resume(arguments, given, hyperparameters)
-    else:
-        trained = _start(arguments, given, hyperparameters)
-    _plot(trained.folder)
-    score = "" if trained.score is None else f", validation score {trained.score:.1%}"
-    print(f"Saved {trained.folder}: {trained.steps:,} steps{score}")
-    if not trained.finished:
-        print(f"Stopped early. To go on: rismec train --resume --out {shlex.quote(str(trained.folder))}")
-    return 0 if trained.finished else options.INTERRUPTED
+def _resume_command(arguments: Namespace, folder: Path) -> str:
+    """With all that a stored run may not supply by itself."""
+    words = ["rismec", "train", "--resume", "--out", str(folder)]
+    for module in options.named_modules(arguments):
+        words += ["--import", module]
+    if arguments.channel_model:
+        words += ["--channel-model", arguments.channel_model]
+    if arguments.jobs:
+        words += ["--jobs", str(arguments.jobs)]
+    if arguments.tensorboard:
+        words.append("--tensorboard")
+    return shlex.join(words)
 
 
-def _start(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
-    network = options.scenario_of(arguments)
-    scenario = network if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model else None
-    channels = options.channels_of(arguments, network)
-    if arguments.resume:
-        note(f"note: {arguments.out} holds no run yet, so training starts afresh")
-    from agents.runs import FILES
-    from agents.training import train
+def _given(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
 
+
+def _start(arguments: Namespace) -> "Trained":
+    from agents import runs, train
+    from agents.seed_groups import parse_hyperparameters
+    from baselines.envs.making import EnvMaker
+
+    scenario = None
+    if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model:
+        scenario = options.scenario_of(arguments, EnvMaker(arguments.env).scenario if arguments.env else None)
+    channels = options.channels_of(arguments, scenario)
     if arguments.out:
-        require_apart([Path(arguments.out) / name for name in FILES], options.inputs_of(arguments))
-
-    notes = {"command": shlex.join(["rismec", *arguments.words])} | {
-        name: getattr(arguments, name) for name in _CHANNEL_FLAGS
-    }
+        require_apart([Path(arguments.out) / name for name in runs.FILES], options.inputs_of(arguments))
+    notes = {name: getattr(arguments, name) for name in _CHANNEL_FLAGS}
     return train(
-        scenario=scenario, out=arguments.out, steps=arguments.steps, hyperparameters=hyperparameters, channels=channels,
-        overwrite=arguments.overwrite, tensorboard=arguments.tensorboard, progress=True, notes=notes,
-        init=arguments.init, ranges=parse_settings(arguments.range), **given,
-    )  # fmt: skip
+        scenario=scenario,
+        out=arguments.out,
+        steps=arguments.steps,
+        hyperparameters=parse_hyperparameters(arguments.hp),
+        channels=channels,
+        overwrite=arguments.overwrite,
+        tensorboard=arguments.tensorboard,
+        progress=True,
+        notes={"command": shlex.join(["rismec", *arguments.words])} | notes,
+        init=arguments.init,
+        ranges=parse_settings(arguments.range),
+        seeds=arguments.seeds,
+        jobs=arguments.jobs,
+        **_given(arguments),
+    )
 
 
-def _resume(arguments: Namespace, given: dict[str, Any], hyperparameters: dict[str, str]) -> "Trained":
-    import agents.runs as runs
-    from agents.settings import choose_settings
-    from agents.training import resume
-    from baselines.envs import bare_id
+def _resume(arguments: Namespace) -> "Trained":
+    from agents import resume
+    from agents.runs import read_run
+    from agents.seed_groups import read_group
 
-    folder = arguments.out
-    stored = runs.read_run(folder)
-    old = vars(stored.settings)
-    if "env" in given:
-        given["env"] = bare_id(given["env"])
-    request: dict[str, Any] = old | {
-        "hyperparameters": old["hyperparameters"] | {"relative": stored.settings.relative} | hyperparameters
-    }
-    asked = choose_settings(stored.scenario, **request).hyperparameters
-    changed = [name for name, value in given.items() if value != old[name]]
-    changed += [name for name in hyperparameters if asked[name] != old["hyperparameters"].get(name, False)]
-    if arguments.range and {"ranges": parse_settings(arguments.range)} != stored.record.get("family"):
-        changed.append("range")
-    changed += differences(stored.scenario, options.scenario_of(arguments, stored.scenario))
-    if changed:
-        raise InputError(f"{folder} was trained with another {', '.join(changed)}: a resumed run keeps its settings")
+    group = read_group(arguments.out)
+    if group and arguments.seed is not None:
+        raise InputError("--seed trains one run, so it does not go with a group: add seeds with --seeds")
+    stored = group.template if group else read_run(arguments.out)
+    if changed := _changed_settings(arguments, stored):
+        raise InputError(
+            f"{arguments.out} was trained with another {', '.join(changed)}: a resumed run keeps its settings"
+        )
     if not arguments.channels and not arguments.channel_model:
         # A channel model is never imported on a run's own say, because that would run code.
         notes = stored.record.get("notes", {})
-        vars(arguments).update({name: notes.get(name) for name in _CHANNEL_FLAGS if name != "channel_model"})
-    channels = options.channels_of(arguments, stored.scenario)
-    return resume(folder, steps=arguments.steps, channels=channels, tensorboard=arguments.tensorboard, progress=True)
+        if notes.get("channel_model"):
+            arguments.channel_model = notes["channel_model"]
+            command = _resume_command(arguments, Path(arguments.out))
+            raise InputError(f"{arguments.out} was trained with a channel model. If you trust its code, run: {command}")
+        vars(arguments).update({name: notes.get(name) for name in _CHANNEL_FLAGS})
+    return resume(
+        arguments.out,
+        steps=arguments.steps,
+        channels=options.channels_of(arguments, stored.scenario),
+        tensorboard=arguments.tensorboard,
+        progress=True,
+        imports=options.named_modules(arguments),
+        seeds=arguments.seeds,
+        jobs=arguments.jobs,
+    )
+
+
+def _changed_settings(arguments: Namespace, stored: "Run") -> list[str]:
+    """The flags that ask for something else than the run has."""
+    from agents.networks import USUAL
+    from agents.seed_groups import parse_hyperparameters
+    from agents.settings import with_hyperparameters
+    from agents.stored_parts import Allowed, stored_parts
+    from baselines.envs.making import env_name
+
+    old = stored.settings
+    given = _given(arguments)
+    if "env" in given:
+        given["env"] = env_name(given["env"])
+    if given.get("algo", "").lower() == old.algo:
+        del given["algo"]
+    if given.get("policy") == USUAL and old.policy in ("absolute", "relative"):
+        del given["policy"]
+    changed = [name for name, value in given.items() if value != getattr(old, name)]
+    if asked := parse_hyperparameters(arguments.hp):
+        parts = stored_parts(stored, Allowed(options.named_modules(arguments)))
+        before = {"relative": old.relative} | old.hyperparameters
+        changed += [
+            name for name, value in asked.items() if with_hyperparameters(parts, before, {name: value}) != before
+        ]
+    if arguments.range and {"ranges": parse_settings(arguments.range)} != stored.record.get("family"):
+        changed.append("range")
+    if arguments.init and arguments.init != stored.record.get("init"):
+        changed.append("init")
+    return changed + differences(stored.scenario, options.scenario_of(arguments, stored.scenario))

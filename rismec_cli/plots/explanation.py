@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from baselines.goals import Goal
 from baselines.scoring.explanation import Account
-from baselines.scoring.tables import QUANTITIES
 from rismec_cli.plots.style import PAGE, Look, legend_below, new_figure, printable
 from rismec_env.envs.rendering import draw_bits, draw_energy, draw_slots
 
@@ -28,7 +27,8 @@ def _draw_gains(axes: Axes, account: Account) -> None:
 
 @printable
 def plot_explanation(accounts: Mapping[str, Account], goal: Goal, folder: Path, look: Look) -> None:
-    (label, unit), count = QUANTITIES[goal.objective], len(accounts)
+    objective = goal.definition
+    count = len(accounts)
     figure, panels = new_figure(4, (PAGE, 0.55 + 1.55 * count), rows=count)
     for row, (name, account) in enumerate(accounts.items()):
         gains, slots, bits, energy = panels[4 * row : 4 * row + 4]
@@ -36,7 +36,7 @@ def plot_explanation(accounts: Mapping[str, Account], goal: Goal, folder: Path, 
         draw_slots(slots, account.scenario, account.decision)
         draw_bits(bits, account.scenario.per_device("min_bits"), account.outcome)
         draw_energy(energy, account.scenario.per_device("initial_energy"), account.outcome)
-        verdict = f"{label} = {account.value / unit:.3g}" if account.value else "outage"
+        verdict = f"{objective.label} = {account.value / objective.unit:.3g}" if account.value else "outage"
         title = gains.set_title(" ", loc="left")  # it keeps the room for a text that may be wider than the panel
         text = f"{look.label(name)}: {verdict}" + ", and the plan that misses least" * account.gave_up
         gains.annotate(text, (0, 0), xycoords=title, va="bottom", weight="bold", annotation_clip=False, in_layout=False)

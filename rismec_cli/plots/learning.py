@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import EngFormatter
 
-from baselines.scoring.intervals import mean_interval
+from baselines.scoring.statistics.intervals import mean_interval
 from rismec_cli.plots.stored import column, read_record, read_rows
 from rismec_cli.plots.style import COLUMN, Look, band, legend_below, new_figure, printable, styles_of
 from rismec_env.errors import warn
@@ -18,21 +18,40 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
     curves = [list(read_rows(run / "learning_curve.csv")) for run in runs]
     steps = min((column(rows, "steps") for rows in curves), key=np.max)
     values = np.array([np.interp(steps, column(rows, "steps"), column(rows, key)) for rows in curves])
-    return steps, 100 * np.array([mean_interval(at) for at in values.T], dtype=float).T
+    return steps, np.array([mean_interval(at) for at in values.T], dtype=float).T
+
+
+RUN_FORMAT_VERSION = 2  # the newest that is known here
+MARKERS_PER_CURVE = 8
 
 
 @printable
 def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str, look: Look) -> None:
-    """Each group's mean score on validation draws, with a 95% band over its seeds."""
-    figure, (scores, outages) = new_figure(1, (COLUMN, 2.9), rows=2, sharex=True, height_ratios=(3, 1))
+    """Each group's mean score on validation draws, with a 95% band over its seeds, and the level where it starts."""
+    records = [read_record(run / "run.json", RUN_FORMAT_VERSION) for runs in groups.values() for run in runs]
+    rewards = {record["settings"].get("reward") for record in records}
+    # For each panel: its column, the factor on it, its label and its height.
+    shown = [("score", 100, "validation score (%)", 3), ("outage_rate", 100, "outages (%)", 1)]
+    if len(rewards) == 1 and None not in rewards:
+        shown.insert(0, ("reward", 1, "validation reward", 2))
+    heights = [height for *_, height in shown]
+    figure, panels = new_figure(
+        1, (COLUMN, 0.5 + 0.6 * sum(heights)), rows=len(shown), sharex=True, height_ratios=heights
+    )
+    scores, outages = panels[-2:]
     styles = styles_of([*groups, "oracle", "focus"])
     for number, (name, runs) in enumerate(groups.items()):
-        label = look.label(name) + f" ({len(runs)} seeds)" * (len(runs) > 1)
-        for axes, key in ((scores, "score"), (outages, "outage_rate")):
+        seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
+        untrained = _mean_curve(runs, "score")[1][0, 0]
+        label = f"{look.label(name)} ({seeds}untrained {untrained:.1%})"
+        for axes, (key, factor, quantity, _) in zip(panels, shown, strict=True):
             steps, curve = _mean_curve(runs, key)
-            every = max(len(steps) // 8, 1)
-            band(axes, steps, curve, label, styles[name] | {"markevery": (number % every, every)})
-    records = [read_record(run / "run.json") for runs in groups.values() for run in runs]
+            every = max(len(steps) // MARKERS_PER_CURVE, 1)
+            band(axes, steps, factor * curve, label, styles[name] | {"markevery": (number % every, every)})
+            axes.set(ylabel=quantity)
+            if axes is not outages:
+                axes.axhline(factor * curve[0, 0], color=styles[name]["color"], linestyle=":", linewidth=0.7)
+    scores.plot([], [], color="0.4", linestyle=":", linewidth=0.7, label="untrained level")
     focus = [record["focus_score"] for record in records if record.get("focus_score") is not None]
     tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
     if any(task != tasks[0] for task in tasks) or (focus and np.ptp(focus) > 1e-3):
@@ -40,8 +59,7 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
         focus = []
     for name, level in {"oracle": 1.0, **({"focus": focus[0]} if focus else {})}.items():
         scores.axhline(100 * level, label=look.label(name), **styles[name], clip_on=False)
-    scores.set(ylabel="validation score (%)")
-    outages.set(xlabel="env steps", ylabel="outages (%)")
+    outages.set(xlabel="env steps")
     outages.set_ylim(bottom=0)
     outages.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend_below(figure, [scores])

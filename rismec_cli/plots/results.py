@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from baselines import load_summary
-from baselines.scoring.tables import QUANTITIES
 from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, styles_of
-
-_COLUMNS = {"efficiency": "energy_efficiency", "throughput": "bits", "tchebycheff": "tchebycheff_reward"}
+from rismec_env.jit import Array
+from rismec_env.objective import OBJECTIVES
 
 
 @printable
@@ -23,13 +23,14 @@ def plot_evaluation(source: Path, folder: Path, look: Look) -> None:
 
 
 def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look: Look) -> None:
-    (label, unit), methods = QUANTITIES[summary["objective"]], summary["methods"]
+    objective = OBJECTIVES[summary["objective"]]
+    methods = summary["methods"]
     group_of: dict[str, str] = {member: name for name, row in methods.items() for member in row.get("seeds", ())}
     values: dict[str, Any] = defaultdict(lambda: array("d"))
     for row in read_rows(source / "draws.csv"):
         if row["feasible"] != "failed":
-            value = int(row["feasible"]) * float(row[_COLUMNS[summary["objective"]]])
-            values[group_of.get(row["method"]) or row["method"]].append(value / unit)
+            value = int(row["feasible"]) * float(row[objective.column])
+            values[group_of.get(row["method"]) or row["method"]].append(value / objective.unit)
     figure, (axes,) = new_figure(size=(COLUMN, 2.5))
     styles = styles_of(values)
     for number, (name, own) in enumerate(values.items()):
@@ -37,31 +38,52 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
         quantiles = np.quantile(own, shares, method="inverted_cdf")
         marks = (0.2 * number / len(values), 0.2)
         axes.step(quantiles, shares, where="post", label=look.label(name), markevery=marks, **styles[name])
-    axes.set(xlabel=f"{label}; an outage counts as 0", ylabel="share of draws at or below", ylim=(0, 1.01))
+    axes.set(xlabel=f"{objective.label}; an outage counts as 0", ylabel="share of draws at or below", ylim=(0, 1.01))
     legend_below(figure, [axes])
     look.save(figure, folder, "distribution")
 
 
 def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
-    (label, unit), methods = QUANTITIES[summary["objective"]], summary["methods"]
+    objective = OBJECTIVES[summary["objective"]]
+    methods = summary["methods"]
     names = sorted(methods, key=lambda name: methods[name]["value"] or 0)
-    rows, styles, places = [methods[name] for name in names], styles_of(names), range(len(names))
-    figure, (means, outages) = new_figure(2, (PAGE, 0.6 + 0.22 * len(names)), sharey=True, width_ratios=(3, 1))
+    rows = [methods[name] for name in names]
+    styles = styles_of(names)
+    places = np.arange(len(names))
+    widths = (3, 1, 1.6) if summary.get("reward") else (3, 1)
+    size = (PAGE, 0.6 + 0.22 * len(names))
+    figure, (means, outages, *rewards) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
     colours = [(styles[name]["color"], 0.6) for name in names]
-    mean, half_width = np.nan_to_num(estimates(rows, "value") / unit)
-    bars = means.barh(places, mean, xerr=half_width, color=colours, capsize=2, error_kw={"linewidth": 0.8})
-    texts = [
-        ("" if row["score"] is None else f"{row['score']:.1%}") + f" ({row['failures']} failed)" * bool(row["failures"])
-        for row in rows
-    ]
-    means.bar_label(bars, texts, padding=4, fontsize=7)
+
+    def draw_bars(axes: Axes, key: str, unit: float, texts: list[str], untrained: Array) -> None:
+        mean, half_width = np.nan_to_num(estimates(rows, key) / unit)
+        axes.barh(places, mean, xerr=half_width, color=colours, capsize=2, error_kw={"linewidth": 0.8})
+        for place, end, text in zip(places, np.fmax(mean + half_width, untrained).clip(min=0), texts, strict=True):
+            axes.annotate(text, (end, place), xytext=(5, 0), textcoords="offset points", va="center", fontsize=7)
+        if not np.isnan(untrained).all():
+            axes.plot(untrained, places, "D", color="black", markerfacecolor="white", markersize=3.5, label="untrained")
+
+    whole = (methods[summary["reference"]]["value"] or 0) / objective.unit
+    draw_bars(means, "value", objective.unit, list(map(_score_text, rows)), whole * column(rows, "untrained_score"))
     means.set_yticks(places, [look.label(name) for name in names])
-    means.set(xlabel=f"mean {label}, its 95% interval, and the score")
+    means.set(xlabel=f"mean {objective.label}, its 95% interval, and the score")
+    for axes in rewards:
+        texts = [f"{reward:.3g}" for reward in column(rows, "reward")]
+        draw_bars(axes, "reward", 1.0, texts, column(rows, "untrained_reward"))
+        axes.set(xlabel=f"mean {look.label(summary['reward'])}")
     bars = outages.barh(places, 100 * column(rows, "outage_rate"), color=colours)
     outages.bar_label(bars, fmt="%.1f", padding=3, fontsize=7)
     outages.set(xlabel="outages (%)")
-    for axes, margin in ((means, 0.14), (outages, 0.3)):
+    for axes, margin in zip((means, outages, *rewards), (0.18, 0.35, 0.3), strict=False):  # room for the texts
         axes.margins(x=margin, y=0.02)
-        axes.set_xlim(left=0)
         axes.grid(False, axis="y")
+    for axes in (means, outages):
+        axes.set_xlim(left=0)
+    if means.get_legend_handles_labels()[0]:
+        legend_below(figure, [means])
     look.save(figure, folder, "comparison")
+
+
+def _score_text(row: dict[str, Any]) -> str:
+    text = "" if row["score"] is None else f"{row['score']:.1%}"
+    return f"{text} ({row['failures']} failed)" if row["failures"] else text

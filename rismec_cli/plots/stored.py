@@ -22,9 +22,9 @@ def read_rows(path: Path) -> Iterator[Row]:
             yield {key: cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for key, cell in row.items()}
 
 
-def read_record(path: Path) -> Row:
+def read_record(path: Path, newest_version: int = 1) -> Row:
     record: Row = json.loads(path.read_bytes())
-    require_version(path, record["format_version"], 1)
+    require_version(path, record["format_version"], newest_version)
     return record
 
 

@@ -20,13 +20,20 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
     size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + 0.12 * len(listed))
     figure, panels = new_figure(bool(listed) + bool(family), size)
     styles = styles_of(methods)
+    series: list[tuple[str, str, dict[str, Any]]] = [
+        (method, "score", styles[method] | {"label": look.label(method)}) for method in methods
+    ]
     for method in methods:
-        style: Any = styles[method] | {"label": look.label(method)}
+        if any(task["methods"][method].get("untrained_score") is not None for task in summary["tasks"].values()):
+            faint = {"label": f"{look.label(method)}, untrained", "fillstyle": "none", "linestyle": ":", "alpha": 0.6}
+            series.append((method, "untrained_score", styles[method] | faint))
+    for method, key, style in series:
         if listed:
-            scores = [100 * (task["methods"][method]["score"] or 0) for task in listed.values()]
-            panels[0].plot(scores, range(len(listed)), **style | {"linestyle": ""})
+            scores = [100 * (task["methods"][method][key] or 0) for task in listed.values()]
+            unjoined: dict[str, Any] = style | {"linestyle": ""}
+            panels[0].plot(scores, range(len(listed)), **unjoined)
         if family:
-            scores = sorted(100 * (task["methods"][method]["score"] or 0) for task in family)
+            scores = sorted(100 * (task["methods"][method][key] or 0) for task in family)
             shares = 100 * np.arange(1, len(scores) + 1) / len(scores)
             panels[-1].step(scores, shares, where="post", markevery=0.15, **style)
     if listed:

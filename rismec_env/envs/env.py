@@ -1,6 +1,8 @@
 """The Gymnasium environment."""
 
+import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -9,17 +11,21 @@ from gymnasium.error import ResetNeeded
 
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.episode_kinds import EPISODE_KINDS, ONE_FRAME
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame
+from rismec_env.envs.infos import constraint_codes
 from rismec_env.envs.observations import Observer
+from rismec_env.envs.rewards import VECTOR, ObjectiveReward, Reward, RewardFunction, UserReward, VectorReward
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
+from rismec_env.files.axis_orders import AxesLike
+from rismec_env.files.link_sources import LinksLike
 from rismec_env.jit import Array
 from rismec_env.limits import plain
 from rismec_env.matplotlib_setup import import_matplotlib
 from rismec_env.model import Outcome
-from rismec_env.objective import Reward
 from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import Scenario, ScenarioLike, as_scenario, differences
@@ -74,13 +80,15 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     The 2K links are beacon → device and then device → server. Each value is divided by its link's root mean
     square in the scenario, and the cascade's entries also by N rounded down to a power of two.
+    `observation_parts(env.observation_space)` gives each part's slice.
 
-    | entries  | meaning                                                                       |
-    | -------- | ----------------------------------------------------------------------------- |
-    | 2K       | the direct link's magnitude                                                   |
-    | 2K       | the cascade's mean magnitude                                                  |
-    | 2K·N·2   | the cascade, turned back by the direct link's phase, as (real, imaginary)     |
-    | K, K, 1  | with batteries: level over capacity, demand over its mean, share of frames left |
+    | part           | entries | meaning                                                                   |
+    | -------------- | ------- | ------------------------------------------------------------------------- |
+    | `direct`       | 2K      | the direct link's magnitude                                               |
+    | `cascade_mean` | 2K      | the cascade's mean magnitude                                              |
+    | `cascades`     | 2K·N·2  | the cascade, turned back by the direct link's phase, as (real, imaginary) |
+
+    Antennas and episodes of several frames add parts, which docs/environment.md lists.
 
     ## Reward
 
@@ -91,9 +99,12 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     - `scenario`: a `Scenario`, a file or a shipped name.
     - `objective`: "efficiency" (Gbit/J), "throughput" (Mbit) or "vector" (Mbit, −mJ).
     - `phases`: "element" or "steered". `allocation`: "demand_first" or "raw".
-    - `battery`: episodes of `scenario.num_frames` frames, where the default is one.
+    - `reward`: a function `(scenario, outcome)` with one value for each row of the outcome, or its "module:name".
+      It takes the place of the objective and of the penalty.
+    - `episode`: "one-frame", or "battery" for `scenario.num_frames` frames. `battery=True` says the latter too.
     - `channels`: a file, a `Channels`, or a model `(scenario, rng, count) -> Channels`. Of a file or a
       `Channels`, the env draws from the part `split`. `channel_axes` and `channel_links` are for `Channels.load`.
+    - `numeric_info`: give `info["failed_constraint"]` as a number, for wrappers that turn `info` into tensors.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
@@ -111,42 +122,81 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         battery: bool = False,
         channels: ChannelsLike = None,
         split: str = "train",
-        channel_axes: str | None = None,
+        channel_axes: AxesLike = None,
         render_mode: str | None = None,
-        channel_links: Any = None,
+        channel_links: LinksLike = None,
+        reward: RewardFunction | str | None = None,
+        episode: str | None = None,
+        numeric_info: bool = False,
     ) -> None:
         if render_mode is not None:
             require_choice("render_mode", render_mode, self.metadata["render_modes"])
+        if battery and episode not in (None, "battery"):
+            raise InputError(f"battery=True does not go with episode={episode!r}")
+        episode = "battery" if battery else episode or ONE_FRAME.name
+        require_choice("episode", episode, EPISODE_KINDS)
         self.render_mode = render_mode
-        self.options: dict[str, Any] = {"objective": objective, "phases": phases, "allocation": allocation}
-        self.options |= {"battery": bool(battery), "channels": channels, "split": split, "channel_axes": channel_axes}
-        self.options["channel_links"] = channel_links
+        self.kind = EPISODE_KINDS[episode]
+        self.options: dict[str, Any] = {
+            "objective": objective,
+            "phases": phases,
+            "allocation": allocation,
+            "battery": episode == "battery",
+            "channels": channels,
+            "split": split,
+            "channel_axes": channel_axes,
+            "channel_links": channel_links,
+            "reward": reward,
+            "numeric_info": numeric_info,
+        }
         self.rules = self._next_rules = self._build_rules(as_scenario(scenario))
         self.episodes = self._episodes_for(self.rules)
-        self.observation_space, self.action_space = self.rules.observer.space, self.rules.coder.space
-        if objective == "vector":
-            self.reward_space, self.reward_dim = self.rules.reward.vector_space(), 2
+        self.observation_space = self.rules.observer.space
+        self.action_space = self.rules.coder.space
+        if isinstance(self.rules.reward, VectorReward):
+            self.reward_space = self.rules.reward.space
+            self.reward_dim = 2
         self.played: Played | None = None
         self._observation: Array | None = None
         self._window: Any = None
 
+    def _build_rules(self, scenario: Scenario) -> Rules:
+        reward = self._build_reward(scenario)
+        coder = self._build_coder(scenario)
+        return Rules(scenario, coder, Observer(scenario, self.kind), reward, self._build_source(scenario))
+
     def _build_coder(self, scenario: Scenario) -> ActionCoder:
         return self.coder_class(scenario, self.options["phases"], self.options["allocation"])
 
-    def _build_rules(self, scenario: Scenario) -> Rules:
-        options, battery = self.options, self.options["battery"]
-        reward, coder = Reward(scenario, options["objective"], battery), self._build_coder(scenario)
-        source = ChannelSource(
-            scenario, options["channels"], options["split"], options["channel_axes"], options["channel_links"]
-        )
-        return Rules(scenario, coder, Observer(scenario, battery), reward, source)
+    def _build_reward(self, scenario: Scenario, unit_of: Callable[[Frame], Array] | None = None) -> Reward:
+        if self.options["objective"] == VECTOR:
+            if self.options["reward"] is not None:
+                raise InputError('reward gives one number for each step, so it does not go with objective="vector"')
+            return VectorReward(scenario, self.kind)
+        usual = ObjectiveReward(scenario, self.options["objective"], unit_of)  # it also checks the objective
+        return usual if self.options["reward"] is None else UserReward(scenario, self.options["reward"])
+
+    def _build_source(self, scenario: Scenario) -> ChannelSource:
+        given = (self.options[name] for name in ("channels", "split", "channel_axes", "channel_links"))
+        return ChannelSource(scenario, *given)
 
     def _episodes_for(self, rules: Rules) -> Episodes:
-        return Episodes(rules.source, self.options["battery"], rules.family)
+        return Episodes(rules.source, self.kind, rules.family)
+
+    def rules_for(self, scenario: Scenario, **options: object) -> Rules:
+        """What this env would build for another scenario, with some of its options changed."""
+        twin = copy.copy(self)
+        twin.options = self.options | options
+        return twin._build_rules(scenario)
+
+    def adopt(self, rules: Rules, episodes: Episodes | None = None) -> None:
+        """Play by `rules` from now on. Scoring also hands in the `episodes`, so that every method meets the same."""
+        self.rules = self._next_rules = rules
+        self.episodes = episodes or self._episodes_for(rules)
 
     def reward(self, frame: Frame, outcome: Outcome) -> Array:
         """One for each episode of the batch."""
-        return self.rules.reward(outcome)
+        return self.rules.reward(frame, outcome)
 
     @property
     def scenario(self) -> Scenario:
@@ -185,7 +235,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw new channels, or take the one draw in `options["channels"]`."""
         super().reset(seed=plain(seed))
-        self._observation, self.played = self.begin(self.np_random, 1, options)[0], None
+        self._observation = self.begin(self.np_random, 1, options)[0]
+        self.played = None
         if self.render_mode == "human":
             self.render()
         return self._observation.copy(), {}
@@ -194,37 +245,35 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         """Start a batch of episodes, and return their observations."""
         channels = self._given_channels(options, count)
         if self.rules is not self._next_rules:
-            self.rules, self.episodes = self._next_rules, self._episodes_for(self._next_rules)
+            self.adopt(self._next_rules)
         self.episodes.start(rng, count, channels)
         return self.rules.observer.observe(self.episodes.frame)
 
-    def advance(self, actions: Any, batch_shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Outcome, Array]:
+    def advance(self, actions: Array, batch_shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Outcome, Array]:
         """Play one frame of the batch, for its outcome and rewards."""
-        frame, coder = self.frame, self.rules.coder
+        frame = self.frame
+        coder = self.rules.coder
         decision = coder.decode(coder.checked(actions, batch_shape), frame)
         self.played = Played(frame, decision, self.episodes.apply(decision, rng))
         return self.played.outcome, self.reward(frame, self.played.outcome)
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         episodes = self.episodes
-        if episodes.battery and self.frame and not episodes.running:
+        if self.kind.sequential and self.frame and not episodes.running:
             raise ResetNeeded("the episode has ended: call reset before the next step")
         outcome, rewards = self.advance(action, (), self.np_random)
-        if episodes.battery or self._observation is None:
+        if self.kind.sequential or self._observation is None:
             self._observation = self.rules.observer.observe(episodes.frame)[0]
-        info = episodes.report(outcome, 0)
+        info: dict[str, Any] = episodes.report(outcome, 0)
         info["feasible"] = bool(info["feasible"])
-        info["failed_constraint"] = "" if info["feasible"] else outcome.failed_constraint[0]
+        if self.options["numeric_info"]:
+            info["failed_constraint"] = int(constraint_codes(outcome.failed_constraint)[0])
+        else:
+            info["failed_constraint"] = "" if info["feasible"] else outcome.failed_constraint[0]
         if self.render_mode == "human":
             self.render()
-        reward = rewards[0]
-        return (
-            self._observation.copy(),
-            reward if reward.ndim else float(reward),
-            not episodes.running,
-            False,
-            info,
-        )
+        reward = rewards[0] if rewards.ndim > 1 else float(rewards[0])
+        return self._observation.copy(), reward, not episodes.running, False, info
 
     def decode(self, action: Array) -> Decision:
         """The decision that `action` stands for in the current frame."""

@@ -1,12 +1,13 @@
 """A batch of episodes that run in step. The single env, the vector env and scoring all use it."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rismec_env.decision import Decision
-from rismec_env.envs.battery import draw_demand, require_battery, settle
-from rismec_env.envs.frame import Frame
+from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled
+from rismec_env.envs.frame import Frame, State
 from rismec_env.errors import InputError
 from rismec_env.family import Family
 from rismec_env.jit import Array
@@ -16,89 +17,115 @@ from rismec_env.propagation.fading import add
 from rismec_env.propagation.sources import ChannelSource
 
 
+class Draw(NamedTuple):
+    """All that is random in one frame. No decision changes it."""
+
+    channels: Channels  # the estimate, under csi_error
+    error: Channels | None  # what the true channels have beyond the estimate
+    arrivals: Array | None
+
+    def rows(self, index: Array | slice) -> "Draw":
+        return Draw._make(None if part is None else part[index] for part in self)
+
+
 class Episodes:
     """Holds the true channels. Controllers are handed `frame`, which does not."""
 
-    def __init__(self, source: ChannelSource, battery: bool, family: Family | None = None) -> None:
+    def __init__(self, source: ChannelSource, kind: EpisodeKind, family: Family | None = None) -> None:
+        kind.check(source.scenario)
+        if kind.sequential and (source.pool is not None or source.model is not None):
+            raise InputError(f"{kind.name} episodes follow the scenario's own fading: they take no other channels")
+        self.source = source
+        self.scenario = source.scenario
+        self.kind = kind
         self.family = family
-        self.source, self.scenario, self.battery = source, source.scenario, battery
-        self.length = self.scenario.num_frames if battery else 1
+        self.length = kind.length(self.scenario)
         self.running = False
-        self.spilled: Array | None = None
         self.frame: Frame
-        if battery:
-            require_battery(self.scenario)
-            if source.pool is not None or source.model is not None:
-                raise InputError("battery episodes follow the scenario's own fading: they take no other channels")
+        self.draw: Draw
+        self._info: dict[str, Array] = {}
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
-        if self.family is None:
-            self.frame = Frame(self.source.draw(rng, count) if channels is None else channels)
-        elif channels is None:
+        networks = None
+        if self.family is not None:
+            if channels is not None:
+                raise InputError("channels belong to one network: make the env with its scenario")
             networks = self.family.draw(rng, count)
-            self.frame = Frame(networks.draw_channels(rng), networks=networks)
-        else:
-            raise InputError("channels belong to one network: make the env with its scenario")
-        self.error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
-        if self.battery:
-            stored = np.tile(self.scenario.per_device("initial_energy"), (count, 1))
-            self.frame = Frame(self.frame.channels, stored, draw_demand(self.scenario, rng, count))
+            channels = networks.draw_channels(rng)
+        elif channels is None:
+            channels = self.source.draw(rng, count)
+        error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
+        self.frame = Frame(channels, networks=networks)
+        self._enter(Draw(channels, error, self.kind.draw_arrivals(self.scenario, rng, count, 0)), None, 0)
         self.running = True
 
-    def true_channels(self) -> Channels:
-        return self.frame.channels if self.error is None else add(self.frame.channels, self.error)
+    def _enter(self, draw: Draw, left: State | None, number: int) -> None:
+        self.draw = draw
+        state = self.kind.begin_frame(self.scenario, left, draw.arrivals)
+        self.frame = Frame(draw.channels, state, number, self.frame.utopia, self.frame.networks)
 
-    def play(self, decision: Decision, surface: bool = True) -> tuple[Outcome, Array | None, Array | None]:
-        """The current frame's outcome and, with batteries, the energy that is left and the energy that spills."""
-        frame, truth = self.frame, self.true_channels() if surface else without_surface(self.true_channels())
-        outcome = (frame if truth is frame.channels else frame._replace(channels=truth)).simulate(
-            self.scenario, decision
-        )
-        if frame.initial_energy is None:
-            return outcome, None, None
-        return settle(self.scenario, frame.initial_energy, outcome)
+    def true_channels(self) -> Channels:
+        return self.draw.channels if self.draw.error is None else add(self.draw.channels, self.draw.error)
+
+    def play(self, decision: Decision, surface: bool = True) -> Settled:
+        """How the current frame would end. Nothing moves on."""
+        truth = self.true_channels() if surface else without_surface(self.true_channels())
+        frame = self.frame if truth is self.frame.channels else self.frame._replace(channels=truth)
+        return self.kind.settle(self.scenario, self.frame, frame.simulate(self.scenario, decision))
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
         """Play one frame and move on."""
-        outcome, level, self.spilled = self.play(decision, surface)
-        self.running = self.frame.number + 1 < self.length
-        if level is not None:
-            self.move_on(rng)
-            self.frame = self.frame._replace(initial_energy=level)
+        outcome, left, self._info = self.play(decision, surface)
+        number = self.frame.number + 1
+        self.running = number < self.length
+        if self.kind.sequential:
+            self._enter(self._next_draw(self.draw, rng, number), left, number)
         return outcome
 
-    def move_on(self, rng: np.random.Generator) -> None:
-        """Draw the next frame's channels and demands, which depend on no decision."""
-        scenario, frame = self.scenario, self.frame
-        channels = self.source.known.follow(frame.channels, scenario.fading_correlation, rng)
-        if self.error is not None:
-            self.error = self.source.unknown.follow(self.error, scenario.fading_correlation, rng)
-        demand = draw_demand(scenario, rng, len(channels))
-        self.frame = frame._replace(channels=channels, min_bits=demand, number=frame.number + 1)
+    def _next_draw(self, last: Draw, rng: np.random.Generator, number: int) -> Draw:
+        correlation = self.scenario.fading_correlation
+        channels = self.source.known.follow(last.channels, correlation, rng)
+        error = None if last.error is None else self.source.unknown.follow(last.error, correlation, rng)
+        return Draw(channels, error, self.kind.draw_arrivals(self.scenario, rng, len(channels), number))
 
-    def report(self, outcome: Outcome, row: int | slice) -> dict[str, Any]:
+    def report(self, outcome: Outcome, row: int | slice) -> dict[str, Array]:
         """A step's `info` for one row or for all, without the name of the failed constraint."""
-        info = {name: value[row] for name, value in vars(outcome).items()}
-        info["feasible"] = outcome.feasible[row]
-        if self.spilled is not None and self.frame.initial_energy is not None:
-            info["battery"], info["spilled"] = self.frame.initial_energy[row].copy(), self.spilled[row]
-        return info
+        entries = vars(outcome) | {"feasible": outcome.feasible} | self._info
+        return {name: value[row] for name, value in entries.items()}
 
-    def one_by_one(self, rng: np.random.Generator, rows: Array) -> list["Episodes"]:
+    def one_by_one(self, rng: np.random.Generator, rows: Array) -> list["ReplayedEpisode"]:
         """Some of these episodes, each on its own, with the very draws that it has in the batch."""
-        script = []
-        for _ in range(self.length + 1):
-            script.append((self.frame.rows(rows), None if self.error is None else self.error[rows]))
-            self.move_on(rng)
-        return [_Replay(self.source, script, slice(row, row + 1)) for row in range(len(rows))]
+        draw = self.draw
+        draws = [draw.rows(rows)]
+        for number in range(1, self.length + 1) if self.kind.sequential else ():
+            draw = self._next_draw(draw, rng, number)
+            draws.append(draw.rows(rows))
+        first = self.frame.rows(rows)
+        alone = (slice(row, row + 1) for row in range(len(rows)))
+        return [ReplayedEpisode(self, first.rows(row), [draw.rows(row) for draw in draws]) for row in alone]
 
 
-class _Replay(Episodes):
-    def __init__(self, source: ChannelSource, script: list[tuple[Frame, Channels | None]], row: slice) -> None:
-        super().__init__(source, battery=True)
-        self.script, self.row, self.running = iter(script), row, True
-        self.move_on(None)
+class ReplayedEpisode(Episodes):
+    """One episode whose draws are fixed. An env that is given it plays it at each reset."""
 
-    def move_on(self, rng: object) -> None:
-        frame, error = next(self.script)
-        self.frame, self.error = frame.rows(self.row), None if error is None else error[self.row]
+    def __init__(self, batch: Episodes, first: Frame, draws: Sequence[Draw]) -> None:
+        super().__init__(batch.source, batch.kind)
+        self._first = first
+        self._draws = draws
+        self.rewind()
+
+    def rewind(self) -> None:
+        self.frame = self._first
+        self.draw = self._draws[0]
+        self.running = True
+        self.decisions: list[Decision] = []
+
+    def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
+        self.rewind()
+
+    def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
+        self.decisions.append(decision)
+        return super().apply(decision, rng, surface)
+
+    def _next_draw(self, last: Draw, rng: np.random.Generator, number: int) -> Draw:
+        return self._draws[number]

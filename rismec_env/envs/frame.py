@@ -1,24 +1,49 @@
 """What a controller knows when it decides."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar, cast
+
+import numpy as np
 
 from rismec_env.decision import Decision
 from rismec_env.family import Networks
 from rismec_env.jit import Array
 from rismec_env.model import Outcome, frame_records, simulate, simulate_networks
-from rismec_env.propagation.channels import Channels
+from rismec_env.propagation.channels import Channels, concatenate, links
 from rismec_env.scenario import Scenario
+
+Part = TypeVar("Part")
+
+
+class State(Protocol):
+    """What an episode kind carries from frame to frame: a dataclass of arrays, with a row for each episode."""
+
+    @property
+    def initial_energy(self) -> Array:
+        """Q in this frame, in J: (rows, K)."""
+
+    @property
+    def min_bits(self) -> Array:
+        """γ in this frame, in bits: (rows, K)."""
 
 
 class Frame(NamedTuple):
     """One frame of a batch of episodes. It holds the estimate only, never the true channels."""
 
     channels: Channels
-    initial_energy: Array | None = None  # battery levels, (rows, K); None is the scenario's
-    min_bits: Array | None = None  # this frame's demand, (rows, K); None is the scenario's
+    state: State | None = None  # None for a frame that stands alone, with the scenario's Q and γ
     number: int = 0
-    utopia: Array | None = None  # the most bits and least energy, (rows, 2), that Tchebycheff distances start from
+    utopia: Array | None = None  # the most bits and the least energy, (rows, 2), for an objective that needs them
     networks: Networks | None = None  # each episode's own, where they differ
+
+    @property
+    def initial_energy(self) -> Array | None:
+        return None if self.state is None else self.state.initial_energy
+
+    @property
+    def min_bits(self) -> Array | None:
+        return None if self.state is None else self.state.min_bits
 
     def records(self, scenario: Scenario) -> Array:
         """The devices as they are in this frame."""
@@ -33,7 +58,32 @@ class Frame(NamedTuple):
 
     def rows(self, index: Array | slice) -> "Frame":
         """The same frame for some of the episodes."""
-        per_row = ("channels", "initial_energy", "min_bits", "utopia")
-        return self._replace(
-            **{name: getattr(self, name)[index] for name in per_row if getattr(self, name) is not None}
-        )
+        return Frame._make(_by_rows([part], lambda parts: parts[0][index]) for part in self)
+
+    def arrays(self) -> Iterator[Array]:
+        """Every array that has a row for each episode."""
+        yield from links(self.channels)
+        yield from vars(self.state).values() if self.state is not None else ()
+        yield from () if self.utopia is None else [self.utopia]
+
+
+def join_frames(frames: Sequence[Frame]) -> Frame:
+    """Frames of one network, end to end."""
+
+    def joined(parts: Sequence[Array | Channels]) -> Array | Channels:
+        if isinstance(parts[0], Channels):
+            return concatenate(cast(list[Channels], parts))
+        return np.concatenate(cast(list[Array], parts))
+
+    return Frame._make(_by_rows(parts, joined) for parts in zip(*frames, strict=True))
+
+
+def _by_rows(parts: Sequence[Part], combine: Callable[..., object]) -> Part:
+    """Apply `combine` to whatever has rows, also inside a state. What all rows share is kept."""
+    first = parts[0]
+    if isinstance(first, np.ndarray | Channels):
+        return cast(Part, combine(parts))
+    if dataclasses.is_dataclass(first):
+        fields = {name: combine([getattr(part, name) for part in parts]) for name in vars(first)}
+        return cast(Part, dataclasses.replace(first, **fields))  # type: ignore[type-var]
+    return first

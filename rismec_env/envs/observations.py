@@ -1,12 +1,15 @@
 """From what is known of a frame to the agent's observation."""
 
+import itertools
 import math
-from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 
+from rismec_env.envs.episode_kinds import ONE_FRAME
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
+from rismec_env.errors import InputError
 from rismec_env.jit import Array, kernel
 from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, from_links, links
@@ -26,7 +29,9 @@ def observe_links(
 ) -> None:  # fmt: skip
     """Fill the columns that describe the channels. A single row of scales serves every draw."""
     count, devices, elements = g_iu.shape
-    links, limit, factor = 2 * devices, np.float32(OBSERVATION_LIMIT), np.float32(1 / shrink)
+    links = 2 * devices
+    limit = np.float32(OBSERVATION_LIMIT)
+    factor = np.float32(1 / shrink)
     for row in range(count):
         network = row % len(direct_scale)
         for link in range(links):
@@ -42,11 +47,9 @@ def observe_links(
                 cascade = first[n].conjugate() * second[n] * turn
                 real = min(max(np.float32(cascade.real), -limit), limit)
                 imag = min(max(np.float32(cascade.imag), -limit), limit)
-                pairs[2 * n], pairs[2 * n + 1], sizes[n] = (
-                    real * factor,
-                    imag * factor,
-                    np.sqrt(real * real + imag * imag),
-                )
+                pairs[2 * n] = real * factor
+                pairs[2 * n + 1] = imag * factor
+                sizes[n] = np.sqrt(real * real + imag * imag)
             total = np.float32(0)
             for n in range(elements):  # apart, so that the loop above vectorises
                 total += sizes[n]
@@ -62,68 +65,90 @@ def cascade_shrink(scenario: Scenario) -> float:
     return float(1 << (max(scenario.num_elements, 1).bit_length() - 1))
 
 
-class Observer:
-    """Builds observations, scaled by constants of the scenario. `RisMecEnv` documents the layout."""
+def observation_parts(space: Space[Array]) -> dict[str, slice]:
+    """The named parts of an env's observations, with their slices of the last axis.
 
-    def __init__(self, scenario: Scenario, battery: bool) -> None:
+    >>> import gymnasium
+    >>> observation_parts(gymnasium.make("rismec_env:RisMec-v0").observation_space)
+    {'direct': slice(0, 8, None), 'cascade_mean': slice(8, 16, None), 'cascades': slice(16, 336, None)}
+    """
+    if not hasattr(space, "parts"):
+        raise InputError("this space has no named parts: it is not a rismec env's own, or a wrapper has replaced it")
+    return dict(space.parts)
+
+
+class Observer:
+    """Builds observations, scaled by constants of the scenario. `RisMecEnv` documents the parts."""
+
+    def __init__(self, scenario: Scenario, kind: EpisodeKind = ONE_FRAME) -> None:
         self.scenario = scenario
-        self.scales, self._shrink = (
-            LinkScales(*(scale[None] for scale in link_scales(scenario))),
-            cascade_shrink(scenario),
-        )
-        self._extra = 2 * scenario.num_devices + 1 if battery else 0
-        size = 4 * scenario.num_devices * (1 + scenario.num_elements)
-        self.links_start = size
+        self.kind = kind
+        self.scales = LinkScales(*(scale[None] for scale in link_scales(scenario)))
+        self._shrink = cascade_shrink(scenario)
         if scenario.has_antennas:
-            amplitudes, shapes = link_amplitudes(scenario), link_shapes(scenario.sizes)
-            self._link_scales = np.concatenate(
-                [np.repeat(amplitudes[name], math.prod(shapes[name]) // amplitudes[name].size) for name in shapes]
-            )
-            size += 2 * (scenario.beacon_antennas + len(self._link_scales))
-        size += self._extra
-        self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
+            self._entry_scales = _entry_scales(scenario)
+        link_count = 2 * scenario.num_devices
+        sizes = {"direct": link_count, "cascade_mean": link_count, "cascades": 2 * link_count * scenario.num_elements}
+        sizes |= self._further_sizes()
+        ends = list(itertools.accumulate(sizes.values()))
+        self.parts = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (ends[-1],), np.float32)
+        # The space carries the parts, because it is all that a user's network is built from.
+        vars(self.space)["parts"] = self.parts
+
+    def _further_sizes(self) -> dict[str, int]:
+        """The parts after the single-antenna links."""
+        sizes = {}
+        if self.scenario.has_antennas:
+            sizes = {"beam": 2 * self.scenario.beacon_antennas, "antenna_links": 2 * len(self._entry_scales)}
+        return sizes | self.kind.observation_sizes(self.scenario)
 
     def could_give(self, observations: Array) -> bool:
         """False for observations that a wrapper has centred: magnitudes are never negative."""
-        return bool(np.all(observations[..., : 4 * self.scenario.num_devices] >= 0))
-
-    def observe_channels(self, channels: Channels, scales: LinkScales) -> Array:
-        """Rows of observations, with only the channels' columns filled in."""
-        observation = np.empty((len(channels), *self.space.shape), np.float32)
-        work: Any = *scales, self._shrink, np.empty(self.scenario.num_elements, np.float32), observation
-        observe_links(*links(channels), *work)
-        return observation
-
-    def _observe_antennas(self, channels: Channels) -> Array:
-        """The single-antenna links under an even steering, that steering's beam, and the six links in full."""
-        phases, beam = steer_channels(self.scenario, channels, np.ones(1))
-        observation = self.observe_channels(combined(self.scenario, channels, phases, beam).as_channels(), self.scales)
-        entries = np.hstack([link.reshape(len(channels), -1) for link in links(channels)]) / self._link_scales
-        pairs = np.hstack([beam, entries]).view(float)  # type: ignore[list-item]
-        observation[:, self.links_start :][:, : pairs.shape[1]] = np.clip(pairs, -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
-        return observation
-
-    def channels_in(self, observations: Array) -> Channels:
-        """The channels behind observations with antennas."""
-        start, shapes = self.links_start + 2 * self.scenario.beacon_antennas, link_shapes(self.scenario.sizes).values()
-        entries = (
-            observations[:, start:][:, : 2 * len(self._link_scales)].astype(float, order="C").view(complex)
-            * self._link_scales
-        )
-        parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
-        return from_links(
-            [part.reshape(len(entries), *shape).copy() for part, shape in zip(parts, shapes, strict=True)]
-        )
+        return all(np.all(observations[..., self.parts[name]] >= 0) for name in ("direct", "cascade_mean"))
 
     def observe(self, frame: Frame) -> Array:
         if self.scenario.has_antennas:
             observation = self._observe_antennas(frame.channels)
         else:
             observation = self.observe_channels(frame.channels, self.scales)
-        if self._extra and frame.initial_energy is not None and frame.min_bits is not None:
-            scenario, usual = self.scenario, self.scenario.per_device("min_bits")
-            charge = frame.initial_energy / scenario.per_device("battery_capacity")
-            demand = frame.min_bits / np.where(usual > 0, usual, 1.0)
-            observation[:, -self._extra : -1] = np.concatenate([charge, demand], axis=1)
-            observation[:, -1] = 1 - frame.number / scenario.num_frames
+        for name, values in self.kind.observe(self.scenario, frame).items():
+            observation[:, self.parts[name]] = values
         return observation
+
+    def observe_channels(self, channels: Channels, scales: LinkScales) -> Array:
+        """Rows of observations, with only the single-antenna links filled in."""
+        observation = np.empty((len(channels), *self.space.shape), np.float32)
+        magnitudes = np.empty(self.scenario.num_elements, np.float32)
+        g_pu, g_pi, g_iu, h_um, h_ui, h_im = links(channels)
+        observe_links(g_pu, g_pi, g_iu, h_um, h_ui, h_im, *scales, self._shrink, magnitudes, observation)
+        return observation
+
+    def _observe_antennas(self, channels: Channels) -> Array:
+        """The single-antenna links under an even steering, that steering's beam, and the six links in full."""
+        phases, beam = steer_channels(self.scenario, channels, np.ones(1))
+        observation = self.observe_channels(combined(self.scenario, channels, phases, beam).as_channels(), self.scales)
+        entries = np.hstack([link.reshape(len(channels), -1) for link in links(channels)]) / self._entry_scales
+        for name, values in (("beam", beam), ("antenna_links", entries)):
+            pairs = np.ascontiguousarray(values, complex).view(float)
+            observation[:, self.parts[name]] = np.clip(pairs, -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
+        return observation
+
+    def channels_in(self, observations: Array) -> Channels:
+        """The channels behind observations with antennas."""
+        pairs = observations[:, self.parts["antenna_links"]].astype(float, order="C")
+        entries = pairs.view(complex) * self._entry_scales
+        shapes = link_shapes(self.scenario.sizes).values()
+        parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        return from_links(
+            [part.reshape(len(entries), *shape).copy() for part, shape in zip(parts, shapes, strict=True)]
+        )
+
+
+def _entry_scales(scenario: Scenario) -> Array:
+    """The root mean square of every entry of the six links, end to end."""
+    amplitudes = link_amplitudes(scenario)
+    shapes = link_shapes(scenario.sizes)
+    return np.concatenate(
+        [np.repeat(amplitudes[name], math.prod(shape) // amplitudes[name].size) for name, shape in shapes.items()]
+    )

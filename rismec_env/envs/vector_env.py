@@ -1,29 +1,25 @@
 """The natively batched environment behind `gymnasium.make_vec`."""
 
+import traceback
 from typing import Any
 
+import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
 from rismec_env.envs.env import RisMecEnv
+from rismec_env.envs.infos import ConstraintNames, constraint_codes
 from rismec_env.envs.specs import FixedOption, PlainSpec
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.jit import Array
 from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.matplotlib_setup import import_matplotlib
-from rismec_env.model import CONSTRAINTS, Outcome
+from rismec_env.model import Outcome
 from rismec_env.propagation.channels import Channels
 from rismec_env.scenario import Scenario, ScenarioLike
 from rismec_env.shapes import bytes_per_draw
-
-
-class _ConstraintNames(np.ndarray):
-    """Texts, which no tensor can hold. Converted, they become 0 where feasible, and else 1 + a place in CONSTRAINTS."""
-
-    def __dlpack__(self, **options: Any) -> Any:
-        codes = (np.asarray(self)[..., None] == np.array(CONSTRAINTS, object)) @ np.arange(1, len(CONSTRAINTS) + 1)
-        return codes.__dlpack__(**options)
 
 
 class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
@@ -49,19 +45,26 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         name = str(getattr(autoreset_mode, "value", autoreset_mode)).lower().replace("_", "").replace("-", "")
         if name not in modes:
             raise InputError(f"autoreset_mode must be SameStep or NextStep, not {autoreset_mode!r}")
-        self.num_envs, self.autoreset_mode = require_count("num_envs", num_envs), modes[name]
-        self.single = env = self.env_class(**options)  # holds the rules and the batch of episodes
-        self.options, self.render_mode = env.options, env.render_mode
+        self._set_up(require_count("num_envs", num_envs), modes[name], self.env_class(**options))
+
+    def _set_up(self, num_envs: int, autoreset_mode: AutoresetMode, env: RisMecEnv) -> None:
+        self.num_envs = num_envs
+        self.autoreset_mode = autoreset_mode
+        self.single = env  # holds the rules and the batch of episodes
+        self.options = env.options
+        self.render_mode = env.render_mode
         size = bytes_per_draw(self.scenario.sizes)
         require_fits(f"num_envs = {num_envs:,}", num_envs * size)
         if self.render_mode == "human":
             raise InputError("a vector env renders to rgb_array only")
         self.metadata = env.metadata | {"render_modes": ["rgb_array"], "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
         self.observation_space = batch_space(env.observation_space, num_envs)
         self.action_space = batch_space(env.action_space, num_envs)
         if hasattr(env, "reward_space"):
-            self.reward_space, self.reward_dim = env.reward_space, env.reward_dim
+            self.reward_space = env.reward_space
+            self.reward_dim = env.reward_dim
 
     @property
     def scenario(self) -> Scenario:
@@ -88,18 +91,23 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
             super().reset(seed=plain(seed))
         elif seeds := [require_count("a seed", one, 0, 2**128) for one in seed if one is not None]:
             self.np_random = np.random.default_rng(seeds)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            _warn_of_wrong_episode_statistics()
         self.single.played = None
         return self._start(options), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        env, episodes, count = self.single, self.single.episodes, self.num_envs
+        env = self.single
+        episodes = env.episodes
+        count = self.num_envs
         if env.frame and not episodes.running:
             shape = (count, 2) if hasattr(self, "reward_space") else (count,)
             return self._start(), np.zeros(shape), np.zeros(count, bool), np.zeros(count, bool), {}
         outcome, reward = env.advance(actions, (count,), self.np_random)
         # A one-frame episode ends on the observation that it began with.
-        observation = env.rules.observer.observe(episodes.frame) if episodes.battery else self._first_observation
-        info, ended = self._info(outcome), not episodes.running
+        observation = env.rules.observer.observe(episodes.frame) if env.kind.sequential else self._first_observation
+        info = self._info(outcome)
+        ended = not episodes.running
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": observation, "final_info": {key: value.copy() for key, value in info.items()}}
             info |= final | self._masks(final)
@@ -122,8 +130,31 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _info(self, outcome: Outcome) -> dict[str, Any]:
         info = self.single.episodes.report(outcome, slice(None))
-        info["failed_constraint"] = outcome.failed_constraint.view(_ConstraintNames)
+        names = outcome.failed_constraint
+        info["failed_constraint"] = (
+            constraint_codes(names) if self.options["numeric_info"] else names.view(ConstraintNames)
+        )
         return info | self._masks(info)
 
     def _masks(self, info: dict[str, Any]) -> dict[str, Array]:
         return dict(zip([f"_{key}" for key in info], np.ones((len(info), self.num_envs), bool), strict=True))
+
+
+def batched(env: RisMecEnv, num_envs: int) -> RisMecVectorEnv:
+    """The batched form of a bare env, which it takes over."""
+    vector = RisMecVectorEnv.__new__(RisMecVectorEnv)
+    vector._set_up(num_envs, AutoresetMode.SAME_STEP, env)
+    return vector
+
+
+def _warn_of_wrong_episode_statistics() -> None:
+    """Before 1.4, Gymnasium's wrapper drops each episode's first step. An env sees its wrappers only as its callers."""
+    if tuple(map(int, gymnasium.__version__.split(".")[:2])) >= (1, 4):
+        return
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
+    if any(isinstance(caller, RecordEpisodeStatistics) for caller in callers):
+        warn(
+            f"Gymnasium {gymnasium.__version__}'s vector RecordEpisodeStatistics gives wrong returns and lengths for "
+            "envs that reset in the same step: install gymnasium 1.4 or newer, or make the env with "
+            'autoreset_mode="NextStep"'
+        )

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from rismec_env.propagation.channels import Channels, as_batch, links, require_f
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
+from rismec_env.user_code.sources import require_function
 
 ChannelModel = Callable[[Scenario, np.random.Generator, int], Channels]
 ChannelsLike = Channels | ChannelModel | str | os.PathLike[str] | None
@@ -56,6 +58,10 @@ def split_rows(channels: Channels, split: str) -> Array:
     return np.flatnonzero(part == SPLITS.index(split))
 
 
+def require_channel_model(model: object) -> ChannelModel:
+    return cast(ChannelModel, require_function("channel model", model, "scenario", "rng", "count"))
+
+
 class ChannelSource:
     """Draws from the scenario's fading, from a user's model, or from a fixed set of channels."""
 
@@ -76,7 +82,7 @@ class ChannelSource:
         if isinstance(channels, str | os.PathLike):
             channels = Channels.load(channels, scenario, axes=axes, links=links)
         if callable(channels):
-            self.model = channels
+            self.model = require_channel_model(channels)
         elif channels is not None:
             require_fit(scenario, channels)
             if not channels:

@@ -168,7 +168,7 @@ class LinkWeightCoder:
         scenario = self.scenario
         look = self.observer.look(frame)
         parts = split(look.observation, scenario.num_devices, scenario.num_elements)
-        link_weights = parts.pulls + np.ascontiguousarray(changes).view(complex)
+        link_weights = parts.link_weights + np.ascontiguousarray(changes).view(complex)
         phases = weighted_phases(parts.cascades, parts.reach, link_weights)
         if look.antennas is None:
             return Steering(phases)

@@ -1,17 +1,24 @@
 """The environment for any network."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from rismec_env.envs.env import RisMecEnv, Rules
+from rismec_env.envs.frame import Frame
 from rismec_env.envs.relative.actions import RelativeCoder
 from rismec_env.envs.relative.observations import RelativeObserver
+from rismec_env.envs.rewards import VECTOR
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
-from rismec_env.objective import Reward
-from rismec_env.propagation.sources import ChannelSource
+from rismec_env.jit import Array
 from rismec_env.scenario import Scenario, ScenarioLike
+
+DEVICES = 4  # the default sizes of a family, which are the default network's
+ELEMENTS = 20
 
 
 class RisMecAnyEnv(RisMecEnv):
@@ -42,15 +49,16 @@ class RisMecAnyEnv(RisMecEnv):
         **options: Any,
     ) -> None:
         require_choice("phases", phases, ("pulls", "element", "steered"))
-        for name in ("allocation", "battery"):
+        for name in ("allocation", "battery", "episode"):
             if options.get(name):
                 raise InputError(f"RisMecAny-v0 has one frame and an allocation of its own, so it takes no {name}")
         self.family = None
         if scenario is None:
             if options.get("channels") is not None:
                 raise InputError("channels belong to one network: give its scenario too")
-            sizes = 4 if num_devices is None else num_devices, 20 if num_elements is None else num_elements
-            self.family = Family.of(*sizes, ranges)
+            devices = DEVICES if num_devices is None else num_devices
+            elements = ELEMENTS if num_elements is None else num_elements
+            self.family = Family.of(devices, elements, ranges)
         elif (num_devices, num_elements, ranges) != (None, None, None):
             raise InputError(
                 "num_devices, num_elements and ranges describe a family, so they do not go with a scenario"
@@ -58,22 +66,21 @@ class RisMecAnyEnv(RisMecEnv):
         super().__init__(scenario if self.family is None else self.family.template, phases=phases, **options)
 
     def _build_rules(self, scenario: Scenario) -> Rules:
-        options, observer = self.options, RelativeObserver(scenario)
-        source = ChannelSource(
-            scenario, options["channels"], options["split"], options["channel_axes"], options["channel_links"]
-        )
         family = self.family if self.family is not None and scenario is self.family.template else None
-        reward = Reward(scenario, options["objective"], False)
-        if family is not None and options["objective"] == "vector":
+        if family is not None and self.options["objective"] == VECTOR:
             raise InputError('the "vector" objective has bounds of one network: give a scenario')
-        return Rules(scenario, RelativeCoder(observer, options["phases"]), observer, reward, source, family)
+        observer = RelativeObserver(scenario)
+        reward = self._build_reward(scenario, partial(_reward_unit, observer, self.options["objective"]))
+        coder = RelativeCoder(observer, self.options["phases"])
+        return Rules(scenario, coder, observer, reward, self._build_source(scenario), family)
 
-    def reward(self, frame: Any, outcome: Any) -> Any:
-        observer: Any = self.rules.observer
-        if self.options["objective"] == "efficiency":
-            return self.rules.reward(outcome, observer.look(frame).usual_efficiency)
-        records = frame.records(self.rules.scenario)[:, 0]
-        return self.rules.reward(outcome, records["bandwidth"] * records["frame_duration"])
+
+def _reward_unit(observer: RelativeObserver, objective: str, frame: Frame) -> Array:
+    """For each row: the EE that the rule expects, or for throughput the bits of a frame at 1 bit/s/Hz."""
+    if objective == "efficiency":
+        return observer.look(frame).usual_efficiency
+    network = frame.records(observer.scenario)[:, 0]
+    return np.asarray(network["bandwidth"] * network["frame_duration"])
 
 
 class RisMecAnyVectorEnv(RisMecVectorEnv):

@@ -1,0 +1,209 @@
+"""Users' policies, in the one form that scoring needs: as players."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+
+from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, maker_of
+from baselines.goals import Goal
+from baselines.scoring.running.cache import Answers
+from baselines.scoring.running.draws import NONE_SEEN
+from baselines.scoring.running.functions import deciding, parameters_of, start_episodes, takes_channels
+from baselines.scoring.running.models import (
+    HeldEnv,
+    ModelActor,
+    ModuleActor,
+    Spaces,
+    held_env,
+    is_torch_module,
+    require_plain_observations,
+)
+from baselines.scoring.running.provenance import Training, compare_envs, training_of_model
+from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Advance, Chunk, Player
+from baselines.scoring.running.timing import working_time
+from baselines.scoring.running.wrapped import WrappedPlayer
+from baselines.solvers.heuristics import allocate_for
+from rismec_env import Decision, InputError, Scenario
+from rismec_env.envs.episodes import Episodes
+from rismec_env.envs.frame import Frame
+from rismec_env.errors import require_choice
+from rismec_env.jit import Array
+from rismec_env.user_code.sources import require_function
+
+Controller = Callable[[Frame], Decision]
+SOLVED = " + solved allocation"
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A callable to score, and how to call it.
+
+    - `env`: the id whose observations and actions it uses, or an env with its wrappers.
+    - `takes`: "observation" for a function to an action of `env`, or "channels" for a function to a `Decision` (or a
+      `Solution`, or None for an outage). By default it is "channels" if the function has a parameter of that name or
+      of the type `Channels`. Parameters named `scenario`, `initial_energy` and `min_bits` are filled in.
+    - `batched`: whether the function takes many draws along a leading axis.
+    - `solved_allocation`: keep only its phases, and give them the optimal allocation.
+    - `group`: policies with the same one are seeds of one method, and share a row of that name.
+
+    A Stable-Baselines3 model or a torch module can stand for the function. Unless it is batched, a function meets each
+    episode from start to end, and its method `reset`, if it has one, is called before each. A batched one has a row
+    for each episode.
+    """
+
+    function: Any
+    env: EnvLike = DEFAULT_ID
+    takes: str | None = None
+    batched: bool = False
+    solved_allocation: bool = False
+    group: str | None = None
+
+    @cached_property
+    def _held(self) -> HeldEnv | None:
+        return held_env(self.function)
+
+    @cached_property
+    def maker(self) -> EnvMaker:
+        """The env that it is scored on: the one that was named, or else the one that it was trained on."""
+        if isinstance(self.env, DefaultId):
+            own = getattr(self.function, "rismec_env_id", self.env)
+            maker = EnvMaker(own if self._held is None else self._held.env)
+        else:
+            maker = maker_of(self.env)
+        if self._held is not None:
+            compare_envs(self._held, maker, named=not isinstance(self.env, DefaultId))
+        return maker
+
+    @property
+    def trained_on(self) -> Training | None:
+        if self._held is not None:
+            return training_of_model(self.function, self._held)
+        return getattr(self.function, "trained_on", None)
+
+    @property
+    def takes_batches(self) -> bool:
+        return bool(self.batched) or hasattr(self.function, "predict") or is_torch_module(self.function)
+
+    def untrained(self) -> "Policy | None":
+        """The same policy before its training, if it is an agent of ours."""
+        agent = self.function.untrained() if hasattr(self.function, "as_policy") and self.trained_on else None
+        return None if agent is None else replace(self, function=agent)
+
+    def player(self, scenario: Scenario, goal: Goal) -> Player:
+        if not self.maker.acting_layers or self._takes_channels():
+            return ControllerPlayer(self.controller(scenario, goal), self.takes_batches)
+        player = WrappedPlayer(self.maker, scenario, goal, self.takes_batches, self.solved_allocation)
+        player.act = self._actor(scenario, Spaces(player.envs[0].observation_space, player.envs[0].action_space))
+        player.begin = partial(start_episodes, player.act)
+        return player
+
+    def controller(self, scenario: Scenario, goal: Goal) -> Controller:
+        """A function from a frame to its decisions, for a policy that needs no wrappers."""
+        decide = (
+            deciding(self.function, scenario, self.batched) if self._takes_channels() else self._acting(scenario, goal)
+        )
+        if self.solved_allocation:
+            return lambda frame: allocate_for(scenario, frame, goal, decide(frame))
+        return decide
+
+    def _takes_channels(self) -> bool:
+        if hasattr(self.function, "for_scenario") or hasattr(self.function, "predict"):
+            return False
+        if not callable(self.function):
+            raise InputError(f"a policy must be callable, and a {type(self.function).__name__} is not")
+        takes = self.takes or ("channels" if takes_channels(self.function) else "observation")
+        require_choice("takes", takes, ("observation", "channels"))
+        return takes == "channels"
+
+    def _actor(self, scenario: Scenario, spaces: Spaces) -> Callable[[Any], Any]:
+        """A function from observations to actions."""
+        function = self.function
+        if hasattr(function, "for_scenario"):
+            return cast(Callable[[Any], Any], function.for_scenario(scenario))
+        if hasattr(function, "predict") and not inspect.isclass(function):
+            return ModelActor(function, scenario, spaces, self.maker.name)
+        if is_torch_module(function):
+            return ModuleActor(function)
+        parameters = parameters_of(function)
+        if "scenario" in parameters and parameters["scenario"].default is inspect.Parameter.empty:
+            comes_first = next(iter(parameters)) == "scenario"
+            function = partial(function, scenario) if comes_first else partial(function, scenario=scenario)
+        return require_function("policy", function, "observation")
+
+    def _acting(self, scenario: Scenario, goal: Goal) -> Controller:
+        if self.maker.acting_layers:
+            raise InputError(f"a policy for {self.maker.name} decides only through that env's wrappers")
+        _, coder, observer, *_ = self.maker.acting_rules(scenario, goal)
+        act = self._actor(scenario, Spaces(observer.space, coder.space))
+        require_plain_observations(self.function, observer)
+
+        def decide(frame: Frame) -> Decision:
+            if frame.number == 0:
+                start_episodes(act)
+            rows = observer.observe(frame)
+            if self.takes_batches:
+                return coder.decode(coder.checked(act(rows), (len(rows),)), frame)
+            return coder.decode(np.concatenate([coder.checked(act(row), ()) for row in rows]), frame)
+
+        return decide
+
+
+@dataclass(frozen=True)
+class ControllerPlayer:
+    controller: Controller
+    batched: bool
+    surface = True
+
+    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results:
+        def step(episodes: Episodes) -> Answers:
+            count = len(episodes.frame.channels)
+            start = working_time()
+            decision = self.controller(episodes.frame)
+            seconds = np.full(count, (working_time() - start) / count)
+            advance(count)
+            return Answers(decision, seconds, {})
+
+        if self.batched or not chunk.kind.sequential:
+            return chunk.play(step, keep=keep)
+        # The function may keep a state, so it plays each episode through before the next.
+        return Results.join([chunk.play(step, keep=keep, alone=episode) for episode in chunk.one_by_one()])
+
+
+def as_policy(item: object, env: EnvLike) -> Policy:
+    """`env` is for whatever does not know its own."""
+    if isinstance(item, Policy):
+        return replace(item, env=env) if isinstance(item.env, DefaultId) and not isinstance(env, str) else item
+    if hasattr(item, "as_policy") and not inspect.isclass(item):
+        return cast(Policy, item.as_policy())
+    knows_its_id = hasattr(item, "rismec_env_id") and isinstance(env, str)
+    return Policy(item, DEFAULT_ID if knows_its_id else env)
+
+
+def seen_by(policies: Mapping[str, Policy]) -> Array:
+    """Fingerprints of the draws that any of them was trained or validated on."""
+    return np.concatenate([NONE_SEEN, *(policy.trained_on.seen for policy in policies.values() if policy.trained_on)])
+
+
+def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:
+    """Of those that know theirs. A row with a solved allocation repeats another, and is left out."""
+    trainings = {name: policy.trained_on for name, policy in policies.items() if name.removesuffix(SOLVED) == name}
+    return {name: training for name, training in trainings.items() if training is not None}
+
+
+def named_policies(policy: object, env: EnvLike, solved_allocation: bool) -> dict[str, Policy]:
+    """By the names that tables show. With `solved_allocation`, each is followed by a row for its phases alone."""
+    named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
+    policies = {str(name): as_policy(item, env) for name, item in named.items()}
+    if len(policies) < len(named):
+        raise InputError(f"two of the policies' names read the same: {list(named)}")
+    rows = {}
+    for name, one in policies.items():
+        rows[name] = one
+        if solved_allocation and not one.solved_allocation:
+            rows[name + SOLVED] = replace(one, solved_allocation=True, group=one.group and one.group + SOLVED)
+    return rows

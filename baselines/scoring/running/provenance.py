@@ -1,0 +1,129 @@
+"""What a policy was trained on, and telling the user where it is scored on something else."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.envs.making import EnvMaker
+from baselines.goals import Goal
+from baselines.scoring.running.draws import NONE_SEEN, Draws
+from baselines.scoring.running.models import HeldEnv, Model
+from rismec_env import InputError
+from rismec_env.errors import note, warn
+from rismec_env.family import Family
+from rismec_env.jit import Array
+from rismec_env.propagation.path_loss import link_scales
+from rismec_env.scenario import FIELDS, Scenario, differences
+
+# Factors from the training's values past which agents were seen to lose much. They carry over to other N far better.
+NEAR = 1.5
+NEAR_GAIN = 2
+NEAR_ELEMENTS = 8
+
+
+class Training(NamedTuple):
+    """What a trained policy knows of its own training, as its attribute `trained_on`."""
+
+    env: str
+    scenario: Scenario
+    goal: Goal
+    seen: Array  # fingerprints of the draws of a fixed set that it was trained or validated on
+    channels: str | None  # how to ask for its channels, if they were not the scenario's fading
+    family: dict[str, Any] | None = None  # the changes to the ranges, if it trained on a family and not on `scenario`
+    algorithm: str = ""
+    network: str = ""
+    training_env: str = ""  # the one that it learned on, which `env` may be a translation of
+    steps: int = 0  # those that it took
+    budget: int = 0  # those that were asked for, before they were rounded up to whole updates
+    reward: str | None = None  # a user's
+    init: str | None = None  # the agent whose weights it started from
+    companions: tuple[str, ...] = ()  # baselines that its score should be read beside
+
+
+def training_of_model(model: Model, held: HeldEnv) -> Training:
+    """As far as a Stable-Baselines3 model and the env that it holds tell."""
+    maker = EnvMaker(held.env)
+    family = maker.core.rules.family
+    return Training(
+        maker.name,
+        maker.core.rules.scenario,
+        Goal(maker.objective),
+        NONE_SEEN,
+        channels=None,
+        family=None if family is None else dict(family.ranges),
+        algorithm=type(model).__name__,
+        network=type(model.policy).__name__,
+        training_env=maker.name,
+        steps=int(model.num_timesteps),
+        budget=int(model.num_timesteps),
+    )
+
+
+def compare_envs(held: HeldEnv, scored: EnvMaker, named: bool) -> None:
+    """Speak up if a model is not scored on the env that it holds. `named` tells whether the user chose `scored`."""
+    trained = EnvMaker(held.env)
+    lacking = [name for name in (*trained.acting_layers, *held.out_of_reach) if name not in scored.acting_layers]
+    if lacking and not named:
+        raise InputError(
+            f"the model was trained under {', '.join(lacking)}, which scoring cannot apply for it: "
+            "give as env= one env with the same wrappers"
+        )
+    if lacking:
+        warn(
+            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that: "
+            "give as env= one env with the same wrappers"
+        )
+    elif scored.acting_layers != trained.acting_layers and not held.out_of_reach:
+        warn(f"the model was trained on {trained.name}, but is scored through {', '.join(scored.acting_layers)}")
+    elif _interface(trained) != _interface(scored):
+        warn(f"the model was trained on {trained.name}, but is scored on {scored.name}: leave out env= to use its own")
+
+
+def _interface(maker: EnvMaker) -> tuple[object, ...]:
+    """What decides the meaning of observations and actions."""
+    rules = maker.core.rules
+    return type(rules.observer), type(rules.coder), rules.coder.phases.kind, rules.coder.allocation, maker.kind
+
+
+def far_fields(trained: Training, scenario: Scenario) -> list[str]:
+    """The fields in which `scenario` is far from the training's."""
+    if trained.family is not None:
+        return Family.of(scenario.num_devices, scenario.num_elements, trained.family).far_fields(scenario)
+    return [name for name in differences(trained.scenario, scenario) if not _is_near(name, trained.scenario, scenario)]
+
+
+def _is_near(name: str, old: Scenario, new: Scenario) -> bool:
+    before = getattr(old, name)
+    after = getattr(new, name)
+    if "position" in name or "exponent" in name or name == "reference_gain":
+        return old.num_devices == new.num_devices and _within(_extreme_gains(old), _extreme_gains(new), NEAR_GAIN)
+    if FIELDS[name].metadata["kind"] == "choice" or None in (before, after):
+        return False
+    factor = NEAR_ELEMENTS if name == "num_elements" else NEAR
+    return _within(np.percentile(before, (0, 50, 100)), np.percentile(after, (0, 50, 100)), factor)
+
+
+def _extreme_gains(scenario: Scenario) -> Array:
+    """The weakest and the strongest device's mean gain, for each kind of link."""
+    return np.array([np.sort(part.reshape(2, -1))[:, [0, -1]] for part in link_scales(scenario)]) ** 2
+
+
+def _within(first: Array, second: Array, factor: float) -> bool:
+    return bool(np.all((first <= factor * second) & (second <= factor * first)))
+
+
+def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal, has_reward: bool) -> None:
+    if left_out := draws.description.get("left_out"):
+        note(f"note: leaving out {left_out} draws that an agent was trained or validated on")
+    for name, trained in trainings.items():
+        if far := far_fields(trained, draws.source.scenario):
+            warn(f"{name} may be out of its depth: {', '.join(far)} is far from what it was trained on")
+        elif trained.family is None and (fields := differences(trained.scenario, draws.source.scenario)):
+            note(f"note: {name} was trained with another {', '.join(fields)}")
+        if trained.goal != goal:
+            note(f"note: {name} was trained for another objective ({trained.goal.objective})")
+        if trained.reward and not has_reward:
+            note(f"note: {name} was trained on another reward than the score's: --reward {trained.reward} adds that")
+        if trained.channels and not draws.own_channels:
+            warn(f"{name} is scored on the scenario's fading, but was trained on {trained.channels}: give that again")

@@ -1,0 +1,118 @@
+"""Playing episodes on shared draws. Every decision goes through `simulate`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from baselines.goals import Goal
+from baselines.scoring.running.cache import Answers
+from baselines.scoring.running.results import Results
+from rismec_env import Channels
+from rismec_env.decision import filled_in, join
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.episodes import Episodes, ReplayedEpisode
+from rismec_env.envs.rewards import Reward
+from rismec_env.jit import Array
+from rismec_env.propagation.sources import ChannelSource, stream
+from rismec_env.shapes import bytes_per_draw
+
+Step = Callable[[Episodes], Answers]
+Advance = Callable[[int], object]  # hears how many more decisions were made
+_REPLAY_BYTES = 2**27  # of channels, for episodes that are played one by one
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some draws, with all that makes their episodes the same for every method."""
+
+    source: ChannelSource
+    channels: Channels
+    first: int  # the place of its first draw among all
+    purpose: str  # with `seed`, the random stream of whatever else the episodes draw
+    seed: int
+    goal: Goal
+    kind: EpisodeKind
+    utopia: Array | None = None
+    reward: Reward | None = None  # a user's, to be measured beside the goal
+    only: int | None = None  # one row, if no other is to be played
+
+    @property
+    def places(self) -> Array:
+        """Those of the played draws among all."""
+        return self.first + (np.arange(len(self.channels)) if self.only is None else np.array([self.only]))
+
+    def head(self, count: int) -> "Chunk":
+        """Its first draws, for a trial run."""
+        return replace(
+            self, channels=self.channels[:count], utopia=None if self.utopia is None else self.utopia[:count]
+        )
+
+    def start(self) -> tuple[Episodes, np.random.Generator]:
+        episodes, rng = self._start_all()
+        if self.only is None:
+            return episodes, rng
+        return episodes.one_by_one(rng, np.array([self.only]))[0], rng
+
+    def _start_all(self) -> tuple[Episodes, np.random.Generator]:
+        rng = stream(self.purpose, self.seed, 1, self.first)
+        episodes = Episodes(self.source, self.kind)
+        episodes.start(rng, len(self.channels), self.channels)
+        episodes.frame = episodes.frame._replace(utopia=self.utopia)
+        return episodes, rng
+
+    def one_by_one(self) -> Iterator[ReplayedEpisode]:
+        """Each episode on its own."""
+        scenario = self.source.scenario
+        size = max(_REPLAY_BYTES // (self.kind.length(scenario) * bytes_per_draw(scenario.sizes)), 1)
+        rows = self.places - self.first
+        for start in range(0, len(rows), size):
+            episodes, rng = self._start_all()
+            yield from episodes.one_by_one(rng, rows[start : start + size])
+
+    def play(self, step: Step, surface: bool = True, keep: bool = False, alone: Episodes | None = None) -> Results:
+        """Play all episodes in step, or the one that is given `alone`. `keep` keeps the decisions."""
+        episodes, rng = self.start() if alone is None else (alone, np.random.default_rng(0))  # a replay draws nothing
+        count = len(episodes.frame.channels)
+        measured = []
+        decisions = []
+        errors: dict[int, str] = {}
+        while episodes.running:
+            frame = episodes.frame
+            answers = step(episodes)
+            outcome = episodes.apply(answers.decision, rng, surface)
+            measured.append(
+                {
+                    "feasible": outcome.feasible,
+                    "energy_efficiency": np.where(outcome.feasible, outcome.energy_efficiency, 0.0),
+                    "bits": outcome.weighted_bits,
+                    "energy": outcome.consumed.sum(-1),
+                    "value": self.goal.value(outcome, frame.utopia),
+                    "seconds": answers.seconds,
+                    "reward": np.full(count, np.nan) if self.reward is None else self.reward(frame, outcome),
+                }
+            )
+            errors |= answers.errors
+            if keep:
+                decisions.append(filled_in(self.source.scenario, answers.decision, count))
+        measures = {name: np.stack([row[name] for row in measured], axis=1, dtype=float) for name in measured[0]}
+        for values in measures.values():
+            values[list(errors)] = np.nan  # a failure spoils its whole episode
+        kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
+        return Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept)
+
+
+class Player(Protocol):
+    """A method, made ready for one scenario and goal. Baselines, policies and stored decisions all become one."""
+
+    @property
+    def surface(self) -> bool:
+        """False if it plays a network without the RIS."""
+
+    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results: ...
+
+
+def by_episode(count: int, length: int) -> Array:
+    """The order that turns rows grouped by frame into rows grouped by episode."""
+    return np.arange(count * length).reshape(length, count).T.ravel()

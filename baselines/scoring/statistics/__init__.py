@@ -1,0 +1,1 @@
+"""From results on draws to means, intervals and comparisons."""
