@@ -28,9 +28,9 @@ _DERIVED = {
 }
 
 
-def field_rule(default: object, kind: str, unit: str, low: float, high: float, doc: str) -> Any:
-    """The ranges are far wider than real use. They keep every result finite."""
-    metadata = {"kind": kind, "unit": unit, "low": low, "high": high, "doc": doc}
+def field_rule(default: object, kind: str, unit: str, low: float, high: float, doc: str, whole: bool = False) -> Any:
+    """The ranges are far wider than real use. They keep every result finite. A count is always `whole`."""
+    metadata = {"kind": kind, "unit": unit, "low": low, "high": high, "doc": doc, "whole": whole or kind == "count"}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -79,10 +79,7 @@ def clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
         raise InputError(f"{name} must be a list of 2 or 3 coordinates")
     if kind in ("position", "device") and _is_list(value):
         return tuple(_number(f"{name}[{k}]", item, rule) for k, item in enumerate(entries(name, value)))
-    number = _number(name, value, rule)
-    if kind == "count" and not number.is_integer():
-        raise InputError(f"{name} must be a whole number, not {value!r}")
-    return int(number) if kind == "count" else number
+    return _number(name, value, rule)
 
 
 def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
@@ -94,4 +91,8 @@ def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
         if decibels and number < 0 and re.search(r"\d$", str(value).strip()):
             message += f": if that is in decibels, write '{number:g} {decibels}'"
         raise InputError(message)
-    return number
+    if not rule.get("whole"):
+        return number
+    if not number.is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    return int(number)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rismec_env.errors import InputError
 
+MAX_DEADLINE = 1000  # frames
 MAX_DEVICES = 1024
 MAX_ELEMENTS = 65_536
 MAX_LINK_ELEMENTS = 2**22  # K·N, times the antennas of a device and of the larger array

@@ -20,7 +20,7 @@ from rismec_env.fields import choice_rule, clean, entries, field_rule, spelled_n
 from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array, record_type
-from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, MAX_ELEMENTS, MAX_LINK_ELEMENTS
+from rismec_env.limits import MAX_ANTENNAS, MAX_DEADLINE, MAX_DEVICE_ANTENNAS, MAX_ELEMENTS, MAX_LINK_ELEMENTS
 from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for
 
 PerDevice = float | tuple[float, ...]
@@ -87,7 +87,7 @@ class Scenario:
     min_amplitude: float = field_rule(1.0, "number", "", 0, 1, "β_min, an element's least amplitude; 1 is ideal")
     amplitude_offset: float = field_rule(0.43 * math.pi, "number", "rad", -7, 7, "φ of the amplitude model")
     amplitude_steepness: float = field_rule(1.6, "number", "", 0, 100, "exponent of the amplitude model")
-    num_frames: int = field_rule(20, "count", "", 1, 10_000, "frames in a battery episode")
+    num_frames: int = field_rule(20, "count", "", 1, 10_000, "frames in a battery or queue episode")
     battery_capacity: PerDevice = field_rule(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
     fading_correlation: float = field_rule(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
     demand_variation: float = field_rule(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
@@ -117,6 +117,15 @@ class Scenario:
     rician_h_um: float | None = _rician("h_um")
     rician_h_ui: float | None = _rician("h_ui")
     rician_h_im: float | None = _rician("h_im")
+    arrival_bits: PerDevice = field_rule(4e4, "device", "bit", 0, 1e15, "mean bits that join a queue in a frame")
+    deadline: PerDevice = field_rule(
+        4, "device", "", 1, MAX_DEADLINE, "frames in which a queued bit may be served, its first included", whole=True
+    )
+    drop_energy: float = field_rule(2e-8, "number", "J/bit", 1e-20, 1, "cost of a bit that misses its deadline")
+    burst_share: float = field_rule(1.0, "number", "ratio", 1e-3, 1, "share of the frames in which bits join a queue")
+    burst_frames: float = field_rule(4.0, "number", "", 1, 1e6, "mean length of a burst of arrivals, in frames")
+    device_speed: float = field_rule(0.0, "number", "m/s", 0, 1e3, "speed of the devices in a queue episode")
+    roaming_radius: float = field_rule(3.0, "number", "m", 0, 1e6, "how far a device moves from its position")
 
     def __post_init__(self) -> None:
         if self.initial_energy is None:
