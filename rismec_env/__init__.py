@@ -34,6 +34,7 @@ IDS: dict[str, tuple[str, dict[str, object]]] = {
     "RisMecRaw-v0": ("rismec_env:RisMec", {"allocation": "raw"}),
     "RisMecBattery-v0": ("rismec_env:RisMec", {"battery": True, "objective": "throughput"}),
     "RisMecAny-v0": (_ANY, {"phases": "pulls"}),
+    "RisMecQueue-v0": ("rismec_env.envs.queue_env:RisMecQueue", {}),
 }
 for _id, (_stem, _options) in IDS.items():
     gymnasium.register(_id, f"{_stem}Env", vector_entry_point=f"{_stem}VectorEnv", kwargs=_options)

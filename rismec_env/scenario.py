@@ -143,7 +143,7 @@ class Scenario:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Scenario:
-        """Read a TOML, YAML or JSON file, or a shipped scenario: "paper", "rician", "large" or "blocked"."""
+        """Read a TOML, YAML or JSON file, or a shipped scenario, such as "paper", "large" or "queues"."""
         with reading_fields(path) as fields:
             return scenario_from(fields)
 

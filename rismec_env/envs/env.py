@@ -109,6 +109,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     coder_class = ActionCoder
+    needs_demand = True  # its actions and rewards rest on each frame's `min_bits`
     spec: Any = PlainSpec()
     objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
 
@@ -137,6 +138,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         require_choice("episode", episode, EPISODE_KINDS)
         self.render_mode = render_mode
         self.kind = EPISODE_KINDS[episode]
+        if self.needs_demand and not self.kind.has_demand:
+            raise InputError(f"{episode} episodes have actions and rewards of their own: use {self.kind.env_id}")
         self.options: dict[str, Any] = {
             "objective": objective,
             "phases": phases,

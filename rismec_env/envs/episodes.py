@@ -1,12 +1,12 @@
 """A batch of episodes that run in step. The single env, the vector env and scoring all use it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from rismec_env.decision import Decision
-from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled
+from rismec_env.envs.draws import Draw
+from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Frame, State
 from rismec_env.errors import InputError
 from rismec_env.family import Family
@@ -15,17 +15,6 @@ from rismec_env.model import Outcome
 from rismec_env.propagation.channels import Channels, without_surface
 from rismec_env.propagation.fading import add
 from rismec_env.propagation.sources import ChannelSource
-
-
-class Draw(NamedTuple):
-    """All that is random in one frame. No decision changes it."""
-
-    channels: Channels  # the estimate, under csi_error
-    error: Channels | None  # what the true channels have beyond the estimate
-    arrivals: Array | None
-
-    def rows(self, index: Array | slice) -> "Draw":
-        return Draw._make(None if part is None else part[index] for part in self)
 
 
 class Episodes:
@@ -43,6 +32,8 @@ class Episodes:
         self.running = False
         self.frame: Frame
         self.draw: Draw
+        self.tally: Tally | None = None  # of the frame played last
+        self.replicas = 1  # so many rows in turn share their draws
         self._info: dict[str, Array] = {}
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
@@ -56,10 +47,12 @@ class Episodes:
             channels = self.source.draw(rng, count)
         error = self.source.unknown.draw(rng, count) if self.scenario.csi_error else None
         self.frame = Frame(channels, networks=networks)
-        self._enter(Draw(channels, error, self.kind.draw_arrivals(self.scenario, rng, count, 0)), None, 0)
+        self._enter(self.kind.with_arrivals(self.scenario, Draw(channels, error), rng, 0), None, 0)
         self.running = True
 
     def _enter(self, draw: Draw, left: State | None, number: int) -> None:
+        if self.replicas > 1:
+            draw = draw.rows(np.arange(len(draw.channels)) // self.replicas * self.replicas)
         self.draw = draw
         state = self.kind.begin_frame(self.scenario, left, draw.arrivals)
         self.frame = Frame(draw.channels, state, number, self.frame.utopia, self.frame.networks)
@@ -75,7 +68,7 @@ class Episodes:
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
         """Play one frame and move on."""
-        outcome, left, self._info = self.play(decision, surface)
+        outcome, left, self._info, self.tally = self.play(decision, surface)
         number = self.frame.number + 1
         self.running = number < self.length
         if self.kind.sequential:
@@ -83,10 +76,7 @@ class Episodes:
         return outcome
 
     def _next_draw(self, last: Draw, rng: np.random.Generator, number: int) -> Draw:
-        correlation = self.scenario.fading_correlation
-        channels = self.source.known.follow(last.channels, correlation, rng)
-        error = None if last.error is None else self.source.unknown.follow(last.error, correlation, rng)
-        return Draw(channels, error, self.kind.draw_arrivals(self.scenario, rng, len(channels), number))
+        return self.kind.with_arrivals(self.scenario, self.kind.follow_channels(self.source, last, rng), rng, number)
 
     def report(self, outcome: Outcome, row: int | slice) -> dict[str, Array]:
         """A step's `info` for one row or for all, without the name of the failed constraint."""

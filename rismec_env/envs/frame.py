@@ -27,6 +27,10 @@ class State(Protocol):
     def min_bits(self) -> Array:
         """γ in this frame, in bits: (rows, K)."""
 
+    @property
+    def due_bits(self) -> Array:
+        """The bits that cannot wait for a later frame: (rows, K)."""
+
 
 class Frame(NamedTuple):
     """One frame of a batch of episodes. It holds the estimate only, never the true channels."""

@@ -103,7 +103,7 @@ def _draw(
     scenario = scenario if frame.networks is None else frame.networks.scenario(row)
     (layout, slots), (bits, energy) = figure.subplots(2, 2)
     draw_layout(layout, scenario)
-    demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits[row]
+    demand = scenario.per_device("min_bits") if frame.state is None else frame.state.due_bits[row]
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
     title = "waiting for a decision"
     result = None

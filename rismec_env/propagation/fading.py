@@ -56,7 +56,7 @@ def add(first: Channels, second: Channels, weight: float = 1.0) -> Channels:
     return from_links([a + weight * b for a, b in zip(links(first), links(second), strict=True)])
 
 
-def _line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
+def line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
     """Of half-wavelength arrays, with the link's axes after those of `offset`, which is (..., 3).
 
     Antennas lie along x, and so do the rows of the RIS, which are stacked along z.
@@ -101,7 +101,7 @@ def draw_layouts(
         link = getattr(channels, name)
         factor = np.broadcast_to(rician_factor_of(scenario, name, factors), len(factors))
         if len(rows := np.flatnonzero(factor)):
-            sight = _line_of_sight(scenario, name, offsets[name][rows]).reshape(len(rows), *link.shape[1:])
+            sight = line_of_sight(scenario, name, offsets[name][rows]).reshape(len(rows), *link.shape[1:])
             factor = factor[rows].reshape(-1, *(1,) * (link.ndim - 1))
             link[rows] = (link[rows] + np.sqrt(factor) * sight) * (1 + factor) ** -0.5
         parts = link[..., None].view(float)
@@ -126,7 +126,7 @@ def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
         size = 0.0 if scenario.is_blocked(name) else amplitude.reshape(-1, *(1,) * (len(by_link[name]) - 1))
         size = np.broadcast_to(size, by_link[name])
         factor = rician_factor_of(scenario, name)
-        means.append((size * math.sqrt(factor / (1 + factor)) * _line_of_sight(scenario, name, offsets[name])).ravel())
+        means.append((size * math.sqrt(factor / (1 + factor)) * line_of_sight(scenario, name, offsets[name])).ravel())
         deviations.append((size / math.sqrt(1 + factor) / math.sqrt(2)).ravel())
     mean, deviation = np.concatenate(means), np.concatenate(deviations)
     return (

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rismec_env.envs.draws import Draw
+from rismec_env.envs.episode_kinds.arrivals import gamma_bits
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled
 from rismec_env.envs.frame import Frame, State
 from rismec_env.errors import InputError
@@ -12,19 +14,22 @@ from rismec_env.jit import Array
 from rismec_env.model import Outcome
 from rismec_env.scenario import Scenario
 
-_LEAST_VARIANCE = 1e-18  # below this, the gamma distribution's shape overflows, and the demand is its mean
-
 
 @dataclass(frozen=True, eq=False)
 class BatteryState:
     initial_energy: Array  # the batteries' levels Q, in J: (rows, K)
     min_bits: Array  # this frame's demand γ, in bits: (rows, K)
 
+    @property
+    def due_bits(self) -> Array:
+        return self.min_bits
+
 
 @dataclass(frozen=True)
 class Batteries(EpisodeKind):
     name: str = "battery"
     sequential: bool = True
+    env_id: str = "RisMecBattery-v0"
     discount: float = 0.85  # stored energy is spent or topped up within a few frames
     gae_lambda: float | None = 0.2  # later rewards are mostly the fading's noise, so the critic is trusted early
 
@@ -35,13 +40,8 @@ class Batteries(EpisodeKind):
     def most_stored(self, scenario: Scenario) -> Array:
         return scenario.per_device("battery_capacity")
 
-    def draw_arrivals(self, scenario: Scenario, rng: np.random.Generator, count: int, number: int) -> Array:
-        """Gamma-distributed demands with mean `min_bits`, independent across devices and frames."""
-        mean = scenario.per_device("min_bits")
-        variance = scenario.demand_variation**2
-        if variance < _LEAST_VARIANCE:
-            return np.tile(mean, (count, 1))
-        return mean * rng.gamma(1 / variance, variance, (count, scenario.num_devices))
+    def with_arrivals(self, scenario: Scenario, draw: Draw, rng: np.random.Generator, number: int) -> Draw:
+        return draw._replace(arrivals=gamma_bits(scenario, scenario.per_device("min_bits"), rng, len(draw.channels)))
 
     def begin_frame(self, scenario: Scenario, left: State | None, arrivals: Array | None) -> BatteryState:
         assert arrivals is not None

@@ -5,10 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.envs.draws import Draw
 from rismec_env.envs.frame import Frame, State
+from rismec_env.errors import InputError
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
+from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
+
+
+class Tally(NamedTuple):
+    """A frame's part of the totals. Where work may wait, EE is Σ weighted_bits / Σ cost, and no mean over frames."""
+
+    weighted_bits: Array  # that arrived
+    cost: Array  # in J
+    arrived: Array  # this field and the next two are in bits, with no weights
+    dropped: Array
+    served_by_delay: Array  # its last axis counts the frames that the bits waited
 
 
 class Settled(NamedTuple):
@@ -17,6 +30,7 @@ class Settled(NamedTuple):
     outcome: Outcome  # what really happened
     state: State | None  # what is left, before the next frame's arrivals
     info: dict[str, Array]  # further entries of a step's `info`
+    tally: Tally | None = None  # for a kind that is scored by its totals
 
 
 @dataclass(frozen=True)
@@ -25,12 +39,24 @@ class EpisodeKind:
 
     name: str = "one-frame"
     sequential: bool = False  # whether a decision bears on later frames
+    has_demand: bool = True  # whether each frame must serve its `min_bits`, as methods made for one frame assume
+    env_id: str = "RisMec-v0"  # an id that has such episodes
+    own_fields: tuple[str, ...] = ()  # a scenario that sets one of these asks for such episodes
     reference: str = "oracle"  # the baseline that scores are shares of
+    usual_baselines: tuple[str, ...] = ()  # those that are scored by default, if they are not the paper's
+    heuristic: str = "focus"  # the baseline whose level learning curves show
+    validation_reference: str | None = None  # takes the place of a slow reference during training
+    standard_draws: int | None = None  # the episodes that are scored by default, if they are not the usual number
+    independent_episodes: bool = False  # whether a scored episode is the same however many others are scored
     discount: float = 0.0  # the learners' default γ
     gae_lambda: float | None = None  # their default λ, if it is not the algorithm's own
 
     def check(self, scenario: Scenario) -> None:
         """Refuse a scenario that has no such episodes."""
+
+    def check_objective(self, objective: str) -> None:
+        if not self.has_demand and objective != "efficiency":
+            raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
 
     def length(self, scenario: Scenario) -> int:
         """The frames in an episode."""
@@ -40,9 +66,16 @@ class EpisodeKind:
         """The most energy, in J, with which each device can start a frame."""
         return scenario.per_device("initial_energy")
 
-    def draw_arrivals(self, scenario: Scenario, rng: np.random.Generator, count: int, number: int) -> Array | None:
-        """The bits that reach each device in the frame `number`: (count, K)."""
-        return None
+    def follow_channels(self, source: ChannelSource, last: Draw, rng: np.random.Generator) -> Draw:
+        """The `last` draw with the next frame's channels."""
+        correlation = source.scenario.fading_correlation
+        channels = source.known.follow(last.channels, correlation, rng)
+        error = None if last.error is None else source.unknown.follow(last.error, correlation, rng)
+        return last._replace(channels=channels, error=error)
+
+    def with_arrivals(self, scenario: Scenario, draw: Draw, rng: np.random.Generator, number: int) -> Draw:
+        """`draw` with the bits that reach each device in the frame `number`, in place of the last frame's."""
+        return draw
 
     def begin_frame(self, scenario: Scenario, left: State | None, arrivals: Array | None) -> State | None:
         """A frame's state, from what the last frame `left`, which is None in the first."""

@@ -60,6 +60,11 @@ def admit(scenario: Scenario, queue: Array, arrivals: Array) -> Array:
     return queue
 
 
+def newest(scenario: Scenario, queue: Array) -> Array:
+    """The arrivals that `admit` has just added."""
+    return queue[:, np.arange(scenario.num_devices), deadlines(scenario) - 1]
+
+
 def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> QueueStep:
     """Serve the oldest bits first, drop what is due, and settle the batteries.
 
@@ -73,8 +78,21 @@ def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> 
     dropped = unserved[..., 0]
     waiting = np.zeros_like(queue)
     waiting[..., :-1] = unserved[..., 1:]
-    cost = outcome.consumed.sum(-1) + (dropped * drop_prices(scenario)).sum(-1)
-    return QueueStep(outcome, waiting, level, spilled, served, dropped, cost)
+    return QueueStep(outcome, waiting, level, spilled, served, dropped, frame_cost(scenario, queue, outcome))
+
+
+def frame_cost(scenario: Scenario, queue: Array, outcome: Outcome) -> Array:
+    """The consumed energy, and the price of the due bits that `outcome` leaves unserved, in J."""
+    dropped = np.maximum(queue[..., 0] - outcome.bits, 0)
+    return np.asarray(outcome.consumed.sum(-1) + (dropped * drop_prices(scenario)).sum(-1))
+
+
+def by_delay(scenario: Scenario, bits: Array) -> Array:
+    """From bits laid out as a queue to all devices' bits by the frames that they have waited: (rows, D)."""
+    totals = np.zeros((len(bits), bits.shape[-1]))
+    for device, deadline in enumerate(deadlines(scenario)):
+        totals[:, :deadline] += bits[:, device, deadline - 1 :: -1]
+    return totals
 
 
 def _void_if_impossible(planned: Outcome) -> Outcome:
