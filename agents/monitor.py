@@ -12,7 +12,7 @@ from tqdm import tqdm
 from agents import runs
 from agents.checkpoints import Progress, save_checkpoint
 from agents.schedules import set_noise
-from agents.weights import acting_weights, copied, write_tensors
+from agents.weights import Weights, acting_weights, copied, load_fitting, write_tensors
 from baselines.scoring.validation import Validation
 from rismec_env.files.atomic import replacing
 from rismec_env.files.text import write_csv
@@ -86,9 +86,9 @@ class Monitor(BaseCallback):
         curve = self.progress.curve
         return max(curve, key=lambda point: point["reward"]) if self.validation.has_reward else curve[-1]
 
-    def _to_save(self, weights: Any) -> BaseAlgorithm:
+    def _to_save(self, weights: Weights) -> BaseAlgorithm:
         if self._saved_model is not self.model:
-            self._saved_model.policy.load_state_dict(weights)
+            load_fitting(self._saved_model.policy, weights)
             self._saved_model.num_timesteps = self.model.num_timesteps
         return self._saved_model
 

@@ -88,9 +88,8 @@ def announce(run: runs.Run, parts: Parts) -> None:
     learner = parts.network.learns_on(parts.env).name
     env = settings.env if learner == settings.env else f"{learner}, translated to {settings.env},"
     reward = f" with the reward {settings.reward}" if settings.reward else ""
-    note(
-        f"note: training the {settings.policy} network by {settings.algo} on {env}{reward} for {settings.steps:,} steps"
-    )
+    network = f"network {settings.policy}" if ":" in settings.policy else f"{settings.policy} network"
+    note(f"note: training the {network} by {settings.algo} on {env}{reward} for {settings.steps:,} steps")
 
 
 def require_same_source(run: runs.Run, channels: ChannelsLike) -> None:

@@ -19,6 +19,7 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from agents.controller import Design
+from agents.weights import load_fitting
 from rismec_env import Scenario
 
 BOX_EDGE = 1.1  # a mean past this is drawn back
@@ -57,10 +58,7 @@ class Designed(BasePolicy):
         design = dataclasses.replace(self.design, scenario=scenario)
         with torch.random.fork_rng(devices=[]):
             policy = type(self)(observation_space, action_space, self._dummy_schedule, design=design)
-        own = policy.state_dict()
-        # A library's own critic has sizes of its own, and takes no part in acting.
-        fitting = {name: weight for name, weight in self.state_dict().items() if weight.shape == own[name].shape}
-        policy.load_state_dict(fitting, strict=False)
+        load_fitting(policy, self.state_dict())
         return policy
 
 
@@ -138,10 +136,10 @@ class _StochasticActor:
         log_noise = self.log_noise.clamp(*LOG_NOISE_RANGE)[part] + shape.log()
         return self.controller.before_tanh(_rows(obs)), log_noise, {}
 
-    def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> Tensor:
+    def forward(self, obs: PyTorchObs, deterministic: bool = False) -> Tensor:
         if deterministic:
-            return self.controller.in_box(_rows(observation))
-        return torch.as_tensor(super()._predict(observation, deterministic))  # type: ignore[misc]
+            return self.controller.in_box(_rows(obs))
+        return torch.as_tensor(super().forward(obs))  # type: ignore[misc]
 
 
 class _DeterministicActor(TD3Actor):

@@ -33,6 +33,14 @@ def copied(tensors: Weights) -> Weights:
     return {name: tensor.detach().clone().contiguous() for name, tensor in tensors.items()}
 
 
+def load_fitting(policy: torch.nn.Module, weights: Weights) -> None:
+    """For the same network on other spaces. A library's critic then has other sizes, but it does not act."""
+    own = policy.state_dict()
+    policy.load_state_dict(
+        {name: value for name, value in weights.items() if value.shape == own[name].shape}, strict=False
+    )
+
+
 def _of_the_actor(policy: torch.nn.Module) -> Weights:
     return {name: tensor for name, tensor in policy.state_dict().items() if name.startswith(_ACTING)}
 

@@ -23,30 +23,30 @@ ERRORS = (0.01, 0.05, 0.1)
 MAIN = {
     "best": "--algo group --steps 20000000 --hp feasible_bonus=1",
     **{
-        f"{algo}-{seed}": f"--algo {algo} --seed {seed} --hp relative=false"
+        f"{algo}-{seed}": f"--algo {algo} --seed {seed} --policy absolute"
         for algo in ("ppo", "sac", "td3")
         for seed in range(3)
     },
     "a2c": "--algo a2c",
     "ddpg": "--algo ddpg",
 }
-ENCODINGS = {
-    f"{policy}-{stage}-{env}": f"--env {env} --policy {policy} --hp relative=false"
-    + (" --steps 0" if stage == "untrained" else "")
-    for env in IDS
-    for policy in ("mlp", "equivariant")
-    for stage in ("untrained", "trained")
-}
-ENCODINGS.pop("equivariant-trained-RisMec-v0")  # this is ppo-0
+NETWORKS = {name: f"--policy {name}" for name in ("mlp", "absolute", "relative")}
+ENCODINGS = {f"{policy}-{env}": f"--env {env} --policy {policy}" for env in IDS for policy in ("mlp", "absolute")}
 EXTENSIONS = {
     **{f"ppo-csi-{error}": f"--set csi_error={error}" for error in ERRORS},
-    "ppo-2-bit": "--set phase_bits=2 --hp relative=false",
+    "ppo-2-bit": "--set phase_bits=2 --policy absolute",
     "ppo-2-bit-levels": "--set phase_bits=2 --env RisMecDiscretePhases-v0",
     "group-battery": "--algo group --env RisMecBattery-v0",
     "ppo-battery": "--env RisMecBattery-v0",
 }
 OWN_NETWORKS = [*NAMED, *(f"random-{number}" for number in range(1, 5)), "antennas-4-4-2"]
-RUNS = MAIN | ENCODINGS | EXTENSIONS | {f"ppo-{name}": f"--scenario {FOLDER / name}.toml" for name in OWN_NETWORKS}
+RUNS = (
+    NETWORKS
+    | MAIN
+    | ENCODINGS
+    | EXTENSIONS
+    | {f"ppo-{name}": f"--scenario {FOLDER / name}.toml" for name in OWN_NETWORKS}
+)
 
 
 def scored(runs: Sequence[str], baselines: Sequence[str], scenario: Scenario | None = None, **options: Any) -> Report:
@@ -63,19 +63,31 @@ def _score(row: dict[str, Any]) -> str:
     return f"{100 * row['score']:.1f} ± {100 * row['score_ci']:.1f}"
 
 
+def _untrained(row: dict[str, Any]) -> str:
+    return "" if row["untrained_score"] is None else f"{100 * row['untrained_score']:.1f}"
+
+
+def _with_untrained(row: dict[str, Any]) -> str:
+    return f"{_untrained(row)} → {_score(row)}" if _untrained(row) else _score(row)
+
+
 def table(report: Report) -> str:
-    label, unit, rows = report.goal.definition.label, report.goal.definition.unit, []
+    objective = report.goal.definition
+    rows = []
     for name, row in sorted(report.methods.items(), key=lambda item: -item[1]["value"]):
         agent = load_agent(FOLDER / name) if name in RUNS else None
         budget = f"{agent.steps / 1e6:.1f}M steps, {agent.training_seconds / 60:.1f} min" if agent else ""
-        value = f"{row['value'] / unit:.3f} ± {row['value_ci'] / unit:.3f}"
-        rows.append(
-            [name, value, _score(row), f"{100 * row['outage_rate']:.1f}", budget, shown_duration(row["seconds"])]
-        )
-        if row["failures"]:
-            rows[-1][0] += f" ({row['failures']} failed)"
-    header = ("method", label, "score (%)", "outage (%)", "training", "per decision")
+        value = f"{row['value'] / objective.unit:.3f} ± {row['value_ci'] / objective.unit:.3f}"
+        label = f"{name} ({row['failures']} failed)" if row["failures"] else name
+        outages = f"{100 * row['outage_rate']:.1f}"
+        rows.append([label, value, _score(row), _untrained(row), outages, budget, shown_duration(row["seconds"])])
+    header = ("method", objective.label, "score (%)", "untrained (%)", "outage (%)", "training", "per decision")
     return tabulate(rows, header, "github", disable_numparse=True)
+
+
+def networks() -> Iterator[str]:
+    """PPO's three networks on the standard draws, as in the README."""
+    yield table(scored(list(NETWORKS), ["rule", "focus", "algorithm2"], draws=None))
 
 
 def leaderboard() -> Iterator[str]:
@@ -98,17 +110,21 @@ def suite() -> Iterator[str]:
 
 def own_networks() -> Iterator[str]:
     """Default PPO, trained from scratch on each network."""
-    rng, networks, rows = stream("validation", 1, 2), list(NAMED.values()), []
-    while len(networks) < len(OWN_NETWORKS) - 1:
-        networks += filter(None, [servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {})])
-    for name, fields in zip(OWN_NETWORKS, [*networks, dict(zip(ANTENNAS, (4, 4, 2), strict=True))], strict=True):
+    rng = stream("validation", 1, 2)
+    drawn = list(NAMED.values())
+    rows = []
+    while len(drawn) < len(OWN_NETWORKS) - 1:
+        drawn += filter(None, [servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {})])
+    for name, fields in zip(OWN_NETWORKS, [*drawn, dict(zip(ANTENNAS, (4, 4, 2), strict=True))], strict=True):
         (scenario := Scenario(**fields)).save(FOLDER / f"{name}.toml")
-        methods = scored([f"ppo-{name}"], ["focus"], scenario, draws=1000).methods
+        methods = scored([f"ppo-{name}"], ["rule", "focus"], scenario, draws=1000).methods
         minutes = load_agent(FOLDER / f"ppo-{name}").training_seconds / 60
         sizes = f"{scenario.num_devices}, {scenario.num_elements}"
-        rows.append([name, sizes, _score(methods[f"ppo-{name}"]), _score(methods["focus"]), f"{minutes:.1f} min"])
+        ppo = methods[f"ppo-{name}"]
+        baselines = (f"{100 * methods[other]['score']:.1f}" for other in ("rule", "focus"))
+        rows.append([name, sizes, _score(ppo), _untrained(ppo), *baselines, f"{minutes:.1f} min"])
         print(*rows[-1], file=sys.stderr, flush=True)
-    yield tabulate(rows, ["network", "K, N", "PPO", "focus", "training"], "github")
+    yield tabulate(rows, ["network", "K, N", "PPO", "untrained", "rule", "focus", "training"], "github")
 
 
 def standard() -> Iterator[str]:
@@ -127,17 +143,16 @@ def reference() -> Iterator[str]:
 
 
 def encodings() -> Iterator[str]:
-    methods = scored([*ENCODINGS, "ppo-0"], []).methods
-    columns = [f"{policy}-{stage}" for policy in ("mlp", "equivariant") for stage in ("untrained", "trained")]
-    rows = [[env, *(_score(methods.get(f"{column}-{env}", methods["ppo-0"])) for column in columns)] for env in IDS]
-    yield tabulate(rows, ["id", *(column.replace("-", ", ") for column in columns)], "github")
+    methods = scored(list(ENCODINGS), []).methods
+    rows = [[env, *(_with_untrained(methods[f"{policy}-{env}"]) for policy in ("mlp", "absolute"))] for env in IDS]
+    yield tabulate(rows, ["id", "mlp", "absolute"], "github")
 
 
 def sizes() -> Iterator[str]:
     names = ["best", "ppo-0", "sac-0", "focus"]
     reports = {size: scored(names[:3], names[3:], Scenario(num_elements=size)) for size in (10, 50, 100)}
     yield tabulate(
-        [[size, *(_score(report.methods[name]) for name in names)] for size, report in reports.items()],
+        [[size, *(_with_untrained(report.methods[name]) for name in names)] for size, report in reports.items()],
         ["N", *names],
         "github",
     )
@@ -163,7 +178,19 @@ def batteries() -> Iterator[str]:
 
 SECTIONS = {
     job.__name__: job
-    for job in (suite, own_networks, leaderboard, standard, reference, encodings, sizes, estimates, surfaces, batteries)
+    for job in (
+        networks,
+        suite,
+        own_networks,
+        leaderboard,
+        standard,
+        reference,
+        encodings,
+        sizes,
+        estimates,
+        surfaces,
+        batteries,
+    )
 }
 
 if __name__ == "__main__":

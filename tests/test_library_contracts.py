@@ -96,3 +96,32 @@ def test_returned_arrays_share_no_memory(name):
 def test_observation_wrappers_work_as_the_docs_say():
     env = vector.NormalizeObservation(gymnasium.make_vec("RisMec-v0", 64, autoreset_mode="NextStep"))
     assert abs(env.reset(seed=0)[0].mean()) < 0.01
+
+
+@pytest.mark.parametrize("mode", [None, "sync", "vector_entry_point"])
+def test_numeric_infos_become_tensors_in_every_form(mode):
+    if mode is None:
+        env = gymnasium.wrappers.NumpyToTorch(gymnasium.make("RisMecRaw-v0", numeric_info=True))
+    else:
+        env = vector.NumpyToTorch(gymnasium.make_vec("RisMecRaw-v0", 3, mode, numeric_info=True))
+    env.reset(seed=0)
+    info = env.step(torch.ones(env.action_space.shape))[4]
+    assert not np.any(np.asarray(info["feasible"])) and np.all(np.asarray(info["failed_constraint"]) > 0)
+
+
+@pytest.mark.parametrize(
+    ("version", "wrapped", "mode", "warns"),
+    [
+        ("1.3.0", True, "SameStep", True),
+        ("1.3.0", False, "SameStep", False),
+        ("1.3.0", True, "NextStep", False),
+        ("1.4.0", True, "SameStep", False),
+    ],
+)
+def test_wrong_episode_statistics_of_older_gymnasiums_draw_a_warning(
+    version, wrapped, mode, warns, monkeypatch, recwarn
+):
+    monkeypatch.setattr(gymnasium, "__version__", version)
+    env = gymnasium.make_vec("RisMec-v0", 2, autoreset_mode=mode)
+    (vector.RecordEpisodeStatistics(env) if wrapped else env).reset(seed=0)
+    assert any("RecordEpisodeStatistics" in str(caught.message) for caught in recwarn) == warns

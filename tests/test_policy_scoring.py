@@ -2,19 +2,22 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium
+import numba
 import numpy as np
 import pytest
 import torch
+from gymnasium.wrappers import TransformAction, vector
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents import load_agent, train
+from agents import BatchedVecEnv, load_agent, train
 from baselines import Policy, load_summary, score_policy, solve_allocation, solve_oracle
-from baselines.scoring.running import cache, rollout
+from baselines.scoring.running import cache, rollout, timing
 from benchmarks.coverage import coverage
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.channels import first_elements
@@ -157,3 +160,83 @@ def test_nothing_is_cached_once_the_source_has_changed(monkeypatch):
     with pytest.warns(RuntimeWarning, match="changed since"):
         score_policy(baselines=[], draws=2)
     assert not list(Path().rglob("*.npz"))
+
+
+def flipped(env):
+    return TransformAction(env, np.negative, None)
+
+
+@pytest.mark.parametrize("name", ["RisMecRaw-v0", "RisMecPhases-v0", "RisMecBattery-v0"])
+@pytest.mark.parametrize("batch", [gymnasium.make, lambda name: BatchedVecEnv(gymnasium.make_vec(name, 2))])
+def test_a_model_is_scored_on_the_id_that_it_holds(name, batch):
+    model = PPO("MlpPolicy", batch(name), seed=0)
+    by_hand = Policy(lambda rows: model.predict(rows, deterministic=True)[0], name, batched=True)
+    np.testing.assert_array_equal(value(model, draws=3), value(by_hand, draws=3))
+    if name == "RisMecRaw-v0":
+        with pytest.warns(UserWarning, match="trained on RisMecRaw-v0, but is scored on RisMec-v0"):
+            value(model, env="RisMec-v0")
+
+
+def test_a_model_is_scored_through_the_wrappers_that_it_holds():
+    model = PPO("MlpPolicy", flipped(gymnasium.make("RisMec-v0")), n_steps=8, batch_size=8, seed=0).learn(8)
+    model.policy.action_net.bias.data += 0.3
+    truth = value(lambda row: -model.predict(row, deterministic=True)[0])
+    np.testing.assert_array_equal(value(model), truth)
+    np.testing.assert_array_equal(value(model.policy, env=flipped(gymnasium.make("RisMec-v0"))), truth)
+    with pytest.warns(UserWarning, match="trained under TransformAction"):
+        assert not np.array_equal(value(model, env="RisMec-v0"), truth)
+    model.learn(8, reset_num_timesteps=False)  # its env was left as it was found
+    batched = PPO("MlpPolicy", BatchedVecEnv(vector.TransformAction(gymnasium.make_vec("RisMec-v0", 2), np.negative)))
+    with pytest.raises(InputError, match="give as env= one env with the same wrappers"):
+        value(batched)
+
+
+def test_an_env_brings_its_options_and_its_scenario():
+    scenario = Scenario(num_elements=3)
+    env = gymnasium.make("RisMec-v0", scenario=scenario, allocation="raw")
+    expected = value(lambda _: np.zeros(27), env="RisMecRaw-v0", scenario=scenario)
+    np.testing.assert_array_equal(value(lambda _: np.zeros(27), env=env), expected)
+    with pytest.raises(InputError, match="not a batch"):
+        value(lambda _: np.zeros(61), env=gymnasium.make_vec("RisMec-v0", 2))
+
+
+def test_a_translated_model_says_that_it_cannot_be_trained_further():
+    train(out="run", **SMALL)
+    with pytest.warns(UserWarning, match="--init"):
+        PPO.load("run/model.zip", gymnasium.make("RisMec-v0"), custom_objects={"batch_size": 8}).learn(8)
+
+
+def test_our_policies_stay_on_the_cpu():
+    assert load_agent("pretrained:general")._policy.to("meta").device.type == "cpu"
+
+
+def test_a_files_links_and_axes_can_be_named(channels):
+    arrays = {name: link.T for name, link in vars(channels).items()}
+    arrays["G"] = arrays.pop("h_im")
+    np.savez("c.npz", **arrays)
+    named = {"channel_links": "h_im=G", "channel_axes": "element,device,draw"}
+    np.testing.assert_array_equal(
+        *(value(lambda _: np.zeros(61), **o) for o in ({"channels": "c.npz"} | named, {"channels": channels}))
+    )
+    with pytest.raises(InputError, match="describe a file"):
+        value(lambda _: np.zeros(61), channels=channels, **named)
+
+
+def test_times_leave_out_compiling(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+
+    class SlowToCompile(numba.core.event.Listener):
+        def on_start(self, event):
+            clock.now += 100
+
+        def on_end(self, event):
+            pass
+
+    def compiling(scenario, frame, goal):
+        clock.now += numba.njit(lambda: 1)()
+        return solve_allocation(scenario, frame.channels, np.zeros(20))
+
+    with numba.core.event.install_listener("numba:compile", SlowToCompile()):
+        report = score_policy(baselines=[compiling], draws=4, jobs=1)
+    assert clock.now > 100 and report.methods["compiling"]["seconds"] == pytest.approx(1 / 4)
