@@ -14,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Space
 
 import rismec_env
-from baselines.envs import phases
+from baselines.envs import phases, schedule
 from baselines.envs.phases import Utopias, solve_for
 from baselines.envs.utopia_reward import UtopiaReward
 from baselines.envs.wrappers import LIBRARIES, acting_layers, added_layers, layers_of
@@ -27,7 +27,7 @@ from rismec_env.user_code.importing import attribute_of, import_module
 from rismec_env.user_code.sources import OUR_PACKAGES, name_of
 
 Env = gymnasium.Env[Any, Any]
-OUR_IDS = (*rismec_env.IDS, *phases.IDS)
+OUR_IDS = (*rismec_env.IDS, *phases.IDS, *schedule.IDS)
 
 
 class DefaultId(str):
@@ -170,7 +170,7 @@ class EnvMaker:
 
     def make(self, scenario: Scenario | None, **options: object) -> Env:
         """An env with its wrappers, whose spaces are those of `scenario`. If an env was given, it is that one."""
-        no_demand = scenario is not None and not scenario.per_device("min_bits").any()
+        no_demand = self.kind.has_demand and scenario is not None and not scenario.per_device("min_bits").any()
         if no_demand and self.objective == "efficiency" and self.spec and _takes(self.spec, "objective"):
             options["objective"] = "throughput"  # the env's own would refuse such a scenario
         env = self.sample if self.spec is None else self._made(scenario, **options)

@@ -19,7 +19,10 @@ from rismec_env.objective import require_demand
 
 
 def require_objective_fits(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
-    require_demand(scenario, goal.objective)
+    kind.check_objective(goal.objective)
+    kind.check(scenario)
+    if kind.has_demand:
+        require_demand(scenario, goal.objective)
     if goal.definition.weighted and (kind.sequential or scenario.csi_error):
         cause = f"{kind.name} episodes" if kind.sequential else "csi_error"
         raise InputError(f"the {goal.objective} objective is defined for one known frame, and so not for {cause}")

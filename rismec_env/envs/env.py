@@ -110,6 +110,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     coder_class = ActionCoder
     needs_demand = True  # its actions and rewards rest on each frame's `min_bits`
+    scenarios: tuple[Scenario, ...] = ()  # those that it plays in turn, if it has several
     spec: Any = PlainSpec()
     objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
 

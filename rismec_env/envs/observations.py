@@ -89,7 +89,10 @@ class Observer:
             self._entry_scales = _entry_scales(scenario)
         link_count = 2 * scenario.num_devices
         sizes = {"direct": link_count, "cascade_mean": link_count, "cascades": 2 * link_count * scenario.num_elements}
-        sizes |= self._further_sizes()
+        self.lay_out(sizes | self._further_sizes())
+
+    def lay_out(self, sizes: dict[str, int]) -> None:
+        """Make the space of these parts, end to end."""
         ends = list(itertools.accumulate(sizes.values()))
         self.parts = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
         self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (ends[-1],), np.float32)

@@ -1,0 +1,126 @@
+"""The scheduler network, which prices the bits of `RisMecSchedule-v0`. Its weights suit any K and any deadline."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from gymnasium.spaces import Space
+from torch import Tensor, nn
+
+from agents.algorithms import Algorithm
+from agents.controller import ActionCritic, Controller, Design
+from agents.networks.layers import DeepSetsLayer, output_layer
+from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
+from agents.networks.scheduler_features import FEATURES, FRAMES_LEFT, describe
+from baselines.envs.making import EnvMaker
+from baselines.envs.schedule import PARTS_PER_AGE, PriceCoder
+from rismec_env import InputError
+
+RETURN_SCALE = 2.0  # about the size of a device's part of a return, so that the critic's outputs stay near 1
+
+
+class QueueEncoder(nn.Module):
+    """From a description of each age of each queue, (rows, K, D, features), to a state for each age and device."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(features, width)
+        self.exchange = DeepSetsLayer(width, width)
+
+    def forward(self, description: Tensor) -> tuple[Tensor, Tensor]:
+        ages = nn.functional.silu(self.embed(description))
+        return ages, self.exchange(ages.mean(2), ages[:, :, 0])
+
+
+class SchedulerCritic(nn.Module):
+    """Each device adds a cost for its queue, and one that grows with the frames that are left."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.encoder = QueueEncoder(features, width)
+        self.costs = nn.Sequential(nn.Linear(width, width), nn.SiLU(), output_layer(width, [0.0, 1.0]))
+
+    def forward(self, description: Tensor) -> Tensor:
+        queued, to_come = self.costs(self.encoder(description)[1]).unbind(-1)
+        return -(queued + RETURN_SCALE * to_come * description[:, :, 0, FRAMES_LEFT]).sum(1, keepdim=True)
+
+
+class SchedulerController(Controller):
+    """It starts at the action 0."""
+
+    def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
+        super().__init__(design, observation_space, action_space)
+        self.devices = design.scenario.num_devices
+        self.action_size = PriceCoder(design.scenario).size
+        width = design.width
+        self.encoder = QueueEncoder(FEATURES, width)
+        self.own = nn.Linear(width, width)
+        self.shared = nn.Linear(width, width, bias=False)
+        self.bit_prices = output_layer(width + FEATURES, [0.0] * PARTS_PER_AGE)
+        self.charge_price = output_layer(width + FEATURES, [0.0])
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        description = describe(observation, self.devices)
+        ages, devices = self.encoder(description)
+        hidden = torch.cat([nn.functional.silu(self.own(ages) + self.shared(devices)[:, :, None]), description], -1)
+        # The bits that are due have a fixed price, so their place serves the battery.
+        prices = [self.bit_prices(hidden[:, :, 1:]).flatten(2), self.charge_price(hidden[:, :, 0])]
+        return torch.cat(prices, -1).flatten(1), description
+
+    def noise_shape(self) -> Tensor:
+        return torch.ones(self.action_size)
+
+    def state_critic(self) -> nn.Module:
+        return SchedulerCritic(FEATURES, self.design.width)
+
+    @staticmethod
+    def action_critic(
+        design: Design, observation_space: Space[Any], action_space: Space[Any], heads: int
+    ) -> ActionCritic:
+        return SchedulerActionCritic(design, heads)
+
+
+class SchedulerActionCritic(ActionCritic):
+    def __init__(self, design: Design, heads: int) -> None:
+        super().__init__()
+        self.devices = design.scenario.num_devices
+        self.heads = nn.ModuleList(SchedulerCritic(FEATURES + PARTS_PER_AGE, design.width) for _ in range(heads))
+
+    def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
+        by_device = actions.reshape(len(actions), self.devices, -1)
+        charge = by_device[..., -1:].expand(-1, -1, PARTS_PER_AGE)
+        by_age = torch.cat([charge, by_device[..., :-1]], -1).unflatten(-1, (-1, PARTS_PER_AGE))
+        return torch.cat([describe(observation, self.devices), by_age], -1)
+
+
+def sets_prices(env: EnvMaker) -> bool:
+    return isinstance(env.core.rules.coder, PriceCoder)
+
+
+def _check(algorithm: Algorithm, env: EnvMaker) -> None:
+    require_controller("the scheduler network", algorithm)
+    require_our_spaces("the scheduler network", env)
+    if not sets_prices(env):
+        raise InputError(f"the scheduler network sets the prices of RisMecSchedule-v0, and {env.name} has none")
+
+
+NETWORK = Network(
+    partial(controlled_by, SchedulerController),
+    _check,
+    # Each step solves a frame, so steps are dear and each is used several times. An update takes whole episodes.
+    hyperparameters={
+        "width": 32,
+        "n_envs": 64,
+        "n_steps": 40,
+        "n_epochs": 4,
+        "batch_size": 320,
+        "learning_rate": 2e-3,
+        "initial_noise": 0.15,
+        "final_noise": 0.07,
+    },
+    unused=("rounds",),
+    any_size=True,
+    companions=("lyapunov",),
+    usual_for=sets_prices,
+    replicas=4,
+)

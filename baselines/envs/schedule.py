@@ -1,0 +1,106 @@
+"""The env with queues and deadlines in which the agent sets prices, and each frame is solved at them."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+
+from baselines.envs.schedule_observations import ScheduleObserver
+from baselines.queues.priced import require_concave
+from baselines.queues.schedulers import decide_at_prices
+from baselines.queues.units import typical_units
+from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
+from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.env import Rules
+from rismec_env.envs.episode_kinds.queue import TASKS, queue_state
+from rismec_env.envs.episode_kinds.queue_rules import deadlines
+from rismec_env.envs.frame import Frame
+from rismec_env.envs.queue_env import RisMecQueueEnv
+from rismec_env.jit import Array
+from rismec_env.scenario import ScenarioLike
+
+PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can serve some of them
+PRICE_SPAN = 3.0  # a bit's price is its unit times exp(PRICE_SPAN · action): from a twentieth to twenty times
+USUAL_CHARGE_PRICE = 0.05  # of a stored joule, in joules: too little to pay for a slot that only charges
+CHARGE_SPAN = 4.0
+
+
+class PriceCoder(ActionCoder):
+    """For each device in turn: the prices of its waiting bits, oldest first, and then that of its stored energy."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        require_concave(scenario, "RisMecSchedule-v0")
+        self.scenario = scenario
+        self.allocation = "priced"
+        self.phases = SimpleNamespace(kind="solved", size=0)
+        self.size = scenario.num_devices * (PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1) + 1)
+        self.space = Box(-1.0, 1.0, (self.size,), np.float32)
+
+    def decode(self, actions: Array, frame: Frame) -> Decision:
+        by_device = np.clip(actions, -1, 1).reshape(len(actions), self.scenario.num_devices, -1)
+        amounts = np.repeat(queue_state(frame).queue[..., 1:] / PARTS_PER_AGE, PARTS_PER_AGE, axis=-1)
+        prices = typical_units(self.scenario).price[:, None] * np.exp(PRICE_SPAN * by_device[..., :-1])
+        charge_prices = USUAL_CHARGE_PRICE * np.exp(CHARGE_SPAN * by_device[..., -1])
+        return decide_at_prices(self.scenario, frame, amounts, prices, charge_prices)
+
+    def encode(self, decision: Decision, frame: Frame) -> Array:
+        raise InputError("prices cannot express an arbitrary decision: use RisMecQueue-v0 with phases='element'")
+
+
+class RisMecScheduleEnv(RisMecQueueEnv):
+    """The agent says what each waiting bit and each stored joule is worth, and `solve_priced` does the rest.
+
+    >>> env = gymnasium.make("baselines:RisMecSchedule-v0")
+    >>> env.action_space.shape
+    (28,)
+
+    At the action 0 a bit is worth what backscatter spends on one at mean gains, whatever its age. So a device is served
+    when its channel is better than that, or when its bits are due. docs/queues.md has the layouts. The reward and the
+    other arguments are those of `RisMecQueueEnv`.
+    """
+
+    def __init__(self, scenario: ScenarioLike = None, **options: Any) -> None:
+        for name in ("phases", "allocation"):
+            if name in options:
+                raise InputError(f"this env solves for the phases and the allocation, so it takes no {name} option")
+        super().__init__(scenario, **options)
+
+    def _build_rules(self, scenario: Scenario) -> Rules:
+        reward = self._build_reward(scenario)
+        return Rules(scenario, PriceCoder(scenario), ScheduleObserver(scenario), reward, self._build_source(scenario))
+
+
+class RisMecScheduleTasksEnv(RisMecScheduleEnv):
+    """For training one agent on the five shipped tasks: each reset moves on to the next, and a seed starts afresh."""
+
+    def __init__(self, scenario: ScenarioLike = None, **options: Any) -> None:
+        super().__init__(scenario, **options)
+        self.scenarios = tuple(map(Scenario.load, TASKS))
+        self._rng: np.random.Generator | None = None
+        self._turn = 0
+
+    def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
+        if self.rules.scenario not in self.scenarios:
+            raise InputError("RisMecScheduleTasks-v0 plays the five shipped tasks: use RisMecSchedule-v0 for others")
+        self._turn = self._turn + 1 if rng is self._rng else 0
+        self._rng = rng
+        replicas = self.episodes.replicas
+        self.adopt(self.rules_for(self.scenarios[self._turn % len(self.scenarios)]))
+        self.episodes.replicas = replicas
+        return super().begin(rng, count, options)
+
+
+class RisMecScheduleVectorEnv(RisMecVectorEnv):
+    env_class = RisMecScheduleEnv
+
+
+class RisMecScheduleTasksVectorEnv(RisMecVectorEnv):
+    env_class = RisMecScheduleTasksEnv
+
+
+IDS = ("RisMecSchedule-v0", "RisMecScheduleTasks-v0")
+for _id in IDS:
+    _stem = f"{__name__}:{_id.removesuffix('-v0')}"
+    gymnasium.register(_id, f"{_stem}Env", vector_entry_point=f"{_stem}VectorEnv")

@@ -1,0 +1,69 @@
+"""Schedulers that put a price on each waiting bit, and solve the frame at those prices. None sees the future."""
+
+import numpy as np
+
+from baselines.goals import Goal
+from baselines.queues.priced import priced
+from baselines.queues.units import typical_units
+from rismec_env import Decision, Scenario
+from rismec_env.envs.episode_kinds.queue import queue_state
+from rismec_env.envs.episode_kinds.queue_rules import drop_prices
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
+
+
+def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, charge_prices: Array) -> Decision:
+    """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait.
+
+    What is due is worth the price of dropping it, and no bit is worth more.
+    """
+    state = queue_state(frame)
+    dropping = np.broadcast_to(drop_prices(scenario)[:, None], (*state.due_bits.shape, 1))
+    amounts = np.concatenate([state.due_bits[..., None], amounts], axis=-1)
+    prices = np.concatenate([dropping, np.minimum(prices, dropping)], axis=-1)
+    decision: Decision = priced(scenario, frame, amounts, prices, charge_prices=charge_prices).decision
+    return decision
+
+
+def _charge_prices(scenario: Scenario, frame: Frame, when_empty: float) -> Array:
+    """Stored energy is worth less as the battery fills, as with Lyapunov's perturbed energy queue."""
+    charge = queue_state(frame).initial_energy / scenario.per_device("battery_capacity")
+    return np.asarray(when_empty * np.maximum(1 - charge, 0))
+
+
+def serve_at_once(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
+    """All work counts as due now, as in the paper. What a frame cannot serve stays queued."""
+    waiting = queue_state(frame).queue[..., 1:].sum(-1, keepdims=True)
+    return decide_at_prices(scenario, frame, waiting, np.full_like(waiting, np.inf), _charge_prices(scenario, frame, 0))
+
+
+def lyapunov(scenario: Scenario, frame: Frame, goal: Goal, penalty_weight: float, charge_price: float) -> Decision:
+    """Drift-plus-penalty: a bit is worth its queue's length over `penalty_weight`, which is V in bit²/J."""
+    queue = queue_state(frame).queue
+    waiting = queue[..., 1:].sum(-1, keepdims=True)
+    prices = queue.sum(-1, keepdims=True) / penalty_weight
+    return decide_at_prices(scenario, frame, waiting, prices, _charge_prices(scenario, frame, charge_price))
+
+
+def price_table(
+    scenario: Scenario,
+    frame: Frame,
+    goal: Goal,
+    base_price: float,
+    base_decay: float,
+    own_backlog_price: float,
+    total_backlog_price: float,
+    backlog_decay: float,
+    charge_price: float,
+) -> Decision:
+    """A price for each age, which falls with the frames that a bit may still wait, and grows with the backlog.
+
+    The backlog is the work that must be done by the bit's deadline, in frames of backscatter.
+    """
+    units = typical_units(scenario)
+    waiting = queue_state(frame).queue[..., 1:]
+    frames_left = np.arange(1.0, waiting.shape[-1] + 1)
+    backlog = waiting.cumsum(-1) / units.bits[:, None]
+    pressure = own_backlog_price * backlog + total_backlog_price * backlog.sum(-2, keepdims=True)
+    prices = units.price[:, None] * (base_price / frames_left**base_decay + pressure / frames_left**backlog_decay)
+    return decide_at_prices(scenario, frame, waiting, prices, _charge_prices(scenario, frame, charge_price))

@@ -1,0 +1,50 @@
+"""The units in which schedulers measure queues and prices, so that one rule suits any network."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rismec_env import Scenario
+from rismec_env.budget import harvest_at
+from rismec_env.devices.radio import backscattered, bit_rate
+from rismec_env.envs.episode_kinds.queue_rules import drop_prices
+from rismec_env.jit import Array
+from rismec_env.propagation.path_loss import link_scales, open_direct_links
+
+# Of an element's root mean square path, this much adds up in phase when the surface serves a device's two links.
+ALIGNED_SHARE = 0.5
+LEAST_BITS = 1e-9  # keeps the units finite where backscatter carries nothing
+
+
+class Units(NamedTuple):
+    """For each device, at the mean gains that it has when the surface is steered to it."""
+
+    bits: Array  # backscattered in a whole frame
+    energy: Array  # that this takes, in J
+    price: Array  # of one of those bits, in J, or of a dropped one if that is less
+    harvest: Array  # in a whole frame, in J
+
+
+def frame_bits(scenario: Scenario, gains: Array) -> Array:
+    """What each device would backscatter in a whole frame, at the power gains (..., 2K)."""
+    g, h = np.split(gains, 2, axis=-1)
+    rate = bit_rate(scenario, backscattered(scenario, scenario.max_beacon_power * g, h))
+    return np.asarray(rate * scenario.frame_duration)
+
+
+def frame_harvest(scenario: Scenario, gains: Array) -> Array:
+    """What each device would harvest in a whole frame, in J."""
+    incident = scenario.max_beacon_power * gains[..., : scenario.num_devices]
+    return harvest_at(scenario, incident) * scenario.frame_duration
+
+
+@lru_cache(maxsize=16)
+def typical_units(scenario: Scenario) -> Units:
+    direct, cascade = link_scales(scenario)
+    amplitudes = direct * open_direct_links(scenario) + ALIGNED_SHARE * scenario.num_elements * cascade
+    arrays = np.repeat([scenario.beacon_antennas, scenario.server_antennas], scenario.num_devices)
+    gains = arrays * scenario.device_antennas * amplitudes**2
+    bits = np.maximum(frame_bits(scenario, gains), LEAST_BITS)
+    energy = scenario.per_device("backscatter_circuit_power") * scenario.frame_duration
+    return Units(bits, energy, np.minimum(energy / bits, drop_prices(scenario)), frame_harvest(scenario, gains))

@@ -1,0 +1,72 @@
+"""The baselines for queue episodes, and how those with parameters tune them."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from baselines.goals import Goal
+from baselines.queues import schedulers
+from baselines.queues.priced import require_concave
+from baselines.queues.units import typical_units
+from baselines.scoring.methods.baseline import Baseline, Settings, Trial
+from rismec_env import Decision, Scenario
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.episode_kinds.queue import QUEUES
+
+TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
+TRIALS_PER_SETTING = 10
+FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
+LAST_STEP = math.log(1.05)
+SEARCH_RANGE = math.log(1000)
+FIRST_CHARGE_PRICE = 0.1
+
+
+def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
+    """The best of some trials, which a trust-region method with no derivatives chooses. All settings are positive."""
+    from scipy.optimize import minimize
+
+    tried: list[tuple[float, Settings]] = []
+
+    def loss(steps: np.ndarray) -> float:
+        settings = {
+            name: first * math.exp(step) for (name, first), step in zip(first_guess.items(), steps, strict=True)
+        }
+        tried.append((trial(settings), settings))
+        return -tried[-1][0] / (tried[0][0] or 1.0)
+
+    size = len(first_guess)
+    options = {"maxfev": TRIALS_PER_SETTING * size, "initial_tr_radius": FIRST_STEP, "final_tr_radius": LAST_STEP}
+    minimize(loss, np.zeros(size), method="COBYQA", bounds=[(-SEARCH_RANGE, SEARCH_RANGE)] * size, options=options)
+    return max(tried, key=lambda pair: pair[0])[1]
+
+
+def _tune_lyapunov(scenario: Scenario, trial: Trial) -> Settings:
+    """It starts where one frame's mean arrivals make a bit worth its usual cost."""
+    weight = float(np.mean(scenario.per_device("arrival_bits") / typical_units(scenario).price))
+    return search({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, trial)
+
+
+def _tune_price_table(scenario: Scenario, trial: Trial) -> Settings:
+    first_guess = {
+        "base_price": 1.0,
+        "base_decay": 0.3,
+        "own_backlog_price": 2.0,
+        "total_backlog_price": 1.0,
+        "backlog_decay": 1.5,
+        "charge_price": FIRST_CHARGE_PRICE,
+    }
+    return search(first_guess, trial)
+
+
+def _check(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    require_concave(scenario, "a baseline for queues")
+
+
+def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial], Settings] | None = None) -> Baseline:
+    return Baseline(solve, check=_check, prepare=tune, training_frames=TUNING_FRAMES, episode=QUEUES.name)
+
+
+SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
+LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
+PRICE_TABLE = _scheduler(schedulers.price_table, _tune_price_table)
