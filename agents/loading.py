@@ -72,6 +72,7 @@ class Agent:
             reward=settings.reward,
             init=self.run.record.get("init"),
             companions=self._parts.network.companions,
+            scenarios=self._parts.env.core.scenarios,
         )
 
     def for_scenario(self, scenario: Scenario) -> "Agent":

@@ -13,6 +13,7 @@ from agents.algorithms import OWN
 from agents.networks.network import Request
 from agents.parts import Parts
 from agents.policies import EquivariantPolicy
+from agents.replicas import share_draws
 from agents.schedules import BatchNoise, FallingRate, slow_the_actor
 from agents.settings import Settings
 from baselines.envs.making import EnvMaker
@@ -46,6 +47,7 @@ def build_model(
     if isinstance(model.policy, EquivariantPolicy):
         model.policy.box_penalty = chosen.get("box_penalty", 0.0)
     model.rismec_env_id = settings.env  # type: ignore[attr-defined]  # saved in model.zip, for scoring
+    share_draws(model, parts.network.replicas)
     if "actor_rate" in chosen and hasattr(getattr(model, "actor", None), "optimizer"):
         slow_the_actor(model, chosen["actor_rate"])
     if isinstance(model, TD3):

@@ -40,6 +40,9 @@ def start_run(
     announce(run, parts)
     report_surprises(run.settings, parts, asked)
     record = run.record | {"focus_score": session.validation.focus_score}
+    if stand_in := parts.env.kind.validation_reference:
+        note(f"note: validation scores are shares of {stand_in}, and those of evaluate of {parts.env.kind.reference}")
+        record |= {"validation_reference": stand_in, "heuristic": parts.env.kind.heuristic}
     run = session.run = replace(run, folder=claim(run.folder), record=record)
     with _locked(run.folder):
         require_empty(run.folder, overwrite)

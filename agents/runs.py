@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from agents.settings import Settings
+from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice
 from rismec_env.files.arrays import read_npz
 from rismec_env.files.atomic import write_text
@@ -75,6 +77,13 @@ class Run:
 
 def pretrained_names() -> list[str]:
     return sorted(path.parent.name for path in PRETRAINED.glob(f"*/{RECORD}"))
+
+
+def pretrained_for(kind: EpisodeKind) -> list[str]:
+    """The pretrained agents that can play such episodes, as "pretrained:NAME"."""
+    specs = [f"pretrained:{name}" for name in pretrained_names()]
+    kinds = {spec: EnvMaker(read_run(spec).settings.env).kind for spec in specs}
+    return [spec for spec, own in kinds.items() if own == kind or (kind.has_demand and not own.sequential)]
 
 
 def newest_run(needs: str = WEIGHTS) -> Path | None:

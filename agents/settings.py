@@ -144,6 +144,11 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
         raise InputError(
             f"{parts.names.algorithm} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels"
         )
+    if algorithm.tries_actions and not env.kind.has_demand:
+        raise InputError(
+            f"{parts.names.algorithm} judges an action by its own frame and the energy that it leaves, and so cannot "
+            f"learn {env.kind.name} episodes: use another algorithm"
+        )
     if algorithm.tries_actions and not env.is_plain:
         raise InputError(
             f"{parts.names.algorithm} tries several actions on each draw without a step, which would pass by the code "

@@ -14,12 +14,14 @@ from baselines.envs.phases import Utopias
 from baselines.scoring.validation import Validation
 from rismec_env import Channels
 from rismec_env.envs.relative.env import RisMecAnyEnv
+from rismec_env.envs.rewards import MILLIJOULE
 from rismec_env.envs.vector_env import batched
 from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, stream
 from rismec_env.shapes import bytes_per_draw
 
 TYPICAL_REWARD = 4.0  # what the oracle's mean reward is scaled to, so that the defaults suit any scenario
+TYPICAL_COST = 0.25  # the same for a frame's cost, where returns add up tens of frames
 # A utopia point costs far more than a step, so training on an objective that needs one returns to a pool of draws.
 UTOPIA_POOL_DRAWS = 50_000
 UTOPIA_POOL_BYTES = 2**28
@@ -83,6 +85,8 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
         return Shaping(scale, penalty_scale=scale)
     if maker.core.options["reward"] is not None:
         return Shaping()
+    if cost := validation.reference_cost():
+        return Shaping(penalty_scale=TYPICAL_COST * MILLIJOULE / cost)
     objective = run.settings.goal.definition
     relative_already = isinstance(maker.core, RisMecAnyEnv) and not objective.weighted
     typical = 1.0 if relative_already else validation.reference_mean("value") / objective.unit

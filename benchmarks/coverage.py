@@ -20,9 +20,10 @@ def coverage(values: Array, reference: Array, size: int, samples: int) -> tuple[
 
 def intervals() -> Iterator[Row]:
     from agents import load_agent
-    from agents.runs import pretrained_names
+    from agents.runs import pretrained_for
+    from rismec_env.envs.episode_kinds import ONE_FRAME
 
-    policies = {f"pretrained:{name}": load_agent(f"pretrained:{name}") for name in pretrained_names()}
+    policies = {spec: load_agent(spec) for spec in pretrained_for(ONE_FRAME)}
     results = score_policy(policies, baselines=["focus"], draws=40_000, seed=31).results
     reference = results.pop("oracle").value[:, 0]
     for name, found in results.items():

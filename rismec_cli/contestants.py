@@ -12,7 +12,8 @@ from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note
 from rismec_env.files.containers import READERS
-from rismec_env.scenario import differences
+from rismec_env.files.scenario_file import parse_settings
+from rismec_env.scenario import differences, field_name
 from rismec_env.user_code.importing import import_object
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ ANY_METHOD = "baselines, runs, groups of seeds, pretrained:NAME, module:function
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--env", metavar="ID", help="the env id of a module:function; RisMecBattery-v0 scores episodes")
+    parser.add_argument("--env", metavar="ID", help="the env id of a module:function; it also sets the kind of episode")
     parser.add_argument(
         "--takes",
         choices=("observation", "channels"),
@@ -93,7 +94,7 @@ class Contestants:
     """The scenario and objective are the flags', or else those that the runs were trained for."""
 
     def __init__(self, specs: Sequence[str], arguments: Namespace) -> None:
-        from baselines.envs.making import DEFAULT_ID, EnvMaker
+        from baselines.envs.making import EnvMaker
         from baselines.scoring.evaluation import leading_env
         from baselines.scoring.running.policies import as_policy
         from baselines.scoring.running.stored import stored_policies
@@ -101,7 +102,7 @@ class Contestants:
         self.solved_allocation = arguments.solved_allocation
         self.reward = arguments.reward
         self.agents = {spec: _load(spec, arguments) for spec in specs if not _is_function(spec) and not _is_file(spec)}
-        env = arguments.env or DEFAULT_ID
+        env = arguments.env or _implied_env(arguments, by_scenario=not self.agents)
         self.env = EnvMaker(env)
         self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
@@ -146,6 +147,19 @@ class Contestants:
         from baselines.scoring.methods import named_baselines
 
         return Contest(scenario, self.goal, self.kind, policies, named_baselines(baselines), self.reward)
+
+
+def _implied_env(arguments: Namespace, by_scenario: bool) -> str:
+    """That of the baselines that were named, or else that of the fields that were set or are swept."""
+    from baselines.scoring.implied_env import fields_set_by, implied_env
+    from baselines.scoring.methods import BASELINES
+    from baselines.scoring.sweep import swept_name
+
+    named = [name for flag in ("baselines", "methods") for name in getattr(arguments, flag, None) or ()]
+    swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
+    fields = fields_set_by(arguments.scenario) | set(map(swept_name, filter(None, swept)))
+    fields |= set(map(field_name, parse_settings(arguments.set)))
+    return implied_env(fields if by_scenario else (), [BASELINES[name] for name in named if name in BASELINES])
 
 
 def _goal(trained_for: "set[Goal]", usual: str, arguments: Namespace) -> "Goal":

@@ -32,7 +32,7 @@ def count(text: str) -> int:
 
 def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or paper, rician, large or blocked"
+        "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or a shipped name, such as paper or queues"
     )
     parser.add_argument("--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field")
 
@@ -46,8 +46,8 @@ def add_network(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--policy",
         metavar="NETWORK",
-        help="mlp, absolute, relative, or MODULE:CLASS for a torch module or a Stable-Baselines3 policy "
-        "(default: equivariant, which chooses absolute or relative)",
+        help="mlp, absolute, relative, scheduler, or MODULE:CLASS for a torch module or a Stable-Baselines3 policy "
+        "(default: equivariant, which chooses ours for the env)",
     )
     parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
 

@@ -6,7 +6,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
 from agents.algorithms import Algorithm
-from agents.networks import absolute, mlp, module, policy_class, relative
+from agents.networks import absolute, mlp, module, policy_class, relative, scheduler
 from agents.networks.network import Network
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
@@ -16,6 +16,7 @@ NETWORKS: dict[str, Network] = {
     "mlp": mlp.NETWORK,
     "absolute": absolute.NETWORK,
     "relative": relative.NETWORK,
+    "scheduler": scheduler.NETWORK,
 }
 USUAL = "equivariant"  # asks for `usual_network`
 
@@ -23,6 +24,11 @@ USUAL = "equivariant"  # asks for `usual_network`
 def usual_network(algorithm: Algorithm, env: EnvMaker, scenario: Scenario, objective: str) -> str:
     """Where it is not asked for, the relative network serves only the runs that it is known to improve."""
     if algorithm.controlled_policy is None or not env.keeps_interface:
+        return "mlp"
+    for name, network in NETWORKS.items():
+        if network.usual_for(env):
+            return name
+    if not env.kind.has_demand:  # the other two are built around it
         return "mlp"
     if relative.is_native(env):
         return "relative"

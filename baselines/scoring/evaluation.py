@@ -9,9 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from baselines.certificate.certify import GAP, SECONDS, proof_for
-from baselines.envs.making import DEFAULT_ID, EnvLike, EnvMaker
+from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker
 from baselines.envs.utopia_reward import require_objective_fits
 from baselines.goals import Goal
+from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.reports.report import Report
@@ -80,10 +81,14 @@ def score_policy(
     (scenario, frame, goal) or `Baseline` objects, also as a dict by name. It defaults to Algorithm 2 and the
     heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
     """
+    baselines = None if baselines is None else named_baselines(baselines)
+    if isinstance(env, DefaultId):
+        env = implied_env(fields_set_by(scenario), (baselines or {}).values())
     policies = named_policies(policy, env, solved_allocation)
     named_env = EnvMaker(env)
-    network = as_scenario(named_env.scenario if scenario is None else scenario)
     leading = leading_env([named_env, *(one.maker for one in policies.values())])
+    usual_network = (named_env if leading.kind.has_demand else leading).scenario
+    network = as_scenario(usual_network if scenario is None else scenario)
     goal = Goal(objective or leading.objective, alpha=alpha)
     kind = leading.kind
     if isinstance(channels, str | os.PathLike):
@@ -156,6 +161,10 @@ class Contest:
             raise InputError(
                 f"{name} is a policy for {policy.maker.name}, and needs its {policy.maker.kind.name} episodes"
             )
+        if not self.kind.has_demand and policy.maker.kind != self.kind and not isinstance(policy.function, Stored):
+            raise InputError(f"{name} is a policy for {policy.maker.name}, and cannot play {self.kind.name} episodes")
+        if not self.kind.has_demand and policy.solved_allocation:
+            raise InputError(f"{self.kind.name} episodes have no optimal allocation for one frame's phases alone")
 
     @property
     def reference(self) -> str:
@@ -164,7 +173,8 @@ class Contest:
     @property
     def baselines(self) -> dict[str, Baseline]:
         """The reference, and then the others."""
-        return {self.reference: BASELINES[self.reference], **self.named_baselines}
+        named = {self.reference: BASELINES[self.reference], **self.named_baselines}
+        return {name: baseline.for_kind(self.kind) for name, baseline in named.items()}
 
     def workload(self, draws: Draws, certified: bool = False) -> Workload:
         frames = draws.count * self.kind.length(self.scenario)
@@ -175,9 +185,9 @@ class Contest:
             return policy.function.replay(draws, self.kind, policy.solved_allocation)
         return policy.player(self.scenario, self.goal)
 
-    def baseline_players(self, workers: Workers) -> dict[str, BaselinePlayer]:
+    def baseline_players(self, workers: Workers, progress: bool = True) -> dict[str, BaselinePlayer]:
         tasks = (Task(name, baseline, self.scenario, self.goal) for name, baseline in self.baselines.items())
-        return {task.name: prepared(task, self.kind, workers) for task in tasks}
+        return {task.name: prepared(task, self.kind, workers, progress) for task in tasks}
 
 
 def evaluate(
@@ -201,7 +211,7 @@ def evaluate(
     policies = {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
     before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
     untrained = {name: contest.policy_player(policy, draws) for name, policy in before_training.items() if policy}
-    baselines = contest.baseline_players(workers)
+    baselines = contest.baseline_players(workers, progress)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}
     untrained_parts: dict[str, list[Results]] = {name: [] for name in untrained}

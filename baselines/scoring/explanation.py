@@ -12,7 +12,8 @@ from baselines.scoring.reports.tables import formatted
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import trainings_of
 from baselines.scoring.running.provenance import check_provenance
-from baselines.scoring.running.rollout import Player
+from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Chunk, Player
 from baselines.scoring.running.solving import chunks_of
 from baselines.scoring.running.workers import Workers
 from baselines.solvers.diagnosis import nearest_miss
@@ -84,27 +85,39 @@ def worst_draw(contest: Contest, draws: Draws, workers: Workers) -> int:
     """Where the first of the methods loses most to the oracle."""
     report = evaluate(contest, draws, workers, progress=True, remarks=False)
     first = next(iter([*contest.policies, *contest.named_baselines, report.reference]))
-    return int(np.argmax(np.nan_to_num(report.results[report.reference].value - report.results[first].value)))
+    losses = (report.results[report.reference].value - report.results[first].value).mean(1)
+    return int(np.argmax(np.nan_to_num(losses)))
 
 
-def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Account]:
-    """The draw at `place` among `draws`. The oracle comes first."""
+def play_one_draw(
+    contest: Contest, draws: Draws, place: int, workers: Workers
+) -> tuple[Chunk, dict[str, tuple[Results, bool]]]:
+    """The draw at `place`, and each method's results with whether it has the surface. The reference comes first."""
     check_provenance(trainings_of(contest.policies), draws, contest.goal, has_reward=contest.reward is not None)
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
     chunk = next(one for one in chunks_of(draws, contest.goal, contest.kind, workers, reward) if place in one.places)
     chunk = replace(chunk, only=place - chunk.first)
-    episode, _ = chunk.start()
-    truth = episode.frame._replace(channels=episode.true_channels())
     players: dict[str, Player] = dict(contest.baseline_players(workers))
     players |= {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
-    accounts = {}
+    played = {}
     for name, player in players.items():
         results = player.play(chunk, keep=True)
         if results.errors:
             raise SolverError(f"{name} failed on this draw: {results.errors[0]}")
-        frame = truth if player.surface else truth._replace(channels=without_surface(truth.channels))
+        played[name] = results, player.surface
+    return chunk, played
+
+
+def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Account]:
+    """The draw at `place` among `draws`. The oracle comes first."""
+    chunk, played = play_one_draw(contest, draws, place, workers)
+    episode, _ = chunk.start()
+    truth = episode.frame._replace(channels=episode.true_channels())
+    accounts = {}
+    for name, (results, surface) in played.items():
+        frame = truth if surface else truth._replace(channels=without_surface(truth.channels))
         account = _account(contest.scenario, frame, contest.goal, results.decisions[0], name == contest.reference)
-        accounts[name] = account if reward is None else replace(account, reward=results.reward.item())
+        accounts[name] = account if contest.reward is None else replace(account, reward=results.reward.item())
     return accounts
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.envs.making import EnvLike
 from baselines.goals import Goal
-from baselines.scoring.methods import HEURISTIC, reference_name
+from baselines.scoring.methods import reference_name
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import Policy
 from baselines.scoring.running.results import Results
@@ -48,7 +48,7 @@ class Validation:
                 scenario = draws.source.scenario
                 own_reward = None if reward is None else UserReward(scenario, reward)
                 chunks = list(chunks_of(draws, goal, kind, workers, own_reward))
-                names = (reference_name(scenario, kind), HEURISTIC)
+                names = (kind.validation_reference or reference_name(scenario, kind), kind.heuristic)
                 played = (_played(named_player(name, scenario, goal, kind, workers), chunks) for name in names)
                 networks.append(_Network(scenario, chunks, *played))
         self.networks = [network for network in networks if outage_rate(network.reference) < HOPELESS_OUTAGE_RATE]
@@ -61,6 +61,11 @@ class Validation:
         """The mean size of the reference's "value", or of its "reward"."""
         return float(np.mean([np.nanmean(np.abs(getattr(network.reference, measure))) for network in self.networks]))
 
+    def reference_cost(self) -> float | None:
+        """The reference's mean cost of a frame in J, for episodes that are scored by their totals."""
+        costs = [np.nanmean(network.reference.tally.cost) for network in self.networks if network.reference.tally]
+        return float(np.mean(costs)) if costs else None
+
     def merit(self, measured: Measured) -> float:
         """What a policy is chosen by: the user's reward, or else the objective."""
         return measured["reward" if self.has_reward else "value"] or 0.0
@@ -72,8 +77,9 @@ class Validation:
     def _summary(self, played: Sequence[Results]) -> Measured:
         rows = []
         for network, results in zip(self.networks, played, strict=True):
-            value = results.value[~np.isnan(network.reference.value)].mean()
-            best = np.nanmean(network.reference.value)
+            solved = ~np.isnan(network.reference.value).any(1)
+            value = results.overall_value(solved)
+            best = network.reference.overall_value(solved)
             rows.append(
                 (value / best if best > 0 else np.nan, value, 1 - results.feasible.mean(), results.reward.mean())
             )

@@ -64,11 +64,15 @@ def _newest() -> list[str]:
 
 def _usual_agents(arguments: Namespace) -> Contestants:
     """Nobody asked for these, so they step aside if they do not fit."""
-    from agents.runs import pretrained_names
+    from agents.runs import pretrained_for
 
-    specs = _newest() or [f"pretrained:{name}" for name in pretrained_names()]
+    kind = Contestants([], arguments).kind
+    specs = _newest() or pretrained_for(kind)
     try:
         usual = Contestants(specs, arguments)
+        if not kind.has_demand and any(one.maker.kind != kind for one in usual.policies(None).values()):
+            specs = pretrained_for(kind)  # the newest run is for other episodes
+            usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
     except InputError as error:
         if not (arguments.scenario or arguments.set):
@@ -191,13 +195,16 @@ def run(arguments: Namespace) -> int:
 
 
 def _print(report: "Report", style: str) -> None:
-    from baselines.scoring.reports.tables import certificate_remark
+    from baselines.scoring.reports.tables import certificate_remark, scored_by_totals
 
     summary = report.summary()
     draws = summary["draws"]
     if style == "text":
         unit = f"episodes of {draws['frames']} frames" if draws["frames"] > 1 else "draws"
-        print(f"{draws['count']:,} {unit} from {draws['source']}. Outages count as 0; ± is a 95% interval.\n")
+        reading = "Dropped bits count as energy, and delays are in frames"
+        if not scored_by_totals(summary):
+            reading = "Outages count as 0"
+        print(f"{draws['count']:,} {unit} from {draws['source']}. {reading}; ± is a 95% interval.\n")
     print(report.table(style), flush=True)
     if "certificate" in summary:
         (print if style == "text" else note)(f"\n{certificate_remark(summary)}")

@@ -1,6 +1,9 @@
-"""Show one draw in full, for some methods beside the oracle."""
+"""Show one draw in full, or one episode over time, for some methods beside the reference."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 from rismec_cli import contestants, options
 from rismec_env import InputError
@@ -8,6 +11,12 @@ from rismec_env.errors import note
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import set_aside
 
+if TYPE_CHECKING:
+    from baselines.scoring.evaluation import Contest
+    from baselines.scoring.running.draws import Draws
+    from baselines.scoring.running.workers import Workers
+
+Shown = tuple[Callable[[str], str], Callable[..., None]]  # the tables in a style, and the plot into (folder, look)
 FILES = ("explanation.md", *options.plot_files("explanation"))
 MOST_METHODS = 12
 
@@ -16,13 +25,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("methods", nargs="*", metavar="METHOD", help=contestants.ANY_METHOD)
     parser.add_argument(
         "--draw", default="0", metavar="I",
-        help="its number in evaluate's draws.csv (default: 0), or worst: where the first agent loses most",
+        help="the number of evaluate's draw or episode (default: 0), or worst: where the first agent loses most",
     )  # fmt: skip
     contestants.add_arguments(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from baselines.scoring.explanation import explain, explanation, worst_draw
+    from baselines.scoring.explanation import worst_draw
     from baselines.scoring.running.draws import STANDARD_DRAWS
     from baselines.scoring.running.policies import seen_by
     from baselines.scoring.running.standard import evaluation_draws
@@ -35,15 +44,13 @@ def run(arguments: Namespace) -> None:
     scenario = field.scenario
     goal = field.goal
     policies = field.policies(scenario)
-    if field.kind.sequential:
-        raise InputError(f"explain shows a frame that stands alone, so it takes no {field.kind.name} episodes")
     if len(policies) + len(names) > MOST_METHODS:
         raise InputError(f"explain shows at most {MOST_METHODS} methods, and each seed of a group is one")
     contest = field.contest(scenario, policies, names)
     number = None if arguments.draw == "worst" else int(arguments.draw)
     count = arguments.draws
     if count is None and not arguments.channels and number is not None:
-        count = max(number + 1, STANDARD_DRAWS)
+        count = max(number + 1, field.kind.standard_draws or STANDARD_DRAWS)
     channels = options.channels_of(arguments, scenario)
     draws = evaluation_draws(
         scenario, goal, field.kind, channels, count, arguments.seed, arguments.split, seen_by(policies)
@@ -55,12 +62,27 @@ def run(arguments: Namespace) -> None:
     folder = options.output_folder(arguments, FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         row = worst_draw(contest, draws, workers) if number is None else numbers.index(number)
-        accounts = explain(contest, draws, row, workers)
-    title = f"Draw {numbers[row]} of {draws.description['source']}, seed {draws.seed}\n"
-    print(title, explanation(accounts, goal), sep="\n", flush=True)
+        tables, plot = (_episode if field.kind.sequential else _frame)(contest, draws, row, workers)
+    what = "Episode" if field.kind.sequential else "Draw"
+    title = f"{what} {numbers[row]} of {draws.description['source']}, seed {draws.seed}\n"
+    print(title, tables("text"), sep="\n", flush=True)
     set_aside(folder, FILES)
-    write_text(folder / "explanation.md", f"# {title}\n{explanation(accounts, goal, 'markdown')}\n")
+    write_text(folder / "explanation.md", f"# {title}\n{tables('markdown')}\n")
+    plot(folder, look)
+    note(f"\nSaved the tables and the picture in {folder}")
+
+
+def _frame(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> Shown:
+    from baselines.scoring.explanation import explain, explanation
     from rismec_cli.plots.explanation import plot_explanation
 
-    plot_explanation(accounts, goal, folder, look)
-    note(f"\nSaved the tables and the picture in {folder}")
+    accounts = explain(contest, draws, row, workers)
+    return partial(explanation, accounts, contest.goal), partial(plot_explanation, accounts, contest.goal)
+
+
+def _episode(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> Shown:
+    from baselines.scoring.timelines import timeline_tables, timelines
+    from rismec_cli.plots.timelines import plot_timelines
+
+    lines = timelines(contest, draws, row, workers)
+    return partial(timeline_tables, lines, contest), partial(plot_timelines, lines, contest)

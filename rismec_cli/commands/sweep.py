@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from baselines.scoring.running.draws import Draws
 
 FORMAT_VERSION = 1
-FILES = ("sweep.csv", "sweep.json", "scenario.toml", *options.plot_files("sweep"))
+FILES = ("sweep.csv", "sweep.json", "scenario.toml", *options.plot_files("sweep", "energy_delay"))
 _STATISTICS = (
     *("energy_efficiency", "energy_efficiency_ci", "value", "value_ci", "score", "score_ci"),
     *("outage_rate", "outage_rate_ci", "seconds", "failures"),
 )
 # These follow format_version, so that the other columns keep their places.
 _LATER_STATISTICS = ("untrained_score", "untrained_score_ci", "reward", "reward_ci")
+_OF_TOTALS = ("dropped_share", "dropped_share_ci", "mean_delay", "mean_delay_ci", "delay_p95")  # where work may wait
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -128,11 +129,13 @@ def run(arguments: Namespace) -> int:
     # If any point has estimated channels, its reference is a line through all of them.
     references = [reference_name(scenario, field.kind) for scenario in scenarios if scenario.csi_error][:1]
 
+    count = field.kind.standard_draws if arguments.draws is None else arguments.draws
+
     def contest_at(scenario: Scenario, trained_here: "dict[str, Policy]") -> "tuple[Contest, Draws]":
         policies = field.policies(scenario) | trained_here
         usual = with_companions(default_baselines(scenario, field.kind, semidefinite=False), policies)
         contest = field.contest(scenario, policies, [*references, *(baselines if arguments.methods else usual)])
-        chosen = arguments.draws, arguments.seed, arguments.split, seen_by(policies)
+        chosen = count, arguments.seed, arguments.split, seen_by(policies)
         return contest, shared_draws(scenario, most_elements, channels, *chosen)
 
     # Every point is checked before any work is done.
@@ -166,6 +169,8 @@ def run(arguments: Namespace) -> int:
 def _save(folder: Path, typed: dict[str, list[str]], reports: "list[Report]") -> None:
     """sweep.json keeps each value as it was typed, for the plot's axis."""
     rows = []
+    of_totals = _OF_TOTALS if reports[0].results[reports[0].reference].tally else ()
+    later = (*_LATER_STATISTICS, *of_totals)
     texts: dict[str, dict[str, str]] = {name: {} for name in typed}
     for point, report in zip(itertools.product(*typed.values()), reports, strict=True):
         print(", ".join(map("{} = {}".format, typed, point)), report.table(), sep="\n", end="\n\n")
@@ -175,10 +180,10 @@ def _save(folder: Path, typed: dict[str, list[str]], reports: "list[Report]") ->
             texts[name][str(cell)] = text
         count = len(report.results[report.reference].value)
         for method, row in report.methods.items():
-            statistics = [*map(row.get, _STATISTICS), FORMAT_VERSION, *map(row.get, _LATER_STATISTICS)]
+            statistics = [*map(row.get, _STATISTICS), FORMAT_VERSION, *map(row.get, later)]
             rows.append([*cells, method, report.goal.objective, count, *statistics])
     set_aside(folder, FILES)
-    header = (*typed, "method", "objective", "draws", *_STATISTICS, "format_version", *_LATER_STATISTICS)
+    header = (*typed, "method", "objective", "draws", *_STATISTICS, "format_version", *later)
     write_csv(folder / "sweep.csv", header, rows)
     about = {"format_version": FORMAT_VERSION, "typed": texts, "oracle_version": reports[0].summary()["oracle_version"]}
     write_text(folder / "sweep.json", json.dumps(about, indent=2) + "\n")

@@ -39,7 +39,9 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
         1, (COLUMN, 0.5 + 0.6 * sum(heights)), rows=len(shown), sharex=True, height_ratios=heights
     )
     scores, outages = panels[-2:]
-    styles = styles_of([*groups, "oracle", "focus"])
+    reference = records[0].get("validation_reference", "oracle")
+    heuristic = records[0].get("heuristic", "focus")
+    styles = styles_of([*groups, reference, heuristic])
     for number, (name, runs) in enumerate(groups.items()):
         seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
         untrained = _mean_curve(runs, "score")[1][0, 0]
@@ -55,9 +57,9 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
     focus = [record["focus_score"] for record in records if record.get("focus_score") is not None]
     tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
     if any(task != tasks[0] for task in tasks) or (focus and np.ptp(focus) > 1e-3):
-        warn("these runs were validated on different draws or objectives, so focus gets no line")
+        warn(f"these runs were validated on different draws or objectives, so {heuristic} gets no line")
         focus = []
-    for name, level in {"oracle": 1.0, **({"focus": focus[0]} if focus else {})}.items():
+    for name, level in {reference: 1.0, **({heuristic: focus[0]} if focus else {})}.items():
         scores.axhline(100 * level, label=look.label(name), **styles[name], clip_on=False)
     outages.set(xlabel="env steps")
     outages.set_ylim(bottom=0)

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines import load_summary
+from baselines.scoring.reports.tables import scored_by_totals
 from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, styles_of
 from rismec_env.jit import Array
@@ -27,9 +28,10 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
     methods = summary["methods"]
     group_of: dict[str, str] = {member: name for name, row in methods.items() for member in row.get("seeds", ())}
     values: dict[str, Any] = defaultdict(lambda: array("d"))
+    by_totals = scored_by_totals(summary)
     for row in read_rows(source / "draws.csv"):
         if row["feasible"] != "failed":
-            value = int(row["feasible"]) * float(row[objective.column])
+            value = float(row[objective.column]) if by_totals or int(row["feasible"]) else 0.0
             values[group_of.get(row["method"]) or row["method"]].append(value / objective.unit)
     figure, (axes,) = new_figure(size=(COLUMN, 2.5))
     styles = styles_of(values)
@@ -38,7 +40,8 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
         quantiles = np.quantile(own, shares, method="inverted_cdf")
         marks = (0.2 * number / len(values), 0.2)
         axes.step(quantiles, shares, where="post", label=look.label(name), markevery=marks, **styles[name])
-    axes.set(xlabel=f"{objective.label}; an outage counts as 0", ylabel="share of draws at or below", ylim=(0, 1.01))
+    quantity = f"{objective.label} of an episode" if by_totals else f"{objective.label}; an outage counts as 0"
+    axes.set(xlabel=quantity, ylabel="share of draws at or below", ylim=(0, 1.01))
     legend_below(figure, [axes])
     look.save(figure, folder, "distribution")
 
@@ -71,9 +74,10 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
         texts = [f"{reward:.3g}" for reward in column(rows, "reward")]
         draw_bars(axes, "reward", 1.0, texts, column(rows, "untrained_reward"))
         axes.set(xlabel=f"mean {look.label(summary['reward'])}")
-    bars = outages.barh(places, 100 * column(rows, "outage_rate"), color=colours)
-    outages.bar_label(bars, fmt="%.1f", padding=3, fontsize=7)
-    outages.set(xlabel="outages (%)")
+    by_totals = scored_by_totals(summary)
+    bars = outages.barh(places, 100 * column(rows, "dropped_share" if by_totals else "outage_rate"), color=colours)
+    outages.bar_label(bars, fmt="%.2f" if by_totals else "%.1f", padding=3, fontsize=7)
+    outages.set(xlabel="dropped bits (%)" if by_totals else "outages (%)")
     for axes, margin in zip((means, outages, *rewards), (0.18, 0.35, 0.3), strict=False):  # room for the texts
         axes.margins(x=margin, y=0.02)
         axes.grid(False, axis="y")

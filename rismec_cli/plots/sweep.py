@@ -5,14 +5,16 @@ import re
 from pathlib import Path
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
-from rismec_cli.plots.stored import estimates, read_record, read_rows
-from rismec_cli.plots.style import PAGE, Look, band, legend_below, literal, new_figure, printable, styles_of
+from rismec_cli.plots.stored import Row, column, estimates, read_record, read_rows
+from rismec_cli.plots.style import COLUMN, PAGE, Look, band, legend_below, literal, new_figure, printable, styles_of
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
 from rismec_env.scenario import FIELDS
 from rismec_env.units import plain_minus
 
+NANOJOULE = 1e-9
 _NUMBER = r"[+-]?[\d.]+(?:e[+-]?\d+)?"
 
 
@@ -38,6 +40,8 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     styles = styles_of(row["method"] for row in rows)
     # For each panel: its column, the column's unit, and its label.
     shown = [("value", objective.unit, f"mean {objective.label}"), ("outage_rate", 0.01, "outages (%)")]
+    if "mean_delay" in rows[0]:
+        shown[1:] = [("dropped_share", 0.01, "dropped bits (%)"), ("mean_delay", 1.0, "mean delay (frames)")]
     if any(row.get("reward") for row in rows):
         shown.append(("reward", 1.0, "mean reward"))
     cells = list(dict.fromkeys(row[field] for row in rows))
@@ -66,3 +70,41 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
             axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     legend_below(figure, panels[:1], 5)
     look.save(figure, folder, "sweep")
+    if "mean_delay" in rows[0]:
+        curves = {
+            (level, name): [found.get((cell, level, name), {}) for cell in cells] for level in levels for name in styles
+        }
+        texts = [typed.get(field, {}).get(cell, cell) for cell in cells]
+        titles = {level: f"{second} = {typed.get(second, {}).get(level, level)}" if level else "" for level in levels}
+        _plot_energy_delay(curves, titles, field, texts, folder, look)
+
+
+def _plot_energy_delay(
+    curves: dict[tuple[str, str], list[Row]],
+    titles: dict[str, str],
+    field: str,
+    texts: list[str],
+    folder: Path,
+    look: Look,
+) -> None:
+    """A curve for each method, and a panel for each value of a second field. `texts` are the first field's values."""
+    styles = styles_of(name for _, name in curves)
+    figure, panels = new_figure(1, (COLUMN, 0.4 + 2.2 * len(titles)), rows=len(titles), sharex=True, sharey=True)
+    by_level = dict(zip(titles, panels, strict=True))
+    for (level, name), own in curves.items():
+        axes = by_level[level]
+        efficiency, half_width = estimates(own, "value")
+        energy = 1 / (np.where(efficiency > 0, efficiency, np.nan) * NANOJOULE)
+        delay = column(own, "mean_delay")
+        errors = {"yerr": energy * half_width / efficiency, "elinewidth": 0.4}
+        axes.errorbar(delay, energy, label=look.label(name), **errors, **styles[name])
+        for end in {0, len(texts) - 1}:
+            place = delay[end], energy[end]
+            axes.annotate(literal(texts[end]), place, xytext=(3, 3), textcoords="offset points", fontsize=6)
+        axes.set(ylabel="energy for each bit (nJ)", yscale="log", title=literal(titles[level]))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_minor_formatter("")
+    panels[-1].set_xlabel(f"mean delay (frames), as {field} changes")
+    legend_below(figure, panels[:1])
+    look.save(figure, folder, "energy_delay")

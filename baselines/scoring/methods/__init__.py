@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from baselines.scoring.methods import algorithm2, hindsight, robust, rule
+from baselines.scoring.methods import algorithm2, hindsight, queues, robust, rule
 from baselines.scoring.methods.baseline import Baseline
 from baselines.solvers import heuristics
 from baselines.solvers.oracle import best_known
@@ -32,10 +32,12 @@ BASELINES = {
     "oracle-perfect": Baseline(best_known, sees_truth=True),
     "robust-oracle": robust.BASELINE,
     "hindsight": hindsight.BASELINE,
+    "serve-at-once": queues.SERVE_AT_ONCE,
+    "lyapunov": queues.LYAPUNOV,
+    "price-table": queues.PRICE_TABLE,
 }
 ALGORITHM2 = ("algorithm2", "algorithm2-fast")  # tables give the ratio to the first of these that was scored
 SUITE_BASELINES = ("focus", "algorithm2-fast", "random-phases")
-HEURISTIC = "focus"  # the level that learning curves show beside the reference's
 _WITH_TRUE_CHANNELS = {"oracle": "oracle-perfect"}
 
 BaselineLike = str | Baseline | Callable[..., object]
@@ -48,6 +50,8 @@ def reference_name(scenario: Scenario, kind: EpisodeKind) -> str:
 
 
 def default_baselines(scenario: Scenario, kind: EpisodeKind, semidefinite: bool) -> list[str]:
+    if kind.usual_baselines:
+        return list(kind.usual_baselines)
     names = ["algorithm2" if semidefinite else "algorithm2-fast", "focus", "random-phases", "no-ris"]
     return ["oracle", "robust-oracle", *names] if scenario.csi_error else names
 

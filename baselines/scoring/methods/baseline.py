@@ -44,6 +44,12 @@ class Baseline:
     prepare: Callable[[Scenario, Trial], Settings] | None = None
     plans_from: "Baseline | None" = None  # `solve` gets a whole episode at once, as this other baseline met it
     proves_bounds: bool = False  # its solutions' `upper_bound` is what is wanted of it
+    episode: str | None = None  # the name of the one episode kind that it is made for
+    variants: tuple["Baseline", ...] = ()  # each takes its place, and its name, in the episodes that it is made for
+    training_frames: int | None = None  # if given, `trial` plays so many frames of training episodes instead
+
+    def for_kind(self, kind: EpisodeKind) -> "Baseline":
+        return next((variant for variant in self.variants if variant.episode == kind.name), self)
 
     @property
     def identity(self) -> str | None:

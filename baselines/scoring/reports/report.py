@@ -196,6 +196,9 @@ class Report:
             further["upper_bound"] = self.upper_bound
         if self.reward is not None:
             further["reward"] = results.reward
+        if results.tally is not None:
+            further["episode"] = np.indices(results.value.shape)[0]
+            further |= {name: getattr(results.tally, name) for name in ("arrived", "dropped", "cost")}
         return further
 
     def _rows(self, name: str) -> Iterator[tuple[object, ...]]:

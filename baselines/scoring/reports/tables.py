@@ -74,6 +74,11 @@ def _before_training(row: Row, key: str, scale: float, digits: int) -> str:
     return "" if row[f"untrained_{key}"] is None else _shown(row, f"untrained_{key}", scale, digits, interval=False)
 
 
+def scored_by_totals(summary: dict[str, Any]) -> bool:
+    """Whether work could wait, so that dropped bits and delays take the place of outages."""
+    return "dropped_share" in summary["methods"][summary["reference"]]
+
+
 def _methods_table(summary: dict[str, Any]) -> Table:
     objective = OBJECTIVES[summary["objective"]]
     rows = summary["methods"]
@@ -92,7 +97,12 @@ def _methods_table(summary: dict[str, Any]) -> Table:
         columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
     if summary["algorithm2"]:
         columns[f"vs {summary['algorithm2']}"] = lambda row: _shown(row, "ratio_to_algorithm2", 1, 3, interval=False)
-    columns["outage (%)"] = lambda row: _shown(row, "outage_rate", 100, 1, interval=False)
+    if scored_by_totals(summary):
+        columns["dropped (%)"] = lambda row: _shown(row, "dropped_share", 100, 2, interval=False)
+        columns["mean delay"] = lambda row: _shown(row, "mean_delay", 1, 2, interval=False)
+        columns["95% delay"] = lambda row: _shown(row, "delay_p95", 1, 0, interval=False)
+    else:
+        columns["outage (%)"] = lambda row: _shown(row, "outage_rate", 100, 1, interval=False)
     columns["time per decision"] = lambda row: shown_duration(row["seconds"])
     if any(row["failures"] for row in rows.values()):
         columns["FAILED"] = lambda row: str(row["failures"])

@@ -39,6 +39,7 @@ class Training(NamedTuple):
     reward: str | None = None  # a user's
     init: str | None = None  # the agent whose weights it started from
     companions: tuple[str, ...] = ()  # baselines that its score should be read beside
+    scenarios: tuple[Scenario, ...] = ()  # all that it trained on, if its env played several in turn
 
 
 def training_of_model(model: Model, held: HeldEnv) -> Training:
@@ -117,6 +118,9 @@ def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal
     if left_out := draws.description.get("left_out"):
         note(f"note: leaving out {left_out} draws that an agent was trained or validated on")
     for name, trained in trainings.items():
+        if trained.scenarios:
+            nearest = min(trained.scenarios, key=lambda one: len(differences(one, draws.source.scenario)))
+            trained = trained._replace(scenario=nearest)
         if far := far_fields(trained, draws.source.scenario):
             warn(f"{name} may be out of its depth: {', '.join(far)} is far from what it was trained on")
         elif trained.family is None and (fields := differences(trained.scenario, draws.source.scenario)):

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rismec_env import Decision
+from rismec_env.envs.episode_kinds.kind import Tally
 from rismec_env.jit import Array
 
 MEASURES = ("feasible", "energy_efficiency", "bits", "energy", "value", "seconds", "reward")
+ALL = slice(None)
 
 
 @dataclass
@@ -24,12 +26,33 @@ class Results:
     reward: Array  # the user's, or NaN if none was given
     errors: list[str] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)  # one for each chunk, if they are kept
+    tally: Tally | None = None  # of episodes that are scored by their totals. `value` then repeats each episode's EE
+
+    def overall_value(self, draws: Array | slice = ALL) -> float:
+        """The objective over some of the draws."""
+        if self.tally is None:
+            return float(self.value[draws].mean())
+        cost = self.tally.cost[draws].sum()
+        return float(self.tally.weighted_bits[draws].sum() / cost) if cost else 0.0
+
+    def with_tallies(self, tallies: Sequence[Tally]) -> "Results":
+        """From one for each frame."""
+        failed = np.isnan(self.value).any(1)
+        tally = Tally(*(np.stack(frames, axis=1) for frames in zip(*tallies, strict=True)))
+        for values in tally:
+            values[failed] = np.nan
+        bits = tally.weighted_bits.sum(1, keepdims=True)
+        cost = tally.cost.sum(1, keepdims=True)
+        efficiency = np.divide(bits, cost, out=np.zeros_like(cost), where=cost != 0).repeat(len(tallies), axis=1)
+        return replace(self, energy_efficiency=efficiency, value=efficiency, tally=tally)
 
     @staticmethod
     def _merged(parts: Sequence["Results"], merge: Callable[[list[Array]], Array]) -> "Results":
         measures = {name: merge([getattr(part, name) for part in parts]) for name in MEASURES}
         errors = list(dict.fromkeys(error for part in parts for error in part.errors))
-        return Results(**measures, errors=errors, decisions=[])
+        tallies = [part.tally for part in parts if part.tally is not None]
+        tally = Tally(*(merge(list(values)) for values in zip(*tallies, strict=True))) if tallies else None
+        return Results(**measures, errors=errors, decisions=[], tally=tally)
 
     @staticmethod
     def join(parts: Sequence["Results"]) -> "Results":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.results import Results
 from rismec_env import Channels
 from rismec_env.decision import filled_in, join
+from rismec_env.envs.draws import RowGenerators
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.rewards import Reward
@@ -57,6 +58,10 @@ class Chunk:
 
     def _start_all(self) -> tuple[Episodes, np.random.Generator]:
         rng = stream(self.purpose, self.seed, 1, self.first)
+        if self.kind.independent_episodes:
+            places = range(self.first, self.first + len(self.channels))
+            own = [stream(self.purpose, self.seed, 3, place) for place in places]
+            rng = cast(np.random.Generator, RowGenerators(own))
         episodes = Episodes(self.source, self.kind)
         episodes.start(rng, len(self.channels), self.channels)
         episodes.frame = episodes.frame._replace(utopia=self.utopia)
@@ -77,6 +82,7 @@ class Chunk:
         count = len(episodes.frame.channels)
         measured = []
         decisions = []
+        tallies = []
         errors: dict[int, str] = {}
         while episodes.running:
             frame = episodes.frame
@@ -93,6 +99,8 @@ class Chunk:
                     "reward": np.full(count, np.nan) if self.reward is None else self.reward(frame, outcome),
                 }
             )
+            if episodes.tally is not None:
+                tallies.append(episodes.tally)
             errors |= answers.errors
             if keep:
                 decisions.append(filled_in(self.source.scenario, answers.decision, count))
@@ -100,7 +108,8 @@ class Chunk:
         for values in measures.values():
             values[list(errors)] = np.nan  # a failure spoils its whole episode
         kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
-        return Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept)
+        results = Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept)
+        return results.with_tallies(tallies) if tallies else results
 
 
 class Player(Protocol):

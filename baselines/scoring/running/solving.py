@@ -15,8 +15,10 @@ from baselines.scoring.running.draws import Draws, select_draws
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Advance, Chunk, by_episode
 from baselines.scoring.running.standard import shipped_answers
+from baselines.scoring.running.tuning import tuned_settings
 from baselines.scoring.running.workers import Workers, joined
-from rismec_env import Scenario
+from rismec_env import InputError, Scenario
+from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame, join_frames
@@ -75,15 +77,25 @@ class BaselinePlayer:
 
 
 def check_baseline(name: str, baseline: Baseline, scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    if baseline.episode not in (None, kind.name):
+        own = EPISODE_KINDS[baseline.episode or ""]
+        raise InputError(f"{name} plays the {own.name} episodes of {own.env_id}, and these are {kind.name} episodes")
+    if baseline.episode is None and baseline.identity and not kind.has_demand:
+        raise InputError(
+            f"{name} serves each frame's min_bits, which {kind.name} episodes do not have: "
+            f"use {', '.join(kind.usual_baselines)}"
+        )
     require_harvester(baseline.solver, scenario, name)
     if baseline.check is not None:
         baseline.check(scenario, goal, kind)
 
 
-def prepared(task: Task, kind: EpisodeKind, workers: Workers) -> BaselinePlayer:
+def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = True) -> BaselinePlayer:
     """The task's player. If the baseline has settings, it tunes them on validation draws."""
     if task.baseline.prepare is None:
         return BaselinePlayer(task, workers)
+    if task.baseline.training_frames is not None:
+        return BaselinePlayer(replace(task, settings=tuned_settings(task, kind, workers, progress)), workers)
 
     @cache
     def tuning_chunks() -> list[Chunk]:
@@ -92,14 +104,14 @@ def prepared(task: Task, kind: EpisodeKind, workers: Workers) -> BaselinePlayer:
 
     def trial(settings: Settings) -> float:
         player = BaselinePlayer(replace(task, settings=settings), workers)
-        values = Results.join([player.play(chunk) for chunk in tuning_chunks()]).value
-        return float(np.nan_to_num(values).mean())
+        results = Results.join([player.play(chunk) for chunk in tuning_chunks()])
+        return results.overall_value() if results.tally else float(np.nan_to_num(results.value).mean())
 
     return BaselinePlayer(replace(task, settings=task.baseline.prepare(task.scenario, trial)), workers)
 
 
 def named_player(name: str, scenario: Scenario, goal: Goal, kind: EpisodeKind, workers: Workers) -> BaselinePlayer:
-    return prepared(Task(name, BASELINES[name], scenario, goal), kind, workers)
+    return prepared(Task(name, BASELINES[name].for_kind(kind), scenario, goal), kind, workers)
 
 
 def chunks_of(

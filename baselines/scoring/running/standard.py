@@ -67,7 +67,7 @@ def evaluation_draws(
         del draws.description["split"]
         draws.description["source"] = STANDARD_NAME
         return draws
-    return select_draws(scenario, channels, count, seed, split, seen=seen)
+    return select_draws(scenario, channels, kind.standard_draws if count is None else count, seed, split, seen=seen)
 
 
 def shipped_answers(task: Task, frame: Frame) -> tuple[Array, Answers] | None:

@@ -8,6 +8,7 @@ import numpy as np
 from baselines.scoring.running.results import Results
 from baselines.scoring.statistics.intervals import Estimate, mean_interval, rate_interval, ratio_interval
 from baselines.scoring.statistics.seeds import Row, group_row
+from baselines.scoring.statistics.totals import efficiency_share, total_estimates
 from rismec_env.jit import Array
 
 MOST_ERRORS_KEPT = 5
@@ -34,6 +35,8 @@ class Yardsticks:
             "outage_rate": rate_interval(1 - results.feasible.mean(1), frames),
             "ratio_to_algorithm2": _share(results, self.algorithm2),
         }
+        if results.tally is not None:
+            estimates |= total_estimates(results.tally)
         if self.upper_bound is not None:
             estimates["guaranteed_share"] = ratio_interval(values, self.upper_bound, frames)
         if self.has_reward:
@@ -59,4 +62,6 @@ class Yardsticks:
 def _share(results: Results | None, whole: Results | None) -> Estimate:
     if results is None or whole is None:
         return None, None
+    if results.tally is not None and whole.tally is not None:
+        return efficiency_share(results.tally, whole.tally)
     return ratio_interval(results.value.mean(1), whole.value.mean(1), results.value.shape[1])
