@@ -3,6 +3,7 @@
 from baselines.allocation.solve import solve_allocation
 from baselines.certificate.certify import certify
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
+from baselines.queues.priced import solve_priced
 from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
 from baselines.scoring.methods import Baseline
@@ -30,4 +31,5 @@ __all__ = [
     "solve_algorithm2",
     "solve_allocation",
     "solve_oracle",
+    "solve_priced",
 ]

@@ -1,0 +1,1 @@
+"""Solvers and schedulers for queues with deadlines."""

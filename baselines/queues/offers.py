@@ -1,0 +1,38 @@
+"""A frame at given prices, in the units of `rismec_env.devices.scaled`.
+
+A device offers amounts of bits, each at a price. The energy that it may keep is one more offer, the last of its row.
+"""
+
+from typing import NamedTuple
+
+from baselines.allocation import problem as pr
+from baselines.allocation.workspace import new_workspace
+from rismec_env.jit import Array, record_type
+
+# `limit` is the amount, or less if that is out of reach. The interior-point method keeps `taken` and `left` above 0,
+# with their multipliers `floor` and `ceiling`. The other fields hold its step.
+OFFER = record_type(
+    "price amount limit taken left floor ceiling floor_target ceiling_target response drive step floor_step ceiling_step"
+)
+PRICED_DEVICE = record_type(
+    " ".join(pr.DEVICE_PROBLEM.names or ())
+    + " bits consumed"
+    + " energy_price power_limit battery"  # the battery is Q, and `stored` is what an iterate does not keep of it
+    + " rate top_rate slot_cost short_tb short_to"  # of the relaxation
+)
+CHARGE = -1  # the place of the offer to keep energy
+
+
+class PricedWorkspace(NamedTuple):
+    """The first four arrays are those of `Workspace`."""
+
+    pairs: Array
+    linear: Array
+    shared: Array
+    system: Array
+    offers: Array  # (K, J + 1) of OFFER, with the bits in the order of falling prices
+
+
+def new_priced_workspace(offers: Array) -> PricedWorkspace:
+    space = new_workspace(len(offers))
+    return PricedWorkspace(space.pairs, space.linear, space.shared, space.system, offers)

@@ -1,0 +1,258 @@
+"""The best decision for one frame, when bits, consumed energy and stored energy have prices."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.allocation import problem as pr
+from baselines.allocation.problem import Problems
+from baselines.allocation.scaling import decision_of
+from baselines.allocation.solve import rows_of
+from baselines.phases.starts import focus_steerings
+from baselines.queues.offers import CHARGE, OFFER, PRICED_DEVICE
+from baselines.queues.priced_search import allocate_rows, search
+from baselines.solution import Multipliers, Solution
+from baselines.threads import map_rows, using_jobs
+from rismec_env import Channels, InputError, Outcome, Scenario, simulate
+from rismec_env.devices.harvesters import HARVESTERS
+from rismec_env.devices.scaled import TINY, scale_devices, units_of
+from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
+from rismec_env.propagation.antennas import unit_beams
+from rismec_env.propagation.channels import as_batch, require_fit
+from rismec_env.propagation.gains import power_gains
+from rismec_env.propagation.steering import Steering, steer_channels
+from rismec_env.propagation.surface import applied_phases
+
+OVERDRAFT = 1e-9  # the share by which a device may pass its energy: rounding, and no more
+CUT_BACKS = 8  # rounds in which an overdrawn device does less, before it does nothing
+
+
+def solve_priced(
+    scenario: Scenario,
+    channels: Channels,
+    amounts: ArrayLike,
+    prices: ArrayLike,
+    energy_prices: ArrayLike = 1,
+    charge_prices: ArrayLike = 0,
+    max_transmit_power: ArrayLike | None = None,
+    *,
+    jobs: int | None = None,
+) -> Solution:
+    """The phases and the allocation that earn most, for one draw or for many along a leading axis.
+
+    Device k offers `amounts[k, j]` bits at `prices[k, j]` for each bit. The decision maximises
+
+        Σ prices·served − Σ energy_prices·consumed + Σ charge_prices·kept,
+
+    where a device serves at most the bits that it delivers, and keeps what is left of its `initial_energy` and its
+    harvest, up to `battery_capacity`. `min_bits` and `bit_weights` play no part, so there is always an answer.
+
+    - `amounts` (bits), `prices` (for each bit): (K, J), or (draws, K, J). A shape (K,) is one offer for each device,
+      and an axis of length 1 or a single number is shared.
+    - `energy_prices`, `charge_prices` (for each joule), `max_transmit_power` (W): a number, (K,) or (draws, K).
+    - `jobs`: cores for a batch; all by default.
+
+    In the solution's `multipliers`, `bits` is what a device's last bit costs, and `energy` what its last joule is worth.
+    """
+    require_fit(scenario, channels)
+    if len(channels.batch_shape) > 1:
+        raise InputError(f"solvers take one draw or one draw axis, not the axes {channels.batch_shape}")
+    shape = (*channels.batch_shape, scenario.num_devices)
+    offered = _checked_offers(_checked("amounts", amounts, finite=False), _checked("prices", prices), shape)
+    power = np.inf if max_transmit_power is None else max_transmit_power
+    by_device = (
+        _checked_by_device("energy_prices", energy_prices, shape),
+        _checked_by_device("charge_prices", charge_prices, shape),
+        _checked_by_device("max_transmit_power", power, shape, finite=False),
+    )
+    with using_jobs(jobs):
+        solution = priced(scenario, Frame(as_batch(channels)), *offered, *by_device)
+    return solution if channels.batch_shape else solution[0]
+
+
+def _checked(name: str, values: ArrayLike, finite: bool = True) -> Array:
+    try:
+        array = np.asarray(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+        raise InputError(f"{name} holds a NaN or an infinity")
+    if (array < 0).any():
+        raise InputError(f"{name} cannot be negative, as {array.min():g} is")
+    return array
+
+
+def _checked_by_device(name: str, values: ArrayLike, shape: tuple[int, ...], finite: bool = True) -> Array:
+    array = _checked(name, values, finite)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}, but must be one number, or fit {shape}") from None
+
+
+def _checked_offers(amounts: Array, prices: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    parts = [part if part.ndim > 1 else part[..., None] for part in (amounts, prices)]
+    full = (*shape, max(part.shape[-1] for part in parts))
+    try:
+        return np.broadcast_to(parts[0], full), np.broadcast_to(parts[1], full)
+    except ValueError:
+        raise InputError(
+            f"amounts has shape {amounts.shape} and prices {prices.shape}, but both must fit "
+            f"({', '.join(map(str, shape))}, J): the last two axes are the devices and their J offers"
+        ) from None
+
+
+def require_concave(scenario: Scenario, method: str) -> None:
+    if not HARVESTERS[scenario.harvester].concave:
+        raise InputError(f"{method} cannot take the {scenario.harvester} harvester, which is not concave")
+
+
+def priced(
+    scenario: Scenario,
+    frame: Frame,
+    amounts: Array,
+    prices: Array,
+    energy_prices: Array | float = 1.0,
+    charge_prices: Array | float = 0.0,
+    max_transmit_power: Array | float = np.inf,
+    *,
+    starts: list[Steering] | None = None,
+    fixed: Steering | None = None,
+) -> Solution:
+    """`solve_priced` for a checked batch, with each row's battery levels from `frame.initial_energy`.
+
+    `amounts` and `prices` broadcast to (rows, K, J), and the next three to (rows, K). `starts` are searched from beside
+    the usual ones. With `fixed` phases there is no search.
+    """
+    require_concave(scenario, "a solve at given prices")
+    channels = frame.channels
+    count = len(channels)
+    records = frame.records(scenario)
+    units = units_of(scenario)
+    if fixed is None and not scenario.num_elements and scenario.beacon_antennas == 1:  # there is nothing to choose
+        fixed = Steering(np.zeros((count, 0)))
+
+    def problems_at(gains: Array) -> Problems:
+        devices = scale_devices(records, gains, PRICED_DEVICE)
+        devices["most"] = 1
+        devices["battery"] = devices["stored"]
+        devices["energy_price"] = energy_prices * (units.energy / money)
+        devices["power_limit"] = max_transmit_power / units.transmit_power
+        return Problems(records, devices, np.zeros(count, pr.TASK))
+
+    offers, money = _scaled_offers(scenario, records, count, amounts, prices, charge_prices)
+    if fixed is None:
+        problems = problems_at(np.ones((count, 2 * scenario.num_devices)))
+        steering = _search_phases(scenario, channels, problems, offers, starts or [])
+    else:
+        steering = fixed
+    phases = applied_phases(scenario, steering.phases)
+    beam = unit_beams(scenario, steering.beam, count) if scenario.has_antennas else None
+    if fixed is not None or scenario.phase_bits:
+        problems = problems_at(power_gains(scenario, channels, phases, beam))
+        map_rows(lambda rows: allocate_rows(_rows(problems, rows), offers[rows]), count if count else 0, grain=128)
+    if unsolved := np.count_nonzero(problems.tasks["status"] != pr.SOLVED):
+        message = f"the solver did not converge on {unsolved} of {count} priced frames, which stay idle"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        problems.devices[problems.tasks["status"] != pr.SOLVED] = 0
+
+    solution = _within_means(scenario, frame, Steering(phases, beam), problems.devices)
+    multipliers = Multipliers(
+        bits=problems.devices["omega"] * (money / units.data),
+        energy=problems.devices["nu"] * (money / units.energy),
+        time=problems.tasks["time_price"] * (money[:, 0] / scenario.frame_duration),
+        bits_weight=np.zeros(count),
+        energy_weight=np.broadcast_to(energy_prices, problems.devices.shape),
+    )
+    return dataclasses.replace(solution, multipliers=multipliers)
+
+
+def _rows(problems: Problems, rows: slice) -> Problems:
+    return Problems(rows_of(problems.records, rows), problems.devices[rows], problems.tasks[rows])
+
+
+def _scaled_offers(
+    scenario: Scenario, records: Array, count: int, amounts: Array, prices: Array, charge_prices: Array | float
+) -> tuple[Array, Array]:
+    """The offers (rows, K, J + 1), and each row's unit of money (rows, 1), in which its highest price is 1."""
+    units = units_of(scenario)
+    amounts, prices = np.broadcast_arrays(amounts, prices, np.empty((count, scenario.num_devices, 1)))[:2]
+    prices = np.where(amounts > 0, prices, 0.0)
+    order = np.argsort(-prices, axis=-1, kind="stable")
+    offers = np.zeros((*prices.shape[:2], prices.shape[2] + 1), OFFER)
+    offers["amount"][..., :CHARGE] = np.take_along_axis(np.where(prices > 0, amounts, 0.0), order, -1) / units.data
+    offers["price"][..., :CHARGE] = np.take_along_axis(prices, order, -1) * units.data
+    offers["amount"][..., CHARGE] = records["battery_capacity"] / units.energy
+    offers["price"][..., CHARGE] = charge_prices * units.energy
+    highest = offers["price"].max((1, 2))
+    money = np.where(highest > 0, highest, 1.0)[:, None]
+    offers["price"] /= money[..., None]
+    return offers, money
+
+
+def _search_phases(
+    scenario: Scenario, channels: Channels, problems: Problems, offers: Array, given: list[Steering]
+) -> Steering:
+    """From a focus on each device, an even steering, and the `given` ones."""
+    elements = scenario.num_elements
+    points = np.empty((len(channels), elements + (2 * scenario.beacon_antennas if scenario.has_antennas else 0)))
+
+    def run(rows: slice) -> None:
+        own = channels[rows]
+        steerings = [*focus_steerings(scenario, own), steer_channels(scenario, own, np.ones(2 * scenario.num_devices))]
+        starts = [_point(steering) for steering in steerings] + [_point(steering)[rows] for steering in given]
+        points[rows] = search(scenario, own, _rows(problems, rows), offers[rows], np.stack(starts, axis=1))
+
+    if len(channels):
+        map_rows(run, len(channels), grain=64)
+    beam = points[:, elements:].copy().view(complex) if scenario.has_antennas else None
+    return Steering(points[:, :elements] % (2 * np.pi), beam)
+
+
+def _point(steering: Steering) -> Array:
+    if steering.beam is None:
+        return steering.phases
+    return np.hstack([steering.phases, np.ascontiguousarray(steering.beam).view(float)])
+
+
+def _within_means(scenario: Scenario, frame: Frame, steering: Steering, devices: Array) -> Solution:
+    """The allocation as a decision that every device can pay for, and that fits the frame.
+
+    An interior point may pass these limits by its tolerance. A device that does is cut back.
+    """
+    stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy
+    busy = np.maximum((devices["tb"] + devices["to"]).sum(-1, keepdims=True), 1)
+    devices["tb"] /= busy
+    devices["to"] /= busy
+    for cut_back in range(CUT_BACKS + scenario.num_devices + 1):
+        decision = decision_of(scenario, steering.phases, devices, steering.beam)
+        outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=0.0)
+        overdrawn = outcome.energy_violation > OVERDRAFT
+        if not overdrawn.any():
+            break
+        share = (stored + outcome.harvested) / (outcome.consumed + TINY) if cut_back < CUT_BACKS else 0.0
+        for name in ("tb", "to", "local"):
+            devices[name] *= np.where(overdrawn, share, 1.0)
+    return Solution(outcome.feasible, decision, outcome, np.full(len(devices), "compiled", dtype=object))
+
+
+def priced_value(
+    scenario: Scenario,
+    outcome: Outcome,
+    amounts: Array,
+    prices: Array,
+    energy_prices: Array | float = 1.0,
+    charge_prices: Array | float = 0.0,
+    stored: Array | None = None,
+) -> Array:
+    """What `solve_priced` maximises, for any outcome. `amounts` and `prices` broadcast to (..., K, J)."""
+    amounts, prices = np.broadcast_arrays(amounts, prices, outcome.bits[..., None])[:2]
+    order = np.argsort(-prices, axis=-1)
+    served_so_far = np.minimum(np.take_along_axis(amounts, order, -1).cumsum(-1), outcome.bits[..., None])
+    earned = (np.diff(served_so_far, axis=-1, prepend=0) * np.take_along_axis(prices, order, -1)).sum(-1)
+    left = (scenario.per_device("initial_energy") if stored is None else stored) + outcome.harvested - outcome.consumed
+    kept = np.clip(left, 0, scenario.per_device("battery_capacity"))
+    return np.asarray((earned - energy_prices * outcome.consumed + charge_prices * kept).sum(-1))
