@@ -3,6 +3,7 @@
 from baselines.allocation.solve import solve_allocation
 from baselines.certificate.certify import certify
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
+from baselines.queues.hindsight import solve_hindsight
 from baselines.queues.priced import solve_priced
 from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
@@ -30,6 +31,7 @@ __all__ = [
     "score_suite",
     "solve_algorithm2",
     "solve_allocation",
+    "solve_hindsight",
     "solve_oracle",
     "solve_priced",
 ]

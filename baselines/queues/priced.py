@@ -61,7 +61,7 @@ def solve_priced(
     if len(channels.batch_shape) > 1:
         raise InputError(f"solvers take one draw or one draw axis, not the axes {channels.batch_shape}")
     shape = (*channels.batch_shape, scenario.num_devices)
-    offered = _checked_offers(_checked("amounts", amounts, finite=False), _checked("prices", prices), shape)
+    offered = _checked_offers(checked_array("amounts", amounts, finite=False), checked_array("prices", prices), shape)
     power = np.inf if max_transmit_power is None else max_transmit_power
     by_device = (
         _checked_by_device("energy_prices", energy_prices, shape),
@@ -73,7 +73,7 @@ def solve_priced(
     return solution if channels.batch_shape else solution[0]
 
 
-def _checked(name: str, values: ArrayLike, finite: bool = True) -> Array:
+def checked_array(name: str, values: ArrayLike, finite: bool = True) -> Array:
     try:
         array = np.asarray(values).astype(float, casting="same_kind")
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ def _checked(name: str, values: ArrayLike, finite: bool = True) -> Array:
 
 
 def _checked_by_device(name: str, values: ArrayLike, shape: tuple[int, ...], finite: bool = True) -> Array:
-    array = _checked(name, values, finite)
+    array = checked_array(name, values, finite)
     try:
         return np.broadcast_to(array, shape)
     except ValueError:

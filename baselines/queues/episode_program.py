@@ -1,0 +1,187 @@
+"""The allocation of a whole queue episode at fixed gains, as a linear program with generated columns.
+
+Each device has, in each frame, a small pool of settings for each of its three activities: reflection coefficients,
+transmit powers and CPU speeds. The program shares the time among them. Theorems 1–3 then give better settings at its
+multipliers, and those take the place of unused ones.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from baselines.allocation import problem as pr
+from baselines.allocation.duality import Prices, closed_forms
+from baselines.allocation.highs import new_highs, run_highs
+from rismec_env import Scenario
+from rismec_env.devices.cpu import best_speed, cpu_power
+from rismec_env.devices.harvesters import harvester_of
+from rismec_env.devices.harvesters.harvester import MILLI
+from rismec_env.devices.radio import nats
+from rismec_env.devices.scaled import TINY, scale_devices, units_of
+from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
+from rismec_env.errors import SolverError
+from rismec_env.jit import Array, named
+
+BACKSCATTER, RADIO, CPU = range(3)
+POOL = 4  # settings for each activity. The first one always stays
+FIRST_REFLECTIONS = (1.0, 0.8, 0.4, 0.0)
+FIRST_POWERS = (0.1, 0.01, 0.3, 1.0)  # as shares of the radio's circuit power, or of the power that gives an SNR of 100
+FIRST_SPEEDS = (1.0, 0.5, 0.2, 0.1)  # as shares of the speed at which one more bit costs as much as dropping it
+SIMPLEX_OPTIONS: dict[str, bool | int | float | str] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+
+
+class Allocated(NamedTuple):
+    """An optimum, in scaled units. The arrays are (frames, K)."""
+
+    cost: float
+    devices: Array  # of DEVICE_PROBLEM: the allocation, and the multipliers Ω and ν
+    bits: Array
+    levels: Array  # of the batteries, at the start of each frame
+
+
+class EpisodeProgram:
+    """One episode's program. Each solve starts from the basis and the settings of the last one."""
+
+    def __init__(self, scenario: Scenario, arrivals: Array, gains: Array) -> None:
+        """`arrivals` is (frames, K) in bits, and `gains` (frames, 2K) sets the first transmit powers."""
+        units = units_of(scenario)
+        frames, count = arrivals.shape
+        self.records = scenario.records.repeat(frames, axis=0)
+        self.drop_prices = drop_prices(scenario) * units.data / units.energy
+        self.capacity = scenario.per_device("battery_capacity") / units.energy
+        self.first_levels = scenario.per_device("initial_energy") / units.energy
+
+        # By the end of each frame, this much has arrived, and this much must have been served or dropped.
+        self.arrived = arrivals.cumsum(0) / units.data
+        since = np.arange(frames)[:, None] - deadlines(scenario) + 1
+        self.due = np.where(since >= 0, self.arrived[np.maximum(since, 0), np.arange(count)], 0.0)
+
+        # HiGHS's tolerances are absolute, so each row is put in units of its own size.
+        devices = named(scale_devices(self.records, gains))
+        self.load = self.arrived[-1].mean() / frames
+        dropping = self.drop_prices.mean() * self.load
+        self.energy_unit = float(np.clip(devices.backscatter_cost.mean() * self.load, 1e-4 * dropping, dropping))
+
+        fastest = np.minimum(np.vectorize(best_speed)(devices.cpu_cost, 1 / self.drop_prices), devices.cpu_limit)
+        power = np.maximum(devices.active_cost, np.minimum(100 / devices.uplink, self.drop_prices))
+        self.settings = np.empty((3, POOL, frames, count))
+        self.settings[BACKSCATTER] = np.reshape(FIRST_REFLECTIONS, (POOL, 1, 1))
+        self.settings[RADIO] = np.multiply.outer(FIRST_POWERS, power)
+        self.settings[CPU] = np.multiply.outer(FIRST_SPEEDS, fastest)
+        self.last_used = np.zeros(self.settings.shape)
+        self.solves = 0
+        self.highs = new_highs(SIMPLEX_OPTIONS)
+        self.basis: highspy.HighsBasis | None = None
+
+    def solve(self, gains: Array) -> Allocated:
+        """The cheapest allocation with the pool's settings, which then improve for the next solve."""
+        devices = scale_devices(self.records, gains, pr.DEVICE_PROBLEM)
+        devices["most"] = 1
+        bits, consumed, harvested = self._activities(devices)
+        cost, values, duals = self._minimise(bits, consumed, harvested)
+        times = np.maximum(values[: bits.size], 0).reshape(bits.shape)
+        levels = values[-devices.size :].reshape(devices.shape) * self.energy_unit
+
+        # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
+        totals = times.sum(1)
+        sums = (times * self.settings).sum(1)
+        devices["tb"] = totals[BACKSCATTER]
+        devices["to"] = totals[RADIO]
+        devices["rho"] = np.minimum(sums[BACKSCATTER] / (totals[BACKSCATTER] + TINY), 1)
+        devices["power"] = sums[RADIO] / (totals[RADIO] + TINY)
+        devices["local"] = sums[CPU]
+        devices["omega"] = duals[0] * self.energy_unit / self.load
+        devices["nu"] = duals[1]
+        self._renew_settings(devices, times)
+        before = np.vstack([self.first_levels, np.maximum(levels[:-1], 0)])
+        return Allocated(cost * self.energy_unit, devices, (times * bits).sum((0, 1)), before)
+
+    def _activities(self, scaled: Array) -> tuple[Array, Array, Array]:
+        """What a whole frame at each setting delivers and consumes, and what a backscatter slot gives each device."""
+        devices = named(scaled)
+        rho, power, local = self.settings
+        bits = np.array([nats(devices.snr * rho), nats(devices.uplink * power), local])
+        backscatter = np.broadcast_to(devices.backscatter_cost, rho.shape)
+        consumed = np.array([backscatter, power + devices.active_cost, cpu_power(devices.cpu_cost, local)])
+        own = [harvester_of(self.records).power(named(self.records), devices.incident * (1 - part)) for part in rho]
+        is_own = np.eye(scaled.shape[1], dtype=bool)
+        return bits, consumed, np.where(is_own, np.array(own)[..., None] / MILLI, devices.full_harvest[:, None])
+
+    def _matrix(self, bits: Array, consumed: Array, harvested: Array) -> sparse.csc_array:
+        """Rows: each device's bits, energy and CPU time in each frame, and then each frame's channel time.
+
+        Columns: the activities, and for each frame and device the bits gone so far, those dropped, and the battery.
+        """
+        frames, count = bits.shape[2:]
+        size = frames * count
+        bits_row, energy_row, cpu_row = np.arange(3 * size).reshape(3, frames, count)
+        channel_row = 3 * size + np.arange(frames)[:, None]
+        activity = np.arange(bits.size).reshape(bits.shape)
+        gone, dropped, level = bits.size + np.arange(3 * size).reshape(3, frames, count)
+        blocks = [
+            (bits_row, activity, -bits / self.load),
+            (energy_row, activity, consumed / self.energy_unit),
+            (energy_row[:, None], activity[BACKSCATTER, ..., None], -harvested / self.energy_unit),
+            (channel_row, activity[:CPU], 1.0),
+            (cpu_row, activity[CPU], 1.0),
+            (bits_row, gone, 1.0),
+            (bits_row[1:], gone[:-1], -1.0),
+            (bits_row, dropped, -1.0),
+            (energy_row, level, 1.0),
+            (energy_row[1:], level[:-1], -1.0),
+        ]
+        entries = [np.broadcast_arrays(*map(np.asarray, block)) for block in blocks]
+        rows, columns, values = (
+            np.concatenate([part.ravel() for part in parts]) for parts in zip(*entries, strict=True)
+        )
+        return sparse.csc_array((values, (rows, columns)), shape=(3 * size + frames, bits.size + 3 * size))
+
+    def _minimise(self, bits: Array, consumed: Array, harvested: Array) -> tuple[float, Array, Array]:
+        """The least cost, the columns' values, and the multipliers (2, frames, K) of the bits and the energy."""
+        matrix = self._matrix(bits, consumed, harvested)
+        none = np.zeros(self.due.shape)
+        costs = np.concatenate([consumed, none, none + self.drop_prices * self.load, none], axis=None)
+        lower = np.concatenate([0 * bits, self.due / self.load, none, none], axis=None)
+        upper = [bits + np.inf, self.arrived / self.load, none + np.inf, none + self.capacity / self.energy_unit]
+        stored = none.copy()
+        stored[0] = self.first_levels / self.energy_unit
+        limits = np.concatenate([none, stored, none + 1, np.ones(len(none))], axis=None)
+
+        program = highspy.HighsLp()
+        program.num_row_, program.num_col_ = matrix.shape
+        program.col_cost_ = costs / self.energy_unit
+        program.col_lower_ = lower
+        program.col_upper_ = np.concatenate(upper, axis=None)
+        program.row_lower_ = limits - np.inf
+        program.row_upper_ = limits
+        program.a_matrix_.start_ = matrix.indptr
+        program.a_matrix_.index_ = matrix.indices
+        program.a_matrix_.value_ = matrix.data
+        for basis in (self.basis, None):  # an old basis may fail where a fresh start does not
+            self.highs.passModel(program)
+            if basis is not None:
+                self.highs.setBasis(basis)
+            if run_highs(self.highs) == highspy.HighsModelStatus.kOptimal:
+                break
+        else:
+            raise SolverError("the linear program found no plan for the episode")
+        self.basis = self.highs.getBasis()
+        solution = self.highs.getSolution()
+        duals = np.maximum(-np.array(solution.row_dual[: 2 * none.size]), 0).reshape(2, *none.shape)
+        return self.highs.getObjectiveValue(), np.array(solution.col_value), duals
+
+    def _renew_settings(self, devices: Array, times: Array) -> None:
+        """Put the closed forms in the place of the settings that have gone unused for longest."""
+        self.solves += 1
+        self.last_used[times > 0] = self.solves
+        flat = pr.Problems(named(self.records.ravel()), named(devices.ravel()), None)
+        prices = Prices(devices["omega"].flatten(), devices["nu"].flatten(), 0.0, bits_weight=0.0, energy_weight=1.0)
+        best = closed_forms(flat, prices).reshape(3, 1, *devices.shape)
+        oldest = 1 + self.last_used[:, 1:].argmin(1, keepdims=True)
+        unused = np.take_along_axis(times, oldest, 1) == 0
+        new = (np.abs(self.settings - best) > 1e-3 * best).all(1, keepdims=True)
+        chosen = (np.arange(POOL)[:, None, None] == oldest) & unused & new
+        self.settings = np.where(chosen, best, self.settings)
+        self.last_used[chosen] = self.solves
