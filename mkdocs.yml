@@ -21,6 +21,7 @@ nav:
   - index.md
   - tutorial.md
   - Using it:
+      - own-method.md
       - own-networks.md
       - channel-files.md
       - any-network.md

@@ -36,7 +36,7 @@ def test_links_and_names_exist(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["model", "environment", "baselines", "certificate", "evaluation", "training", "any-network"]
+    "name", ["model", "environment", "baselines", "certificate", "evaluation", "training", "any-network", "own-method"]
 )
 def test_python_snippets_run(name):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / f"{name}.md"], re.DOTALL)
@@ -51,7 +51,7 @@ def test_recipes_run(heading):
 
 
 def test_the_tutorial_runs_and_its_seeds_make_one_row(cli):
-    page = PAGES[ROOT / "docs" / "tutorial.md"].replace("0 1 2 3 4", "0 1 --steps 0").replace("2000", "20")
+    page = PAGES[ROOT / "docs" / "tutorial.md"].replace("0 1 2 3 4", "0 1").replace("300000", "0").replace("2000", "20")
     Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     for command in re.findall(r"^rismec (.*)", page, re.MULTILINE):
         status, _, messages = cli(*command.split())
@@ -60,7 +60,8 @@ def test_the_tutorial_runs_and_its_seeds_make_one_row(cli):
     summary = load_summary("results/main")
     row, (pair,) = summary["methods"]["sac"], summary["comparisons"]
     assert list(row["seeds"]) == ["sac/seed-0", "sac/seed-1"] and "sac/seed-0" not in summary["methods"]
-    assert row["score"] == pytest.approx(sum(row["seeds"].values()) / 2) and pair["probability"] == 1
+    assert row["score"] == pytest.approx(sum(row["seeds"].values()) / 2) and pair["first"] == "ppo"
+    assert "differ in" not in Path("results/main/table.md").read_text(encoding="utf-8")
     for name in ("learning_curves", "comparison", "distribution", "sweep"):
         content = Path(f"figures/{name}.pdf").read_bytes()
         assert b"/FontFile2" in content and b"/Type3" not in content
