@@ -205,4 +205,5 @@ def around_controller(plain: type[BasePolicy]) -> type[Designed] | None:
     actor = vars(plain).get("__annotations__", {}).get("actor")
     if not hasattr(actor, "get_action_dist_params"):
         return None
-    return type(plain.__name__, (_OffPolicy, plain), {"actor_class": type("Actor", (_StochasticActor, actor), {})})
+    members = {"__module__": __name__, "actor_class": type("Actor", (_StochasticActor, actor), {})}
+    return type(plain.__name__, (_OffPolicy, plain), members)

@@ -38,9 +38,11 @@ def seed_coverage(seeds: int, spread: float, draws: int, samples: int) -> Array:
 
     Seeds differ normally by `spread`. Each loses 2% of the draws outright, and has noise of its own on the others.
     """
-    rng, held = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    held = []
     for _ in range(samples):
-        best, skill = rng.gamma(10, size=draws), 0.9 + spread * rng.standard_normal((seeds, 1))
+        best = rng.gamma(10, size=draws)
+        skill = 0.9 + spread * rng.standard_normal((seeds, 1))
         shares = (skill + 0.02 * rng.standard_normal(draws) + 0.02 * rng.standard_normal((seeds, draws))) / 0.98
         values = best * shares * (rng.random((seeds, draws)) > 0.02)
         pooled, *rows = (

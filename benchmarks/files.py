@@ -40,7 +40,8 @@ def files() -> Iterator[Row]:
             for count in (100, 1000):
                 write(draw_channels(Scenario(), 0, count), path := Path(folder, f"{count}-{name}"))
                 jobs.append(partial(Channels.load, path))
-            (short, long), (small, large) = race(*jobs, rounds=1), map(peak_bytes, jobs)
+            (short, long) = race(*jobs, rounds=1)
+            (small, large) = map(peak_bytes, jobs)
         growth.append(f"{name} {long / short:.1f}×, {large / small:.1f}×")
     yield "time and memory to read 1,000 draws against 100", "; ".join(growth)
 

@@ -17,7 +17,8 @@ from rismec_env import Scenario
 from rismec_env.propagation.sources import stream
 
 FOLDER = Path("runs/leaderboard")
-DRAWS, SEED = 2000, 0
+DRAWS = 2000
+SEED = 0
 IDS = ("RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0")
 ERRORS = (0.01, 0.05, 0.1)
 MAIN = {
@@ -160,7 +161,8 @@ def sizes() -> Iterator[str]:
 
 def estimates() -> Iterator[str]:
     for error in ERRORS:
-        runs, scenario = [f"ppo-csi-{error}"], Scenario(csi_error=error)
+        runs = [f"ppo-csi-{error}"]
+        scenario = Scenario(csi_error=error)
         report = scored(runs, ["oracle", "robust-oracle", "algorithm2-fast"], scenario)
         yield f"csi_error = {error}, {report.settings}\n\n{table(report)}"
         yield table(scored(runs, ["algorithm2"], scenario, draws=100))

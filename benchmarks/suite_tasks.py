@@ -57,7 +57,8 @@ def servable(
 
 
 def first_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
-    rng, count = stream("test", 1, 2), 0
+    rng = stream("test", 1, 2)
+    count = 0
     for name, fields in NAMED.items():
         yield name, "named", 500, fields
     yield "large", "named", 100, _changes(Scenario.load("large"))
@@ -72,7 +73,8 @@ def first_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
 
 
 def second_version() -> Iterator[tuple[str, str, int, dict[str, Any]]]:
-    rng, count = stream("test", 2, 2), 0
+    rng = stream("test", 2, 2)
+    count = 0
     for counts in ((4, 4, 2), (8, 1, 1), (1, 8, 1), (1, 1, 8), (8, 8, 8)):
         yield "antennas-{}-{}-{}".format(*counts), "antennas", 100, dict(zip(ANTENNAS, counts, strict=True))
     yield "blocked", "antennas", 100, _changes(Scenario.load("blocked"))

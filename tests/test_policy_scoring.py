@@ -234,7 +234,8 @@ def test_times_leave_out_compiling(monkeypatch):
             pass
 
     def compiling(scenario, frame, goal):
-        clock.now += numba.njit(lambda: 1)()
+        working_seconds = numba.njit(lambda: 1)()
+        clock.now += working_seconds
         return solve_allocation(scenario, frame.channels, np.zeros(20))
 
     with numba.core.event.install_listener("numba:compile", SlowToCompile()):

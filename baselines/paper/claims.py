@@ -80,10 +80,8 @@ def _convergence(experiments: Experiments) -> Iterator[Claim]:
         f"{_listed(rounds, 1)} rounds at the three powers",
         rounds.max() < 8,
     )
-    slow, reached = (
-        np.mean([len(bits) - 1 for bits, _, _ in printed]),
-        (sum(d[0][-1] for d in ds) for ds in (printed, mended[1])),
-    )
+    slow = np.mean([len(bits) - 1 for bits, _, _ in printed])
+    reached = (sum(d[0][-1] for d in ds) for ds in (printed, mended[1]))
     yield _claim(
         "The same, with Table I's curvature and penalty",
         f"{slow:.1f} rounds of at most 20, ending at {next(reached) / next(reached):.0%} of the mended throughput",
@@ -132,7 +130,8 @@ def _trade_off(experiments: Experiments) -> Iterator[Claim]:
         f"it improves at α = {_listed(better, 1) or 'none'}",
         set(ALPHAS[:7]) <= set(better) and 1.0 not in better,
     )
-    bits, energy = _served(hybrid, "bits") / 1e6, _served(hybrid, "energy") * 1e3
+    bits = _served(hybrid, "bits") / 1e6
+    energy = _served(hybrid, "energy") * 1e3
     yield _claim(
         "Throughput and energy both grow with α",
         f"from {bits[0]:.2f} to {bits[-1]:.2f} Mbit, and from {energy[0]:.3f} to {energy[-1]:.2f} mJ",
@@ -171,7 +170,8 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
         f"{_listed(_ee(high))} Gbit/J at α = 0.8",
         (_ee(high) < _ee(low)).all(),
     )
-    rayleigh, rician = experiments.elements[:2], experiments.elements[3:5]
+    rayleigh = experiments.elements[:2]
+    rician = experiments.elements[3:5]
     yield _claim(
         "EE grows with N",
         f"{_listed(_ee(rayleigh[0]))} Gbit/J from N = 10 to 50, at α = 0.3",
@@ -203,7 +203,9 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
     scenario = experiments.scenario
     channels = experiments.channels(scenario, SEMIDEFINITE_DRAWS)
     best = experiments.decided("oracle", scenario, channels, "efficiency")
-    served, decision, efficiency = best.feasible, best.decision, best.outcome.energy_efficiency
+    served = best.feasible
+    decision = best.decision
+    efficiency = best.outcome.energy_efficiency
     if not served.any():
         return
     hurried = dataclasses.replace(
@@ -225,10 +227,8 @@ def _propositions(experiments: Experiments) -> Iterator[Claim]:
         np.zeros(0),
     )
     example = solve_allocation(Scenario(num_elements=0), strong, []).decision
-    used, busy = (
-        (example.backscatter_time + example.active_time).sum(),
-        (decision.backscatter_time + decision.active_time).sum(-1),
-    )
+    used = (example.backscatter_time + example.active_time).sum()
+    busy = (decision.backscatter_time + decision.active_time).sum(-1)
     yield _claim(
         "Proposition 2: the best EE uses the whole frame",
         f"at the defaults with power gains of 1e-3 (g) and 3e-5 (h) for all devices it uses {used:.3f} s; "

@@ -35,7 +35,9 @@ SCHEMES = {
 ORACLE = "oracle"
 POWERS_DBM = (24, 27, 30, 33, 36, 39)
 ELEMENTS = (10, 20, 30, 40, 50)
-SEMIDEFINITE_DRAWS, CONVERGENCE_DRAWS, FAST_DRAWS = 100, 40, 500
+SEMIDEFINITE_DRAWS = 100
+CONVERGENCE_DRAWS = 40
+FAST_DRAWS = 500
 ROUNDS_SHOWN = 12
 NEAR_LINE = 5.0  # metres from the beacon-server line, for the second track of the RIS
 CSV_COLUMNS = (
@@ -99,13 +101,11 @@ class Experiments:
             raise InputError("the paper has one antenna at each node: leave beacon_antennas and its like at 1")
         if scenario.csi_error:
             raise InputError("the paper assumes known channels, so its figures need csi_error = 0")
-        self.scenario, self.workers, self.draws, self.seed, self.advance = (
-            scenario,
-            workers,
-            draws,
-            seed,
-            advance,
-        )
+        self.scenario = scenario
+        self.workers = workers
+        self.draws = draws
+        self.seed = seed
+        self.advance = advance
         self.swept_method = "algorithm2" if full else "algorithm2-fast"
         self.swept_label = SCHEMES["algorithm2"] if full else "algorithm2-fast"
         self.swept_draws = SEMIDEFINITE_DRAWS if full else FAST_DRAWS
@@ -164,13 +164,12 @@ class Experiments:
 
     @cached_property
     def histories(self) -> dict[str, list[tuple[tuple[float, ...], float, float]]]:
-        channels, usual, found = (
-            self.channels(self.scenario, CONVERGENCE_DRAWS),
-            self.scenario.max_beacon_power,
-            {},
-        )
+        channels = self.channels(self.scenario, CONVERGENCE_DRAWS)
+        usual = self.scenario.max_beacon_power
+        found = {}
         for factor, variant in ((0.5, "mended"), (1, "mended"), (2, "mended"), (1, "printed")):
-            scenario, results = self._with(max_beacon_power=factor * usual), {}
+            scenario = self._with(max_beacon_power=factor * usual)
+            results = {}
             for row, result in self.workers.run(
                 _rounds, {row: (scenario, draw, variant) for row, draw in enumerate(channels)}, True
             ):
@@ -182,7 +181,8 @@ class Experiments:
 
     @cached_property
     def convergence(self) -> list[Curve]:
-        curves, rounds = [], range(ROUNDS_SHOWN + 1)
+        curves = []
+        rounds = range(ROUNDS_SHOWN + 1)
         for label, draws in self.histories.items():
             bits = np.array([[bits[min(r, len(bits) - 1)] if bits else np.nan for bits, _, _ in draws] for r in rounds])
             curves.append(Curve(label, rounds, bits * np.nan, bits, bits * np.nan))
@@ -194,7 +194,8 @@ class Experiments:
 
     @cached_property
     def pareto(self) -> list[Curve]:
-        curves, most = [], max(max(ELEMENTS), self.scenario.num_elements)
+        curves = []
+        most = max(max(ELEMENTS), self.scenario.num_elements)
         for elements in ELEMENTS[::2]:
             scenario = self._with(num_elements=elements)
             channels = self.channels(scenario, self.swept_draws, most)
@@ -214,12 +215,11 @@ class Experiments:
     @cached_property
     def position(self) -> list[Curve]:
         """The RIS moves from the beacon's x to the server's: at its usual y, and close to the line between them."""
-        beacon, server, ris = (
-            self.scenario.beacon_position,
-            self.scenario.server_position,
-            self.scenario.ris_position,
-        )
-        xs, curves = np.linspace(beacon[0], server[0], 8).tolist(), []
+        beacon = self.scenario.beacon_position
+        server = self.scenario.server_position
+        ris = self.scenario.ris_position
+        xs = np.linspace(beacon[0], server[0], 8).tolist()
+        curves = []
         for y in dict.fromkeys((ris[1], beacon[1] + NEAR_LINE)):
             for elements in ELEMENTS[::2]:
                 scenarios = [self._with(num_elements=elements, ris_position=(x, y, *ris[2:])) for x in xs]

@@ -14,7 +14,8 @@ from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, with_fields
 
-MAX_VALUES, MAX_SECOND_VALUES = 1000, 12
+MAX_VALUES = 1000
+MAX_SECOND_VALUES = 12
 DEVICES = "num_devices"
 # These fields shape the channels, so they do nothing to channels that come from a file.
 _CHANNEL_FIELDS = (

@@ -53,8 +53,10 @@ def run(arguments: Namespace) -> None:
         require_choice("figure", name, [*FIGURES, "claims"])
     if arguments.draws is not None:
         require_count("draws", arguments.draws, most=100_000)
-    scenario, folder = options.scenario_of(arguments), options.output_folder(arguments, _files(names))
-    names_replaced, look = names, options.look_of(arguments)
+    scenario = options.scenario_of(arguments)
+    folder = options.output_folder(arguments, _files(names))
+    names_replaced = names
+    look = options.look_of(arguments)
     with (
         Workers(**options.worker_options(arguments)) as workers,
         using_jobs(arguments.jobs),

@@ -37,7 +37,8 @@ def _draw(axes: Axes, rows: list[Row], x: str, y: str, flat_oracle: bool, look: 
     methods = {label: method for method, label in SCHEMES.items()}  # so that a method looks as it does elsewhere
     styles = styles_of([*(methods.get(name, name) for name in names), "oracle"])
     for name in names:
-        own, style = [row for row in rows if row["series"] == name], styles[methods.get(name, name)]
+        own = [row for row in rows if row["series"] == name]
+        style = styles[methods.get(name, name)]
         if name.startswith(ORACLE):
             style = styles["oracle"] | ({"marker": ""} if flat_oracle and x not in _AXES else {})
         low, high = (f"{100 * end(column(own, 'outage_rate')):.0f}" for end in (min, max))
@@ -55,10 +56,12 @@ def write_figure_data(name: str, experiments: Experiments, folder: Path) -> None
         scenario = experiments.scenario
         nodes = {name: getattr(scenario, f"{name}_position") for name in ("beacon", "server", "ris")}
         nodes |= {f"device {number}": position for number, position in enumerate(scenario.device_positions)}
-        header, rows = ["node", "x", "y", "z"], [[node, *in_space(place).tolist()] for node, place in nodes.items()]
+        header = ["node", "x", "y", "z"]
+        rows = [[node, *in_space(place).tolist()] for node, place in nodes.items()]
     else:
         curves = getattr(experiments, _FIGURES[name][0])
-        header, rows = list(CSV_COLUMNS), [row for curve in curves for row in curve.rows()]
+        header = list(CSV_COLUMNS)
+        rows = [row for curve in curves for row in curve.rows()]
     write_csv(folder / f"{name}.csv", [*header, "format_version"], ([*row, FORMAT_VERSION] for row in rows))
 
 
@@ -69,7 +72,8 @@ def plot_figure(name: str, source: Path, folder: Path, look: Look) -> None:
         draw_layout(axes, Scenario.load(source / "scenario.toml"))
         look.save(figure, folder, name)
         return
-    (data, x, quantities), rows = _FIGURES[name], list(read_rows(source / f"{name}.csv"))
+    (data, x, quantities) = _FIGURES[name]
+    rows = list(read_rows(source / f"{name}.csv"))
     groups = list(dict.fromkeys(row["group"] for row in rows))
     panels = [(group, y) for group in groups for y in quantities]
     size = COLUMN if len(panels) == 1 else PAGE, 2.6 if len(groups) == 1 else 3.6

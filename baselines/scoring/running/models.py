@@ -1,5 +1,6 @@
 """Stable-Baselines3 models and torch modules, as functions of a batch of observations."""
 
+import copy
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -119,7 +120,8 @@ def held_env(model: Model) -> HeldEnv | None:
     if hasattr(inner, "envs"):
         env = inner.envs[0]
     elif hasattr(inner, "single"):  # our natively batched env
-        env = inner.single
+        env = copy.copy(inner.single)
+        env.spec = inner.env.unwrapped.spec
         lacking += acting_layers(inner.env)
     else:
         env, remote_wrappers = _rebuilt_from_spec(inner)
