@@ -19,7 +19,7 @@ TRIALS_PER_SETTING = 10
 FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
-FIRST_CHARGE_PRICE = 0.1
+FIRST_CHARGE_PRICE = 0.3
 
 
 def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
@@ -51,8 +51,8 @@ def _tune_price_table(scenario: Scenario, trial: Trial) -> Settings:
     first_guess = {
         "base_price": 1.0,
         "base_decay": 0.3,
-        "own_backlog_price": 2.0,
-        "total_backlog_price": 1.0,
+        "own_backlog_price": 5.0,
+        "total_backlog_price": 3.0,
         "backlog_decay": 1.5,
         "charge_price": FIRST_CHARGE_PRICE,
     }
