@@ -107,15 +107,16 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
 NETWORK = Network(
     partial(controlled_by, SchedulerController),
     _check,
-    # Each step solves a frame, so steps are dear and each is used several times. An update takes whole episodes.
+    # An update takes whole episodes. All prices share their weights and so move together, which needs a wide clip.
     hyperparameters={
         "width": 32,
         "n_envs": 64,
         "n_steps": 40,
-        "n_epochs": 4,
-        "batch_size": 320,
-        "learning_rate": 2e-3,
-        "initial_noise": 0.15,
+        "n_epochs": 2,
+        "batch_size": 512,
+        "clip_range": 0.4,
+        "learning_rate": 4e-3,
+        "initial_noise": 0.2,
         "final_noise": 0.07,
     },
     unused=("rounds",),

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from baselines.queues.units import frame_bits, frame_harvest, typical_units
-from rismec_env import Channels, Scenario
+from baselines.queues.units import focused_bits, frame_bits, frame_harvest, steered_gains, typical_units
+from rismec_env import Scenario
 from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
 from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.jit import Array
-from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.movement import devices_move
 from rismec_env.propagation.path_loss import layout_of
-from rismec_env.propagation.steering import steer_channels
 
-OTHERS_WEIGHT = 0.01  # of the other devices' links, when the surface is steered to one device
 # The parts after `queue`, each with an entry for each device. docs/queues.md says what they are.
 CHANGING_PARTS = ("best_rate", "shared_rate", "harvest", "charge", "stored", "frames_left", "arrivals_left")
 CONSTANT_PARTS = ("load", "mean_harvest", "drop_price", "burst_share", "roaming")
@@ -42,15 +39,12 @@ class ScheduleObserver(Observer):
         scenario = self.scenario
         units = self.units
         state = queue_state(frame)
-        devices = np.arange(scenario.num_devices)
-        shared = self._steered_gains(frame.channels, np.ones(len(devices)))
-        focused = (self._steered_gains(frame.channels, np.where(devices == k, 1, OTHERS_WEIGHT)) for k in devices)
-        best_bits = np.column_stack([frame_bits(scenario, gains)[:, k] for k, gains in enumerate(focused)])
+        shared = steered_gains(scenario, frame.channels, np.ones(scenario.num_devices))
         common = QUEUES.observe(scenario, frame)
         deadline = deadlines(scenario)
         return {
             "queue": (state.queue / units.bits[:, None]).reshape(len(state.queue), -1),
-            "best_rate": best_bits / units.bits,
+            "best_rate": focused_bits(scenario, frame.channels) / units.bits,
             "shared_rate": frame_bits(scenario, shared) / units.bits,
             "harvest": frame_harvest(scenario, shared) / units.energy,
             "charge": common["charge"],
@@ -71,7 +65,3 @@ class ScheduleObserver(Observer):
             "burst_share": scenario.per_device("burst_share"),
             "roaming": radius / np.linalg.norm(layout.devices - layout.beacon, axis=-1),
         }
-
-    def _steered_gains(self, channels: Channels, weights: Array) -> Array:
-        """With a weight for each device."""
-        return power_gains(self.scenario, channels, *steer_channels(self.scenario, channels, np.tile(weights, 2)))

@@ -30,7 +30,7 @@ from rismec_env.propagation.steering import Steering
 from rismec_env.propagation.surface import applied_phases
 
 MAX_DEVICE_FRAMES = 4000  # the time grows about as the square of the frames times the devices
-T = dict(steps=16, spread=1.0, polish=30, first=3, sp=(0.1, 0.3, 1.0), share=0.15, last=5)
+T = dict(steps=16, spread=1.0, polish=0, grad=0, sp=(0.3,1.0,3.0), last=5, w=8, ws=4, wg=1, stride=5)
 # A frame's plan is offered in three parts at prices above Ω, and three more amounts below it.
 PRICE_STEPS = np.array([2, 1, 1 / 3, -1 / 3, -1, -2])
 IDLE = 1e-4  # a frame whose slots take less than this share of it has no use for the surface
@@ -97,7 +97,8 @@ def hindsight(scenario: Scenario, channels: Channels, arrivals: Array, others: S
         return replay(scenario, channels, arrivals, idle_decision(scenario, len(channels)))
     rivals = [replay(scenario, channels, arrivals, other) for other in others]
     search = _Search(scenario, channels, arrivals)
-    steering = search.anneal()
+    for _ in range(2): search.program.solve(search.own_gains)
+    steering = search.anneal(search.focused[0], np.ones(len(channels), bool), T["steps"], T["spread"])
     plan = search.improve(steering)
     rival = min(rivals, key=lambda other: other.cost, default=plan)
     if rival.cost < plan.cost:
@@ -154,26 +155,45 @@ class _Search:
     def gains(self, steering: Steering) -> Array:
         return power_gains(self.scenario, self.channels, *steering)
 
-    def anneal(self) -> Steering:
-        for _ in range(T["first"]):
-            allocated = self.program.solve(self.own_gains)
-        steering, _ = self.respond(allocated, T["spread"], self.focused[0])
-        for real in np.arange(1, T["steps"]) / T["steps"]:
+    def anneal(self, steering, window, steps, spread):
+        for step in range(steps):
+            real = np.where(window, step / steps, 1.0)[:, None]
             allocated = self.program.solve(self.gains(steering) ** real * self.own_gains ** (1 - real))
-            steering, _ = self.respond(allocated, T["spread"], steering)
+            steering = _where(window, self.respond(allocated, spread, steering)[0], steering)
         return steering
+
+    def turned(self, steering, allocated, length):
+        from rismec_env.propagation.antennas import combined
+        from rismec_env.propagation.gains import cascade_form
+        found = combined(self.scenario, self.channels, *steering) if self.scenario.has_antennas else None
+        cascades = cascade_form(found.as_channels() if found else self.channels)
+        turns = np.empty_like(steering.phases)
+        _turns(self.scenario.records[0], allocated.devices, np.zeros(1, pr.TASK), cascades, steering.phases, np.empty((WORK_ROWS + 1, turns.shape[1])), np.zeros(cascades.direct.shape[1], LINK), turns)
+        return Steering(applied_phases(self.scenario, steering.phases + length * turns), steering.beam)
 
     def improve(self, steering: Steering) -> Plan:
         rng = np.random.default_rng(0)
+        frames = len(self.channels)
         allocated = self.program.solve(self.gains(steering))
+        def descend(steering, allocated, n):
+            length = 0.5
+            for _ in range(n):
+                trial = self.turned(steering, allocated, length)
+                tried = self.program.solve(self.gains(trial))
+                if tried.cost < allocated.cost:
+                    allocated, steering, length = tried, trial, min(1.5 * length, 1)
+                else:
+                    length /= 2.5
+            return steering, allocated
+        steering, allocated = descend(steering, allocated, T["grad"])
         for round_ in range(T["polish"]):
-            spread = T["sp"][round_ % len(T["sp"])]
-            answer, gains = self.respond(allocated, spread, steering)
-            chosen = rng.random(len(gains)) < (1 if spread >= 1 else T["share"])
-            trial = _where(chosen, answer, steering)
-            tried = self.program.solve(self.gains(trial))
+            first = (round_ * T["stride"]) % (frames + 2) - 2
+            window = (np.arange(frames) >= first) & (np.arange(frames) < first + T["w"])
+            trial = self.anneal(steering, window, T["ws"], rng.choice(T["sp"]))
+            trial, tried = descend(trial, self.program.solve(self.gains(trial)), T["wg"])
             if tried.cost < allocated.cost:
                 allocated, steering = tried, trial
+        steering, allocated = descend(steering, allocated, T["grad"])
         for _ in range(T["last"]):
             tried = self.program.solve(self.gains(steering))
             allocated = min(allocated, tried, key=lambda other: other.cost)
@@ -202,3 +222,24 @@ class _Search:
         for k, focus in enumerate(self.focused):
             answer = _where(idle & (nearest == k), focus, answer)
         return answer, idle
+
+
+from baselines.allocation import problem as pr
+from rismec_env.jit import kernel
+from rismec_env.propagation.gains import LINK, WORK_ROWS, Cascades, cascade_gains, phase_slopes
+@kernel
+def _turns(records, devices, tasks, cascades, phases, work, links, turns):
+    count = len(records)
+    curvature = work[WORK_ROWS]
+    for row in range(len(phases)):
+        own = Cascades(cascades.direct[row], cascades.reflected[row])
+        cascade_gains(records[0], own, phases[row], work, links)
+        beacon_time = pr.beacon_time_of(devices[row])
+        for k in range(count):
+            links[k].worth, links[count + k].worth = pr.gain_slopes(records[k], devices[row, k], tasks[0], beacon_time)
+        phase_slopes(records[0], own, phases[row], work, links, turns[row], curvature)
+        floor = 1e-40
+        for value in curvature:
+            floor += 0.1 * value / len(curvature)
+        for n in range(len(curvature)):
+            turns[row, n] /= curvature[n] + floor

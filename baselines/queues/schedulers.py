@@ -1,19 +1,22 @@
 """Schedulers that put a price on each waiting bit, and solve the frame at those prices. None sees the future."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from baselines.goals import Goal
 from baselines.queues.priced import priced
 from baselines.queues.units import typical_units
-from rismec_env import Decision, Scenario
-from rismec_env.envs.episode_kinds.queue import queue_state
+from rismec_env import Channels, Decision, Scenario
+from rismec_env.decision import join
+from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
 from rismec_env.envs.episode_kinds.queue_rules import drop_prices
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 
 
-def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, charge_prices: Array) -> Decision:
-    """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait.
+def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Decision:
+    """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait. `of_charge` prices stored energy.
 
     What is due is worth the price of dropping it, and no bit is worth more.
     """
@@ -21,11 +24,11 @@ def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: A
     dropping = np.broadcast_to(drop_prices(scenario)[:, None], (*state.due_bits.shape, 1))
     amounts = np.concatenate([state.due_bits[..., None], amounts], axis=-1)
     prices = np.concatenate([dropping, np.minimum(prices, dropping)], axis=-1)
-    decision: Decision = priced(scenario, frame, amounts, prices, charge_prices=charge_prices).decision
+    decision: Decision = priced(scenario, frame, amounts, prices, charge_prices=of_charge).decision
     return decision
 
 
-def _charge_prices(scenario: Scenario, frame: Frame, when_empty: float) -> Array:
+def charge_prices(scenario: Scenario, frame: Frame, when_empty: float) -> Array:
     """Stored energy is worth less as the battery fills, as with Lyapunov's perturbed energy queue."""
     charge = queue_state(frame).initial_energy / scenario.per_device("battery_capacity")
     return np.asarray(when_empty * np.maximum(1 - charge, 0))
@@ -34,7 +37,7 @@ def _charge_prices(scenario: Scenario, frame: Frame, when_empty: float) -> Array
 def serve_at_once(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     """All work counts as due now, as in the paper. What a frame cannot serve stays queued."""
     waiting = queue_state(frame).queue[..., 1:].sum(-1, keepdims=True)
-    return decide_at_prices(scenario, frame, waiting, np.full_like(waiting, np.inf), _charge_prices(scenario, frame, 0))
+    return decide_at_prices(scenario, frame, waiting, np.full_like(waiting, np.inf), charge_prices(scenario, frame, 0))
 
 
 def lyapunov(scenario: Scenario, frame: Frame, goal: Goal, penalty_weight: float, charge_price: float) -> Decision:
@@ -42,7 +45,7 @@ def lyapunov(scenario: Scenario, frame: Frame, goal: Goal, penalty_weight: float
     queue = queue_state(frame).queue
     waiting = queue[..., 1:].sum(-1, keepdims=True)
     prices = queue.sum(-1, keepdims=True) / penalty_weight
-    return decide_at_prices(scenario, frame, waiting, prices, _charge_prices(scenario, frame, charge_price))
+    return decide_at_prices(scenario, frame, waiting, prices, charge_prices(scenario, frame, charge_price))
 
 
 def price_table(
@@ -66,4 +69,16 @@ def price_table(
     backlog = waiting.cumsum(-1) / units.bits[:, None]
     pressure = own_backlog_price * backlog + total_backlog_price * backlog.sum(-2, keepdims=True)
     prices = units.price[:, None] * (base_price / frames_left**base_decay + pressure / frames_left**backlog_decay)
-    return decide_at_prices(scenario, frame, waiting, prices, _charge_prices(scenario, frame, charge_price))
+    return decide_at_prices(scenario, frame, waiting, prices, charge_prices(scenario, frame, charge_price))
+
+
+def play(scenario: Scenario, channels: Channels, arrivals: Array, scheduler: Callable[..., Decision]) -> Decision:
+    """A scheduler's decisions in one episode, whose `channels` and `arrivals` have a row for each frame."""
+    left = None
+    decisions = []
+    for number in range(len(channels)):
+        row = slice(number, number + 1)
+        frame = Frame(channels[row], QUEUES.begin_frame(scenario, left, arrivals[row]), number)
+        decisions.append(scheduler(scenario, frame, Goal()))
+        left = QUEUES.settle(scenario, frame, frame.simulate(scenario, decisions[-1])).state
+    return join(decisions)

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env import Scenario
+from rismec_env import Channels, Scenario
 from rismec_env.budget import harvest_at
 from rismec_env.devices.radio import backscattered, bit_rate
 from rismec_env.envs.episode_kinds.queue_rules import drop_prices
 from rismec_env.jit import Array
+from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
+from rismec_env.propagation.steering import steer_channels
 
 # Of an element's root mean square path, this much adds up in phase when the surface serves a device's two links.
 ALIGNED_SHARE = 0.5
+OTHERS_WEIGHT = 0.01  # of the other devices' links, when the surface is steered to one device
 LEAST_BITS = 1e-9  # keeps the units finite where backscatter carries nothing
 
 
@@ -31,6 +34,18 @@ def frame_bits(scenario: Scenario, gains: Array) -> Array:
     g, h = np.split(gains, 2, axis=-1)
     rate = bit_rate(scenario, backscattered(scenario, scenario.max_beacon_power * g, h))
     return np.asarray(rate * scenario.frame_duration)
+
+
+def steered_gains(scenario: Scenario, channels: Channels, weights: Array) -> Array:
+    """The power gains when the surface is steered with a weight for each device."""
+    return power_gains(scenario, channels, *steer_channels(scenario, channels, np.tile(weights, 2)))
+
+
+def focused_bits(scenario: Scenario, channels: Channels) -> Array:
+    """What each device would backscatter in a whole frame with the surface steered to it: (rows, K)."""
+    focuses = np.where(np.eye(scenario.num_devices), 1, OTHERS_WEIGHT)
+    own = (frame_bits(scenario, steered_gains(scenario, channels, focus))[:, k] for k, focus in enumerate(focuses))
+    return np.column_stack(list(own))
 
 
 def frame_harvest(scenario: Scenario, gains: Array) -> Array:

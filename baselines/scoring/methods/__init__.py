@@ -35,6 +35,7 @@ BASELINES = {
     "serve-at-once": queues.SERVE_AT_ONCE,
     "lyapunov": queues.LYAPUNOV,
     "price-table": queues.PRICE_TABLE,
+    "mpc": queues.MPC,
 }
 ALGORITHM2 = ("algorithm2", "algorithm2-fast")  # tables give the ratio to the first of these that was scored
 SUITE_BASELINES = ("focus", "algorithm2-fast", "random-phases")

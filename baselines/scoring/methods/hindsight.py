@@ -1,6 +1,7 @@
 """The baseline that knows a battery episode's future."""
 
 from baselines.goals import Goal
+from baselines.scoring.methods import queues
 from baselines.scoring.methods.baseline import Baseline
 from baselines.solvers.oracle import best_known
 from rismec_env import Decision, InputError, Scenario
@@ -11,7 +12,7 @@ from rismec_env.envs.frame import Frame
 
 def _check(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
     if not isinstance(kind, Batteries) or goal.objective != "throughput":
-        raise InputError("hindsight needs RisMecBattery-v0 with the throughput objective")
+        raise InputError("hindsight needs RisMecBattery-v0 with the throughput objective, or queue episodes")
 
 
 def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
@@ -21,5 +22,10 @@ def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
 
 
 BASELINE = Baseline(
-    _plan, sees_truth=True, solver="conic", check=_check, plans_from=Baseline(best_known, sees_truth=True)
+    _plan,
+    sees_truth=True,
+    solver="conic",
+    check=_check,
+    plans_from=Baseline(best_known, sees_truth=True),
+    variants=(queues.HINDSIGHT,),
 )

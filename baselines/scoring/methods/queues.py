@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
 from baselines.goals import Goal
 from baselines.queues import schedulers
+from baselines.queues.hindsight import hindsight, require_plannable
+from baselines.queues.mpc import mpc
 from baselines.queues.priced import require_concave
 from baselines.queues.units import typical_units
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from rismec_env import Decision, Scenario
+from rismec_env.decision import idle_decision
+from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
-from rismec_env.envs.episode_kinds.queue import QUEUES
+from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
+from rismec_env.envs.frame import Frame
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
 TRIALS_PER_SETTING = 10
@@ -20,6 +26,15 @@ FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
 FIRST_CHARGE_PRICE = 0.3
+FIRST_TABLE = {
+    "base_price": 1.0,
+    "base_decay": 0.3,
+    "own_backlog_price": 5.0,
+    "total_backlog_price": 3.0,
+    "backlog_decay": 1.5,
+    "charge_price": FIRST_CHARGE_PRICE,
+}
+FIRST_MPC = {"markup": 1.0, "congestion": 8.0, "charge_price": FIRST_CHARGE_PRICE}
 
 
 def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
@@ -47,20 +62,28 @@ def _tune_lyapunov(scenario: Scenario, trial: Trial) -> Settings:
     return search({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, trial)
 
 
-def _tune_price_table(scenario: Scenario, trial: Trial) -> Settings:
-    first_guess = {
-        "base_price": 1.0,
-        "base_decay": 0.3,
-        "own_backlog_price": 5.0,
-        "total_backlog_price": 3.0,
-        "backlog_decay": 1.5,
-        "charge_price": FIRST_CHARGE_PRICE,
-    }
+def _tune_from(first_guess: Mapping[str, float], scenario: Scenario, trial: Trial) -> Settings:
     return search(first_guess, trial)
 
 
 def _check(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
     require_concave(scenario, "a baseline for queues")
+
+
+def _check_hindsight(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    require_plannable(scenario, scenario.num_frames)
+
+
+def _idle(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
+    return idle_decision(scenario, len(frame.channels))
+
+
+def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
+    """The rows of `episode` are its frames. Two schedulers' decisions are plans too, and it must beat them."""
+    arrivals = queue_rules.newest(scenario, queue_state(episode).queue)
+    rivals = (schedulers.serve_at_once, partial(schedulers.price_table, **FIRST_TABLE))
+    others = [schedulers.play(scenario, episode.channels, arrivals, rival) for rival in rivals]
+    return hindsight(scenario, episode.channels, arrivals, others).decision
 
 
 def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial], Settings] | None = None) -> Baseline:
@@ -69,4 +92,6 @@ def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial],
 
 SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
 LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
-PRICE_TABLE = _scheduler(schedulers.price_table, _tune_price_table)
+PRICE_TABLE = _scheduler(schedulers.price_table, partial(_tune_from, FIRST_TABLE))
+MPC = _scheduler(mpc, partial(_tune_from, FIRST_MPC))
+HINDSIGHT = Baseline(_plan, sees_truth=True, check=_check_hindsight, plans_from=Baseline(_idle), episode=QUEUES.name)

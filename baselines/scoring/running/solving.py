@@ -12,6 +12,7 @@ from baselines.scoring.methods import BASELINES
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import Draws, select_draws
+from baselines.scoring.running.queue_tasks import shipped_plans, shipped_settings
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Advance, Chunk, by_episode
 from baselines.scoring.running.standard import shipped_answers
@@ -49,18 +50,18 @@ class BaselinePlayer:
         channels = episodes.true_channels() if self.task.baseline.sees_truth else episodes.frame.channels
         return episodes.frame._replace(channels=channels if self.surface else without_surface(channels))
 
-    def _solve(self, frame: Frame, advance: Advance) -> Answers:
-        shipped = shipped_answers(self.task, frame)
+    def _solve(self, frame: Frame, advance: Advance, size: int | None = None) -> Answers:
+        shipped = shipped_answers(self.task, frame) or shipped_plans(self.task, frame)
         if shipped is None:
-            return self.workers.solve(self.task, frame, advance)
+            return self.workers.solve(self.task, frame, advance, size)
         rows, answers = shipped
         advance(len(rows))
         rest = np.setdiff1d(np.arange(len(frame.channels)), rows)
-        parts = [answers, self.workers.solve(self.task, frame.rows(rest), advance)] if len(rest) else [answers]
+        parts = [answers, self.workers.solve(self.task, frame.rows(rest), advance, size)] if len(rest) else [answers]
         return joined(parts).rows(np.argsort(np.concatenate([rows, rest])))
 
-    def _play_plans(self, chunk: Chunk, guide: Baseline, advance: Advance, keep: bool) -> Results:
-        """`guide` plays first. The frames that it met are planned an episode at a time, and the plans are played."""
+    def episodes_met_by(self, guide: Baseline, chunk: Chunk) -> Frame:
+        """The frames that `guide` meets, with the episodes laid end to end."""
         first_pass = replace(self, task=replace(self.task, baseline=guide, settings={}))
         frames = []
 
@@ -69,9 +70,13 @@ class BaselinePlayer:
             return first_pass._solve(first_pass.frame_of(episodes), int)
 
         replace(chunk, reward=None).play(record)
+        return join_frames(frames).rows(by_episode(len(chunk.places), len(frames)))
+
+    def _play_plans(self, chunk: Chunk, guide: Baseline, advance: Advance, keep: bool) -> Results:
+        """`guide` plays first. The frames that it met are planned an episode at a time, and the plans are played."""
         count = len(chunk.places)
-        length = len(frames)
-        plans = self.workers.solve(self.task, join_frames(frames).rows(by_episode(count, length)), advance, length)
+        length = chunk.kind.length(self.task.scenario)
+        plans = self._solve(self.episodes_met_by(guide, chunk), advance, length)
         starts = np.arange(count) * length
         return chunk.play(lambda episodes: plans.rows(starts + episodes.frame.number), self.surface, keep)
 
@@ -95,7 +100,8 @@ def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = T
     if task.baseline.prepare is None:
         return BaselinePlayer(task, workers)
     if task.baseline.training_frames is not None:
-        return BaselinePlayer(replace(task, settings=tuned_settings(task, kind, workers, progress)), workers)
+        settings = shipped_settings(task) or tuned_settings(task, kind, workers, progress)
+        return BaselinePlayer(replace(task, settings=settings), workers)
 
     @cache
     def tuning_chunks() -> list[Chunk]:

@@ -1,0 +1,126 @@
+"""Queues and deadlines: every figure of docs/queues.md, and the files that are shipped for the five tasks.
+
+python -m benchmarks queues queue-margins queue-scaling    the figures
+python -m benchmarks.queues margins RUN                    a run of yours against the tuned schedulers
+python -m benchmarks.queues settings | plans [TASK ...]    make baselines/data/queues-v1 again
+"""
+
+import dataclasses
+import json
+import sys
+import time
+import tracemalloc
+from collections.abc import Iterator, Sequence
+
+from baselines import Policy, score_policy
+from baselines.goals import Goal
+from baselines.scoring.methods import BASELINES, queues
+from baselines.scoring.methods.baseline import Task
+from baselines.scoring.running import queue_tasks
+from baselines.scoring.running.draws import select_draws
+from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Chunk, Player
+from baselines.scoring.running.solving import BaselinePlayer, chunks_of, named_player
+from baselines.scoring.running.tuning import tune
+from baselines.scoring.running.workers import Workers
+from baselines.scoring.statistics.totals import ratio_of_totals
+from baselines.threads import using_jobs
+from benchmarks.speed import Row
+from rismec_env import Scenario
+from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
+from rismec_env.files.atomic import write_text
+
+TUNED = ("lyapunov", "price-table", "mpc")
+AGENT = "pretrained:scheduler"
+MARGIN_EPISODES = 200  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
+
+
+def _chunks(scenario: Scenario, count: int | None, workers: Workers) -> list[Chunk]:
+    return list(chunks_of(select_draws(scenario, count=count), Goal(), QUEUES, workers))
+
+
+def _agent(source: str, scenario: Scenario) -> Policy:
+    from agents import load_agent
+
+    return load_agent(source, scenario).as_policy()
+
+
+def standard_results() -> Iterator[Row]:
+    for task in TASKS:
+        agent = {AGENT: _agent(AGENT, Scenario.load(task))}
+        for name, row in score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
+            text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
+            text += (
+                f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}, {1e3 * row['seconds']:.2g} ms"
+            )
+            untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
+            yield f"{task}: {name}", text + untrained
+
+
+def margins(source: str = AGENT, tasks: Sequence[str] = TASKS, rivals: Sequence[str] = TUNED) -> Iterator[Row]:
+    """An agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
+    workers = Workers(1)
+    for task in tasks:
+        scenario = Scenario.load(task)
+        chunks = _chunks(scenario, MARGIN_EPISODES, workers)
+        players: dict[str, Player] = {source: _agent(source, scenario).player(scenario, Goal())}
+        players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
+        played = {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
+        own = played.pop(source)
+        yield f"{task}: {source}", f"{own.overall_value() / 1e9:.3f} Gbit/J"
+        for name, results in played.items():
+            assert own.tally and results.tally
+            ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
+            yield f"{task}: over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
+
+
+def scaling() -> Iterator[Row]:
+    """Ten times the frames, on 8 episodes."""
+    workers = Workers(1, cache=False)
+    for name, settings in (("price-table", queues.FIRST_TABLE), ("mpc", queues.FIRST_MPC)):
+        costs = []
+        for frames in (4, 40, 400):  # the first only loads the compiled code
+            scenario = dataclasses.replace(Scenario.load("queues"), num_frames=frames)
+            (chunk,) = _chunks(scenario, 8, workers)
+            tracemalloc.start()
+            start = time.process_time()
+            BaselinePlayer(Task(name, BASELINES[name], scenario, Goal(), settings), workers).play(chunk)
+            costs.append((time.process_time() - start, tracemalloc.get_traced_memory()[1]))
+            tracemalloc.stop()
+        seconds, memory = (long / short for short, long in zip(*costs[1:], strict=True))
+        yield f"{name} at 400 frames against 40", f"{seconds:.1f}× the time, {memory:.1f}× the memory"
+
+
+def store_settings(tasks: Sequence[str]) -> None:
+    path = queue_tasks.FOLDER / queue_tasks.SETTINGS
+    for task in tasks:
+        scenario = Scenario.load(task)
+        tuned = {name: tune(Task(name, BASELINES[name], scenario, Goal()), QUEUES, 1, progress=True) for name in TUNED}
+        write_text(path, json.dumps(json.loads(path.read_bytes()) | {task: tuned}, indent=2) + "\n")
+
+
+def store_plans(tasks: Sequence[str]) -> None:
+    workers = Workers(1, cache=False)
+    guide = queues.HINDSIGHT.plans_from
+    assert guide is not None
+    for task in tasks:
+        scenario = Scenario.load(task)
+        (chunk,) = _chunks(scenario, QUEUES.standard_draws, workers)
+        # A copy of the baseline is not the shipped one, and so plans afresh.
+        player = BaselinePlayer(Task("hindsight", dataclasses.replace(queues.HINDSIGHT), scenario, Goal()), workers)
+        results = player.play(chunk, keep=True)
+        if results.errors:
+            raise SystemExit(f"{task}: {results.errors[0]}")
+        episodes = player.episodes_met_by(guide, chunk)
+        queue_tasks.save_plans(queue_tasks.FOLDER / f"{task}.npz", scenario, episodes, results)
+
+
+BENCHMARKS = {"queues": standard_results, "queue-margins": margins, "queue-scaling": scaling}
+
+if __name__ == "__main__":
+    job, *given = sys.argv[1:]
+    with using_jobs(1):
+        if job == "margins":
+            print(*(f"{what}: {measured}" for what, measured in margins(given[0], given[1:] or TASKS)), sep="\n")
+        else:
+            {"settings": store_settings, "plans": store_plans}[job](given or TASKS)
