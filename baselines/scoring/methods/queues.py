@@ -25,7 +25,7 @@ TRIALS_PER_SETTING = 10
 FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
-FIRST_CHARGE_PRICE = 0.3
+FIRST_CHARGE_PRICE = 0.15
 FIRST_TABLE = {
     "base_price": 1.0,
     "base_decay": 0.3,
@@ -34,7 +34,7 @@ FIRST_TABLE = {
     "backlog_decay": 1.5,
     "charge_price": FIRST_CHARGE_PRICE,
 }
-FIRST_MPC = {"markup": 1.0, "congestion": 8.0, "charge_price": FIRST_CHARGE_PRICE}
+FIRST_MPC = {"markup": 1.0, "congestion": 3.0, "charge_price": FIRST_CHARGE_PRICE}
 
 
 def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
