@@ -1,39 +1,22 @@
-"""One plan for a whole queue episode, with all of its channels and arrivals known.
-
-At fixed phases the episode is one convex program. The phases are the hard part, since a frame that serves one device
-can give it the whole surface. So the plan begins as if every device had its own surface, and moves step by step to the
-real one, while each frame's phases answer to the program's multipliers.
-"""
+"""One plan for a whole queue episode, with all of its channels and arrivals known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.allocation.scaling import decision_of
-from baselines.phases.starts import focus_steerings
-from baselines.queues.episode_program import Allocated, EpisodeProgram
-from baselines.queues.priced import checked_array, priced, require_concave
+from baselines.queues.episode_search import EpisodeSearch, steering_of
+from baselines.queues.priced import checked_array, require_concave
 from rismec_env import Channels, Decision, InputError, Scenario, simulate
 from rismec_env.decision import idle_decision
-from rismec_env.devices.radio import nats
-from rismec_env.devices.scaled import scale_devices, units_of
 from rismec_env.envs.episode_kinds import queue_rules
-from rismec_env.envs.episode_kinds.battery import BatteryState
-from rismec_env.envs.frame import Frame
+from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.jit import Array
-from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import require_fit
-from rismec_env.propagation.gains import power_gains
-from rismec_env.propagation.steering import Steering
-from rismec_env.propagation.surface import applied_phases
 
-MAX_DEVICE_FRAMES = 4000  # the time grows about as the square of the frames times the devices
-T = dict(steps=16, spread=1.0, polish=30, first=3, sp=(0.1, 0.3, 1.0), share=0.15, last=5)
-# A frame's plan is offered in three parts at prices above Ω, and three more amounts below it.
-PRICE_STEPS = np.array([2, 1, 1 / 3, -1 / 3, -1, -2])
-IDLE = 1e-4  # a frame whose slots take less than this share of it has no use for the surface
+MAX_DEVICE_FRAMES = 4000  # beyond this, one plan would take many minutes
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +58,7 @@ def solve_hindsight(scenario: Scenario, channels: Channels, arrivals: ArrayLike)
             f"arrivals[{late[0, 0]}, {late[0, 1]}] would be due after the episode's end: no bits may arrive in a "
             "device's last deadline − 1 frames"
         )
-    if np.any(scenario.per_device("initial_energy") > scenario.per_device("battery_capacity")):
-        raise InputError("initial_energy is more than battery_capacity can hold")
+    Batteries().check(scenario)
     return hindsight(scenario, channels, bits)
 
 
@@ -96,13 +78,12 @@ def hindsight(scenario: Scenario, channels: Channels, arrivals: Array, others: S
     if not arrivals.any():
         return replay(scenario, channels, arrivals, idle_decision(scenario, len(channels)))
     rivals = [replay(scenario, channels, arrivals, other) for other in others]
-    search = _Search(scenario, channels, arrivals)
-    steering = search.anneal()
-    plan = search.improve(steering)
-    rival = min(rivals, key=lambda other: other.cost, default=plan)
-    if rival.cost < plan.cost:
-        return min(search.improve(_steering_of(scenario, rival.decision)), rival, key=lambda other: other.cost)
-    return plan
+    search = EpisodeSearch(scenario, channels, arrivals)
+    plans = [replay(scenario, channels, arrivals, search.improve(search.first_steering()))]
+    rival = min(rivals, key=attrgetter("cost"), default=plans[0])
+    if rival.cost < plans[0].cost:
+        plans.append(replay(scenario, channels, arrivals, search.improve(steering_of(scenario, rival.decision))))
+    return min([*plans, rival], key=attrgetter("cost"))
 
 
 def replay(scenario: Scenario, channels: Channels, arrivals: Array, decision: Decision) -> Plan:
@@ -125,80 +106,3 @@ def replay(scenario: Scenario, channels: Channels, arrivals: Array, decision: De
         dropped=np.vstack([step.dropped for step in steps]),
         battery=np.vstack([step.battery for step in steps]),
     )
-
-
-def _steering_of(scenario: Scenario, decision: Decision) -> Steering:
-    beam = unit_beams(scenario, decision.beam, len(decision.phases)) if scenario.has_antennas else None
-    return Steering(applied_phases(scenario, decision.phases), beam)
-
-
-def _where(frames: Array, chosen: Steering, other: Steering) -> Steering:
-    phases = np.where(frames[:, None], chosen.phases, other.phases)
-    if chosen.beam is None or other.beam is None:
-        return Steering(phases)
-    return Steering(phases, np.where(frames[:, None], chosen.beam, other.beam))
-
-
-class _Search:
-    def __init__(self, scenario: Scenario, channels: Channels, arrivals: Array) -> None:
-        self.scenario = scenario
-        self.channels = channels
-        self.arrivals = arrivals
-        self.focused = focus_steerings(scenario, channels)
-        self.own_gains = np.empty((len(channels), 2 * scenario.num_devices))  # each device's, under its own focus
-        for k, steering in enumerate(self.focused):
-            self.own_gains[:, k :: scenario.num_devices] = self.gains(steering)[:, k :: scenario.num_devices]
-        self.own_rates = nats(scale_devices(scenario.records, self.own_gains)["snr"])
-        self.program = EpisodeProgram(scenario, arrivals, self.own_gains)
-
-    def gains(self, steering: Steering) -> Array:
-        return power_gains(self.scenario, self.channels, *steering)
-
-    def anneal(self) -> Steering:
-        for _ in range(T["first"]):
-            allocated = self.program.solve(self.own_gains)
-        steering, _ = self.respond(allocated, T["spread"], self.focused[0])
-        for real in np.arange(1, T["steps"]) / T["steps"]:
-            allocated = self.program.solve(self.gains(steering) ** real * self.own_gains ** (1 - real))
-            steering, _ = self.respond(allocated, T["spread"], steering)
-        return steering
-
-    def improve(self, steering: Steering) -> Plan:
-        rng = np.random.default_rng(0)
-        allocated = self.program.solve(self.gains(steering))
-        for round_ in range(T["polish"]):
-            spread = T["sp"][round_ % len(T["sp"])]
-            answer, gains = self.respond(allocated, spread, steering)
-            chosen = rng.random(len(gains)) < (1 if spread >= 1 else T["share"])
-            trial = _where(chosen, answer, steering)
-            tried = self.program.solve(self.gains(trial))
-            if tried.cost < allocated.cost:
-                allocated, steering = tried, trial
-        for _ in range(T["last"]):
-            tried = self.program.solve(self.gains(steering))
-            allocated = min(allocated, tried, key=lambda other: other.cost)
-        phases = applied_phases(self.scenario, steering.phases) % (2 * np.pi)
-        decision = decision_of(self.scenario, phases, allocated.devices, steering.beam)
-        return replay(self.scenario, self.channels, self.arrivals, decision)
-
-    def respond(self, allocated: Allocated, spread: float, steering: Steering) -> tuple[Steering, Array]:
-        """Each frame's best phases, if the rest of the plan takes or gives bits at prices near Ω."""
-        program = self.program
-        units = units_of(self.scenario)
-        devices = allocated.devices
-        within_reach = program.arrived - np.vstack([0 * program.due[0], program.due[:-1]])
-        planned = np.minimum(allocated.bits, within_reach)
-        amounts = np.stack([planned, within_reach - planned], -1).repeat(3, -1) * (units.data / 3)
-        factors = (1 + spread * np.abs(PRICE_STEPS)) ** np.sign(PRICE_STEPS)
-        prices = np.minimum(devices["omega"][..., None] * factors, program.drop_prices[:, None])
-        frame = Frame(self.channels, BatteryState(allocated.levels * units.energy, 0 * allocated.levels))
-        prices = prices * (units.energy / units.data)
-        best = priced(self.scenario, frame, amounts, prices, 1.0, devices["nu"], starts=[steering]).decision
-        answer = _steering_of(self.scenario, best)
-
-        # An idle frame turns to the device that is nearest to using it.
-        idle = (best.backscatter_time + best.active_time).sum(-1) < IDLE * self.scenario.frame_duration
-        nearest = (devices["omega"] * self.own_rates * (within_reach > 0)).argmax(-1)
-        for k, focus in enumerate(self.focused):
-            answer = _where(idle & (nearest == k), focus, answer)
-        return answer, idle

@@ -1,7 +1,6 @@
 """The allocation problem's residuals and slopes at an iterate of the interior-point method."""
 
 from baselines.allocation import problem as pr
-
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import frame_harvest
