@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +22,8 @@ from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
 from rismec_env.envs.frame import Frame
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
-TRIALS_PER_SETTING = 10
+MPC_TUNING_FRAMES = 1200  # its frames take four times as long
+TRIALS_PER_SETTING = 8
 FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
@@ -93,5 +95,5 @@ def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial],
 SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
 LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
 PRICE_TABLE = _scheduler(schedulers.price_table, partial(_tune_from, FIRST_TABLE))
-MPC = _scheduler(mpc, partial(_tune_from, FIRST_MPC))
+MPC = replace(_scheduler(mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES)
 HINDSIGHT = Baseline(_plan, sees_truth=True, check=_check_hindsight, plans_from=Baseline(_idle), episode=QUEUES.name)

@@ -1,0 +1,216 @@
+"""The schedulers, and scoring, explaining and learning on queue episodes."""
+
+import csv
+import dataclasses
+from functools import partial
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+
+from agents import load_agent, train
+from agents.replicas import ReplicaBuffer
+from agents.runs import pretrained_for
+from baselines import Policy, load_summary, score_policy
+from baselines.queues import schedulers
+from baselines.queues.mpc import mpc
+from baselines.scoring.implied_env import fields_set_by, implied_env
+from baselines.scoring.methods import BASELINES, queues
+from baselines.scoring.running import queue_tasks, tuning
+from baselines.scoring.statistics.totals import total_estimates
+from rismec_env import InputError, Scenario, draw_channels
+from rismec_env.decision import idle_decision
+from rismec_env.envs.episode_kinds import ONE_FRAME
+from rismec_env.envs.episode_kinds.kind import Tally
+from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
+from rismec_env.envs.episodes import Episodes
+from rismec_env.propagation.channels import concatenate
+
+SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12, 2), (10, -2)])
+SCHEDULERS = {
+    "serve-at-once": schedulers.serve_at_once,
+    "lyapunov": partial(schedulers.lyapunov, penalty_weight=3e14, charge_price=0.1),
+    "price-table": partial(schedulers.price_table, **queues.FIRST_TABLE),
+    "mpc": partial(mpc, **queues.FIRST_MPC),
+}
+
+
+@pytest.fixture
+def brief_tuning(monkeypatch):
+    monkeypatch.setattr(queues, "TRIALS_PER_SETTING", 2)
+    for name in ("lyapunov", "price-table", "mpc"):
+        monkeypatch.setitem(BASELINES, name, dataclasses.replace(BASELINES[name], training_frames=20))
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_no_scheduler_sees_the_future(name):
+    scenario = dataclasses.replace(SMALL, num_frames=8)
+    channels = draw_channels(scenario, 0, 8)
+    arrivals = np.random.default_rng(0).exponential(4e4, (8, 2)) * (np.arange(8) < 6)[:, None]
+    other_channels = concatenate([channels[:4], draw_channels(scenario, 1, 4)])
+    other_arrivals = arrivals * np.where(np.arange(8) < 4, 1, 3)[:, None]
+    first = schedulers.play(scenario, channels, arrivals, SCHEDULERS[name])
+    second = schedulers.play(scenario, other_channels, other_arrivals, SCHEDULERS[name])
+    for field in ("phases", "backscatter_time", "cpu_frequency"):
+        np.testing.assert_array_equal(getattr(first, field)[:4], getattr(second, field)[:4])
+    assert not np.array_equal(first.backscatter_time[4:], second.backscatter_time[4:])
+
+
+def test_efficiency_is_a_ratio_of_totals_and_delays_are_those_of_bits():
+    arrived = np.array([[100.0, 0], [300, 0]])
+    served = np.array([[[90.0, 0, 0], [0, 0, 0]], [[240, 0, 0], [0, 50, 10]]])
+    tally = Tally(2 * arrived, np.array([[1.0, 0], [3, 6]]), arrived, np.array([[0, 10.0], [0, 0]]), served)
+    found = {name: mean for name, (mean, _) in total_estimates(tally).items()}
+    expected = {"value": 80, "energy_efficiency": 80, "dropped_share": 10 / 400, "mean_delay": 70 / 390, "delay_p95": 1}
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_standard_episodes_replay_their_stored_plans(task, monkeypatch):
+    monkeypatch.setattr(queues, "hindsight", None)  # nothing may be planned afresh
+    report = score_policy(scenario=task, baselines=[], jobs=1, cache=False)
+    np.testing.assert_allclose(
+        report.results["hindsight"].tally.cost.sum(1), queue_tasks.stored_plans(task)["cost"], 1e-3
+    )
+
+
+def test_the_schedulers_reach_their_levels_on_queues():
+    agent = load_agent("pretrained:scheduler")
+    report = score_policy({"agent": agent}, "queues", baselines=list(SCHEDULERS), jobs=1, cache=False)
+    values = {name: row["value"] / 1e9 for name, row in report.methods.items()}
+    least = {"serve-at-once": 1.55, "lyapunov": 3.4, "price-table": 3.65, "mpc": values["lyapunov"], "hindsight": 4.5}
+    assert all(values[name] >= level for name, level in least.items()), values
+    assert (
+        values["agent"] > 1.03 * values["lyapunov"] > report.methods["agent"]["untrained_score"] * values["hindsight"]
+    )
+    costs = np.array([results.tally.cost.sum(1) for results in report.results.values()])
+    assert (report.results["hindsight"].tally.cost.sum(1) <= costs).all()
+    assert report.methods["serve-at-once"]["mean_delay"] < 0.1 < 1 < report.methods["lyapunov"]["mean_delay"]
+
+
+def test_every_method_meets_the_same_episodes_however_many_are_scored():
+    scenario = dataclasses.replace(SMALL, burst_share=0.5, device_speed=1, bit_weights=(1, 2))
+    wrapped = gymnasium.wrappers.RescaleAction(gymnasium.make("RisMecSchedule-v0", scenario=scenario), 1, 3)
+    policies = {
+        "plain": Policy(lambda observation: np.zeros(10), "RisMecSchedule-v0"),
+        "wrapped": Policy(lambda observation: np.full(10, 2.0), wrapped),
+    }
+    idle = {"idle": lambda scenario, frame, goal: idle_decision(scenario, len(frame.channels))}
+    two, three = (score_policy(policies, scenario, baselines=idle, draws=count, jobs=1) for count in (2, 3))
+    for name, results in three.results.items():
+        np.testing.assert_array_equal(results.tally.arrived, three.results["hindsight"].tally.arrived)
+        np.testing.assert_allclose(results.tally.cost[:2], two.results[name].tally.cost, rtol=1e-6)
+    assert three.methods["wrapped"]["value"] == pytest.approx(three.methods["plain"]["value"])
+    assert three.methods["idle"]["value"] == pytest.approx(1 / scenario.drop_energy)
+    assert three.methods["idle"]["dropped_share"] == pytest.approx(1) and three.methods["idle"]["mean_delay"] is None
+
+
+def test_tuning_uses_training_episodes_and_is_cached(brief_tuning, monkeypatch):
+    purposes = []
+    select_draws = tuning.select_draws
+
+    def recorded(scenario, **options):
+        purposes.append(options["purpose"])
+        return select_draws(scenario, **options)
+
+    monkeypatch.setattr(tuning, "select_draws", recorded)
+    first, second = (score_policy(scenario=SMALL, baselines="lyapunov", draws=1, jobs=1) for _ in range(2))
+    assert purposes == ["train"] and first.settings == second.settings
+
+
+def test_the_search_finds_the_best_settings():
+    def trial(settings):
+        return 10 - np.log(settings["a"] / 6) ** 2 - np.log(settings["b"] / 0.02) ** 2
+
+    assert queues.search({"a": 1, "b": 0.1}, trial) == pytest.approx({"a": 6, "b": 0.02}, rel=0.1)
+
+
+def test_a_scenario_or_a_baseline_implies_its_episodes():
+    Scenario().save("all.toml")
+    for scenario in (None, "paper", "all.toml", Scenario(num_frames=40)):
+        assert implied_env(fields_set_by(scenario), [BASELINES["hindsight"]]) == "RisMec-v0"
+    for scenario in (*TASKS, {"deadline": 4}, Scenario(deadline=2)):
+        assert implied_env(fields_set_by(scenario), []) == "RisMecQueue-v0"
+    assert implied_env([], [BASELINES["mpc"]]) == "RisMecQueue-v0"
+    assert pretrained_for(QUEUES) == ["pretrained:scheduler"] and "pretrained:scheduler" not in pretrained_for(
+        ONE_FRAME
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"scenario": "queues", "baselines": ["focus"]}, "focus serves each frame's min_bits"),
+        ({"env": "RisMecBattery-v0", "baselines": ["lyapunov"]}, "lyapunov plays the queue episodes"),
+        ({"scenario": "queues", "objective": "throughput"}, "objective cannot be throughput"),
+        ({"scenario": {"deadline": 4, "num_frames": 2000}}, "hindsight plans at most"),
+        ({"scenario": "queues", "policy": Policy(np.zeros_like, "RisMec-v0")}, "cannot play queue episodes"),
+    ],
+)
+def test_what_does_not_fit_queues_is_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        score_policy(**options)
+
+
+def test_evaluate_explain_and_sweep_agree(cli, brief_tuning):
+    SMALL.save("small.toml")
+    flags = "--scenario", "small.toml", "--draws", 2, "--jobs", 1
+    status, text, _ = cli("evaluate", "--baselines", "lyapunov", *flags, "--decisions", "npz", "--out", "a")
+    methods = load_summary("a")["methods"]
+    assert status == 0 and "dropped (%)" in text and list(methods) == ["pretrained:scheduler", "hindsight", "lyapunov"]
+    with open("a/draws.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["method"] == "lyapunov"]
+    arrived, cost = (sum(float(row[column]) for row in rows) for column in ("arrived", "cost"))
+    assert methods["lyapunov"]["value"] == pytest.approx(arrived / cost)
+
+    status, text, _ = cli("explain", "lyapunov", "--draw", 1, *flags, "--out", "b")
+    assert status == 0 and f"{float(rows[-1]['energy_efficiency']) / 1e9:.4g}" in text
+
+    assert cli("sweep", "deadline", 1, 3, "--methods", "lyapunov", *flags, "--out", "c")[0] == 0
+    with open("c/sweep.csv") as file:
+        at_once, later = (row for row in csv.DictReader(file) if row["method"] == "lyapunov")
+    assert float(at_once["mean_delay"]) == 0 and float(later["value"]) == pytest.approx(arrived / cost)
+    assert Path("b/explanation.png").exists() and Path("c/energy_delay.png").exists()
+
+
+def test_a_battery_episode_is_explained_over_time(cli):
+    flags = "--env", "RisMecBattery-v0", "--set", "num_frames=3", "--draws", 2, "--jobs", 1
+    status, text, _ = cli("explain", "focus", "--draw", 1, *flags, "--out", "a")
+    report = score_policy(scenario={"num_frames": 3}, env="RisMecBattery-v0", baselines="focus", draws=2, jobs=1)
+    assert status == 0 and f"{report.results['focus'].value[1].mean() / 1e6:.4g}" in text
+
+
+def test_replicas_share_their_draws_and_their_luck_cancels():
+    env = gymnasium.make_vec("RisMecQueue-v0", 4, scenario=SMALL).unwrapped
+    episodes: Episodes = env.single.episodes
+    episodes.replicas = 2
+    env.reset(seed=0)
+    observation = env.step(np.zeros(env.action_space.shape))[0]
+    assert (observation[0] == observation[1]).all() and (observation[1] != observation[2]).any()
+
+    import torch
+
+    buffer = ReplicaBuffer(1, env.single_observation_space, env.single_action_space, n_envs=4)
+    buffer.replicas = 2
+    buffer.rewards[0] = [100, 101, -7, -10]
+    buffer.compute_returns_and_advantage(torch.zeros(4), np.ones(4))
+    np.testing.assert_allclose(buffer.advantages[0], [-1, 1, 3, -3])
+
+
+@pytest.mark.parametrize(
+    ("algo", "env", "network"),
+    [
+        ("ppo", "RisMecSchedule-v0", "scheduler"),
+        ("sac", "RisMecSchedule-v0", "scheduler"),
+        ("ppo", "RisMecQueue-v0", "mlp"),
+    ],
+)
+def test_training_changes_the_agent(algo, env, network, brief_tuning, monkeypatch):
+    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 10)
+    monkeypatch.setattr("agents.monitor.CURVE_POINTS", 1)
+    settings = {"n_envs": 8, "batch_size": 20} | ({"n_steps": 5} if algo == "ppo" else {"learning_starts": 16})
+    agent = load_agent(train(algo, SMALL, env, steps=80, out="run", hyperparameters=settings).folder)
+    observation, _ = gymnasium.make(env, scenario=SMALL).reset(seed=0)
+    assert agent.run.settings.policy == network and np.abs(agent.untrained()(observation)).max() < 0.3
+    assert not np.array_equal(agent(observation), agent.untrained()(observation))
