@@ -15,8 +15,8 @@ from rismec_env.jit import Array
 from rismec_env.objective import require_demand
 from rismec_env.propagation.channels import as_batch, require_fit
 
-TOLERANCE = 1e-8
-BRANCHES = 2000
+TOLERANCE = 1e-8  # of the relative duality gap, and of the constraints
+BRANCHES = 2000  # for a harvester that is not concave, after which the best point found stands
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,19 @@ def checked_frame(scenario: Scenario, channels: Channels, goal: Goal) -> Frame:
 def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS) -> Problems:
     """From power gains of shape (rows, 2K)."""
     records = frame.records(scenario)
-    devices, tasks = scale_devices(records, gains, pr.DEVICE_PROBLEM), np.zeros(len(gains), pr.TASK)
-    devices["most"], tasks["branches"] = 1, BRANCHES
+    devices = scale_devices(records, gains, pr.DEVICE_PROBLEM)
+    devices["most"] = 1
+    devices["aim"] = pr.FIRST_AIM
+    devices["extra_energy"] = pr.EXTRA_ENERGY_SHARE * devices["backscatter_cost"]
     if margins.demand:
         devices["demand"] *= 1 + margins.demand
     if goal.modes == "backscatter":
         devices["cpu_limit"] = 0
-    tasks["objective"], tasks["active"], tasks["tolerance"] = goal.code, goal.modes == "hybrid", TOLERANCE
+    tasks = np.zeros(len(gains), pr.TASK)
+    tasks["objective"] = goal.code
+    tasks["active"] = goal.modes == "hybrid"
+    tasks["tolerance"] = TOLERANCE
+    tasks["branches"] = BRANCHES
     if frame.utopia is not None and goal.alpha is not None:
         # A draw with no utopia is infeasible, whatever its weights.
         weights = np.array([goal.alpha, 1 - goal.alpha]) * units_of(scenario)[:2]
@@ -69,8 +75,9 @@ def decision_of(scenario: Scenario, phases: Array, devices: Array, beam: Array |
 
 
 def multipliers_of(scenario: Scenario, goal: Goal, problems: Problems) -> Multipliers:
-    (_, devices, tasks), (data, energy, _, _) = problems, units_of(scenario)
-    value = {pr.LEAST_ENERGY: energy, pr.TCHEBYCHEFF: 1.0}.get(goal.code, data)
+    _, devices, tasks = problems
+    data, energy, _, _ = units_of(scenario)
+    value = {pr.LEAST_ENERGY: energy, pr.MINIMAX: 1.0}.get(goal.code, data)
     return Multipliers(
         bits=devices["omega"] * (value / data),
         energy=devices["nu"] * (value / energy),

@@ -19,6 +19,7 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
     count = len(devices)
     w0, e0 = space.shared[0].w0, space.shared[0].e0
     time_price = pairs[count, LAMBDA].x
+    penalised = task.softness > 0
 
     beacon_time = busy = harvest_value = 0.0
     for k in range(count):
@@ -37,8 +38,8 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         e = e0 * device.energy_price + nu
         cost = device.backscatter_cost
         full = device.full_harvest
-        stored = device.stored
-        demand = device.demand
+        stored = device.stored + device.extra_energy if penalised else device.stored
+        demand = device.demand * device.aim if penalised else device.demand
 
         # The closed forms, and what they give.
         absorbed = pr.best_absorption(records[k], device, w, nu)
@@ -79,9 +80,9 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         line.rate_slope = device.snr * nats_slope(device.snr * (1 - absorbed))
         line.harvest_slope = -own_slope
         curvature = w * line.rate_slope * line.rate_slope - nu * own_bend
-        line.rho_give = tb / curvature if device.least < absorbed < device.most else 0.0
+        line.rho_response = tb / curvature if device.least < absorbed < device.most else 0.0
         line.bit_cost = w / e
-        line.bit_give = (
+        line.bit_response = (
             (to if 0 < power < device.power_limit else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)
         ) / w
 

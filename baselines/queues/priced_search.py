@@ -6,14 +6,16 @@ exactly, the best first, for as long as one of them may still win.
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from baselines.allocation import problem as pr
-from baselines.allocation.problem import Problems
-from baselines.phases.ascent import ALL_ROWS, PROGRESS, SLOPE, Draw, View, ascend, evaluate
-from baselines.queues.offers import OFFER, PRICED_DEVICE, PricedWorkspace, new_priced_workspace
+from baselines.allocation.problem import Problems, Solver
+from baselines.phases.ascent import ascend
+from baselines.phases.discrete import _move_elements
+from baselines.phases.merit import ALL_ROWS, NOTES, SLOPE, STATE, Draw, Subproblem, copy_point, element_count, evaluate
+from baselines.queues.offers import OFFER, PRICED_DEVICE, PricedWorkspace, new_priced_workspace, with_offers
 from baselines.queues.priced_allocation import solve_exactly
 from baselines.queues.priced_relaxation import solve_relaxed
 from rismec_env import Channels, Scenario
@@ -21,15 +23,18 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, Record, kernel, pointer_to, subroutine
 from rismec_env.propagation.antennas import Arrays, draw_of, new_arrays
 from rismec_env.propagation.gains import LINK, Cascades, cascade_form
+from rismec_env.propagation.surface import nearest_level
 
 # The merit of both objectives is the logarithm of the task's `bits`, which here holds the value.
-RELAXED, EXACT = 5, pr.THROUGHPUT
+RELAXED = pr.SURPLUS
+EXACT = pr.THROUGHPUT
 # These are shares of a problem's size, which is mostly the cost of its energy. The value would be a poor measure:
 # bits that are due have so high a price that it hides all else.
 RELAXED_TOLERANCE = 1e-3
 TOLERANCE = 1e-6
 RELAXED_PRECISION = 2e-3  # an ascent stops where its next step predicts less
 PRECISION = 1e-2
+LEAST_PRECISION = 1e-4  # this one is a share of the value
 MISLED = 0.15  # where the relaxation overstates by more, energy is scarce, and the starts ascend on the exact problem
 
 
@@ -39,12 +44,14 @@ class Scratch(NamedTuple):
     space: PricedWorkspace
     backoff: Array
     links: Array
+    notes: Array
     work: Array
     state: Array
     ends: Array  # (starts, size of a point)
     values: Array  # (starts,): the relaxation's, at the ends
     sizes: Array
     best: Array  # (K,) of the devices at the best point
+    time_price: Array  # (1,), there
 
 
 @kernel
@@ -56,41 +63,51 @@ def solve_one(records: Array, devices: Array, task: Record, space: PricedWorkspa
 
 
 @cache
-def _solver() -> object:
+def _solver() -> Solver:
     space = new_priced_workspace(np.zeros((1, 2), OFFER))
-    return pointer_to(solve_one, Scenario().records[0], np.zeros(1, PRICED_DEVICE), np.zeros(1, pr.TASK)[0], space)
+    example = Scenario().records[0], np.zeros(1, PRICED_DEVICE), np.zeros(1, pr.TASK)[0], space
+    return cast(Solver, pointer_to(solve_one, *example))
 
 
 @subroutine
-def _copy(source: Array, target: Array) -> None:
-    for n in range(len(source)):
-        target[n] = source[n]
+def _ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float) -> float:
+    """Ascend in place, and end on the surface's levels if it has any. Returns the value."""
+    merit = ascend(draw, subproblem, point, precision, -math.inf)
+    if draw.records[0].phase_bits > 0 and element_count(draw) > 0:
+        for n in range(element_count(draw)):
+            point[n] = nearest_level(draw.records[0], point[n])
+        draw.state.objective = subproblem.objective
+        _move_elements(draw, point)
+        merit = evaluate(draw, subproblem, point, draw.work[SLOPE])
+    return math.exp(merit)
 
 
 @subroutine
 def _ascend_relaxed(draw: Draw, starts: Array, scratch: Scratch) -> None:
-    view = View(RELAXED, 0.0, RELAXED_TOLERANCE)
+    relaxed = Subproblem(RELAXED, 0.0, RELAXED_TOLERANCE)
     for start in range(len(starts)):
         end = scratch.ends[start]
-        _copy(starts[start], end)
-        merit = evaluate(draw, view, end, draw.work[SLOPE])
-        merit = ascend(draw, view, end, RELAXED_PRECISION * draw.task.energy / math.exp(merit), -math.inf)
-        scratch.values[start] = math.exp(merit)
+        copy_point(starts[start], end)
+        value = math.exp(evaluate(draw, relaxed, end, draw.work[SLOPE]))
+        scratch.values[start] = _ascend(draw, relaxed, end, RELAXED_PRECISION * draw.task.energy / value)
         scratch.sizes[start] = draw.task.energy
 
 
 @subroutine
-def _ascend_exactly(draw: Draw, end: Array, precision: float, best: float, point: Array, scratch: Scratch) -> float:
-    """Ascend from `end`, and keep the point and its allocation if it passes the value `best`. Returns the best value."""
-    view = View(EXACT, 0.0, TOLERANCE)
-    merit = ascend(draw, view, end, precision, -math.inf)
-    if math.exp(merit) > best:
-        if merit != math.log(max(draw.task.bits, TINY)):
-            evaluate(draw, view, end, draw.work[SLOPE])
-        _copy(end, point)
-        _copy(draw.devices, scratch.best)
-        return math.exp(merit)
-    return best
+def _try_exactly(draw: Draw, end: Array, precision: float, best: float, point: Array, scratch: Scratch) -> float:
+    """Ascend from `end`, and keep it with its allocation if it passes the value `best`. Returns the best value."""
+    exact = Subproblem(EXACT, 0.0, TOLERANCE)
+    draw.state.last_solved = -1
+    if precision < math.inf:
+        value = _ascend(draw, exact, end, precision)
+    else:
+        value = math.exp(evaluate(draw, exact, end, draw.work[SLOPE]))
+    if not value > best:
+        return best
+    copy_point(end, point)
+    copy_point(draw.devices, scratch.best)
+    scratch.time_price[0] = draw.task.time_price
+    return value
 
 
 @subroutine
@@ -107,30 +124,27 @@ def _search(draw: Draw, starts: Array, scratch: Scratch, point: Array) -> None:
         value = scratch.values[chosen]
         margin = PRECISION * scratch.sizes[chosen]
         scratch.values[chosen] = 0.0
-        if best > 0 and value < best + margin:
+        if misled or (best > 0 and value < best + margin):
             break
         if value < last - margin:  # else it is the peak that was just tried
-            draw.progress.last_solved = -1
-            best = _ascend_exactly(
-                draw, scratch.ends[chosen], (margin + PRECISION * 1e-2 * value) / value, best, point, scratch
-            )
-            misled = best < value - MISLED * draw.task.energy or best == 0
+            # An end that is on the levels already would only lose by being rounded again.
+            precision = math.inf if draw.records[0].phase_bits > 0 else margin / value + LEAST_PRECISION
+            best = _try_exactly(draw, scratch.ends[chosen], precision, best, point, scratch)
+            misled = best == 0 or best < value - MISLED * draw.task.energy
             last = value
-            if misled:
-                break
     if misled:
-        precision = PRECISION * draw.task.energy / (best + TINY)
+        precision = min(PRECISION * draw.task.energy / (best + TINY), PRECISION)
         for start in range(len(starts)):
-            _copy(starts[start], scratch.ends[start])
-            draw.progress.last_solved = -1
-            best = _ascend_exactly(draw, scratch.ends[start], precision, best, point, scratch)
+            copy_point(starts[start], scratch.ends[start])
+            best = _try_exactly(draw, scratch.ends[start], precision, best, point, scratch)
     draw.task.status = pr.SOLVED if best > 0 else pr.NOT_CONVERGED
-    _copy(scratch.best, draw.devices)
+    draw.task.time_price = scratch.time_price[0]
+    copy_point(scratch.best, draw.devices)
 
 
 @kernel
 def _search_rows(
-    solver: object, problems: Problems, offers: Array, cascades: Cascades, antennas: Arrays | None, starts: Array,
+    solver: Solver, problems: Problems, offers: Array, cascades: Cascades, antennas: Arrays | None, starts: Array,
     scratch: Scratch, points: Array,
 ) -> None:  # fmt: skip
     state = scratch.state[0]
@@ -138,16 +152,13 @@ def _search_rows(
         records = problems.records[row % len(problems.records)]
         own = Cascades(cascades.direct[row], cascades.reflected[row])
         arrays = None if antennas is None else draw_of(antennas, row)
-        space = PricedWorkspace(
-            scratch.space.pairs, scratch.space.linear, scratch.space.shared, scratch.space.system, offers[row]
-        )
+        space = with_offers(scratch.space, offers[row])
         draw = Draw(
             solver, records, problems.devices[row], problems.tasks[row], space, own, arrays, scratch.backoff,
-            scratch.links, scratch.work, state,
+            scratch.links, scratch.notes, scratch.work, state,
         )  # fmt: skip
-        state.objective = EXACT
         state.last_solved = -1
-        state.summit = -math.inf
+        state.known_peak = -math.inf
         _search(draw, starts[row], scratch, points[row])
 
 
@@ -165,12 +176,14 @@ def search(scenario: Scenario, channels: Channels, problems: Problems, offers: A
         new_priced_workspace(offers[0]),
         np.zeros(links),
         np.zeros(links, LINK),
+        np.zeros(scenario.num_devices, NOTES),
         np.zeros((ALL_ROWS, size)),
-        np.zeros(1, PROGRESS),
+        np.zeros(1, STATE),
         np.empty((count, size)),
         np.empty(count),
         np.empty(count),
         np.zeros(scenario.num_devices, PRICED_DEVICE),
+        np.zeros(1),
     )
     points = starts[:, 0].copy()
     _search_rows(_solver(), problems, offers, cascades, antennas, starts, scratch, points)
@@ -178,13 +191,13 @@ def search(scenario: Scenario, channels: Channels, problems: Problems, offers: A
 
 
 @kernel
-def _allocate_rows(solver: object, problems: Problems, offers: Array, space: PricedWorkspace) -> None:
+def _allocate_rows(solver: Solver, problems: Problems, offers: Array, space: PricedWorkspace) -> None:
     for row in range(len(offers)):
         task = problems.tasks[row]
         task.objective = EXACT
         task.tolerance = TOLERANCE
         task.warm = False
-        own = PricedWorkspace(space.pairs, space.linear, space.shared, space.system, offers[row])
+        own = with_offers(space, offers[row])
         solver(problems.records[row % len(problems.records)], problems.devices[row], task, own)
 
 
