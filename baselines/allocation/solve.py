@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,24 +12,29 @@ from numpy.typing import ArrayLike
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.branching import solve_branching
-from baselines.allocation.interior_point import solve_concave, solve_rows
-from baselines.allocation.problem import Problems
+from baselines.allocation.concave import solve_concave, solve_rows
+from baselines.allocation.interior_point import NEGLIGIBLE_BITS
+from baselines.allocation.problem import Problems, Solver
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
 from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
-from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env import Channels, Decision, InputError, Outcome, Scenario
 from rismec_env.devices.harvesters import HARVESTERS
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice
 from rismec_env.jit import Array, named, pointer_to, subroutine
+from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.surface import applied_phases
 
+Gain = TypeVar("Gain", float, Array)
 SOLVERS = ("compiled", "conic", "closed_form")
+NEGLIGIBLE_SHARE = 1e-6  # of the throughput
 LEAST_KEPT = 0.05  # a back-off leaves this share of an amplitude, so that a weak link still has a gradient
 
 
@@ -67,7 +73,8 @@ def solve_allocation(
             raise InputError('dual_update belongs to solver="closed_form"')
         solver = "subgradient"
     given = Decision(phases, *np.zeros(5), **{"beam": beam})  # type: ignore[arg-type]
-    angles, fitting = given.phases, (*channels.batch_shape, scenario.num_elements)
+    angles = given.phases
+    fitting = (*channels.batch_shape, scenario.num_elements)
     if angles.shape[-1:] != (scenario.num_elements,):
         raise InputError(
             f"phases has shape {angles.shape}, but its last axis must hold the {scenario.num_elements} elements: "
@@ -116,18 +123,36 @@ def allocate(
         gains = backed_off(gains, margins.backoff)
     problems = scaling.build(scenario, frame, gains, goal, margins)
     names = solve_scaled(scenario, problems, solver)
-    feasible, decision = (
-        problems.tasks["status"] == pr.SOLVED,
-        scaling.decision_of(scenario, phases, problems.devices, beam),
-    )
+    feasible = problems.tasks["status"] == pr.SOLVED
+    decision = scaling.decision_of(scenario, phases, problems.devices, beam)
     outcome = frame.simulate(scenario, decision)
-    for row in np.flatnonzero(feasible & ~outcome.feasible):
-        raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
+    broken = feasible & ~outcome.feasible
+    while broken.any():
+        if not _idle_overdrawn(problems, outcome):
+            row = broken.argmax()
+            raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
+        decision = scaling.decision_of(scenario, phases, problems.devices, beam)
+        outcome = frame.simulate(scenario, decision)
+        broken = feasible & ~outcome.feasible
     return Solution(feasible, decision, outcome, names, scaling.multipliers_of(scenario, goal, problems))
 
 
+def _idle_overdrawn(problems: Problems, outcome: Outcome) -> bool:
+    """Switch off the devices that need nothing, deliver next to nothing, and overspend. Returns whether any do.
+
+    An interior point leaves every device a trace of activity, for which one without energy cannot pay.
+    """
+    _, devices, tasks = problems
+    share = outcome.bits * devices["weight"] / (outcome.weighted_bits[:, None] + TINY)
+    negligible = (share < NEGLIGIBLE_SHARE) | (tasks["bits"][:, None] < NEGLIGIBLE_BITS)
+    overdrawn = (devices["demand"] == 0) & negligible & (outcome.energy_violation > TOLERANCE)
+    for name in ("tb", "to", "local"):
+        devices[name][overdrawn] = 0
+    return bool(overdrawn.any())
+
+
 @subroutine
-def backed_off(gain: Any, backoff: Any) -> Any:
+def backed_off(gain: Gain, backoff: Gain | float) -> Gain:
     """The power gain that a solver plans with, after an amplitude is taken off."""
     return np.maximum(np.sqrt(gain) - backoff, LEAST_KEPT * np.sqrt(gain)) ** 2
 
@@ -135,7 +160,8 @@ def backed_off(gain: Any, backoff: Any) -> Any:
 def least_shortfall(scenario: Scenario, frame: Frame, phases: Array, beam: Array | None = None) -> Decision:
     """The allocation that comes closest to the demand, for phases at which none meets it."""
     problems = scaling.build(scenario, frame, power_gains(scenario, frame.channels, phases, beam), Goal())
-    problems.tasks["objective"], problems.tasks["softness"] = pr.SHORTFALL, 1.0
+    problems.tasks["objective"] = pr.SHORTFALL
+    problems.tasks["softness"] = 1.0
     run_compiled(compiled_solver(scenario), problems)
     _idle(problems, problems.tasks["status"] != pr.SOLVED)  # an outage too, only a deeper one
     return scaling.decision_of(
@@ -150,20 +176,14 @@ def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
 
 
 @cache
-def kernel_pointer(solver: Any) -> Any:
-    return pointer_to(
-        solver, Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
-    )
+def kernel_pointer(solver: Solver) -> Solver:
+    example = Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
+    return cast(Solver, pointer_to(solver, *example))
 
 
-def solver_kernel(scenario: Scenario) -> Any:
-    """The kernel that solves one of the scenario's problems."""
-    return solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching
-
-
-def compiled_solver(scenario: Scenario) -> Any:
-    """`solver_kernel`, as an argument of other kernels."""
-    return kernel_pointer(solver_kernel(scenario))
+def compiled_solver(scenario: Scenario) -> Solver:
+    """The kernel that solves one of the scenario's problems, as an argument of other kernels."""
+    return kernel_pointer(solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching)
 
 
 def takes_harvester(solver: str, scenario: Scenario) -> bool:
@@ -179,7 +199,7 @@ def require_harvester(solver: str, scenario: Scenario, method: str = "") -> None
         )
 
 
-def run_compiled(solver: Any, problems: Problems) -> None:
+def run_compiled(solver: Solver, problems: Problems) -> None:
     records, devices, tasks = problems
 
     def run(rows: slice) -> None:
@@ -202,23 +222,40 @@ def _idle(problems: Problems, rows: Array) -> None:
 def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     """Solve in place, with idle points where there is no feasible one. Returns the name of each answer's solver."""
     records, devices, tasks = problems
-    names, status = np.full(len(tasks), solver, dtype=object), tasks["status"]
+    names = np.full(len(tasks), solver, dtype=object)
+    status = tasks["status"]
     if solver == "compiled":
         run_compiled(compiled_solver(scenario), problems)
-    needless = (tasks["objective"] == pr.LEAST_ENERGY) & ~devices["demand"].any(1)
-    status[needless] = pr.SOLVED
+    needless = tasks["objective"] == pr.LEAST_ENERGY
+    if needless.any():
+        needless &= ~devices["demand"].any(1)
+        status[needless] = pr.SOLVED
+    elif np.all(status == pr.SOLVED):
+        return names
     unsolved = np.flatnonzero(status == pr.NOT_CONVERGED)
+    solvers = [solver]
     if solver == "compiled" and len(unsolved):
         message = f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems"
-        solver = names[unsolved] = "conic" if takes_harvester("conic", scenario) else "closed_form"
-        if not takes_harvester(solver, scenario):
+        solvers = [name for name in ("conic", "closed_form") if takes_harvester(name, scenario)]
+        if not solvers:
             raise SolverError(message)
-        warnings.warn(f"{message}: using the {solver} one", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{message}: using the {solvers[0]} one", RuntimeWarning, stacklevel=2)
     for row in unsolved:
         one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
-        status[row] = _python_solver(solver)(one)
+        status[row], names[row] = _solve_in_python(one, solvers)
     _idle(problems, needless | (status != pr.SOLVED))
     return names
+
+
+def _solve_in_python(problem: Problems, solvers: list[str]) -> tuple[int, str]:
+    """The verdict of the first solver that reaches one, and its name."""
+    if pr.cannot_start(problem.devices):
+        pr.set_idle(problem.devices, problem.tasks)
+        return pr.INFEASIBLE if problem.devices.demand.any() else pr.SOLVED, solvers[0]
+    for name in solvers[:-1]:
+        with suppress(SolverError):
+            return _python_solver(name)(problem), name
+    return _python_solver(solvers[-1])(problem), solvers[-1]
 
 
 def _python_solver(name: str) -> Callable[[Problems], int]:

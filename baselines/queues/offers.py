@@ -5,18 +5,20 @@ A device offers amounts of bits, each at a price. The energy that it may keep is
 
 from typing import NamedTuple
 
+import numpy as np
+
 from baselines.allocation import problem as pr
 from baselines.allocation.workspace import new_workspace
-from rismec_env.jit import Array, record_type
+from rismec_env.jit import Array, record_type, subroutine
 
 # `limit` is the amount, or less if that is out of reach. The interior-point method keeps `taken` and `left` above 0,
 # with their multipliers `floor` and `ceiling`. The other fields hold its step.
 OFFER = record_type(
-    "price amount limit taken left floor ceiling floor_target ceiling_target response drive step floor_step ceiling_step"
+    "price amount limit taken left floor ceiling "
+    "floor_target ceiling_target response drive step floor_step ceiling_step"
 )
 PRICED_DEVICE = record_type(
     " ".join(pr.DEVICE_PROBLEM.names or ())
-    + " bits consumed"
     + " energy_price power_limit battery"  # the battery is Q, and `stored` is what an iterate does not keep of it
     + " rate top_rate slot_cost short_tb short_to"  # of the relaxation
 )
@@ -30,9 +32,15 @@ class PricedWorkspace(NamedTuple):
     linear: Array
     shared: Array
     system: Array
+    least_size: Array  # (1,): the gap is measured against at least this
     offers: Array  # (K, J + 1) of OFFER, with the bits in the order of falling prices
 
 
 def new_priced_workspace(offers: Array) -> PricedWorkspace:
     space = new_workspace(len(offers))
-    return PricedWorkspace(space.pairs, space.linear, space.shared, space.system, offers)
+    return PricedWorkspace(space.pairs, space.linear, space.shared, space.system, np.zeros(1), offers)
+
+
+@subroutine
+def with_offers(space: PricedWorkspace, offers: Array) -> PricedWorkspace:
+    return PricedWorkspace(space.pairs, space.linear, space.shared, space.system, space.least_size, offers)

@@ -26,6 +26,7 @@ from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.steering import Steering, steer_channels
 from rismec_env.propagation.surface import applied_phases
 
+TOP_RATE = 100.0  # nats for each second and hertz, which no link reaches. An unlimited offer is cut to it
 OVERDRAFT = 1e-9  # the share by which a device may pass its energy: rounding, and no more
 CUT_BACKS = 8  # rounds in which an overdrawn device does less, before it does nothing
 
@@ -55,7 +56,7 @@ def solve_priced(
     - `energy_prices`, `charge_prices` (for each joule), `max_transmit_power` (W): a number, (K,) or (draws, K).
     - `jobs`: cores for a batch; all by default.
 
-    In the solution's `multipliers`, `bits` is what a device's last bit costs, and `energy` what its last joule is worth.
+    In the solution's `multipliers`, `bits` is the cost of a device's last bit, and `energy` the worth of a joule.
     """
     require_fit(scenario, channels)
     if len(channels.batch_shape) > 1:
@@ -95,8 +96,8 @@ def _checked_by_device(name: str, values: ArrayLike, shape: tuple[int, ...], fin
 
 def _checked_offers(amounts: Array, prices: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     parts = [part if part.ndim > 1 else part[..., None] for part in (amounts, prices)]
-    full = (*shape, max(part.shape[-1] for part in parts))
     try:
+        full = np.broadcast_shapes((*shape, 1), parts[0].shape[-1:], parts[1].shape[-1:])
         return np.broadcast_to(parts[0], full), np.broadcast_to(parts[1], full)
     except ValueError:
         raise InputError(
@@ -153,7 +154,8 @@ def priced(
     beam = unit_beams(scenario, steering.beam, count) if scenario.has_antennas else None
     if fixed is not None or scenario.phase_bits:
         problems = problems_at(power_gains(scenario, channels, phases, beam))
-        map_rows(lambda rows: allocate_rows(_rows(problems, rows), offers[rows]), count if count else 0, grain=128)
+        if count:
+            map_rows(lambda rows: allocate_rows(_rows(problems, rows), offers[rows]), count, grain=128)
     if unsolved := np.count_nonzero(problems.tasks["status"] != pr.SOLVED):
         message = f"the solver did not converge on {unsolved} of {count} priced frames, which stay idle"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -184,6 +186,8 @@ def _scaled_offers(
     order = np.argsort(-prices, axis=-1, kind="stable")
     offers = np.zeros((*prices.shape[:2], prices.shape[2] + 1), OFFER)
     offers["amount"][..., :CHARGE] = np.take_along_axis(np.where(prices > 0, amounts, 0.0), order, -1) / units.data
+    out_of_reach = TOP_RATE + records["max_cpu_frequency"][..., None] / units.frequency
+    offers["amount"] = np.minimum(offers["amount"], out_of_reach)
     offers["price"][..., :CHARGE] = np.take_along_axis(prices, order, -1) * units.data
     offers["amount"][..., CHARGE] = records["battery_capacity"] / units.energy
     offers["price"][..., CHARGE] = charge_prices * units.energy

@@ -76,7 +76,7 @@ def _start_cold(records: Array, devices: Array, task: Record, space: PricedWorks
     for pair in pairs.flat:
         pair.warm_x = pair.x
         pair.warm_z = time_price / count / pair.x if pair.x > 0 else 1.0
-    space.shared[0].warm_w0 = NEGLIGIBLE_SIZE * size
+    space.least_size[0] = NEGLIGIBLE_SIZE * size
 
 
 @loose_subroutine
@@ -110,7 +110,7 @@ def _measure(records: Array, devices: Array, task: Record, space: PricedWorkspac
     gap, _ = linearise(records, devices, task, space)
 
     value = shortfalls = 0.0
-    size = space.shared[0].warm_w0
+    size = space.least_size[0]
     for k in range(len(devices)):
         device = devices[k]
         earned = 0.0
@@ -252,7 +252,6 @@ def _iterate(records: Array, devices: Array, task: Record, space: PricedWorkspac
     _centre_offers(space)
     for _ in range(ATTEMPTS[attempt][2]):
         error = _measure(records, devices, task, space)
-        task.branches += 1
         if not math.isfinite(error):
             break
         if error <= task.tolerance * task.energy:
@@ -267,10 +266,10 @@ def solve_exactly(records: Array, devices: Array, task: Record, space: PricedWor
 
     The task's `bits` becomes the value, and its `energy` the size of the terms that the allocation trades off.
     """
+    task.softness = 0.0
     space.shared[0].w0 = 0.0
     space.shared[0].e0 = 1.0
     task.status = pr.SOLVED
-    task.branches = 0
     if _set_limits(devices, space.offers) == 0:
         for device in devices:
             device.tb = device.to = device.rho = device.power = device.local = device.omega = device.nu = 0.0

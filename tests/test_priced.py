@@ -1,0 +1,97 @@
+"""A frame at given prices."""
+
+import numpy as np
+import pytest
+
+from baselines import solve_priced
+from baselines.queues.priced import priced_value
+from benchmarks.priced import NETWORKS, conic_values, lydroo_value, many_start_values, random_frames
+from rismec_env import InputError, Scenario, draw_channels, simulate
+from rismec_env.propagation.steering import Steering
+
+OTHERS = {
+    "linear harvester": {"harvester": "linear"},
+    "antennas": {"beacon_antennas": 2, "server_antennas": 2},
+    "two bits": {"phase_bits": 2},
+    "lossy elements": {"min_amplitude": 0.3},
+    "no surface": {"num_elements": 0},
+    "no CPU": {"max_cpu_frequency": 0},
+    "one device": {"device_positions": [(12, 2)]},
+}
+
+
+@pytest.mark.parametrize("fields", (NETWORKS | OTHERS).values(), ids=list(NETWORKS | OTHERS))
+def test_matches_a_conic_solver_and_a_search_from_many_starts(fields):
+    frames = random_frames(Scenario(**fields), 24)
+    best = frames.solve()
+    values = frames.value(best)
+    assert best.feasible.all()
+    conic = conic_values(frames, Steering(best.decision.phases, best.decision.beam))
+    assert values == pytest.approx(conic, rel=1e-4, abs=1e-5 * conic.mean())
+    assert values.sum() > 0.995 * many_start_values(frames, 12).sum()
+
+
+def test_one_draw_is_a_row_of_the_batch_and_comes_from_simulate():
+    scenario = Scenario()
+    channels = draw_channels(scenario, 0, 5)
+    batch = solve_priced(scenario, channels, [[2e4, 5e4]], [[2e-8, 3e-10]], charge_prices=0.1)
+    one = solve_priced(scenario, channels[3], [[2e4, 5e4]], [[2e-8, 3e-10]], charge_prices=0.1)
+    assert np.array_equal(one.outcome.bits, batch.outcome.bits[3])
+    assert np.array_equal(one.outcome.bits, simulate(scenario, channels[3], one.decision, min_bits=0).bits)
+    assert np.all(one.outcome.bits >= 2e4)
+
+
+def test_the_unit_of_money_and_the_order_of_offers_change_nothing():
+    scenario = Scenario()
+    channels = draw_channels(scenario, 1, 8)
+    amounts, prices = np.array([[2e4, 5e4]]), np.array([[2e-8, 3e-10]])
+    first = solve_priced(scenario, channels, amounts, prices)
+    second = solve_priced(scenario, channels, amounts[:, ::-1], 1e12 * prices[:, ::-1], 1e12)
+    values = [priced_value(scenario, solution.outcome, amounts, prices) for solution in (first, second)]
+    assert values[0] == pytest.approx(values[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("amounts, prices", [(0, 1e-9), (1e4, 0), (np.zeros((4, 0)), 1.0)])
+def test_idles_when_nothing_is_offered(amounts, prices):
+    scenario = Scenario()
+    solution = solve_priced(scenario, draw_channels(scenario, 0), amounts, prices)
+    assert solution.feasible and not solution.outcome.consumed.any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("beacon_power", [1e-6, 0.02, 1])
+@pytest.mark.parametrize("energy_price", [0, 1])
+def test_devices_with_no_stored_energy_spend_only_their_harvest(beacon_power, energy_price):
+    scenario = Scenario(initial_energy=0, max_beacon_power=beacon_power)
+    solution = solve_priced(scenario, draw_channels(scenario, 0, 40), np.inf, 2e-8, energy_price)
+    assert np.all(solution.outcome.consumed <= solution.outcome.harvested * (1 + 1e-8))
+    assert beacon_power < 1 or solution.outcome.bits.sum(-1).min() > 1e5
+
+
+def test_free_energy_sends_at_the_largest_power():
+    """One device offloads for the whole frame, and the other computes at its highest frequency."""
+    gains, queue = np.array([1e-11, 1e-11]), np.array([40.0, 40.0])
+    sent = 2 / 1.1 * np.log2(1 + 0.1 * 1e-11 / (2e6 * 10**-20.4))
+    value = lydroo_value(gains, queue, np.zeros(2), np.array([True, False]))
+    assert value == pytest.approx((40 + 30) * sent + (40 + 20) * 3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"amounts": -1}, "amounts cannot be negative"),
+        ({"prices": np.inf}, "prices holds a NaN or an infinity"),
+        ({"prices": "dear"}, "prices must be an array of real numbers"),
+        ({"amounts": np.ones((3, 2))}, r"amounts has shape \(3, 2\)"),
+        ({"amounts": np.ones((4, 2)), "prices": np.ones((4, 3))}, r"prices \(4, 3\)"),
+        ({"energy_prices": [1, 2]}, "energy_prices has shape"),
+        ({"charge_prices": np.nan}, "charge_prices holds a NaN"),
+        ({"max_transmit_power": -1}, "max_transmit_power cannot be negative"),
+        ({"scenario": Scenario(harvester="logistic")}, "logistic harvester"),
+        ({"scenario": Scenario(num_elements=5)}, "20 elements"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    good = {"scenario": Scenario(), "channels": draw_channels(Scenario(), 0), "amounts": 1e4, "prices": 1e-9}
+    with pytest.raises(InputError, match=message):
+        solve_priced(**good | changes)
