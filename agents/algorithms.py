@@ -26,7 +26,7 @@ from rismec_env.user_code.sources import name_of
 __all__ = ["ALGORITHMS", "Algorithm", "FallingRate"]  # a model.zip of release 1.0 finds its FallingRate here
 
 # Training itself reads these. The others go to the algorithm's class.
-OWN = {
+TRAINING_OPTIONS = {
     "n_envs": 512,
     "width": 48,
     "rounds": 3,
@@ -35,6 +35,7 @@ OWN = {
     "feasible_bonus": 0.0,
     "relative": False,
 }
+_APPLIED_TO_THE_MODEL = ("actor_rate", "box_penalty")  # by `build_model`, where an algorithm's defaults have them
 _NOT_SETTABLE = {
     *("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model", "stats_window_size"),
     *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "action_noise", "optimize_memory_usage"),
@@ -91,7 +92,9 @@ class Algorithm:
 
     def accepted(self) -> Parameters:
         """Every hyperparameter that can be set."""
-        own = {name: parameter_like(name, default) for name, default in (OWN | self.hyperparameters).items()}
+        own = {
+            name: parameter_like(name, default) for name, default in (TRAINING_OPTIONS | self.hyperparameters).items()
+        }
         return own | {name: value for name, value in self.model_parameters().items() if name not in _NOT_SETTABLE}
 
     def steps_per_update(self, hyperparameters: Hyperparameters) -> int:
@@ -101,8 +104,8 @@ class Algorithm:
 
 
 # All defaults were tuned on validation draws of the default scenario. One frame needs no discount, so gamma is 0.
-_ON_POLICY = OWN | {"learning_rate": 1.5e-3, "gamma": 0.0, "n_steps": 8, "batch_size": 512}
-_OFF_POLICY = OWN | {
+_ON_POLICY = TRAINING_OPTIONS | {"learning_rate": 1.5e-3, "gamma": 0.0, "n_steps": 8, "batch_size": 512}
+_OFF_POLICY = TRAINING_OPTIONS | {
     "n_envs": 128,
     "learning_rate": 1.5e-3,
     "gamma": 0.0,
@@ -120,11 +123,11 @@ ALGORITHMS = {
     "ppo": Algorithm(
         PPO, EquivariantPolicy, 700_000, _ON_POLICY | {"n_epochs": 2, "max_grad_norm": 1.0}, prefers_relative=True
     ),
-    "a2c": Algorithm(A2C, EquivariantPolicy, 800_000, OWN | _A2C | {"normalize_advantage": True}),
+    "a2c": Algorithm(A2C, EquivariantPolicy, 800_000, TRAINING_OPTIONS | _A2C | {"normalize_advantage": True}),
     "sac": Algorithm(SAC, EquivariantSACPolicy, 300_000, _OFF_POLICY | {"ent_coef": 0.003}),
     "td3": Algorithm(TD3, EquivariantTD3Policy, 400_000, _OFF_POLICY | {"final_noise": 0.15}),
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
-    "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, OWN | _GROUP | {"max_grad_norm": 2.0}),
+    "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, TRAINING_OPTIONS | _GROUP | {"max_grad_norm": 2.0}),
 }
 BUILT_IN = dict(ALGORITHMS)  # as shipped, whatever a user registers or replaces
 
@@ -138,11 +141,17 @@ def algorithm_for(model: object) -> Algorithm:
     if parent is None:
         off_policy = issubclass(model, OffPolicyAlgorithm)
         like = BUILT_IN["sac" if off_policy else "ppo"]
-        usual = like.hyperparameters if off_policy else _ON_POLICY if issubclass(model, OnPolicyAlgorithm) else OWN
+        usual = (
+            like.hyperparameters
+            if off_policy
+            else _ON_POLICY
+            if issubclass(model, OnPolicyAlgorithm)
+            else TRAINING_OPTIONS
+        )
         parent = Algorithm(model, None, like.steps, usual)
     elif model.policy_aliases.get("MlpPolicy") is not parent.model.policy_aliases["MlpPolicy"]:
         parent = replace(parent, policy=None)
-    taken = {*parameters_of(model, leading=2), *OWN, "actor_rate", "box_penalty"}
+    taken = {*parameters_of(model, leading=2), *TRAINING_OPTIONS, *_APPLIED_TO_THE_MODEL}
     defaults = {name: value for name, value in parent.hyperparameters.items() if name in taken}
     return replace(parent, model=model, hyperparameters=defaults | changed_defaults(model))
 

@@ -60,7 +60,7 @@ def varied_envs(
 
 def validation_networks(env: EnvMaker, ranges: Mapping[str, Any], any_size: bool) -> list[Scenario]:
     """Of the family that `env` plays under `ranges`. Only our own id is also tried at other sizes."""
-    rng = stream("validation", 0, 2)
+    rng = stream("validation", 0, 2)  # apart from the streams of the channels and of the episodes
     if any_size and env.is_ours:
         families = [Family.of(*sizes, ranges) for sizes in VALIDATION_SIZES]
     else:

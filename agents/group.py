@@ -1,4 +1,4 @@
-"""A policy gradient that tries many actions on each draw."""
+"""The algorithm `group`: a policy gradient that tries a group of actions on each draw. Seeds play no part in it."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ class GroupGradient(PPO):
 
     The env is far cheaper than the network, so this buys a much cleaner gradient for each pass through the
     network than a critic of states gives. It uses rewards only. Where energy is stored, an action also earns the
-    learned worth of the charge that it leaves. Every action tried counts as a step. It derives from PPO for the
+    learned value of the charge that it leaves. Every action tried counts as a step. It derives from PPO for the
     training loop and the file format.
     """
 
@@ -42,7 +42,7 @@ class GroupGradient(PPO):
         self._last_obs, _, ended, _ = env.step(actions[0])
         returns = torch.as_tensor(rewards)
         self._loss = torch.zeros(())
-        if charges is not None and getattr(self.policy, "worth", None) is not None:
+        if charges is not None and getattr(self.policy, "energy_critic", None) is not None:
             returns = self._with_stored_energy(returns, description, torch.as_tensor(charges).float(), ended[0])
         ahead, behind = returns.chunk(2)
         difference = ahead - behind
@@ -80,11 +80,11 @@ class GroupGradient(PPO):
 
     def _with_stored_energy(self, rewards: Tensor, description: Tensor, charges: Tensor, ended: bool) -> Tensor:
         """The returns of the tried actions. The critic learns from them what the last frame's charge was worth."""
-        worth: Any = self.policy.worth
+        critic: Any = self.policy.energy_critic
         with torch.no_grad():
-            returns = rewards + (0.0 if ended else self.gamma) * worth(description, charges)
+            returns = rewards + (0.0 if ended else self.gamma) * critic(description, charges)
         if self._left is not None:
-            self._loss = self.vf_coef * ((worth(*self._left) - returns.mean(0)) ** 2).mean()
+            self._loss = self.vf_coef * ((critic(*self._left) - returns.mean(0)) ** 2).mean()
         self._left = None if ended else (description, charges[0])
         return torch.as_tensor(returns)
 

@@ -110,8 +110,8 @@ def _as_plain_data(name: str, value: object) -> object:
         raise InputError(f"{name} is stored in run.json, so it must be a number, a text, a list or a dict") from None
 
 
-def checked(parameter: inspect.Parameter, given: object) -> object:
-    """`given` as the kind of value that the parameter takes."""
+def checked(parameter: inspect.Parameter, given: object, known_name: bool = True) -> object:
+    """`given` as the kind of value that the parameter takes. With `known_name`, our limits for that name hold too."""
     name = parameter.name
     kinds = _kinds_of(parameter)
     if kinds == [bool]:
@@ -120,7 +120,7 @@ def checked(parameter: inspect.Parameter, given: object) -> object:
     value = _as_plain_data(name, _parsed(given) if isinstance(given, str) and kinds != [str] else given)
     if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
         if float in kinds or int in kinds:
-            return _checked_number(name, value, kinds)
+            return _checked_number(name if known_name else "", parameter, value, kinds)
         value = [value] if list in kinds else value  # one layer
     if type(value) in kinds and not isinstance(value, float):
         return value
@@ -129,16 +129,13 @@ def checked(parameter: inspect.Parameter, given: object) -> object:
     raise InputError(f"{name} must be {' or '.join(_KINDS[kind][1] for kind in kinds)}, not {given!r}")
 
 
-def _checked_number(name: str, number: float, kinds: list[type]) -> float:
+def _checked_number(known_name: str, parameter: inspect.Parameter, number: float, kinds: list[type]) -> float:
     whole = int(number) if number == int(number) else number
-    if name in COUNTS:
-        return require_count(name, whole, *COUNTS[name])
-    if (
-        (number < 0 and name in _NOT_NEGATIVE)
-        or (number <= 0 and name in _POSITIVE)
-        or (number > 1 and name in _SHARES)
-    ):
-        raise InputError(f"{name} cannot be {number:g}")
+    if known_name in COUNTS:
+        return require_count(known_name, whole, *COUNTS[known_name])
+    too_low = (number < 0 and known_name in _NOT_NEGATIVE) or (number <= 0 and known_name in _POSITIVE)
+    if too_low or (number > 1 and known_name in _SHARES):
+        raise InputError(f"{known_name} cannot be {number:g}")
     if float not in kinds:
-        return require_count(name, whole, -(2**63), 2**63)
-    return number if int in kinds else float(number)
+        return require_count(parameter.name, whole, -(2**63), 2**63)
+    return whole if int in kinds else float(number)

@@ -9,7 +9,7 @@ from stable_baselines3 import TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from agents.algorithms import OWN
+from agents.algorithms import TRAINING_OPTIONS
 from agents.networks.network import Request
 from agents.parts import Parts
 from agents.policies import EquivariantPolicy
@@ -29,7 +29,7 @@ def build_model(
     request = Request(algorithm, maker, scenario, settings.goal, chosen, env.observation_space, env.action_space)
     policy, policy_options = parts.network.policy(request)
     parameters = algorithm.model_parameters()
-    options = {name: value for name, value in chosen.items() if name in parameters and name not in OWN}
+    options = {name: value for name, value in chosen.items() if name in parameters and name not in TRAINING_OPTIONS}
     for name, value in options.items():
         if isinstance(parameters[name].default, tuple) and isinstance(value, list):  # JSON has no tuples
             options[name] = tuple(value)

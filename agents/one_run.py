@@ -99,19 +99,11 @@ def require_same_source(run: runs.Run, channels: ChannelsLike) -> None:
         raise InputError(f"{run.name} was trained without channels of its own: resume it so")
     if trained_on is None:
         return
-    model = run.record.get("channel_model") or run.record.get("notes", {}).get("channel_model")
-    another_model = callable(channels) and model and _last_name(model) != _last_name(name_of(channels))
-    named_so = run.record.get("channel_model") is None  # release 1.0 kept only what was typed, which may be an alias
-    if (
-        channels is None
-        or callable(channels) == bool(run.record.get("fixed_channels"))
-        or (another_model and not named_so)
-    ):
+    same_kind = channels is not None and callable(channels) != bool(run.record.get("fixed_channels"))
+    # A module may be named in several ways, so only the function's own name counts. Release 1.0 did not record it.
+    recorded = (run.record.get("channel_model") or "").rpartition(":")[2]
+    if not same_kind or recorded not in ("", name_of(channels).rpartition(":")[2]):
         raise InputError(f"{run.name} was trained with {trained_on}: give that again to resume it")
-
-
-def _last_name(spec: str) -> str:
-    return spec.rpartition(":")[2]
 
 
 def require_resumable(run: runs.Run, channels: ChannelsLike) -> None:

@@ -1,11 +1,13 @@
 """A run's parts: its algorithm, network, env and reward, from names or from objects."""
 
-import inspect
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import NamedTuple
+
+import gymnasium
+from gymnasium.envs.registration import EnvSpec
 
 from agents.algorithms import ALGORITHMS, BUILT_IN, Algorithm, algorithm_for
 from agents.hyperparameters import checked, parameter_like
@@ -16,7 +18,7 @@ from rismec_env import InputError, Scenario
 from rismec_env.envs.rewards import RewardFunction, reward_function
 from rismec_env.errors import require_choice
 from rismec_env.user_code.importing import import_module, import_object
-from rismec_env.user_code.sources import digest_of, file_of, is_users_file, module_of, name_of
+from rismec_env.user_code.sources import digest_of, file_of, importable_name, is_users_file, module_of, name_of
 
 Code = dict[str, dict[str, str | None]]  # for each role that a user's code fills: its "name" and its "digest"
 
@@ -56,7 +58,7 @@ class Chooser:
         self.code: Code = {}
         self.objects: dict[str, object] = {}
 
-    def _own(self, role: str, item: object) -> tuple[str, object]:
+    def _users(self, role: str, item: object) -> tuple[str, object]:
         """The name and the object of a part that is given as "module:name" or as itself."""
         if isinstance(item, str):
             found = import_object(item)
@@ -80,33 +82,35 @@ class Chooser:
         for name, entry in BUILT_IN.items():
             if entry.model is found:
                 return name, entry
-        name, model = self._own("algorithm", algo)
+        name, model = self._users("algorithm", algo)
         return name, algorithm_for(model)
 
     def _registered(self, algorithm: Algorithm) -> Algorithm:
         """An entry is stored by its classes, so that its run opens without the script that registered it."""
         if all(algorithm.model is not entry.model for entry in BUILT_IN.values()):
-            self._own("algorithm", algorithm.model)
+            self._users("algorithm", algorithm.model)
         if algorithm.policy is not None and all(algorithm.policy is not entry.policy for entry in BUILT_IN.values()):
-            self._own("policy", algorithm.policy)
+            self._users("policy", algorithm.policy)
         return algorithm
 
     def network(self, policy: object) -> tuple[str, Network]:
         if isinstance(policy, str) and ":" not in policy:
             require_choice("policy", policy, [*NETWORKS, USUAL])
             return policy, NETWORKS[policy]
-        name, found = self._own("network", policy)
+        name, found = self._users("network", policy)
         return name, as_network(found)
 
     def env(self, env: EnvLike) -> EnvMaker:
         spec = spec_of(env)
+        if isinstance(env, gymnasium.Env | EnvSpec):
+            _require_registered(spec)
         maker = EnvMaker(spec, env_name(env))
         if maker.is_ours:
             return maker
         if isinstance(env, str) and ":" in env:
             self.code["env"] = {"name": env, "digest": digest_of(import_module(env.rpartition(":")[0]))}
-        elif inspect.isroutine(env) or inspect.isclass(env):
-            self._own("env", env)
+        elif callable(env):
+            self._users("env", env)
         else:  # an id with no module: the one that defines the env is the likeliest to register it
             source = maker.users_source()
             self.objects["env"] = spec
@@ -117,13 +121,35 @@ class Chooser:
     def reward(self, reward: object) -> tuple[str | None, RewardFunction | None]:
         if reward is None:
             return None, None
-        name, found = self._own("reward", reward)
+        name, found = self._users("reward", reward)
         return name, reward_function(found)  # type: ignore[return-value]
+
+
+def _require_registered(spec: EnvSpec) -> None:
+    """A run stores an env's id, its scenario and its objective. Any other option or wrapper would be lost."""
+    registered = gymnasium.registry.get(spec.id)
+    stored = ("scenario", "objective", "render_mode")
+    lost = [
+        wrapper.name
+        for wrapper in spec.additional_wrappers
+        if registered is None or wrapper not in registered.additional_wrappers
+    ]
+    lost += [
+        name
+        for name, value in spec.kwargs.items()
+        if name not in stored
+        and (registered is None or name not in registered.kwargs or registered.kwargs[name] != value)
+    ]
+    if registered is None or lost:
+        raise InputError(
+            f"a run stores its env by name, and {spec.id} does not say {', '.join(lost) or 'how to make it'}: "
+            "give an id that is registered so, or a function of (scenario) that makes the env"
+        )
 
 
 def _public_name(item: object) -> str:
     """A library's class goes by the package that exports it, as in sb3_contrib:TRPO."""
-    module, _, name = name_of(item).rpartition(":")
+    module, _, name = importable_name(item).rpartition(":")
     package = module.partition(".")[0]
     file = file_of(module_of(item))
     if file and not is_users_file(file) and getattr(sys.modules.get(package), name, None) is item:

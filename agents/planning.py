@@ -49,16 +49,16 @@ def plan_run(
         raise InputError("ranges describe a family of networks, which is RisMecAny-v0 with no scenario")
     if family and not maker.is_ours:
         scenario = maker.core.rules.scenario  # it has the family's sizes
-    network = as_scenario(maker.scenario if scenario is None else scenario)
+    played = as_scenario(maker.scenario if scenario is None else scenario)
     goal = Goal(objective or maker.objective, alpha=alpha)
     if family and goal.definition.weighted:
         raise InputError(f"the {goal.objective} objective needs one network: give a scenario")
     start = None if init is None else runs.read_run(init).settings
     asked = hyperparameters or {}
     parts = choose_parts(
-        chooser, maker, algo, policy, reward, network, goal.objective, asked, start.policy if start else None
+        chooser, maker, algo, policy, reward, played, goal.objective, asked, start.policy if start else None
     )
-    settings = choose_settings(parts, network, goal, steps, seed, asked, family, start)
+    settings = choose_settings(parts, played, goal, steps, seed, asked, family, start)
     record = {
         "created": datetime.now().astimezone().isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()} | library_versions(),
@@ -72,9 +72,9 @@ def plan_run(
     }
     if "algorithm" not in parts.code:
         record["based_on"] = next(name for name, entry in BUILT_IN.items() if entry.model is parts.algorithm.model)
-    if harvester_of(network.records) not in REGISTRY.built_in:
-        record["harvester_digest"] = harvester_digest(network.harvester)
-    return runs.Run(Path(), network, settings, record), parts
+    if harvester_of(played.records) not in REGISTRY.built_in:
+        record["harvester_digest"] = harvester_digest(played.harvester)
+    return runs.Run(Path(), played, settings, record), parts
 
 
 def _as_json(notes: Mapping[str, object]) -> Any:

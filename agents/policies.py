@@ -1,8 +1,8 @@
 """Stable-Baselines3 policies around a controller. Saved models refer to these classes by name."""
 
 import dataclasses
+import inspect
 import math
-import re
 import typing
 from functools import cache
 from typing import Any, Self
@@ -26,6 +26,7 @@ BOX_EDGE = 1.1  # a mean past this is drawn back
 # SAC learns the logarithm of its noise. It starts at 0.3, as the other algorithms' schedules do.
 FIRST_LOG_NOISE = -1.2
 LOG_NOISE_RANGE = (-5, 0)
+_FORMER_NAMES = {"appraiser": "critic", "worth": "energy_critic"}
 
 
 def box_gradient(mean: Tensor, penalty: float) -> Tensor:
@@ -75,8 +76,11 @@ class EquivariantPolicy(Designed, ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
-        """Files of release 1.0 have another name for the critic."""
-        renamed = {re.sub(r"^appraiser\.", "critic.", name): weight for name, weight in state_dict.items()}
+        """Files of release 1.0 have other names for the critics."""
+        renamed = {}
+        for name, weight in state_dict.items():
+            part, dot, rest = name.partition(".")
+            renamed[_FORMER_NAMES.get(part, part) + dot + rest] = weight
         return super().load_state_dict(renamed, *args, **kwargs)
 
     def set_noise(self, deviation: float) -> None:
@@ -110,10 +114,10 @@ class EquivariantPolicy(Designed, ActorCriticPolicy):
 
 
 class GroupPolicy(EquivariantPolicy):
-    """For `GroupGradient`, whose only critic is the worth of stored energy."""
+    """For `GroupGradient`, whose only critic is the value of stored energy."""
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.worth = self.design.controller.energy_critic(self.design)
+        self.energy_critic = self.design.controller.energy_critic(self.design)
         super()._build(lr_schedule)
 
 
@@ -202,8 +206,8 @@ def around_controller(plain: type[BasePolicy]) -> type[Designed] | None:
     if plain in ours:
         return ours[plain]
     # TQC and CrossQ have an actor like SAC's, and critics of their own kind, which they keep.
-    actor = vars(plain).get("__annotations__", {}).get("actor")
-    if not hasattr(actor, "get_action_dist_params"):
+    actor = next((found["actor"] for found in map(inspect.get_annotations, plain.__mro__) if "actor" in found), None)
+    if actor is None or not hasattr(actor, "get_action_dist_params"):
         return None
     members = {"__module__": __name__, "actor_class": type("Actor", (_StochasticActor, actor), {})}
     return type(plain.__name__, (_OffPolicy, plain), members)

@@ -96,12 +96,11 @@ def _template_of_version_1(folder: Path, flags: dict[str, Any]) -> runs.Run:
         return replace(run, folder=folder, settings=replace(run.settings, steps=flags.get("steps", run.settings.steps)))
     # Those flags named no code of a user's, so no module is taken from them.
     names = {name: str(flags[name]).rpartition(":")[2] for name in ("algo", "env", "policy") if name in flags}
+    scenario = Scenario() if "channels" in flags else None  # channels belong to one network, and not to a family
+    if flags.get("scenario"):
+        scenario = Scenario.load(folder / runs.SCENARIO)
     run, _ = plan_run(
-        scenario=Scenario.load(folder / runs.SCENARIO)
-        if flags.get("scenario")
-        else Scenario()
-        if "channels" in flags
-        else None,
+        scenario=scenario,
         hyperparameters=parse_hyperparameters(flags.get("hp", [])),
         ranges=parse_settings(flags.get("range", [])),
         notes={name: flags.get(name) for name in ("channels", "channel_axes", "channel_links")},

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from gymnasium.spaces import Box
 from stable_baselines3 import PPO, TD3
 
-from agents.algorithms import OWN, changed_defaults
+from agents.algorithms import TRAINING_OPTIONS, changed_defaults
 from agents.hyperparameters import COUNTS, Hyperparameters, Parameters, checked, parameters_of
 from agents.parts import Parts
 from baselines.envs.utopia_reward import require_objective_fits
@@ -100,7 +100,11 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
         shape = ("width", "rounds", "policy_kwargs")
         changes |= FINE_TUNING | {name: value for name, value in start.hyperparameters.items() if name in shape}
     accepted = parts.algorithm.accepted()
-    return OWN | parts.algorithm.hyperparameters | {name: value for name, value in changes.items() if name in accepted}
+    return (
+        TRAINING_OPTIONS
+        | parts.algorithm.hyperparameters
+        | {name: value for name, value in changes.items() if name in accepted}
+    )
 
 
 def _network_parameters(parts: Parts) -> Parameters:
@@ -118,17 +122,19 @@ def with_hyperparameters(parts: Parts, base: Hyperparameters, asked: Mapping[str
     options = dict(base.get("policy_kwargs") or {})
     for name, value in asked.items():
         require_choice(f"{parts.names.algorithm} hyperparameter", name, [*of_algorithm, *of_network])
-        if name in of_network and (name in OWN or name not in of_algorithm):
-            options[name] = checked(of_network[name], value)
+        if name in of_network and (name in TRAINING_OPTIONS or name not in of_algorithm):
+            options[name] = checked(of_network[name], value, known_name=False)
         elif name == "policy_kwargs":
             given = checked(of_algorithm[name], value)
             for option, setting in given.items() if isinstance(given, dict) else ():
                 if not of_network:
                     raise InputError(f"the {parts.names.network} network takes no policy_kwargs: set width and rounds")
                 require_choice(f"argument of the {parts.names.network} network", option, of_network)
-                options[option] = checked(of_network[option], setting)
+                options[option] = checked(of_network[option], setting, known_name=False)
         else:
             chosen[name] = checked(of_algorithm[name], value)
+            if name in of_network:
+                warn(f"{name} goes to the algorithm: give the network's as policy_kwargs={{'{name}': ...}}")
     for name, parameter in of_network.items():
         if parameter.default is parameter.empty and name not in options:
             raise InputError(f"{parts.names.network} has no default for {name}: give it with --hp {name}=VALUE")
@@ -164,8 +170,16 @@ def idle_hyperparameters(parts: Parts) -> set[str]:
     if parts.reward is not None:
         idle.add("feasible_bonus")
     if algorithm.tries_actions:
-        used = {*OWN, "learning_rate", "group_size", "max_grad_norm", "box_penalty", "soft_limit", "policy_kwargs"}
-        if parts.env.kind.sequential and parts.network.any_size:  # those of ours, which have a critic of stored energy
+        used = {
+            *TRAINING_OPTIONS,
+            "learning_rate",
+            "group_size",
+            "max_grad_norm",
+            "box_penalty",
+            "soft_limit",
+            "policy_kwargs",
+        }
+        if parts.env.kind.sequential and parts.network.values_stored_energy:
             used |= {"gamma", "vf_coef"}
         idle |= set(parameters_of(PPO, leading=2)) - used
     elif algorithm.on_policy and parts.network.own_noise:

@@ -7,9 +7,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import cast
 
 import gymnasium
 from gymnasium.envs.registration import EnvSpec
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
 from agents.algorithms import ALGORITHMS, BUILT_IN, Algorithm, algorithm_for
@@ -22,7 +24,7 @@ from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.envs.rewards import reward_function
 from rismec_env.errors import warn
 from rismec_env.user_code.importing import attribute_of, import_module, module_name
-from rismec_env.user_code.sources import digest_of, module_of, name_of
+from rismec_env.user_code.sources import digest_of, importable_name, module_of, name_of
 
 Import = str | os.PathLike[str] | ModuleType | object  # a module by its name or file, a module, or a part itself
 Imports = Import | Iterable[Import] | None
@@ -40,13 +42,14 @@ class Allowed:
     def __init__(self, imports: Imports) -> None:
         self.modules: dict[str, ModuleType] = {}
         self.objects: dict[str, object] = {}
-        for item in imports if isinstance(imports, list | tuple | set) else [] if imports is None else [imports]:
+        several = isinstance(imports, Iterable) and not isinstance(imports, str)
+        for item in cast(Iterable[Import], imports) if several else filter(None, [imports]):
             if isinstance(item, str | os.PathLike):
                 self.modules[module_name(os.fspath(item))] = import_module(os.fspath(item))
             elif isinstance(item, ModuleType):
                 self.modules[item.__name__] = item
             else:
-                self.objects[name_of(item)] = item
+                self.objects[importable_name(item)] = item
 
     def module(self, where: str) -> ModuleType | None:
         """The module that a run calls `where`, if the user named it or its package."""
@@ -55,7 +58,15 @@ class Allowed:
             return self.modules[name]
         if any(name.startswith(f"{package}.") for package in self.modules):
             return import_module(name)
-        return sys.modules.get(name) if name.partition(".")[0] == "stable_baselines3" else None
+        return None
+
+
+def _library_class(name: str) -> type | None:
+    """An algorithm or a policy of Stable-Baselines3 itself, which is no code of a user's and is loaded already."""
+    where, _, attribute = name.rpartition(":")
+    module = sys.modules.get(where) if where.partition(".")[0] == "stable_baselines3" else None
+    found = getattr(module, attribute, None)
+    return found if isinstance(found, type) and issubclass(found, BaseAlgorithm | BasePolicy) else None
 
 
 def _own_names(run: Run) -> dict[str, str]:
@@ -72,6 +83,8 @@ def _own_names(run: Run) -> dict[str, str]:
 
 def _find(run: Run, role: str, name: str, allowed: Allowed) -> object | None:
     """A part's object, or None if the user has not allowed its module."""
+    if role not in ("env", "reward") and (library_class := _library_class(name)):
+        return library_class
     where, _, attribute = name.rpartition(":")
     given = _trained_here.get(run.folder.resolve(), {}).get(role) or allowed.objects.get(name)
     module = module_of(given) if given is not None else allowed.module(where) if where else None
@@ -88,6 +101,11 @@ def _find(run: Run, role: str, name: str, allowed: Allowed) -> object | None:
         raise InputError(
             f"{run.name} was trained with {name}, which cannot be imported by name: in Python, give it in imports=[...]"
         )
+    owner = attribute.partition(".")[0]
+    if isinstance(
+        getattr(module, owner, None), ModuleType
+    ):  # the user allowed their module, and not all that it imports
+        raise InputError(f"{run.name} names {name}, which is not defined in {where}: name the module that defines it")
     return attribute_of(module, attribute, name)
 
 

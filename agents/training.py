@@ -58,20 +58,20 @@ def train(
     if seeds is not None and seed != 0:
         raise InputError("seed trains one run, so it does not go with a group of seeds")
     run, parts = plan_run(
-        algo,
-        scenario,
-        env,
-        steps,
-        seed,
-        policy,
-        objective,
-        alpha,
-        hyperparameters,
-        channels,
-        notes,
-        init,
-        ranges,
-        reward,
+        algo=algo,
+        scenario=scenario,
+        env=env,
+        steps=steps,
+        seed=seed,
+        policy=policy,
+        objective=objective,
+        alpha=alpha,
+        hyperparameters=hyperparameters,
+        channels=channels,
+        notes=notes,
+        init=init,
+        ranges=ranges,
+        reward=reward,
     )
     asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
     label = re.sub(r"\W+", "-", run.settings.algo.rpartition(":")[2])

@@ -24,7 +24,7 @@ TYPICAL_REWARD = 4.0  # what the oracle's mean reward is scaled to, so that the 
 UTOPIA_POOL_DRAWS = 50_000
 UTOPIA_POOL_BYTES = 2**28
 MOST_BUFFER_BYTES = 4 * MAX_CHANNEL_BYTES
-_PROBE_STEPS = 30
+_PROBE_STEPS = 30  # random actions, enough to meet both outages and feasible frames
 
 
 def require_buffer_fits(run: Run) -> None:

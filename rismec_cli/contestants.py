@@ -1,6 +1,7 @@
 """The agents, policies and baselines that `evaluate`, `sweep` and `explain` were asked to score."""
 
 import inspect
+import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -84,7 +85,8 @@ def _load(spec: str, arguments: Namespace) -> "dict[str, Agent]":
     for run in runs_of_group(spec):
         agent = load_agent(run, imports=imports) if (run / WEIGHTS).is_file() else None
         if agent is None or agent.steps < agent.run.settings.steps:
-            raise InputError(f"{run} has not finished: rismec train --resume --out {spec}")
+            words = ["rismec", "train", "--resume", "--out", spec, *(f"--import={module}" for module in imports)]
+            raise InputError(f"{run} has not finished: {shlex.join(words)}")
         seeds[run.name] = agent
     return seeds or {"": load_agent(spec, imports=imports)}
 

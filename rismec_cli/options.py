@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
 
 ANY_ALGORITHM = "ppo (the default), a2c, sac, td3, ddpg, group, or MODULE:CLASS for any Stable-Baselines3 algorithm"
+CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")  # a run keeps them, to be resumed
 PLOT_FORMATS = ("png", "pdf", "svg")
 
 

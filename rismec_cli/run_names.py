@@ -19,7 +19,7 @@ def _own_name(spec: str | Path) -> str:
 
 
 def runs_of_group(folder: str | Path) -> list[Path]:
-    """None if `folder` is no group of seeds."""
+    """Empty if `folder` is no group of seeds."""
     if not (Path(folder) / "group.json").is_file():
         return []
     from agents.seed_groups import seed_folders  # loads torch

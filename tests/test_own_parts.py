@@ -5,6 +5,7 @@ import json
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import gymnasium
@@ -25,6 +26,7 @@ from baselines import Baseline, Policy, load_summary, score_policy, score_suite,
 from baselines.scoring.methods import BASELINES
 from rismec_env import InputError, Scenario, observation_parts
 from rismec_env.user_code.importing import import_module
+from rismec_env.user_code.sources import digest_of
 
 SMALL = line_of_devices(2, num_elements=3, num_frames=3)
 OFF_POLICY = {"learning_starts": 16, "batch_size": 16, "buffer_size": 200}
@@ -339,3 +341,35 @@ def test_the_steerings_two_gradients_agree():
         for again in (False, True)
     )
     np.testing.assert_allclose(in_torch.detach(), compiled, rtol=1e-3, atol=1e-4)
+
+
+def test_what_a_run_could_not_rebuild_is_refused_or_asked_for(mine):
+    for env in (gymnasium.make("RisMec-v0", allocation="raw"), mine.flipped()):
+        with pytest.raises(InputError, match="stores its env by name"):
+            tiny(env=env, scenario=None)
+    squared = partial(lambda scenario, outcome, power: outcome.violation**power, power=2)
+    tiny(policy="mlp", reward=squared, env=gymnasium.make("RisMec-v0", scenario=SMALL), scenario=None)
+    shutil.copytree("run", "copy")
+    assert load_agent("copy").scenario == SMALL
+    with pytest.raises(InputError, match="imports="):
+        resume("copy")
+    assert resume("copy", imports=[squared]).finished
+
+
+@pytest.mark.parametrize("env", ["stable_baselines3.common.utils:get_system_info", "mine:gymnasium.pprint_registry"])
+def test_an_edited_run_reaches_no_other_function(env, capsys):
+    tiny(policy="mlp", steps=0)
+    record = json.loads(Path("run/run.json").read_text())
+    record["settings"]["env"] = env
+    Path("run/run.json").write_text(json.dumps(record))
+    with pytest.raises(InputError):
+        load_agent("run", imports="mine")
+    assert not capsys.readouterr().out
+
+
+def test_the_digest_covers_imported_constants():
+    Path("own_constants.py").write_text("POWER = 2")
+    Path("own_reward.py").write_text("from own_constants import POWER")
+    before = digest_of(import_module("own_reward"))
+    Path("own_constants.py").write_text("POWER = 3")
+    assert digest_of(import_module("own_reward")) != before

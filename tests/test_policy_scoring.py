@@ -187,7 +187,7 @@ def test_a_model_is_scored_through_the_wrappers_that_it_holds():
         assert not np.array_equal(value(model, env="RisMec-v0"), truth)
     model.learn(8, reset_num_timesteps=False)  # its env was left as it was found
     batched = PPO("MlpPolicy", BatchedVecEnv(vector.TransformAction(gymnasium.make_vec("RisMec-v0", 2), np.negative)))
-    with pytest.raises(InputError, match="give as env= one env with the same wrappers"):
+    with pytest.warns(UserWarning, match="trained under TransformAction"):
         value(batched)
 
 
@@ -241,3 +241,11 @@ def test_times_leave_out_compiling(monkeypatch):
     with numba.core.event.install_listener("numba:compile", SlowToCompile()):
         report = score_policy(baselines=[compiling], draws=4, jobs=1)
     assert clock.now > 100 and report.methods["compiling"]["seconds"] == pytest.approx(1 / 4)
+
+
+def test_a_model_is_told_of_its_training_draws_and_of_an_ignored_id(channels):
+    model = PPO("MlpPolicy", gymnasium.make("RisMec-v0", channels=channels))
+    with pytest.warns(UserWarning, match="draws that it was trained on"):
+        value(model, channels=channels)
+    with pytest.warns(UserWarning, match="scored on its own env, RisMec-v0"):
+        value(Policy(lambda _: np.zeros(61)), env="RisMecRaw-v0")

@@ -175,4 +175,4 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
         )
 
 
-NETWORK = Network(partial(controlled_by, AbsoluteController), _check, any_size=True)
+NETWORK = Network(partial(controlled_by, AbsoluteController), _check, any_size=True, values_stored_energy=True)

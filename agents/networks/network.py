@@ -42,6 +42,7 @@ class Network:
     steps_factor: int = 1  # on the algorithm's default steps
     own_noise: bool = False  # whether it learns its noise, where the others follow a schedule
     any_size: bool = False  # whether one set of weights serves any K and N
+    values_stored_energy: bool = False  # whether it has a critic of the charge that a frame leaves, for `group`
     learns_on: Callable[[EnvMaker], EnvMaker] = lambda env: env  # the env that it trains on, for a run on `env`
     companions: tuple[str, ...] = ()  # baselines that its score should be read beside
     # For a network whose sizes can change from batch to batch: its changes when it trains on a family.
@@ -59,7 +60,7 @@ def controlled_by(controller: type[Controller], request: Request, **module: Any)
         coder.phases.kind,
         coder.allocation,
         request.env.kind.name,
-        request.goal.objective == "throughput",
+        request.goal.definition.favours_spending,
         request.hyperparameters["width"],
         request.hyperparameters["rounds"],
         **module,

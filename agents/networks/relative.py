@@ -17,10 +17,11 @@ from baselines.envs.making import EnvMaker
 from rismec_env import InputError
 
 NATIVE_ID = "RisMecAny-v0"
+LINK_WEIGHTS = "pulls"  # the released name of that id's usual encoding of the phases
 
 
 def is_native(env: EnvMaker) -> bool:
-    return bool(env.core.rules.coder.phases.kind == "pulls")
+    return bool(env.core.rules.coder.phases.kind == LINK_WEIGHTS)
 
 
 def _check(algorithm: Algorithm, env: EnvMaker) -> None:

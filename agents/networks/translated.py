@@ -54,7 +54,9 @@ class TranslatedController(RelativeController):
         links = Links.of(shown.split(rows, scenario.num_devices, scenario.num_elements), scenario)
         weights, allocation, description = self.decide(links)
         cascades = torch.complex(*torch.from_numpy(links.cascades).unbind(2))
-        total = torch.view_as_complex(weights)[:, None].bmm(cascades)[:, 0] + 1e-12
+        total = (
+            torch.view_as_complex(weights)[:, None].bmm(cascades)[:, 0] + 1e-12
+        )  # an element with no cascade gets the phase 0
         phasors = (total / total.abs()).conj().resolve_conj()
         with torch.no_grad():
             applied = applied_tensor(scenario, phasors.to(torch.complex128))

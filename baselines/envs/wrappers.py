@@ -10,7 +10,7 @@ from rismec_env.user_code.sources import OUR_PACKAGES
 
 # Wrappers by their classes' names: those that only watch, and those that change neither observations nor actions.
 _WATCHING = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
-_NOT_ACTING = {"TimeLimit", "NormalizeReward", "TchebycheffReward", "TchebycheffVectorReward", "ClipAction"}
+_NOT_ACTING = {"TimeLimit", "NormalizeReward", "TchebycheffReward", "TchebycheffVectorReward"}
 LIBRARIES = ("gymnasium", "stable_baselines3", *OUR_PACKAGES)
 
 

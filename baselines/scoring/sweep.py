@@ -17,6 +17,8 @@ from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_s
 MAX_VALUES = 1000
 MAX_SECOND_VALUES = 12
 DEVICES = "num_devices"
+# Multiples of irrational steps fill a box evenly. These are 1/p and 1/p² for the plastic number p, and √2 − 1.
+_KRONECKER_STEPS = (0.7548777, 0.5698403, 0.4142136)
 # These fields shape the channels, so they do nothing to channels that come from a file.
 _CHANNEL_FIELDS = (
     "position",
@@ -40,8 +42,7 @@ def with_devices(scenario: Scenario, count: Any) -> Scenario:
     count = require_count(DEVICES, int(count) if str(count).isdecimal() else count, most=MAX_DEVICES)
     places = list(scenario.device_positions)
     corners = np.array([in_space(place) for place in places])
-    # Multiples of these irrational steps fill a box evenly, however many there are.
-    shares = (0.5 + np.arange(1, count + 1)[:, None] * np.array([0.7548777, 0.5698403, 0.4142136])) % 1
+    shares = (0.5 + np.arange(1, count + 1)[:, None] * np.array(_KRONECKER_STEPS)) % 1
     further = (corners.min(0) + shares * np.ptp(corners, axis=0))[:, : max(map(len, places))]
     own = (name for name, field in FIELDS.items() if field.metadata["kind"] == "device")
     changes = {name: np.resize(value, count).tolist() for name in own if np.ndim(value := getattr(scenario, name))}

@@ -83,7 +83,7 @@ def _trained(
     from agents.planning import plan_run
     from agents.runs import read_run
 
-    notes = {name: getattr(arguments, name) for name in ("channels", "channel_model")}
+    notes = {name: getattr(arguments, name) for name in options.CHANNEL_FLAGS}
     planned, _ = plan_run(scenario=scenario, **training)
     same = False
     with suppress(InputError):

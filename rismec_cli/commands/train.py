@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from agents.session import Trained
 
 _SETTINGS = ("algo", "env", "policy", "reward", "objective", "alpha", "seed")
-_CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -80,9 +79,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _nothing_to_resume(folder: Path) -> str:
-    neighbours = [str(path.parent) for name in ("run.json", "group.json") for path in folder.parent.glob(f"*/{name}")]
-    nearest = difflib.get_close_matches(str(folder), neighbours, n=1, cutoff=0)
-    hint = f" Did you mean --out {shlex.quote(nearest[0])}?" if nearest else ""
+    neighbours = [path.parent.name for name in ("run.json", "group.json") for path in folder.parent.glob(f"*/{name}")]
+    nearest = difflib.get_close_matches(folder.name, neighbours, n=1)
+    hint = f" Did you mean --out {shlex.quote(str(folder.parent / nearest[0]))}?" if nearest else ""
     return f"warning: NOTHING TO RESUME: {folder} held no run, so this is a NEW run from step 0.{hint}"
 
 
@@ -132,7 +131,7 @@ def _start(arguments: Namespace) -> "Trained":
     channels = options.channels_of(arguments, scenario)
     if arguments.out:
         require_apart([Path(arguments.out) / name for name in runs.FILES], options.inputs_of(arguments))
-    notes = {name: getattr(arguments, name) for name in _CHANNEL_FLAGS}
+    notes = {name: getattr(arguments, name) for name in options.CHANNEL_FLAGS}
     return train(
         scenario=scenario,
         out=arguments.out,
@@ -171,7 +170,7 @@ def _resume(arguments: Namespace) -> "Trained":
             arguments.channel_model = notes["channel_model"]
             command = _resume_command(arguments, Path(arguments.out))
             raise InputError(f"{arguments.out} was trained with a channel model. If you trust its code, run: {command}")
-        vars(arguments).update({name: notes.get(name) for name in _CHANNEL_FLAGS})
+        vars(arguments).update({name: notes.get(name) for name in options.CHANNEL_FLAGS})
     return resume(
         arguments.out,
         steps=arguments.steps,

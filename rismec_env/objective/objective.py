@@ -28,5 +28,6 @@ class Objective:
     unit: float  # the size of that unit, and of a reward of 1
     column: str  # the column of draws.csv that holds it
     needs_demand: bool = False  # it has no optimum if every min_bits is 0
+    favours_spending: bool = False  # more energy only helps, so a network starts with its radio and CPU in use
     weighted: bool = False  # it takes a weight α, and is measured from the utopia point, which needs a solver
     scored: bool = True  # False for one that only solvers take

@@ -8,4 +8,5 @@ OBJECTIVE = Objective(
     label="throughput (Mbit per frame)",
     unit=1e6,
     column="bits",
+    favours_spending=True,
 )

@@ -1,12 +1,15 @@
 """Telling users' code from libraries, naming it, and sending it to other processes."""
 
+import ast
 import hashlib
+import importlib.util
 import inspect
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial, reduce
 from pathlib import Path
 from types import ModuleType
 
@@ -59,18 +62,45 @@ def name_of(item: object) -> str:
     return f"{module}:{getattr(definition, '__qualname__', '')}"
 
 
+def importable_name(item: object) -> str:
+    """The "module:name" that gives this very object. Where there is none, as for a lambda, the name holds a "<"."""
+    where, _, name = name_of(item).rpartition(":")
+    module = module_of(item)
+    with suppress(AttributeError):
+        if reduce(getattr, name.split("."), module) is item:
+            return f"{where}:{name}"
+    for variable, value in vars(module).items() if module else ():
+        if value is item and not variable.startswith("_"):
+            return f"{where}:{variable}"
+    return f"{where}:{name}" if "<" in name else f"{where}:<{name}>"
+
+
 def _users_modules(start: ModuleType) -> list[ModuleType]:
     """`start`, and those of the user's modules that it draws on."""
     found = [start]
     for module in found:
-        for value in list(vars(module).values()):
-            if not (inspect.ismodule(value) or inspect.isclass(value) or inspect.isfunction(value)):
-                continue
-            other = value if inspect.ismodule(value) else module_of(value)
+        for other in _drawn_on(module):
             file = file_of(other)
             if other is not None and other not in found and file and is_users_file(file):
                 found.append(other)
     return found
+
+
+def _drawn_on(module: ModuleType) -> Iterator[ModuleType | None]:
+    """The modules behind its names. A constant does not tell where it came from, so its imports are read too."""
+    for value in list(vars(module).values()):
+        if inspect.ismodule(value):
+            yield value
+        elif inspect.isclass(value) or inspect.isfunction(value):
+            yield module_of(value)
+    file = file_of(module)
+    if file is None or not is_users_file(file):
+        return
+    with suppress(SyntaxError, ValueError, ImportError):
+        for statement in ast.parse(file.read_bytes()).body:
+            if isinstance(statement, ast.ImportFrom):
+                name = "." * statement.level + (statement.module or "")
+                yield sys.modules.get(importlib.util.resolve_name(name, module.__package__))
 
 
 def digest_of(module: ModuleType | None) -> str | None:

@@ -18,7 +18,7 @@ from baselines.scoring.reports.runs import Description, describe
 from baselines.scoring.reports.tables import bound_alarm, summary_table
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.running.results import Results
-from baselines.scoring.statistics.rows import Yardsticks
+from baselines.scoring.statistics.rows import References
 from baselines.scoring.statistics.seeds import comparisons
 from baselines.solvers.oracle import ORACLE_VERSION
 from rismec_env import InputError, Scenario
@@ -90,16 +90,16 @@ class Report:
     @cached_property
     def methods(self) -> dict[str, dict[str, Any]]:
         """SI units. Each `_ci` is the half-width of a 95% interval over draws; None means that there is no value."""
-        papers = self.results[self.algorithm2] if self.algorithm2 else None
-        yardsticks = Yardsticks(self.results[self.reference], papers, self.upper_bound, self.reward is not None)
+        algorithm2 = self.results[self.algorithm2] if self.algorithm2 else None
+        references = References(self.results[self.reference], algorithm2, self.upper_bound, self.reward is not None)
         methods = {}
         for name, results in self.results.items():
             group = self.group_of.get(name)
             if group is None:
-                methods[name] = yardsticks.row(results, self.untrained.get(name))
+                methods[name] = references.row(results, self.untrained.get(name))
             elif group not in methods:
                 members = {other: own for other, own in self.results.items() if self.group_of.get(other) == group}
-                methods[group] = yardsticks.group_row(members, self.untrained)
+                methods[group] = references.group_row(members, self.untrained)
         return methods
 
     @cached_property

@@ -1,7 +1,6 @@
 """Proven bounds for an evaluation's draws: the standard set's are shipped, and the others are computed."""
 
 import os
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -11,6 +10,7 @@ from baselines.certificate.certify import GAP, SECONDS, certified, require_certi
 from baselines.goals import Goal
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.running import standard
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.workers import Workers
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME
@@ -48,7 +48,7 @@ def _shipped() -> tuple[dict[int, float], float, float]:
     return bounds, arrays["gap"].item(), arrays["seconds"].item()
 
 
-def bounds_for(task: Task, frame: Frame, workers: Workers, advance: Callable[[int], object] = int) -> Array:
+def bounds_for(task: Task, frame: Frame, workers: Workers, advance: Advance = no_progress) -> Array:
     """Shipped bounds serve unless more is asked for than they were given."""
     bounds = np.full(len(frame.channels), np.nan)
     if standard.is_standard(task.scenario, task.goal):

@@ -51,9 +51,13 @@ class Draws:
                 channels = first_elements(channels, self.source.scenario.num_elements)
             yield channels, start
 
+    def includes(self, seen: Array) -> bool:
+        """Whether any of these draws has one of the fingerprints `seen`."""
+        return len(seen) > 0 and any(np.isin(fingerprints(channels), seen).any() for channels, _ in self.chunks())
+
     def require_unseen(self, seen: Array) -> None:
         """New draws can repeat a training file, if that was written from the same stream."""
-        if len(seen) and any(np.isin(fingerprints(channels), seen).any() for channels, _ in self.chunks()):
+        if self.includes(seen):
             raise InputError("an agent was trained or validated on some of these draws: choose another seed")
 
 

@@ -78,9 +78,7 @@ def deciding(function: Callable[..., object], scenario: Scenario, batched: bool)
 
 
 def _require_callable(function: Callable[..., object], positional: int, keywords: list[str]) -> None:
-    if inspect.isclass(function):
-        require_function("policy", function, "channels")
-    if not parameters_of(function):
+    if inspect.isclass(function) or not parameters_of(function):
         require_function("policy", function, "channels")
         return
     try:

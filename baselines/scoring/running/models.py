@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from baselines.envs.making import Env
-from baselines.envs.wrappers import acting_layers
+from baselines.envs.wrappers import acting_layers, layers_of
 from rismec_env import InputError, RisMecEnv, Scenario
 from rismec_env.envs.observations import Observer
 from rismec_env.jit import Array
@@ -144,4 +144,8 @@ def _rebuilt_from_spec(batch: Any) -> tuple[Env | None, list[str]]:
         return None, []
     lacking = [wrapper.name for wrapper in spec.additional_wrappers if wrapper.kwargs is None]
     spec.additional_wrappers = tuple(wrapper for wrapper in spec.additional_wrappers if wrapper.kwargs is not None)
-    return gymnasium.make(spec), [name for name in lacking if name != "Monitor"]
+    env = gymnasium.make(spec)
+    for layer in layers_of(env):
+        if hasattr(layer, "obs_rms"):  # the running statistics that the model was trained under
+            layer.obs_rms = batch.get_attr("obs_rms", 0)[0]
+    return env, [name for name in lacking if name != "Monitor"]

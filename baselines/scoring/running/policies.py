@@ -22,16 +22,17 @@ from baselines.scoring.running.models import (
     is_torch_module,
     require_plain_observations,
 )
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.provenance import Training, compare_envs, training_of_model
 from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Advance, Chunk, Player
+from baselines.scoring.running.rollout import Chunk, Player
 from baselines.scoring.running.timing import working_time
 from baselines.scoring.running.wrapped import WrappedPlayer
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame
-from rismec_env.errors import require_choice
+from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
 from rismec_env.user_code.sources import require_function
 
@@ -76,7 +77,7 @@ class Policy:
         else:
             maker = maker_of(self.env)
         if self._held is not None:
-            compare_envs(self._held, maker, named=not isinstance(self.env, DefaultId))
+            compare_envs(self._held, maker)
         return maker
 
     @property
@@ -159,7 +160,7 @@ class ControllerPlayer:
     batched: bool
     surface = True
 
-    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results:
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         def step(episodes: Episodes) -> Answers:
             count = len(episodes.frame.channels)
             start = working_time()
@@ -176,12 +177,18 @@ class ControllerPlayer:
 
 def as_policy(item: object, env: EnvLike) -> Policy:
     """`env` is for whatever does not know its own."""
-    if isinstance(item, Policy):
-        return replace(item, env=env) if isinstance(item.env, DefaultId) and not isinstance(env, str) else item
     if hasattr(item, "as_policy") and not inspect.isclass(item):
-        return cast(Policy, item.as_policy())
-    knows_its_id = hasattr(item, "rismec_env_id") and isinstance(env, str)
-    return Policy(item, DEFAULT_ID if knows_its_id else env)
+        policy = cast(Policy, item.as_policy())
+    elif isinstance(item, Policy):
+        policy = replace(item, env=env) if isinstance(item.env, DefaultId) and not isinstance(env, str) else item
+    else:
+        policy = Policy(item, DEFAULT_ID if hasattr(item, "rismec_env_id") and isinstance(env, str) else env)
+    if isinstance(policy.env, DefaultId) and not isinstance(env, DefaultId):
+        named = maker_of(env)
+        # An id with several frames only asks for such episodes, which a one-frame policy can play.
+        if named.name != policy.maker.name and not named.kind.sequential and not policy._takes_channels():
+            warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
+    return policy
 
 
 def seen_by(policies: Mapping[str, Policy]) -> Array:

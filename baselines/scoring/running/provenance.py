@@ -9,11 +9,13 @@ from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
 from baselines.scoring.running.draws import NONE_SEEN, Draws
 from baselines.scoring.running.models import HeldEnv, Model
-from rismec_env import InputError
+from rismec_env import Channels
+from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import note, warn
 from rismec_env.family import Family
 from rismec_env.jit import Array
 from rismec_env.propagation.path_loss import link_scales
+from rismec_env.propagation.sources import fingerprints
 from rismec_env.scenario import FIELDS, Scenario, differences
 
 # Factors from the training's values past which agents were seen to lose much. They carry over to other N far better.
@@ -39,40 +41,46 @@ class Training(NamedTuple):
     reward: str | None = None  # a user's
     init: str | None = None  # the agent whose weights it started from
     companions: tuple[str, ...] = ()  # baselines that its score should be read beside
+    trained_pool: Channels | None = (
+        None  # the fixed draws of a model's env, which scoring warns of and does not leave out
+    )
 
 
 def training_of_model(model: Model, held: HeldEnv) -> Training:
     """As far as a Stable-Baselines3 model and the env that it holds tell."""
     maker = EnvMaker(held.env)
     family = maker.core.rules.family
+    source = maker.core.rules.source
+    reward = maker.core.rules.reward
+    own_channels = source.pool is not None or source.model is not None
+    network = type(model.policy).__name__
+    if type(model.policy) is model.policy_aliases.get("MlpPolicy"):
+        network = f"mlp {getattr(model.policy, 'net_arch', '')}".strip()
     return Training(
         maker.name,
         maker.core.rules.scenario,
         Goal(maker.objective),
         NONE_SEEN,
-        channels=None,
+        channels="channels of its own (channels=)" if own_channels else None,
         family=None if family is None else dict(family.ranges),
-        algorithm=type(model).__name__,
-        network=type(model.policy).__name__,
+        algorithm=type(model).__name__.lower(),
+        network=network,
         training_env=maker.name,
         steps=int(model.num_timesteps),
         budget=int(model.num_timesteps),
+        reward=reward.name if isinstance(reward, UserReward) else None,
+        trained_pool=source.pool,
     )
 
 
-def compare_envs(held: HeldEnv, scored: EnvMaker, named: bool) -> None:
-    """Speak up if a model is not scored on the env that it holds. `named` tells whether the user chose `scored`."""
+def compare_envs(held: HeldEnv, scored: EnvMaker) -> None:
+    """Speak up if a model is not scored on the env that it holds."""
     trained = EnvMaker(held.env)
     lacking = [name for name in (*trained.acting_layers, *held.out_of_reach) if name not in scored.acting_layers]
-    if lacking and not named:
-        raise InputError(
-            f"the model was trained under {', '.join(lacking)}, which scoring cannot apply for it: "
-            "give as env= one env with the same wrappers"
-        )
     if lacking:
         warn(
-            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that: "
-            "give as env= one env with the same wrappers"
+            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that. If it "
+            "changes observations or actions, the score is wrong: give as env= one env with wrappers that do the same"
         )
     elif scored.acting_layers != trained.acting_layers and not held.out_of_reach:
         warn(f"the model was trained on {trained.name}, but is scored through {', '.join(scored.acting_layers)}")
@@ -125,5 +133,7 @@ def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal
             note(f"note: {name} was trained for another objective ({trained.goal.objective})")
         if trained.reward and not has_reward:
             note(f"note: {name} was trained on another reward than the score's: --reward {trained.reward} adds that")
+        if trained.trained_pool is not None and draws.includes(fingerprints(trained.trained_pool)):
+            warn(f'{name} is scored on draws that it was trained on: use split="test"')
         if trained.channels and not draws.own_channels:
             warn(f"{name} is scored on the scenario's fading, but was trained on {trained.channels}: give that again")

@@ -8,6 +8,7 @@ import numpy as np
 
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.results import Results
 from rismec_env import Channels
 from rismec_env.decision import filled_in, join
@@ -19,7 +20,6 @@ from rismec_env.propagation.sources import ChannelSource, stream
 from rismec_env.shapes import bytes_per_draw
 
 Step = Callable[[Episodes], Answers]
-Advance = Callable[[int], object]  # hears how many more decisions were made
 _REPLAY_BYTES = 2**27  # of channels, for episodes that are played one by one
 
 
@@ -110,7 +110,7 @@ class Player(Protocol):
     def surface(self) -> bool:
         """False if it plays a network without the RIS."""
 
-    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results: ...
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results: ...
 
 
 def by_episode(count: int, length: int) -> Array:

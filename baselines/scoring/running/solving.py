@@ -12,8 +12,9 @@ from baselines.scoring.methods import BASELINES
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import Draws, select_draws
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Advance, Chunk, by_episode
+from baselines.scoring.running.rollout import Chunk, by_episode
 from baselines.scoring.running.standard import shipped_answers
 from baselines.scoring.running.workers import Workers, joined
 from rismec_env import Scenario
@@ -37,7 +38,7 @@ class BaselinePlayer:
     def surface(self) -> bool:
         return self.task.baseline.surface
 
-    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results:
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         if self.task.baseline.plans_from is not None:
             return self._play_plans(chunk, self.task.baseline.plans_from, advance, keep)
         return chunk.play(lambda episodes: self._solve(self.frame_of(episodes), advance), self.surface, keep)
@@ -64,7 +65,7 @@ class BaselinePlayer:
 
         def record(episodes: Episodes) -> Answers:
             frames.append(self.frame_of(episodes))
-            return first_pass._solve(first_pass.frame_of(episodes), int)
+            return first_pass._solve(first_pass.frame_of(episodes), no_progress)
 
         replace(chunk, reward=None).play(record)
         count = len(chunk.places)

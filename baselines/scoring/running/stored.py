@@ -12,8 +12,9 @@ from baselines.scoring.methods import BASELINES
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import SOLVED, Policy
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Advance, Chunk
+from baselines.scoring.running.rollout import Chunk
 from baselines.scoring.running.rounding import Rounding, rounding_of, values_but_for_rounding
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario
@@ -45,7 +46,7 @@ class Replay:
     rounding: Rounding | None = None
     unrounded: dict[int, float] = field(default_factory=dict)  # by row, the value of an outage within the rounding
 
-    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results:
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         def step(episodes: Episodes) -> Answers:
             rows = chunk.places * episodes.length + episodes.frame.number
             advance(len(rows))

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from baselines.scoring.methods.baseline import Task
 from baselines.scoring.running.cache import SOLVER_VERSION, Answers, Cache, key_of
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.timing import working_time
 from baselines.threads import resolve_jobs, using_jobs
 from rismec_env import InputError
@@ -92,9 +93,7 @@ class Workers:
         if self.client is not None:
             self.client.close()
 
-    def solve(
-        self, task: Task, frame: Frame, advance: Callable[[int], object] = int, size: int | None = None
-    ) -> Answers:
+    def solve(self, task: Task, frame: Frame, advance: Advance = no_progress, size: int | None = None) -> Answers:
         """Decisions for every row of `frame`, in pieces of `size` rows. `advance` hears of rows that are done."""
         size = size or (1 if task.slow else DRAWS_PER_TASK)
         pieces = [frame.rows(slice(start, start + size)) for start in range(0, len(frame.channels), size)]

@@ -13,8 +13,9 @@ from baselines.envs.making import Env, EnvMaker
 from baselines.envs.wrappers import layers_of
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
+from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Advance, Chunk, by_episode
+from baselines.scoring.running.rollout import Chunk, by_episode
 from baselines.scoring.running.timing import working_time
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario
@@ -42,7 +43,7 @@ class WrappedPlayer:
         self.act: Callable[[Any], Any]  # the policy, which is set once the env's spaces are known
         self.begin: Callable[[], None]  # tells it that new episodes start
 
-    def play(self, chunk: Chunk, advance: Advance = int, keep: bool = False) -> Results:
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         if chunk.kind != self.maker.kind:
             raise InputError(
                 f"{self.maker.name} has {self.maker.kind.name} episodes, and cannot play {chunk.kind.name}"

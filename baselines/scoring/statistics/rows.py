@@ -14,7 +14,7 @@ MOST_ERRORS_KEPT = 5
 
 
 @dataclass(frozen=True)
-class Yardsticks:
+class References:
     """What each method is measured against."""
 
     reference: Results
