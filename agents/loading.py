@@ -66,6 +66,7 @@ class Agent:
             family and family["ranges"],
             algorithm=settings.algo,
             network=settings.policy,
+            network_options=settings.hyperparameters.get("policy_kwargs"),
             training_env=self._parts.network.learns_on(self._parts.env).name,
             steps=self.steps,
             budget=min(self.steps, settings.steps),

@@ -91,6 +91,8 @@ def read_run(source: str | os.PathLike[str]) -> Run:
     path = folder / RECORD
     if not path.is_file() and (folder / GROUP_RECORD).is_file():
         raise InputError(f"{source} is a group of seeds, and not one run: name one of its folders seed-N")
+    if folder.is_file() and (folder.parent / RECORD).is_file():
+        raise InputError(f"{source} is one file of a run: name its folder, {folder.parent}")
     if not path.is_file():
         raise InputError(f"{source} is not a run: it has no {RECORD}")
     require_fits(str(path), path.stat().st_size, MOST_RECORD_BYTES)

@@ -136,7 +136,7 @@ def require_function(role: str, item: object, *parameters: str) -> Callable[...,
     if not callable(item):
         raise InputError(f"the {role} must be {wanted}, and not a {type(item).__name__}")
     try:
-        signature = inspect.signature(item)
+        signature = inspect.signature(getattr(item, "forward", item))  # a torch module takes what its forward does
     except ValueError:  # some built-ins have none
         return item
     try:

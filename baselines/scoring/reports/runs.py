@@ -46,6 +46,7 @@ def describe(training: Training) -> Description:
     return {
         "algorithm": training.algorithm,
         "network": training.network,
+        "network_options": training.network_options,
         "env": training.env,
         "training_env": training.training_env,
         "scenario": scenario,
@@ -66,11 +67,13 @@ def _differences(first: Description, second: Description) -> Iterator[str]:
 
     aspects = {
         "algorithm": differ("algorithm"),
-        "network": differ("network"),
+        "network": differ("network", "network_options"),
         "env": differ("training_env"),
         "steps": differ("steps") and differ("budget"),  # rounding up to whole updates is no difference
-        "scenario": differ("scenario_changes", "channels"),
-        "reward": differ("reward", "objective", "alpha"),
+        "scenario": differ("scenario_changes"),
+        "channels": differ("channels"),
+        "objective": differ("objective", "alpha"),
+        "reward": differ("reward"),
         "starting weights": differ("init"),
     }
     return (aspect for aspect, differs in aspects.items() if differs)
@@ -96,10 +99,14 @@ def comparison_notes(runs: Mapping[str, Description]) -> list[str]:
 
 def runs_table(runs: Mapping[str, Description]) -> list[list[str]]:
     """With a header. Columns that no run fills are left out."""
-    optional = [key for key in ("reward", "init") if any(run[key] for run in runs.values())]
+    optional = [key for key in ("channels", "reward", "init") if any(run[key] for run in runs.values())]
+    if len({run["objective"] for run in runs.values()}) > 1:
+        optional.append("objective")
     table = [["run", "algorithm", "network", "env", "scenario", *optional, "steps"]]
     for name, run in runs.items():
+        options = (f"{option}={value}" for option, value in (run["network_options"] or {}).items())
+        network = " ".join([run["network"], *options])
         env = run["env"] if run["training_env"] == run["env"] else f"{run['env']} via {run['training_env']}"
         further = [run[key] or "" for key in optional]
-        table.append([name, run["algorithm"], run["network"], env, run["scenario"], *further, f"{run['steps']:,}"])
+        table.append([name, run["algorithm"], network, env, run["scenario"], *further, f"{run['steps']:,}"])
     return table

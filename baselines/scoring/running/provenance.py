@@ -35,6 +35,7 @@ class Training(NamedTuple):
     family: dict[str, Any] | None = None  # the changes to the ranges, if it trained on a family and not on `scenario`
     algorithm: str = ""
     network: str = ""
+    network_options: dict[str, Any] | None = None  # its further arguments, such as layer sizes
     training_env: str = ""  # the one that it learned on, which `env` may be a translation of
     steps: int = 0  # those that it took
     budget: int = 0  # those that were asked for, before they were rounded up to whole updates
@@ -79,8 +80,8 @@ def compare_envs(held: HeldEnv, scored: EnvMaker) -> None:
     lacking = [name for name in (*trained.acting_layers, *held.out_of_reach) if name not in scored.acting_layers]
     if lacking:
         warn(
-            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that. If it "
-            "changes observations or actions, the score is wrong: give as env= one env with wrappers that do the same"
+            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that. "
+            "If it changes observations or actions, the score is wrong: give as env= one env that does the same"
         )
     elif scored.acting_layers != trained.acting_layers and not held.out_of_reach:
         warn(f"the model was trained on {trained.name}, but is scored through {', '.join(scored.acting_layers)}")
