@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 
 from agents import load_agent, train
 from agents.replicas import ReplicaBuffer
@@ -188,8 +189,6 @@ def test_replicas_share_their_draws_and_their_luck_cancels():
     env.reset(seed=0)
     observation = env.step(np.zeros(env.action_space.shape))[0]
     assert (observation[0] == observation[1]).all() and (observation[1] != observation[2]).any()
-
-    import torch
 
     buffer = ReplicaBuffer(1, env.single_observation_space, env.single_action_space, n_envs=4)
     buffer.replicas = 2
