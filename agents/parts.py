@@ -182,6 +182,6 @@ def choose_parts(
     network_name, network = chooser.network(policy)
     if relative is not None and relative != (network_name == "relative"):
         raise InputError(f"relative={str(relative).lower()} does not go with the {network_name} network: leave it out")
-    reward_name, function = chooser.reward(reward)
+    reward_name, function = chooser.reward(reward or env.core.options["reward"])
     names = Names(algorithm_name, network_name, env.name, reward_name)
     return Parts(names, algorithm, network, env, function, chooser.code, chooser.objects)

@@ -15,6 +15,7 @@ from agents.checkpoints import Progress
 from agents.models import build_model, model_without_env
 from agents.monitor import Monitor
 from agents.parts import Parts
+from agents.reloading import require_reloadable
 from agents.starts import choose_start
 from agents.stopping import stopping_gently
 from agents.training_envs import require_buffer_fits, training_env
@@ -75,6 +76,8 @@ class Session:
                 self._update_targets()
             elif parts.code:  # a mistake in the user's code shows now, before anything is written
                 self.validation.measure(self.model.policy)
+            if parts.code.keys() & {"network", "policy"} and learner is parts.env:
+                require_reloadable(self.model.policy, model_without_env(run.settings, parts, scenario).policy, self.env)
         # What is saved may be in another env's terms, or from an earlier step, than what learns.
         self.saved_model = self.model
         if learner is not parts.env or parts.reward is not None:

@@ -150,6 +150,11 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
         raise InputError(
             f"{parts.names.algorithm} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels"
         )
+    if isinstance(env.sample.action_space, Box) and not env.sample.action_space.is_bounded():
+        raise InputError(
+            f"{' or '.join(env.acting_layers)} gives {env.name} unbounded actions, which Stable-Baselines3 refuses. "
+            "Our envs clip their actions themselves, so they need no ClipAction"
+        )
     if algorithm.tries_actions and not env.is_plain:
         raise InputError(
             f"{parts.names.algorithm} tries several actions on each draw without a step, which would pass by the code "

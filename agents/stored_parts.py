@@ -23,7 +23,7 @@ from rismec_env import InputError
 from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.envs.rewards import reward_function
 from rismec_env.errors import warn
-from rismec_env.user_code.importing import attribute_of, import_module, module_name
+from rismec_env.user_code.importing import attribute_of, import_definitions, import_module, module_name
 from rismec_env.user_code.sources import digest_of, importable_name, module_of, name_of
 
 Import = str | os.PathLike[str] | ModuleType | object  # a module by its name or file, a module, or a part itself
@@ -45,7 +45,7 @@ class Allowed:
         several = isinstance(imports, Iterable) and not isinstance(imports, str)
         for item in cast(Iterable[Import], imports) if several else filter(None, [imports]):
             if isinstance(item, str | os.PathLike):
-                self.modules[module_name(os.fspath(item))] = import_module(os.fspath(item))
+                self.modules[module_name(os.fspath(item))] = import_definitions(os.fspath(item))
             elif isinstance(item, ModuleType):
                 self.modules[item.__name__] = item
             else:
@@ -151,7 +151,9 @@ def _algorithm(run: Run, found: dict[str, object]) -> Algorithm:
 
 def _how_to_import(run: Run, missing: dict[str, str]) -> str:
     parts = " and ".join(f"the {role} {name}" for role, name in missing.items())
-    modules = list(dict.fromkeys(name.rpartition(":")[0] or "MODULE" for name in missing.values()))
+    modules = list(
+        dict.fromkeys(name.rpartition(":")[0] or "THE_MODULE_THAT_REGISTERS_IT" for name in missing.values())
+    )
     flags = " ".join(f"--import {shlex.quote(module)}" for module in modules)
     return (
         f"{run.name} was trained with {parts}. A stored run never imports code by itself: if you trust that code, "

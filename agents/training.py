@@ -25,6 +25,7 @@ from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike
+from rismec_env.user_code.importing import require_not_importing
 
 
 def train(
@@ -55,6 +56,7 @@ def train(
     `algo`, `policy`, `reward` and `env` take a name, a "module:name", or the object itself: an algorithm's class, a
     torch module's or a policy's class, a function, and a function that makes an env. `notes` is kept in run.json.
     """
+    require_not_importing("train again")
     if seeds is not None and seed != 0:
         raise InputError("seed trains one run, so it does not go with a group of seeds")
     run, parts = plan_run(

@@ -15,6 +15,7 @@ from baselines.scoring.validation import Validation
 from rismec_env import Channels
 from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.envs.vector_env import batched
+from rismec_env.errors import warn
 from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, stream
 from rismec_env.shapes import bytes_per_draw
@@ -42,7 +43,13 @@ def training_env(
     make = _env_factory(run, parts, maker, channels)
     shaping = _shaping(run, parts, maker, validation)
     if not maker.is_plain:
-        return UnbatchedVecEnv([make] * count, shaping if _keeps_rewards(make()) else Shaping())
+        keeps_rewards = _keeps_rewards(make())
+        if parts.reward is not None and not keeps_rewards:
+            warn(
+                f"{maker.name} changes the reward {parts.names.reward}, or sets its own. Training follows the env's, "
+                "while validation picks the weights by the named one"
+            )
+        return UnbatchedVecEnv([make] * count, shaping if keeps_rewards else Shaping())
     first = batched(make().unwrapped, count)  # type: ignore[arg-type]
     if family and parts.varies_sizes:
         another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
@@ -68,8 +75,7 @@ def _env_factory(run: Run, parts: Parts, maker: EnvMaker, channels: ChannelsLike
     def make() -> Env:
         env = maker.make(scenario, **options)
         core: Any = env.unwrapped
-        reward = parts.reward or core.options["reward"]
-        reward_goal(core, scenario, settings.goal, utopias, channels=channels, split="all", reward=reward)
+        reward_goal(core, scenario, settings.goal, utopias, channels=channels, split="all", reward=parts.reward)
         return env
 
     return make
@@ -81,8 +87,6 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
         typical = validation.reference_mean("reward")
         scale = TYPICAL_REWARD / typical if typical > 0 else 1.0
         return Shaping(scale, penalty_scale=scale)
-    if maker.core.options["reward"] is not None:
-        return Shaping()
     objective = run.settings.goal.definition
     relative_already = isinstance(maker.core, RisMecAnyEnv) and not objective.weighted
     typical = 1.0 if relative_already else validation.reference_mean("value") / objective.unit

@@ -11,7 +11,7 @@ from rismec_cli.commands import channels, evaluate, explain, export, paper, plot
 from rismec_cli.terminal import tolerate_any_encoding
 from rismec_env import InputError
 from rismec_env.errors import SolverError, note
-from rismec_env.user_code.importing import import_module, require_our_package
+from rismec_env.user_code.importing import import_definitions, require_our_package
 from rismec_env.user_code.tracebacks import user_lines
 
 COMMANDS = {
@@ -89,7 +89,7 @@ def _run(arguments: argparse.Namespace) -> int:
         warnings.showwarning = lambda message, *_, **__: show(str(message))
         try:
             for module in arguments.imports:
-                import_module(module)
+                import_definitions(module)
             status = COMMANDS[arguments.command].run(arguments) or 0
         except ImportError as error:
             require_our_package(str(error.name).partition(".")[0])

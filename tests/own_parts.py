@@ -37,6 +37,15 @@ class Mistaken(Network):
         return observation.no_such_method()
 
 
+class Unsaved(Network):
+    def __init__(self, observation_space, action_space):
+        super().__init__(observation_space, action_space)
+        self.offset = torch.tensor(np.random.default_rng().uniform(-1, 1, action_space.shape), dtype=torch.float32)
+
+    def forward(self, observation):
+        return super().forward(observation) + self.offset
+
+
 class Extractor(BaseFeaturesExtractor):
     def __init__(self, observation_space):
         super().__init__(observation_space, 5)
@@ -95,6 +104,8 @@ class Mirrored(RisMecEnv):
 gymnasium.register("Flip-v0", flipped)
 gymnasium.register("FlipBattery-v0", flipped, kwargs={"base": "RisMecBattery-v0"})
 gymnasium.register("Mirror-v0", Mirrored)
+gymnasium.register("Fair-v0", RisMecEnv, kwargs={"reward": fairness})
+gymnasium.register("Loud-v0", lambda **options: gymnasium.wrappers.TransformReward(Mirrored(**options), np.negative))
 gymnasium.register("Fixed-v0", lambda: Mirrored())
 gymnasium.register("Normal-v0", lambda **options: gymnasium.wrappers.NormalizeObservation(Mirrored(**options)))
 module = torch.nn.Sequential(torch.nn.Linear(336, 61), torch.nn.Dropout(0.5))

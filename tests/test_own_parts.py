@@ -167,6 +167,7 @@ def test_a_stored_run_imports_nothing_by_itself(flags, cli):
         ("--policy mine:Mistaken", "return observation.no_such_method()"),
         ("--policy mine:Mistaken --seeds 0", "return observation.no_such_method()"),
         ("--policy mine:Misshapen", "mine:Misshapen gave the shape"),
+        ("--policy mine:Unsaved", "register_buffer"),
         ("--policy mine:fairness", "mine:fairness is neither"),
         ("--policy mine:module", "an instance"),
         ("--reward mine:per_device", "mine:per_device gave the shape"),
@@ -373,3 +374,15 @@ def test_the_digest_covers_imported_constants():
     before = digest_of(import_module("own_reward"))
     Path("own_constants.py").write_text("POWER = 3")
     assert digest_of(import_module("own_reward")) != before
+
+
+def test_an_envs_own_reward_is_not_passed_over(mine):
+    assert tiny(env="mine:Fair-v0", policy="mlp").reward > 0
+    with pytest.warns(UserWarning, match="changes the reward mine:fairness"):
+        tiny(env="mine:Loud-v0", policy="mlp", reward=mine.fairness, out="other")
+
+
+def test_importing_a_script_does_not_train_again(cli):
+    Path("own_script.py").write_text("from agents import train\ntrain(steps=0)")
+    status, _, messages = cli("evaluate", "--import", "own_script")
+    assert status == 2 and "__main__" in messages and not Path("runs").exists()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.ticker import EngFormatter
@@ -23,6 +24,7 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
 
 RUN_FORMAT_VERSION = 2  # the newest that is known here
 MARKERS_PER_CURVE = 8
+UNTRAINED_LINE: dict[str, Any] = {"linewidth": 2.5, "alpha": 0.2}  # unlike any method's dashes
 
 
 @printable
@@ -50,8 +52,8 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
             band(axes, steps, factor * curve, label, styles[name] | {"markevery": (number % every, every)})
             axes.set(ylabel=quantity)
             if axes is not outages:
-                axes.axhline(factor * curve[0, 0], color=styles[name]["color"], linestyle=":", linewidth=0.7)
-    scores.plot([], [], color="0.4", linestyle=":", linewidth=0.7, label="untrained level")
+                axes.axhline(factor * curve[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)
+    scores.plot([], [], color="black", **UNTRAINED_LINE, label="untrained level")
     focus = [record["focus_score"] for record in records if record.get("focus_score") is not None]
     tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
     if any(task != tasks[0] for task in tasks) or (focus and np.ptp(focus) > 1e-3):

@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import sys
+from contextvars import ContextVar
 from functools import reduce
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +19,7 @@ from rismec_env.user_code.tracebacks import user_lines
 # Common names that a user's module may share, each with a file that our package holds.
 _COMMON_NAMES = {"agents": "runs.py", "baselines": "solution.py"}
 _folders: set[Path] = set()
+_importing: ContextVar[str | None] = ContextVar("importing", default=None)
 
 
 def import_object(spec: str) -> object:
@@ -53,6 +55,20 @@ def import_module(where: str) -> ModuleType:
         raise InputError(f"cannot load {where}: {error}") from None
     remember_named(module)
     return module
+
+
+def import_definitions(where: str) -> ModuleType:
+    """`import_module`, for a module that is wanted only for what it defines, and may be a script that trains."""
+    token = _importing.set(where)
+    try:
+        return import_module(where)
+    finally:
+        _importing.reset(token)
+
+
+def require_not_importing(action: str) -> None:
+    if where := _importing.get():
+        raise InputError(f'importing {where} would {action}: put that call under if __name__ == "__main__":')
 
 
 def _import(where: str) -> ModuleType:
