@@ -104,7 +104,7 @@ class Contestants:
         self.solved_allocation = arguments.solved_allocation
         self.reward = arguments.reward
         self.agents = {spec: _load(spec, arguments) for spec in specs if not _is_function(spec) and not _is_file(spec)}
-        env = arguments.env or _implied_env(arguments, by_scenario=not self.agents)
+        env = asked_env(arguments, by_scenario=not self.agents)
         self.env = EnvMaker(env)
         self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
@@ -151,12 +151,14 @@ class Contestants:
         return Contest(scenario, self.goal, self.kind, policies, named_baselines(baselines), self.reward)
 
 
-def _implied_env(arguments: Namespace, by_scenario: bool) -> str:
-    """That of the baselines that were named, or else that of the fields that were set or are swept."""
+def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
+    """--env, or else that of the baselines that were named, or else that of the fields that were set or are swept."""
     from baselines.scoring.implied_env import fields_set_by, implied_env
     from baselines.scoring.methods import BASELINES
     from baselines.scoring.sweep import swept_name
 
+    if arguments.env:
+        return str(arguments.env)
     named = [name for flag in ("baselines", "methods") for name in getattr(arguments, flag, None) or ()]
     swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
     fields = fields_set_by(arguments.scenario) | set(map(swept_name, filter(None, swept)))

@@ -20,7 +20,7 @@ from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.running import queue_tasks, tuning
 from baselines.scoring.statistics.totals import total_estimates
-from rismec_env import InputError, Scenario, draw_channels
+from rismec_env import Decision, InputError, Scenario, draw_channels
 from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import Tally
@@ -96,6 +96,7 @@ def test_every_method_meets_the_same_episodes_however_many_are_scored():
     policies = {
         "plain": Policy(lambda observation: np.zeros(10), "RisMecSchedule-v0"),
         "wrapped": Policy(lambda observation: np.full(10, 2.0), wrapped),
+        "local": lambda channels, queue: Decision(np.zeros(4), 0, 0, 1, 0, np.minimum(queue[:, 0], 1e3) * 1e3),
     }
     idle = {"idle": lambda scenario, frame, goal: idle_decision(scenario, len(frame.channels))}
     two, three = (score_policy(policies, scenario, baselines=idle, draws=count, jobs=1) for count in (2, 3))
@@ -103,6 +104,7 @@ def test_every_method_meets_the_same_episodes_however_many_are_scored():
         np.testing.assert_array_equal(results.tally.arrived, three.results["hindsight"].tally.arrived)
         np.testing.assert_allclose(results.tally.cost[:2], two.results[name].tally.cost, rtol=1e-6)
     assert three.methods["wrapped"]["value"] == pytest.approx(three.methods["plain"]["value"])
+    assert three.methods["local"]["mean_delay"] == pytest.approx(2)
     assert three.methods["idle"]["value"] == pytest.approx(1 / scenario.drop_energy)
     assert three.methods["idle"]["dropped_share"] == pytest.approx(1) and three.methods["idle"]["mean_delay"] is None
 

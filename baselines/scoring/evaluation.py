@@ -161,7 +161,7 @@ class Contest:
             raise InputError(
                 f"{name} is a policy for {policy.maker.name}, and needs its {policy.maker.kind.name} episodes"
             )
-        if not self.kind.has_demand and policy.maker.kind != self.kind and not isinstance(policy.function, Stored):
+        if not self.kind.has_demand and policy.maker.kind != self.kind and _needs_its_env(policy):
             raise InputError(f"{name} is a policy for {policy.maker.name}, and cannot play {self.kind.name} episodes")
         if not self.kind.has_demand and policy.solved_allocation:
             raise InputError(f"{self.kind.name} episodes have no optimal allocation for one frame's phases alone")
@@ -188,6 +188,11 @@ class Contest:
     def baseline_players(self, workers: Workers, progress: bool = True) -> dict[str, BaselinePlayer]:
         tasks = (Task(name, baseline, self.scenario, self.goal) for name, baseline in self.baselines.items())
         return {task.name: prepared(task, self.kind, workers, progress) for task in tasks}
+
+
+def _needs_its_env(policy: Policy) -> bool:
+    """Stored decisions, and a function of the channels, have no use for observations and actions."""
+    return not isinstance(policy.function, Stored) and not policy.takes_channels()
 
 
 def evaluate(

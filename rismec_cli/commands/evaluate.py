@@ -65,8 +65,9 @@ def _newest() -> list[str]:
 def _usual_agents(arguments: Namespace) -> Contestants:
     """Nobody asked for these, so they step aside if they do not fit."""
     from agents.runs import pretrained_for
+    from baselines.envs.making import EnvMaker
 
-    kind = Contestants([], arguments).kind
+    kind = EnvMaker(contestants.asked_env(arguments)).kind
     specs = _newest() or pretrained_for(kind)
     try:
         usual = Contestants(specs, arguments)

@@ -20,6 +20,7 @@ from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
 from rismec_env.envs.frame import Frame
+from rismec_env.jit import Array
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
 MPC_TUNING_FRAMES = 1200  # its frames take four times as long
@@ -45,7 +46,7 @@ def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
 
     tried: list[tuple[float, Settings]] = []
 
-    def loss(steps: np.ndarray) -> float:
+    def loss(steps: Array) -> float:
         settings = {
             name: first * math.exp(step) for (name, first), step in zip(first_guess.items(), steps, strict=True)
         }

@@ -44,13 +44,15 @@ def deciding(function: Callable[..., object], scenario: Scenario, batched: bool)
     parameters = list(parameters_of(function))
     leading = [scenario] if parameters[:1] == ["scenario"] else []
     constant = {"scenario": scenario} if "scenario" in parameters[1:] else {}
-    asked = [name for name in _OF_THE_FRAME if name in parameters]
+    asked = [name for name in (*_OF_THE_FRAME, "queue") if name in parameters]
     _require_callable(function, len(leading) + 1, [*constant, *asked])
 
     def call(frame: Frame, copied: Frame, index: Any) -> Decision:
         known = {}
         for name in asked:
-            rows = getattr(copied, name)
+            rows = getattr(copied.state, name, None)
+            if rows is None and name not in _OF_THE_FRAME:
+                continue  # outside queue episodes the parameter is the function's own
             known[name] = (np.tile(scenario.per_device(name), (len(frame.channels), 1)) if rows is None else rows)[
                 index
             ]

@@ -96,7 +96,7 @@ class Policy:
         return None if agent is None else replace(self, function=agent)
 
     def player(self, scenario: Scenario, goal: Goal) -> Player:
-        if not self.maker.acting_layers or self._takes_channels():
+        if not self.maker.acting_layers or self.takes_channels():
             return ControllerPlayer(self.controller(scenario, goal), self.takes_batches)
         player = WrappedPlayer(self.maker, scenario, goal, self.takes_batches, self.solved_allocation)
         player.act = self._actor(scenario, Spaces(player.envs[0].observation_space, player.envs[0].action_space))
@@ -106,13 +106,13 @@ class Policy:
     def controller(self, scenario: Scenario, goal: Goal) -> Controller:
         """A function from a frame to its decisions, for a policy that needs no wrappers."""
         decide = (
-            deciding(self.function, scenario, self.batched) if self._takes_channels() else self._acting(scenario, goal)
+            deciding(self.function, scenario, self.batched) if self.takes_channels() else self._acting(scenario, goal)
         )
         if self.solved_allocation:
             return lambda frame: allocate_for(scenario, frame, goal, decide(frame))
         return decide
 
-    def _takes_channels(self) -> bool:
+    def takes_channels(self) -> bool:
         if hasattr(self.function, "for_scenario") or hasattr(self.function, "predict"):
             return False
         if not callable(self.function):

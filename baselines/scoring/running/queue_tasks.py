@@ -57,7 +57,7 @@ def stored_plans(name: str) -> dict[str, Array]:
 def shipped_plans(task: Task, episodes: Frame) -> tuple[Array, Answers] | None:
     """The rows of `episodes`, which are laid end to end, that belong to standard episodes, with their plans."""
     name = task_name(task.scenario) if task.baseline is queues.HINDSIGHT else None
-    if name is None or not (FOLDER / f"{name}.npz").exists():
+    if name is None:
         return None
     stored = stored_plans(name)
     known = {key: row for row, key in enumerate(stored["fingerprints"].tolist())}
@@ -66,7 +66,8 @@ def shipped_plans(task: Task, episodes: Frame) -> tuple[Array, Answers] | None:
     same = (places >= 0) & np.isclose(arrivals, stored["arrivals"][places], rtol=_SAME_ARRIVALS, atol=0).all(1)
     length = task.scenario.num_frames
     rows = np.flatnonzero(same.reshape(-1, length).all(1).repeat(length))
-    answers = Answers(Decision(**{field: stored[field] for field in _FIELDS}), stored["seconds"].astype(float), {})
+    untimed = np.full(len(stored["fingerprints"]), np.nan)
+    answers = Answers(Decision(**{field: stored[field] for field in _FIELDS}), untimed, {})
     return rows, answers.rows(places[rows])
 
 
@@ -75,7 +76,7 @@ def save_plans(path: str | os.PathLike[str], scenario: Scenario, episodes: Frame
     assert results.tally is not None
     decision = join(results.decisions)
     arrays = {field: getattr(decision, field) for field in _FIELDS}
-    arrays |= {"arrivals": newest(scenario, queue_state(episodes).queue), "seconds": results.seconds.ravel()}
+    arrays["arrivals"] = newest(scenario, queue_state(episodes).queue)
     compact = {name: values.astype(np.float32) for name, values in arrays.items()}
     identity = {"format_version": FORMAT_VERSION, "fingerprints": fingerprints(episodes.channels)}
     write_npz(path, identity | compact | {"cost": results.tally.cost.sum(1)})
