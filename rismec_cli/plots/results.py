@@ -11,7 +11,16 @@ from matplotlib.axes import Axes
 from baselines import load_summary
 from baselines.scoring.reports.tables import scored_by_totals
 from rismec_cli.plots.stored import column, estimates, read_rows
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, styles_of
+from rismec_cli.plots.style import (
+    COLUMN,
+    LEAST_DROPPED_AXIS,
+    PAGE,
+    Look,
+    legend_below,
+    new_figure,
+    printable,
+    styles_of,
+)
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
 
@@ -83,6 +92,8 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
         axes.grid(False, axis="y")
     for axes in (means, outages):
         axes.set_xlim(left=0)
+    if by_totals:
+        outages.set_xlim(right=max(outages.get_xlim()[1], LEAST_DROPPED_AXIS))
     if means.get_legend_handles_labels()[0]:
         legend_below(figure, [means])
     look.save(figure, folder, "comparison")

@@ -16,6 +16,7 @@ from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
 
 COLUMN, PAGE = 3.5, 7.16  # inches
+LEAST_DROPPED_AXIS = 0.1  # %: a solver's rounding must not fill a panel of dropped bits
 _SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,

@@ -8,7 +8,18 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 
 from rismec_cli.plots.stored import Row, column, estimates, read_record, read_rows
-from rismec_cli.plots.style import COLUMN, PAGE, Look, band, legend_below, literal, new_figure, printable, styles_of
+from rismec_cli.plots.style import (
+    COLUMN,
+    LEAST_DROPPED_AXIS,
+    PAGE,
+    Look,
+    band,
+    legend_below,
+    literal,
+    new_figure,
+    printable,
+    styles_of,
+)
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
 from rismec_env.scenario import FIELDS
@@ -62,6 +73,8 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     for axes, (key, _, _) in zip(panels[-len(shown) :], shown, strict=True):
         axes.set_xlabel(label)
         axes.set_ylim(bottom=None if key == "reward" else 0)
+        if key == "dropped_share":
+            axes.set_ylim(top=max(axes.get_ylim()[1], LEAST_DROPPED_AXIS))
         if x is None:
             axes.set_xticks(places, [literal(typed.get(field, {}).get(cell, cell)) for cell in cells], rotation=20)
         elif "(dB" not in label and 0 < 30 * places[0] <= places[-1]:
