@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.io import loadmat
 
-from baselines import solve_hindsight, solve_oracle, solve_priced
+from baselines import SolverError, solve_hindsight, solve_oracle, solve_priced
 from baselines.allocation import scaling
 from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
 from baselines.allocation.conic import run_clarabel
@@ -92,7 +92,9 @@ def conic_values(frames: PricedFrames, steering: Steering) -> Array:
     earned = cp.sum(cp.multiply(frames.prices.reshape(amounts.shape) * units.data / units.energy, served), axis=1)
     spent = cp.multiply(frames.energy_prices.ravel(), allocation.consumed)
     values = earned - spent + cp.multiply(frames.charge_prices.ravel(), kept)
-    run_clarabel(cp.Problem(cp.Maximize(cp.sum(values)), constraints), {})
+    program = cp.Problem(cp.Maximize(cp.sum(values)), constraints)
+    if not any(run_clarabel(program, {"max_step_fraction": step}).startswith("optimal") for step in (0.9, 0.7, 0.5)):
+        raise SolverError("Clarabel found no optimum")
     return np.asarray(values.value.reshape(problems.devices.shape).sum(-1) * units.energy * ~stuck)
 
 
@@ -106,12 +108,16 @@ def many_start_values(frames: PricedFrames, starts: int) -> Array:
     return np.max([frames.value(solution) for solution in solutions], axis=0)
 
 
+def _conic_error(frames: PricedFrames) -> float:
+    best = frames.solve()
+    conic = conic_values(frames, Steering(best.decision.phases))
+    return float(np.abs(frames.value(best)[conic > 0] / conic[conic > 0] - 1).max())
+
+
 def priced_frames() -> Iterator[Row]:
     for name, fields in NETWORKS.items():
         scenario = Scenario(**fields)
-        few = random_frames(scenario, 40)
-        best = few.solve()
-        error = np.abs(few.value(best) / conic_values(few, Steering(best.decision.phases)) - 1).max()
+        error = max(_conic_error(random_frames(scenario, 10, seed)) for seed in range(4))
         frames = random_frames(scenario, 256)
         share = frames.value(frames.solve()).sum() / many_start_values(frames, 40).sum()
         ours, oracle = race(frames.solve, partial(solve_oracle, scenario, frames.frame.channels), rounds=5)
@@ -137,7 +143,7 @@ def hindsight_plans() -> Iterator[Row]:
     for frames, count in ((40, 8), (200, 1)):
         scenario = Scenario(num_frames=frames)
         episodes = [random_episode(scenario, seed) for seed in range(count)]
-        solve_hindsight(scenario.replace(deadline=1), episodes[0][0][:2], episodes[0][1][:2])  # compiles
+        solve_hindsight(scenario, episodes[0][0][-4:], episodes[0][1][-4:])  # compiles
         start = time.process_time()
         cost = sum(solve_hindsight(scenario, *episode).cost for episode in episodes)
         seconds = (time.process_time() - start) / count
