@@ -29,6 +29,6 @@ nav:
       - evaluation.md
       - other-languages.md
       - other-libraries.md
-  - The benchmark: [model.md, environment.md, baselines.md, certificate.md, extensions.md, queues.md]
+  - The benchmark: [model.md, environment.md, baselines.md, certificate.md, extensions.md, queues.md, priced.md]
   - Results: [leaderboard.md, trust.md, performance.md, paper.md]
   - Reference: [reference.md, commands.md, architecture.md, repository/CONTRIBUTING.md]

@@ -33,6 +33,13 @@ def test_conserves_bits_and_beats_serving_at_once(fields):
     assert plan.cost < replay(scenario, channels, arrivals, at_once).cost
 
 
+def test_plans_an_episode_whose_program_is_degenerate():
+    scenario = Scenario(num_frames=40, arrival_bits=2e4, **CASES["empty batteries"])
+    channels, arrivals = random_episode(scenario, 0)
+    at_once = schedulers.play(scenario, channels, arrivals, schedulers.serve_at_once)
+    assert solve_hindsight(scenario, channels, arrivals).cost < replay(scenario, channels, arrivals, at_once).cost
+
+
 def test_with_only_a_cpu_it_spreads_work_evenly():
     blocked = {"num_elements": 0, "snr_gap": 1e-12, "active_circuit_power": 1e3}
     scenario = Scenario(num_frames=4, initial_energy=1e-3, **blocked)

@@ -29,7 +29,10 @@ POOL = 4  # settings for each activity. The first one always stays
 FIRST_REFLECTIONS = (1.0, 0.8, 0.4, 0.0)
 FIRST_POWERS = (0.1, 0.01, 0.3, 1.0)  # as shares of the radio's circuit power, or of the power that gives an SNR of 100
 FIRST_SPEEDS = (1.0, 0.5, 0.2, 0.1)  # as shares of the speed at which one more bit costs as much as dropping it
-SIMPLEX_OPTIONS: dict[str, bool | int | float | str] = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+DEVEX = 1  # a pricing rule that needs no set-up for a new basis
+# Where batteries stay empty the program is degenerate, and HiGHS may miss its tolerance. A plan's cost comes from its
+# replay, so such a miss cannot make it look better than it is.
+LOOSE_TOLERANCE = 1e-3
 
 
 class Allocated(NamedTuple):
@@ -72,7 +75,8 @@ class EpisodeProgram:
         self.settings[CPU] = np.multiply.outer(FIRST_SPEEDS, fastest)
         self.last_used = np.zeros(self.settings.shape)
         self.solves = 0
-        self.highs = new_highs(SIMPLEX_OPTIONS)
+        self.last: Allocated | None = None
+        self.highs = new_highs({"presolve": "off", "simplex_dual_edge_weight_strategy": DEVEX})
         self.basis: highspy.HighsBasis | None = None
 
     def solve(self, gains: Array) -> Allocated:
@@ -80,7 +84,12 @@ class EpisodeProgram:
         devices = scale_devices(self.records, gains, pr.DEVICE_PROBLEM)
         devices["most"] = 1
         bits, consumed, harvested = self._activities(devices)
-        cost, values, duals = self._minimise(bits, consumed, harvested)
+        try:
+            cost, values, duals = self._minimise(bits, consumed, harvested)
+        except SolverError:
+            if self.last is None:
+                raise
+            return self.last._replace(cost=np.inf)  # the search passes over these gains
         times = np.maximum(values[: bits.size], 0).reshape(bits.shape)
         levels = values[-devices.size :].reshape(devices.shape) * self.energy_unit
 
@@ -96,7 +105,8 @@ class EpisodeProgram:
         devices["nu"] = duals[1]
         self._renew_settings(devices, times)
         before = np.vstack([self.first_levels, np.maximum(levels[:-1], 0)])
-        return Allocated(cost * self.energy_unit, devices, (times * bits).sum((0, 1)), before)
+        self.last = Allocated(cost * self.energy_unit, devices, (times * bits).sum((0, 1)), before)
+        return self.last
 
     def _activities(self, scaled: Array) -> tuple[Array, Array, Array]:
         """What a whole frame at each setting delivers and consumes, and what a backscatter slot gives each device."""
@@ -159,18 +169,25 @@ class EpisodeProgram:
         program.a_matrix_.start_ = matrix.indptr
         program.a_matrix_.index_ = matrix.indices
         program.a_matrix_.value_ = matrix.data
-        for basis in (self.basis, None):  # an old basis may fail where a fresh start does not
-            self.highs.passModel(program)
-            if basis is not None:
-                self.highs.setBasis(basis)
-            if run_highs(self.highs) == highspy.HighsModelStatus.kOptimal:
-                break
-        else:
+        if not (self._run(program, self.basis, "simplex") or self._run(program, None, "ipm")):
+            self.basis = None
             raise SolverError("the linear program found no plan for the episode")
         self.basis = self.highs.getBasis()
         solution = self.highs.getSolution()
         duals = np.maximum(-np.array(solution.row_dual[: 2 * none.size]), 0).reshape(2, *none.shape)
         return self.highs.getObjectiveValue(), np.array(solution.col_value), duals
+
+    def _run(self, program: highspy.HighsLp, basis: highspy.HighsBasis | None, solver: str) -> bool:
+        """Whether HiGHS ends at an optimum, or near enough to one."""
+        self.highs.setOptionValue("solver", solver)
+        self.highs.passModel(program)
+        if basis is not None:
+            self.highs.setBasis(basis)
+        status = run_highs(self.highs)
+        if status == highspy.HighsModelStatus.kUnknown:
+            info = self.highs.getInfo()
+            return bool(max(info.max_primal_infeasibility, info.max_dual_infeasibility) < LOOSE_TOLERANCE)
+        return bool(status == highspy.HighsModelStatus.kOptimal)
 
     def _renew_settings(self, devices: Array, times: Array) -> None:
         """Put the closed forms in the place of the settings that have gone unused for longest."""
