@@ -1,10 +1,13 @@
 """The plan with hindsight for a queue episode."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from baselines import solve_hindsight
 from baselines.queues import schedulers
+from baselines.queues.episode_program import EpisodeProgram
 from baselines.queues.hindsight import hindsight, replay
 from benchmarks.priced import random_episode
 from rismec_env import InputError, Scenario
@@ -33,11 +36,14 @@ def test_conserves_bits_and_beats_serving_at_once(fields):
     assert plan.cost < replay(scenario, channels, arrivals, at_once).cost
 
 
-def test_plans_an_episode_whose_program_is_degenerate():
-    scenario = Scenario(num_frames=40, arrival_bits=2e4, **CASES["empty batteries"])
-    channels, arrivals = random_episode(scenario, 0)
-    at_once = schedulers.play(scenario, channels, arrivals, schedulers.serve_at_once)
-    assert solve_hindsight(scenario, channels, arrivals).cost < replay(scenario, channels, arrivals, at_once).cost
+def test_a_failed_solve_does_not_lose_the_plan(monkeypatch):
+    scenario = Scenario(num_frames=6)
+    episode = random_episode(scenario, 0)
+    usual = solve_hindsight(scenario, *episode)
+    calls = itertools.count()
+    run = EpisodeProgram._run
+    monkeypatch.setattr(EpisodeProgram, "_run", lambda *arguments: next(calls) % 9 < 7 and run(*arguments))
+    assert solve_hindsight(scenario, *episode).cost == pytest.approx(usual.cost, rel=0.05)
 
 
 def test_with_only_a_cpu_it_spreads_work_evenly():

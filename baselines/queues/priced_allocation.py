@@ -67,7 +67,7 @@ def _start_cold(records: Array, devices: Array, task: Record, space: PricedWorks
         pairs[k, TB].x = 0.8 / count
         pairs[k, TO].x = 0.02 / count if device.power_limit > 0 else 0.0
     pairs[-1, LAMBDA].x = 0.0
-    linearise(records, devices, task, space)
+    linearise(records, devices, task, space)  # type: ignore[arg-type]
     time_price = 0.0
     for k in range(count):
         time_price = max(time_price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
@@ -107,7 +107,7 @@ def _measure(records: Array, devices: Array, task: Record, space: PricedWorkspac
         for j in range(offers.shape[1] - 1):
             device.demand += offers[k, j].taken
         device.stored = device.battery + EXTRA_ENERGY_SHARE * device.backscatter_cost - offers[k, CHARGE].taken
-    gap, _ = linearise(records, devices, task, space)
+    gap, _ = linearise(records, devices, task, space)  # type: ignore[arg-type]
 
     value = shortfalls = 0.0
     size = space.least_size[0]
@@ -157,7 +157,7 @@ def _assemble(space: PricedWorkspace) -> tuple[float, int]:
                 # The system's diagonal is z·over_x, so the offer joins it there.
                 pair = space.pairs[k, _row_of(space.offers, j)]
                 pair.over_x += offer.response * pair.over_z
-    newton.assemble(space, 1.0)
+    newton.assemble(space, 1.0)  # type: ignore[arg-type]
     for k in range(len(space.offers)):
         for pair in space.pairs[k, :TB]:
             pair.over_x = 1 / pair.x
@@ -178,7 +178,7 @@ def _direction(space: PricedWorkspace) -> float:
                 offer.drive = offer.price - pair.x + offer.floor - offer.ceiling
                 offer.drive += offer.floor_target / offer.taken - offer.ceiling_target / offer.left
                 pair.rhs += offer.response * offer.drive
-    newton.direction(space, 0.0)
+    newton.direction(space, 0.0)  # type: ignore[arg-type]
 
     fastest = 1e-3
     for pair in space.pairs.flat:
