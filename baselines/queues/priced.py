@@ -16,10 +16,12 @@ from baselines.queues.priced_search import allocate_rows, search
 from baselines.solution import Multipliers, Solution
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, InputError, Outcome, Scenario, simulate
+from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.devices.scaled import TINY, scale_devices, units_of
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
+from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch, require_fit
 from rismec_env.propagation.gains import power_gains
@@ -30,7 +32,8 @@ UNUSED_TIME = 1e-3  # of a frame
 STARVED = 10.0  # a device is short of energy if a joule is worth this many times its price
 UPLINK_WEIGHT = 0.1  # beside the downlink's, in a start that steers for harvest
 TOP_RATE = 100.0  # nats for each second and hertz, which no link reaches. An unlimited offer is cut to it
-OVERDRAFT = 1e-9  # the share by which a device may pass its energy: rounding, and no more
+ROUNDING = 1e-9  # the share by which a device that computes may pass its energy
+OVERDRAFT = TOLERANCE / 2  # and any other, which `simulate` still counts as feasible
 CUT_BACKS = 8  # rounds in which an overdrawn device does less, before it does nothing
 
 
@@ -259,12 +262,21 @@ def _within_means(scenario: Scenario, frame: Frame, steering: Steering, devices:
     for cut_back in range(CUT_BACKS + scenario.num_devices + 1):
         decision = decision_of(scenario, steering.phases, devices, steering.beam)
         outcome = simulate(scenario, frame.channels, decision, initial_energy=frame.initial_energy, min_bits=0.0)
+        # The CPU gives way first: a shorter slot would take harvest from the others, who may then be overdrawn too.
+        computing = (outcome.energy_violation > ROUNDING) & (devices["local"] > 0)
         overdrawn = outcome.energy_violation > OVERDRAFT
-        if not overdrawn.any():
+        if not (overdrawn.any() or (computing.any() and cut_back < CUT_BACKS)):
             break
-        share = (stored + outcome.harvested) / (outcome.consumed + TINY) if cut_back < CUT_BACKS else 0.0
+        available = stored + outcome.harvested
+        missing = (outcome.consumed - available) / units_of(scenario).energy
+        affordable = np.maximum(cpu_power(devices["cpu_cost"], devices["local"]) - missing, 0)
+        devices["local"][computing] = speed_for(devices["cpu_cost"] + TINY, affordable)[computing]
+        if cut_back < CUT_BACKS:
+            share = np.where(overdrawn & ~computing, available / (outcome.consumed + TINY), 1.0)
+        else:
+            share = np.where(overdrawn, 0.0, 1.0)
         for name in ("tb", "to", "local"):
-            devices[name] *= np.where(overdrawn, share, 1.0)
+            devices[name] *= share
     return Solution(outcome.feasible, decision, outcome, np.full(len(devices), "compiled", dtype=object))
 
 
