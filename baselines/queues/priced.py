@@ -28,9 +28,6 @@ from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.steering import Steering, steer_channels
 from rismec_env.propagation.surface import applied_phases
 
-UNUSED_TIME = 1e-3  # of a frame
-STARVED = 10.0  # a device is short of energy if a joule is worth this many times its price
-UPLINK_WEIGHT = 0.1  # beside the downlink's, in a start that steers for harvest
 TOP_RATE = 100.0  # nats for each second and hertz, which no link reaches. An unlimited offer is cut to it
 ROUNDING = 1e-9  # the share by which a device that computes may pass its energy
 OVERDRAFT = TOLERANCE / 2  # and any other, which `simulate` still counts as feasible
@@ -215,33 +212,11 @@ def _search_phases(
         steerings = [*focus_steerings(scenario, own), steer_channels(scenario, own, np.ones(2 * scenario.num_devices))]
         starts = [_point(steering) for steering in steerings] + [_point(steering)[rows] for steering in given]
         points[rows] = search(scenario, own, _rows(problems, rows), offers[rows], np.stack(starts, axis=1))
-        _search_starved(scenario, own, _rows(problems, rows), offers[rows], points[rows])
 
     if len(channels):
         map_rows(run, len(channels), grain=64)
     beam = points[:, elements:].copy().view(complex) if scenario.has_antennas else None
     return Steering(points[:, :elements] % (2 * np.pi), beam)
-
-
-def _search_starved(scenario: Scenario, channels: Channels, problems: Problems, offers: Array, points: Array) -> None:
-    """Search again, in place, where the channel is unused although a device is short of energy.
-
-    No start could pay for backscatter there, so none had a slope to follow. The new starts steer for harvest.
-    """
-    records, devices, tasks = problems
-    unused = (devices["tb"] + devices["to"]).sum(-1) < UNUSED_TIME
-    starved = devices["nu"] > STARVED * (devices["energy_price"] + offers["price"][..., CHARGE])
-    rows = np.flatnonzero(unused & starved.any(-1))
-    if not len(rows):
-        return
-    own = channels[rows]
-    downlinks = np.eye(scenario.num_devices)
-    steerings = [steer_channels(scenario, own, np.append(weights, UPLINK_WEIGHT * weights)) for weights in downlinks]
-    starts = np.stack([points[rows], *map(_point, steerings)], axis=1)
-    again = Problems(records if len(records) == 1 else records[rows], devices[rows], tasks[rows])
-    points[rows] = search(scenario, own, again, offers[rows], starts)
-    devices[rows] = again.devices
-    tasks[rows] = again.tasks
 
 
 def _point(steering: Steering) -> Array:
