@@ -154,7 +154,7 @@ def _search_rows(
         arrays = None if antennas is None else draw_of(antennas, row)
         space = with_offers(scratch.space, offers[row])
         draw = Draw(
-            solver, records, problems.devices[row], problems.tasks[row], space, own, arrays, scratch.backoff,
+            solver, records, problems.devices[row], problems.tasks[row], space, own, arrays, scratch.backoff,  # type: ignore[arg-type]
             scratch.links, scratch.notes, scratch.work, state,
         )  # fmt: skip
         state.last_solved = -1
