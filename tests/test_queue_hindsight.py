@@ -1,10 +1,13 @@
 """The plan with hindsight for a queue episode."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from baselines import solve_hindsight
 from baselines.queues import schedulers
+from baselines.queues.episode_program import EpisodeProgram
 from baselines.queues.hindsight import hindsight, replay
 from benchmarks.priced import random_episode
 from rismec_env import InputError, Scenario
@@ -31,6 +34,16 @@ def test_conserves_bits_and_beats_serving_at_once(fields):
     assert plan.cost == pytest.approx(plan.consumed.sum() + dropping)
     at_once = schedulers.play(scenario, channels, arrivals, schedulers.serve_at_once)
     assert plan.cost < replay(scenario, channels, arrivals, at_once).cost
+
+
+def test_a_failed_solve_does_not_lose_the_plan(monkeypatch):
+    scenario = Scenario(num_frames=6)
+    episode = random_episode(scenario, 0)
+    usual = solve_hindsight(scenario, *episode)
+    calls = itertools.count()
+    run = EpisodeProgram._run
+    monkeypatch.setattr(EpisodeProgram, "_run", lambda *arguments: next(calls) % 9 < 7 and run(*arguments))
+    assert solve_hindsight(scenario, *episode).cost == pytest.approx(usual.cost, rel=0.05)
 
 
 def test_with_only_a_cpu_it_spreads_work_evenly():
