@@ -51,7 +51,7 @@ def standard_results() -> Iterator[Row]:
         for name, row in score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
             text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
             text += (
-                f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}, {1e3 * row['seconds']:.2g} ms"
+                f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
             )
             untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
             yield f"{task}: {name}", text + untrained

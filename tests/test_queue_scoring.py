@@ -13,8 +13,9 @@ import torch
 from agents import load_agent, train
 from agents.replicas import ReplicaBuffer
 from agents.runs import pretrained_for
-from baselines import Policy, load_summary, score_policy
+from baselines import Policy, SolverError, load_summary, score_policy
 from baselines.queues import schedulers
+from baselines.queues.hindsight import replay
 from baselines.queues.mpc import mpc
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, queues
@@ -120,6 +121,20 @@ def test_tuning_uses_training_episodes_and_is_cached(brief_tuning, monkeypatch):
     monkeypatch.setattr(tuning, "select_draws", recorded)
     first, second = (score_policy(scenario=SMALL, baselines="lyapunov", draws=1, jobs=1) for _ in range(2))
     assert purposes == ["train"] and first.settings == second.settings
+
+
+def test_a_failed_plan_spoils_only_its_own_episode(monkeypatch):
+    plans = iter([lambda *arguments: replay(*arguments[:3], arguments[3][0]), None])
+
+    def fragile(*arguments):
+        if plan := next(plans):
+            return plan(*arguments)
+        raise SolverError("no plan")
+
+    monkeypatch.setattr(queues, "hindsight", fragile)
+    report = score_policy(scenario=SMALL, baselines="serve-at-once", draws=2, jobs=1, cache=False)
+    assert report.methods["hindsight"]["failures"] == 1
+    assert report.methods["serve-at-once"]["score"] == pytest.approx(1, rel=1e-4)
 
 
 def test_the_search_finds_the_best_settings():

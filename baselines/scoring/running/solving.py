@@ -59,7 +59,7 @@ class BaselinePlayer:
         advance(len(rows))
         rest = np.setdiff1d(np.arange(len(frame.channels)), rows)
         parts = [answers, self.workers.solve(self.task, frame.rows(rest), advance, size)] if len(rest) else [answers]
-        return joined(parts).rows(np.argsort(np.concatenate([rows, rest])))
+        return joined(self.task, parts).rows(np.argsort(np.concatenate([rows, rest])))
 
     def episodes_met_by(self, guide: Baseline, chunk: Chunk) -> Frame:
         """The frames that `guide` meets, with the episodes laid end to end."""

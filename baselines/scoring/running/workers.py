@@ -15,7 +15,7 @@ from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.timing import working_time
 from baselines.threads import resolve_jobs, using_jobs
 from rismec_env import InputError
-from rismec_env.decision import idle_decision, join
+from rismec_env.decision import filled_in, idle_decision, join
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.user_code.tracebacks import keeping_user_lines
@@ -48,7 +48,7 @@ def answer(task: Task, frame: Frame) -> Answers:
             decision, bounds = task.decide(frame)
     except _SOLVER_FAILURES as error:
         if count > 1 and not task.slow:
-            return joined([answer(task, frame.rows(slice(row, row + 1))) for row in range(count)])
+            return joined(task, [answer(task, frame.rows(slice(row, row + 1))) for row in range(count)])
         unknown = np.full(count, np.nan)
         errors = dict.fromkeys(range(count), str(error))
         return Answers(
@@ -57,14 +57,17 @@ def answer(task: Task, frame: Frame) -> Answers:
     return Answers(decision, np.full(count, (working_time() - start) / count), {}, bounds)
 
 
-def joined(parts: Sequence[Answers]) -> Answers:
+def joined(task: Task, parts: Sequence[Answers]) -> Answers:
+    decisions = [part.decision for part in parts]
+    if any(decision.execution_time is not None for decision in decisions):  # a failure's idle decision has none
+        decisions = [filled_in(task.scenario, part.decision, len(part.seconds)) for part in parts]
     starts = np.cumsum([0, *(len(part.seconds) for part in parts)]).tolist()
     errors = {
         start + row: text for start, part in zip(starts, parts, strict=False) for row, text in part.errors.items()
     }
     seconds = np.concatenate([part.seconds for part in parts])
     known = [part.bounds for part in parts if part.bounds is not None]
-    return Answers(join([part.decision for part in parts]), seconds, errors, np.concatenate(known) if known else None)
+    return Answers(join(decisions), seconds, errors, np.concatenate(known) if known else None)
 
 
 def _numbered(index: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:
@@ -111,7 +114,7 @@ class Workers:
             if self.cache and (key := keys[index]):
                 self.cache.put(key, answers)
             advance(len(answers.seconds))
-        return joined([found[index] for index in range(len(pieces))])
+        return joined(task, [found[index] for index in range(len(pieces))])
 
     def run(self, function: Callable[..., Any], arguments: dict[int, Any], slow: bool) -> Iterator[tuple[int, Any]]:
         """Call `function` on each entry of `arguments`, and yield its key and result as soon as it is done."""
