@@ -77,7 +77,7 @@ class Validation:
     def _summary(self, played: Sequence[Results]) -> Measured:
         rows = []
         for network, results in zip(self.networks, played, strict=True):
-            solved = ~np.isnan(network.reference.value).any(1)
+            solved = np.flatnonzero(~np.isnan(network.reference.value).any(1))
             value = results.overall_value(solved)
             best = network.reference.overall_value(solved)
             rows.append(

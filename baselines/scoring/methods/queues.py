@@ -29,7 +29,7 @@ FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
 FIRST_CHARGE_PRICE = 0.15
-FIRST_TABLE = {
+FIRST_TABLE: Settings = {
     "base_price": 1.0,
     "base_decay": 0.3,
     "own_backlog_price": 5.0,

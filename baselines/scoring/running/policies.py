@@ -186,7 +186,7 @@ def as_policy(item: object, env: EnvLike) -> Policy:
     if isinstance(policy.env, DefaultId) and not isinstance(env, DefaultId):
         named = maker_of(env)
         # An id with several frames only asks for such episodes, which a one-frame policy can play.
-        if named.name != policy.maker.name and not named.kind.sequential and not policy._takes_channels():
+        if named.name != policy.maker.name and not named.kind.sequential and not policy.takes_channels():
             warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
     return policy
 

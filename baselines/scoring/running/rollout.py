@@ -108,7 +108,7 @@ class Chunk:
         for values in measures.values():
             values[list(errors)] = np.nan  # a failure spoils its whole episode
         kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
-        results = Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept)
+        results = Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept, tally=None)
         return results.with_tallies(tallies) if tallies else results
 
 
