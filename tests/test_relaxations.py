@@ -216,5 +216,5 @@ def test_the_simple_bound_covers_what_the_tolerance_allows(seed, objective):
     scenario, channels, decision, _ = feasible_case(np.random.default_rng(seed))
     frame, goal, over = Frame(channels[None]), Goal(objective), 1 + 0.99e-5
     sly = dataclasses.replace(decision, beacon_power=over, execution_time=scenario.frame_duration * over)
-    bound = upper_bound(scenario, frame, cascade_form(frame.channels), goal, tolerant=True)
+    bound = upper_bound(scenario, frame, cascade_form(frame.channels), goal)
     assert goal.value(simulate(scenario, channels, sly)) <= bound[0]

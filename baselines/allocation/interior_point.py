@@ -6,11 +6,11 @@ dual bound proves it.
 """
 
 import math
-from typing import Any
 
 from baselines.allocation import newton
 from baselines.allocation import problem as pr
 from baselines.allocation.linearisation import linearise
+from baselines.allocation.problem import Record, Solver
 from baselines.allocation.workspace import BITS_SIDE, ENERGY_SIDE, LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
@@ -18,12 +18,19 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, kernel, loose_subroutine, subroutine
 
 # The shortfall objective gives bits this much weight, which keeps its multipliers from all going to 0.
-ELASTIC_BITS_WEIGHT = 1e-7
+SHORTFALL_BITS_WEIGHT = 1e-7
 # A warm start is the last iterate with at least this gap. A later one is too near the boundary to move.
 WARM_GAP = 2e-3
 # For each attempt: the least centring, the largest factor by which a price may move, and the iteration limit.
 # The first one is the warm start's.
 ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500))
+LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each device needed at least this
+MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
+# A gap that is small beside the bits can hide a far more efficient point that delivers little more than the demand.
+# So such a point is looked for where the bits pass this multiple of the demand.
+DEMAND_MULTIPLE = 1e3
+DINKELBACH_STEPS = 20
+NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is measured against at least this
 
 
 @subroutine
@@ -34,46 +41,56 @@ def _limited(step: float, value: float, change: float, factor: float) -> float:
 
 
 @subroutine
-def _start_cold(devices: Array, task: Any, space: Workspace, demand: float, supply: float) -> float:
-    """Even times, and multipliers of the problem's own scale, which a guess at bits per energy sets."""
-    count, pairs, shared, last = len(devices), space.pairs, space.shared[0], space.pairs[-1]
-    bits, energy = TINY, TINY
-    for k in range(count):
-        device = devices[k]
-        wanted = max(device.demand, 1e-3)
+def _start_cold(devices: Array, task: Record, space: Workspace, demand: float, supply: float) -> float:
+    """Even times, and multipliers of the problem's own scale. Returns a guess at the objective's size."""
+    count = len(devices)
+    pairs = space.pairs
+    shared = space.shared[0]
+    bits = energy = TINY
+    for device in devices:
+        wanted = max(device.demand, LEAST_GUESSED_BITS)
         cost = min(device.backscatter_cost / nats(device.snr), (device.active_cost + 1 / device.uplink) / 2)
         bits += device.weight * wanted
-        energy += min(wanted * cost, 3 * cpu_power(device.cpu_cost, wanted) if device.cpu_limit > 0 else math.inf)
-    typical, shared.w0, shared.e0 = bits / energy, 1.0, 0.0
-    last[BITS_SIDE].x = last[ENERGY_SIDE].x = 0.5 if task.objective == pr.TCHEBYCHEFF else 0.0
+        computing = 3 * cpu_power(device.cpu_cost, wanted) if device.cpu_limit > 0 else math.inf
+        energy += min(wanted * cost, computing, MOST_GUESSED_ENERGY * (device.stored + device.full_harvest))
+    efficiency = bits / energy
+    if demand == 0:
+        demand = bits
+
+    shared.w0, shared.e0 = 1.0, 0.0
+    pairs[-1, BITS_SIDE].x = pairs[-1, ENERGY_SIDE].x = 0.5 if task.objective == pr.TCHEBYCHEFF else 0.0
     if task.objective == pr.EFFICIENCY:
-        shared.e0 = typical
+        shared.e0 = efficiency
+    elif task.objective == pr.SURPLUS:
+        shared.e0 = task.energy_weight
     elif task.objective == pr.LEAST_ENERGY:
         shared.w0, shared.e0 = 0.0, 1.0
     elif task.objective == pr.SHORTFALL:
-        shared.w0 = ELASTIC_BITS_WEIGHT / demand
+        shared.w0 = SHORTFALL_BITS_WEIGHT / demand
     elif task.objective == pr.TCHEBYCHEFF:
         shared.w0, shared.e0 = task.bits_trade / 2, task.energy_trade / 2
-    scale = 1 / demand if task.objective == pr.SHORTFALL else shared.w0 + shared.e0 / typical
+    scale = 1 / demand if task.objective == pr.SHORTFALL else shared.w0 + shared.e0 / efficiency
     for k in range(count):
-        pairs[k, OMEGA].x, pairs[k, NU].x = (
-            scale * devices[k].weight,
-            scale * min(typical, count * demand / supply + 0.1 * typical),
-        )
-        pairs[k, TB].x, pairs[k, TO].x = 0.8 / count, 0.1 / count if task.active else 0.0
-    last[LAMBDA].x = 0.0
+        pairs[k, OMEGA].x = scale * devices[k].weight
+        pairs[k, NU].x = scale * min(efficiency, count * demand / supply + 0.1 * efficiency)
+        pairs[k, TB].x = 0.8 / count
+        pairs[k, TO].x = 0.1 / count if task.active else 0.0
+    pairs[-1, LAMBDA].x = 0.0
     return scale * demand
 
 
 @subroutine
 def _centre(space: Workspace, margin: float) -> None:
     """After a linearisation at the cold start: a price of time above every slot's worth, and even products."""
-    pairs, last, count, price = space.pairs, space.pairs[-1], len(space.linear), 0.0
+    pairs = space.pairs
+    count = len(space.linear)
+    time_price = 0.0
     for k in range(count):
-        price = max(price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
-    last[LAMBDA].x = price + margin
+        time_price = max(time_price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
+    time_price += margin
+    pairs[-1, LAMBDA].x = time_price
     for pair in pairs.flat:
-        pair.z = last[LAMBDA].x / count / pair.x if pair.x > 0 else 1.0
+        pair.z = time_price / count / pair.x if pair.x > 0 else 1.0
     _keep_for_warm_start(space)
 
 
@@ -87,17 +104,22 @@ def _keep_for_warm_start(space: Workspace) -> None:
 
 @loose_subroutine
 def _step(
-    task: Any, space: Workspace, imbalance: float, size: float, least_goal: float, centring: float, factor: float
+    task: Record, space: Workspace, imbalance: float, size: float, least_goal: float, centring: float, factor: float
 ) -> None:
     """Mehrotra's predictor and corrector. The pairs' products do not close below `least_goal` in all.
 
     `size` is that of the objective.
     """
-    pairs, shared, count = space.pairs, space.shared[0], len(space.linear)
-    bits_side, energy_side, balanced = pairs[-1, BITS_SIDE], pairs[-1, ENERGY_SIDE], task.objective == pr.TCHEBYCHEFF
-    centre, used = 0.0, 0
+    pairs = space.pairs
+    shared = space.shared[0]
+    bits_side, energy_side = pairs[-1, BITS_SIDE], pairs[-1, ENERGY_SIDE]
+    balanced = task.objective == pr.TCHEBYCHEFF
+    centre = 0.0
+    used = 0
     for pair in pairs.flat:
-        pair.target, pair.over_x, pair.over_z = -pair.x * pair.z, 1 / pair.x if pair.x > 0 else 0.0, 1 / pair.z
+        pair.target = -pair.x * pair.z
+        pair.over_x = 1 / pair.x if pair.x > 0 else 0.0
+        pair.over_z = 1 / pair.z
         centre -= pair.target
         used += pair.x > 0
     if centre > WARM_GAP * size:
@@ -105,20 +127,23 @@ def _step(
     pivot = bits_side.z * bits_side.over_x + energy_side.z * energy_side.over_x if balanced else -task.energy
     newton.assemble(space, pivot)
 
-    step, du = 0.0, 0.0
+    step = du = 0.0
     for corrector in range(2):
         for pair in pairs.flat:
             pair.rhs = pair.z - pair.true_z + pair.target * pair.over_x if pair.x > 0 else 0.0
         du = newton.direction(
             space, imbalance + bits_side.target * bits_side.over_x - energy_side.target * energy_side.over_x
         )
-        bits_side.dx, energy_side.dx, fastest = -du * balanced, du * balanced, 1e-3
+        energy_side.dx = du if balanced else 0.0
+        bits_side.dx = -energy_side.dx
+        fastest = 1e-3
         for pair in pairs.flat:
             pair.dz = (pair.target - pair.z * pair.dx) * pair.over_x
             fastest = max(fastest, max(-pair.dx * pair.over_x, -pair.dz * pair.over_z))
         step = 1 / fastest  # where the first pair reaches its boundary
         if not corrector:
-            step, reached = min(step, 1.0), 0.0
+            step = min(step, 1.0)
+            reached = 0.0
             for pair in pairs.flat:
                 reached += (pair.x + step * pair.dx) * (pair.z + step * pair.dz)
             goal = max(centre * max((reached / centre) ** 2, centring), min(least_goal, centre)) / used
@@ -129,10 +154,11 @@ def _step(
     step = min(1.0, step * (0.99 if centring == 0 else 0.9))
     if task.objective == pr.EFFICIENCY:
         step = _limited(step, shared.e0, du, factor)
-    for k in range(count):
-        weight, omega = space.linear[k].weight, pairs[k, OMEGA]
+    for k in range(len(space.linear)):
+        weight = space.linear[k].weight
+        omega, nu = pairs[k, OMEGA], pairs[k, NU]
         step = _limited(step, weight * shared.w0 + omega.x, weight * shared.dw * du + omega.dx, factor)
-        step = _limited(step, shared.e0 + pairs[k, NU].x, shared.de * du + pairs[k, NU].dx, factor)
+        step = _limited(step, shared.e0 + nu.x, shared.de * du + nu.dx, factor)
     for pair in pairs.flat:
         pair.x += step * pair.dx
         pair.z += step * pair.dz
@@ -142,63 +168,147 @@ def _step(
         shared.e0 += step * shared.de * du
 
 
-@kernel
-def solve_concave(records: Array, devices: Array, task: Any, space: Workspace) -> None:
-    """Solve one problem in place, more cautiously at each attempt."""
-    shared, bits_side, energy_side = space.shared[0], space.pairs[-1, BITS_SIDE], space.pairs[-1, ENERGY_SIDE]
-    elastic, balanced = task.objective == pr.SHORTFALL, task.objective == pr.TCHEBYCHEFF
-    demand, supply = TINY, 0.0
-    for k in range(len(devices)):
-        demand += devices[k].weight * devices[k].demand
-        supply += devices[k].stored + devices[k].full_harvest
-    shared.dw, shared.de = (
-        (-task.bits_trade, task.energy_trade) if balanced else (0.0, 1.0 * (task.objective == pr.EFFICIENCY))
-    )
+@subroutine
+def _imbalance(task: Record, space: Workspace, use_newton: bool) -> float:
+    """The residual of the equation that sets the trade-off between bits and energy. Writes that equation's slopes."""
+    shared = space.shared[0]
+    shared.closing_bits, shared.closing_energy = 0.0, 0.0
+    if task.objective == pr.EFFICIENCY:
+        if use_newton:  # else Dinkelbach's update, which is slower and safer
+            shared.closing_bits, shared.closing_energy = 1.0, -shared.e0
+        spent = shared.e0 * task.energy
+        return min(task.bits - task.penalty - spent, 2 * spent)  # early iterates overstate what is attainable
+    if task.objective == pr.TCHEBYCHEFF:
+        shared.closing_bits, shared.closing_energy = -task.bits_trade, -task.energy_trade
+        bits_side, energy_side = space.pairs[-1, BITS_SIDE], space.pairs[-1, ENERGY_SIDE]
+        return 1 - task.bits_trade * task.bits - task.energy_trade * task.energy + bits_side.z - energy_side.z
+    return 0.0
+
+
+@subroutine
+def _iterate(
+    records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float, attempt: int
+) -> int:
+    """From the saved iterate to a status. `demand` and `supply` are the totals of bits due and of energy."""
+    centring, factor, limit = ATTEMPTS[attempt]
+    shared = space.shared[0]
+    bits_side, energy_side = space.pairs[-1, BITS_SIDE], space.pairs[-1, ENERGY_SIDE]
+    shared.w0, shared.e0 = shared.warm_w0, shared.warm_e0
+    for pair in space.pairs.flat:
+        pair.x, pair.z = pair.warm_x, pair.warm_z
+    for _ in range(limit):
+        bound, violation = linearise(records, devices, task, space)
+        gained = shared.w0 * task.bits
+        spent = shared.e0 * task.energy
+        gap = abs(bound - gained + spent + task.penalty)
+        gap += bits_side.x * bits_side.z + energy_side.x * energy_side.z
+        if not math.isfinite(gap):
+            break
+        imbalance = _imbalance(task, space, centring == 0)
+
+        size = 1e-2 + abs(bound) if task.objective == pr.SHORTFALL else gained + spent
+        if demand == 0:
+            size += NEGLIGIBLE_BITS
+        if violation <= task.tolerance and gap + abs(imbalance) <= task.tolerance * size:
+            return pr.SOLVED
+        # Any feasible point delivers the demand and spends at most the supply, so it would beat this bound.
+        least = shared.w0 * demand - shared.e0 * supply
+        if task.softness > 0:  # a penalised problem always has an answer, but one so poor is of no use
+            least = shared.w0 * demand / 2 - 2 * shared.e0 * supply
+        if task.objective != pr.SHORTFALL and demand > 0 and bound + 1e-9 * (task.time_price + size) < least:
+            return pr.INFEASIBLE
+        # The pairs must not close faster than the true gap does.
+        least_goal = 0.02 * (gap + min(max(violation, 0.0), 1.0) * size)
+        _step(task, space, imbalance, size, least_goal, centring, factor)
+    return pr.NOT_CONVERGED
+
+
+@subroutine
+def _solve(records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float) -> None:
+    """More cautiously at each attempt."""
+    shared = space.shared[0]
+    if task.objective == pr.TCHEBYCHEFF:
+        shared.dw, shared.de = -task.bits_trade, task.energy_trade
+    else:
+        shared.dw, shared.de = 0.0, 1.0 if task.objective == pr.EFFICIENCY else 0.0
     for attempt in range(0 if task.warm else 1, len(ATTEMPTS)):
-        centring, factor, limit = ATTEMPTS[attempt]
         if task.warm and attempt == 1 < shared.last_attempt:  # it has just failed on a nearby problem
             continue
         if attempt:
             shared.last_attempt = attempt
-            margin = _start_cold(devices, task, space, demand, supply)
+            margin = _start_cold(devices, task, space, demand, supply + TINY)
             linearise(records, devices, task, space)
             _centre(space, margin)
-        shared.w0, shared.e0 = shared.warm_w0, shared.warm_e0
-        for pair in space.pairs.flat:
-            pair.x, pair.z = pair.warm_x, pair.warm_z
-        for _ in range(limit):
-            bound, violation = linearise(records, devices, task, space)
-            gained, spent = shared.w0 * task.bits, shared.e0 * task.energy
-            size = 1e-2 + abs(bound) if elastic else gained + spent
-            gap, imbalance = abs(bound - gained + spent + task.penalty), 0.0
-            shared.closing_bits, shared.closing_energy = 0.0, 0.0
-            if task.objective == pr.EFFICIENCY:
-                imbalance = min(
-                    task.bits - task.penalty - spent, 2 * spent
-                )  # early iterates overstate what is attainable
-                if centring == 0:  # else Dinkelbach's update, which is slower and safer than Newton's
-                    shared.closing_bits, shared.closing_energy = 1.0, -shared.e0
-            elif balanced:
-                shared.closing_bits, shared.closing_energy = -task.bits_trade, -task.energy_trade
-                imbalance = (
-                    1 - task.bits_trade * task.bits - task.energy_trade * task.energy + bits_side.z - energy_side.z
-                )
-                gap += bits_side.x * bits_side.z + energy_side.x * energy_side.z
-            if not math.isfinite(gap):
-                break
-            if violation <= task.tolerance and gap + abs(imbalance) <= task.tolerance * size:
-                task.status = pr.SOLVED
-                return
-            # Any feasible point delivers the demand and spends at most the supply, so it would beat this bound.
-            if not elastic and bound + 1e-9 * (task.time_price + size) < shared.w0 * demand - shared.e0 * supply:
-                task.status = pr.INFEASIBLE
-                return
-            # The pairs must not close faster than the true gap does.
-            _step(task, space, imbalance, size, 0.02 * (gap + min(max(violation, 0.0), 1.0) * size), centring, factor)
-    task.status = pr.NOT_CONVERGED
+        task.status = _iterate(records, devices, task, space, demand, supply, attempt)
+        if task.status != pr.NOT_CONVERGED:
+            return
+
+
+@subroutine
+def _may_be_beaten(records: Array, devices: Array, task: Record, space: Workspace, demand: float, rise: float) -> bool:
+    """After a solve for EE: whether its multipliers leave room for an EE that is higher by the share `rise`."""
+    shared = space.shared[0]
+    efficiency = shared.e0
+    shared.e0 *= 1 + rise
+    surplus, _ = linearise(records, devices, task, space)
+    shared.e0 = efficiency
+    linearise(records, devices, task, space)
+    return surplus > rise * demand
+
+
+@subroutine
+def _dinkelbach(
+    records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float, known: float
+) -> bool:
+    """Dinkelbach's method, from the task's `energy_weight`. Returns whether it found the optimum, above `known`."""
+    task.objective = pr.SURPLUS
+    task.warm = False
+    converged = False
+    for _ in range(DINKELBACH_STEPS):
+        _solve(records, devices, task, space, demand, supply)
+        efficiency = (task.bits - task.penalty) / task.energy
+        if task.status != pr.SOLVED or not efficiency > known:
+            break
+        converged = abs(efficiency - task.energy_weight) < 10 * task.tolerance * efficiency
+        if converged:
+            break
+        task.energy_weight = efficiency
+    task.objective = pr.EFFICIENCY
+    return converged
 
 
 @kernel
-def solve_rows(solver: Any, records: Array, devices: Array, tasks: Array, space: Workspace) -> None:
+def solve_concave(records: Array, devices: Array, task: Record, space: Workspace) -> None:
+    """Solve one problem in place."""
+    demand = supply = 0.0
+    for device in devices:
+        demand += device.weight * device.demand
+        supply += device.stored + device.full_harvest
+    if task.softness == 0 and pr.cannot_start(devices):  # there is no interior point
+        pr.set_idle(devices, task)
+        task.status = pr.INFEASIBLE if demand > 0 else pr.SOLVED
+        return
+    _solve(records, devices, task, space, demand, supply)
+    if task.objective != pr.EFFICIENCY or demand == 0:
+        return
+    rise = max(pr.EFFICIENCY_ACCURACY, 100 * task.tolerance)  # which the solver can tell from no rise
+    known = 0.0
+    if task.status == pr.SOLVED:
+        if task.bits < DEMAND_MULTIPLE * demand or not _may_be_beaten(records, devices, task, space, demand, rise):
+            return
+        known = task.energy_weight
+    elif task.status == pr.INFEASIBLE or not task.energy_weight > 0:
+        return
+    task.energy_weight *= 1 + rise  # a price that rules out the point with many bits
+    if _dinkelbach(records, devices, task, space, demand, supply, known):
+        return
+    if known > 0:
+        _solve(records, devices, task, space, demand, supply)  # the first answer stands
+    elif task.status == pr.SOLVED:
+        task.status = pr.NOT_CONVERGED
+
+
+@kernel
+def solve_rows(solver: Solver, records: Array, devices: Array, tasks: Array, space: Workspace) -> None:
     for row in range(len(tasks)):
         solver(records[row % len(records)], devices[row], tasks[row], space)

@@ -4,7 +4,8 @@ The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consum
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,20 +16,35 @@ from rismec_env.devices.radio import nats_slope
 from rismec_env.devices.scaled import SCALED_FIELDS, TINY
 from rismec_env.jit import Array, record_type, subroutine
 
-# Objectives. SHORTFALL is the elastic problem, which minimises ½·Σ(missing share of the demand)².
-EFFICIENCY, THROUGHPUT, LEAST_ENERGY, TCHEBYCHEFF, SHORTFALL = range(5)
+# One element of a structured array. Compiled code reads its fields as attributes, for which typing has no name.
+Record: TypeAlias = Any
+Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
+
+# Objectives. SHORTFALL minimises ½·Σ(missing share of the demand)².
+# SURPLUS is a step of Dinkelbach's method: the most bits − η·energy, for the η in the task's `energy_weight`.
+EFFICIENCY, THROUGHPUT, LEAST_ENERGY, TCHEBYCHEFF, SHORTFALL, SURPLUS = range(6)
 NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
+EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie under its optimum
 
 # A solver writes a device's point: its scaled decision, and the multipliers Ω and ν of its demand and its energy.
 POINT_FIELDS = ("tb", "to", "rho", "power", "local", "omega", "nu")
 # A concave stand-in for the harvest in a device's own slot: the absorbed share lies from `least` to `most`, and below
 # `knee` the harvest is the line offset + tilt·share. A concave harvester needs none, and has (0, 1, 0).
-DEVICE_PROBLEM = record_type(f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} least most knee offset tilt")
+_ENVELOPE_FIELDS = "least most knee offset tilt"
+# Where demands are penalised and not imposed, a device aims at `aim` times its demand, and has `extra_energy`.
+_PENALTY_FIELDS = "aim extra_energy"
+# A search starts with this aim, so that it ends inside the feasible region.
+FIRST_AIM = 1.003
+# And with this share of a frame's backscatter energy: a network that can pay for nothing has no interior point.
+EXTRA_ENERGY_SHARE = 1e-6
+DEVICE_PROBLEM = record_type(
+    f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} bits consumed {_ENVELOPE_FIELDS} {_PENALTY_FIELDS}"
+)
 TASK = record_type(
-    # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for elastic demands. Missing the share s
-    # of one then costs s²/(2·softness).
+    # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for penalised demands. Missing the share
+    # s of one then costs s²/(2·softness).
     "bits_trade energy_trade softness tolerance "
-    # Answered: λ, the Lagrangian's weights of the totals, the totals, and what elastic demands cost.
+    # Answered: λ, the Lagrangian's weights of the totals, the totals, and the penalty.
     "time_price bits_weight energy_weight bits energy penalty",
     objective=np.int64,
     status=np.int64,
@@ -47,7 +63,7 @@ class Problems(NamedTuple):
 
 
 @subroutine
-def own_harvest(record: Any, device: Any, absorbed: float) -> tuple[float, float, float]:
+def own_harvest(record: Record, device: Record, absorbed: float) -> tuple[float, float, float]:
     """What a device harvests of the share `absorbed`, with its two derivatives in that share."""
     if absorbed < device.knee:
         return device.offset + device.tilt * absorbed, device.tilt, 0.0
@@ -57,7 +73,7 @@ def own_harvest(record: Any, device: Any, absorbed: float) -> tuple[float, float
 
 
 @subroutine
-def best_absorption(record: Any, device: Any, w: float, nu: float) -> float:
+def best_absorption(record: Record, device: Record, w: float, nu: float) -> float:
     """1 − ρ."""
     absorbed = closed_absorption(record, (device.incident, device.snr, nu / (w * MILLI)))
     if not math.isnan(absorbed):
@@ -79,12 +95,35 @@ def best_absorption(record: Any, device: Any, w: float, nu: float) -> float:
 
 
 @subroutine
-def best_local(device: Any, w: float, e: float) -> float:
+def best_local(device: Record, w: float, e: float) -> float:
     return min(cpu.best_speed(device.cpu_cost, e / w), device.cpu_limit)
 
 
 @subroutine
-def merit_of(task: Any) -> tuple[float, float]:
+def cannot_start(devices: Array) -> bool:
+    """Whether idling is the only point: nothing is stored, and no sharing of the frame pays for its circuits.
+
+    Device k can pay for at most the share harvest_k/cost_k of the time for which the beacon is on.
+    """
+    affordable = 0.0
+    for device in devices:
+        if device.stored > 0:
+            return False
+        affordable += device.full_harvest / device.backscatter_cost
+    return affordable < 1 - 1e-12  # less than rounding could make of 1
+
+
+@subroutine
+def set_idle(devices: Array, task: Record) -> None:
+    for device in devices:
+        device.tb = device.to = device.rho = device.power = device.local = 0.0
+        device.omega = device.nu = device.bits = device.consumed = 0.0
+    task.time_price = task.bits_weight = task.energy_weight = 0.0
+    task.bits = task.energy = task.penalty = 0.0
+
+
+@subroutine
+def merit_of(task: Record) -> tuple[float, float]:
     """A solved task's value on a logarithmic or relative scale, and that scale's slope in the Lagrangian."""
     if task.objective == SHORTFALL:
         shortfall = math.sqrt(2 * task.penalty + TINY)
@@ -92,7 +131,8 @@ def merit_of(task: Any) -> tuple[float, float]:
     if task.objective == TCHEBYCHEFF:
         return -max(1 - task.bits_trade * task.bits, task.energy_trade * task.energy) - task.penalty, 1.0
     if task.objective == LEAST_ENERGY:
-        return -math.log(task.energy + task.penalty), 1 / (task.energy + task.penalty)
+        energy = task.energy + task.penalty + TINY
+        return -math.log(energy), 1 / energy
     bits = max(task.bits - task.penalty, TINY)
     return math.log(bits / task.energy if task.objective == EFFICIENCY else bits), 1 / bits
 
@@ -106,7 +146,7 @@ def beacon_time_of(devices: Array) -> float:
 
 
 @subroutine
-def gain_slopes(record: Any, device: Any, task: Any, beacon_time: float) -> tuple[float, float]:
+def gain_slopes(record: Record, device: Record, task: Record, beacon_time: float) -> tuple[float, float]:
     """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
     snr, radio, w = (
         device.snr * device.rho,

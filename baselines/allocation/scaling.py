@@ -42,13 +42,19 @@ def checked_frame(scenario: Scenario, channels: Channels, goal: Goal) -> Frame:
 def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS) -> Problems:
     """From power gains of shape (rows, 2K)."""
     records = frame.records(scenario)
-    devices, tasks = scale_devices(records, gains, pr.DEVICE_PROBLEM), np.zeros(len(gains), pr.TASK)
-    devices["most"], tasks["branches"] = 1, BRANCHES
+    devices = scale_devices(records, gains, pr.DEVICE_PROBLEM)
+    devices["most"] = 1
+    devices["aim"] = pr.FIRST_AIM
+    devices["extra_energy"] = pr.EXTRA_ENERGY_SHARE * devices["backscatter_cost"]
     if margins.demand:
         devices["demand"] *= 1 + margins.demand
     if goal.modes == "backscatter":
         devices["cpu_limit"] = 0
-    tasks["objective"], tasks["active"], tasks["tolerance"] = goal.code, goal.modes == "hybrid", TOLERANCE
+    tasks = np.zeros(len(gains), pr.TASK)
+    tasks["objective"] = goal.code
+    tasks["active"] = goal.modes == "hybrid"
+    tasks["tolerance"] = TOLERANCE
+    tasks["branches"] = BRANCHES
     if frame.utopia is not None and goal.alpha is not None:
         # A draw with no utopia is infeasible, whatever its weights.
         weights = np.array([goal.alpha, 1 - goal.alpha]) * units_of(scenario)[:2]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -11,24 +12,27 @@ from numpy.typing import ArrayLike
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.branching import solve_branching
-from baselines.allocation.interior_point import solve_concave, solve_rows
+from baselines.allocation.interior_point import NEGLIGIBLE_BITS, solve_concave, solve_rows
 from baselines.allocation.problem import Problems
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
 from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
-from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env import Channels, Decision, InputError, Outcome, Scenario
 from rismec_env.devices.harvesters import HARVESTERS
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice
 from rismec_env.jit import Array, named, pointer_to, subroutine
+from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.surface import applied_phases
 
 SOLVERS = ("compiled", "conic", "closed_form")
+NEGLIGIBLE_SHARE = 1e-6  # of the throughput
 LEAST_KEPT = 0.05  # a back-off leaves this share of an amplitude, so that a weak link still has a gradient
 
 
@@ -116,14 +120,33 @@ def allocate(
         gains = backed_off(gains, margins.backoff)
     problems = scaling.build(scenario, frame, gains, goal, margins)
     names = solve_scaled(scenario, problems, solver)
-    feasible, decision = (
-        problems.tasks["status"] == pr.SOLVED,
-        scaling.decision_of(scenario, phases, problems.devices, beam),
-    )
+    feasible = problems.tasks["status"] == pr.SOLVED
+    decision = scaling.decision_of(scenario, phases, problems.devices, beam)
     outcome = frame.simulate(scenario, decision)
-    for row in np.flatnonzero(feasible & ~outcome.feasible):
+    for _ in range(scenario.num_devices):
+        if outcome.feasible[feasible].all() or not _idle_overdrawn(problems, outcome):
+            break
+        decision = scaling.decision_of(scenario, phases, problems.devices, beam)
+        outcome = frame.simulate(scenario, decision)
+    broken = np.flatnonzero(feasible & ~outcome.feasible)
+    if len(broken):
+        row = broken[0]
         raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
     return Solution(feasible, decision, outcome, names, scaling.multipliers_of(scenario, goal, problems))
+
+
+def _idle_overdrawn(problems: Problems, outcome: Outcome) -> bool:
+    """Switch off the devices that need nothing, deliver next to nothing, and overspend. Returns whether any do.
+
+    An interior point leaves every device a trace of activity, for which one without energy cannot pay.
+    """
+    _, devices, tasks = problems
+    share = outcome.bits * devices["weight"] / (outcome.weighted_bits[:, None] + TINY)
+    negligible = (share < NEGLIGIBLE_SHARE) | (tasks["bits"][:, None] < NEGLIGIBLE_BITS)
+    overdrawn = (devices["demand"] == 0) & negligible & (outcome.energy_violation > TOLERANCE)
+    for name in ("tb", "to", "local"):
+        devices[name][overdrawn] = 0
+    return bool(overdrawn.any())
 
 
 @subroutine
@@ -202,23 +225,36 @@ def _idle(problems: Problems, rows: Array) -> None:
 def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     """Solve in place, with idle points where there is no feasible one. Returns the name of each answer's solver."""
     records, devices, tasks = problems
-    names, status = np.full(len(tasks), solver, dtype=object), tasks["status"]
+    names = np.full(len(tasks), solver, dtype=object)
+    status = tasks["status"]
     if solver == "compiled":
         run_compiled(compiled_solver(scenario), problems)
     needless = (tasks["objective"] == pr.LEAST_ENERGY) & ~devices["demand"].any(1)
     status[needless] = pr.SOLVED
     unsolved = np.flatnonzero(status == pr.NOT_CONVERGED)
+    solvers = [solver]
     if solver == "compiled" and len(unsolved):
         message = f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems"
-        solver = names[unsolved] = "conic" if takes_harvester("conic", scenario) else "closed_form"
-        if not takes_harvester(solver, scenario):
+        solvers = [name for name in ("conic", "closed_form") if takes_harvester(name, scenario)]
+        if not solvers:
             raise SolverError(message)
-        warnings.warn(f"{message}: using the {solver} one", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{message}: using the {solvers[0]} one", RuntimeWarning, stacklevel=2)
     for row in unsolved:
         one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
-        status[row] = _python_solver(solver)(one)
+        status[row], names[row] = _solve_in_python(one, solvers)
     _idle(problems, needless | (status != pr.SOLVED))
     return names
+
+
+def _solve_in_python(problem: Problems, solvers: list[str]) -> tuple[int, str]:
+    """The verdict of the first solver that reaches one, and its name."""
+    if pr.cannot_start(problem.devices):
+        pr.set_idle(problem.devices, problem.tasks)
+        return pr.INFEASIBLE if problem.devices.demand.any() else pr.SOLVED, solvers[0]
+    for name in solvers[:-1]:
+        with suppress(SolverError):
+            return _python_solver(name)(problem), name
+    return _python_solver(solvers[-1])(problem), solvers[-1]
 
 
 def _python_solver(name: str) -> Callable[[Problems], int]:

@@ -22,6 +22,7 @@ from baselines.solution import Solution, for_channels
 from baselines.solvers.oracle import best_known
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, note
 from rismec_env.jit import Array
@@ -119,7 +120,7 @@ def certified(
     """`certify` for a checked batch."""
     best = best_known(scenario, frame, goal) if start is None else allocate(scenario, frame, start, goal)
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
-    bounds, proof = upper_bound(scenario, frame, cascades, goal, tolerant=True), proof_for(scenario)
+    bounds, proof = upper_bound(scenario, frame, cascades, goal), proof_for(scenario)
     values, phases = goal.value(best.outcome), best.decision.phases.copy()
     interrupted = threading.Event()
 
@@ -155,4 +156,4 @@ def _tightened(own: _Incumbent, bound: float, gap: float, deadline: Deadline) ->
         return max(max(targets) / relaxation.unit, least)
 
     proven = Tree(relaxation, improve(own.phases[None]), deadline).search(bound / relaxation.unit, improve)
-    return 0.0 if proven <= least and own.value == 0 else min(bound, proven * relaxation.unit)
+    return 0.0 if proven <= least and least > 0 and own.value == 0 else min(bound, max(proven * relaxation.unit, TINY))

@@ -12,9 +12,8 @@ from baselines.certificate.devices import device_cuts, overstated, propagate, to
 from baselines.certificate.surface import Surface
 from baselines.certificate.variables import Box
 from baselines.goals import Goal
-from baselines.phases.bound import STRETCH, loosen
+from baselines.phases.bound import loosen, loosened_unit
 from rismec_env import Scenario, draw_channels
-from rismec_env.devices.scaled import units_of
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.propagation.gains import cascade_form
@@ -75,9 +74,10 @@ def relaxation_of(scenario: Scenario, frame: Frame, goal: Goal) -> Relaxation:
     direct, reflected = cascade_form(frame.channels[0])
     links = np.column_stack([reflected, direct])
     largest = np.abs(links).sum(1) * (1 + v.ROUNDING) + 1e-150
-    problems, units = scaling.build(scenario, frame, largest[None] ** 2, goal), units_of(scenario)
+    problems = scaling.build(scenario, frame, largest[None] ** 2, goal)
     loosen(problems)
-    devices, unit = problems.devices[0], units.data * (1 / units.energy if goal.objective == "efficiency" else STRETCH)
+    devices = problems.devices[0]
+    unit = loosened_unit(scenario, goal)
     return Relaxation(problems.records[0], devices, links / largest[:, None], *totals(devices), goal, unit)
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.allocation import problem as pr
-from baselines.allocation.linearisation import ELASTIC_TARGET
 from baselines.allocation.scaling import TOLERANCE
 from baselines.allocation.solve import LEAST_KEPT, backed_off
 from baselines.allocation.workspace import Workspace
@@ -23,7 +22,7 @@ STIFFNESS = 1000.0
 SEARCH_BRANCHES = 3
 # The merit of infeasible phases is this, minus their shortfall: below that of any feasible ones.
 OUTAGE = -1e6
-DEMAND_MET = 0.95 * (1 - 1 / ELASTIC_TARGET)
+DEMAND_MET = 0.95 * (1 - 1 / pr.FIRST_AIM)
 # Rows of `Draw.work`, after those of the gains. STEPS and CHANGES each begin MEMORY rows.
 SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL, START, OTHER_START, SUMMIT, STEPS = range(WORK_ROWS, WORK_ROWS + 9)
 CHANGES, ALL_ROWS = STEPS + MEMORY, STEPS + 2 * MEMORY

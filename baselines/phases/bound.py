@@ -6,6 +6,7 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
+from baselines.allocation.dual_bound import proven_bounds
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
@@ -20,9 +21,9 @@ from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import largest_amplitudes
 from rismec_env.propagation.gains import Cascades, squared
 
-_SOLVER_SLACK = 1 + 1e-6
+ROUNDED_UP = 1 + 1e-10  # covers the rounding in a sum over the elements
 STRETCH = 1 / (1 - TOLERANCE)
-ANGLES = 48
+ANGLES = 48  # the grid then loosens the bound on a product by under 1%
 _COSINES, _SINES = (function(np.arange(ANGLES) * (2 * math.pi / ANGLES)) for function in (np.cos, np.sin))
 
 
@@ -61,59 +62,55 @@ def best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, produ
 def loosen(problems: pr.Problems) -> None:
     """Make scaled problems admit whatever `simulate` accepts within its tolerance, at no less EE.
 
-    Their frame is `STRETCH` times as long as the real one, and so a bound on their bits must be multiplied by it.
+    The frame, the beacon's power and the CPU's speed grow by `STRETCH`. Demands and consumption shrink by it.
     """
     records, devices, _ = problems
     for name in ("snr", "uplink", "incident", "cpu_limit"):
         devices[name] *= STRETCH
     devices["full_harvest"] = harvester_of(records).power(named(records), devices["incident"]) / MILLI
-    for name in ("backscatter_cost", "active_cost", "cpu_cost", "stored", "demand", "demand"):
+    for name in ("backscatter_cost", "active_cost", "cpu_cost", "stored"):
         devices[name] /= STRETCH
+    devices["demand"] /= STRETCH**2  # once for the tolerance, and once for the longer frame that it is counted in
 
 
-def bounding_problems(
-    scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS
-) -> pr.Problems:
-    """A harvester that is not concave counts as its envelope."""
-    bounded = goal if goal.objective == "efficiency" else Goal("throughput", goal.modes)
-    problems = scaling.build(scenario, frame, gains, bounded, margins)
-    problems.tasks["branches"] = 0
-    return problems
-
-
-def bound_unit(scenario: Scenario, goal: Goal) -> float:
-    """From a bounding problem's scaled value to SI, with room for the solver's inexactness."""
+def loosened_unit(scenario: Scenario, goal: Goal) -> float:
+    """From a loosened problem's EE or bits to SI."""
     units = units_of(scenario)
-    return float(_SOLVER_SLACK * units.data / (units.energy if goal.objective == "efficiency" else 1))
+    return float(units.data / units.energy if goal.objective == "efficiency" else units.data * STRETCH)
 
 
 def upper_bound(
-    scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS,
-    tolerant: bool = False,
-) -> Array:  # fmt: skip
-    """The optimal EE (bit/J), or else throughput (bits), if every device had the surface to itself.
+    scenario: Scenario, frame: Frame, cascades: Cascades | None, goal: Goal, margins: Margins = NO_MARGINS
+) -> Array:
+    """An EE (bit/J), or for other objectives a throughput (bits), that no decision which `simulate` accepts passes.
 
-    It is 0 where that proves an outage. Both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of
-    the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links.
-    A `tolerant` bound also covers decisions that pass a constraint by as much as `simulate` allows.
+    It is 0 for a proven outage, and infinite where nothing is proven. Every device gets the surface to itself: both
+    objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of the three bounds the optimum. The product has
+    a bound of its own, because one θ cannot align both links. The solver only proposes the multipliers.
     """
-    count = len(frame.channels)
-    gains, products = np.empty((count, 2 * scenario.num_devices)), np.ones((count, scenario.num_devices))
-    if cascades is None:  # antennas
-        gains[:] = np.add(*largest_amplitudes(frame.channels)) ** 2
-    else:
-        direct, reflected = cascades
-        map_rows(
-            lambda rows: best_gains(direct[rows], reflected[rows], np.empty(ANGLES), gains[rows], products[rows]),
-            count,
-            64,
-        )
-    problems = bounding_problems(scenario, frame, gains, goal, margins)
+    gains, products = _largest_gains(scenario, frame, cascades)
+    efficiency = goal.objective == "efficiency"
+    bounded = goal if efficiency else Goal("throughput", goal.modes)
+    problems = scaling.build(scenario, frame, gains, bounded, margins)
+    problems.tasks["branches"] = 0  # a harvester that is not concave counts as its envelope
     problems.devices["snr"] *= products
-    if tolerant:
-        loosen(problems)
+    loosen(problems)
     run_compiled(compiled_solver(scenario), problems)
-    tasks, unit = problems.tasks, bound_unit(scenario, goal) * STRETCH**tolerant
-    with np.errstate(all="ignore"):
-        bound = unit * tasks["bits"] / (tasks["energy"] if goal.objective == "efficiency" else 1)
-    return np.where(tasks["status"] == pr.SOLVED, bound, np.where(tasks["status"] == pr.INFEASIBLE, 0.0, np.inf))
+    bounds = np.empty(len(gains))
+    proven_bounds(*problems, bounds)
+    return bounds * loosened_unit(scenario, bounded)
+
+
+def _largest_gains(scenario: Scenario, frame: Frame, cascades: Cascades | None) -> tuple[Array, Array]:
+    """`best_gains` for a batch. With antennas there are no `cascades`, and the product gets no bound of its own."""
+    count = len(frame.channels)
+    products = np.ones((count, scenario.num_devices))
+    if cascades is None:
+        return ROUNDED_UP * np.add(*largest_amplitudes(frame.channels)) ** 2, products
+    gains = np.empty((count, 2 * scenario.num_devices))
+
+    def run(rows: slice) -> None:
+        best_gains(cascades.direct[rows], cascades.reflected[rows], np.empty(ANGLES), gains[rows], products[rows])
+
+    map_rows(run, count, grain=64)
+    return ROUNDED_UP * gains, products

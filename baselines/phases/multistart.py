@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 from baselines.allocation import problem as pr
-from baselines.allocation.linearisation import ELASTIC_CRUMB
 from baselines.allocation.workspace import Workspace
 from baselines.phases.ascent import (
     OTHER_START,
@@ -31,7 +30,7 @@ COARSE, FINE = 2e-4, 1e-6
 FIND_FEASIBLE, CLIMB, REFINE = range(3)  # how far a search goes
 STRAINED = 0.25
 # With less of the frame than this, the elastic view's crumb of free energy hides what the harvest is worth.
-BRIEF = 1000 * ELASTIC_CRUMB
+BRIEF = 1000 * 1e-6
 PRUNED_STARTS = 12  # further starts than these are followed to their end, however poor they look
 SKETCHES, NEAR = 3, 0.12
 FAR = 0.15  # a leader whose sketch is this far behind is passed over, unless constraints cost much

@@ -62,7 +62,7 @@ def best_known(
 def upper_bounds(scenario: Scenario, frame: Frame, goal: Goal) -> Array:
     """For each draw, a `Goal.value` that no decision passes: 0 for a proven outage, and inf where nothing is proven."""
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
-    bounds = upper_bound(scenario, frame, cascades, goal, tolerant=True)
+    bounds = upper_bound(scenario, frame, cascades, goal)
     return bounds if goal.objective in ("efficiency", "throughput") else np.where(bounds == 0, 0.0, np.inf)
 
 

@@ -1,0 +1,124 @@
+"""Bounds on the allocation by weak duality. They hold at any multipliers: poor ones only make them loose."""
+
+import math
+
+from baselines.allocation import problem as pr
+from baselines.allocation.branching import set_envelope
+from baselines.allocation.problem import Record
+from rismec_env.devices.cpu import cpu_power
+from rismec_env.devices.radio import best_power, nats, nats_slope
+from rismec_env.devices.scaled import TINY
+from rismec_env.jit import Array, kernel, subroutine
+
+# Each term moves outward by this share of its size, which is far more than rounding moves it.
+ROUNDING = 1e-12
+# The same for a harvester's concave envelope, whose point of contact is found to 2^−30.
+ENVELOPE_ROUNDING = 1e-8
+# A bound on EE is tried at the solver's EE, and at values above it by shares that grow from the first by this factor.
+FIRST_RISE = 1e-8
+RISE_GROWTH = 4.0
+RISES = 60
+
+
+@subroutine
+def _net(gained: float, spent: float) -> float:
+    """gained − spent, rounded upward. A NaN becomes infinite, so that it proves nothing."""
+    net = (1 + ROUNDING) * gained - (1 - ROUNDING) * spent
+    return math.inf if math.isnan(net) else net
+
+
+@subroutine
+def _backscatter_gain(record: Record, device: Record, w: float, nu: float) -> float:
+    """No reflection coefficient has more of w·rate + ν·harvest. That is concave, and so lies under its tangent."""
+    absorbed = min(max(pr.best_absorption(record, device, w, nu), 0.0), 1.0)
+    harvest, harvest_slope, _ = pr.own_harvest(record, device, absorbed)
+    if device.knee > 0:
+        harvest += ENVELOPE_ROUNDING * device.full_harvest
+    snr = device.snr * (1 - absorbed)
+    slope = nu * harvest_slope - w * device.snr * nats_slope(snr)
+    return w * nats(snr) + nu * harvest + max(slope * (1 - absorbed), -slope * absorbed)
+
+
+@kernel
+def dual_value(records: Array, devices: Array, active: bool, bits_weight: float, energy_weight: float) -> float:
+    """No feasible point has more of bits_weight·bits − energy_weight·energy. It takes the devices' Ω and ν.
+
+    The Lagrangian is linear in the times, so its maximum gives the whole frame to the best slot, or to none.
+    """
+    harvest_worth = 0.0
+    for device in devices:
+        harvest_worth += max(device.nu, TINY) * device.full_harvest
+    total = 0.0
+    best_slot = 0.0
+    for k in range(len(devices)):
+        device = devices[k]
+        omega = max(device.omega, TINY)
+        nu = max(device.nu, TINY)
+        w = bits_weight * device.weight + omega
+        e = energy_weight + nu
+
+        gained = _backscatter_gain(records[k], device, w, nu) + harvest_worth
+        best_slot = max(best_slot, _net(gained, e * device.backscatter_cost + nu * device.full_harvest))
+        if active:
+            power = best_power(device.uplink, e / w)
+            best_slot = max(best_slot, _net(w * nats(device.uplink * power), e * (power + device.active_cost)))
+        local = pr.best_local(device, w, e)
+        total += _net(w * local + nu * device.stored, e * cpu_power(device.cpu_cost, local) + omega * device.demand)
+    return total + best_slot
+
+
+@subroutine
+def _efficiency_bound(records: Array, devices: Array, task: Record, demand: float) -> float:
+    """If bits − η·energy ≤ S, and bits ≥ the demand B, then EE ≤ η·B/(B − S). A small demand needs a larger η."""
+    bound = math.inf
+    rise = FIRST_RISE
+    for _ in range(RISES):
+        efficiency = max(task.energy_weight, TINY) * (1 + rise)
+        if not efficiency < bound:
+            break
+        surplus = dual_value(records, devices, task.active, 1.0, efficiency)
+        if surplus <= 0:
+            return efficiency
+        if surplus < demand:
+            bound = min(bound, efficiency / (1 - surplus / demand))
+        if bound < efficiency * (1 + pr.EFFICIENCY_ACCURACY / 10):
+            break
+        rise *= RISE_GROWTH
+    return bound
+
+
+@subroutine
+def _proven_bound(records: Array, devices: Array, task: Record) -> float:
+    demand = 0.0
+    supply = 0.0
+    for k in range(len(devices)):
+        set_envelope(records[k], devices[k], 0.0, 1.0)
+        demand += (1 - ROUNDING) * devices[k].weight * devices[k].demand
+        supply += devices[k].stored + devices[k].full_harvest
+    if demand > 0 and pr.cannot_start(devices):
+        return 0.0
+    if task.status != pr.SOLVED and demand > 0:
+        # A feasible point delivers the demand and spends at most the supply, so it would pass this.
+        bits_weight = max(task.bits_weight, 0.0)
+        energy_weight = max(task.energy_weight, 0.0)
+        most = dual_value(records, devices, task.active, bits_weight, energy_weight)
+        if most + _net(energy_weight * supply, bits_weight * demand) < 0:
+            return 0.0
+    if task.objective == pr.EFFICIENCY:
+        bound = _efficiency_bound(records, devices, task, demand)
+        if bound < math.inf:
+            return bound
+        for device in devices:  # multipliers so poor are worse than none
+            device.omega = device.nu = 0.0
+        return _efficiency_bound(records, devices, task, demand)
+    if pr.cannot_start(devices):
+        return TINY  # idling is feasible, so this is no outage
+    return max(dual_value(records, devices, task.active, 1.0, 0.0), TINY)
+
+
+@kernel
+def proven_bounds(records: Array, devices: Array, tasks: Array, bounds: Array) -> None:
+    """After a solve, converged or not: the most EE or bits of each problem. 0 proves that it is infeasible."""
+    for row in range(len(tasks)):
+        bound = _proven_bound(records[row % len(records)], devices[row], tasks[row])
+        bounds[row] = bound if bound >= 0 else math.inf
