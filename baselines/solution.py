@@ -28,7 +28,7 @@ class Multipliers:
     bits_weight: Array
     energy_weight: Array
 
-    def __getitem__(self, index: Any) -> Multipliers:
+    def __getitem__(self, index: int | slice | Array) -> Multipliers:
         return Multipliers(*(value[index] for value in vars(self).values()))
 
 
@@ -40,7 +40,8 @@ class Solution:
     draw axis, infeasible draws hold an idle decision, and `solution[i]` is the answer for one draw.
     """
 
-    feasible: Any
+    # A field's type differs between one draw and a batch, so `Any` spares users a check at every use.
+    feasible: Any  # a bool, or one for each draw
     decision: Any  # a Decision or None
     outcome: Any  # an Outcome or None
     solver: Any = None  # the allocation solver that gave the answer

@@ -22,7 +22,11 @@ def compared(ours: Array, theirs: Array) -> str:
 
 
 def solver() -> Iterator[Row]:
-    errors, residuals, disputes, fallbacks, conic_failures = [], [], 0, 0, 0
+    errors = []
+    residuals = []
+    disputes = 0
+    fallbacks = 0
+    conic_failures = 0
     for scenario, channels, goal in checks.random_problems(0, scenarios=200, draws=50):
         with warnings.catch_warnings(action="ignore"):
             compiled = solve_allocation(scenario, channels, [], **goal)  # type: ignore[arg-type]
@@ -50,12 +54,14 @@ def solver() -> Iterator[Row]:
 
 def closed_form() -> Iterator[Row]:
     scenario = Scenario()
-    channels, phases = draw_channels(scenario, 9, 12), np.zeros(scenario.num_elements)
+    channels = draw_channels(scenario, 9, 12)
+    phases = np.zeros(scenario.num_elements)
     for update in ("columns", "subgradient"):
         gaps = []
         for objective, alpha in (("tchebycheff", 0.5), ("throughput", None), ("energy", None)):
             solve = partial(solve_allocation, scenario, channels, phases, objective, alpha=alpha)
-            ours, theirs = solve(solver="closed_form", dual_update=update), solve(solver="conic")
+            ours = solve(solver="closed_form", dual_update=update)
+            theirs = solve(solver="conic")
             values = [checks.value_of(solution, objective)[theirs.feasible] for solution in (ours, theirs)]
             gaps.append(f"{np.abs(values[0] / values[1] - 1).max():.3%}")
         what = f"closed forms with `{update}` against conic: (P3), (P4), (P8), 12 draws"
@@ -63,7 +69,8 @@ def closed_form() -> Iterator[Row]:
 
 
 def reference() -> Iterator[Row]:
-    scenario, channels = Scenario(), Channels.load(REFERENCE / "draws.npz")
+    scenario = Scenario()
+    channels = Channels.load(REFERENCE / "draws.npz")
     _, efficiency, bits = np.loadtxt(REFERENCE / "draws_best.csv", delimiter=",", skiprows=1).T
     best = solve_oracle(scenario, channels)
     yield (

@@ -25,7 +25,8 @@ def antennas() -> Iterator[Row]:
     yield "oracle at 4, 4 and 2 antennas against one", f"{many / one:.1f}× the time"
     for name, scenario in (("4, 4 and 2 antennas", USUAL), ("`blocked`", Scenario.load("blocked"))):
         yield f"oracle against itself with 50 more starts: {name}, 200 draws", compared(*_both(scenario, 200))
-    rng, found = np.random.default_rng(3), list[Array]()
+    rng = np.random.default_rng(3)
+    found = list[Array]()
     while len(found) < 20:
         arrays = {name: int(9 ** rng.random()) for name in ANTENNAS}
         if fields := servable(rng, int(rng.integers(2, 7)), int(8 * 4 ** rng.random()), {}, **arrays):

@@ -24,7 +24,8 @@ def closing(cases: Iterable[tuple[Scenario, Channels]], gap: float = 0.01, objec
             value = Goal(objective).value(found.outcome) if found.feasible else 0.0
             rows.append((found.feasible, found.gap, time.perf_counter() - start, value > 1.001 * known))
     feasible, gaps, seconds, improved = map(np.array, zip(*rows, strict=True))
-    outages, gaps = gaps[~feasible], gaps[feasible]
+    outages = gaps[~feasible]
+    gaps = gaps[feasible]
     return (
         f"{len(rows)} draws: mean gap {gaps.mean():.2%}, largest {gaps.max():.1%}; {np.mean(gaps <= gap):.1%} closed; "
         f"{np.sum(outages == 0)} of {len(outages)} outages proven; median {np.median(seconds):.2f} s; "

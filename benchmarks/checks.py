@@ -37,8 +37,10 @@ def random_problems(seed: int, scenarios: int, draws: int) -> Iterator[Problem]:
             "amplifier_efficiency": rng.uniform(0.3, 1),
         }
         scenario = Scenario(num_elements=0, device_positions=[(k + 1, 1) for k in range(devices)], **fields)  # type: ignore[arg-type]
-        g, h = np.sqrt(spread(-8, 0, (draws, devices))), np.sqrt(spread(-9, -1, (draws, devices)))
-        none, no_cascade = np.zeros((draws, 0)), np.zeros((draws, devices, 0))
+        g = np.sqrt(spread(-8, 0, (draws, devices)))
+        h = np.sqrt(spread(-9, -1, (draws, devices)))
+        none = np.zeros((draws, 0))
+        no_cascade = np.zeros((draws, devices, 0))
         alpha = rng.uniform(0.05, 0.95) if objective == "tchebycheff" else None
         yield (
             scenario,
@@ -58,7 +60,9 @@ def kkt_residuals(scenario: Scenario, channels: Channels, solution: Solution, mo
 
     Complementary slackness is checked directly. For stationarity, no move of one variable may raise the Lagrangian.
     """
-    prices, decision, duration = solution.multipliers, solution.decision, scenario.frame_duration
+    prices = solution.multipliers
+    decision = solution.decision
+    duration = scenario.frame_duration
     assert prices is not None
 
     def terms(trial: Decision) -> Array:

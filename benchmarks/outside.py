@@ -50,7 +50,8 @@ class DrooCase(NamedTuple):
 
     def network(self) -> tuple[Scenario, Channels]:
         """DROO as a special case of our model: no RIS and no circuits, and a device either offloads or computes."""
-        count, bandwidth = len(self.gains), 2e6 / 1.1
+        count = len(self.gains)
+        bandwidth = 2e6 / 1.1
         fields: dict[str, Any] = {
             "device_positions": [(k + 1, 1) for k in range(count)],
             "max_cpu_frequency": np.where(self.offloads, 0, 1e13),
@@ -61,12 +62,15 @@ class DrooCase(NamedTuple):
             cycles_per_bit=100, min_bits=0, initial_energy=0, backscatter_circuit_power=1e-15, active_circuit_power=0,
             snr_gap=1e-12,            harvester="linear", **fields,
         )  # fmt: skip
-        amplitudes, none, no_cascade = np.sqrt(self.gains), np.zeros(0), np.zeros((count, 0))
+        amplitudes = np.sqrt(self.gains)
+        none = np.zeros(0)
+        no_cascade = np.zeros((count, 0))
         return scenario, Channels(amplitudes, none, no_cascade, amplitudes * self.offloads, no_cascade, none)
 
     def simulated(self) -> float:
         """The weighted bits of DROO's own decision, in which every device spends all that it harvests."""
-        count, harvested = len(self.gains), 0.7 * 3 * self.gains * self.harvest_time
+        count = len(self.gains)
+        harvested = 0.7 * 3 * self.gains * self.harvest_time
         power = np.divide(harvested, self.active_times, out=np.zeros(count), where=self.active_times > 0)
         frequency = np.where(self.offloads, 0, np.cbrt(harvested / 1e-26))
         slots = np.full(count, self.harvest_time / count)
@@ -113,7 +117,8 @@ CURVES: dict[str, dict[str, Any]] = {
 
 def against_ipopt(scenario: Scenario, draws: int, starts: int) -> tuple[Array, Array, Array, Array]:
     """Our EE and IPOPT's: of the allocation at the oracle's phases and at θ = 0, and of the joint problem."""
-    channels, peer = draw_channels(scenario, 12, draws), JointProblem(scenario)
+    channels = draw_channels(scenario, 12, draws)
+    peer = JointProblem(scenario)
     best = solve_oracle(scenario, channels)
     cases = [
         (draw, phases * share) for draw, phases in zip(channels, best.decision.phases, strict=True) for share in (0, 1)
@@ -140,7 +145,8 @@ def harvesters() -> Iterator[Row]:
 
 def ipopt() -> Iterator[Row]:
     scenario = Scenario()
-    channels, peer = draw_channels(scenario, 2, 30), JointProblem(scenario)
+    channels = draw_channels(scenario, 2, 30)
+    peer = JointProblem(scenario)
     ours = solve_oracle(scenario, channels).outcome.energy_efficiency
     for starts in (1, 10):
         theirs = np.zeros(len(channels))

@@ -10,11 +10,13 @@ from rismec_env.jit import Array
 
 
 def _harvest(scenario: Scenario, milliwatts: Any) -> Any:
-    each, watts = scenario.per_device, milliwatts / 1e3
+    each = scenario.per_device
+    watts = milliwatts / 1e3
     if scenario.harvester == "linear":
         return each("harvester_efficiency") * milliwatts
     if scenario.harvester == "logistic":
-        steepness, threshold = each("harvester_steepness"), each("harvester_threshold")
+        steepness = each("harvester_steepness")
+        threshold = each("harvester_threshold")
         now, idle = (
             1 / (1 + casadi.exp(steepness * (threshold - x))) for x in (watts, casadi.DM.zeros(len(threshold)))
         )
@@ -27,14 +29,18 @@ class JointProblem:
     """Maximises EE over the phases and the allocation at once, in frames, mW, and units of B·T bits."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, each = scenario, scenario.per_device
-        devices, elements = scenario.num_devices, scenario.num_elements
+        self.scenario = scenario
+        each = scenario.per_device
+        devices = scenario.num_devices
+        elements = scenario.num_elements
         theta = casadi.SX.sym("theta", elements)
         tb, to, rho, power, local = (casadi.SX.sym(name, devices) for name in ("tb", "to", "rho", "power", "local"))
         real, imag = (casadi.SX.sym(name, 2 * devices, elements + 1) for name in ("real", "imag"))
-        cosines, sines = casadi.vertcat(casadi.cos(theta), 1), casadi.vertcat(casadi.sin(theta), 0)
+        cosines = casadi.vertcat(casadi.cos(theta), 1)
+        sines = casadi.vertcat(casadi.sin(theta), 0)
         gains = (real @ cosines - imag @ sines) ** 2 + (real @ sines + imag @ cosines) ** 2
-        incident, uplink = gains[:devices], gains[devices:]  # in mW, and as the SNR of 1 mW
+        incident = gains[:devices]  # in mW, and as the SNR of 1 mW
+        uplink = gains[devices:]
         self.hertz = scenario.bandwidth * scenario.cycles_per_bit
         nats = tb * casadi.log(1 + scenario.snr_gap * rho * incident * uplink) + to * casadi.log(1 + power * uplink)
         bits = nats / np.log(2) + local
@@ -62,8 +68,11 @@ class JointProblem:
 
     def best_efficiency(self, channels: Channels, starts: int, phases: Array | None = None) -> float:
         """The best feasible EE from random starts, by `simulate`. Given `phases`, only the allocation is solved."""
-        scenario, rng, best = self.scenario, np.random.default_rng(0), 0.0
-        devices, elements = scenario.num_devices, scenario.num_elements
+        scenario = self.scenario
+        rng = np.random.default_rng(0)
+        best = 0.0
+        devices = scenario.num_devices
+        elements = scenario.num_elements
         down = np.column_stack([channels.g_pi.conj() * channels.g_iu, channels.g_pu])
         up = np.column_stack([channels.h_ui.conj() * channels.h_im, channels.h_um])
         links = np.vstack([down * np.sqrt(1e3 * scenario.max_beacon_power), up * np.sqrt(1e-3 / scenario.noise_power)])

@@ -49,9 +49,11 @@ def _stepper(
 
 def allocation() -> Iterator[Row]:
     scenario = Scenario()
-    channels, phases = draw_channels(scenario, 1, 4000), np.zeros(20)
+    channels = draw_channels(scenario, 1, 4000)
+    phases = np.zeros(20)
     few = channels[np.flatnonzero(solve_allocation(scenario, channels, phases).feasible)]
-    batch, few = few, few[:50]
+    batch = few
+    few = few[:50]
     # The bare solve of the compiled cvxpy problem, without our checks around it.
     program = conic._program(conic.conic_form(scenario.records), scenario.num_devices, EFFICIENCY, True)
     compiled, checked, bare = race(
@@ -59,7 +61,9 @@ def allocation() -> Iterator[Row]:
         partial(solve_allocation, scenario, few, phases, solver="conic"),
         lambda: [conic.run_clarabel(program.problem, {}) for _ in few],
     )
-    compiled, checked, bare = compiled / len(batch), checked / len(few), bare / len(few)
+    compiled = compiled / len(batch)
+    checked = checked / len(few)
+    bare = bare / len(few)
     measured = f"{bare / compiled:.0f}× ({compiled * 1e6:.1f} µs against {bare * 1e3:.2f} ms"
     measured += f"; {checked * 1e3:.2f} ms as `conic`)"
     yield "compiled allocation against precompiled cvxpy with Clarabel", measured
@@ -69,7 +73,8 @@ def oracle() -> Iterator[Row]:
     scenario = Scenario()
     channels = draw_channels(scenario, 2, 30)
     solve_algorithm2(scenario, channels[0], max_rounds=1)
-    seconds, values = np.empty((2, len(channels))), []
+    seconds = np.empty((2, len(channels)))
+    values = []
     for index, draw in enumerate(channels):
         start = time.perf_counter()
         solution = solve_algorithm2(scenario, draw)
@@ -85,8 +90,11 @@ def oracle() -> Iterator[Row]:
 
 
 def oracle_cases() -> Iterator[Row]:
-    default, many, discrete = Scenario(), with_devices(40), Scenario(phase_bits=2)
-    channels, draws = draw_channels(default, 2, 200), list(draw_channels(default, 2, 200))
+    default = Scenario()
+    many = with_devices(40)
+    discrete = Scenario(phase_bits=2)
+    channels = draw_channels(default, 2, 200)
+    draws = list(draw_channels(default, 2, 200))
     batch, *others = race(
         partial(solve_oracle, default, channels),
         lambda: [solve_oracle(default, draw) for draw in draws],
@@ -99,7 +107,8 @@ def oracle_cases() -> Iterator[Row]:
 
 
 def envs() -> Iterator[Row]:
-    rng, native = np.random.default_rng(0), _stepper(1024)
+    rng = np.random.default_rng(0)
+    native = _stepper(1024)
     step, normals = race(native, partial(rng.standard_normal, (1024, 416)), rounds=31, repeats=10)
     yield (
         "vector step at 1,024 envs against drawing its normals",
@@ -142,16 +151,15 @@ def training() -> Iterator[Row]:
 def general() -> Iterator[Row]:
     from agents import load_agent
 
-    policy, family = load_agent("pretrained:general").as_policy(), Family.of(6, 50)
+    policy = load_agent("pretrained:general").as_policy()
+    family = Family.of(6, 50)
     for name, scenario in (
         ("default", Scenario()),
         ("`large`", Scenario.load("large")),
         ("K = 6, N = 50", family.draw(np.random.default_rng(0), 1).scenario(0)),
     ):
-        channels, decide = (
-            draw_channels(scenario, 2, 100 if "large" in name else 500),
-            policy.controller(scenario, Goal()),
-        )
+        channels = draw_channels(scenario, 2, 100 if "large" in name else 500)
+        decide = policy.controller(scenario, Goal())
         with one_thread():
             ours, oracle = race(lambda: decide(Frame(channels)), partial(solve_oracle, scenario, channels), rounds=5)  # noqa: B023
         yield (

@@ -3,7 +3,7 @@ import pytest
 from conftest import DATA, line_of_devices
 
 from baselines import solve_algorithm2, solve_allocation, solve_oracle
-from baselines.phases.multistart import FINE
+from baselines.phases.climb import FINE
 from baselines.scoring.running import standard
 from benchmarks import checks
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, simulate

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from baselines.certificate import variables as v
-from baselines.certificate.devices import device_cuts, model_rows
+from baselines.certificate.cuts import device_cuts
+from baselines.certificate.devices import model_rows
 from baselines.certificate.program import Program
 from baselines.certificate.relaxation import relaxation_of
 from baselines.certificate.splitting import halves

@@ -10,7 +10,7 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
-GAP = 1e-6
+GAP = 1e-6  # relative, between the linear program and the dual bound
 MAX_ROUNDS = 200
 SUBGRADIENT_STEPS = 300
 PROGRAM_TOLERANCE = 1e-10  # the least that HiGHS takes
@@ -24,29 +24,34 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
     owner = np.tile(np.arange(devices), 3 * len(pool))
     # HiGHS's tolerances are absolute, so each row is put in units of its own size.
     demand = problem.devices.demand
-    data_unit, unit = np.where(demand > 0, demand, 1.0), 1e-2 * problem.devices.backscatter_cost.mean()
+    data_unit = np.where(demand > 0, demand, 1.0)
+    unit = 1e-2 * problem.devices.backscatter_cost.mean()
     cpu_rows = (kind == 2) & (owner == np.arange(devices)[:, None])
     rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, kind < 2, cpu_rows])
     limits = np.concatenate([-demand / data_unit, problem.devices.stored / unit, np.ones(devices + 1)])
-    total_bits, total_energy = problem.devices.weight @ bits, consumed.sum(0)
+    total_bits = problem.devices.weight @ bits
+    total_energy = consumed.sum(0)
 
     # One more variable is the missing share of the demand, Charnes and Cooper's scale, or the distance χ.
-    extra, extra_cost, cost = np.zeros(len(limits)), 0.0, -total_bits
+    extra = np.zeros(len(limits))
+    extra_cost = 0.0
+    cost = -total_bits
     if objective == pr.SHORTFALL:
-        extra[:devices], extra_cost, cost = -1, 1.0, 0 * cost
+        extra[:devices] = -1
+        extra_cost = 1.0
+        cost = 0 * cost
     elif objective == pr.LEAST_ENERGY:
         cost = total_energy / unit
     elif objective == pr.EFFICIENCY:
         rows = np.vstack([rows, total_energy / (100 * unit)])
-        extra, limits = np.append(-limits, 0), np.append(0 * limits, 1)
-    elif objective == pr.TCHEBYCHEFF:
+        extra = np.append(-limits, 0)
+        limits = np.append(0 * limits, 1)
+    elif objective == pr.MINIMAX:
         rows = np.vstack([rows, -problem.tasks.bits_trade * total_bits, problem.tasks.energy_trade * total_energy])
-        extra, limits, extra_cost, cost = (
-            np.append(extra, [-1, -1]),
-            np.append(limits, [-1, 0]),
-            1.0,
-            0 * cost,
-        )
+        extra = np.append(extra, [-1, -1])
+        limits = np.append(limits, [-1, 0])
+        extra_cost = 1.0
+        cost = 0 * cost
     upper = np.append(np.where((kind == 1) & (not problem.tasks.active), 0, np.inf), np.inf)
     costs = np.append(cost, extra_cost)
     result = minimise(costs, np.column_stack([rows, extra]), limits, upper, PROGRAM_TOLERANCE)
@@ -65,12 +70,13 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
         pr.THROUGHPUT: (1.0, 0.0),
         pr.LEAST_ENERGY: (0.0, 1.0),
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
-        pr.TCHEBYCHEFF: (duals[-2] * problem.tasks.bits_trade, duals[-1] * problem.tasks.energy_trade),
+        pr.MINIMAX: (duals[-2] * problem.tasks.bits_trade, duals[-1] * problem.tasks.energy_trade),
     }[objective]
     prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
     # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
     by_round = shares.reshape(len(pool), 3, devices)
-    times, sums = by_round.sum(0), (by_round * np.array(pool)).sum(0)
+    times = by_round.sum(0)
+    sums = (by_round * np.array(pool)).sum(0)
     means = sums[:2] / np.maximum(times[:2], TINY)
     point = np.array([*times[:2], *means, sums[2]])
     return point, np.array([total_bits @ shares, total_energy @ shares, costs @ optimum]), prices
@@ -90,7 +96,8 @@ def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Arr
             if bound < -1e-10:
                 return None
         else:
-            gained, spent = prices.bits_weight * bits, prices.energy_weight * energy
+            gained = prices.bits_weight * bits
+            spent = prices.energy_weight * energy
             if bound - gained + spent <= GAP * (gained + spent):
                 return result
         # Where energy has no price yet, the closed forms ask for unlimited power.
@@ -132,7 +139,8 @@ def solve_by_subgradient(problem: Problems) -> int:
     best = _time_program(problem, pool, problem.tasks.objective)
     if best is None:
         raise SolverError("the closed-form solver's first linear program failed")
-    prices, (bits, energy, _) = best[2], best[1]
+    prices = best[2]
+    bits, energy, _ = best[1]
     worth = prices.bits_weight * bits + prices.energy_weight * energy
     for iteration in range(SUBGRADIENT_STEPS):
         settings = closed_forms(problem, prices, 1e3)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from baselines.allocation.problem import Problems
+from baselines.allocation.problem import Problems, Record
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import conic_cpu, cpu_power, speed_for
 from rismec_env.devices.harvesters import harvester_of
@@ -35,7 +35,8 @@ class Allocation:
     """
 
     def __init__(self, data: dict[str, Any], form: ConicForm, devices: int, active: bool, scale: Any = 1.0) -> None:
-        size, times = data["demand"].size, cp.multiply
+        size = data["demand"].size
+        times = cp.multiply
         self.tb, self.s, self.to, self.z, self.local = tb, s, to, z, local = [
             cp.Variable(size, nonneg=True) for _ in range(5)
         ]
@@ -56,7 +57,7 @@ class Allocation:
         self.consumed = times(data["tb_cost"], tb) + times(data["cpu_cost"], cpu) + z + times(data["to_cost"], to)
         self.harvested = times(data["own_harvest"], own) + times(data["full_harvest"], beacon)
 
-    def read(self, data: dict[str, Array], point: Any, scale: float = 1.0) -> None:
+    def read(self, data: dict[str, Array], point: Record, scale: float = 1.0) -> None:
         tb, s, to, z, local = (np.maximum(part.value, 0) for part in (self.tb, self.s, self.to, self.z, self.local))
         values = {
             "tb": data["tb_unit"] * tb / scale,
@@ -77,10 +78,12 @@ def conic_form(records: Array) -> ConicForm:
 
 def coefficients(problem: Problems, units: Units) -> dict[str, Array]:
     """The program's constants. The unit of each activity is what the unit of energy buys of it, within the frame."""
-    (records, devices, _), energy = problem, units.consumed
+    records, devices, _ = problem
+    energy = units.consumed
     tb = np.minimum(energy / devices.backscatter_cost, 1)
     to = np.minimum(energy / (devices.active_cost + 1 / devices.uplink), 1)
-    local, longest = np.minimum(speed_for(devices.cpu_cost, energy), devices.cpu_limit), tb.max(-1, keepdims=True)
+    local = np.minimum(speed_for(devices.cpu_cost, energy), devices.cpu_limit)
+    longest = tb.max(-1, keepdims=True)
     harvester = conic_form(records).constants(records, devices.incident)
     data = {
         "tb_unit": tb,

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
 from baselines.allocation.duality import Prices, dual_bound, record_answer, totals
-from baselines.allocation.problem import Problems
+from baselines.allocation.problem import Problems, Record
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters.harvester import ConicForm
@@ -21,9 +20,11 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
+Settings = dict[str, float]  # Clarabel's
+
 # Tried in turn, as (Clarabel's settings, the share by which the constraints are tightened).
 _PRECISE = {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9}
-_ATTEMPTS: tuple[tuple[dict[str, Any], float], ...] = (
+_ATTEMPTS: tuple[tuple[Settings, float], ...] = (
     (_PRECISE, 0.0),
     (_PRECISE | {"max_step_fraction": 0.8, "max_iter": 400}, 0.0),
     (_PRECISE | {"max_step_fraction": 0.9, "equilibrate_enable": False}, 0.0),
@@ -32,45 +33,48 @@ _ATTEMPTS: tuple[tuple[dict[str, Any], float], ...] = (
     (_PRECISE | {"max_step_fraction": 0.7, "equilibrate_enable": False}, 5e-6),
     ({"max_step_fraction": 0.7}, 1e-5),
 )
-_ACCEPTED_VIOLATION, _ACCEPTED_GAP = 3e-6, 1e-4
+_ACCEPTED_VIOLATION = 3e-6
+_ACCEPTED_GAP = 1e-4
 
 
 class _Program:
     def __init__(self, form: ConicForm, devices: int, objective: int, active: bool) -> None:
         self.lock = threading.Lock()  # the parameters are shared state
         self.shape = form, devices, objective, active
-        self.data: dict[str, Any] = {}
+        self.data: dict[str, cp.Parameter] = {}
 
     def _compile(self, names: Iterable[str]) -> None:
         form, devices, objective, active = self.shape
         self.data = data = {name: cp.Parameter(devices) for name in names}
         self.scale = cp.Variable(nonneg=True) if objective == pr.EFFICIENCY else cp.Constant(1.0)
         self.frame = frame = Allocation(data, form, devices, active, self.scale)
-        bits, spent, extra = cp.Variable(devices), cp.Variable(devices), cp.Variable()
+        bits = cp.Variable(devices)
+        spent = cp.Variable(devices)
+        extra = cp.Variable()
         self.demand = bits >= data["demand"] * (extra if objective == pr.SHORTFALL else self.scale)
         self.budget = cp.multiply(data["spent"], spent) <= frame.harvested + data["stored"] * self.scale
         constraints = [*frame.constraints, self.demand, self.budget, bits <= frame.bits, spent >= frame.consumed]
-        total_bits, energy = data["bits_weight"] @ bits, data["energy_weight"] @ spent
+        total_bits = data["bits_weight"] @ bits
+        energy = data["energy_weight"] @ spent
         goal, self.coupling = {
             pr.EFFICIENCY: (total_bits, [energy <= 1]),
             pr.THROUGHPUT: (total_bits, []),
             pr.LEAST_ENERGY: (-energy, []),
-            pr.TCHEBYCHEFF: (-extra, [1 - total_bits <= extra, energy <= extra]),
+            pr.MINIMAX: (-extra, [1 - total_bits <= extra, energy <= extra]),
             pr.SHORTFALL: (extra, [extra <= 2]),  # the share of the demand that can be met
         }[objective]
         self.problem = cp.Problem(cp.Maximize(goal), constraints + self.coupling)
 
     def run(
-        self, problem: Problems, units: Units, sizes: tuple[float, float], attempt: tuple[dict[str, Any], float]
+        self, problem: Problems, units: Units, sizes: tuple[float, float], attempt: tuple[Settings, float]
     ) -> Prices | None:
         """Fill in the point, and return its prices. The objective counts bits and energy in the units `sizes`."""
-        (settings, tightening), data = attempt, coefficients(problem, units)
+        settings, tightening = attempt
+        data = coefficients(problem, units)
         data["demand"] = data["demand"] * (1 + tightening)
         data["spent"] = units.consumed / units.harvested * (1 + tightening)
-        data["bits_weight"], data["energy_weight"] = (
-            problem.devices.weight * units.bits / sizes[0],
-            units.consumed / sizes[1],
-        )
+        data["bits_weight"] = problem.devices.weight * units.bits / sizes[0]
+        data["energy_weight"] = units.consumed / sizes[1]
         with self.lock:
             if not self.data:
                 self._compile(data)
@@ -92,7 +96,7 @@ class _Program:
 _program = lru_cache(maxsize=64)(_Program)
 
 
-def run_clarabel(problem: Any, settings: dict[str, Any]) -> str:
+def run_clarabel(problem: cp.Problem, settings: Settings) -> str:
     """The status. An inaccurate answer raises no warning here, because callers check it themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
@@ -109,7 +113,7 @@ def solve_conic(problem: Problems) -> int:
     program = _program(conic_form(records), len(devices), task.objective, task.active)
     spent, total_bits = _guess_sizes(problem)
     for attempt in _ATTEMPTS:
-        balanced = task.objective == pr.TCHEBYCHEFF
+        balanced = task.objective == pr.MINIMAX
         sizes = (
             (1 / task.bits_trade, 1 / task.energy_trade)
             if balanced
@@ -129,11 +133,11 @@ def solve_conic(problem: Problems) -> int:
     raise SolverError("the conic solver found no answer that its dual bound confirms")
 
 
-def _supply(devices: Any) -> Any:
-    return devices.stored + devices.full_harvest + TINY
+def _supply(devices: Record) -> Array:
+    return np.asarray(devices.stored + devices.full_harvest + TINY)
 
 
-def _units(devices: Any, spent: Array, total_bits: float) -> Units:
+def _units(devices: Record, spent: Array, total_bits: float) -> Units:
     spent = np.minimum(spent, _supply(devices))
     harvest = min((spent / devices.backscatter_cost).max(), 1) * devices.full_harvest
     return Units(spent, devices.stored + harvest + spent, np.maximum(devices.demand, total_bits / 100))
@@ -142,7 +146,10 @@ def _units(devices: Any, spent: Array, total_bits: float) -> Units:
 def _guess_sizes(problem: Problems) -> tuple[Array, float]:
     """Roughly what each device spends at the optimum, and the total of bits there."""
     _, devices, task = problem
-    supply, rate, demand, cost = _supply(devices), radio.nats(devices.snr), devices.demand, devices.backscatter_cost
+    supply = _supply(devices)
+    rate = radio.nats(devices.snr)
+    demand = devices.demand
+    cost = devices.backscatter_cost
     if task.objective == pr.THROUGHPUT:
         local = np.minimum(speed_for(devices.cpu_cost, supply), devices.cpu_limit)
         return supply, max(
@@ -156,13 +163,13 @@ def _guess_sizes(problem: Problems) -> tuple[Array, float]:
     ]
     least = np.min([*ways, supply], axis=0).sum()
     # Beyond the demand, the best device backscatters for the rest of the frame, if that pays.
-    leader = np.argmax(rate / cost)
-    pays = task.objective != pr.LEAST_ENERGY and rate[leader] / cost[leader] > demand.sum() / least
-    spent = 1 / task.energy_trade if task.objective == pr.TCHEBYCHEFF else least + pays * cost[leader]
-    return np.minimum(spent, supply), demand.sum() + pays * rate[leader]
+    dominant = np.argmax(rate / cost)
+    pays = task.objective != pr.LEAST_ENERGY and rate[dominant] / cost[dominant] > demand.sum() / least
+    spent = 1 / task.energy_trade if task.objective == pr.MINIMAX else least + pays * cost[dominant]
+    return np.minimum(spent, supply), demand.sum() + pays * rate[dominant]
 
 
-def _cannot_meet_demand(problem: Problems, settings: dict[str, Any]) -> bool:
+def _cannot_meet_demand(problem: Problems, settings: Settings) -> bool:
     """This program is always feasible, and its prices prove where the demand is not."""
     records, devices, task = problem
     program = _program(conic_form(records), len(devices), pr.SHORTFALL, task.active)
@@ -173,7 +180,7 @@ def _cannot_meet_demand(problem: Problems, settings: dict[str, Any]) -> bool:
 
 
 def _tidy(problem: Problems) -> None:
-    """A device that spends next to nothing can overspend by a large share on crumbs that bring it no bits."""
+    """A device that spends next to nothing can overspend by a large share on traces that bring it no bits."""
     point = problem.devices
     point.local = np.minimum(point.local, point.cpu_limit)
     point.to *= problem.tasks.active
@@ -188,8 +195,11 @@ def _tidy(problem: Problems) -> None:
 def _accept(problem: Problems, prices: Prices) -> bool:
     """Fill in the multipliers and totals, and tell whether the point is feasible and optimal."""
     _tidy(problem)
-    (_, devices, task), (each, consumed, harvested), slack = problem, totals(problem), 1 - _ACCEPTED_VIOLATION
-    bits, energy = float(devices.weight @ each), float(consumed.sum())
+    _, devices, task = problem
+    each, consumed, harvested = totals(problem)
+    slack = 1 - _ACCEPTED_VIOLATION
+    bits = float(devices.weight @ each)
+    energy = float(consumed.sum())
     met = (each >= slack * devices.demand) & (slack * consumed <= harvested + devices.stored)
     if not (met.all() and slack * (devices.tb + devices.to).sum() <= 1):
         return False
@@ -197,7 +207,7 @@ def _accept(problem: Problems, prices: Prices) -> bool:
         pr.EFFICIENCY: (prices.bits_weight, 1.0, bits / max(energy, TINY)),
         pr.THROUGHPUT: (prices.bits_weight, 1.0, 0.0),
         pr.LEAST_ENERGY: (prices.energy_weight, 0.0, 1.0),
-        pr.TCHEBYCHEFF: (1.0, prices.bits_weight, prices.energy_weight),
+        pr.MINIMAX: (1.0, prices.bits_weight, prices.energy_weight),
     }[task.objective]
     prices = Prices(prices.omega / factor, prices.nu / factor, prices.time / factor, w0, e0)
     record_answer(problem, prices, bits, energy)
@@ -205,10 +215,12 @@ def _accept(problem: Problems, prices: Prices) -> bool:
     nudge = (w0 * bits + e0 * energy) / _supply(devices) / len(devices)
     for share in (0, 1e-7, 2e-5):
         bound = dual_bound(problem, replace(prices, nu=prices.nu + share * nudge))
-        gap, allowed = bound - w0 * bits + e0 * energy, _ACCEPTED_GAP * (w0 * bits or energy)
-        if task.objective == pr.TCHEBYCHEFF:
+        gap = bound - w0 * bits + e0 * energy
+        allowed = _ACCEPTED_GAP * (w0 * bits or energy)
+        if task.objective == pr.MINIMAX:
             least = (w0 / task.bits_trade - bound) / (w0 / task.bits_trade + e0 / task.energy_trade)
-            gap, allowed = max(1 - task.bits_trade * bits, task.energy_trade * energy) - least, _ACCEPTED_GAP * least
+            gap = max(1 - task.bits_trade * bits, task.energy_trade * energy) - least
+            allowed = _ACCEPTED_GAP * least
         elif task.objective == pr.EFFICIENCY:
             # A far more efficient point with far fewer bits would still have to deliver the demand.
             allowed = min(allowed, 0.1 * devices.weight @ devices.demand)

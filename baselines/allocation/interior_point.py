@@ -10,12 +10,12 @@ import math
 from baselines.allocation import newton
 from baselines.allocation import problem as pr
 from baselines.allocation.linearisation import linearise
-from baselines.allocation.problem import Record, Solver
+from baselines.allocation.problem import Record
 from baselines.allocation.workspace import BITS_SIDE, ENERGY_SIDE, LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, kernel, loose_subroutine, subroutine
+from rismec_env.jit import Array, loose_subroutine, subroutine
 
 # The shortfall objective gives bits this much weight, which keeps its multipliers from all going to 0.
 SHORTFALL_BITS_WEIGHT = 1e-7
@@ -26,10 +26,6 @@ WARM_GAP = 2e-3
 ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500))
 LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each device needed at least this
 MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
-# A gap that is small beside the bits can hide a far more efficient point that delivers little more than the demand.
-# So such a point is looked for where the bits pass this multiple of the demand.
-DEMAND_MULTIPLE = 1e3
-DINKELBACH_STEPS = 20
 NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is measured against at least this
 
 
@@ -58,7 +54,7 @@ def _start_cold(devices: Array, task: Record, space: Workspace, demand: float, s
         demand = bits
 
     shared.w0, shared.e0 = 1.0, 0.0
-    pairs[-1, BITS_SIDE].x = pairs[-1, ENERGY_SIDE].x = 0.5 if task.objective == pr.TCHEBYCHEFF else 0.0
+    pairs[-1, BITS_SIDE].x = pairs[-1, ENERGY_SIDE].x = 0.5 if task.objective == pr.MINIMAX else 0.0
     if task.objective == pr.EFFICIENCY:
         shared.e0 = efficiency
     elif task.objective == pr.SURPLUS:
@@ -67,7 +63,7 @@ def _start_cold(devices: Array, task: Record, space: Workspace, demand: float, s
         shared.w0, shared.e0 = 0.0, 1.0
     elif task.objective == pr.SHORTFALL:
         shared.w0 = SHORTFALL_BITS_WEIGHT / demand
-    elif task.objective == pr.TCHEBYCHEFF:
+    elif task.objective == pr.MINIMAX:
         shared.w0, shared.e0 = task.bits_trade / 2, task.energy_trade / 2
     scale = 1 / demand if task.objective == pr.SHORTFALL else shared.w0 + shared.e0 / efficiency
     for k in range(count):
@@ -113,7 +109,7 @@ def _step(
     pairs = space.pairs
     shared = space.shared[0]
     bits_side, energy_side = pairs[-1, BITS_SIDE], pairs[-1, ENERGY_SIDE]
-    balanced = task.objective == pr.TCHEBYCHEFF
+    balanced = task.objective == pr.MINIMAX
     centre = 0.0
     used = 0
     for pair in pairs.flat:
@@ -178,7 +174,7 @@ def _imbalance(task: Record, space: Workspace, use_newton: bool) -> float:
             shared.closing_bits, shared.closing_energy = 1.0, -shared.e0
         spent = shared.e0 * task.energy
         return min(task.bits - task.penalty - spent, 2 * spent)  # early iterates overstate what is attainable
-    if task.objective == pr.TCHEBYCHEFF:
+    if task.objective == pr.MINIMAX:
         shared.closing_bits, shared.closing_energy = -task.bits_trade, -task.energy_trade
         bits_side, energy_side = space.pairs[-1, BITS_SIDE], space.pairs[-1, ENERGY_SIDE]
         return 1 - task.bits_trade * task.bits - task.energy_trade * task.energy + bits_side.z - energy_side.z
@@ -224,10 +220,12 @@ def _iterate(
 
 
 @subroutine
-def _solve(records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float) -> None:
-    """More cautiously at each attempt."""
+def interior_point(
+    records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float
+) -> None:
+    """Solve one problem in place, more cautiously at each attempt."""
     shared = space.shared[0]
-    if task.objective == pr.TCHEBYCHEFF:
+    if task.objective == pr.MINIMAX:
         shared.dw, shared.de = -task.bits_trade, task.energy_trade
     else:
         shared.dw, shared.de = 0.0, 1.0 if task.objective == pr.EFFICIENCY else 0.0
@@ -242,73 +240,3 @@ def _solve(records: Array, devices: Array, task: Record, space: Workspace, deman
         task.status = _iterate(records, devices, task, space, demand, supply, attempt)
         if task.status != pr.NOT_CONVERGED:
             return
-
-
-@subroutine
-def _may_be_beaten(records: Array, devices: Array, task: Record, space: Workspace, demand: float, rise: float) -> bool:
-    """After a solve for EE: whether its multipliers leave room for an EE that is higher by the share `rise`."""
-    shared = space.shared[0]
-    efficiency = shared.e0
-    shared.e0 *= 1 + rise
-    surplus, _ = linearise(records, devices, task, space)
-    shared.e0 = efficiency
-    linearise(records, devices, task, space)
-    return surplus > rise * demand
-
-
-@subroutine
-def _dinkelbach(
-    records: Array, devices: Array, task: Record, space: Workspace, demand: float, supply: float, known: float
-) -> bool:
-    """Dinkelbach's method, from the task's `energy_weight`. Returns whether it found the optimum, above `known`."""
-    task.objective = pr.SURPLUS
-    task.warm = False
-    converged = False
-    for _ in range(DINKELBACH_STEPS):
-        _solve(records, devices, task, space, demand, supply)
-        efficiency = (task.bits - task.penalty) / task.energy
-        if task.status != pr.SOLVED or not efficiency > known:
-            break
-        converged = abs(efficiency - task.energy_weight) < 10 * task.tolerance * efficiency
-        if converged:
-            break
-        task.energy_weight = efficiency
-    task.objective = pr.EFFICIENCY
-    return converged
-
-
-@kernel
-def solve_concave(records: Array, devices: Array, task: Record, space: Workspace) -> None:
-    """Solve one problem in place."""
-    demand = supply = 0.0
-    for device in devices:
-        demand += device.weight * device.demand
-        supply += device.stored + device.full_harvest
-    if task.softness == 0 and pr.cannot_start(devices):  # there is no interior point
-        pr.set_idle(devices, task)
-        task.status = pr.INFEASIBLE if demand > 0 else pr.SOLVED
-        return
-    _solve(records, devices, task, space, demand, supply)
-    if task.objective != pr.EFFICIENCY or demand == 0:
-        return
-    rise = max(pr.EFFICIENCY_ACCURACY, 100 * task.tolerance)  # which the solver can tell from no rise
-    known = 0.0
-    if task.status == pr.SOLVED:
-        if task.bits < DEMAND_MULTIPLE * demand or not _may_be_beaten(records, devices, task, space, demand, rise):
-            return
-        known = task.energy_weight
-    elif task.status == pr.INFEASIBLE or not task.energy_weight > 0:
-        return
-    task.energy_weight *= 1 + rise  # a price that rules out the point with many bits
-    if _dinkelbach(records, devices, task, space, demand, supply, known):
-        return
-    if known > 0:
-        _solve(records, devices, task, space, demand, supply)  # the first answer stands
-    elif task.status == pr.SOLVED:
-        task.status = pr.NOT_CONVERGED
-
-
-@kernel
-def solve_rows(solver: Solver, records: Array, devices: Array, tasks: Array, space: Workspace) -> None:
-    for row in range(len(tasks)):
-        solver(records[row % len(records)], devices[row], tasks[row], space)

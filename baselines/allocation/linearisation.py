@@ -81,9 +81,9 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         line.rate_slope = device.snr * nats_slope(device.snr * (1 - absorbed))
         line.harvest_slope = -own_slope
         curvature = w * line.rate_slope * line.rate_slope - nu * own_bend
-        line.rho_give = tb / curvature if device.least < absorbed < device.most else 0.0
+        line.rho_response = tb / curvature if device.least < absorbed < device.most else 0.0
         line.bit_cost = w / e
-        line.bit_give = ((to if power > 0 else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)) / w
+        line.bit_response = ((to if power > 0 else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)) / w
 
         device.tb, device.to = tb, to
         device.omega, device.nu = omega, nu

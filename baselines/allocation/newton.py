@@ -4,8 +4,9 @@ Eliminating a device's two times leaves a 2×2 block in (Ω, ν). The blocks are
 price of backscatter time, λ, Σtb, and the trade-off u between bits and energy.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from baselines.allocation.problem import Record
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.jit import Array, loose_subroutine
 
@@ -25,41 +26,54 @@ class Response(NamedTuple):
 
 
 @loose_subroutine
-def _factorise(pairs: Array, line: Any) -> None:
+def _factorise(pairs: Array, line: Record) -> None:
     """LDLᵀ of a device's block."""
-    tb, to, rho, bit = pairs[TB].x * pairs[TB].over_z, pairs[TO].x * pairs[TO].over_z, line.rho_give, line.bit_give
-    rate, net, active_rate, active_power = line.rate, line.net_power, line.active_rate, line.active_power
+    tb = pairs[TB].x * pairs[TB].over_z
+    to = pairs[TO].x * pairs[TO].over_z
+    rho = line.rho_response
+    bit = line.bit_response
+    rate = line.rate
+    net = line.net_power
+    active_rate = line.active_rate
+    active_power = line.active_power
     first = pairs[OMEGA].z * pairs[OMEGA].over_x + line.elasticity + tb * rate * rate + to * active_rate * active_rate
     first += rho * line.rate_slope * line.rate_slope + bit
     cross = tb * rate * net - to * active_rate * active_power
     cross += rho * line.rate_slope * line.harvest_slope - bit * line.bit_cost
     second = pairs[NU].z * pairs[NU].over_x + tb * net * net + to * active_power * active_power
     second += rho * line.harvest_slope * line.harvest_slope + bit * line.bit_cost * line.bit_cost
-    line.tb_give, line.to_give, line.pivot, line.factor = tb, to, 1 / first, cross / first
+    line.tb_response = tb
+    line.to_response = to
+    line.pivot = 1 / first
+    line.factor = cross / first
     line.second_pivot = 1 / max(second - cross * line.factor, 1e-15 * second)
 
 
 @loose_subroutine
-def _respond(line: Any, bits: float, energy: float, tb: float, to: float, dw: float, de: float) -> Response:
+def _respond(line: Record, bits: float, energy: float, tb: float, to: float, dw: float, de: float) -> Response:
     """To the right-hand sides of the device's four rows, and to changes in the objective's two weights."""
-    rate, net, active_rate, active_power = line.rate, line.net_power, line.active_rate, line.active_power
-    dtb = line.tb_give * (tb + rate * dw - line.cost * de)
-    dto = line.to_give * (to + active_rate * dw - active_power * de)
-    drho, dbit = line.rho_give * line.rate_slope * dw, line.bit_give * (dw - line.bit_cost * de)
+    rate = line.rate
+    net = line.net_power
+    active_rate = line.active_rate
+    active_power = line.active_power
+    dtb = line.tb_response * (tb + rate * dw - line.cost * de)
+    dto = line.to_response * (to + active_rate * dw - active_power * de)
+    drho = line.rho_response * line.rate_slope * dw
+    dbit = line.bit_response * (dw - line.bit_cost * de)
     first = bits - rate * dtb - active_rate * dto - line.rate_slope * drho - dbit
     second = energy - net * dtb + active_power * dto - line.harvest_slope * drho + line.bit_cost * dbit
     dnu = (second - line.factor * first) * line.second_pivot
     domega = first * line.pivot - line.factor * dnu
-    dtb += line.tb_give * (rate * domega + net * dnu)
-    dto += line.to_give * (active_rate * domega - active_power * dnu)
-    drho += line.rho_give * (line.rate_slope * domega + line.harvest_slope * dnu)
-    dbit += line.bit_give * (domega - line.bit_cost * dnu)
+    dtb += line.tb_response * (rate * domega + net * dnu)
+    dto += line.to_response * (active_rate * domega - active_power * dnu)
+    drho += line.rho_response * (line.rate_slope * domega + line.harvest_slope * dnu)
+    dbit += line.bit_response * (domega - line.bit_cost * dnu)
     dbits = rate * dtb + active_rate * dto + line.rate_slope * drho + dbit
     return Response(domega, dnu, dtb, dto, dbits, line.cost * dtb + active_power * dto + line.bit_cost * dbit)
 
 
 @loose_subroutine
-def _add(column: Array, response: Response, line: Any, shared: Any) -> None:
+def _add(column: Array, response: Response, line: Record, shared: Record) -> None:
     column[BEACON_ROW] += response.tb
     column[HARVEST_ROW] += line.harvest * response.nu
     column[TIME_ROW] += response.tb + response.to
@@ -96,7 +110,9 @@ def _eliminate(system: Array, work: Array) -> None:
 @loose_subroutine
 def assemble(space: Workspace, trade_pivot: float) -> None:
     """The coupling matrix. `trade_pivot` is the trade-off's own term in its equation."""
-    system, shared, time = space.system[0], space.shared[0], space.pairs[-1, LAMBDA]
+    system = space.system[0]
+    shared = space.shared[0]
+    time = space.pairs[-1, LAMBDA]
     for row in range(4):
         for column in range(4):
             system[row, column] = 0.0
@@ -117,19 +133,32 @@ def assemble(space: Workspace, trade_pivot: float) -> None:
 @loose_subroutine
 def direction(space: Workspace, imbalance: float) -> float:
     """Write the step `dx` in the devices' unknowns and in λ, and return the step in u."""
-    pairs, shared, time = space.pairs, space.shared[0], space.pairs[-1, LAMBDA]
-    side, solved = space.system[0, :, RIGHT_SIDE], space.system[1, :, RIGHT_SIDE]
-    side[BEACON_ROW], side[HARVEST_ROW], side[TIME_ROW], side[TRADE_ROW] = 0.0, 0.0, time.rhs, imbalance
+    pairs = space.pairs
+    shared = space.shared[0]
+    time = space.pairs[-1, LAMBDA]
+    side = space.system[0, :, RIGHT_SIDE]
+    solved = space.system[1, :, RIGHT_SIDE]
+    side[BEACON_ROW] = 0.0
+    side[HARVEST_ROW] = 0.0
+    side[TIME_ROW] = time.rhs
+    side[TRADE_ROW] = imbalance
     for k in range(len(space.linear)):
-        own, line = pairs[k], space.linear[k]
+        own = pairs[k]
+        line = space.linear[k]
         _add(side, _respond(line, own[OMEGA].rhs, own[NU].rhs, own[TB].rhs, own[TO].rhs, 0.0, 0.0), line, shared)
     _eliminate(space.system[0], space.system[1])
-    time.dx, du = -solved[TIME_PRICE], -solved[TRADE_OFF]
+    time.dx = -solved[TIME_PRICE]
+    du = -solved[TRADE_OFF]
     for k in range(len(space.linear)):
-        own, line = pairs[k], space.linear[k]
-        spare, tb = own[NU].rhs + line.harvest * solved[BEACON_TIME], own[TB].rhs + solved[NET_PRICE]
+        own = pairs[k]
+        line = space.linear[k]
+        spare = own[NU].rhs + line.harvest * solved[BEACON_TIME]
+        tb = own[TB].rhs + solved[NET_PRICE]
         step = _respond(
             line, own[OMEGA].rhs, spare, tb, own[TO].rhs - time.dx, line.weight * shared.dw * du, shared.de * du
         )
-        own[OMEGA].dx, own[NU].dx, own[TB].dx, own[TO].dx = step.omega, step.nu, step.tb, step.to
+        own[OMEGA].dx = step.omega
+        own[NU].dx = step.nu
+        own[TB].dx = step.tb
+        own[TO].dx = step.to
     return du

@@ -16,13 +16,14 @@ from rismec_env.devices.radio import nats_slope
 from rismec_env.devices.scaled import SCALED_FIELDS, TINY
 from rismec_env.jit import Array, record_type, subroutine
 
-# One element of a structured array. Compiled code reads its fields as attributes, for which typing has no name.
+# An element of a structured array, or a `named` view of one. Its fields read as attributes, which typing cannot say.
 Record: TypeAlias = Any
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
 
-# Objectives. SHORTFALL minimises ½·Σ(missing share of the demand)².
+# Objectives. MINIMAX is the Tchebycheff one: the least of the larger of two weighted distances.
+# SHORTFALL minimises ½·Σ(missing share of the demand)².
 # SURPLUS is a step of Dinkelbach's method: the most bits − η·energy, for the η in the task's `energy_weight`.
-EFFICIENCY, THROUGHPUT, LEAST_ENERGY, TCHEBYCHEFF, SHORTFALL, SURPLUS = range(6)
+EFFICIENCY, THROUGHPUT, LEAST_ENERGY, MINIMAX, SHORTFALL, SURPLUS = range(6)
 NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
 EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie under its optimum
 
@@ -57,9 +58,9 @@ TASK = record_type(
 class Problems(NamedTuple):
     """A batch of problems, or without the leading axis one problem, in `named` records."""
 
-    records: Any  # (rows or 1, K), the devices in SI
-    devices: Any  # (rows, K) of DEVICE_PROBLEM
-    tasks: Any  # (rows,) of TASK
+    records: Record  # (rows or 1, K), the devices in SI
+    devices: Record  # (rows, K) of DEVICE_PROBLEM
+    tasks: Record  # (rows,) of TASK
 
 
 @subroutine
@@ -128,7 +129,7 @@ def merit_of(task: Record) -> tuple[float, float]:
     if task.objective == SHORTFALL:
         shortfall = math.sqrt(2 * task.penalty + TINY)
         return -shortfall, 1 / shortfall
-    if task.objective == TCHEBYCHEFF:
+    if task.objective == MINIMAX:
         return -max(1 - task.bits_trade * task.bits, task.energy_trade * task.energy) - task.penalty, 1.0
     if task.objective == LEAST_ENERGY:
         energy = task.energy + task.penalty + TINY
@@ -148,16 +149,12 @@ def beacon_time_of(devices: Array) -> float:
 @subroutine
 def gain_slopes(record: Record, device: Record, task: Record, beacon_time: float) -> tuple[float, float]:
     """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
-    snr, radio, w = (
-        device.snr * device.rho,
-        device.uplink * device.power,
-        task.bits_weight * device.weight + device.omega,
-    )
+    snr = device.snr * device.rho
+    radio = device.uplink * device.power
+    w = task.bits_weight * device.weight + device.omega
     absorbed = device.incident * (1 - device.rho)
-    own, full = (
-        absorbed * harvest_slopes(record, absorbed)[0],
-        device.incident * harvest_slopes(record, device.incident)[0],
-    )
+    own = absorbed * harvest_slopes(record, absorbed)[0]
+    full = device.incident * harvest_slopes(record, device.incident)[0]
     backscatter = w * device.tb * snr * nats_slope(snr)
     harvested = frame_harvest(device.tb, own, beacon_time, full) / MILLI
     return backscatter + device.nu * harvested, backscatter + w * device.to * radio * nats_slope(radio)

@@ -15,8 +15,8 @@ from rismec_env.jit import Array
 from rismec_env.objective import require_demand
 from rismec_env.propagation.channels import as_batch, require_fit
 
-TOLERANCE = 1e-8
-BRANCHES = 2000
+TOLERANCE = 1e-8  # of the relative duality gap, and of the constraints
+BRANCHES = 2000  # for a harvester that is not concave, after which the best point found stands
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,9 @@ def decision_of(scenario: Scenario, phases: Array, devices: Array, beam: Array |
 
 
 def multipliers_of(scenario: Scenario, goal: Goal, problems: Problems) -> Multipliers:
-    (_, devices, tasks), (data, energy, _, _) = problems, units_of(scenario)
-    value = {pr.LEAST_ENERGY: energy, pr.TCHEBYCHEFF: 1.0}.get(goal.code, data)
+    _, devices, tasks = problems
+    data, energy, _, _ = units_of(scenario)
+    value = {pr.LEAST_ENERGY: energy, pr.MINIMAX: 1.0}.get(goal.code, data)
     return Multipliers(
         bits=devices["omega"] * (value / data),
         energy=devices["nu"] * (value / energy),

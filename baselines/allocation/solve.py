@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.branching import solve_branching
-from baselines.allocation.interior_point import NEGLIGIBLE_BITS, solve_concave, solve_rows
-from baselines.allocation.problem import Problems
+from baselines.allocation.concave import solve_concave, solve_rows
+from baselines.allocation.interior_point import NEGLIGIBLE_BITS
+from baselines.allocation.problem import Problems, Solver
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
@@ -31,6 +32,7 @@ from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.surface import applied_phases
 
+Gain = TypeVar("Gain", float, Array)
 SOLVERS = ("compiled", "conic", "closed_form")
 NEGLIGIBLE_SHARE = 1e-6  # of the throughput
 LEAST_KEPT = 0.05  # a back-off leaves this share of an amplitude, so that a weak link still has a gradient
@@ -71,7 +73,8 @@ def solve_allocation(
             raise InputError('dual_update belongs to solver="closed_form"')
         solver = "subgradient"
     given = Decision(phases, *np.zeros(5), **{"beam": beam})  # type: ignore[arg-type]
-    angles, fitting = given.phases, (*channels.batch_shape, scenario.num_elements)
+    angles = given.phases
+    fitting = (*channels.batch_shape, scenario.num_elements)
     if angles.shape[-1:] != (scenario.num_elements,):
         raise InputError(
             f"phases has shape {angles.shape}, but its last axis must hold the {scenario.num_elements} elements: "
@@ -123,15 +126,14 @@ def allocate(
     feasible = problems.tasks["status"] == pr.SOLVED
     decision = scaling.decision_of(scenario, phases, problems.devices, beam)
     outcome = frame.simulate(scenario, decision)
-    for _ in range(scenario.num_devices):
-        if outcome.feasible[feasible].all() or not _idle_overdrawn(problems, outcome):
-            break
+    broken = feasible & ~outcome.feasible
+    while broken.any():
+        if not _idle_overdrawn(problems, outcome):
+            row = broken.argmax()
+            raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
         decision = scaling.decision_of(scenario, phases, problems.devices, beam)
         outcome = frame.simulate(scenario, decision)
-    broken = np.flatnonzero(feasible & ~outcome.feasible)
-    if len(broken):
-        row = broken[0]
-        raise SolverError(f"the {names[row]} solver's answer breaks a constraint by {outcome.violation[row]:.1e}")
+        broken = feasible & ~outcome.feasible
     return Solution(feasible, decision, outcome, names, scaling.multipliers_of(scenario, goal, problems))
 
 
@@ -150,7 +152,7 @@ def _idle_overdrawn(problems: Problems, outcome: Outcome) -> bool:
 
 
 @subroutine
-def backed_off(gain: Any, backoff: Any) -> Any:
+def backed_off(gain: Gain, backoff: Gain | float) -> Gain:
     """The power gain that a solver plans with, after an amplitude is taken off."""
     return np.maximum(np.sqrt(gain) - backoff, LEAST_KEPT * np.sqrt(gain)) ** 2
 
@@ -158,7 +160,8 @@ def backed_off(gain: Any, backoff: Any) -> Any:
 def least_shortfall(scenario: Scenario, frame: Frame, phases: Array, beam: Array | None = None) -> Decision:
     """The allocation that comes closest to the demand, for phases at which none meets it."""
     problems = scaling.build(scenario, frame, power_gains(scenario, frame.channels, phases, beam), Goal())
-    problems.tasks["objective"], problems.tasks["softness"] = pr.SHORTFALL, 1.0
+    problems.tasks["objective"] = pr.SHORTFALL
+    problems.tasks["softness"] = 1.0
     run_compiled(compiled_solver(scenario), problems)
     _idle(problems, problems.tasks["status"] != pr.SOLVED)  # an outage too, only a deeper one
     return scaling.decision_of(
@@ -173,20 +176,14 @@ def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
 
 
 @cache
-def kernel_pointer(solver: Any) -> Any:
-    return pointer_to(
-        solver, Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
-    )
+def kernel_pointer(solver: Solver) -> Solver:
+    example = Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
+    return cast(Solver, pointer_to(solver, *example))
 
 
-def solver_kernel(scenario: Scenario) -> Any:
-    """The kernel that solves one of the scenario's problems."""
-    return solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching
-
-
-def compiled_solver(scenario: Scenario) -> Any:
-    """`solver_kernel`, as an argument of other kernels."""
-    return kernel_pointer(solver_kernel(scenario))
+def compiled_solver(scenario: Scenario) -> Solver:
+    """The kernel that solves one of the scenario's problems, as an argument of other kernels."""
+    return kernel_pointer(solve_concave if HARVESTERS[scenario.harvester].concave else solve_branching)
 
 
 def takes_harvester(solver: str, scenario: Scenario) -> bool:
@@ -202,7 +199,7 @@ def require_harvester(solver: str, scenario: Scenario, method: str = "") -> None
         )
 
 
-def run_compiled(solver: Any, problems: Problems) -> None:
+def run_compiled(solver: Solver, problems: Problems) -> None:
     records, devices, tasks = problems
 
     def run(rows: slice) -> None:
@@ -229,8 +226,12 @@ def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     status = tasks["status"]
     if solver == "compiled":
         run_compiled(compiled_solver(scenario), problems)
-    needless = (tasks["objective"] == pr.LEAST_ENERGY) & ~devices["demand"].any(1)
-    status[needless] = pr.SOLVED
+    needless = tasks["objective"] == pr.LEAST_ENERGY
+    if needless.any():
+        needless &= ~devices["demand"].any(1)
+        status[needless] = pr.SOLVED
+    elif np.all(status == pr.SOLVED):
+        return names
     unsolved = np.flatnonzero(status == pr.NOT_CONVERGED)
     solvers = [solver]
     if solver == "compiled" and len(unsolved):

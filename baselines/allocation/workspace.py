@@ -11,12 +11,12 @@ from rismec_env.jit import Array, record_type
 PAIR = record_type("x z true_z dx dz target rhs over_x over_z warm_x warm_z")
 # A device's pairs: (Ω, spare bits), (ν, spare energy), and each of its two times with its reduced cost.
 OMEGA, NU, TB, TO = range(4)
-# The last row's: (λ, spare time), and each Tchebycheff distance's weight with its slack.
+# The last row's: (λ, spare time), and the weight of each of MINIMAX's distances with its slack.
 LAMBDA, BITS_SIDE, ENERGY_SIDE = range(3)
 LINEARISATION = record_type(
     "weight rate net_power active_rate active_power harvest cost "  # for each unit of time
-    "rate_slope harvest_slope rho_give bit_cost bit_give "  # how ρ, and then p and f, answer to prices
-    "elasticity tb_give to_give pivot factor second_pivot"
+    "rate_slope harvest_slope rho_response bit_cost bit_response "  # how ρ, and then p and f, answer to prices
+    "elasticity tb_response to_response pivot factor second_pivot"
 )
 # The objective is w0·bits − e0·energy. Moving the trade-off u changes these weights at the rates dw and de, and
 # its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`. `last_attempt` is the

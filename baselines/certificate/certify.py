@@ -15,8 +15,8 @@ from baselines.allocation.solve import allocate, solve_allocation
 from baselines.certificate.relaxation import relaxation_of, warm_up
 from baselines.certificate.tree import Deadline, Tree
 from baselines.goals import Goal
-from baselines.phases.bound import upper_bound
-from baselines.phases.multistart import Effort
+from baselines.phases.bound import BOUNDED, upper_bound
+from baselines.phases.difficulty import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
 from baselines.solvers.oracle import best_known
@@ -29,8 +29,9 @@ from rismec_env.jit import Array
 from rismec_env.limits import plain
 from rismec_env.propagation.gains import cascade_form
 
-GAP, SECONDS = 0.01, 10.0
-MOST_DEVICES = 64
+GAP = 0.01
+SECONDS = 10.0
+MOST_DEVICES = 64  # the linear programs are dense, and grow with its square
 RELAXED_SHARE = 0.25  # of the gap: how near an ideal surface's optimum a bound that rests on it is taken
 _INSIDE = 0.999  # keeps a closed draw's gap under the one asked for, after rounding
 
@@ -74,7 +75,7 @@ def certify(
 
 
 def require_certifiable(objective: str, gap: object, seconds: object) -> None:
-    if objective not in ("efficiency", "throughput"):
+    if objective not in BOUNDED:
         raise InputError(f"a certificate covers the efficiency and throughput objectives, not {objective!r}")
     for name, given in (("gap", plain(gap)), ("seconds", plain(seconds))):
         if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 <= float(given) < math.inf:
@@ -108,10 +109,13 @@ class _Incumbent:
     def climb_from(self, starts: Array) -> None:
         count = len(starts)
         with suppress(SolverError):  # which only costs a chance to improve
-            found = search_phases(self.scenario, self.frame, self.goal, Effort(0, count, count, count), given=starts)
+            found = search_phases(
+                self.scenario, self.frame, self.goal, Effort(count, count, count, own_starts=False), given=starts
+            )
             value = self.goal.value(allocate(self.scenario, self.frame, found.phases, self.goal).outcome)[0]
             if value > self.value:
-                self.phases, self.value = found.phases[0], value
+                self.phases = found.phases[0]
+                self.value = value
 
 
 def certified(
@@ -120,8 +124,10 @@ def certified(
     """`certify` for a checked batch."""
     best = best_known(scenario, frame, goal) if start is None else allocate(scenario, frame, start, goal)
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
-    bounds, proof = upper_bound(scenario, frame, cascades, goal), proof_for(scenario)
-    values, phases = goal.value(best.outcome), best.decision.phases.copy()
+    bounds = upper_bound(scenario, frame, cascades, goal)
+    proof = proof_for(scenario)
+    values = goal.value(best.outcome)
+    phases = best.decision.phases.copy()
     interrupted = threading.Event()
 
     def run(rows: slice) -> None:
@@ -146,7 +152,8 @@ def certified(
 def _tightened(own: _Incumbent, bound: float, gap: float, deadline: Deadline) -> float:
     """In SI. The tree looks at an ideal surface, so it cannot go below the best that such a surface is known to do."""
     relaxation = relaxation_of(own.scenario, own.frame, own.goal)
-    ideal, least = _ideal(own.scenario), relaxation.least_value()
+    ideal = _ideal(own.scenario)
+    least = relaxation.least_value()
     rivals = [] if ideal is own.scenario else [dataclasses.replace(own, scenario=ideal, value=0.0)]
 
     def improve(starts: Array) -> float:

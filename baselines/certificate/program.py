@@ -19,7 +19,7 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "simplex_dual_edge_weight_strategy": 1,
     "simplex_iteration_limit": 20_000,
 }
-KEPT_SOLVES = 15
+KEPT_SOLVES = 15  # a cut passes to a box's halves if it held up one of this many last bounds
 # One failed solve only leaves a region open. Many in a row mean that HiGHS does not work, and the user must know.
 MOST_FAILURES = 20
 _FAILURES = (
@@ -57,15 +57,20 @@ class Program:
         self._scale = np.maximum(np.maximum(-box.low, box.high), 1e-100).ravel()
         size = len(self._scale)
         self._columns = np.arange(size, dtype=np.int32)
-        self._factors, self._limits, self._used = np.empty((0, size)), np.empty(0), np.empty(0, int)
-        self._solves, self._fixed, self._objective = 0, 0, np.zeros(size)
+        self._factors = np.empty((0, size))
+        self._limits = np.empty(0)
+        self._used = np.empty(0, int)
+        self._solves = 0
+        self._fixed = 0
+        self._objective = np.zeros(size)
         self._highs.clearModel()
         self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.0))
         self._highs.addVars(size, np.zeros(size), np.ones(size))
         self.restrict(box)
 
     def restrict(self, box: Box) -> None:
-        self._low, self._high = box.low.ravel() / self._scale, box.high.ravel() / self._scale
+        self._low = box.low.ravel() / self._scale
+        self._high = box.high.ravel() / self._scale
         self._highs.changeColsBounds(len(self._columns), self._columns, self._low, self._high)
 
     def add(self, rows: Rows) -> None:
@@ -74,9 +79,11 @@ class Program:
         factors = rows.factors.reshape(len(rows.limits), len(self._scale)) * self._scale
         sizes = np.abs(factors).max(1)
         with np.errstate(all="ignore"):
-            factors, limits = factors / sizes[:, None], rows.limits / sizes
+            factors = factors / sizes[:, None]
+            limits = rows.limits / sizes
         sound = np.isfinite(limits) & np.isfinite(sizes)  # leaving a row out is always safe
-        factors, limits = factors[sound], limits[sound]
+        factors = factors[sound]
+        limits = limits[sound]
         # A limit past what the box can reach says no more than one just past it.
         limits = np.clip(limits + ROUNDING * (1 + np.abs(limits)), -2 * len(self._scale), 2 * len(self._scale))
         at, columns = np.nonzero(np.abs(factors) > 1e-9)
@@ -86,7 +93,8 @@ class Program:
         status = self._highs.addRows(count, lower, limits, len(at), starts, columns, factors[at, columns])
         if status == highspy.HighsStatus.kError:
             raise SolverError("HiGHS refused the rows of a linear program")
-        self._factors, self._limits = np.concatenate([self._factors, factors]), np.concatenate([self._limits, limits])
+        self._factors = np.concatenate([self._factors, factors])
+        self._limits = np.concatenate([self._limits, limits])
         self._used = np.concatenate([self._used, np.zeros(count, int)])
 
     def saved(self) -> Saved:

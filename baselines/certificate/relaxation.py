@@ -8,7 +8,8 @@ import numpy as np
 
 from baselines.allocation import scaling
 from baselines.certificate import variables as v
-from baselines.certificate.devices import device_cuts, overstated, propagate, totals
+from baselines.certificate.cuts import device_cuts
+from baselines.certificate.devices import overstated, propagate, totals
 from baselines.certificate.surface import Surface
 from baselines.certificate.variables import Box
 from baselines.goals import Goal
@@ -35,8 +36,10 @@ class Relaxation(NamedTuple):
     def root(self) -> Box:
         """The box that holds every feasible decision."""
         count = len(self.devices)
-        low, high = np.zeros((v.VARIABLES, count)), np.ones((v.VARIABLES, count))
-        low[v.DOWNLINK_REAL : v.UPLINK_IMAG + 1], high[v.RADIO_ENERGY :] = -1, 1e100
+        low = np.zeros((v.VARIABLES, count))
+        high = np.ones((v.VARIABLES, count))
+        low[v.DOWNLINK_REAL : v.UPLINK_IMAG + 1] = -1
+        high[v.RADIO_ENERGY :] = 1e100
         if self.goal.modes != "hybrid":
             high[v.RADIO_TIMES + v.RADIO_ENERGIES] = 0
         box = Box(low, high, np.zeros(2 * count), np.full(2 * count, math.pi))
@@ -75,7 +78,7 @@ def relaxation_of(scenario: Scenario, frame: Frame, goal: Goal) -> Relaxation:
     links = np.column_stack([reflected, direct])
     largest = np.abs(links).sum(1) * (1 + v.ROUNDING) + 1e-150
     problems = scaling.build(scenario, frame, largest[None] ** 2, goal)
-    loosen(problems)
+    loosen(problems.records, problems.devices)
     devices = problems.devices[0]
     unit = loosened_unit(scenario, goal)
     return Relaxation(problems.records[0], devices, links / largest[:, None], *totals(devices), goal, unit)

@@ -10,32 +10,35 @@ from baselines.certificate.relaxation import Relaxation
 from baselines.certificate.variables import Box, link_parts
 from rismec_env.jit import Array
 
-LEAST_PART = 0.2
+LEAST_PART = 0.2  # of an interval that is split, so that both halves shrink
 LEAST_ENERGY_PRICE = 0.05  # of the point's EE: energy that is lacking matters even where the program gives it no price
 
 
 def blame_for(
-    problem: Relaxation, box: Box, point: Array, demand_prices: Array, energy_prices: Array, blurred: Array
+    problem: Relaxation, box: Box, point: Array, demand_prices: Array, energy_prices: Array, mixing_gains: Array
 ) -> Array:
     """A guess at what each variable's interval adds to the bound. A link's real part stands for its angle.
 
-    `blurred` is what each link gains from mixing settings of the phases.
+    `mixing_gains` is what each link gains from mixing settings of the phases.
     """
-    devices, blame = problem.devices, overstated(problem.records, problem.devices, box, point)
+    devices = problem.devices
+    blame = overstated(problem.records, problem.devices, box, point)
     blame[v.NEEDED_BITS] *= 1 + demand_prices / devices["weight"]
     blame[v.BITS] *= devices["weight"]
 
-    harvests, sources = [v.OWN_HARVEST, v.OTHERS_HARVEST], [v.ABSORBED, v.DOWNLINK]
-    consumed, phantom = (problem.energy * point).sum(0), blame[harvests + sources].sum(0)
-    lacking = np.clip(consumed - devices["stored"] - point[harvests].sum(0) + phantom, 0, phantom)
+    harvests = [v.OWN_HARVEST, v.OTHERS_HARVEST]
+    sources = [v.ABSORBED, v.DOWNLINK]
+    consumed = (problem.energy * point).sum(0)
+    unreal = blame[harvests + sources].sum(0)
+    lacking = np.clip(consumed - devices["stored"] - point[harvests].sum(0) + unreal, 0, unreal)
     prices = energy_prices + LEAST_ENERGY_PRICE * problem.efficiency_at(point)
-    blame[harvests + sources] *= prices * lacking / (phantom + 1e-100)
+    blame[harvests + sources] *= prices * lacking / (unreal + 1e-100)
 
     gains, angles, _ = link_parts(blame)
     least, most, here = (np.sqrt(link_parts(part)[0]) for part in (box.low, box.high, point))
     radial = ((most - least) / 2 > here * np.sin(box.spread)) & (box.spread < math.pi / 2)
-    gains += blurred * radial
-    angles += blurred * ~radial
+    gains += mixing_gains * radial
+    angles += mixing_gains * ~radial
     return blame
 
 
@@ -46,7 +49,8 @@ def halves(box: Box, point: Array, blame: Array, mean_links: Array) -> tuple[Box
         link = (variable - v.DOWNLINK_REAL) * blame.shape[1] + device
         spread = box.spread[link]
         centre = np.angle(mean_links[link]) if spread == math.pi else box.centre[link]
-        first.centre[link], second.centre[link] = centre - spread / 2, centre + spread / 2
+        first.centre[link] = centre - spread / 2
+        second.centre[link] = centre + spread / 2
         first.spread[link] = second.spread[link] = spread / 2
     else:
         margin = LEAST_PART * (box.high[at] - box.low[at])

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.certificate import variables as v
-from baselines.certificate.devices import device_cuts, model_rows
+from baselines.certificate.cuts import device_cuts
+from baselines.certificate.devices import model_rows
 from baselines.certificate.program import Optimum, Program, Saved
 from baselines.certificate.relaxation import Relaxation
 from baselines.certificate.splitting import blame_for, halves
@@ -19,10 +20,16 @@ from baselines.certificate.surface import Surface, sector_rows
 from baselines.certificate.variables import Box, Rows, link_parts
 from rismec_env.jit import Array
 
-ROUNDS, STALL = 8, 0.1  # cuts end after these rounds, or once two of them take less than this share off the surplus
-PASSES, NARROWED, NARROWED_UPLINKS, UPLINK_ROUNDS = 2, 3, 2, 3
-MINOR, SHRUNK = 0.1, 0.85  # shares of the largest blame, and of an interval
-BROKEN = 1e-5
+# These decide the time that a proof takes, not its truth.
+ROUNDS = 8  # of cuts for one bound
+STALL = 0.1  # cuts also end once two rounds take less than this share off the surplus
+PASSES = 2  # of narrowing a box before it is split
+NARROWED = 3  # intervals in a pass: each costs two linear programs
+NARROWED_UPLINKS = 2  # and the lower limits of this many uplink gains
+UPLINK_ROUNDS = 3  # of cuts for each of those
+MINOR = 0.1  # an interval with less than this share of the largest blame is left alone
+SHRUNK = 0.85  # another pass is worth its time if an interval fell to this share
+BROKEN = 1e-5  # a cut is added if the point breaks it by this share of its terms
 
 
 class Deadline(NamedTuple):
@@ -45,8 +52,12 @@ class Tree:
     """Values are in the relaxation's unit. The target is any number: nothing rests on a decision's being worth it."""
 
     def __init__(self, problem: Relaxation, target: float, deadline: Deadline) -> None:
-        self._problem, self._target, self._deadline = problem, target, deadline
-        self._surface, self._program, self._model = Surface(problem.links), Program(), model_rows(problem.devices)
+        self._problem = problem
+        self._target = target
+        self._deadline = deadline
+        self._surface = Surface(problem.links)
+        self._program = Program()
+        self._model = model_rows(problem.devices)
 
     def search(self, bound: float, improve: Callable[[Array], float]) -> float:
         """Lower `bound` until it meets the target or the time is up. `improve` takes phases, and returns a target."""
@@ -65,7 +76,9 @@ class Tree:
 
     def _expand(self, node: Node) -> tuple[float, list[Node]]:
         """The box's largest surplus over the target, and its halves if that is positive."""
-        box, problem, program = node.box, self._problem, self._program
+        box = node.box
+        problem = self._problem
+        program = self._program
         if not problem.propagate(box, self._target):
             return 0.0, []
         factors, constant = problem.surplus(self._target)
@@ -75,7 +88,9 @@ class Tree:
         program.restore(node.cuts)
 
         # These stand if the solver fails.
-        surplus, point, blame = math.inf, (box.low + box.high) / 2, (box.high - box.low) * problem.bits
+        surplus = math.inf
+        point = (box.low + box.high) / 2
+        blame = (box.high - box.low) * problem.bits
         for passes_left in range(PASSES, -1, -1):
             found = self._solve(box)
             surplus = min(surplus, found.bound)
@@ -83,7 +98,8 @@ class Tree:
                 return 0.0, []
             if found.point is None or found.prices is None:
                 break
-            point, blame = found.point, self._blame(box, found.point, found.prices)
+            point = found.point
+            blame = self._blame(box, found.point, found.prices)
             if not passes_left or self._late():
                 break
             shrunk = self._narrow(box, point, blame)
@@ -93,12 +109,14 @@ class Tree:
             if not shrunk:
                 break
             program.add(sector_rows(box))
-        bound, cuts = min(node.bound, self._value_bound(box, surplus, point)), program.saved()
-        return surplus, [Node(bound, half, cuts) for half in halves(box, point, blame, self._surface.blur()[0])]
+        bound = min(node.bound, self._value_bound(box, surplus, point))
+        cuts = program.saved()
+        return surplus, [Node(bound, half, cuts) for half in halves(box, point, blame, self._surface.mixture()[0])]
 
     def _solve(self, box: Box) -> Optimum:
         """The largest surplus, with cuts added for as long as they help."""
-        (factors, constant), history = self._problem.surplus(self._target), [Optimum(math.inf)] * 2
+        factors, constant = self._problem.surplus(self._target)
+        history = [Optimum(math.inf)] * 2
         for _ in range(ROUNDS):
             found = self._program.maximise(factors)
             history.append(found := found._replace(bound=found.bound - constant))
@@ -121,15 +139,17 @@ class Tree:
         return bool(broken.any())
 
     def _blame(self, box: Box, point: Array, prices: Array) -> Array:
-        count, charges = len(self._problem.devices), self._program.charges
+        count = len(self._problem.devices)
+        charges = self._program.charges
         demand = charges(prices, slice(count), -1)[v.LOCAL_BITS]
         energy = charges(prices, slice(count, 2 * count))[v.CPU_ENERGY]
-        blurred = link_parts(charges(prices, slice(None)))[0] * self._surface.blur()[1]
-        return blame_for(self._problem, box, point, demand, energy, blurred)
+        mixing_gains = link_parts(charges(prices, slice(None)))[0] * self._surface.mixture()[1]
+        return blame_for(self._problem, box, point, demand, energy, mixing_gains)
 
     def _narrow(self, box: Box, point: Array, blame: Array) -> bool:
         """Shrink the most blamed intervals to where the target can be passed. Returns whether any shrank much."""
-        before, blame = box.high - box.low, blame.copy()
+        before = box.high - box.low
+        blame = blame.copy()
         gains, angles, _ = link_parts(blame)
         gains += angles * (box.spread < math.pi)
         angles[:] = 0
@@ -146,7 +166,8 @@ class Tree:
 
     def _push_in(self, box: Box, at: tuple[int, int], sign: int, rounds: int) -> None:
         """Move a variable's upper limit (sign 1) or lower limit (−1) to the farthest that it can go."""
-        objective, side = np.zeros(box.low.shape), box.high if sign > 0 else box.low
+        objective = np.zeros(box.low.shape)
+        side = box.high if sign > 0 else box.low
         objective[at] = sign
         for _ in range(0 if box.empty or self._late() else rounds):
             bound, point, _prices = self._program.maximise(objective)
@@ -159,6 +180,7 @@ class Tree:
         problem = self._problem
         if not problem.efficiency:
             return self._target + surplus
-        nearer, least_bits = max(self._target, problem.efficiency_at(point)), problem.least_bits(box)
+        nearer = max(self._target, problem.efficiency_at(point))
+        least_bits = problem.least_bits(box)
         pairs = (self._target, surplus), (nearer, self._program.maximise(problem.surplus(nearer)[0]).bound)
         return min(value / (1 - max(left, 0) / least_bits) if left < least_bits else math.inf for value, left in pairs)

@@ -23,7 +23,8 @@ from rismec_env.jit import Array
 ) = range(25)  # fmt: skip
 NEEDED_BITS = [LOCAL_BITS, BACKSCATTER_BITS, RADIO_BITS]
 BITS = [*NEEDED_BITS, SPARE_BACKSCATTER_BITS, SPARE_RADIO_BITS]
-RADIO_TIMES, RADIO_ENERGIES = [RADIO_TIME, SPARE_RADIO_TIME], [RADIO_ENERGY, SPARE_RADIO_ENERGY]
+RADIO_TIMES = [RADIO_TIME, SPARE_RADIO_TIME]
+RADIO_ENERGIES = [RADIO_ENERGY, SPARE_RADIO_ENERGY]
 # Every limit and every row is moved outward by this share of its size, which is far more than rounding moves it.
 ROUNDING = 1e-9
 

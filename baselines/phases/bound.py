@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.dual_bound import proven_bounds
 from baselines.allocation.scaling import NO_MARGINS, Margins
@@ -12,15 +11,16 @@ from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
 from baselines.threads import map_rows
 from rismec_env import Scenario
-from rismec_env.devices.harvesters import harvester_of
+from rismec_env.devices.harvesters import harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.scaled import units_of
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array, kernel, named
+from rismec_env.jit import Array, kernel
 from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import largest_amplitudes
 from rismec_env.propagation.gains import Cascades, squared
 
+BOUNDED = ("efficiency", "throughput")  # the objectives that have a bound
 ROUNDED_UP = 1 + 1e-10  # covers the rounding in a sum over the elements
 STRETCH = 1 / (1 - TOLERANCE)
 ANGLES = 48  # the grid then loosens the bound on a product by under 1%
@@ -36,7 +36,8 @@ def best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, produ
     support function, so a grid of M angles misses its maximum by a factor of cos(π/M) at most. Lastly,
     |g|·|h| ≤ ((|g| + |h|)/2)².
     """
-    (count, links, elements), devices = reflected.shape, products.shape[1]
+    count, links, elements = reflected.shape
+    devices = products.shape[1]
     for row in range(count):
         for m in range(links):
             top = math.sqrt(squared(direct[row, m]))
@@ -44,14 +45,17 @@ def best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, produ
                 top += math.sqrt(squared(reflected[row, m, n]))
             gains[row, m] = top * top
         for k in range(devices):
-            up, largest = devices + k, 0.0
-            over_g, over_h = 1 / math.sqrt(gains[row, k] + 1e-300), 1 / math.sqrt(gains[row, up] + 1e-300)
+            up = devices + k
+            largest = 0.0
+            over_g = 1 / math.sqrt(gains[row, k] + 1e-300)
+            over_h = 1 / math.sqrt(gains[row, up] + 1e-300)
             for at in range(ANGLES):
                 sums[at] = 0.0
             for n in range(elements + 1):
                 g = (reflected[row, k, n] if n < elements else direct[row, k]) * over_g
                 h = (reflected[row, up, n] if n < elements else direct[row, up]) * over_h
-                power, cross = squared(g) + squared(h), 2 * g.conjugate() * h
+                power = squared(g) + squared(h)
+                cross = 2 * g.conjugate() * h
                 for at in range(ANGLES):
                     sums[at] += math.sqrt(max(power + cross.real * _COSINES[at] - cross.imag * _SINES[at], 0.0))
             for at in range(ANGLES):
@@ -59,18 +63,25 @@ def best_gains(direct: Array, reflected: Array, sums: Array, gains: Array, produ
             products[row, k] = max(min(largest / (2 * math.cos(math.pi / ANGLES)), 1.0), 0.5) ** 4
 
 
-def loosen(problems: pr.Problems) -> None:
-    """Make scaled problems admit whatever `simulate` accepts within its tolerance, at no less EE.
+@kernel
+def loosen(records: Array, devices: Array) -> None:
+    """Make rows of scaled devices admit whatever `simulate` accepts within its tolerance, at no less EE.
 
     The frame, the beacon's power and the CPU's speed grow by `STRETCH`. Demands and consumption shrink by it.
     """
-    records, devices, _ = problems
-    for name in ("snr", "uplink", "incident", "cpu_limit"):
-        devices[name] *= STRETCH
-    devices["full_harvest"] = harvester_of(records).power(named(records), devices["incident"]) / MILLI
-    for name in ("backscatter_cost", "active_cost", "cpu_cost", "stored"):
-        devices[name] /= STRETCH
-    devices["demand"] /= STRETCH**2  # once for the tolerance, and once for the longer frame that it is counted in
+    for row in range(len(devices)):
+        for k in range(devices.shape[1]):
+            device = devices[row, k]
+            device.snr *= STRETCH
+            device.uplink *= STRETCH
+            device.incident *= STRETCH
+            device.cpu_limit *= STRETCH
+            device.full_harvest = harvested_power(records[row % len(records), k], device.incident) / MILLI
+            device.backscatter_cost /= STRETCH
+            device.active_cost /= STRETCH
+            device.cpu_cost /= STRETCH
+            device.stored /= STRETCH
+            device.demand /= STRETCH**2  # once for the tolerance, and once for the longer frame that it is counted in
 
 
 def loosened_unit(scenario: Scenario, goal: Goal) -> float:
@@ -94,7 +105,7 @@ def upper_bound(
     problems = scaling.build(scenario, frame, gains, bounded, margins)
     problems.tasks["branches"] = 0  # a harvester that is not concave counts as its envelope
     problems.devices["snr"] *= products
-    loosen(problems)
+    loosen(problems.records, problems.devices)
     run_compiled(compiled_solver(scenario), problems)
     bounds = np.empty(len(gains))
     proven_bounds(*problems, bounds)

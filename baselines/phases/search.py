@@ -1,30 +1,39 @@
-"""Searching for phases on the compiled solver."""
+"""Searching for the phases of a batch of draws."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
+from baselines.allocation.problem import Solver
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.solve import compiled_solver, rows_of
-from baselines.allocation.workspace import new_workspace
+from baselines.allocation.workspace import Workspace, new_workspace
 from baselines.goals import Goal
-from baselines.phases.ascent import ALL_ROWS, PROGRESS
-from baselines.phases.bound import upper_bound
-from baselines.phases.multistart import REFINE, ROUNDINGS, Effort, Scratch, search_rows
-from baselines.phases.starts import antenna_starts, new_starts, spare_and_seeds
+from baselines.phases.bound import loosened_unit, upper_bound
+from baselines.phases.difficulty import MOST_RESTARTS, Effort
+from baselines.phases.merit import ALL_ROWS, BEST, NOTES, OUTAGE, STATE, Draw, copy_point
+from baselines.phases.multistart import first_feasible, search_continuous, search_discrete
+from baselines.phases.starts import Restarts, antenna_starts, random_phases, steering_weights
+from baselines.phases.surrogate import MOST_DOMINANT, SEEDS, Surrogate, new_surrogate
 from baselines.threads import map_rows
 from rismec_env import Scenario
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
-from rismec_env.propagation.antennas import new_arrays, unit_beams
+from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.propagation.antennas import Arrays, draw_of, new_arrays, unit_beams
 from rismec_env.propagation.gains import LINK, Cascades, cascade_form
 
-HARD_DISCRETE_STARTS, ANTENNA_STARTS = 24, 16
-# With so few elements the sketches all end alike, and can miss an optimum.
-FEW_ELEMENTS, FEW_ELEMENTS_STARTS = 6, 10
+ANTENNA_STARTS = 16  # the surrogate needs fixed links, so with antennas these take its place
+# With so few elements the surrogate's optima all end alike, and can miss the best one.
+FEW_ELEMENTS = 6
+FEW_ELEMENTS_STARTS = 10
+# On a larger surface, as for throughput, the bound is loose and the surrogate unfit on easy draws too. So the gap is
+# ignored there, and a hard draw gets fewer starts.
+MANY_ELEMENTS = 128
+FEWER_HARD_STARTS = 2
 
 
 class Found(NamedTuple):
@@ -33,71 +42,151 @@ class Found(NamedTuple):
     upper_bound: Array
 
 
-def fitted(scenario: Scenario, effort: Effort) -> Effort:
-    """With the further starts that a discrete or a small surface needs."""
-    if scenario.phase_bits and effort.depth == REFINE:
-        return effort._replace(hard=max(effort.hard, HARD_DISCRETE_STARTS))
-    if scenario.num_elements <= FEW_ELEMENTS and effort.depth == REFINE:
-        return effort._replace(usual=effort.usual + FEW_ELEMENTS_STARTS, hard=effort.hard + FEW_ELEMENTS_STARTS)
-    return effort
+class Scratch(NamedTuple):
+    """The arrays that the searches of one thread share."""
 
-
-def spare_starts(scenario: Scenario, effort: Effort) -> Array:
-    count = max(effort.outage, max(effort.usual, effort.hard) + ROUNDINGS * bool(scenario.phase_bits))
-    return spare_and_seeds(count + ANTENNA_STARTS * scenario.has_antennas, scenario.num_elements)[0]
-
-
-def new_scratch(scenario: Scenario, size: int, backoff: Array | float = 0.0) -> Scratch:
-    """For points of `size` numbers."""
-    devices, elements = scenario.num_devices, scenario.num_elements
-    return Scratch(
-        new_workspace(devices),
-        np.full(2 * devices, backoff),
-        np.zeros(2 * devices, LINK),
-        np.zeros((ALL_ROWS, size)),
-        np.zeros(1, PROGRESS),
-        new_starts(devices, elements, spare_and_seeds(0, elements)[1]),
-    )
+    space: Workspace
+    backoff: Array
+    links: Array
+    notes: Array
+    work: Array
+    state: Array
+    surrogate: Surrogate
+    link_weights: Array
+    steering_work: Array
 
 
 def search_phases(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins = NO_MARGINS,
-    given: Array | None = None,
+    given: Array | None = None, feasible_only: bool = False,
 ) -> Found:  # fmt: skip
-    """The best phases found for each draw. Rows of `given` phases take the place of the spare starts."""
-    count, devices, elements = len(frame.channels), scenario.num_devices, scenario.num_elements
-    effort = fitted(scenario, effort)
-    spare = spare_starts(scenario, effort) if given is None else given
-    cascades, solver = None if scenario.has_antennas else cascade_form(frame.channels), compiled_solver(scenario)
-    bound, focused = upper_bound(scenario, frame, cascades, goal, margins), effort.leaders > 0
-    if cascades is None:  # the sketches need fixed links, so focus and random starts take their place
-        more = (devices + ANTENNA_STARTS) * focused
-        effort = effort._replace(leaders=0, usual=effort.usual + more, hard=effort.hard + more)
-    points = np.zeros((count, elements + 2 * scenario.beacon_antennas * scenario.has_antennas))
-    records, scaled, tasks = scaling.build(scenario, frame, np.ones((count, 2 * devices)), goal, margins)
+    """The best phases found for each draw.
+
+    Rows of `given` phases take the place of the random starts. With `feasible_only`, the first phases that meet the
+    demands will do.
+    """
+    count = len(frame.channels)
+    links = 2 * scenario.num_devices
+    elements = scenario.num_elements
+    cascades = None if scenario.has_antennas else cascade_form(frame.channels)
+    bounds = upper_bound(scenario, frame, cascades, goal, margins)
+    points = np.zeros((count, elements + (2 * scenario.beacon_antennas if scenario.has_antennas else 0)))
+    if not points.shape[1]:  # there is nothing to choose
+        return Found(points, None, bounds)
+
+    focused = effort.own_starts
+    effort = _fitted(scenario, goal, effort)
+    if given is None:
+        given = random_phases(max(effort.outage, effort.usual + (MOST_RESTARTS if focused else 0)), elements)
+    bound_merits = _bound_merits(scenario, goal, margins, bounds)
+    solver = compiled_solver(scenario)
+    records, devices, tasks = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
 
     def run(rows: slice) -> None:
-        channels, antennas, starts = frame.channels, None, spare[None]
         if cascades is None:
-            channels, size = channels[rows], len(points[rows])
-            antennas, starts = new_arrays(scenario, channels), antenna_starts(scenario, channels, spare, focused)
-            own = Cascades(np.zeros((size, 2 * devices), complex), np.zeros((size, 2 * devices, elements), complex))
+            channels = frame.channels[rows]
+            antennas = new_arrays(scenario, channels)
+            starts = antenna_starts(scenario, channels, given, focused)
+            own = Cascades(np.zeros((len(starts), links), complex), np.zeros((len(starts), links, elements), complex))
         else:
+            antennas = None
+            starts = given[None]
             own = Cascades(cascades.direct[rows], cascades.reflected[rows])
-        search_rows(
-            solver,
-            pr.Problems(rows_of(records, rows), scaled[rows], tasks[rows]),
-            own,
-            antennas,
-            starts,
-            bound[rows] == 0,
-            new_scratch(scenario, points.shape[1], margins.backoff),
-            effort,
-            points[rows],
-        )
+        problems = pr.Problems(rows_of(records, rows), devices[rows], tasks[rows])
+        scratch = _new_scratch(scenario, points.shape[1], len(given), margins.backoff)
+        bound = bound_merits[rows]
+        _search_rows(solver, problems, own, antennas, starts, bound, scratch, effort, feasible_only, points[rows])
 
     map_rows(run, count, grain=4)
     if np.any(tasks["status"] == pr.NOT_CONVERGED):
         raise SolverError("the search for phases failed: the allocation solver did not converge")
     beam = unit_beams(scenario, points[:, elements:].copy().view(complex), count) if cascades is None else None
-    return Found(points[:, :elements] % (2 * np.pi), beam, bound)
+    return Found(points[:, :elements] % (2 * np.pi), beam, bounds)
+
+
+def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
+    """With the further starts that antennas or a small surface need."""
+    if not effort.own_starts:
+        return effort
+    more = FEW_ELEMENTS_STARTS if scenario.num_elements <= FEW_ELEMENTS and not scenario.phase_bits else 0
+    if scenario.has_antennas:
+        more += scenario.num_devices + ANTENNA_STARTS
+    hard = effort.hard
+    if (scenario.num_elements > MANY_ELEMENTS or goal.objective == "throughput") and not scenario.phase_bits:
+        hard = min(hard, FEWER_HARD_STARTS)
+    return Effort(effort.usual + more, hard, effort.outage + more, own_starts=not scenario.has_antennas)
+
+
+def _bound_merits(scenario: Scenario, goal: Goal, margins: Margins, bounds: Array) -> Array:
+    """−inf for a proven outage, and NaN where the gap to the bound does not tell how hard a draw is."""
+    telling = goal.objective == "efficiency" and scenario.num_elements <= MANY_ELEMENTS
+    if telling and not np.any(margins.backoff):
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(bounds / loosened_unit(scenario, goal)))
+    return np.where(bounds == 0, -np.inf, np.nan)
+
+
+def _new_scratch(scenario: Scenario, point_size: int, restarts: int, backoff: Array | float) -> Scratch:
+    devices = scenario.num_devices
+    return Scratch(
+        space=new_workspace(devices),
+        backoff=np.full(2 * devices, backoff),
+        links=np.zeros(2 * devices, LINK),
+        notes=np.zeros(devices, NOTES),
+        work=np.zeros((ALL_ROWS, point_size)),
+        state=np.zeros(1, STATE),
+        surrogate=new_surrogate(devices, random_phases(SEEDS, scenario.num_elements)),
+        link_weights=steering_weights(restarts, devices),
+        steering_work=np.empty((2, scenario.num_elements), complex),
+    )
+
+
+@subroutine
+def _reset(draw: Draw, bound: float, own_starts: bool) -> None:
+    """Nothing of the last draw may show in this one."""
+    state = draw.state
+    state.objective = draw.task.objective
+    state.bound = bound
+    state.proven_outage = bound == -math.inf
+    state.many_devices = own_starts and len(draw.devices) > MOST_DOMINANT
+    state.best = state.known_peak = -math.inf
+    state.best_energy = state.constraint_cost = 0.0
+    state.last_solved = -1
+    state.stalls = state.tried = state.agreed = state.contenders = state.sharing = 0
+    state.met_peak = state.surrogate_fits = False
+    for link in draw.links:
+        link.worth = 0.0
+
+
+@kernel
+def _search_rows(
+    solver: Solver, problems: pr.Problems, cascades: Cascades, antennas: Arrays | None, all_starts: Array,
+    bounds: Array, scratch: Scratch, effort: Effort, feasible_only: bool, points: Array,
+) -> None:  # fmt: skip
+    """Fill in each draw's best point, and its task's status. `bounds` are merits."""
+    space, backoff, links, notes, work, states, surrogate, link_weights, steering_work = scratch
+    state = states[0]
+    for row in range(len(points)):
+        task = problems.tasks[row]
+        records = problems.records[row % len(problems.records)]
+        devices = problems.devices[row]
+        own = Cascades(cascades.direct[row], cascades.reflected[row])
+        arrays = None if antennas is None else draw_of(antennas, row)
+        draw = Draw(solver, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
+        _reset(draw, bounds[row], effort.own_starts)
+        starts = all_starts[row % len(all_starts)]
+        if state.proven_outage:  # its phases only serve to show the nearest miss
+            starts = starts[:1]
+        copy_point(starts[0], work[BEST])
+
+        if feasible_only:
+            merit = first_feasible(draw, starts, points[row])
+        elif records[0].phase_bits > 0 and own.reflected.shape[1] > 0:
+            merit = search_discrete(draw, surrogate, starts, effort, points[row])
+        else:
+            restarts = Restarts(starts, link_weights, steering_work)
+            merit = search_continuous(draw, surrogate, restarts, effort, points[row])
+
+        # An outage is believed only if it is proven, or if nearly every solve behind it reached a verdict.
+        unsure = not state.proven_outage and (merit == -math.inf or state.stalls > max(state.tried, effort.outage))
+        task.status = pr.SOLVED if merit > OUTAGE else pr.NOT_CONVERGED if unsure else pr.INFEASIBLE

@@ -8,7 +8,6 @@ column. (P7) then maximises throughput minus a penalty on Φ's distance from ran
 import threading
 import warnings
 from functools import lru_cache
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,12 +21,16 @@ from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 from rismec_env.propagation.gains import cascade_form
 
-PRINTED_CURVATURE, PRINTED_PENALTY = 2.5e-16, 5e5  # Table I's l, and its Δ in bits
-ITERATIONS = 6
-BACKTRACKS = 5
-FIRST_PENALTY, PENALTY_GROWTH, PENALTY_STEPS = 1e-3, 8.0, 6
-RANK_ONE = 2e-3
-STALLED = 3e-4
+PRINTED_CURVATURE = 2.5e-16  # Table I's l
+PRINTED_PENALTY = 5e5  # and its Δ, in bits
+ITERATIONS = 6  # of the minoriser, before the allocation is solved again
+BACKTRACKS = 5  # on the curvature, until the minoriser lies under the product
+# The penalty starts small, since a large one holds the phases where they are.
+FIRST_PENALTY = 1e-3
+PENALTY_GROWTH = 8.0
+PENALTY_STEPS = 6
+RANK_ONE = 2e-3  # the share of Φ's trace that may lie outside its leading eigenvalue
+STALLED = 3e-4  # an iteration that gains less than this share of the throughput is the last
 # A device's constraints are kept by an exact penalty, so that SCS's inaccuracy cannot make (P7) infeasible.
 CONSTRAINT_PENALTY = 5.0
 _REUSABLE_SIZE = 1_000_000
@@ -50,9 +53,12 @@ class _Program:
         }
         names = ("offset", "tb", "to", "snr", "radio", "needed", "least_gain")
         self.data = data = {name: cp.Parameter(shapes.get(name, devices)) for name in (*shapes, *names)}
-        gains, product = cp.Variable(2 * devices), cp.Variable(devices)
-        backscatter, active = cp.Variable(devices), cp.Variable(devices)
-        missing, dimmer = cp.Variable(devices, nonneg=True), cp.Variable(devices, nonneg=True)
+        gains = cp.Variable(2 * devices)
+        product = cp.Variable(devices)
+        backscatter = cp.Variable(devices)
+        active = cp.Variable(devices)
+        missing = cp.Variable(devices, nonneg=True)
+        dimmer = cp.Variable(devices, nonneg=True)
         # The change in bits: log(1 + A·x) − log(1 + A) is log(1 + A/(1 + A)·(x − 1)).
         change = cp.multiply(data["tb"], backscatter) + cp.multiply(data["to"], active)
         constraints = [
@@ -69,7 +75,7 @@ class _Program:
         goal = cp.sum(change) + data["penalty"] @ entries - CONSTRAINT_PENALTY * cp.sum(missing + dimmer)
         self.problem = cp.Problem(cp.Maximize(goal), constraints)
 
-    def solve(self, memory: dict[str, Any]) -> None:
+    def solve(self, memory: dict[str, object]) -> None:
         """SCS starts from the iterate in `memory`. The problem's own would pass from one draw to the next."""
         settings = {"eps": 1e-4, "max_iters": 2500}
         data, chain, inverse = self.problem.get_problem_data(cp.SCS, ignore_dpp=not self.reusable, solver_opts=settings)
@@ -93,7 +99,8 @@ def _least_gain(scenario: Scenario, decision: Decision, incident: Array, needed:
         middle = (low + high) / 2
         kept, full = (harvest_at(scenario, share * middle * incident) for share in (1 - decision.reflection, 1))
         enough = frame_harvest(own, kept, own.sum(), full) >= needed
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return high
 
 
@@ -101,16 +108,19 @@ class Algorithm1:
     """Improves the phases of one draw. It keeps its curvatures and SCS's iterate from one round to the next."""
 
     def __init__(self, scenario: Scenario, channels: Channels, printed: bool) -> None:
-        self.scenario, self.channels, self.printed = scenario, channels, printed
+        self.scenario = scenario
+        self.channels = channels
+        self.printed = printed
         direct, cascades = cascade_form(channels)
         self.links = np.column_stack([cascades, direct])
         self.program = _program(scenario.num_devices, scenario.num_elements + 1)
         self.curvature = np.full(scenario.num_devices, 0.1 / len(self.links.T))
-        self.memory: dict[str, Any] = {}
+        self.memory: dict[str, object] = {}
 
     def improve(self, decision: Decision, stored: Array, demand: Array) -> list[Array]:
         """The phases after each iteration, for the allocation in `decision`."""
-        point, iterates = np.append(np.exp(1j * decision.phases), 1), []
+        point = np.append(np.exp(1j * decision.phases), 1)
+        iterates = []
         for _ in range(ITERATIONS):
             point, gain = self._iterate(point, decision, stored, demand)
             iterates.append(np.angle(point[:-1]))
@@ -119,16 +129,17 @@ class Algorithm1:
         return iterates
 
     def _iterate(self, point: Array, decision: Decision, stored: Array, demand: Array) -> tuple[Array, float]:
-        scenario, devices, size = self.scenario, self.scenario.num_devices, len(point)
+        scenario = self.scenario
+        devices = self.scenario.num_devices
+        size = len(point)
         effective = self.links @ point
         gains = np.maximum(np.abs(effective) ** 2, 1e-100)
-        incident, radio = (
-            scenario.max_beacon_power * gains[:devices],
-            snr_of(scenario, decision.transmit_power * gains[devices:]),
-        )
+        incident = scenario.max_beacon_power * gains[:devices]
+        radio = snr_of(scenario, decision.transmit_power * gains[devices:])
         snr = decision.reflection * backscatter_snr(scenario, gains[:devices], gains[devices:])
         outcome = simulate(scenario, self.channels, Decision(**vars(decision) | {"phases": np.angle(point[:-1])}))
-        total, weights = outcome.weighted_bits, scenario.per_device("bit_weights")
+        total = outcome.weighted_bits
+        weights = scenario.per_device("bit_weights")
         per_second = weights * units_of(scenario).data / scenario.frame_duration / total
         relative = self.links / np.sqrt(gains)[:, None]
         slopes = 2 * self.links * (effective.conj() / gains)[:, None]
@@ -163,8 +174,10 @@ class Algorithm1:
 
     def _rank_one(self, data: dict[str, Array], point: Array, fixed_penalty: float | None) -> Array:
         """Solve (P7), raising the penalty until Φ has rank one, and return its unit-modulus leading vector."""
-        program, size = self.program, len(point)
-        leading, penalty = point / np.sqrt(size), fixed_penalty or FIRST_PENALTY
+        program = self.program
+        size = len(point)
+        leading = point / np.sqrt(size)
+        penalty = fixed_penalty or FIRST_PENALTY
         with program.lock, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # an inaccurate step is judged by its true throughput
             for name, value in data.items():
@@ -178,7 +191,8 @@ class Algorithm1:
                 if program.matrix.value is None:
                     raise SolverError(f"SCS failed on (P7) with status {program.problem.status}")
                 values, vectors = np.linalg.eigh(program.matrix.value)
-                leading, penalty = vectors[:, -1], penalty * PENALTY_GROWTH
+                leading = vectors[:, -1]
+                penalty = penalty * PENALTY_GROWTH
                 if values[-1] >= (1 - RANK_ONE) * size:
                     break
         return np.asarray(np.exp(1j * (np.angle(leading) - np.angle(leading[-1]))))

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.allocation.scaling import checked_frame
 from baselines.allocation.solve import SOLVERS, allocate, require_harvester, utopia_of
 from baselines.goals import Goal
-from baselines.phases.multistart import CLIMB, FIND_FEASIBLE, Effort
+from baselines.phases.difficulty import Effort
 from baselines.phases.search import Found, search_phases
 from baselines.solution import Solution, choose, for_channels
 from baselines.threads import using_jobs
@@ -21,11 +21,11 @@ from rismec_env.shapes import ANTENNAS
 
 ALPHAS = tuple(step / 10 for step in range(11))
 VARIANTS = ("mended", "printed", "fast")
-MAX_SEMIDEFINITE_ELEMENTS = 100
+MAX_SEMIDEFINITE_ELEMENTS = 100  # beyond this a draw takes many minutes
 MAX_ROUNDS = 20
-CONVERGED = 1e-3
+CONVERGED = 1e-3  # a round that gains less than this share is the last
 # One start, at θ = 0. Others are tried only if reducing its shortfall finds no feasible ground.
-_FROM_ZERO = Effort(leaders=0, usual=1, hard=1)
+_FROM_ZERO = Effort(usual=1, hard=1, own_starts=False)
 
 
 def solve_algorithm2(
@@ -97,7 +97,7 @@ def throughput_phases(
         require_semidefinite_size(scenario)
     # Both kinds of ascent work on continuous phases, which a discrete surface rounds at the end.
     smooth = dataclasses.replace(scenario, phase_bits=None) if scenario.phase_bits else scenario
-    phases, beam, _ = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=FIND_FEASIBLE))
+    phases, beam, _ = search_phases(smooth, frame, goal, _FROM_ZERO, feasible_only=True)
 
     def take(rows: Array, found: Found, chosen: Array | slice) -> None:
         phases[rows] = found.phases[chosen]
@@ -105,7 +105,7 @@ def throughput_phases(
             beam[rows] = found.beam[chosen]
 
     if variant == "fast" or not scenario.num_elements:
-        climbed = search_phases(smooth, frame, goal, _FROM_ZERO._replace(depth=CLIMB))
+        climbed = search_phases(smooth, frame, goal, _FROM_ZERO)
         ends = (phases, beam), climbed[:2]
         before, after = (goal.value(allocate(smooth, frame, end, goal, beam=its).outcome) for end, its in ends)
         take(after > before, climbed, after > before)
@@ -164,7 +164,8 @@ def _alternate(
         for candidate in reversed(algorithm1.improve(current.decision, records["initial_energy"], records["min_bits"])):
             trial = allocate(scenario, frame, candidate, goal, solver)[0]
             if trial.feasible and trial.outcome.weighted_bits > history[-1]:
-                current, history[-1] = trial, float(trial.outcome.weighted_bits)
+                current = trial
+                history[-1] = float(trial.outcome.weighted_bits)
                 break
         if history[-1] < history[-2] * (1 + CONVERGED):
             break

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.allocation.solve import allocate, least_shortfall
 from baselines.goals import Goal
-from baselines.phases.multistart import Effort
+from baselines.phases.difficulty import Effort
 from baselines.phases.search import search_phases
 from rismec_env import Channels, Decision, InputError, Scenario, simulate
 from rismec_env.envs.frame import Frame

@@ -21,7 +21,9 @@ def _best_of(scenario: Scenario, frame: Frame, goal: Goal, candidates: list[Stee
     options = [allocate(scenario, frame, phases, goal, beam=beam) for phases, beam in candidates]
     if len(options) == 1:
         return options[0]
-    ranking = Goal("energy" if goal.alpha == 0 else "throughput") if goal.alpha in (0, 1) else goal
+    ranking = goal
+    if goal.alpha is not None and not goal.needs_utopia:  # an end of the front
+        ranking = Goal("energy" if goal.alpha == 0 else "throughput")
     return choose(options, np.argmax([ranking.value(option.outcome, frame.utopia) for option in options], axis=0))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from baselines.allocation.scaling import NO_MARGINS, Margins, checked_frame
 from baselines.allocation.solve import allocate, utopia_of
 from baselines.goals import Goal
-from baselines.phases.bound import upper_bound
-from baselines.phases.multistart import Effort
+from baselines.phases.bound import BOUNDED, upper_bound
+from baselines.phases.difficulty import Effort
 from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
 from baselines.threads import using_jobs
@@ -42,9 +42,13 @@ def solve_oracle(
     goal = Goal(objective, modes, alpha)
     frame = checked_frame(scenario, channels, goal)
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
-    effort = Effort(usual=USUAL_EFFORT.usual + extra, hard=USUAL_EFFORT.hard + extra)
+    effort = Effort(usual=extra)
+
+    def solve(rows: slice) -> Solution:
+        return best_known(scenario, frame if rows == slice(None) else frame.rows(rows), goal, effort)
+
     with using_jobs(jobs):
-        return for_channels(channels, lambda rows: best_known(scenario, frame.rows(rows), goal, effort))
+        return for_channels(channels, solve)
 
 
 def best_known(
@@ -53,7 +57,7 @@ def best_known(
     """`solve_oracle` for a checked batch."""
     frame = with_utopia(scenario, frame, goal)
     found = search_phases(scenario, frame, goal, effort, margins)
-    bound = found.upper_bound if goal.objective in ("efficiency", "throughput") else None
+    bound = found.upper_bound if goal.objective in BOUNDED else None
     return dataclasses.replace(
         allocate(scenario, frame, found.phases, goal, "compiled", margins, found.beam), upper_bound=bound
     )
@@ -63,7 +67,7 @@ def upper_bounds(scenario: Scenario, frame: Frame, goal: Goal) -> Array:
     """For each draw, a `Goal.value` that no decision passes: 0 for a proven outage, and inf where nothing is proven."""
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
     bounds = upper_bound(scenario, frame, cascades, goal)
-    return bounds if goal.objective in ("efficiency", "throughput") else np.where(bounds == 0, 0.0, np.inf)
+    return bounds if goal.objective in BOUNDED else np.where(bounds == 0, 0.0, np.inf)
 
 
 def with_utopia(scenario: Scenario, frame: Frame, goal: Goal) -> Frame:
