@@ -7,12 +7,12 @@ from threadpoolctl import threadpool_limits
 
 from baselines import score_policy
 from baselines.threads import using_jobs
-from benchmarks import accuracy, antennas, certificate, coverage, files, outside, speed
+from benchmarks import accuracy, antennas, certificate, coverage, edge, files, outside, speed
 from rismec_env.errors import require_choice
 
 BENCHMARKS = {
     name: job
-    for module in (speed, files, accuracy, antennas, outside, coverage, certificate)
+    for module in (speed, files, accuracy, edge, antennas, outside, coverage, certificate)
     for name, job in module.BENCHMARKS.items()
 }
 

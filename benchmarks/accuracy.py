@@ -113,11 +113,6 @@ def search() -> Iterator[Row]:
         "oracle against differential evolution at N = 20, 10 draws",
         compared(oracle(scenario, channels), evolved),
     )
-    channels = draw_channels(scenario, 8, 2000)
-    yield (
-        "oracle against itself with 60 more starts, 2,000 draws",
-        compared(oracle(scenario, channels), oracle(scenario, channels, 60)),
-    )
 
 
 BENCHMARKS = {job.__name__: job for job in (solver, closed_form, reference, search)}

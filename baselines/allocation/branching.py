@@ -8,11 +8,10 @@ import math
 
 from baselines.allocation import problem as pr
 from baselines.allocation.concave import solve_concave
-from baselines.allocation.problem import Record
 from baselines.allocation.workspace import MAX_OPEN, NU, Workspace
 from rismec_env.devices.harvesters import convex_below, share_for
 from rismec_env.devices.harvesters.harvester import MILLI
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, kernel, subroutine
 
 GAP = 2e-4  # of the merit
 TANGENTS = 4  # solves under the curve for each node, each with the tangents at the last one's answer

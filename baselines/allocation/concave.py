@@ -3,9 +3,9 @@
 from baselines.allocation import problem as pr
 from baselines.allocation.interior_point import interior_point
 from baselines.allocation.linearisation import linearise
-from baselines.allocation.problem import Record, Solver
+from baselines.allocation.problem import Solver
 from baselines.allocation.workspace import Workspace
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, kernel, subroutine
 
 # A gap that is small beside the bits can hide a far more efficient point that delivers little more than the demand.
 # So such a point is looked for where the bits pass this multiple of the demand.

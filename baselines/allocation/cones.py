@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from baselines.allocation.problem import Problems, Record
+from baselines.allocation.problem import Problems
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import conic_cpu, cpu_power, speed_for
 from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.harvesters.harvester import MILLI, ConicForm
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array
+from rismec_env.jit import Array, Record
 
 
 class Units(NamedTuple):

@@ -12,13 +12,13 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
 from baselines.allocation.duality import Prices, dual_bound, record_answer, totals
-from baselines.allocation.problem import Problems, Record
+from baselines.allocation.problem import Problems
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters.harvester import ConicForm
 from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
+from rismec_env.jit import Array, Record
 
 Settings = dict[str, float]  # Clarabel's
 

@@ -4,11 +4,10 @@ import math
 
 from baselines.allocation import problem as pr
 from baselines.allocation.branching import set_envelope
-from baselines.allocation.problem import Record
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, kernel, subroutine
 
 # Each term moves outward by this share of its size, which is far more than rounding moves it.
 ROUNDING = 1e-12

@@ -10,12 +10,11 @@ import math
 from baselines.allocation import newton
 from baselines.allocation import problem as pr
 from baselines.allocation.linearisation import linearise
-from baselines.allocation.problem import Record
 from baselines.allocation.workspace import BITS_SIDE, ENERGY_SIDE, LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from rismec_env.jit import Array, Record, loose_subroutine, subroutine
 
 # The shortfall objective gives bits this much weight, which keeps its multipliers from all going to 0.
 SHORTFALL_BITS_WEIGHT = 1e-7

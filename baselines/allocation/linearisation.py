@@ -1,13 +1,12 @@
 """The allocation problem's residuals and slopes at an iterate of the interior-point method."""
 
 from baselines.allocation import problem as pr
-from baselines.allocation.problem import Record
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import frame_harvest
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, loose_subroutine
+from rismec_env.jit import Array, Record, loose_subroutine
 
 
 @loose_subroutine

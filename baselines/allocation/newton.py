@@ -6,9 +6,8 @@ price of backscatter time, λ, Σtb, and the trade-off u between bits and energy
 
 from typing import NamedTuple
 
-from baselines.allocation.problem import Record
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Workspace
-from rismec_env.jit import Array, loose_subroutine
+from rismec_env.jit import Array, Record, loose_subroutine
 
 NET_PRICE, TIME_PRICE, BEACON_TIME, TRADE_OFF, RIGHT_SIDE = range(5)  # columns of the coupling equations
 BEACON_ROW, HARVEST_ROW, TIME_ROW, TRADE_ROW = range(4)

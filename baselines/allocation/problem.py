@@ -5,7 +5,7 @@ The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consum
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from rismec_env.devices.harvesters import closed_absorption, frame_harvest, harv
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats_slope
 from rismec_env.devices.scaled import SCALED_FIELDS, TINY
-from rismec_env.jit import Array, record_type, subroutine
+from rismec_env.jit import Array, Record, record_type, subroutine
 
-# An element of a structured array, or a `named` view of one. Its fields read as attributes, which typing cannot say.
-Record: TypeAlias = Any
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
 
 # Objectives. MINIMAX is the Tchebycheff one: the least of the larger of two weighted distances.

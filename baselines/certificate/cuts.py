@@ -4,13 +4,12 @@ import math
 
 from baselines.allocation import problem as pr
 from baselines.allocation.branching import set_envelope
-from baselines.allocation.problem import Record
 from baselines.certificate import variables as v
 from baselines.certificate.devices import HARVESTS, true_harvest
 from baselines.certificate.variables import Rows, new_rows
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats, nats_slope
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, kernel, subroutine
 
 CUTS = 16  # for each device
 

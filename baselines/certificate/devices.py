@@ -4,12 +4,11 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation.branching import set_envelope
-from baselines.allocation.problem import Record
 from baselines.certificate import variables as v
 from baselines.certificate.variables import Rows, new_rows
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.radio import nats
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Array, Record, kernel, subroutine
 
 PRODUCTS = v.VARIABLES - v.BACKSCATTER_BITS
 # Each harvest, with the time and the gain that it comes from.

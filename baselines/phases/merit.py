@@ -8,12 +8,12 @@ import math
 from typing import NamedTuple
 
 from baselines.allocation import problem as pr
-from baselines.allocation.problem import Record, Solver
+from baselines.allocation.problem import Solver
 from baselines.allocation.scaling import TOLERANCE
 from baselines.allocation.solve import LEAST_KEPT, backed_off
 from baselines.allocation.workspace import Workspace
 from rismec_env.devices.scaled import TINY, set_gains
-from rismec_env.jit import Array, loose_subroutine, record_type, subroutine
+from rismec_env.jit import Array, Record, loose_subroutine, record_type, subroutine
 from rismec_env.propagation.antennas import Arrays, combine
 from rismec_env.propagation.gains import IMAG, REAL, WORK_ROWS, Cascades, cascade_gains, phase_slopes
 from rismec_env.propagation.surface import coefficients

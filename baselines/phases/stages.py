@@ -1,7 +1,4 @@
-"""The stages of the oracle's search on one draw. Each climbs from some starts, and keeps the best end in the row BEST.
-
-docs/baselines.md says what each stage is worth on the benchmark.
-"""
+"""The stages of the search on one draw. Each climbs from some starts, and keeps the best end in the row BEST."""
 
 import math
 

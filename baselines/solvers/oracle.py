@@ -37,7 +37,8 @@ def solve_oracle(
 
     It climbs on θ from a few well-chosen starts, so the result is a local optimum: `certify` proves how near the
     global one it is. `extra_starts` adds random starts. For the efficiency and throughput objectives,
-    `upper_bound` is a value that no decision exceeds. The other arguments are those of `solve_allocation`.
+    `upper_bound` is a value that no decision exceeds, and is infinite where nothing can be proven.
+    The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
     frame = checked_frame(scenario, channels, goal)

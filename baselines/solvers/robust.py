@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.allocation.scaling import Margins
 from baselines.goals import Goal
-from baselines.phases.multistart import Effort
+from baselines.phases.difficulty import Effort
 from baselines.solution import Solution
 from baselines.solvers.oracle import best_known
 from rismec_env import Scenario
