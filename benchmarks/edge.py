@@ -20,8 +20,8 @@ OBJECTIVES = ("efficiency", "throughput", "energy")
 MANY_STARTS = 60
 EDGE_SHARES = (0.9, 0.97, 0.99, 0.999)  # of the most demand that can be served
 SURFACES: dict[str, tuple[int, dict[str, float]]] = {
-    "ideal": (120, {}),
-    "`min_amplitude=0.2`": (40, {"min_amplitude": 0.2}),
+    "ideal": (100, {}),
+    "`min_amplitude=0.2`": (30, {"min_amplitude": 0.2}),
     "`phase_bits=1`": (20, {"phase_bits": 1}),
 }
 

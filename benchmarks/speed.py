@@ -27,13 +27,13 @@ Job = Callable[[], object]
 
 
 def race(*jobs: Job, rounds: int = 7, repeats: int = 1) -> list[float]:
-    """Each job's median time for one call, after a call that warms it up."""
+    """Each job's median processor time for one call, after a call that warms it up."""
     times = np.empty((rounds + 1, len(jobs)))
     for round_, index in np.ndindex(times.shape):
-        start = time.perf_counter()
+        start = time.process_time()
         for _ in range(repeats):
             jobs[index]()
-        times[round_, index] = (time.perf_counter() - start) / repeats
+        times[round_, index] = (time.process_time() - start) / repeats
     return list(np.median(times[1:], axis=0))
 
 

@@ -5,7 +5,7 @@ import pytest
 from conftest import reference_cases
 
 from baselines import SolverError, solve_allocation, solve_oracle
-from baselines.allocation import conic, solve
+from baselines.allocation import closed_form, conic, solve
 from baselines.allocation.problem import NOT_CONVERGED
 from benchmarks import checks
 from rismec_env import InputError, Scenario
@@ -71,6 +71,9 @@ def test_falls_back_on_the_conic_solver_and_says_so(scenario, channels, monkeypa
     assert solution.solver == "conic"
     assert solution.outcome.energy_efficiency == pytest.approx(expected.outcome.energy_efficiency, rel=1e-6)
     monkeypatch.setattr(conic, "run_clarabel", lambda *_: "solver_error")
+    with pytest.warns(RuntimeWarning):
+        assert solve_allocation(scenario, channels[0], expected.decision.phases).solver == "closed_form"
+    monkeypatch.setattr(closed_form, "minimise", lambda *_: None)
     with pytest.warns(RuntimeWarning), pytest.raises(SolverError):
         solve_allocation(scenario, channels[0], np.zeros(20))
 

@@ -11,6 +11,7 @@ from baselines.solvers import heuristics
 from baselines.solvers.oracle import best_known, upper_bounds
 from benchmarks.edge import hard_draws
 from rismec_env import Decision, Scenario, draw_channels, simulate
+from rismec_env.envs.episode_kinds.battery import BatteryState
 from rismec_env.envs.frame import Frame
 
 BOUNDED = ["efficiency", "throughput"]
@@ -34,6 +35,7 @@ def test_the_hard_draws_decisions_lie_under_both_bounds():
             assert not found.outage_proven
 
 
+@pytest.mark.filterwarnings("ignore:the compiled solver did not converge")  # Algorithm 2's front, at such weights
 @pytest.mark.parametrize("objective", BOUNDED)
 @pytest.mark.parametrize("fields", SCENARIOS)
 def test_no_method_passes_the_bound(fields, objective):
@@ -92,7 +94,9 @@ def test_a_demand_that_only_the_tolerance_meets_is_no_proven_outage():
 
 def test_the_bound_follows_the_frames_batteries_and_demands(scenario):
     channels = draw_channels(scenario, 1)[None][[0, 0, 0]]
-    frame = Frame(channels, np.array([[0.0] * 4, [1.0] * 4, [1.0] * 4]), np.array([[2e4] * 4, [2e4] * 4, [1e8] * 4]))
+    levels = np.repeat([[0.0], [1.0], [1.0]], 4, axis=1)
+    demands = np.repeat([[2e4], [2e4], [1e8]], 4, axis=1)
+    frame = Frame(channels, BatteryState(levels, demands))
     empty, full, overloaded = upper_bounds(scenario, frame, Goal("throughput"))
     assert full > 2 * empty > overloaded == 0
     np.testing.assert_array_equal(upper_bounds(scenario, frame, Goal("energy")), [np.inf, np.inf, 0])

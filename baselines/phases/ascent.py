@@ -39,10 +39,15 @@ LEAST_BEND = 1e-3  # a step that finds less curvature than this share of its slo
 
 # A shortfall under this meets every demand, since the shortfall is measured from a little beyond them.
 DEMAND_MET = 0.95 * (1 - 1 / pr.FIRST_AIM)
-# An ascent rarely gains more than this multiple of what its next step predicts, plus this much merit.
-REACH_FACTOR, REACH_MARGIN = 3.0, 0.04
+# An ascent rarely gains more than this multiple of what its next step predicts, plus this much merit. A shortfall has
+# plateaus, and a false outage is the worst miss, so it gets the larger multiple.
+REACH_FACTOR = 3.0
+SHORTFALL_REACH_FACTOR = 12.0
+REACH_MARGIN = 0.04
 # An ascent is on its way to a known peak if it is within this merit of it, and within this mean squared angle.
-PEAK_MERIT, PEAK_ANGLE = 0.15, 0.12
+PEAK_MERIT = 0.15
+PEAK_SHORTFALL = 0.03
+PEAK_ANGLE = 0.12
 
 
 @loose_subroutine
@@ -88,9 +93,11 @@ def _direction(draw: Draw, stored: int) -> None:
 
 @subroutine
 def _nears_known_peak(draw: Draw, subproblem: Subproblem, point: Array, merit: float) -> bool:
+    within = PEAK_MERIT
     if subproblem.objective == pr.SHORTFALL:
         merit += OUTAGE
-    if not draw.state.known_peak - PEAK_MERIT < merit < draw.state.known_peak:
+        within = PEAK_SHORTFALL
+    if not draw.state.known_peak - within < merit < draw.state.known_peak:
         return False
     distance = 0.0
     for n in range(len(point)):
@@ -129,6 +136,7 @@ def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, r
     slope, new_slope = work[SLOPE], work[NEW_SLOPE]
     direction = work[DIRECTION]
     merit = evaluate(draw, subproblem, point, slope)
+    reach = SHORTFALL_REACH_FACTOR if subproblem.objective == pr.SHORTFALL else REACH_FACTOR
     stored = 0
     for _ in range(MAX_STEPS):
         if merit == -math.inf or (subproblem.objective == pr.SHORTFALL and merit > -DEMAND_MET):
@@ -138,7 +146,7 @@ def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, r
             break
         _direction(draw, stored)
         predicted = dot(slope, direction)
-        if not predicted > precision or merit + REACH_FACTOR * predicted + REACH_MARGIN < rival:
+        if not predicted > precision or merit + reach * predicted + REACH_MARGIN < rival:
             break
 
         # A capped step is shortened as a whole: clipping single elements could turn it downhill.

@@ -15,8 +15,8 @@ LEAST_CONTENDER, MOST_CONTENDER = 0.005, 0.05
 AGREED = 5
 AGREED_MANY_DEVICES = 2
 # An outage is settled after this many starts, if all fall clearly short. A proven one only needs a fair nearest miss.
-OUTAGE_STARTS = 16
-CLEAR_SHORTFALL = 0.05
+OUTAGE_STARTS = 24
+CLEAR_SHORTFALL = 0.1
 PROVEN_OUTAGE_STARTS = 4
 
 # The surrogate fits if backscatter fills this share of the frame, and time is worth this share of the bits.

@@ -71,8 +71,9 @@ def search_phases(
     cascades = None if scenario.has_antennas else cascade_form(frame.channels)
     bounds = upper_bound(scenario, frame, cascades, goal, margins)
     points = np.zeros((count, elements + (2 * scenario.beacon_antennas if scenario.has_antennas else 0)))
-    if not points.shape[1]:  # there is nothing to choose
-        return Found(points, None, bounds)
+    idling_is_best = goal.code == pr.LEAST_ENERGY and not frame.records(scenario)["min_bits"].any()
+    if idling_is_best or not points.shape[1]:  # there is nothing to choose
+        return Found(points[:, :elements], unit_beams(scenario, None, count) if cascades is None else None, bounds)
 
     focused = effort.own_starts
     effort = _fitted(scenario, goal, effort)

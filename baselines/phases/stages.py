@@ -20,6 +20,7 @@ ERROR_WITHIN = 0.09
 ERROR_BETWEEN = 0.13
 
 UNIFORM_EVERY = 4  # restarts. Steered ones find rare optima several times as often, but not all of them
+UNIFORM_EVERY_IN_OUTAGE = 2  # steering ignores an element's amplitude, which can decide feasibility
 PRUNED_RESTARTS = 12  # those that a user asks for beyond these are followed to their end, however poor they look
 
 ROUGH_TOLERANCE = 1e-3  # of a solve that only points the way
@@ -108,7 +109,8 @@ def random_starts(draw: Draw, restarts: Restarts, effort: difficulty.Effort) -> 
     for index in range(len(restarts.points)):
         if index >= difficulty.restarts_needed(draw, effort):
             return
-        if effort.own_starts and (index + 1) % UNIFORM_EVERY:
+        uniform_every = UNIFORM_EVERY if draw.state.best > OUTAGE else UNIFORM_EVERY_IN_OUTAGE
+        if effort.own_starts and (index + 1) % uniform_every:
             _steer(draw, restarts, len(draw.devices) + index, start)
         else:
             copy_point(restarts.points[index], start)
