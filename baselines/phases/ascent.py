@@ -40,9 +40,9 @@ LEAST_BEND = 1e-3  # a step that finds less curvature than this share of its slo
 # A shortfall under this meets every demand, since the shortfall is measured from a little beyond them.
 DEMAND_MET = 0.95 * (1 - 1 / pr.FIRST_AIM)
 # An ascent rarely gains more than this multiple of what its next step predicts, plus this much merit. A shortfall has
-# plateaus, and a false outage is the worst miss, so it gets the larger multiple.
+# plateaus, and a false outage is the worst miss, so it gets the larger multiple until some start is feasible.
 REACH_FACTOR = 3.0
-SHORTFALL_REACH_FACTOR = 12.0
+OUTAGE_REACH_FACTOR = 12.0
 REACH_MARGIN = 0.04
 # An ascent is on its way to a known peak if it is within this merit of it, and within this mean squared angle.
 PEAK_MERIT = 0.15
@@ -136,7 +136,9 @@ def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, r
     slope, new_slope = work[SLOPE], work[NEW_SLOPE]
     direction = work[DIRECTION]
     merit = evaluate(draw, subproblem, point, slope)
-    reach = SHORTFALL_REACH_FACTOR if subproblem.objective == pr.SHORTFALL else REACH_FACTOR
+    reach = REACH_FACTOR
+    if subproblem.objective == pr.SHORTFALL and draw.state.best <= OUTAGE:
+        reach = OUTAGE_REACH_FACTOR
     stored = 0
     for _ in range(MAX_STEPS):
         if merit == -math.inf or (subproblem.objective == pr.SHORTFALL and merit > -DEMAND_MET):

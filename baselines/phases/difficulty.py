@@ -16,7 +16,7 @@ AGREED = 5
 AGREED_MANY_DEVICES = 2
 # An outage is settled after this many starts, if all fall clearly short. A proven one only needs a fair nearest miss.
 OUTAGE_STARTS = 24
-CLEAR_SHORTFALL = 0.1
+CLEAR_SHORTFALL = 0.05
 PROVEN_OUTAGE_STARTS = 4
 
 # The surrogate fits if backscatter fills this share of the frame, and time is worth this share of the bits.
@@ -35,7 +35,7 @@ WIDE_GAP = 0.3  # one default draw in eight has more, and nearly all rare optima
 # A rare optimum draws about one steered start in ten.
 WIDE_GAP_RESTARTS = 4
 RESTARTS_PER_GAP = 30  # more for each unit of merit beyond WIDE_GAP
-MOST_GAP_RESTARTS = 30
+MOST_GAP_RESTARTS = 20
 EDGE_RESTARTS = 16
 CONTENDER_SHARE = 0.4  # of `Effort.hard`, more for each climb that contends
 MOST_RESTARTS = 64
