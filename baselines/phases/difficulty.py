@@ -15,7 +15,7 @@ LEAST_CONTENDER, MOST_CONTENDER = 0.005, 0.05
 AGREED = 5
 AGREED_MANY_DEVICES = 2
 # An outage is settled after this many starts, if all fall clearly short. A proven one only needs a fair nearest miss.
-OUTAGE_STARTS = 24
+OUTAGE_STARTS = 20
 CLEAR_SHORTFALL = 0.05
 PROVEN_OUTAGE_STARTS = 4
 
@@ -30,7 +30,7 @@ SPARE_BITS, SPARE_TIME = 1.05, 0.01
 
 # Gaps between the best merit and the bound's. A draw with a narrow one has little to gain from neighbouring optima.
 NARROW_GAP = 0.11
-WIDE_GAP = 0.3  # one default draw in eight has more, and nearly all rare optima are among those
+WIDE_GAP = 0.32  # one default draw in ten has more, and nearly all rare optima are among those
 
 # A rare optimum draws about one steered start in ten.
 WIDE_GAP_RESTARTS = 4

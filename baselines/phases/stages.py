@@ -31,7 +31,7 @@ DOMINANCE_PRECISION = 3e-3
 ROTATED_LINKS = 4
 QUARTER_TURN = 1.5j  # of a link's weight, which grows too, or the other links would turn it back
 # A link is rotated if its sensitivity passes this over N. Each after the first needs twice as much.
-LEAST_SENSITIVITY = 0.06
+LEAST_SENSITIVITY = 0.08
 UNFIT_SENSITIVITY_SHARE = 0.3  # of that, where the surrogate's starts cannot be trusted
 MOST_TURN_LOSS = 0.002  # an element's far turn is climbed from if it seems to lose less than this
 MOST_TURNED_ELEMENTS = 64  # among more, no single one matters
