@@ -115,6 +115,8 @@ def is_settled(draw: Draw) -> bool:
         return many_devices_agree(draw) or (state.agreed >= AGREED and state.surrogate_fits and state.sharing <= 1)
     if state.proven_outage:
         return bool(state.tried >= PROVEN_OUTAGE_STARTS)
+    if draw.records[0].min_amplitude < 1:  # feasible phases can then lie in a narrow region that few starts find
+        return False
     return bool(state.agreed >= OUTAGE_STARTS and state.best < OUTAGE - CLEAR_SHORTFALL)
 
 
