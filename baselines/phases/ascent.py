@@ -42,7 +42,7 @@ DEMAND_MET = 0.95 * (1 - 1 / pr.FIRST_AIM)
 # An ascent rarely gains more than this multiple of what its next step predicts, plus this much merit. A shortfall has
 # plateaus, and a false outage is the worst miss, so it gets the larger multiple until some start is feasible.
 REACH_FACTOR = 3.0
-OUTAGE_REACH_FACTOR = 8.0
+OUTAGE_REACH_FACTOR = 12.0
 REACH_MARGIN = 0.04
 # An ascent is on its way to a known peak if it is within this merit of it, and within this mean squared angle.
 PEAK_MERIT = 0.15
