@@ -185,7 +185,7 @@ def test_evaluate_adds_guaranteed_shares_through_the_cache(cli, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--certify --env RisMecBattery-v0", "batteries"),
+        ("--certify --env RisMecBattery-v0", "battery episodes"),
         ("--certify --objective tchebycheff --alpha 0.5", "efficiency and throughput"),
         ("--certify --suite", "--suite"),
         ("--certify-gap 0.1", "belongs to --certify"),
