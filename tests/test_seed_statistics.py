@@ -31,3 +31,13 @@ def test_seeds_widen_the_interval():
         ).methods
     assert rows["same"]["score_ci"] == pytest.approx(rows["e"]["score_ci"])
     assert rows["mixed"]["score_ci"] > 12.7 * (1 - rows["e"]["score"]) / 2  # Student's quantile for two seeds
+
+
+@pytest.mark.filterwarnings("ignore:.*too few seeds")
+def test_groups_are_compared_by_the_users_reward_too():
+    solvers = {"best": solve_oracle, "idle": lambda scenario, channels: None}
+    policies = {f"{name}{seed}": Policy(solve, group=name) for name, solve in solvers.items() for seed in range(2)}
+    report = score_policy(policies, baselines=[], draws=3, reward=lambda scenario, outcome: -outcome.consumed.sum(-1))
+    summary = report.summary()
+    assert (summary["comparisons"][0]["probability"], summary["reward_comparisons"][0]["probability"]) == (1, 0)
+    assert "best beats idle in reward" in report.table()

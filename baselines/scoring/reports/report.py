@@ -134,6 +134,7 @@ class Report:
             "runs": self.runs,
             "passed_bounds": self.passed_bounds,
             "comparisons": comparisons(self.methods),
+            "reward_comparisons": comparisons(self.methods, "seed_rewards"),
             "settings": self.settings,
             **({} if self.upper_bound is None else {"certificate": self._certificate(self.upper_bound)}),
             "scenario": scenario_fields(self.scenario),

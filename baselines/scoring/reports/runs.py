@@ -11,7 +11,7 @@ from rismec_env.scenario import differences, scenario_fields
 
 Description = dict[str, Any]
 MOST_FIELDS_NAMED = 3
-MOST_PAIRS_NAMED = 6
+MOST_PAIRS_NAMED = 3
 
 
 def scenario_name(scenario: Scenario) -> str:

@@ -25,7 +25,7 @@ def formatted(table: Sequence[Sequence[str]], style: str, names: int = 1) -> str
 
 def summary_table(summary: dict[str, Any], style: str) -> str:
     """The methods, then the groups of seeds and the runs, and then the notes on them."""
-    tables = [_methods_table(summary), _groups_table(summary["methods"]), _pairs_table(summary["comparisons"])]
+    tables = [_methods_table(summary), _groups_table(summary["methods"]), _pairs_table(summary)]
     parts = [formatted(table, style) for table in tables if len(table) > 1]
     parts += runs_section(summary["runs"], style)
     notes = []
@@ -108,12 +108,13 @@ def _groups_table(rows: Mapping[str, Row]) -> Table:
     return table
 
 
-def _pairs_table(pairs: Sequence[Row]) -> Table:
+def _pairs_table(summary: dict[str, Any]) -> Table:
     table = [["a run of", "probability", "p-value"]]
-    for pair in pairs:
-        table.append(
-            [f"{pair['first']} beats {pair['second']}", f"{pair['probability']:.2f}", f"{pair['p_value']:.2g}"]
-        )
+    measures = {"comparisons": " in score" if summary["reward"] else "", "reward_comparisons": " in reward"}
+    for key, measure in measures.items():
+        for pair in summary[key]:
+            claim = f"{pair['first']} beats {pair['second']}{measure}"
+            table.append([claim, f"{pair['probability']:.2f}", f"{pair['p_value']:.2g}"])
     return table
 
 

@@ -43,6 +43,8 @@ def group_row(pooled: Row, members: Mapping[str, Row]) -> Row:
         "iqm": None,
         "iqm_ci": None,
     }
+    if "reward" in pooled:
+        row["seed_rewards"] = {name: member["reward"] for name, member in members.items()}
     for key in (key.removesuffix("_ci") for key in pooled if key.endswith("_ci")):
         row[f"{key}_ci"] = over_seeds_too(pooled[f"{key}_ci"], [member[key] for member in members.values()])
     if pooled["score"] is not None:
@@ -50,9 +52,12 @@ def group_row(pooled: Row, members: Mapping[str, Row]) -> Row:
     return row
 
 
-def comparisons(methods: Mapping[str, Row]) -> list[Row]:
-    """For each two groups: the probability that a run of the first beats one of the second, and its p-value."""
-    scores = {name: [*row["seeds"].values()] for name, row in methods.items() if row.get("iqm") is not None}
+def comparisons(methods: Mapping[str, Row], by: str = "seeds") -> list[Row]:
+    """For each two groups: the probability that a run of the first beats one of the second, and its p-value.
+
+    `by` names the rows' entry with each seed's score or reward.
+    """
+    scores = {name: [*row[by].values()] for name, row in methods.items() if row.get("iqm") is not None and by in row}
     found = []
     for first, second in itertools.combinations(scores, 2):
         from scipy.stats import mannwhitneyu
