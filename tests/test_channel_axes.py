@@ -63,8 +63,21 @@ def test_antennas_are_not_taken_for_draws(axes):
     ],
 )
 def test_a_further_axis_is_named_in_the_advice(change, axes, scenario):
-    assert advice(saved(change), scenario) == [axes]
+    assert advice(saved(change), scenario)[0] == axes
     assert Channels.load("c.npz", scenario, axes=axes) == CHANNELS
+
+
+@pytest.mark.parametrize("scenario", [None, SCENARIO])
+@pytest.mark.parametrize("axes", [None, "subcarrier=0"])
+@pytest.mark.parametrize("place", [0, 1])
+def test_draws_and_subcarriers_are_offered_both_ways_round(place, axes, scenario):
+    path = saved(lambda link: np.stack([link, 2 * link, 3 * link], place))
+    with pytest.raises(InputError) as refusal:
+        Channels.load(path, scenario, axes=axes)
+    offers = {count: text for text, count in re.findall(r'"([^"]*)" for (\d+) draws', str(refusal.value))}
+    assert offers.keys() == {"6", "3"}
+    assert Channels.load(path, scenario, axes=offers["6"]) == CHANNELS
+    assert np.array_equal(Channels.load(path, scenario, axes=offers["3"]).g_iu[1], 2 * CHANNELS.g_iu[0])
 
 
 def test_the_parts_of_one_draw_are_not_two_draws():

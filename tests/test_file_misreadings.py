@@ -92,6 +92,55 @@ def test_variables_that_look_like_a_part_of_the_gains(channels):
         Channels.load("c.npz")
 
 
+def test_a_variable_that_is_named_after_a_real_link(channels):
+    links = {"G": channels.g_pu.real, "h_um": channels.h_um}
+    np.savez("c.npz", **links, G_y=channels.g_pu.imag)
+    with pytest.raises(InputError, match="G_y looks like its other half"):
+        Channels.load("c.npz", links="g_pu=G,surface=0")
+    np.savez("c.npz", **links, G_exponent=3, Gain=np.ones(3), h_um_y=channels.h_um.imag)
+    with pytest.warns(UserWarning, match="G_exponent, Gain, h_um_y are not read"):
+        assert np.array_equal(Channels.load("c.npz", links="g_pu=G,surface=0").g_pu, channels.g_pu.real)
+
+
+def save_folder(path, arrays):
+    Path(path).mkdir(exist_ok=True)
+    for name, array in arrays.items():
+        if array.ndim > 1:
+            np.save(f"{path}/{name}.npy", array)
+        else:
+            np.savetxt(f"{path}/{name}.csv", array, "%d", header=name, comments="")
+
+
+SAVERS = {"c.npz": lambda path, arrays: np.savez(path, **arrays), "c.mat": savemat, "set": save_folder}
+
+
+@pytest.mark.parametrize("path", SAVERS)
+@pytest.mark.parametrize("name", ["draw", "sample", "id"])
+def test_channels_follow_their_draw_numbers(channels, path, name):
+    order = np.random.default_rng(0).permutation(30)
+    SAVERS[path](path, vars(channels[order]) | {name: order + 1})
+    if name == "id":
+        with pytest.raises(InputError, match="id seems to number the draws"):
+            Channels.load(path)
+    else:
+        with pytest.warns(UserWarning, match=f"put in the order of {name}"):
+            assert Channels.load(path) == channels
+
+
+def test_channels_with_a_repeated_draw_number_are_refused(channels):
+    np.savez("c.npz", **vars(channels), draw=np.arange(30) // 2)
+    with pytest.raises(InputError, match="draw 0 is there twice"):
+        Channels.load("c.npz")
+
+
+@pytest.mark.parametrize("save", [savemat, hdf5storage.savemat])
+def test_other_vectors_with_an_entry_for_each_draw_leave_the_order(channels, save):
+    notes = np.array([np.ones(at % 3 + 1) for at in range(30)], object)
+    save("c.mat", vars(channels) | {"draw": 30, "snr": np.linspace(9, 1, 30), "notes": notes, "ok": np.ones(30, bool)})
+    with pytest.warns(UserWarning, match="are not read.*named draw"):
+        assert Channels.load("c.mat") == channels
+
+
 def test_each_link_can_have_its_own_order():
     channels = draw_channels(SQUARE, 0, 9)
     savemat("c.mat", vars(channels) | {"h_ui": channels.h_ui.swapaxes(1, 2)})

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from baselines import score_policy, solve_oracle
+from baselines.scoring.running.rounding import rounding_of
 from baselines.scoring.running.standard import standard_channels
 from baselines.scoring.running.stored import stored_policies
 from rismec_env import Scenario
@@ -39,6 +40,20 @@ def test_outages_within_the_rounding_are_counted(best, digits, named):
     rounded = outages - round(COUNT * exact["outage_rate"])
     assert rounded and f"{rounded} of its {outages} outages are within the rounding of the file's {named}" in told
     assert f"would be 100.0%, and not {row['score']:.1%}" in told
+
+
+def test_each_field_has_its_own_precision(best):
+    row, told = scored(best | {"phases": best["phases"].round(2)}, "%.8g")
+    outages = round(COUNT * row["outage_rate"])
+    rounded = outages - round(COUNT * scored(best, "%.17g")[0]["outage_rate"])
+    assert rounded and f"{rounded} of its {outages} outages are within" in told and "3 digits in phases" in told
+
+
+def test_a_short_value_that_was_chosen_is_not_taken_for_rounded(best):
+    fields = {"phases": best["phases"].round(2), "reflection": np.full((COUNT, 4), 0.5)}
+    rounding = rounding_of(fields | {"backscatter_time": best["backscatter_time"]})
+    assert list(rounding.fields) == ["phases"]
+    assert rounding.fields["phases"].error(np.array([0.12, 6.12])) == pytest.approx([0.005, 0.005])
 
 
 def test_real_outages_are_not_put_down_to_rounding(best):

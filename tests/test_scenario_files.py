@@ -98,7 +98,7 @@ def test_shipped_scenarios():
 
 @pytest.mark.parametrize(
     "value",
-    ["[0,001, 0,002]", "[1,5, 2,5]", "[0.5, 1,5]", "[0,001; 0,002]", "[1,5e-3,\n 2,5e-3]", "[20,000]", "[1,5 mJ]"],
+    ["[0,001, 0,002]", "[1,5; 2,5]", "[0.5, 1,5]", "[0,001; 0,002]", "[1,5e-3,\n 2,5e-3, 1]", "[20,000]", "[1,5 mJ]"],
 )
 @pytest.mark.parametrize(
     ("name", "text"),
@@ -108,8 +108,23 @@ def test_decimal_commas_in_a_list_are_refused(cli, name, text, value):
     Path(name).write_text(text % value + "\n")
     with pytest.raises(InputError, match=r"line 1: .* could be one number or two"):
         Scenario.load(name)
-    assert "initial_energy: " in (message := cli("scenario", "--set", f"initial_energy={value[1:-1]}")[2])
-    assert "one number or two" in message
+    status, _, message = cli("scenario", "--set", f"initial_energy={value[1:-1]}")
+    assert status and "initial_energy" in message and "one number or two" in message
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("s.yaml", "min_bits: %s"), ("s.toml", "min_bits = %s"), ("s.json", '{"min_bits": %s}')]
+)
+def test_a_doubtful_list_of_the_right_length_is_read_with_a_warning(name, text):
+    Path(name).write_text(text % "[1,2, 3,4]")
+    with pytest.warns(UserWarning, match="1,2 could be one number or two.*read as two"):
+        assert Scenario.load(name).min_bits == (1, 2, 3, 4)
+
+
+def test_a_doubtful_setting_of_the_right_length_is_read_with_a_warning(cli):
+    status, output, message = cli("scenario", "--set", "min_bits=1,2, 3,4")
+    Path("s.toml").write_text(output)
+    assert status == 0 and "read as two" in message and Scenario.load("s.toml").min_bits == (1, 2, 3, 4)
 
 
 @pytest.mark.parametrize(

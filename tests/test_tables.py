@@ -47,6 +47,8 @@ TABLES = {
     "savetxt": lambda v: lines(v, " "),
     "savetxt, a comment": lambda v: "# found by my method\n" + lines(v, " "),
     "savetxt, comments with numbers": lambda v: '# 6 draws, seed 0, 2" apart\n# 4,20\n' + lines(v),
+    "savetxt, a comment with a word for each link's column": lambda v: "# my gains, run 3\n" + lines(v, " "),
+    "savetxt, a comment that names the link": lambda v: "# the gains of g_pu\n" + lines(v, " "),
     "savetxt, a header": lambda v: "# " + lines([names("x{}", v), *v]),
     "savetxt, a header with its own delimiter": lambda v: "# " + lines([names("x{}", v)]) + lines(v, " "),
     "a title": lambda v: "My results\n\n" + lines(v),
@@ -125,12 +127,22 @@ def test_an_index_that_starts_again_leaves_the_file_order():
 
 
 @pytest.mark.parametrize("save", [savemat, lambda path, arrays: np.savez(path, **arrays)])
-def test_arrays_follow_their_draw_numbers(save):
+@pytest.mark.parametrize("name", ["draw", "sample"])
+def test_arrays_follow_their_draw_numbers(save, name):
     path = "d.mat" if save is savemat else "d.npz"
-    save(path, {"phases": PHASES[SHUFFLED].T, "draw": np.add(SHUFFLED, 1), "rho": 1})
+    save(path, {"phases": PHASES[SHUFFLED].T, name: np.add(SHUFFLED, 1), "rho": 1})
     with pytest.warns(UserWarning, match="rho is not read"):
         (replay,) = replayed(path).values()
     assert np.array_equal(replay.decision.phases, PHASES)
+
+
+def test_a_shuffled_variable_is_asked_about_if_it_has_a_number_for_each_draw():
+    savemat("d.mat", {"phases": PHASES[SHUFFLED], "id": SHUFFLED})
+    with pytest.warns(UserWarning, match="id is not read"), pytest.raises(InputError, match="id seems to number"):
+        replayed("d.mat")
+    savemat("d.mat", {"phases": PHASES, "element_order": np.arange(20)[::-1]})
+    with pytest.warns(UserWarning, match="element_order is not read"):
+        assert np.array_equal(replayed("d.mat").popitem()[1].decision.phases, PHASES)
 
 
 def test_a_loop_variable_named_draw_is_left_out():
@@ -185,9 +197,68 @@ def test_of_several_columns_that_could_count_draw_does():
         assert np.array_equal(phases_of(lines([["trial", "draw", "sample", *range(20)], *rows])), PHASES)
 
 
-def test_an_emptied_row_is_named():
-    with pytest.warns(UserWarning, match="line 2"), pytest.raises(InputError, match="give --draws 5"):
-        phases_of(lines([PHASES[0], [""] * 20, *PHASES[2:]]))
+@pytest.mark.parametrize("header", [[], [range(20)], [names("phases_{}", PHASES)]])
+@pytest.mark.parametrize("at", [0, 1, COUNT - 1])
+def test_an_emptied_row_is_named(header, at):
+    line = len(header) + at + 1
+    with pytest.warns(UserWarning, match=f"line {line}"), pytest.raises(InputError, match="give --draws 5"):
+        phases_of(lines([*header, *PHASES[:at], [""] * 20, *PHASES[at + 1 :]]))
+
+
+@pytest.mark.parametrize("header", [[], [["", *range(20)]], [["note", *names("phases_{}", PHASES)]]])
+@pytest.mark.parametrize(
+    "labels", ["#1,a,b,c,d,e", "a,b,# 3,c,%d,#e", "#0,#1,#2,#3,#4,#5", '"#a","#b","#c","#d","#e","#f"']
+)
+def test_a_label_may_start_as_a_comment_does(header, labels):
+    rows = [[label, *row] for label, row in zip(labels.split(","), PHASES, strict=True)]
+    with pytest.warns(UserWarning, match="as their label|is not read"):
+        assert np.array_equal(phases_of(lines([*header, *rows])), PHASES)
+
+
+@pytest.mark.parametrize("at", [0, 2])
+def test_a_row_that_is_commented_out_is_named(at):
+    text = lines(PHASES[:at]) + "# " + lines([PHASES[0] / 2]) + lines(PHASES[at:])
+    with pytest.warns(UserWarning, match=f"line {at + 1}, are left out"):
+        assert np.array_equal(phases_of(text), PHASES)
+
+
+@pytest.mark.parametrize("name", ["phases_{}_deg", "phases_deg_{}", "phases_{} (deg)", "theta{}_deg", "phase_deg_{}"])
+def test_phases_in_degrees_are_converted(name):
+    small = PHASES / 10  # which could be radians too
+    warnings.filterwarnings("ignore", ".*are read as the phases")
+    np.testing.assert_allclose(phases_of(lines([names(name, small), *np.degrees(small)])), small, rtol=1e-14)
+    assert np.array_equal(phases_of(lines([names(name.replace("deg", "rad"), small), *small])), small)
+
+
+NUMBERINGS = {
+    "id": lambda at: [at],
+    "snapshot": lambda at: [at + 100],
+    "draw": lambda at: [f"d{at}"],
+    "file": lambda at: [f"run{at // 2}_{at % 2}.mat"],
+    "trial,sample": lambda at: [at // 3, at % 3],
+    "sample,trial": lambda at: [at, 7],
+    "episode,frame": lambda at: [at // 2, at % 2],
+}
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("columns", NUMBERINGS)
+def test_an_unread_numbering_is_asked_about_if_it_is_shuffled(columns, index):
+    def table(order):
+        header = [columns, *names("phases_{}", PHASES)]
+        rows = [[*NUMBERINGS[columns](at), *PHASES[at]] for at in order]
+        return lines([["", *header], *([at, *row] for at, row in enumerate(rows))] if index else [header, *rows])
+
+    with pytest.raises(InputError, match=f"{columns.partition(',')[0]} .*to number the draws.*under the name draw"):
+        phases_of(table(SHUFFLED))
+    with pytest.warns(UserWarning, match="not read.*named draw"):
+        assert np.array_equal(phases_of(table(range(COUNT))), PHASES)
+
+
+def test_a_column_of_counts_is_no_numbering():
+    rows = [[count, *row] for count, row in zip([31, 7, 12, 90, 8, 44], PHASES, strict=True)]
+    with pytest.warns(UserWarning, match="iterations is not read"):
+        assert np.array_equal(phases_of(lines([["iterations", *names("phases_{}", PHASES)], *rows])), PHASES)
 
 
 @pytest.mark.parametrize(
@@ -255,6 +326,10 @@ def test_both_parts_of_each_gain_are_used(parts):
         ({"{}_{}": np.abs, "angle({}_{})": degrees}, "looks like degrees"),
         ({"{}_{}": np.real, "angle({}_{})": np.angle}, "must be magnitudes"),
         ({"{}_{}": np.abs, "theta of {}_{}": np.angle}, "other half"),
+        ({"{}_{}": np.abs, "{}_{}_ph": np.angle}, "g_pu_1_ph looks like its other half"),
+        ({"{}_{}": np.real, "{}_{}_j": np.imag}, "g_pu_1_j looks like its other half"),
+        ({"{}_{}_re": np.real, "y_{}_{}": np.imag}, "y_g_pu looks like its other half"),
+        ({"{}_{}_deg": degrees}, "real and imaginary parts"),
         ({"{}_{}_im": np.imag}, "real and imaginary parts"),
     ],
 )
@@ -286,7 +361,7 @@ def test_tables_in_a_folder_must_number_the_same_draws():
         Channels.load("set", links="surface=0")
 
 
-@pytest.mark.parametrize("parts", ["value_real,value_imag", "Re(gain),Im(gain)"])
+@pytest.mark.parametrize("parts", ["value_real,value_imag", "value,imag", "Re(gain),Im(gain)"])
 def test_channels_in_long_form_with_a_text_column(parts):
     CHANNELS.save("c.csv")
     header, *rows = Path("c.csv").read_text().replace("real,imag", parts).splitlines()

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -38,6 +39,11 @@ def listed(names: Sequence[str]) -> str:
     """For a message, which a file with many variables must not flood."""
     more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(names[:_MOST_LISTED]) + more
+
+
+def listed_shape(kind: str) -> tuple[int, ...] | None:
+    """The shape in an entry of `Contents.listing`, if it gives one."""
+    return tuple(map(int, re.findall(r"\d+", kind))) if re.fullmatch(r"\([\d, ]*\)", kind) else None
 
 
 class Budget:

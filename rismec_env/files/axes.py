@@ -5,7 +5,7 @@ import numpy as np
 from rismec_env.errors import InputError, warn
 from rismec_env.files.axis_advice import ambiguity, flag, is_flattened, is_settled, misfit, settling_axes
 from rismec_env.files.axis_orders import Orders
-from rismec_env.files.axis_readings import Freedom, Option, Search, long_axes, readings_of
+from rismec_env.files.axis_readings import Assumptions, Option, Search, long_axes, readings_of
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, require_fits
 from rismec_env.shapes import ANTENNAS, Sizes, axes_for, bytes_per_draw
@@ -105,7 +105,7 @@ def _as_antennas(search: Search, option: Option) -> Option | None:
     if any(0 in shape for shape in search.shapes.values()):
         return None
     free = search._replace(known={axis: option.sizes[axis] for axis in "KN"} | {"D": 1})
-    for rival in free.options(Freedom(antennas=True)):
+    for rival in free.options(Assumptions(antennas=True)):
         sizes = rival.sizes
         if rival.fits and max(sizes["L"], sizes["M"]) <= MAX_ANTENNAS and sizes["A"] <= MAX_DEVICE_ANTENNAS:
             return rival

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rismec_env.files.axis_orders import Order, Orders, parse_orders
-from rismec_env.files.axis_readings import Freedom, Option, Search, long_axes, readings_of
+from rismec_env.files.axis_readings import Assumptions, Option, Search, long_axes, readings_of
 from rismec_env.files.link_sources import SURFACE_LINKS
 from rismec_env.shapes import ANTENNAS, LINK_AXES, axes_for
 
@@ -64,12 +64,26 @@ def settling_axes(search: Search, option: Option) -> str:
     return text
 
 
-def _likeliest(options: list[Option]) -> Option:
-    def oddness(option: Option) -> tuple[bool, int]:
-        likeliest = [min(map(_disorder, readings)) for readings in option.readings.values()]
-        return option.sizes["K"] == 1, sum(ranks != sorted(ranks) for ranks in likeliest)
+def _oddness(option: Option) -> tuple[bool, int]:
+    likeliest = [min(map(_disorder, readings)) for readings in option.readings.values()]
+    return option.sizes["K"] == 1, sum(ranks != sorted(ranks) for ranks in likeliest)
 
-    return min(options, key=oddness)
+
+def _likeliest(options: list[Option]) -> Option:
+    """Of two that are as odd, the one with more draws."""
+    return min(options, key=lambda option: (_oddness(option), -option.sizes["D"]))
+
+
+def _offers(search: Search, options: list[Option]) -> str:
+    """The flag for the likeliest reading. If readings differ in their number of draws, a flag for each number."""
+    counts = dict.fromkeys(option.sizes["D"] for option in [_likeliest(options), *options])
+    flags = {}
+    for count in counts:
+        option = _likeliest([option for option in options if option.sizes["D"] == count])
+        flags[count] = flag(settling_axes(search, option))
+    if len(set(flags.values())) == 1:
+        return next(iter(flags.values()))
+    return ", or ".join(f"{text} for {count:,} draw{'' if count == 1 else 's'}" for count, text in flags.items())
 
 
 def ambiguity(search: Search, options: list[Option]) -> str:
@@ -86,8 +100,8 @@ def ambiguity(search: Search, options: list[Option]) -> str:
             advice += f", or {flag(settling_axes(search, option._replace(readings=readings)))} as MATLAB does"
         return f"{name}, of shape {search.shapes[name]}, is flattened in an ambiguous order: {advice} (axes= in Python)"
     return (
-        f"the axes are ambiguous ({name} has shape {search.shapes[name]}): give their order, as in {flag(axes)} "
-        "(axes= in Python), with the words in the order of your arrays"
+        f"the axes are ambiguous ({name} has shape {search.shapes[name]}): give their order, as in "
+        f"{_offers(search, options)} (axes= in Python), with the words in the order of your arrays"
     )
 
 
@@ -101,7 +115,7 @@ def misfit(search: Search, is_real: bool) -> str:
     if remedies:
         shape = search.shapes[search.lead]
         return f"{search.lead} has shape {shape}, with an axis that is not accounted for. {' '.join(remedies)}"
-    options = list(search.options(search.freedoms()[0]))
+    options = list(search.options(search.assumptions_to_try()[0]))
     if not options:
         elements = search.known["N"] if search.known else 0
         return f"no rows and columns of the links make the scenario's {elements} elements (num_elements)"
@@ -136,17 +150,20 @@ def _remedies(search: Search, is_real: bool) -> Iterator[str]:
         "S": "subcarriers, of which the model has one, counted from 0",
         "SZ": "subcarriers, counted from 0, and real and imaginary parts",
     }
+    has_remedy = False
     for extra, meaning in meanings.items():
+        if extra == "SZ" and has_remedy:  # one further axis is enough
+            return
         if ("Z" in extra and not is_real) or set(extra) & set(search.orders.usual):
             continue
         wider = Orders((*search.orders.usual, *extra), search.orders.own, search.orders.subcarrier or 0)
         widened = search._replace(orders=wider)
         options = [
             option
-            for option in widened.options(Freedom(antennas=search.known is not None))
+            for option in widened.options(Assumptions(antennas=search.known is not None))
             if option.fits and ("S" not in extra or option.sizes["S"] > 1)
         ]
         if options:
-            axes = settling_axes(widened, _likeliest(options))
-            yield f"If it holds {meaning}, give {flag(axes)} (axes= in Python), in the order of your arrays."
-            return
+            has_remedy = True
+            offers = _offers(widened, options)
+            yield f"If it holds {meaning}, give {offers} (axes= in Python), with the words in the order of your arrays."

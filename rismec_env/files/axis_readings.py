@@ -11,7 +11,7 @@ from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for
 Shape = tuple[int, ...]
 
 
-class Freedom(NamedTuple):
+class Assumptions(NamedTuple):
     """What a reading may assume."""
 
     antennas: bool = False
@@ -78,35 +78,35 @@ class Search(NamedTuple):
     def letters(self, name: str) -> str:
         return letters_of(name, self.orders.of(name))
 
-    def freedoms(self) -> list[Freedom]:
+    def assumptions_to_try(self) -> list[Assumptions]:
         """From the simplest on. Antennas are simple if the orders name them."""
         named = any(set(axis) <= set(ANTENNAS) for name in self.shapes for axis in self.orders.of(name))
-        plain = [Freedom(antennas, shared) for antennas in (named, True) for shared in (False, True)]
-        return list(dict.fromkeys([*plain, Freedom(named, False, True), Freedom(named, True, True)]))
+        plain = [Assumptions(antennas, shared) for antennas in (named, True) for shared in (False, True)]
+        return list(dict.fromkeys([*plain, Assumptions(named, False, True), Assumptions(named, True, True)]))
 
     def fitting(self) -> list[Option]:
-        """The options that fit every link with the least freedom."""
-        for freedom in self.freedoms():
-            if options := [option for option in self.options(freedom) if option.fits]:
+        """The options that fit every link with the fewest assumptions."""
+        for assumed in self.assumptions_to_try():
+            if options := [option for option in self.options(assumed) if option.fits]:
                 for is_likely in (self._has_stated_shapes, self._explains_empty_links):
                     options = [option for option in options if is_likely(option.sizes)] or options
                 return options
         return []
 
-    def options(self, freedom: Freedom) -> Iterator[Option]:
-        for sizes in self._possible_sizes(freedom):
-            option = Option(sizes, {name: self._readings(name, sizes, freedom) for name in self.shapes})
+    def options(self, assumed: Assumptions) -> Iterator[Option]:
+        for sizes in self._possible_sizes(assumed):
+            option = Option(sizes, {name: self._readings(name, sizes, assumed) for name in self.shapes})
             used = {axis for readings in option.readings.values() for reading in readings for axis in reading}
             if not option.fits or all(sizes[axis] == 1 or axis in used for axis in "DS"):
                 yield option
 
-    def _readings(self, name: str, sizes: Sizes, freedom: Freedom) -> set[str]:
+    def _readings(self, name: str, sizes: Sizes, assumed: Assumptions) -> set[str]:
         order = self.orders.of(name)
         letters = self.letters(name)
         if name in self.orders.own and "D" not in order:
             letters = letters.replace("D", "")
-        flattened = freedom.flattened and self._may_be_flat(name)
-        for lacking in ("", "D", "S", "DS") if freedom.shared else ("",):
+        flattened = assumed.flattened and self._may_be_flat(name)
+        for lacking in ("", "D", "S", "DS") if assumed.shared else ("",):
             kept = "".join(axis for axis in letters if axis not in lacking)
             if found := readings_of(self.shapes[name], kept, sizes, order, flattened):
                 return found
@@ -116,23 +116,23 @@ class Search(NamedTuple):
         has_antennas = self.known is not None and axes_for(self.known) is ANTENNA_AXES
         return has_antennas or len(LINK_AXES[name]) > 1
 
-    def _possible_sizes(self, freedom: Freedom) -> Iterator[dict[str, int]]:
+    def _possible_sizes(self, assumed: Assumptions) -> Iterator[dict[str, int]]:
         planar = any("R" in self.letters(name) for name in self.shapes)
         letters = "DKLMAS" + ("RC" if planar else "N")
-        for values in itertools.product(*(self._lengths(axis, freedom) for axis in letters)):
+        for values in itertools.product(*(self._lengths(axis, assumed) for axis in letters)):
             sizes = dict(zip(letters, values, strict=True)) | {"Z": 2}
             if planar:
                 sizes["N"] = sizes["R"] * sizes["C"]
             if self.known is None or sizes["N"] == self.known["N"]:
                 yield sizes
 
-    def _lengths(self, axis: str, freedom: Freedom) -> list[int]:
+    def _lengths(self, axis: str, assumed: Assumptions) -> list[int]:
         if self.known is not None and axis in self.known:
             return [self.known[axis]]
         holders = [name for name in self.shapes if axis in self.letters(name)]
-        if freedom.flattened and axis != "D":
+        if assumed.flattened and axis != "D":
             holders = [name for name in holders if not self._may_be_flat(name)] or holders
-        if not holders or (axis in ANTENNAS and not freedom.antennas):
+        if not holders or (axis in ANTENNAS and not assumed.antennas):
             return [0 if axis == "N" else 1]
         found = [{1, *self.shapes[name]} for name in holders]
         lengths = set.union(*found) if axis in "DS" else set.intersection(*found)

@@ -10,9 +10,10 @@ import numpy as np
 
 from rismec_env.errors import InputError, warn
 from rismec_env.files.csv_cells import column_key, is_number, whole_number
-from rismec_env.files.link_sources import OTHER_HALF, Source
+from rismec_env.files.link_sources import Source
 from rismec_env.files.long_csv import Header, LongTable, find_header, require_no_gaps
 from rismec_env.files.text import write_csv
+from rismec_env.files.unread import OTHER_HALF
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
 from rismec_env.shapes import ANTENNA_AXES, LINK_AXES, Sizes, bytes_per_draw

@@ -1,7 +1,6 @@
 """Channel files: ours in `.npz`, `.mat`, HDF5 and long-form CSV, and other simulators'."""
 
 import os
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,13 @@ from rismec_env.files.arrays import HDF5_SUFFIXES, Contents, listed, write_array
 from rismec_env.files.axes import arrange
 from rismec_env.files.axis_orders import ANY_AXIS, AxesLike, Orders, declared_axes, parse_orders
 from rismec_env.files.channel_csv import is_long_form, read_channel_csv, write_channel_csv
-from rismec_env.files.containers import READERS, contents_of, nothing
-from rismec_env.files.csv_cells import column_key
+from rismec_env.files.containers import READERS, contents_of, nothing, vectors_of
+from rismec_env.files.decision_arrays import FIELDS
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.link_sources import OTHER_HALF, SURFACE_LINKS, LinksLike, Source, parse_links
+from rismec_env.files.link_sources import SURFACE_LINKS, LinksLike, Source, parse_links
+from rismec_env.files.row_numbers import ascending_order, numbering_among
 from rismec_env.files.text import require_version
+from rismec_env.files.unread import HOW_TO_NUMBER, refuse_other_half, refuse_shuffled_numbering
 from rismec_env.jit import Array
 from rismec_env.shapes import ANTENNA_AXES, LINK_AXES, Sizes
 
@@ -25,11 +26,7 @@ CHANNEL_SUFFIXES = (*SUFFIXES, *HDF5_SUFFIXES)
 _HEADER = ("format_version", "axes")
 _NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, *_HEADER)}
 # What our own files hold beside the links: the seed of test draws, and the labels of an exported data set.
-_OUR_EXTRAS = (
-    *("seed", "env", "objective", "observations", "actions", "feasible", "energy_efficiency", "bits", "energy"),
-    *("phases", "backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency"),
-    *("execution_time", "beacon_power", "beam"),
-)
+_OUR_EXTRAS = ("seed", "env", "objective", "observations", "actions", "energy_efficiency", "bits", "energy", *FIELDS)
 
 
 def _key(name: str) -> str:
@@ -97,7 +94,10 @@ def _read_arrays(
     is_ours = "format_version" in header
     replaced = [name for name in contents.listing if _known_name(name) in sources]  # by the user's own choice
     accounted = {*contents.arrays, *replaced, *(_OUR_EXTRAS if is_ours else ())}
-    _check_unread(path, [name for name in contents.listing if name not in accounted], found, spellings)
+    unread = {name: kind for name, kind in contents.listing.items() if name not in accounted}
+    for name, gains in found.items():
+        if not np.any(np.imag(gains)):
+            refuse_other_half(name, spellings[name], unread)
     is_stated = bool(orders.usual or orders.own)
     if "axes" in header and not is_stated:
         orders = _stored_orders(path, header["axes"], has_surface=not absent.issuperset(SURFACE_LINKS))
@@ -105,7 +105,27 @@ def _read_arrays(
     if is_table and set(orders.usual) <= {"S", "Z"}:
         orders = orders._replace(usual=("D", ANY_AXIS, *orders.usual))
     trusted = is_table or (is_ours and not is_stated)
-    return arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
+    arranged = arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
+    has_draws = arranged["g_pu"].ndim - 1 in (len(LINK_AXES["g_pu"]), len(ANTENNA_AXES["g_pu"]))
+    if has_draws and not is_table:  # a table's rows are in order already
+        vectors = vectors_of(path, unread, [len(arranged["g_pu"])])
+        # Tables in a folder that number their own rows no longer line up with another file's numbers.
+        numbering = numbering_among(vectors) if contents.row_numbers is None else None
+        if numbering is None:
+            refuse_shuffled_numbering(vectors)
+        else:
+            arranged = _in_order(path, arranged, numbering, vectors[numbering])
+            del unread[numbering]
+    _tell_of_unread(path, list(unread))
+    return arranged
+
+
+def _in_order(path: Path, links: dict[str, Array], numbering: str, numbers: Array) -> dict[str, Array]:
+    order = ascending_order(numbers)
+    if np.array_equal(order, np.arange(len(order))):
+        return links
+    warn(f"{path}: its draws are put in the order of {numbering}. Decisions in the file's order need those numbers too")
+    return {name: link[order] for name, link in links.items()}
 
 
 def _stored_orders(path: Path, axes: Array, has_surface: bool) -> Orders:
@@ -156,17 +176,12 @@ def _gains(path: Path, name: str, spelled: str, contents: Contents, sources: dic
     return gains
 
 
-def _check_unread(path: Path, unread: list[str], links: dict[str, Array], spellings: dict[str, str]) -> None:
-    """Name every variable that is left out, and refuse one that looks like the other half of a real link."""
-    real_links = [link for link, gains in links.items() if not np.any(np.imag(gains))]
-    for name in unread:
-        for link in real_links:
-            own = _key(spellings[link])
-            if own in column_key(name) and re.search(OTHER_HALF, column_key(name).replace(own, "", 1)):
-                raise InputError(f"{link} is real, and {name} looks like its other half: save one complex array")
+def _tell_of_unread(path: Path, unread: list[str]) -> None:
     if unread:
         verb = "is" if len(unread) == 1 else "are"
-        warn(f"{path}: {listed(unread)} {verb} not read: the six links must be the whole complex gains")
+        warn(
+            f"{path}: {listed(unread)} {verb} not read: the six links must be the whole complex gains. {HOW_TO_NUMBER}"
+        )
 
 
 def write_links(

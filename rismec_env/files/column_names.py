@@ -17,6 +17,7 @@ _PART = "(?P<part>" + "|".join(_PARTS.values()) + ")"
 _PART_BEFORE = re.compile(rf"{_PART}[_ (]+(?P<name>.+)", re.IGNORECASE)
 _PART_AFTER = re.compile(rf"(?P<name>.+?)[_ .(\[]+{_PART}[)\]]?", re.IGNORECASE)
 _PART_WITHIN = re.compile(rf"(?P<name>.+?)[_.]{_PART}(?P<index>[_ (\[]*\d.*)", re.IGNORECASE)
+_ANGLE_UNIT = re.compile(r"(?<![a-z])(deg(rees)?|rad(ians)?)(?![a-z])", re.IGNORECASE)  # as in phases_1_deg
 _INDEX = re.compile(r"[\d_ ,;()\[\]]*$")
 _NAME = re.compile(r"([^\W\d][\w.]*)?")
 
@@ -73,8 +74,6 @@ def parse_columns(names: Sequence[str]) -> list[Column | None]:
         is_link = column.variable.lower() == "h" and column.part == "imag" and "real" not in others  # h_im
         if reading.is_sure or (others and not is_link):
             return column
-        if re.search(r"[(\[]rad(ians)?[)\]]$", name):  # a unit, as in "phases_1 (rad)"
-            return column._replace(part="")
-        return _whole(name)
+        return column if _ANGLE_UNIT.search(name) else _whole(name)
 
     return [chosen(name, reading) for name, reading in zip(names, readings, strict=True)]

@@ -1,12 +1,12 @@
 """Named arrays from any kind of file that holds them, or from a folder of such files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.arrays import HDF5_SUFFIXES, Budget, Contents, Wanted, npy_contents, npz_contents
+from rismec_env.files.arrays import HDF5_SUFFIXES, Budget, Contents, Wanted, listed_shape, npy_contents, npz_contents
 from rismec_env.files.hdf5 import hdf5_contents
 from rismec_env.files.matlab import mat_contents
 from rismec_env.files.naming import naming_file
@@ -31,6 +31,19 @@ def contents_of(path: Path, wanted: Wanted) -> Contents:
     return _folder_contents(path, wanted) if path.is_dir() else READERS[path.suffix.lower()](path, wanted)
 
 
+def vectors_of(path: Path, listing: Mapping[str, str], lengths: Collection[int]) -> dict[str, Array]:
+    """Those of the listed variables that are vectors with one of these lengths, and so could number the draws."""
+
+    def is_vector(name: str) -> bool:
+        kind = listing.get(name, "")
+        long = [size for size in listed_shape(kind) or () if size != 1]
+        is_table_column = kind in ("(draws)", "(draws, 1)") and "." not in name  # a folder's file of one column
+        return is_table_column or (len(long) == 1 and long[0] in lengths)
+
+    arrays = contents_of(path, is_vector).arrays if any(map(is_vector, listing)) else {}
+    return {name: array.ravel() for name, array in arrays.items() if is_vector(name) and array.size in lengths}
+
+
 def _folder_contents(folder: Path, wanted: Wanted) -> Contents:
     contents = Contents()
     budget = Budget(folder)
@@ -51,6 +64,7 @@ def _folder_contents(folder: Path, wanted: Wanted) -> Contents:
         if member.row_numbers is not None:
             row_numbers[file.name] = member.row_numbers
     _require_same_rows(row_numbers)
+    contents.row_numbers = next(iter(row_numbers.values()), None)
     return contents
 
 

@@ -21,7 +21,7 @@ _PADDING = " \t\u00a0\u200b\ufeff\x1a\r\n"
 _RECENT_ROWS = 200  # that the last number is compared with
 _FEWEST_TO_COMPARE = 4
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*)?(e[+-]?\d+)?")
-_MISSING_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|#[a-z/0]+[!?]?", re.IGNORECASE)
+_MISSING_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|#n/?[a-z]|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def opened(path: Path) -> TextIO:
@@ -57,20 +57,27 @@ def uncommented(line: str) -> str:
 
 
 class Rows:
-    """The rows under a header, less comments and blank rows. `line` is the number of the latest one."""
+    """The rows under a header, less comments and blank rows. `line` is the number of the latest one.
 
-    def __init__(self, path: Path, delimiter: str, skipped_lines: int) -> None:
+    `has_labels` says that the first column holds any text, which may then start as a comment does.
+    """
+
+    def __init__(
+        self, path: Path, delimiter: str, skipped_lines: int, number_columns: Collection[int], has_labels: bool
+    ) -> None:
         require_fits(str(path), path.stat().st_size)
         self.path = path
         self.delimiter = delimiter
         self.line = skipped_lines
-        self.empty_lines: list[int] = []  # rows of empty cells that stand between other rows
+        self.empty_lines: list[int] = []  # rows of empty cells, as pandas writes a row of NaN
+        self._number_columns = number_columns
+        self._has_labels = has_labels
+        self._marked_lines: list[int] = []  # rows of numbers that start as a comment does
         self._last_text = ""
         self._last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
         self._last_column = -1
 
     def __iter__(self) -> Iterator[list[str]]:
-        pending: list[int] = []
         with opened(self.path) as file:
             for _ in range(self.line):
                 file.readline(_LONGEST_LINE)
@@ -78,20 +85,27 @@ class Rows:
                 row = [cell.strip(_PADDING) for cell in cells]
                 if not any(row):
                     if len(row) > 1 or '""' in self._last_text:
-                        pending.append(self.line)
-                elif not is_comment(row):
-                    self.empty_lines += pending
-                    pending.clear()
+                        self.empty_lines.append(self.line)
+                    continue
+                is_marked_row = is_comment(row) and self._has_numbers(row)
+                if is_marked_row:
+                    self._marked_lines.append(self.line)
+                if not is_comment(row) or (is_marked_row and self._has_labels):
                     self._last_cells.append(row[-1])
                     self._last_column = len(row) - 1
                     yield row
+
+    def _has_numbers(self, row: list[str]) -> bool:
+        """Whether a row has numbers where the table has them, its first cell apart."""
+        places = [place for place in self._number_columns if place]
+        return bool(places) and all(place < len(row) and is_number(row[place]) for place in places)
 
     def _lines(self, file: TextIO) -> Iterator[str]:
         for text in file:
             self.line += 1
             self._last_text = text
-            if text.lstrip().startswith(("# ", "% ")):  # a quote in a comment must not open a cell
-                continue
+            if text.lstrip().startswith(("# ", "% ")) and not self._has_numbers(split_line(text, self.delimiter)):
+                continue  # a quote in a comment must not open a cell
             yield text.strip(_PADDING) if self.delimiter == " " else text
 
     def read(self, take: Callable[[list[str]], None]) -> None:
@@ -101,10 +115,13 @@ class Rows:
                 take(row)
         except (InputError, csv.Error) as error:
             raise InputError(f"line {self.line}: {error}") from None
+        if self._marked_lines:
+            fate = "are read, with that as their label" if self._has_labels else "are left out as comments"
+            warn(f"{self.path}: rows that start with # or %, the first on line {self._marked_lines[0]}, {fate}")
 
-    def check_ending(self, number_columns: Collection[int]) -> None:
+    def check_ending(self) -> None:
         """A file that ends in a number, with no line break after it, may have been cut off."""
-        if self._last_column not in number_columns:
+        if self._last_column not in self._number_columns:
             return
         *others, last = self._last_cells
         if not last or not self._last_text.endswith(last) or _form(last).closed:

@@ -10,22 +10,30 @@ _SPLIT_NUMBER = re.compile(r"[+-]?\d+(\.\d{3})*,\d+([eE][+-]?\d+)?(?P<unit>\s*[^
 _ZERO_AFTER_COMMA = re.compile(r"(?<![\d.])[\d.]*\d,0\d+")  # as in 0,001 and 20,000: no number of its own starts so
 
 
-def refuse_decimal_commas(text: str) -> None:
-    """Of the text of a scenario file, or of a value in brackets. [12,2] and [1,2,3] are plain lists."""
+def check_decimal_commas(text: str) -> str:
+    """Of the text of a scenario file, or of a value in brackets. [12,2] and [1,2,3] are plain lists.
+
+    Refuses what no list could be, such as [0,001] and [1,5; 2,5]. Returns a doubt, or "", about a list such as
+    [1,5, 2,5], whose length then decides.
+    """
     bare = QUOTES_AND_COMMENTS.sub(lambda match: "" if match[0].startswith("#") else "text", text)
+    doubts = []
     for match in _INNERMOST_LIST.finditer(bare):
-        if number := _split_number(match[1].strip()):
+        items = match[1].strip()
+        with_zero = _ZERO_AFTER_COMMA.search(items)
+        if number := with_zero[0] if with_zero else _split_number(items):
             line = bare.count("\n", 0, match.start()) + 1
             place = f"line {line}: " if "\n" in text else ""
-            raise InputError(
+            doubts.append(
                 f"{place}{number} could be one number or two. For one, write a decimal point and no thousands "
                 "marks. For two, put a space after the comma"
             )
+            if with_zero or ";" in items:
+                raise InputError(doubts[-1])
+    return doubts[0] if doubts else ""
 
 
 def _split_number(items: str) -> str | None:
-    if match := _ZERO_AFTER_COMMA.search(items):
-        return match[0]
     groups = [group.strip() for group in re.split(r",\s+|;", items.rstrip(","))]
     with_commas = [group for group in groups if re.search(r"\d,\d", group)]
     matches = [_SPLIT_NUMBER.fullmatch(group) for group in with_commas]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rismec_env.errors import InputError, warn
+from rismec_env.files.row_numbers import ascending_order
 from rismec_env.jit import Array
 
 FIELDS = (
@@ -20,6 +21,7 @@ class DecisionArrays:
     draws_first: bool = False  # the file's form leaves no other order of axes
     draw_numbers: Array | None = None  # in file order
     about: dict[str, Array] = field(default_factory=dict)  # the seed and g_pu of its draws, where the file tells
+    unread: dict[str, Array] = field(default_factory=dict)  # vectors that could be the numbers of its draws
     draw_axis: str | None = None  # "first" or "last", as stored for arrays that are square
     is_ours: bool = False  # written by `save_decisions`
     is_bare_table: bool = False  # a CSV with no names, whose rows are draws unless its shape says otherwise
@@ -82,12 +84,8 @@ def draw_order(numbers: Array, expected: Array | None) -> Array:
     """The order that sorts the draws' numbers, which are 0 to n − 1 or else `expected`, or one higher."""
     numbers = np.ravel(numbers)
     count = len(numbers)
-    if numbers.dtype.kind not in "iufc" or np.any(numbers != numbers.real.round()):
-        raise InputError("draw must hold whole numbers")
-    order = np.argsort(numbers.real, kind="stable")
+    order = ascending_order(numbers)
     ordered = numbers.real[order].astype(int)
-    if len(repeated := ordered[1:][np.diff(ordered) == 0]):
-        raise InputError(f"draw {repeated[0]} is there twice: give each draw, or each frame, its own number")
     choices = [np.arange(count)] if expected is None else [np.arange(count), expected]
     if any(np.array_equal(ordered - base, choice) for choice in choices for base in (0, 1)):
         return order

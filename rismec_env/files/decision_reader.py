@@ -9,13 +9,14 @@ import numpy as np
 from rismec_env.errors import InputError, warn
 from rismec_env.files.arrays import Contents, listed
 from rismec_env.files.channel_file import checked_suffix
-from rismec_env.files.containers import READERS, contents_of
+from rismec_env.files.containers import READERS, contents_of, vectors_of
 from rismec_env.files.decision_arrays import BEAM_PARTS, FIELDS, DecisionArrays
 from rismec_env.files.decision_csv import read_decision_csv
 from rismec_env.files.decision_file import FORMAT_VERSION
 from rismec_env.files.naming import naming_file
-from rismec_env.files.row_numbers import RowNumbers
+from rismec_env.files.row_numbers import RowNumbers, numbering_among
 from rismec_env.files.text import require_version
+from rismec_env.files.unread import HOW_TO_NUMBER, refuse_other_half
 from rismec_env.files.wide_csv import read_wide_table
 from rismec_env.jit import Array
 
@@ -49,17 +50,22 @@ def _by_key(path: Path, contents: Contents, known: Iterable[str], may_be_bare: b
             names[_key(name)] = name
     if may_be_bare and path.stem in contents.arrays and not names.keys() & {"phases", "beam"}:
         names = {key: name for key, name in names.items() if name != path.stem} | {"phases": path.stem}
-    if not names.keys() & set(_DECIDED) - {"feasible"}:
+    has_decisions = any(key in _DECIDED and key != "feasible" for key in names)
+    if not has_decisions:
         held = listed(list(contents.listing)) or "nothing"
         raise InputError(f"it has no variable phases, only {held}: store the angles under that name")
     contents.listing = {name: kind for name, kind in contents.listing.items() if name not in names.values()}
-    return {key: contents.arrays[name] for key, name in names.items()}
+    arrays = {key: contents.arrays[name] for key, name in names.items()}
+    if "beam" in arrays and not np.any(np.iscomplex(arrays["beam"])):
+        refuse_other_half("beam", names["beam"], contents.listing)
+    return arrays
 
 
 def _tell_of_unread(path: Path, names: list[str]) -> None:
     if names:
         verb = "is" if len(names) == 1 else "are"
-        warn(f"{path}: {listed(names)} {verb} not read. A decision's fields are {', '.join(FIELDS[:-1])}")
+        fields = ", ".join(FIELDS[:-1])
+        warn(f"{path}: {listed(names)} {verb} not read. A decision's fields are {fields}. {HOW_TO_NUMBER}")
 
 
 def _split(arrays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -77,10 +83,16 @@ def _read_arrays(path: Path) -> dict[str, DecisionArrays]:
         require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), FORMAT_VERSION)
     draws = arrays.get("draw")
     is_ours = {"format_version", "method"} <= arrays.keys()
+    vectors = {}
+    if not is_ours and (draws is None or draws.size == 1):  # one number is a loop's variable
+        vectors = vectors_of(path, contents.listing, {size for array in fields.values() for size in array.shape})
+        if draws is None and (numbering := numbering_among(vectors)):
+            draws = vectors.pop(numbering)
+            del contents.listing[numbering]
     _tell_of_unread(path, [*contents.listing, *(["method"] if "method" in arrays and not is_ours else [])])
     if not is_ours:
         draw_axis = _draw_axis(path, arrays["draw_axis"]) if "draw_axis" in arrays else None
-        return {"": DecisionArrays(fields, draw_numbers=draws, about=about, draw_axis=draw_axis)}
+        return {"": DecisionArrays(fields, draw_numbers=draws, about=about, unread=vectors, draw_axis=draw_axis)}
 
     methods = _texts(arrays["method"])
     if len(set(methods)) < len(methods):
@@ -114,7 +126,8 @@ def _draw_axis(path: Path, array: Array) -> str | None:
 
 def _read_table(path: Path) -> dict[str, DecisionArrays]:
     """A row for each draw. Where the rows' numbers repeat, the column `method` tells several methods apart."""
-    table = read_wide_table(path, lambda name: _key(name) in _IN_TABLES or name == path.stem)
+    angles = ("phases", path.stem.lower())
+    table = read_wide_table(path, lambda name: _key(name) in _IN_TABLES or name == path.stem, angles)
     arrays = _by_key(path, table.contents, _IN_TABLES, may_be_bare=True)
     if table.own_name and path.stem not in table.contents.listing:
         warn(f"{path}: its columns {table.own_name} are read as the phases")

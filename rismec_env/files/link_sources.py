@@ -14,8 +14,6 @@ from rismec_env.shapes import DIRECT_LINKS, LINK_AXES
 LinksLike = str | Mapping[str, object] | None
 FORMS = ("conj", "power", "db")
 SURFACE_LINKS = tuple(name for name in LINK_AXES if name not in DIRECT_LINKS)
-# Names, of columns or of variables, that could hold a part of the gains.
-OTHER_HALF = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|ang|deg|rad)(\b|\d)"
 
 
 class Source(NamedTuple):

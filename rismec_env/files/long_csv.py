@@ -60,8 +60,8 @@ def find_header(path: Path, spellings: Spellings, accepts: Callable[[Header], bo
             found = ["draw" if is_draw_column(name) else known.get(column_key(name)) for name in names]
             columns = {column: place for place, column in enumerate(found) if column}
             repeated = [column for column in columns if found.count(column) > 1]
-            if "value" in columns and columns.keys() & {"real", "imag"}:
-                repeated.append("value")
+            if "value" in columns and "imag" in columns and "real" not in columns:
+                columns["real"] = columns.pop("value")
             header = Header(number, delimiter, names, columns, repeated)
             is_sentence = delimiter == " " and len(columns) < len(names)
             if not is_sentence and accepts(header):
@@ -75,9 +75,14 @@ class LongTable:
     def __init__(self, path: Path, header: Header, newest_version: int) -> None:
         if header.repeated:
             raise InputError(f"line {header.line}: the header gives the column {header.repeated[0]} twice")
+        if {"value", "real"} <= header.columns.keys():
+            value, real = (header.names[header.columns[column]] for column in ("value", "real"))
+            raise InputError(f"line {header.line}: the columns {value} and {real} both give the values: keep one")
         self.header = header
         self.newest_version = newest_version
-        self.rows = Rows(path, header.delimiter, header.line)
+        values = [header.columns[name] for name in ("value", "real", "imag") if name in header.columns]
+        has_labels = all(place > 0 for column, place in header.columns.items() if column != "method")
+        self.rows = Rows(path, header.delimiter, header.line, values, has_labels)
         self.numbers = Numbers()
         self.unread: dict[int, str] = {}  # a cell of each unknown column that is not empty
         self._unknown = [place for place in range(len(header.names)) if place not in header.columns.values()]
@@ -88,8 +93,7 @@ class LongTable:
         self.rows.read(lambda row: self._take_row(row, take))
         if self._is_empty:
             raise InputError("there are no rows under the header")
-        columns = self.header.columns
-        self.rows.check_ending([columns[name] for name in ("value", "real", "imag") if name in columns])
+        self.rows.check_ending()
 
     def value(self, cells: dict[str, str]) -> complex:
         if "imag" in cells:

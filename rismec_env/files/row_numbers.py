@@ -1,11 +1,13 @@
-"""The numbers that a table gives its rows, which put them in order."""
+"""The numbers that a file gives its rows, or its draws, which put them in order."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from rismec_env.errors import InputError, warn
+from rismec_env.files.csv_cells import is_draw_column
 from rismec_env.jit import Array
 
 
@@ -40,6 +42,28 @@ class RowNumbers(NamedTuple):
         period = len(np.unique(self.numbers))
         runs = self.numbers[0] + np.arange(len(self.numbers)) % period
         return len(self.numbers) % period == 0 and np.array_equal(self.numbers, runs)
+
+
+def numbering_among(vectors: Mapping[str, Array]) -> str | None:
+    """The variable that numbers the draws: draw, or else the only one with a name such as sample, if it counts."""
+    named = [name for name in vectors if is_draw_column(name.rpartition(".")[2])]
+    exact = [name for name in named if name.rpartition(".")[2].lower() == "draw"]
+    if len(exact) == 1:
+        return exact[0]
+    if len(named) == 1 and vectors[named[0]].dtype.kind in "iufc" and counts_from_0_or_1(vectors[named[0]].real):
+        return named[0]
+    return None
+
+
+def ascending_order(numbers: Array) -> Array:
+    """The order that sorts the numbers of a variable such as draw."""
+    if numbers.dtype.kind not in "iufc" or np.any(numbers != numbers.real.round()):
+        raise InputError("draw must hold whole numbers")
+    order = np.argsort(numbers.real, kind="stable")
+    ordered = numbers.real[order].astype(int)
+    if len(repeated := ordered[1:][np.diff(ordered) == 0]):
+        raise InputError(f"draw {repeated[0]} is there twice: give each draw, or each frame, its own number")
+    return order
 
 
 def counts_from_0_or_1(numbers: Array) -> bool:

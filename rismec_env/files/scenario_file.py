@@ -11,9 +11,9 @@ from typing import Any
 
 import yaml
 
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.fields import unique
-from rismec_env.files.decimal_commas import QUOTES_AND_COMMENTS, refuse_decimal_commas
+from rismec_env.files.decimal_commas import QUOTES_AND_COMMENTS, check_decimal_commas
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import read_text
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
@@ -35,14 +35,19 @@ def reading_fields(source: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
             raise InputError(f"no scenario file {source}; the shipped scenarios are {', '.join(SHIPPED)}")
         path = SHIPPED[str(source)]
     require_fits(f"the scenario file {path}", path.stat().st_size, MAX_SCENARIO_BYTES)
+    doubt = ""
     try:
-        text = read_text(path)
-        fields = _parse(plain_minus(text).translate(_WORD_PROCESSOR), _suffix(path))
+        text = plain_minus(read_text(path)).translate(_WORD_PROCESSOR)
+        doubt = check_decimal_commas(text)
+        fields = _parse(text, _suffix(path))
         if not isinstance(fields, dict) or not text.strip():
             raise InputError("it must hold field names with their values")
         yield fields
     except (ValueError, yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"{path}: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path}: {cause}. Also, {doubt}" if doubt else f"{path}: {cause}") from None
+    if doubt:
+        warn(f"{path}: {doubt}. It is read as two")
 
 
 def write_scenario(path: str | os.PathLike[str], fields: dict[str, Any], commented: Callable[[str], str]) -> None:
@@ -55,6 +60,8 @@ def write_scenario(path: str | os.PathLike[str], fields: dict[str, Any], comment
 def parse_value(text: str) -> Any:
     """A value typed on the command line: a number, a quantity, or a list with or without its brackets."""
     text = plain_minus(text).strip().replace("(", "[").replace(")", "]")
+    if doubt := check_decimal_commas(f"[{text}]"):
+        warn(f"{doubt}. It is read as two")
     try:
         items = _parse(f"[{text}]", ".yaml")
     except (yaml.YAMLError, RecursionError):
@@ -109,7 +116,6 @@ def _naming_bare_values(text: str) -> Iterator[None]:
 
 
 def _parse(text: str, suffix: str) -> Any:
-    refuse_decimal_commas(text)
     if suffix == ".toml":
         with _naming_bare_values(text):
             return tomllib.loads(text)

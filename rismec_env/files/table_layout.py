@@ -12,8 +12,10 @@ from rismec_env.files.csv_cells import (
     TITLE_LINES,
     first_lines,
     is_comment,
+    is_draw_column,
     is_missing_value,
     is_number,
+    is_row_index,
     is_whole_number,
     split_line,
     uncommented,
@@ -22,6 +24,7 @@ from rismec_env.files.csv_cells import (
 
 _FEWEST_FOR_CHANCE = 8  # different whole numbers: more than there are phases in whole radians
 _SAMPLE_ROWS = 9  # that show what the table's rows look like
+_MARKED_LABEL = re.compile(r'^("?)#(?=\w)(?!N/A|\S*[!?])')  # #1, and not a spreadsheet's #N/A or #DIV/0!
 
 
 class Layout(NamedTuple):
@@ -38,6 +41,7 @@ def layout_of(path: Path) -> Layout:
     lines = first_lines(path, TITLE_LINES + _SAMPLE_ROWS)
     if not any(line.strip(DELIMITERS + "\r\n\x1a") for line in lines):
         raise InputError("the file is empty")
+    lines = _with_plain_labels(lines)
     last_lines = [line for line in lines if re.search(r"\d", line) and not is_comment(line.split(",")[:1])]
     last_lines = last_lines[-_SAMPLE_ROWS:]
     delimiter = _delimiter(last_lines)
@@ -56,6 +60,8 @@ def layout_of(path: Path) -> Layout:
         header_at = start
         names = [str(whole_number("", cell)) if is_whole_number(cell) else cell for cell in _trimmed(first)]
         start += 1
+    while start > 0 and start - 1 != header_at and (is_comment(rows[start - 1]) or not any(rows[start - 1])):
+        start -= 1  # an empty row or a comment may be a draw, and `Rows` tells of those
     remark = _check_titles(path, rows[:start], header_at, width)
     if names:
         names = _aligned(names, sample, width)
@@ -64,6 +70,16 @@ def layout_of(path: Path) -> Layout:
     columns = [[row[place] for row in sample if place < len(row)] for place in range(width)]
     numeric = [any(map(_is_numeric, cells)) for cells in columns]
     return Layout(delimiter, start, names, numeric, [any(cells) for cells in columns], sample, remark)
+
+
+def _with_plain_labels(lines: list[str]) -> list[str]:
+    """Where every row has a label such as #1, those are no comments. A header may be the one line with no such mark."""
+    filled = [line for line in lines if line.strip()]
+    unmarked = [line for line in filled if not is_comment([line.lstrip('"')])]
+    with_numbers = sum(_count_numbers(re.split(f"[{DELIMITERS}]", line.strip())) > 0 for line in unmarked)
+    if with_numbers > 1 or not _MARKED_LABEL.match(filled[-1]):
+        return lines
+    return [_MARKED_LABEL.sub(r"\1label", line) for line in lines]
 
 
 def _aligned(names: list[str], rows: list[list[str]], width: int) -> list[str]:
@@ -102,10 +118,16 @@ def _delimiter(lines: list[str]) -> str:
 
 def _is_body(row: list[str], usual_numbers: int) -> bool:
     """A short or spoiled row belongs to the table, so that it is refused and not taken for a title."""
+    if is_comment(row):
+        return False
     numbers = _count_numbers(row)
+    # The examples are for a table with four numbers in a row.
+    has_most_numbers = 2 * numbers > usual_numbers  # x,0.2,0.3,0.4
+    has_only_numbers = 0 < numbers == sum(map(bool, row))  # 0.1,0.2
+    has_half_the_numbers = 2 * numbers == usual_numbers and len(row) >= usual_numbers
     has_fractions = any(is_number(cell) and not _is_integer(cell) for cell in row)
-    is_spoiled = has_fractions and 2 * numbers == usual_numbers <= len(row)
-    return not is_comment(row) and (2 * numbers > usual_numbers or is_spoiled or 0 < numbers == sum(map(bool, row)))
+    is_half_spoiled = has_half_the_numbers and has_fractions  # x,y,0.3,0.4, and not the title Run,3,seed,7
+    return has_most_numbers or has_only_numbers or is_half_spoiled
 
 
 def _count_indexed(names: list[str]) -> int:
@@ -118,18 +140,43 @@ def _best_header(lines: list[str], delimiter: str, width: int) -> tuple[int | No
     for at, line in enumerate(lines):
         for mark in dict.fromkeys(delimiter + DELIMITERS):
             names = _trimmed(split_line(uncommented(line), mark))
-            columns = parse_columns(names)
-            indexed = _count_indexed(names)
-            if mark == delimiter and 2 * indexed > width:  # a header, even if the rows do not fit it
-                candidates.append((indexed, at, names))
-            elif len(names) == width and (mark == delimiter or (indexed > 1 and mark != " ") or indexed == width):
-                named = sum(column is not None or not name for column, name in zip(columns, names, strict=True))
-                if named == width or (mark != " " and (indexed > 1 or 2 * named > width)):
-                    candidates.append((indexed, at, names))
+            if _could_be_header(names, mark, delimiter, width) and not _is_remark(line, names):
+                candidates.append((_count_indexed(names), at, names))
     if not candidates:
         return None, None
     _, at, names = max(candidates)
     return at, names
+
+
+def _could_be_header(names: list[str], mark: str, delimiter: str, width: int) -> bool:
+    """`names` are a line, split at `mark`. The examples are for a table of four columns with commas."""
+    indexed = _count_indexed(names)
+    if mark == delimiter and 2 * indexed > width:  # g_1,g_2,g_3: a header, even if the rows do not fit it
+        return True
+    if len(names) != width:
+        return False
+    named = sum(column is not None or not name for column, name in zip(parse_columns(names), names, strict=True))
+    if mark == " ":  # any sentence splits at spaces, so each word must be a name: g_1 g_2 g_3 g_4
+        return named == width and (mark == delimiter or indexed == width)
+    has_array = indexed > 1  # draw;g_1;g_2;time [s]
+    is_mostly_names = 2 * named > width  # draw,a,b,time [s]
+    return has_array or (mark == delimiter and is_mostly_names)
+
+
+def _is_remark(line: str, names: list[str]) -> bool:
+    """Whether a line is a sentence that only happens to have a word for each column."""
+    labels = [name for name in names if not is_draw_column(name) and not is_row_index(name)]
+    numbers = [name for name in labels if _is_integer(name)]
+    if len(numbers) == 1 and len(labels) > 1:  # gains, run 3
+        return True
+    if not is_comment([line.lstrip()]) or " " not in uncommented(line).strip():
+        return False
+    variables = [column.variable for column in parse_columns(names) if column and column.variable]
+    has_array = len(set(variables)) < len(variables)  # g_1 g_2 snr
+    counts_columns = {"0", "1"} <= set(numbers) or {"1", "2"} <= set(numbers)  # snr 0 1
+    has_row_numbers = len(labels) < len(names)  # draw a b
+    has_only_symbols = all("_" in name and " " not in name for name in names)  # g_pu h_um, and not: gains of g_pu
+    return not (has_array or counts_columns or has_row_numbers or has_only_symbols)
 
 
 def _is_integer(cell: str) -> bool:
@@ -142,22 +189,27 @@ def _numbers_the_columns(path: Path, first: list[str], others: list[list[str]]) 
     if not all(is_whole_number(first[place]) for place in places):
         return False
     numbers = sorted(whole_number("", first[place]) for place in places)
-    counts = numbers in (list(range(len(places))), list(range(1, len(places) + 1)))
-    if counts and any(not _is_numeric(name) and is_number(cell) for name, cell in zip(first, others[0], strict=False)):
-        return True  # a name, or an empty cell, stands over numbers
-    is_selection = len(set(numbers)) == len(numbers) >= _FEWEST_FOR_CHANCE  # of the columns of a wider table
-    if not (counts or is_selection) or not all(_is_integer(first[place]) for place in places):
+    counts_columns = numbers in (list(range(len(places))), list(range(1, len(places) + 1)))  # 0,1,2 or 1,2,3
+    cells = zip(first, others[0], strict=False)
+    has_name_over_number = any(not _is_numeric(name) and is_number(cell) for name, cell in cells)
+    if counts_columns and has_name_over_number:  # draw,0,1,2, or ,0,1,2 over an index
+        return True
+
+    selects_columns = len(set(numbers)) == len(numbers) >= _FEWEST_FOR_CHANCE  # 20,21,...,39 of a wider table
+    is_written_as_integers = all(_is_integer(first[place]) for place in places)  # 0.0,1.0,2.0 are values
+    if not (counts_columns or selects_columns) or not is_written_as_integers:
         return False
     if len(places) == 1:
         if numbers == [0]:
             warn(f"{path}: its first line, 0, is read as a value. If it is pandas's header, save with header=False")
         return False
-    if not all(_is_integer(row[place]) for row in others for place in places if place < len(row)):
+    stands_over_integers = all(_is_integer(row[place]) for row in others for place in places if place < len(row))
+    if not stands_over_integers:  # 0,1,2 over 0.3,5.1,2.2
         return True
-    is_header = counts and numbers[0] == 0
-    if is_header:
+    is_pandas_header = counts_columns and numbers[0] == 0  # 0,1,2 over 3,0,3 could also be values
+    if is_pandas_header:
         warn(f"{path}: its first row, which counts from 0, is read as a header. If it holds values, put one over it")
-    return is_header
+    return is_pandas_header
 
 
 def _check_titles(path: Path, rows: list[list[str]], header_at: int | None, width: int) -> str:

@@ -4,6 +4,7 @@ import math
 import re
 from array import array
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 from rismec_env.errors import InputError, warn
 from rismec_env.files.arrays import Contents, Wanted
 from rismec_env.files.column_names import Column, parse_columns
+from rismec_env.files.complex_parts import joined
 from rismec_env.files.csv_cells import (
     Numbers,
     Rows,
@@ -23,12 +25,12 @@ from rismec_env.files.csv_cells import (
 )
 from rismec_env.files.row_numbers import RowNumbers, counts_from_0_or_1
 from rismec_env.files.table_layout import Layout, layout_of
+from rismec_env.files.unread import could_number_a_row, refuse_shuffled_numbering
 from rismec_env.jit import Array
 
 Variable = dict[int, Column]  # its columns, by their places in the table
 _STOCK_NAME = re.compile(r"|var|v|x|col|column", re.IGNORECASE)  # what programs call columns that have no name
 _FEWEST_FOR_INDEX = 3  # rows, for a column with no name that counts them to be more than chance
-_MOST_RADIANS = 2 * math.pi + 0.01  # of an angle, with room for rounding
 
 
 @dataclass
@@ -50,7 +52,8 @@ def wide_contents(path: Path, wanted: Wanted) -> Contents:
     return contents
 
 
-def read_wide_table(path: Path, wanted: Wanted) -> WideTable:
+def read_wide_table(path: Path, wanted: Wanted, angles: Collection[str] = ()) -> WideTable:
+    """The variables named in `angles`, in lower case, may have columns in degrees, and come back in radians."""
     layout = layout_of(path)
     names = layout.names or [""] * len(layout.numeric)
     counters = _counting_columns(layout)
@@ -67,14 +70,18 @@ def read_wide_table(path: Path, wanted: Wanted) -> WideTable:
     if not used:
         return WideTable(contents, None, None, False, "")
 
-    cells = _Cells(path, layout, used, counters)
+    single = [min(variable) for name, variable in variables.items() if name not in used and len(variable) == 1]
+    cells = _Cells(path, layout, used, counters, single + unnamed)
     row_numbers = cells.row_numbers()
     if row_numbers is None and path.stem in used and _starts_with_index(used[path.stem], cells, layout):
         first = min(used[path.stem])
         row_numbers = RowNumbers(cells.column(first).real.astype(int), cells.lines(), False)
         used[path.stem] = _as_one_variable(sorted(used[path.stem])[1:])
         contents.listing[path.stem] = _shape_text(used[path.stem], layout.remark)
-    contents.arrays = {name: _assembled(path, name, variable, cells) for name, variable in used.items()}
+    if row_numbers is None or not row_numbers.names_draws:
+        _check_unread_labels(cells, row_numbers, names)
+    for name, variable in used.items():
+        contents.arrays[name] = joined(path, name, _parts(name, variable, cells), is_angle=name.lower() in angles)
     is_bare = _has_stock_names(layout) and not (row_numbers and row_numbers.names_draws)
     return WideTable(contents, row_numbers, cells.methods or None, is_bare, own_name)
 
@@ -91,6 +98,8 @@ def _counting_columns(layout: Layout) -> list[int]:
     if len(draws) > 1:  # trial and sample, say, may number the draws only together
         draws = [place for place in draws if column_key(names[place]).startswith("draw")][:1]
     indices = [place for place, name in names.items() if is_row_index(name) and (name or place == 0)]
+    if len(draws + indices) == len(layout.numeric):  # a table of nothing but the draws' numbers is a variable
+        draws = []
     return draws + indices[::-1]  # pandas puts each new index in front of the earlier ones
 
 
@@ -161,10 +170,15 @@ def _shape_text(variable: Variable, remark: str) -> str:
 class _Cells:
     """The numbers in the columns that are used, and the texts that label the rows."""
 
-    def __init__(self, path: Path, layout: Layout, used: dict[str, Variable], counters: list[int]) -> None:
+    def __init__(
+        self, path: Path, layout: Layout, used: dict[str, Variable], counters: list[int], unread: list[int]
+    ) -> None:
         self.path = path
         self.layout = layout
         self.methods: list[str] = []
+        self.labels: dict[int, list[str]] = {  # the unread columns that could number the rows
+            place: [] for place in unread if any(map(could_number_a_row, layout.sample[0][place : place + 1]))
+        }
         self._keys = [column_key(name) for name in layout.names or ()]
         names = layout.names or [""] * len(layout.filled)
         self._blank = [place for place, name in enumerate(names) if not name and not layout.filled[place]]
@@ -177,9 +191,9 @@ class _Cells:
         }
         self._parts = array("d")
         self._lines = array("q")
-        self._rows = Rows(path, layout.delimiter, layout.skipped_lines)
+        self._rows = Rows(path, layout.delimiter, layout.skipped_lines, self._readers, has_labels=not layout.numeric[0])
         self._rows.read(self._take)
-        self._rows.check_ending(self._readers)
+        self._rows.check_ending()
         if empty := self._rows.empty_lines:
             warn(f"{path}: rows of empty cells, the first on line {empty[0]}, are left out and count as no draws")
         table = np.frombuffer(self._parts, complex).reshape(-1, len(self._readers))
@@ -215,6 +229,8 @@ class _Cells:
             self._parts.extend((value.real, value.imag))
         for place, numbers in self._counters.items():
             numbers.append(whole_number(f"the row's number in column {place + 1}", row[place]))
+        for place, labels in self.labels.items():
+            labels.append(row[place])
         if "method" in self._keys:
             self.methods.append(row[self._keys.index("method")])
         self._lines.append(self._rows.line)
@@ -228,7 +244,16 @@ def _starts_with_index(variable: Variable, cells: _Cells, layout: Layout) -> boo
     return counts_from_0_or_1(first.real) and any((column != column.real.round()).any() for column in others)
 
 
-def _assembled(path: Path, name: str, variable: Variable, cells: _Cells) -> Array:
+def _check_unread_labels(cells: _Cells, index: RowNumbers | None, names: list[str]) -> None:
+    """An index may have been reset after a shuffle, so another column could still hold the draws' numbers."""
+    order = slice(None) if index is None or index.has_repeats() else np.argsort(index.numbers)
+    refuse_shuffled_numbering(
+        {names[place] or f"column {place + 1}": np.array(labels)[order] for place, labels in cells.labels.items()}
+    )
+
+
+def _parts(name: str, variable: Variable, cells: _Cells) -> dict[str, Array]:
+    """An array for each part of the variable's numbers."""
     labels = _labels(variable)
     shape = tuple(map(len, labels))
     part_names = {column.part for column in variable.values()}
@@ -242,38 +267,4 @@ def _assembled(path: Path, name: str, variable: Variable, cells: _Cells) -> Arra
     for place, column in variable.items():
         index = tuple(number - axis[0] for number, axis in zip(column.indices, labels, strict=True))
         np.moveaxis(parts[column.part], 0, -1)[index] = cells.column(place)
-    return _joined(path, name, parts)
-
-
-def _joined(path: Path, name: str, parts: dict[str, Array]) -> Array:
-    """Complex numbers from their parts. The part named "" is the whole number, or its real part, or its magnitude."""
-    plain = parts.get("")
-    if any(values.imag.any() for part, values in parts.items() if part):
-        raise InputError(f"a column for one part of {name} holds complex numbers")
-    if plain is not None and (plain.imag.any() or len(parts) == 1):
-        used, whole = {""}, plain
-    elif "imag" in parts and parts.keys() & {"real", ""}:
-        real = "real" if "real" in parts else ""
-        used, whole = {real, "imag"}, parts[real] + 1j * parts["imag"]
-    elif parts.keys() & {"radians", "degrees"} and parts.keys() & {"magnitude", ""}:
-        magnitude = "magnitude" if "magnitude" in parts else ""
-        unit = "radians" if "radians" in parts else "degrees"
-        used, whole = {magnitude, unit}, _from_polar(name, parts[magnitude].real, parts[unit].real, unit)
-    elif parts.keys() == {"real"}:
-        used, whole = {"real"}, parts["real"]
-    else:
-        raise InputError(f"the columns of {name} must give its real and imaginary parts, or its magnitude and angle")
-    if left_out := sorted(part or "plain" for part in parts.keys() - used):
-        warn(f"{path}: {name} is whole without its columns of {' and '.join(left_out)} values, which are not read")
-    return whole
-
-
-def _from_polar(name: str, magnitude: Array, angle: Array, unit: str) -> Array:
-    if (magnitude < 0).any():
-        raise InputError(f"{name} has angles, so its other columns must be magnitudes, which are not negative or in dB")
-    if unit == "radians" and np.abs(angle).max() > _MOST_RADIANS:
-        raise InputError(
-            f"the angles of {name} reach {np.abs(angle).max():.0f}, which looks like degrees: "
-            f"store radians within a turn, or name the columns as in {name}_1_deg"
-        )
-    return magnitude * np.exp(1j * (np.radians(angle) if unit == "degrees" else angle))
+    return parts

@@ -6,6 +6,7 @@ An optimum meets several constraints exactly, so its rounded copy often breaks o
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,14 @@ from rismec_env.model import TOLERANCE
 
 _MOST_DIGITS = 9  # rounding to more cannot add up to the tolerance
 _FEWEST_DIGITS = 3  # numbers as short as 0.25 were chosen, and not rounded
+_MOST_CHOSEN = 20  # different short values of a field, as on a grid of 0.05: more come from rounding
 _SAMPLE = 10_000  # values of a field that show its digits
 _MOST_GROUPS = 16  # of a field's columns that are moved together, to bound the work for a large surface
 
 
-@dataclass(frozen=True)
-class Rounding:
-    """How some fields were rounded: to significant digits or to decimals. The other count is then a large one."""
+class Precision(NamedTuple):
+    """How a field was rounded: to significant digits or to decimals. The other count is then a large one."""
 
-    fields: tuple[str, ...]
     digits: float
     decimals: float
 
@@ -36,23 +36,49 @@ class Rounding:
         return np.asarray(0.5 * 10.0 ** np.maximum(last_digit, -self.decimals))
 
     def __str__(self) -> str:
-        return f"{self.digits:.0f} digits" if self.digits <= self.decimals + 1 else f"{self.decimals:.0f} decimals"
+        return f"{self.digits:.0f} digits" if math.isfinite(self.digits) else f"{self.decimals:.0f} decimals"
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The precision of each field that has lost digits."""
+
+    fields: dict[str, Precision]
+
+    def __str__(self) -> str:
+        digits, decimals = map(set, zip(*self.fields.values(), strict=True))
+        if len(digits) == 1 and math.inf not in digits:
+            return f"{digits.pop():.0f} digits"
+        if len(decimals) == 1 and math.inf not in decimals:
+            return f"{decimals.pop():.0f} decimals"
+        coarsest = min(self.fields, key=self.fields.__getitem__)
+        return f"numbers, which have {self.fields[coarsest]} in {coarsest}"
 
 
 def rounding_of(fields: Mapping[str, Array]) -> Rounding | None:
     """None if the values have all their digits."""
-    counts = {}
-    for name, values in fields.items():
-        sample = np.abs(np.concatenate([values.real.ravel()[:_SAMPLE], values.imag.ravel()[:_SAMPLE]]))
-        sample = sample[sample > np.finfo(float).tiny ** 0.5]
-        digits = _places_needed(sample / 10.0 ** (np.floor(np.log10(sample)) + 1))
-        decimals = _places_needed(sample)
-        if len(sample) and min(digits, decimals) <= _MOST_DIGITS:
-            counts[name] = digits, decimals
-    if not counts:
+    samples = {name: sample for name, values in fields.items() if len(sample := _sample(values))}
+    shown = {name: _precision(sample) for name, sample in samples.items()}
+    short = {name: precision for name, precision in shown.items() if min(precision) <= _MOST_DIGITS}
+    if all(precision.digits < _FEWEST_DIGITS for precision in short.values()):
         return None
-    digits, decimals = np.max(list(counts.values()), axis=0)
-    return Rounding(tuple(counts), digits, decimals) if digits >= _FEWEST_DIGITS else None
+    # A few short values, such as a reflection of 1, do not show how they were saved: take the file's finest precision.
+    finest = Precision(*np.max(list(shown.values()), axis=0))
+    for name, precision in short.items():
+        if precision.digits < _FEWEST_DIGITS and len(np.unique(samples[name])) <= _MOST_CHOSEN:
+            short[name] = finest
+    return Rounding({name: precision for name, precision in short.items() if min(precision) <= _MOST_DIGITS})
+
+
+def _sample(values: Array) -> Array:
+    """The magnitudes of some values that are not 0."""
+    sample = np.abs(np.concatenate([values.real.ravel()[:_SAMPLE], values.imag.ravel()[:_SAMPLE]]))
+    return np.asarray(sample[sample > np.finfo(float).tiny ** 0.5])
+
+
+def _precision(sample: Array) -> Precision:
+    mantissas = sample / 10.0 ** (np.floor(np.log10(sample)) + 1)
+    return Precision(digits=_places_needed(mantissas), decimals=_places_needed(sample))
 
 
 def _places_needed(values: Array) -> float:
@@ -101,11 +127,11 @@ def _constraints(scenario: Scenario, frame: Frame, decision: Decision, outcome: 
 
 def _moved_by_errors(decision: Decision, rounding: Rounding) -> Iterator[Decision]:
     """Copies of the decision, each with some columns of one field moved by their rounding errors."""
-    for name in rounding.fields:
+    for name, precision in rounding.fields.items():
         values = getattr(decision, name)
-        errors = [rounding.error(values.real)]
+        errors = [precision.error(values.real)]
         if np.iscomplexobj(values):
-            errors.append(1j * rounding.error(values.imag))
+            errors.append(1j * precision.error(values.imag))
         groups = np.arange(values.shape[-1] if values.ndim > 1 else 1) % _MOST_GROUPS
         for error in errors:
             for group in np.unique(groups):
@@ -115,5 +141,5 @@ def _moved_by_errors(decision: Decision, rounding: Rounding) -> Iterator[Decisio
 def _toward_zero(decision: Decision, rounding: Rounding) -> Decision:
     """Each bounded value as near to 0, and so as far within its bounds, as its rounding allows."""
     bounded = {name: getattr(decision, name) for name in rounding.fields if name not in ("phases", "beam")}
-    errors = {name: np.minimum(rounding.error(values), np.abs(values)) for name, values in bounded.items()}
+    errors = {name: np.minimum(rounding.fields[name].error(values), np.abs(values)) for name, values in bounded.items()}
     return replace(decision, **{name: values - np.sign(values) * errors[name] for name, values in bounded.items()})

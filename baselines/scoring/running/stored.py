@@ -26,11 +26,12 @@ from rismec_env.errors import warn
 from rismec_env.files.decision_arrays import DecisionArrays, draw_order
 from rismec_env.files.decision_reader import read_decisions
 from rismec_env.files.naming import naming_file
+from rismec_env.files.unread import refuse_shuffled_numbering
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
 from rismec_env.propagation.channels import without_surface
 
-_MOST_RADIANS = 50  # unwrapped phases reach a few turns, and degrees go far past that
+_MOST_UNWRAPPED_PHASE = 50  # radians: unwrapped phases reach a few turns, and degrees go far past that
 _SAME_GAIN = 1e-4  # relative, so that a copy with five digits passes
 
 
@@ -73,13 +74,14 @@ class Replay:
         outages = feasible.ravel() == 0
         rounded = [row for row in self.unrounded if outages[row]]
         if rounded:
-            mended = value.flatten()
-            mended[rounded] = [self.unrounded[row] for row in rounded]
+            without_rounding = value.flatten()
+            without_rounding[rounded] = [self.unrounded[row] for row in rounded]
+            score = _score(without_rounding, reference_value)
             # Under csi_error, the true channels might have made outages of them anyway.
             count = f"up to {len(rounded)}" if self.scenario.csi_error else len(rounded)
             warn(
                 f"{name}: {count} of its {outages.sum()} outages are within the rounding of the file's "
-                f"{self.rounding}. Without them its score would be {_score(mended, reference_value):.1%}, and not "
+                f"{self.rounding}. Without them its score would be {score:.1%}, and not "
                 f"{_score(value, reference_value):.1%}. Save all digits: in a .mat or .npz file, with MATLAB's "
                 "writematrix or dlmwrite(..., 'precision', 17), or with NumPy's fmt='%.17g'"
             )
@@ -133,7 +135,7 @@ class Stored:
         require_fits(f"a set of {count:,} decisions", count * row_bytes)
         fields = {name: self.arrays.oriented(name, count, widths[name], frames) for name in names}
         largest = np.abs(fields.get("phases", 0)).max(initial=0)
-        if largest > _MOST_RADIANS and not self.arrays.is_ours:
+        if largest > _MOST_UNWRAPPED_PHASE and not self.arrays.is_ours:
             raise InputError(f"phases reach {largest:.0f}, which looks like degrees: store radians, within a turn")
         if self.arrays.is_bare_table and count == scenario.num_elements > 1:
             warn(
@@ -146,6 +148,8 @@ class Stored:
         """For each frame that is scored, its row in the file."""
         numbers = self.arrays.draw_numbers
         rows = draws.rows if draws.own_channels else None
+        if numbers is None or numbers.size != count:
+            refuse_shuffled_numbering({name: each for name, each in self.arrays.unread.items() if len(each) == count})
         if numbers is None:
             return np.arange(count)
         if self.arrays.is_ours and rows is not None and not np.array_equal(np.sort(numbers.ravel()), rows):
