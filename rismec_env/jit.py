@@ -6,6 +6,7 @@ processor time, for `solve_oracle` on the default network with numba 0.68, with 
 - `FunctionCache`: 21 s after each edit to a file that no compiled code reads.
 - `JITCodeLibrary` and `Compiler`: 14 s of the 36 s that the first solve would compile for.
 - `CompileResultWAP`: 6 s in every process that solves.
+- The attribute `_numba_type_`: a fifth of the time for a single draw.
 - The option `_nrt`: 15% of each solve.
 """
 
@@ -212,7 +213,9 @@ def pointer_to(compiled: NumbaObject, *example: object) -> NumbaObject:
     if _Pointer is None:  # a C callback, which takes a second compile in each run
         options = _OPTIONS | {"fastmath": compiled.targetoptions["fastmath"]}
         return numba.cfunc(result.signature, **options)(compiled.py_func)
-    return _Pointer(result)
+    pointer = _Pointer(result)
+    pointer._numba_type_ = numba.typeof(pointer)  # or numba works the type out again in every call
+    return pointer
 
 
 def record_type(floats: str, **others: DTypeLike) -> np.dtype[Any]:

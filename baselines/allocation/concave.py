@@ -1,10 +1,11 @@
 """The allocation for a concave harvester: the interior-point method, and Dinkelbach's method where EE needs it."""
 
 from baselines.allocation import problem as pr
-from baselines.allocation.interior_point import interior_point
+from baselines.allocation.interior_point import NEGLIGIBLE_BITS, interior_point
 from baselines.allocation.linearisation import linearise
 from baselines.allocation.problem import Solver
 from baselines.allocation.workspace import Workspace
+from rismec_env.devices.radio import nats
 from rismec_env.jit import Array, Record, kernel, subroutine
 
 # A gap that is small beside the bits can hide a far more efficient point that delivers little more than the demand.
@@ -46,6 +47,18 @@ def _dinkelbach(
     return converged
 
 
+@subroutine
+def _most_bits(devices: Array) -> float:
+    """A bound on the weighted bits: each device spends all that it can have on each of its three ways at once."""
+    total = 0.0
+    for device in devices:
+        supply = device.stored + device.full_harvest
+        backscatter = nats(device.snr) * min(supply / device.backscatter_cost, 1.0)
+        local = min((supply / device.cpu_cost) ** (1 / 3), device.cpu_limit)
+        total += device.weight * (backscatter + nats(device.uplink * supply) + local)
+    return total
+
+
 @kernel
 def solve_concave(records: Array, devices: Array, task: Record, space: Workspace) -> None:
     """Solve one problem in place."""
@@ -58,6 +71,9 @@ def solve_concave(records: Array, devices: Array, task: Record, space: Workspace
         task.status = pr.INFEASIBLE if demand > 0 else pr.SOLVED
         return
     interior_point(records, devices, task, space, demand, supply)
+    if task.status == pr.NOT_CONVERGED and demand == 0 and _most_bits(devices) < NEGLIGIBLE_BITS:
+        pr.set_idle(devices, task)
+        task.status = pr.SOLVED
     if task.objective != pr.EFFICIENCY or demand == 0:
         return
     rise = max(pr.EFFICIENCY_ACCURACY, 100 * task.tolerance)  # which the solver can tell from no rise

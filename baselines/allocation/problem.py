@@ -15,13 +15,19 @@ from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats_slope
 from rismec_env.devices.scaled import SCALED_FIELDS, TINY
 from rismec_env.jit import Array, Record, record_type, subroutine
+from rismec_env.objective.objective import Problem
 
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
 
 # Objectives. MINIMAX is the Tchebycheff one: the least of the larger of two weighted distances.
-# SHORTFALL minimises ½·Σ(missing share of the demand)².
+EFFICIENCY = Problem.EFFICIENCY.value
+THROUGHPUT = Problem.THROUGHPUT.value
+LEAST_ENERGY = Problem.LEAST_ENERGY.value
+MINIMAX = Problem.NEAREST_TO_UTOPIA.value
+# Two more serve only inside the solvers. SHORTFALL minimises ½·Σ(missing share of the demand)².
 # SURPLUS is a step of Dinkelbach's method: the most bits − η·energy, for the η in the task's `energy_weight`.
-EFFICIENCY, THROUGHPUT, LEAST_ENERGY, MINIMAX, SHORTFALL, SURPLUS = range(6)
+SHORTFALL = max(Problem) + 1
+SURPLUS = SHORTFALL + 1
 NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
 EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie under its optimum
 

@@ -68,7 +68,8 @@ def make_feasible(draw: Draw, point: Array, rival: float) -> float:
         subproblem = Subproblem(pr.SHORTFALL, shrink**2, SHORTFALL_TOLERANCE)
         relative = -ascend(draw, subproblem, point, SHORTFALL_PRECISION, hopeful)
         shortfall = min(shortfall, relative * shrink)
-        if relative > NEARLY_MET or draw.state.met_peak:
+        stalled = relative == math.inf  # which says nothing of whether the point is feasible
+        if (relative > NEARLY_MET and not stalled) or draw.state.met_peak:
             break
         merit = exact_merit(draw, point)
         if merit > -math.inf:

@@ -22,6 +22,8 @@ from rismec_env.propagation.surface import coefficients
 OUTAGE = -1e6
 SEARCH_BRANCHES = 3  # for a harvester that is not concave: enough to rank phases, and the last solve takes all
 SHORTFALL_TOLERANCE = 1e-5
+# A demand under this share of B·T nats gets less extra energy in proportion, or that alone could pay for it.
+SMALL_DEMAND = 0.01
 MEMORY = 6  # steps that L-BFGS remembers
 
 # Rows of `Draw.work`, after those of the gains. Each has the length of a point.
@@ -190,6 +192,8 @@ def set_aims(devices: Array, aim: float, energy_share: float) -> None:
     for device in devices:
         device.aim = aim
         device.extra_energy = energy_share * device.backscatter_cost
+        if 0 < device.demand < SMALL_DEMAND:
+            device.extra_energy *= device.demand / SMALL_DEMAND
 
 
 @subroutine
