@@ -46,7 +46,7 @@ def set_envelope(record: Record, device: Record, least: float, most: float) -> N
 
 
 @subroutine
-def _set_tangent(record: Record, device: Record) -> None:
+def set_tangent(record: Record, device: Record) -> None:
     """At the share that really gives the harvest which the last solve counted on."""
     counted = pr.own_harvest(record, device, 1 - device.rho)[0]
     share = share_for(record, device.incident, max(counted, 0.0) * MILLI)
@@ -141,7 +141,7 @@ def solve_branching(records: Array, devices: Array, task: Record, space: Workspa
             elif bound <= best + GAP or merit + (TANGENTS - step) * (merit - previous) < best + GAP / 10:
                 break
             for k in range(count):
-                _set_tangent(records[k], devices[k])
+                set_tangent(records[k], devices[k])
         solves += 1
     if best == -math.inf:
         task.status = pr.NOT_CONVERGED if unsure or waiting else pr.INFEASIBLE

@@ -1,10 +1,20 @@
-"""Bounds on the allocation by weak duality. They hold at any multipliers: poor ones only make them loose."""
+"""Bounds on the allocation by weak duality. They hold at any multipliers: poor ones only make them loose.
+
+With Ω, ν ≥ 0, no feasible point has more of w0·bits − e0·energy than the maximum, over all settings and times, of
+
+    Σ_k (w0·weight_k + Ω_k)·bits_k − (e0 + ν_k)·consumed_k + ν_k·(harvested_k + stored_k) − Ω_k·demand_k.
+
+That maximum is taken in closed form for p and f, and is bounded by a tangent for ρ. The tangent needs the harvester's
+exact slope, and a concave curve: `set_envelope` must have put its concave envelope in the place of any other.
+A bound for the largest gains covers smaller ones only if the curve rises up to there.
+"""
 
 import math
 
 from baselines.allocation import problem as pr
 from baselines.allocation.branching import set_envelope
 from rismec_env.devices.cpu import cpu_power
+from rismec_env.devices.harvesters import harvest_slopes
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, Record, kernel, subroutine
@@ -57,6 +67,7 @@ def dual_value(records: Array, devices: Array, active: bool, bits_weight: float,
         e = energy_weight + nu
 
         gained = _backscatter_gain(records[k], device, w, nu) + harvest_worth
+        # In its own slot a device does not harvest in full, so its term of `harvest_worth` is taken off again.
         best_slot = max(best_slot, _net(gained, e * device.backscatter_cost + nu * device.full_harvest))
         if active:
             power = best_power(device.uplink, e / w)
@@ -87,10 +98,18 @@ def _efficiency_bound(records: Array, devices: Array, task: Record, demand: floa
 
 
 @subroutine
+def _rises(record: Record, incident: float) -> bool:
+    """Up to this incident power. A curve that is first convex and then concave has its least slope at an end."""
+    return bool(harvest_slopes(record, TINY)[0] >= 0 and harvest_slopes(record, incident)[0] >= 0)
+
+
+@subroutine
 def _proven_bound(records: Array, devices: Array, task: Record) -> float:
     demand = 0.0
     supply = 0.0
     for k in range(len(devices)):
+        if not _rises(records[k], devices[k].incident):
+            return math.inf
         set_envelope(records[k], devices[k], 0.0, 1.0)
         demand += (1 - ROUNDING) * devices[k].weight * devices[k].demand
         supply += devices[k].stored + devices[k].full_harvest

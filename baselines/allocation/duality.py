@@ -47,6 +47,7 @@ def activities(problem: Problems, settings: Array | tuple[Array, Array, Array]) 
     records, devices, _ = problem
     rho, power, local = settings
     own = harvester_of(records).power(records, devices.incident * (1 - rho)) / MILLI
+    own = np.where(1 - rho < devices.knee, devices.offset + devices.tilt * (1 - rho), own)  # see `pr.own_harvest`
     full = devices.full_harvest
     harvested = np.hstack([full[:, None] + np.diag(own - full), np.zeros((len(own), 2 * len(own)))])
     bits = nats(devices.snr * rho), nats(devices.uplink * power), local

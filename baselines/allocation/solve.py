@@ -236,9 +236,7 @@ def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     solvers = [solver]
     if solver == "compiled" and len(unsolved):
         message = f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems"
-        solvers = [name for name in ("conic", "closed_form") if takes_harvester(name, scenario)]
-        if not solvers:
-            raise SolverError(message)
+        solvers = [name for name in ("conic", "closed_form") if takes_harvester(name, scenario)] or ["envelope"]
         warnings.warn(f"{message}: using the {solvers[0]} one", RuntimeWarning, stacklevel=2)
     for row in unsolved:
         one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
@@ -264,6 +262,10 @@ def _python_solver(name: str) -> Callable[[Problems], int]:
         from baselines.allocation.conic import solve_conic
 
         return solve_conic
+    if name == "envelope":
+        from baselines.allocation.envelope_columns import solve_on_envelope
+
+        return solve_on_envelope
     from baselines.allocation.closed_form import solve_by_columns, solve_by_subgradient
 
     return solve_by_subgradient if name == "subgradient" else solve_by_columns

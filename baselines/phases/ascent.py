@@ -26,7 +26,7 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, loose_subroutine, subroutine
 
 MAX_STEPS = 150
-MAX_TURN = 1.5  # radians in one step: beyond a quarter turn the slope says little
+MAX_TURN = 1.5  # radians in a step that uses remembered curvature: beyond a quarter turn the slope says little
 CURVATURE_FLOOR = 0.1  # of the mean, or an element that no link cares about would take huge steps
 LONGEST_STEP = 4.0  # times that of the usual L-BFGS scaling, which is too timid here
 
@@ -34,7 +34,8 @@ LONGEST_STEP = 4.0  # times that of the usual L-BFGS scaling, which is too timid
 BACKTRACKS = 10
 SUFFICIENT_RISE = 1e-4  # Armijo's condition
 SHRINK = 0.35
-LEAST_SHRINK, MOST_SHRINK = 0.5, 0.15  # where a parabola chooses
+MIN_STEP_FACTOR = 0.15  # where a parabola chooses the next length
+MAX_STEP_FACTOR = 0.5
 LEAST_BEND = 1e-3  # a step that finds less curvature than this share of its slope is not remembered
 
 # A shortfall under this meets every demand, since the shortfall is measured from a little beyond them.
@@ -121,16 +122,16 @@ def _line_search(
         if reached > merit + SUFFICIENT_RISE * length * predicted:
             break
         peak = 0.5 * length * predicted / (length * predicted + merit - reached)  # of the parabola through both
-        length *= min(max(peak, MOST_SHRINK), LEAST_SHRINK) if draw.state.many_devices else SHRINK
+        length *= min(max(peak, MIN_STEP_FACTOR), MAX_STEP_FACTOR) if draw.state.many_devices else SHRINK
     return reached
 
 
 @subroutine
-def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, rival: float) -> float:
+def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, incumbent: float) -> float:
     """Ascend from `point`, in place, until a step predicts less than `precision`. Returns the merit.
 
-    It gives up once the merit `rival` is far out of reach, or once it is on its way to the known peak. Otherwise its
-    last solve is at `point`.
+    It gives up once the merit `incumbent` is far out of reach, or once it is on its way to the known peak. Otherwise
+    its last solve is at `point`.
     """
     work = draw.work
     slope, new_slope = work[SLOPE], work[NEW_SLOPE]
@@ -148,13 +149,14 @@ def ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float, r
             break
         _direction(draw, stored)
         predicted = dot(slope, direction)
-        if not predicted > precision or merit + reach * predicted + REACH_MARGIN < rival:
+        if not predicted > precision or merit + reach * predicted + REACH_MARGIN < incumbent:
             break
 
         # A capped step is shortened as a whole: clipping single elements could turn it downhill.
         largest = MAX_TURN
-        for n in range(len(point) if stored else 0):
-            largest = max(largest, abs(direction[n]))
+        if stored:
+            for n in range(len(point)):
+                largest = max(largest, abs(direction[n]))
         reached = _line_search(draw, subproblem, point, merit, predicted, MAX_TURN / largest)
         if not reached > merit:
             return evaluate(draw, subproblem, point, slope)

@@ -68,6 +68,8 @@ def loosen(records: Array, devices: Array) -> None:
     """Make rows of scaled devices admit whatever `simulate` accepts within its tolerance, at no less EE.
 
     The frame, the beacon's power and the CPU's speed grow by `STRETCH`. Demands and consumption shrink by it.
+    Dividing all times by `STRETCH` brings the frame back to 1. Bits and energy, being linear in the times, are then
+    counted in units of the longer frame. So stored energy and demands are divided once more, and EE stays as it is.
     """
     for row in range(len(devices)):
         for k in range(devices.shape[1]):
@@ -95,9 +97,12 @@ def upper_bound(
 ) -> Array:
     """An EE (bit/J), or for other objectives a throughput (bits), that no decision which `simulate` accepts passes.
 
-    It is 0 for a proven outage, and infinite where nothing is proven. Every device gets the surface to itself: both
-    objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of the three bounds the optimum. The product has
-    a bound of its own, because one θ cannot align both links. The solver only proposes the multipliers.
+    It holds within the goal's modes, and for the demands as `margins` raises them. It is 0 for a proven outage, and
+    infinite where nothing is proven.
+
+    Every device gets the surface to itself: both objectives grow with |g|², |h|² and |g|²·|h|², so a bound on each of
+    the three bounds the optimum. The product has a bound of its own, because one θ cannot align both links. The solver
+    only proposes the multipliers.
     """
     gains, products = _largest_gains(scenario, frame, cascades)
     efficiency = goal.objective == "efficiency"

@@ -33,10 +33,11 @@ MOST_PENALTY = 0.05
 # Before a solve, the objective is guessed from backscatter for this share of the frame, or from these spare bits.
 GUESSED_TIME = 0.1
 GUESSED_SPARE_BITS = 0.1
-BEHIND = 0.01  # a climb that is this far behind its rival after an ascent will not catch up
+BEHIND = 0.01  # a climb that is this far behind the incumbent after an ascent will not catch up
 NEARLY_MET = 0.02  # a smaller shortfall may be an artefact of aiming beyond the demands
 SHORTFALL_LEAD = 0.035  # takes most of the ascent's margin back, which is meant for merits and not for shortfalls
 SHORTFALL_PRECISION = 1e-5
+EXTRA_ENERGY_MARGIN = 0.01  # of the margin in bits, so that taking the extra energy back does not use that up
 MARGIN_SHRINKS = (1.0, 0.1, 0.01)  # of the margin beyond the demands that the least shortfall aims for
 
 
@@ -56,17 +57,18 @@ def first_subproblem(draw: Draw, tolerance: float) -> Subproblem:
 
 
 @subroutine
-def make_feasible(draw: Draw, point: Array, rival: float) -> float:
+def make_feasible(draw: Draw, point: Array, incumbent: float) -> float:
     """Reduce the shortfall of an infeasible point. Returns the exact merit, or OUTAGE minus the shortfall.
 
-    Only a shortfall that comes near 0, or beats that of the merit `rival`, is followed to its end.
+    Only a shortfall that comes near 0, or beats that of the merit `incumbent`, is followed to its end.
     """
     shortfall = math.inf
-    hopeful = min(rival - OUTAGE, -NEARLY_MET) + SHORTFALL_LEAD
+    cutoff = min(incumbent - OUTAGE, -NEARLY_MET) + SHORTFALL_LEAD
     for shrink in MARGIN_SHRINKS:
+        # A CPU turns energy into its cube root of bits, so the extra energy shrinks by the cube.
         set_aims(draw.devices, 1 + (pr.FIRST_AIM - 1) * shrink, pr.EXTRA_ENERGY_SHARE * shrink**3)
         subproblem = Subproblem(pr.SHORTFALL, shrink**2, SHORTFALL_TOLERANCE)
-        relative = -ascend(draw, subproblem, point, SHORTFALL_PRECISION, hopeful)
+        relative = -ascend(draw, subproblem, point, SHORTFALL_PRECISION, cutoff)
         shortfall = min(shortfall, relative * shrink)
         stalled = relative == math.inf  # which says nothing of whether the point is feasible
         if (relative > NEARLY_MET and not stalled) or draw.state.met_peak:
@@ -74,7 +76,7 @@ def make_feasible(draw: Draw, point: Array, rival: float) -> float:
         merit = exact_merit(draw, point)
         if merit > -math.inf:
             return merit
-        draw.state.known_peak = hopeful = -math.inf
+        draw.state.known_peak = cutoff = -math.inf
     return OUTAGE - shortfall
 
 
@@ -82,7 +84,8 @@ def make_feasible(draw: Draw, point: Array, rival: float) -> float:
 def _optimistic_merit(draw: Draw, merit: float) -> float:
     """After a penalised solve: the most that the nearby optimum with imposed demands is likely to be worth.
 
-    That is the Lagrangian, plus its error, which grows faster than the worth of the slack that it prices.
+    That is the Lagrangian, plus its error, which grows faster than the worth of the slack that it prices. The power
+    1.5 for that error is empirical.
     """
     scale = pr.merit_of(draw.task)[1]
     lagrangian = merit + scale * draw.task.penalty
@@ -108,14 +111,15 @@ def _next_round(draw: Draw, subproblem: Subproblem, precision: float) -> Subprob
     margin = precision / (2 * elasticities + 1)  # so as to end inside, at a cost within the precision
     for k in range(len(draw.devices)):
         device = draw.devices[k]
+        # The method of multipliers' update: the next aim lies beyond the demand by what the penalty will give up at Ω.
         draw.notes[k].next_aim = 1 + margin + softness * device.omega * device.demand * device.aim**2
-        draw.notes[k].next_extra_energy = min(device.extra_energy, margin * device.consumed / 100)
+        draw.notes[k].next_extra_energy = min(device.extra_energy, EXTRA_ENERGY_MARGIN * margin * device.consumed)
     return Subproblem(subproblem.objective, softness, subproblem.tolerance)
 
 
 @subroutine
 def _impose_demands(
-    draw: Draw, subproblem: Subproblem, point: Array, merit: float, best: float, precision: float, rival: float
+    draw: Draw, subproblem: Subproblem, point: Array, merit: float, best: float, precision: float, incumbent: float
 ) -> float:
     """From a penalised optimum with this `merit` to the true one. `best` is the merit of the row FEASIBLE, or −inf."""
     feasible = draw.work[FEASIBLE]
@@ -130,12 +134,12 @@ def _impose_demands(
             break
         estimate = _optimistic_merit(draw, merit)
         subproblem = _next_round(draw, subproblem, precision)
-        if estimate < rival - BEHIND and best < rival:
+        if estimate < incumbent - BEHIND and best < incumbent:
             return estimate
         exact = exact_merit(draw, point)
         if exact == best == -math.inf:  # make sure that there is feasible ground, before the penalty grows
             copy_point(point, feasible)
-            best = make_feasible(draw, feasible, rival)
+            best = make_feasible(draw, feasible, incumbent)
             if best <= OUTAGE:
                 copy_point(feasible, point)
                 return best
@@ -145,7 +149,7 @@ def _impose_demands(
         if exact > estimate - precision:
             break
     if exact == -math.inf:  # it ended just outside, or there is no feasible point nearby
-        exact = make_feasible(draw, point, rival)
+        exact = make_feasible(draw, point, incumbent)
     if exact >= best:
         return exact
     copy_point(feasible, point)
@@ -153,8 +157,8 @@ def _impose_demands(
 
 
 @subroutine
-def climb(draw: Draw, point: Array, precision: float, rival: float) -> float:
-    """Climb from `point`, in place. Returns the merit, which is exact, and the last solve's, if it beats `rival`.
+def climb(draw: Draw, point: Array, precision: float, incumbent: float) -> float:
+    """Climb from `point`, in place. Returns the merit, which is exact, and the last solve's, if it beats `incumbent`.
 
     It is −inf if the climb was on its way to the known peak, and OUTAGE minus the shortfall if nothing was feasible.
     """
@@ -162,16 +166,16 @@ def climb(draw: Draw, point: Array, precision: float, rival: float) -> float:
     state.met_peak = False
     best = -math.inf
     subproblem = first_subproblem(draw, precision * SOLVER_SHARE)
-    merit = ascend(draw, subproblem, point, precision, rival)
+    merit = ascend(draw, subproblem, point, precision, incumbent)
     if merit == -math.inf:
-        best = make_feasible(draw, point, rival)
+        best = make_feasible(draw, point, incumbent)
         if best <= OUTAGE:
             return best
         copy_point(point, draw.work[FEASIBLE])
-        merit = ascend(draw, first_subproblem(draw, precision * SOLVER_SHARE), point, precision, rival)
+        merit = ascend(draw, first_subproblem(draw, precision * SOLVER_SHARE), point, precision, incumbent)
     if state.met_peak:
         return -math.inf
-    if merit < rival - BEHIND and best < rival:
+    if merit < incumbent - BEHIND and best < incumbent:
         return merit
     state.known_peak = -math.inf
-    return _impose_demands(draw, subproblem, point, merit, best, precision, rival)
+    return _impose_demands(draw, subproblem, point, merit, best, precision, incumbent)

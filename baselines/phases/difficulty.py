@@ -48,6 +48,7 @@ class Effort(NamedTuple):
     hard: int = 8  # for a draw that the surrogate does not fit
     outage: int = 40  # before a draw counts as an outage
     own_starts: bool = True  # False leaves only the random or given starts, and the polish
+    thorough: bool = False  # whether every stage runs, however easy the draw looks
 
 
 @subroutine

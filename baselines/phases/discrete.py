@@ -4,7 +4,7 @@ import math
 
 from baselines.phases.climb import COARSE, climb
 from baselines.phases.merit import STEPS, TRIAL, Draw, copy_point, element_count, ranked_merit
-from baselines.phases.neighbours import coefficient_change, predicted_gain
+from baselines.phases.neighbours import coefficient_change, predicted_improvement
 from rismec_env.jit import Array, subroutine
 from rismec_env.propagation.gains import squared
 from rismec_env.propagation.surface import nearest_level
@@ -30,7 +30,7 @@ def _predict(draw: Draw, point: Array, gains: Array) -> None:
     """After a solve: what each move of each element gains."""
     for n in range(element_count(draw)):
         for move in range(len(gains)):
-            gains[move, n] = predicted_gain(draw, n, coefficient_change(draw, n, _moved(draw, point[n], move)))
+            gains[move, n] = predicted_improvement(draw, n, coefficient_change(draw, n, _moved(draw, point[n], move)))
 
 
 @subroutine
@@ -47,7 +47,7 @@ def _move_many(draw: Draw, point: Array, gains: Array, trial: Array) -> int:
             continue
         phase = _moved(draw, point[n], best)
         change = coefficient_change(draw, n, phase)
-        if predicted_gain(draw, n, change) > LEAST_GAIN:
+        if predicted_improvement(draw, n, change) > LEAST_GAIN:
             trial[n] = phase
             made += 1
             for m in range(len(draw.links)):

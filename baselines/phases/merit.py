@@ -1,7 +1,8 @@
 """What a point of the search is worth: the value of its best allocation, with a slope from the multipliers.
 
 A point is the phases. With antennas it goes on with the beam's real and imaginary parts. Its merit is the logarithm of
-the objective, so a difference in merit is a relative one.
+EE, of throughput or of 1/energy, so a difference in merit is a relative one. The Tchebycheff distance and the shortfall
+are relative already, and their merit is minus their value.
 """
 
 import math
@@ -24,6 +25,7 @@ SEARCH_BRANCHES = 3  # for a harvester that is not concave: enough to rank phase
 SHORTFALL_TOLERANCE = 1e-5
 # A demand under this share of B·T nats gets less extra energy in proportion, or that alone could pay for it.
 SMALL_DEMAND = 0.01
+ABOVE_LEAST_KEPT = 1.0005 * LEAST_KEPT  # tells a link at the back-off's floor from one above it, despite rounding
 MEMORY = 6  # steps that L-BFGS remembers
 
 # Rows of `Draw.work`, after those of the gains. Each has the length of a point.
@@ -174,7 +176,7 @@ def evaluate(draw: Draw, subproblem: Subproblem, point: Array, slope: Array) -> 
         links[k].worth, links[count + k].worth = pr.gain_slopes(records[k], devices[k], task, beacon_time)
     for m in range(len(links)):
         kept = math.sqrt(backed_off(links[m].gain, draw.backoff[m]) / links[m].gain)
-        links[m].worth *= scale / kept if kept > 1.0005 * LEAST_KEPT else scale
+        links[m].worth *= scale / kept if kept > ABOVE_LEAST_KEPT else scale
     phase_slopes(records[0], draw.cascades, phases, draw.work, links, slope, draw.work[CURVATURE])
     _beam_slopes(draw.antennas, draw, norm, slope, draw.work[CURVATURE])
     return merit
@@ -197,10 +199,10 @@ def set_aims(devices: Array, aim: float, energy_share: float) -> None:
 
 
 @subroutine
-def ranked_merit(draw: Draw, point: Array, rival: float) -> float:
+def ranked_merit(draw: Draw, point: Array, incumbent: float) -> float:
     """The exact merit. An infeasible point is ranked by its shortfall if the merit to beat is an outage's too."""
     merit = exact_merit(draw, point)
-    if merit > -math.inf or rival > OUTAGE:
+    if merit > -math.inf or incumbent > OUTAGE:
         return merit
     set_aims(draw.devices, pr.FIRST_AIM, pr.EXTRA_ENERGY_SHARE)
     return OUTAGE + evaluate(draw, Subproblem(pr.SHORTFALL, 1.0, SHORTFALL_TOLERANCE), point, draw.work[SLOPE])

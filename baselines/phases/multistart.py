@@ -22,12 +22,14 @@ DISCRETE_JITTER = 0.7
 @subroutine
 def search_continuous(draw: Draw, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array) -> float:
     """Leave the best point found in `point`, and return its merit."""
-    thorough = effort.usual > 0
+    thorough = effort.thorough
     if effort.own_starts:
         stages.surrogate_starts(draw, surrogate, thorough)
         if thorough or difficulty.needs_focus_starts(draw):
             stages.focus_starts(draw, surrogate, restarts)
     stages.random_starts(draw, restarts, effort)
+    if effort.own_starts:
+        stages.downlink_starts(draw, restarts)
     if draw.state.best > OUTAGE:
         little_to_gain = difficulty.many_devices_agree(draw) or difficulty.gap(draw) < difficulty.NARROW_GAP
         if effort.own_starts and (thorough or not little_to_gain):
@@ -53,7 +55,7 @@ def _climb_and_round(draw: Draw, start: Array, point: Array, best: float) -> flo
     if len(start) > element_count(draw):  # with antennas, climbs to one peak still round differently
         merit = climb(draw, start, COARSE, -math.inf)
     else:
-        merit = stages.try_start(draw, start, best, False)
+        merit = stages.try_start(draw, start, best, near_best=False)
     if draw.state.met_peak or (merit <= best and best > OUTAGE):
         return best
     return _round(draw, start, point, best)
@@ -67,9 +69,10 @@ def _jitter(draw: Draw, centre: Array, levels: float, start: Array) -> None:
 
 
 @subroutine
-def search_discrete(draw: Draw, surrogate: Surrogate, starts: Array, effort: Effort, point: Array) -> float:
+def search_discrete(draw: Draw, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array) -> float:
     """Round the continuous optima that the surrogate leads to, and then random points near the best ones."""
     state = draw.state
+    starts = restarts.points
     start = draw.work[START]
     best = -math.inf
     if effort.own_starts:
@@ -82,10 +85,16 @@ def search_discrete(draw: Draw, surrogate: Surrogate, starts: Array, effort: Eff
                     surrogate, candidate.device, least, start
                 ):
                     best = _climb_and_round(draw, start, point, best)
+        before = state.best
+        stages.downlink_starts(draw, restarts)
+        if state.best > before:
+            copy_point(draw.work[BEST], start)
+            best = _round(draw, start, point, best)
 
     for index in range(len(starts)):
         hard = effort.own_starts and difficulty.is_hard(draw)
-        if best > OUTAGE and index >= ROUNDINGS + effort.usual + (HARD_ROUNDINGS * effort.hard if hard else 0):
+        budget = ROUNDINGS + effort.usual + (HARD_ROUNDINGS * effort.hard if hard else 0)
+        if best > OUTAGE and index >= budget:
             break
         if state.best <= OUTAGE and difficulty.is_settled(draw):
             break
@@ -94,9 +103,11 @@ def search_discrete(draw: Draw, surrogate: Surrogate, starts: Array, effort: Eff
             best = _climb_and_round(draw, start, point, best)
             continue
         # Of four starts, two are near the continuous optimum, one near the discrete one, and one anywhere.
-        if index % 2:
+        near_continuous = index % 2 == 1
+        near_discrete = index % 4 == 2
+        if near_continuous:
             _jitter(draw, draw.work[BEST], CONTINUOUS_JITTER, start)
-        elif index % 4:
+        elif near_discrete:
             _jitter(draw, point, DISCRETE_JITTER, start)
         best = _round(draw, start, point, best)
     return best

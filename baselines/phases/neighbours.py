@@ -21,7 +21,7 @@ def coefficient_change(draw: Draw, n: int, phase: float) -> complex:
 
 
 @subroutine
-def predicted_gain(draw: Draw, n: int, change: complex) -> float:
+def predicted_improvement(draw: Draw, n: int, change: complex) -> float:
     """In merit, from a change in element n's coefficient."""
     total = 0.0
     for m in range(len(draw.links)):
@@ -42,7 +42,7 @@ def turn_element(draw: Draw, optimum: Array, point: Array) -> float:
     best_gain = -math.inf
     for n in range(element_count(draw)):
         for turn in FAR_TURNS:
-            gain = predicted_gain(draw, n, coefficient_change(draw, n, optimum[n] + turn))
+            gain = predicted_improvement(draw, n, coefficient_change(draw, n, optimum[n] + turn))
             if gain > best_gain:
                 element = n
                 best_turn = turn

@@ -1,6 +1,7 @@
 """Searching for the phases of a batch of draws."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from baselines.phases.starts import Restarts, antenna_starts, random_phases, ste
 from baselines.phases.surrogate import MOST_DOMINANT, SEEDS, Surrogate, new_surrogate
 from baselines.threads import map_rows
 from rismec_env import Scenario
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array, kernel, subroutine
@@ -34,12 +36,15 @@ FEW_ELEMENTS_STARTS = 10
 # ignored there, and a hard draw gets fewer starts.
 MANY_ELEMENTS = 128
 FEWER_HARD_STARTS = 2
+NEAR_MISS = 0.01  # a shortfall. It is measured from 0.3% beyond the demands, so the nearest misses have about that
+ONE_CLIMB = Effort(usual=1, hard=1, outage=1, own_starts=False)
 
 
 class Found(NamedTuple):
     phases: Array
     beam: Array | None
     upper_bound: Array
+    shortfall: Array  # relative to the demands, where the search could not meet them, and else 0
 
 
 class Scratch(NamedTuple):
@@ -65,6 +70,39 @@ def search_phases(
     Rows of `given` phases take the place of the random starts. With `feasible_only`, the first phases that meet the
     demands will do.
     """
+    found = _search(scenario, frame, goal, effort, margins, given, feasible_only)
+    if not (effort.own_starts and effort.outage) or feasible_only:
+        return found
+    for row in np.flatnonzero((found.shortfall > 0) & (found.shortfall < NEAR_MISS) & (found.upper_bound > 0)):
+        other = _by_other_objectives(scenario, frame.rows(slice(row, row + 1)), goal, effort, margins)
+        if other is not None:
+            found.phases[row] = other.phases[0]
+            found.shortfall[row] = 0.0
+            if found.beam is not None and other.beam is not None:
+                found.beam[row] = other.beam[0]
+    return found
+
+
+def _by_other_objectives(scenario: Scenario, one: Frame, goal: Goal, effort: Effort, margins: Margins) -> Found | None:
+    """For a draw that was nearly feasible: climb from the first feasible phases that another objective's search finds.
+
+    Each objective's climbs take other paths, and whether a draw is an outage should not depend on that.
+    """
+    for objective in ("throughput", "efficiency", "energy"):
+        if objective == goal.objective:
+            continue
+        with suppress(SolverError):
+            feasible = _search(scenario, one, Goal(objective, goal.modes), effort, margins)
+            if feasible.shortfall[0] == 0:
+                climbed = _search(scenario, one, goal, ONE_CLIMB, margins, feasible.phases)
+                return climbed if climbed.shortfall[0] == 0 else feasible
+    return None
+
+
+def _search(
+    scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins, given: Array | None = None,
+    feasible_only: bool = False,
+) -> Found:  # fmt: skip
     count = len(frame.channels)
     links = 2 * scenario.num_devices
     elements = scenario.num_elements
@@ -73,12 +111,13 @@ def search_phases(
     points = np.zeros((count, elements + (2 * scenario.beacon_antennas if scenario.has_antennas else 0)))
     idling_is_best = goal.code == pr.LEAST_ENERGY and not frame.records(scenario)["min_bits"].any()
     if idling_is_best or not points.shape[1]:  # there is nothing to choose
-        return Found(points[:, :elements], unit_beams(scenario, None, count) if cascades is None else None, bounds)
+        beam = unit_beams(scenario, None, count) if cascades is None else None
+        return Found(points[:, :elements], beam, bounds, np.zeros(count))
 
-    focused = effort.own_starts
+    own_starts = effort.own_starts  # as asked: with antennas, `antenna_starts` makes them in place of the stages
     effort = _fitted(scenario, goal, effort)
     if given is None:
-        given = random_phases(max(effort.outage, effort.usual + (MOST_RESTARTS if focused else 0)), elements)
+        given = random_phases(max(effort.outage, effort.usual + (MOST_RESTARTS if own_starts else 0)), elements)
     bound_merits = _bound_merits(scenario, goal, margins, bounds)
     solver = compiled_solver(scenario)
     records, devices, tasks = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
@@ -87,7 +126,7 @@ def search_phases(
         if cascades is None:
             channels = frame.channels[rows]
             antennas = new_arrays(scenario, channels)
-            starts = antenna_starts(scenario, channels, given, focused)
+            starts = antenna_starts(scenario, channels, given, own_starts)
             own = Cascades(np.zeros((len(starts), links), complex), np.zeros((len(starts), links, elements), complex))
         else:
             antennas = None
@@ -102,11 +141,11 @@ def search_phases(
     if np.any(tasks["status"] == pr.NOT_CONVERGED):
         raise SolverError("the search for phases failed: the allocation solver did not converge")
     beam = unit_beams(scenario, points[:, elements:].copy().view(complex), count) if cascades is None else None
-    return Found(points[:, :elements] % (2 * np.pi), beam, bounds)
+    return Found(points[:, :elements] % (2 * np.pi), beam, bounds, tasks["penalty"])
 
 
 def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
-    """With the further starts that antennas or a small surface need."""
+    """With the further starts that antennas or a small surface need. Any further start makes it thorough."""
     if not effort.own_starts:
         return effort
     more = FEW_ELEMENTS_STARTS if scenario.num_elements <= FEW_ELEMENTS and not scenario.phase_bits else 0
@@ -115,7 +154,8 @@ def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
     hard = effort.hard
     if (scenario.num_elements > MANY_ELEMENTS or goal.objective == "throughput") and not scenario.phase_bits:
         hard = min(hard, FEWER_HARD_STARTS)
-    return Effort(effort.usual + more, hard, effort.outage + more, own_starts=not scenario.has_antennas)
+    usual = effort.usual + more
+    return Effort(usual, hard, effort.outage + more, own_starts=not scenario.has_antennas, thorough=usual > 0)
 
 
 def _bound_merits(scenario: Scenario, goal: Goal, margins: Margins, bounds: Array) -> Array:
@@ -164,7 +204,7 @@ def _search_rows(
     solver: Solver, problems: pr.Problems, cascades: Cascades, antennas: Arrays | None, all_starts: Array,
     bounds: Array, scratch: Scratch, effort: Effort, feasible_only: bool, points: Array,
 ) -> None:  # fmt: skip
-    """Fill in each draw's best point, and its task's status. `bounds` are merits."""
+    """Fill in each draw's best point, its task's status, and its shortfall as the task's `penalty`. `bounds` are merits."""
     space, backoff, links, notes, work, states, surrogate, link_weights, steering_work = scratch
     state = states[0]
     for row in range(len(points)):
@@ -180,14 +220,19 @@ def _search_rows(
             starts = starts[:1]
         copy_point(starts[0], work[BEST])
 
+        restarts = Restarts(starts, link_weights, steering_work)
         if feasible_only:
             merit = first_feasible(draw, starts, points[row])
         elif records[0].phase_bits > 0 and own.reflected.shape[1] > 0:
-            merit = search_discrete(draw, surrogate, starts, effort, points[row])
+            merit = search_discrete(draw, surrogate, restarts, effort, points[row])
         else:
-            restarts = Restarts(starts, link_weights, steering_work)
             merit = search_continuous(draw, surrogate, restarts, effort, points[row])
 
-        # An outage is believed only if it is proven, or if nearly every solve behind it reached a verdict.
+        # An outage is believed only if it is proven, or if the solves that stalled are no more than the starts that
+        # ran, or than those that an outage may take.
         unsure = not state.proven_outage and (merit == -math.inf or state.stalls > max(state.tried, effort.outage))
-        task.status = pr.SOLVED if merit > OUTAGE else pr.NOT_CONVERGED if unsure else pr.INFEASIBLE
+        task.penalty = 0.0 if merit > OUTAGE else max(OUTAGE - merit, TINY)
+        if merit > OUTAGE:
+            task.status = pr.SOLVED
+        else:
+            task.status = pr.NOT_CONVERGED if unsure else pr.INFEASIBLE

@@ -29,7 +29,8 @@ DOMINANCE = 1.2  # its weight is raised to this multiple of what just makes it d
 DOMINANCE_PRECISION = 3e-3
 
 ROTATED_LINKS = 4
-QUARTER_TURN = 1.5j  # of a link's weight, which grows too, or the other links would turn it back
+QUARTER_TURN = 1j
+ROTATED_WEIGHT = 1.5  # times the link's own, or the other links would turn it back
 # A link is rotated if its sensitivity passes this over N. Each after the first needs twice as much.
 LEAST_SENSITIVITY = 0.08
 UNFIT_SENSITIVITY_SHARE = 0.3  # of that, where the surrogate's starts cannot be trusted
@@ -40,13 +41,13 @@ POLISHES = 3  # where the merit has kinks, one climb stops short
 
 
 @subroutine
-def try_start(draw: Draw, start: Array, rival: float, near_best: bool) -> float:
+def try_start(draw: Draw, start: Array, incumbent: float, near_best: bool) -> float:
     """Climb from `start`, in place, keep its end if that is the best so far, and return its merit."""
     state = draw.state
     if not near_best:
         state.last_solved = -1  # the solver's warm start from another optimum mostly fails
     state.known_peak = state.best
-    merit = climb(draw, start, COARSE, rival)
+    merit = climb(draw, start, COARSE, incumbent)
     state.known_peak = -math.inf
     if state.met_peak:
         merit = state.best
@@ -82,7 +83,7 @@ def surrogate_starts(draw: Draw, surrogate: Surrogate, thorough: bool) -> None:
             if state.best > OUTAGE and candidate.reached < state.best - ERROR_WITHIN:
                 continue
             if take_optimum(surrogate, candidate.device, candidate.value - ERROR_WITHIN, start):
-                merit = try_start(draw, start, state.best, False)
+                merit = try_start(draw, start, state.best, near_best=False)
                 if turn == 0:
                     candidate.reached = merit
 
@@ -99,7 +100,7 @@ def focus_starts(draw: Draw, surrogate: Surrogate, restarts: Restarts) -> None:
     start = draw.work[START]
     for candidate in surrogate.candidates[:DOMINANT_DEVICES]:
         _steer(draw, restarts, candidate.device, start)
-        try_start(draw, start, draw.state.best, False)
+        try_start(draw, start, draw.state.best, near_best=False)
 
 
 @subroutine
@@ -115,7 +116,26 @@ def random_starts(draw: Draw, restarts: Restarts, effort: difficulty.Effort) -> 
         else:
             copy_point(restarts.points[index], start)
         pruned = index < PRUNED_RESTARTS or index >= effort.usual
-        try_start(draw, start, draw.state.best if pruned else -math.inf, False)
+        try_start(draw, start, draw.state.best if pruned else -math.inf, near_best=False)
+
+
+@subroutine
+def downlink_starts(draw: Draw, restarts: Restarts) -> None:
+    """Before an outage with no stored energy: the surface steered to each device's downlink alone.
+
+    Such a network does nothing until its harvest pays for a circuit, and below that the merit has no slope toward it.
+    """
+    state = draw.state
+    if state.best > OUTAGE or state.proven_outage:
+        return
+    for device in draw.devices:
+        if device.stored > 0:
+            return
+    start = draw.work[START]
+    rows = len(restarts.link_weights)
+    for row in range(rows - len(draw.devices), rows):
+        _steer(draw, restarts, row, start)
+        try_start(draw, start, state.best, near_best=False)
 
 
 @subroutine
@@ -131,12 +151,15 @@ def other_dominant_devices(draw: Draw) -> None:
         draw.devices[k].weight *= (1 + premium) * DOMINANCE
         ascend(draw, first_subproblem(draw, ROUGH_TOLERANCE), start, DOMINANCE_PRECISION, -math.inf)
         draw.devices[k].weight = weight
-        try_start(draw, start, draw.state.best, True)
+        try_start(draw, start, draw.state.best, near_best=True)
 
 
 @subroutine
 def neighbouring_optima(draw: Draw) -> None:
-    """From the best point, rotate each weak link that is worth much both ways, and then turn one element far."""
+    """From the best point, rotate each weak link that is worth much both ways.
+
+    If fewer than `ROTATED_LINKS` are sensitive enough, one element of a small surface is turned far too.
+    """
     state = draw.state
     best = draw.work[BEST]
     start, other = draw.work[START], draw.work[OTHER_START]
@@ -145,14 +168,15 @@ def neighbouring_optima(draw: Draw) -> None:
         if evaluate(draw, first_subproblem(draw, ROUGH_TOLERANCE), best, draw.work[SLOPE]) == -math.inf:
             return
         link, sensitivity = weak_link(draw, rank)
-        if sensitivity < (2 * least if rank else least):
+        threshold = 2 * least if rank else least
+        if sensitivity < threshold:
             if len(best) <= MOST_TURNED_ELEMENTS and turn_element(draw, best, start) > -MOST_TURN_LOSS:
-                try_start(draw, start, state.best, True)
+                try_start(draw, start, state.best, near_best=True)
             return
-        rotate_link(draw, link, QUARTER_TURN, best, start)
-        rotate_link(draw, link, -QUARTER_TURN, best, other)
-        try_start(draw, start, state.best, True)
-        try_start(draw, other, state.best, True)
+        rotate_link(draw, link, ROTATED_WEIGHT * QUARTER_TURN, best, start)
+        rotate_link(draw, link, -ROTATED_WEIGHT * QUARTER_TURN, best, other)
+        try_start(draw, start, state.best, near_best=True)
+        try_start(draw, other, state.best, near_best=True)
 
 
 @subroutine

@@ -19,7 +19,7 @@ class Restarts(NamedTuple):
     """What the search draws its further starts from."""
 
     points: Array  # (count, size): random, or given
-    link_weights: Array  # (count, 2K), to steer by
+    link_weights: Array  # from `steering_weights`
     steering_work: Array  # (2, N)
 
 
@@ -38,9 +38,9 @@ def focus_weights(devices: int) -> Array:
 
 @lru_cache(maxsize=8)
 def steering_weights(count: int, devices: int) -> Array:
-    """A focus on each device, and then `count` rows with a random weight for each device."""
+    """A focus on each device, `count` rows with a random weight for each device, and a focus on each downlink."""
     random = np.random.default_rng(2).lognormal(0, WEIGHT_SPREAD, (count, devices))
-    return np.vstack([focus_weights(devices), np.tile(random, 2)])
+    return np.vstack([focus_weights(devices), np.tile(random, 2), np.eye(devices, 2 * devices)])
 
 
 def focus_steerings(scenario: Scenario, channels: Channels) -> list[Steering]:

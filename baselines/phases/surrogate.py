@@ -162,7 +162,9 @@ def _climb_lanes(records: Array, devices: Array, cascades: Cascades, surrogate: 
             _set_phasor(cascades, surrogate, n, iteration == 0)
             for m in range(links):
                 _add_products(effective, m, cascades.reflected[m, n], table, elements)
-            for lane in range(used if iteration == ITERATIONS else 0):
+            if iteration < ITERATIONS:
+                continue
+            for lane in range(used):
                 phasor = complex(table[0, elements, lane], table[1, elements, lane])
                 surrogate.optima[surrogate.dominant[lane], lane % SEEDS, n] = phasor
         _weigh_links(records, devices, surrogate)

@@ -37,7 +37,7 @@ def solve_oracle(
 
     It climbs on θ from a few well-chosen starts, so the result is a local optimum: `certify` proves how near the
     global one it is. `extra_starts` adds random starts. For the efficiency and throughput objectives,
-    `upper_bound` is a value that no decision exceeds, and is infinite where nothing can be proven.
+    `upper_bound` is a value that no decision in these `modes` exceeds, and is infinite where nothing can be proven.
     The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
@@ -55,10 +55,10 @@ def solve_oracle(
 def best_known(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort = USUAL_EFFORT, margins: Margins = NO_MARGINS
 ) -> Solution:
-    """`solve_oracle` for a checked batch."""
+    """`solve_oracle` for a checked batch. With margins there is no bound, since it would be another problem's."""
     frame = with_utopia(scenario, frame, goal)
     found = search_phases(scenario, frame, goal, effort, margins)
-    bound = found.upper_bound if goal.objective in BOUNDED else None
+    bound = found.upper_bound if goal.objective in BOUNDED and margins is NO_MARGINS else None
     return dataclasses.replace(
         allocate(scenario, frame, found.phases, goal, "compiled", margins, found.beam), upper_bound=bound
     )
