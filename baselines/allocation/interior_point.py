@@ -22,7 +22,10 @@ SHORTFALL_BITS_WEIGHT = 1e-7
 WARM_GAP = 2e-3
 # For each attempt: the least centring, the largest factor by which a price may move, and the iteration limit.
 # The first one is the warm start's.
-ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500))
+ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500), (0.2, 2.5, 300))
+# The last one starts elsewhere, for problems whose scale the usual start misjudges: with equal multipliers for all
+# demands, and as far from the boundary as the first duality gap is wide.
+RESTART = len(ATTEMPTS) - 1
 LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each device needed at least this
 MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
 NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is measured against at least this
@@ -72,6 +75,17 @@ def _start_cold(devices: Array, task: Record, space: Workspace, demand: float, s
         pairs[k, TO].x = 0.1 / count if task.active else 0.0
     pairs[-1, LAMBDA].x = 0.0
     return scale * demand
+
+
+@subroutine
+def _even_multipliers(space: Workspace) -> None:
+    """Give every demand the largest multiplier of the cold start, whatever its device's weight."""
+    count = len(space.linear)
+    largest = 0.0
+    for k in range(count):
+        largest = max(largest, space.pairs[k, OMEGA].x)
+    for k in range(count):
+        space.pairs[k, OMEGA].x = largest
 
 
 @subroutine
@@ -234,7 +248,11 @@ def interior_point(
         if attempt:
             shared.last_attempt = attempt
             margin = _start_cold(devices, task, space, demand, supply + TINY)
-            linearise(records, devices, task, space)
+            if attempt == RESTART:
+                _even_multipliers(space)
+            bound, _ = linearise(records, devices, task, space)
+            if attempt == RESTART:
+                margin = max(margin, abs(bound))
             _centre(space, margin)
         task.status = _iterate(records, devices, task, space, demand, supply, attempt)
         if task.status != pr.NOT_CONVERGED:
