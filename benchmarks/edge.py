@@ -154,7 +154,8 @@ def many_starts() -> Iterator[Row]:
     channels = draw_channels(scenario, 8, 6000)
     usual = solve_oracle(scenario, channels).outcome.energy_efficiency
     thorough = solve_oracle(scenario, channels, extra_starts=MANY_STARTS).outcome.energy_efficiency
-    yield f"oracle against itself with {MANY_STARTS} more starts, 6,000 draws", compared(usual, thorough)
+    measured = f"{compared(usual, thorough)}; {np.sum(usual < 0.99 * thorough)} under 99%"
+    yield f"oracle against itself with {MANY_STARTS} more starts, 6,000 draws", measured
 
 
 def edge() -> Iterator[Row]:

@@ -76,11 +76,11 @@ def oracle() -> Iterator[Row]:
     seconds = np.empty((2, len(channels)))
     values = []
     for index, draw in enumerate(channels):
-        start = time.perf_counter()
+        start = time.process_time()
         solution = solve_algorithm2(scenario, draw)
-        middle = time.perf_counter()
+        middle = time.process_time()
         best = solve_oracle(scenario, channels)
-        seconds[:, index] = middle - start, (time.perf_counter() - middle) / len(channels)
+        seconds[:, index] = middle - start, (time.process_time() - middle) / len(channels)
         values.append(solution.outcome.energy_efficiency if solution.feasible else 0.0)
     slow, fast = seconds.mean(1)
     gain = best.outcome.energy_efficiency.mean() / np.mean(values)

@@ -1,15 +1,21 @@
 """The oracle at the edge of feasibility and in the model's corners, and the properties that its value must have."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
 
 from baselines import solve_allocation, solve_oracle
+from baselines.goals import Goal
+from baselines.solvers.oracle import upper_bounds
 from benchmarks import edge
 from benchmarks.edge import OBJECTIVES, value_of
-from rismec_env import Channels, Scenario, draw_channels
+from rismec_env import Channels, Decision, Scenario, draw_channels, simulate
+from rismec_env.devices.harvesters import HARVESTERS, Harvester
+from rismec_env.envs.frame import Frame
 from rismec_env.family import Family
+from rismec_env.propagation.channels import as_batch
 from rismec_env.scenario import FIELDS
 
 ACCURACY = 0.01  # as docs/baselines.md states it
@@ -82,6 +88,77 @@ def test_every_corner_has_one_verdict_and_no_false_bound():
         solutions = edge.corner_solutions(*edge.corner(np.random.default_rng(seed)))
         assert len({bool(solution.feasible) for solution in solutions.values()}) == 1, seed
         assert not edge.passes_a_bound(solutions), seed
+
+
+def test_a_network_with_no_stored_energy_is_served_whenever_it_can_pay_for_its_circuit():
+    fields = {"min_bits": 1, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
+    scenario = Scenario(device_positions=[(16, -2)], num_elements=3, ris_position=(14, 8), harvester="linear", **fields)
+    channels = draw_channels(scenario, 0, 300)
+    aligned = np.abs(channels.g_pu[:, 0]) + np.abs(channels.g_pi * channels.g_iu[:, 0]).sum(1)
+    can_pay = scenario.harvester_efficiency * aligned**2 > scenario.backscatter_circuit_power
+    assert 0.2 < can_pay.mean() < 0.8
+    for objective in OBJECTIVES:
+        np.testing.assert_array_equal(solve_oracle(scenario, channels, objective).feasible, can_pay)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("modes", ["hybrid", "backscatter_local"])
+@pytest.mark.parametrize("stored", [0, (0, 2e-4, 0, 0)])
+def test_a_network_that_can_deliver_nothing_has_an_answer(stored, modes):
+    fields = {"min_bits": 0, "initial_energy": stored, "max_cpu_frequency": 0, "reference_gain": 1e-18}
+    scenario = Scenario(num_elements=3, harvester="logistic", **fields)
+    solution = solve_oracle(scenario, draw_channels(scenario, 0, 5), "throughput", modes)
+    assert solution.feasible.all()
+    assert solution.outcome.weighted_bits.max() < 1
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_compiled_solver_needs_no_fallback_for_a_tiny_demand_beside_a_large_weight(objective):
+    fields = {"min_bits": (1, 0), "bit_weights": (1, 1e3), "initial_energy": 1e-4, "backscatter_circuit_power": 1e-6}
+    scenario = Scenario(device_positions=[(12, 2), (10, -2)], num_elements=0, blocked_links="both", **fields)
+    solution = solve_allocation(scenario, draw_channels(scenario, 0), [], objective, "backscatter_local")
+    assert solution.solver == "compiled"
+    # With dead links, both devices compute all that they store, or only the one bit is computed.
+    bits = 1001 * (1e-4 / 1e-26) ** (1 / 3) / 1000
+    if objective == "throughput":
+        assert solution.outcome.weighted_bits == pytest.approx(bits, rel=1e-5)
+    if objective == "energy":
+        assert solution.outcome.consumed.sum() == pytest.approx(1e-17, rel=1e-4)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_fallback_for_the_logistic_harvester_agrees_with_branching(objective, monkeypatch):
+    scenario = Scenario(harvester="logistic")
+    channels = draw_channels(scenario, 1, 4)
+    branched = solve_allocation(scenario, channels, np.zeros(20), objective)
+    assert branched.feasible.any()
+    monkeypatch.setattr("baselines.allocation.solve.run_compiled", lambda *_: None)
+    with pytest.warns(RuntimeWarning, match="using the envelope one"):
+        found = solve_allocation(scenario, channels, np.zeros(20), objective)
+    expected = [value_of(solution, objective) for solution in branched]
+    assert [value_of(solution, objective) for solution in found] == pytest.approx(expected, rel=1e-3)
+
+
+def test_all_objectives_agree_on_the_last_demand_that_can_be_served():
+    rng = np.random.default_rng(2)
+    for _ in range(6):
+        scenario, channels = edge.edge_draw(rng, 16)
+        low, high = 1.0, 1.2
+        for _ in range(16):
+            middle = (low + high) / 2
+            served = solve_oracle(edge.with_demand(scenario, middle), channels).feasible
+            low, high = (middle, high) if served else (low, middle)
+        assert all(solve_oracle(edge.with_demand(scenario, low), channels, other).feasible for other in OBJECTIVES)
+
+
+def test_nothing_is_proven_where_a_harvester_falls(monkeypatch):
+    peaked = Harvester((), lambda device, x: x * (1 - x / 1e-3), lambda device, x: (1 - 2 * x / 1e-3, 0 * x - 2 / 1e-3))
+    monkeypatch.setitem(HARVESTERS, "peaked", peaked)
+    with warnings.catch_warnings(action="ignore"):  # that it falls
+        scenario = Scenario(device_positions=[(12, 2)], initial_energy=0, harvester="peaked")
+        channels = draw_channels(scenario, 6)
+    assert simulate(scenario, channels, Decision(np.zeros(20), 1, 0, 0.6, 0, 0)).feasible
+    assert upper_bounds(scenario, Frame(as_batch(channels)), Goal()) == np.inf
 
 
 def reordered(scenario, draw, rng):

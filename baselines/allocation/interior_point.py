@@ -22,10 +22,11 @@ SHORTFALL_BITS_WEIGHT = 1e-7
 WARM_GAP = 2e-3
 # For each attempt: the least centring, the largest factor by which a price may move, and the iteration limit.
 # The first one is the warm start's.
-ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500), (0.2, 2.5, 300))
-# The last one starts elsewhere, for problems whose scale the usual start misjudges: with equal multipliers for all
-# demands, and as far from the boundary as the first duality gap is wide.
-RESTART = len(ATTEMPTS) - 1
+ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500), (0.2, 2.5, 300), (0.7, 1.5, 300))
+# This attempt is for problems whose scale the usual start misjudges. It starts with equal multipliers for all demands,
+# and as far from the boundary as the first duality gap is wide.
+RESTART = 4
+RHO_BARRIER = 5  # and this one keeps ρ off its bounds
 LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each device needed at least this
 MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
 NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is measured against at least this
@@ -245,6 +246,7 @@ def interior_point(
     for attempt in range(0 if task.warm else 1, len(ATTEMPTS)):
         if task.warm and attempt == 1 < shared.last_attempt:  # it has just failed on a nearby problem
             continue
+        shared.rho_barrier = False
         if attempt:
             shared.last_attempt = attempt
             margin = _start_cold(devices, task, space, demand, supply + TINY)
@@ -254,6 +256,7 @@ def interior_point(
             if attempt == RESTART:
                 margin = max(margin, abs(bound))
             _centre(space, margin)
+        shared.rho_barrier = attempt == RHO_BARRIER
         task.status = _iterate(records, devices, task, space, demand, supply, attempt)
         if task.status != pr.NOT_CONVERGED:
             return

@@ -8,6 +8,30 @@ from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, Record, loose_subroutine
 
+BISECTIONS = 40  # which leaves a share short of its bounds by more than rounding
+
+
+@loose_subroutine
+def _barrier_bend(device: Record, absorbed: float) -> float:
+    return float(1 / (absorbed - device.least) ** 2 + 1 / (device.most - absorbed) ** 2)
+
+
+@loose_subroutine
+def _central_absorption(record: Record, device: Record, w: float, nu: float, barrier: float) -> float:
+    """`pr.best_absorption` with a logarithmic barrier of this weight at both its bounds, by bisection.
+
+    With a straight harvester and a low SNR, the closed form jumps from one bound to the other at the least change in
+    the multipliers, and Newton's method cannot follow it.
+    """
+    low, high = device.least, device.most
+    for _ in range(BISECTIONS):
+        absorbed = (low + high) / 2
+        slope = nu * pr.own_harvest(record, device, absorbed)[1]
+        slope -= w * device.snr * nats_slope(device.snr * (1 - absorbed))
+        slope += barrier * (1 / (absorbed - device.least) - 1 / (device.most - absorbed))
+        low, high = (absorbed, high) if slope > 0 else (low, absorbed)
+    return float((low + high) / 2)
+
 
 @loose_subroutine
 def linearise(records: Array, devices: Array, task: Record, space: Workspace) -> tuple[float, float]:
@@ -48,6 +72,14 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         rate = nats(device.snr * (1 - absorbed))
         active_rate = nats(device.uplink * power) if power > 0 else 0.0
         own, own_slope, own_bend = pr.own_harvest(records[k], device, absorbed)
+        lost_to_barrier = 0.0  # the bound needs the maximum over ρ itself
+        barrier = pairs[k, TB].z if space.shared[0].rho_barrier and device.least < device.most else 0.0
+        if barrier > 0:
+            highest = w * rate + nu * own
+            absorbed = _central_absorption(records[k], device, w, nu, barrier)
+            rate = nats(device.snr * (1 - absorbed))
+            own, own_slope, own_bend = pr.own_harvest(records[k], device, absorbed)
+            lost_to_barrier = highest - (w * rate + nu * own)
         active_power = power + device.active_cost
         cpu = cpu_power(device.cpu_cost, local)
         bits = rate * tb + active_rate * to + local
@@ -63,7 +95,7 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         active_value = w * active_rate - e * active_power
         pairs[k, TB].true_z = time_price - backscatter_value
         pairs[k, TO].true_z = time_price - active_value
-        best_slot = max(best_slot, max(backscatter_value, active_value))
+        best_slot = max(best_slot, max(backscatter_value + lost_to_barrier, active_value))
         bound += nu * stored - omega * demand + w * local - e * cpu
         violation = max(violation, max(-pairs[k, OMEGA].true_z / (demand + TINY), -pairs[k, NU].true_z / consumed))
         total_bits += device.weight * bits
@@ -80,6 +112,8 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         line.rate_slope = device.snr * nats_slope(device.snr * (1 - absorbed))
         line.harvest_slope = -own_slope
         curvature = w * line.rate_slope * line.rate_slope - nu * own_bend
+        if barrier > 0:
+            curvature += barrier * _barrier_bend(device, absorbed)
         line.rho_response = tb / curvature if device.least < absorbed < device.most else 0.0
         line.bit_cost = w / e
         line.bit_response = ((to if power > 0 else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)) / w

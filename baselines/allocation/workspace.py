@@ -20,8 +20,8 @@ LINEARISATION = record_type(
 )
 # The objective is w0·bits − e0·energy. Moving the trade-off u changes these weights at the rates dw and de, and
 # its equation weighs the changes in bits and in energy by `closing_bits` and `closing_energy`. `last_attempt` is the
-# one that the last cold start needed.
-SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy", last_attempt=int)
+# one that the last cold start needed. With `rho_barrier`, a barrier keeps ρ off its bounds.
+SHARED = record_type("w0 e0 warm_w0 warm_e0 dw de closing_bits closing_energy", last_attempt=int, rho_barrier=bool)
 NODE = record_type("least most bound")  # an interval of a device's absorbed share, and its parent's merit
 MAX_OPEN = 96
 

@@ -10,8 +10,8 @@ from rismec_env.jit import subroutine
 # Two climbs agree if their merits differ by less than the first, and contend if they differ by the second to the third.
 SAME_MERIT = 0.002
 LEAST_CONTENDER, MOST_CONTENDER = 0.005, 0.05
-# This many starts must agree before the others are skipped. With many devices a start is dear, and there it is enough
-# that the first ones all agree.
+# This many starts must agree before the others are skipped. With many devices a start is dear, and there it is also
+# enough that the first ones all agree. Two that agree after one that did not are too few: that can lose 3%.
 AGREED = 5
 AGREED_MANY_DEVICES = 2
 # An outage is settled after this many starts, if all fall clearly short. A proven one only needs a fair nearest miss.
@@ -36,6 +36,7 @@ WIDE_GAP = 0.32  # one default draw in ten has more, and nearly all rare optima 
 WIDE_GAP_RESTARTS = 4
 RESTARTS_PER_GAP = 30  # more for each unit of merit beyond WIDE_GAP
 MOST_GAP_RESTARTS = 20
+BINDING_RESTARTS = 4  # more where the gap is wide and constraints bind too, as on the worst misses of default draws
 EDGE_RESTARTS = 16
 CONTENDER_SHARE = 0.4  # of `Effort.hard`, more for each climb that contends
 MOST_RESTARTS = 64
@@ -105,7 +106,8 @@ def many_devices_agree(draw: Draw) -> bool:
     """The surrogate's starts aim at many bits, so for least energy their agreeing says little."""
     state = draw.state
     unanimous = state.tried == state.agreed == AGREED_MANY_DEVICES
-    return bool(state.many_devices and unanimous and state.objective != pr.LEAST_ENERGY and state.best > OUTAGE)
+    enough = unanimous or state.agreed >= AGREED
+    return bool(state.many_devices and enough and state.objective != pr.LEAST_ENERGY and state.best > OUTAGE)
 
 
 @subroutine
@@ -144,4 +146,6 @@ def restarts_needed(draw: Draw, effort: Effort) -> int:
     if gap(draw) > WIDE_GAP:
         for_gap = min(WIDE_GAP_RESTARTS + RESTARTS_PER_GAP * (gap(draw) - WIDE_GAP), MOST_GAP_RESTARTS)
         needed = max(needed, int(for_gap) + 1)
+        if state.constraint_cost > BINDING_COST:
+            needed += BINDING_RESTARTS
     return effort.usual + min(needed, MOST_RESTARTS)

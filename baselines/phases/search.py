@@ -35,7 +35,8 @@ FEW_ELEMENTS_STARTS = 10
 # On a larger surface, as for throughput, the bound is loose and the surrogate unfit on easy draws too. So the gap is
 # ignored there, and a hard draw gets fewer starts.
 MANY_ELEMENTS = 128
-FEWER_HARD_STARTS = 2
+MANY_ELEMENTS_HARD_STARTS = 1
+THROUGHPUT_HARD_STARTS = 2
 NEAR_MISS = 0.01  # a shortfall. It is measured from 0.3% beyond the demands, so the nearest misses have about that
 ONE_CLIMB = Effort(usual=1, hard=1, outage=1, own_starts=False)
 
@@ -152,8 +153,10 @@ def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
     if scenario.has_antennas:
         more += scenario.num_devices + ANTENNA_STARTS
     hard = effort.hard
-    if (scenario.num_elements > MANY_ELEMENTS or goal.objective == "throughput") and not scenario.phase_bits:
-        hard = min(hard, FEWER_HARD_STARTS)
+    if goal.objective == "throughput" and not scenario.phase_bits:
+        hard = min(hard, THROUGHPUT_HARD_STARTS)
+    if scenario.num_elements > MANY_ELEMENTS and not scenario.phase_bits:
+        hard = min(hard, MANY_ELEMENTS_HARD_STARTS)
     usual = effort.usual + more
     return Effort(usual, hard, effort.outage + more, own_starts=not scenario.has_antennas, thorough=usual > 0)
 
@@ -204,7 +207,7 @@ def _search_rows(
     solver: Solver, problems: pr.Problems, cascades: Cascades, antennas: Arrays | None, all_starts: Array,
     bounds: Array, scratch: Scratch, effort: Effort, feasible_only: bool, points: Array,
 ) -> None:  # fmt: skip
-    """Fill in each draw's best point, its task's status, and its shortfall as the task's `penalty`. `bounds` are merits."""
+    """Fill in each draw's best point, and its task's status and `penalty` (the shortfall). `bounds` are merits."""
     space, backoff, links, notes, work, states, surrogate, link_weights, steering_work = scratch
     state = states[0]
     for row in range(len(points)):
