@@ -92,7 +92,7 @@ def test_every_corner_has_one_verdict_and_no_false_bound():
 
 def test_a_network_with_no_stored_energy_is_served_whenever_it_can_pay_for_its_circuit():
     fields = {"min_bits": 1, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
-    scenario = Scenario(device_positions=[(16, -2)], num_elements=3, ris_position=(14, 8), harvester="linear", **fields)
+    scenario = Scenario(device_positions=[(26, -2)], num_elements=3, ris_position=(14, 8), harvester="linear", **fields)
     channels = draw_channels(scenario, 0, 300)
     aligned = np.abs(channels.g_pu[:, 0]) + np.abs(channels.g_pi * channels.g_iu[:, 0]).sum(1)
     can_pay = scenario.harvester_efficiency * aligned**2 > scenario.backscatter_circuit_power
@@ -105,7 +105,7 @@ def test_a_network_with_no_stored_energy_is_served_whenever_it_can_pay_for_its_c
 @pytest.mark.parametrize("modes", ["hybrid", "backscatter_local"])
 @pytest.mark.parametrize("stored", [0, (0, 2e-4, 0, 0)])
 def test_a_network_that_can_deliver_nothing_has_an_answer(stored, modes):
-    fields = {"min_bits": 0, "initial_energy": stored, "max_cpu_frequency": 0, "reference_gain": 1e-18}
+    fields = {"min_bits": 0, "initial_energy": stored, "max_cpu_frequency": 0, "reference_gain": 1e-15}
     scenario = Scenario(num_elements=3, harvester="logistic", **fields)
     solution = solve_oracle(scenario, draw_channels(scenario, 0, 5), "throughput", modes)
     assert solution.feasible.all()

@@ -97,7 +97,7 @@ def throughput_phases(
         require_semidefinite_size(scenario)
     # Both kinds of ascent work on continuous phases, which a discrete surface rounds at the end.
     smooth = dataclasses.replace(scenario, phase_bits=None) if scenario.phase_bits else scenario
-    phases, beam, _ = search_phases(smooth, frame, goal, _FROM_ZERO, feasible_only=True)
+    phases, beam = search_phases(smooth, frame, goal, _FROM_ZERO, feasible_only=True)[:2]
 
     def take(rows: Array, found: Found, chosen: Array | slice) -> None:
         phases[rows] = found.phases[chosen]
