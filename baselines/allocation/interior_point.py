@@ -33,7 +33,7 @@ NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is m
 
 
 @subroutine
-def _limited(step: float, value: float, change: float, factor: float) -> float:
+def limited_step(step: float, value: float, change: float, factor: float) -> float:
     """Shorten `step` until `value` moves by at most `factor`: the closed forms are far from linear."""
     allowed = value * (factor - 1 if change > 0 else 1 - 1 / factor)
     return allowed / abs(change) if step * abs(change) > allowed else step
@@ -163,12 +163,12 @@ def _step(
 
     step = min(1.0, step * (0.99 if centring == 0 else 0.9))
     if task.objective == pr.EFFICIENCY:
-        step = _limited(step, shared.e0, du, factor)
+        step = limited_step(step, shared.e0, du, factor)
     for k in range(len(space.linear)):
         weight = space.linear[k].weight
         omega, nu = pairs[k, OMEGA], pairs[k, NU]
-        step = _limited(step, weight * shared.w0 + omega.x, weight * shared.dw * du + omega.dx, factor)
-        step = _limited(step, shared.e0 + nu.x, shared.de * du + nu.dx, factor)
+        step = limited_step(step, weight * shared.w0 + omega.x, weight * shared.dw * du + omega.dx, factor)
+        step = limited_step(step, shared.e0 + nu.x, shared.de * du + nu.dx, factor)
     for pair in pairs.flat:
         pair.x += step * pair.dx
         pair.z += step * pair.dz

@@ -59,7 +59,7 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         omega, nu = pairs[k, OMEGA].x, pairs[k, NU].x
         tb, to = pairs[k, TB].x, pairs[k, TO].x
         w = w0 * device.weight + omega
-        e = e0 + nu
+        e = e0 * device.energy_price + nu
         cost = device.backscatter_cost
         full = device.full_harvest
         stored = device.stored + device.extra_energy if penalised else device.stored
@@ -68,7 +68,7 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
         # The closed forms, and what they give.
         absorbed = pr.best_absorption(records[k], device, w, nu)
         local = pr.best_local(device, w, e)
-        power = best_power(device.uplink, e / w) if to > 0 else 0.0
+        power = min(best_power(device.uplink, e / w), device.power_limit) if to > 0 else 0.0
         rate = nats(device.snr * (1 - absorbed))
         active_rate = nats(device.uplink * power) if power > 0 else 0.0
         own, own_slope, own_bend = pr.own_harvest(records[k], device, absorbed)
@@ -116,7 +116,8 @@ def linearise(records: Array, devices: Array, task: Record, space: Workspace) ->
             curvature += barrier * _barrier_bend(device, absorbed)
         line.rho_response = tb / curvature if device.least < absorbed < device.most else 0.0
         line.bit_cost = w / e
-        line.bit_response = ((to if power > 0 else 0.0) + (local / 2 if local < device.cpu_limit else 0.0)) / w
+        adjustable = to if 0 < power < device.power_limit else 0.0
+        line.bit_response = (adjustable + (local / 2 if local < device.cpu_limit else 0.0)) / w
 
         device.tb, device.to = tb, to
         device.omega, device.nu = omega, nu

@@ -42,8 +42,10 @@ _PENALTY_FIELDS = "aim extra_energy"
 FIRST_AIM = 1.003
 # And with this share of a frame's backscatter energy: a network that can pay for nothing has no interior point.
 EXTRA_ENERGY_SHARE = 1e-6
+# A frame at given prices has a price for each device's energy, and may limit its power. Otherwise they are 1 and inf.
+_PRICED_FIELDS = "energy_price power_limit"
 DEVICE_PROBLEM = record_type(
-    f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} bits consumed {_ENVELOPE_FIELDS} {_PENALTY_FIELDS}"
+    f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} bits consumed {_ENVELOPE_FIELDS} {_PENALTY_FIELDS} {_PRICED_FIELDS}"
 )
 TASK = record_type(
     # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for penalised demands. Missing the share

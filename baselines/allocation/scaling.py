@@ -44,6 +44,8 @@ def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: M
     records = frame.records(scenario)
     devices = scale_devices(records, gains, pr.DEVICE_PROBLEM)
     devices["most"] = 1
+    devices["energy_price"] = 1
+    devices["power_limit"] = np.inf
     devices["aim"] = pr.FIRST_AIM
     devices["extra_energy"] = pr.EXTRA_ENERGY_SHARE * devices["backscatter_cost"]
     if margins.demand:

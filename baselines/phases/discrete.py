@@ -73,7 +73,7 @@ def _move_one(draw: Draw, point: Array, gains: Array, trial: Array) -> bool:
 
 
 @subroutine
-def _move_elements(draw: Draw, point: Array) -> float:
+def move_elements(draw: Draw, point: Array) -> float:
     """Move elements for as long as that helps. Returns the merit."""
     moves = MOVES_BY_BITS[min(int(draw.records[0].phase_bits), len(MOVES_BY_BITS)) - 1]
     gains = draw.work[STEPS : STEPS + moves]
@@ -96,7 +96,7 @@ def search_levels(draw: Draw, point: Array) -> float:
     elements = element_count(draw)
     for n in range(elements):
         point[n] = nearest_level(draw.records[0], point[n])
-    merit = _move_elements(draw, point)
+    merit = move_elements(draw, point)
     if len(point) > elements:  # the beam follows the rounded phases
         draw.state.beam_only = True
         merit = climb(draw, point, COARSE, -math.inf)

@@ -12,6 +12,7 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation.scaling import decision_of
+from baselines.phases.ascent import CURVATURE_FLOOR
 from baselines.phases.starts import focus_steerings
 from baselines.queues.episode_program import Allocated, EpisodeProgram
 from baselines.queues.priced import priced
@@ -53,7 +54,6 @@ IDLE = 1e-4  # a frame whose slots take less than this share of it has no use fo
 FIRST_LENGTH = 0.5
 GROWTH = 1.5
 SHRINK = 0.4
-CURVATURE_FLOOR = 0.1  # of the mean, or an element that no link cares about would take huge steps
 
 
 class Candidate(NamedTuple):

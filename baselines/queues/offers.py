@@ -19,7 +19,7 @@ OFFER = record_type(
 )
 PRICED_DEVICE = record_type(
     " ".join(pr.DEVICE_PROBLEM.names or ())
-    + " energy_price power_limit battery"  # the battery is Q, and `stored` is what an iterate does not keep of it
+    + " battery"  # the battery is Q, and `stored` is what an iterate does not keep of it
     + " rate top_rate slot_cost short_tb short_to"  # of the relaxation
 )
 CHARGE = -1  # the place of the offer to keep energy

@@ -8,10 +8,10 @@ import math
 
 from baselines.allocation import newton
 from baselines.allocation import problem as pr
-from baselines.allocation.interior_point import ATTEMPTS, _limited
+from baselines.allocation.interior_point import ATTEMPTS, limited_step
+from baselines.allocation.linearisation import linearise
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO
 from baselines.queues.offers import CHARGE, PricedWorkspace
-from baselines.queues.priced_linearisation import linearise
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, Record, loose_subroutine, subroutine
@@ -231,8 +231,8 @@ def _step(devices: Array, space: PricedWorkspace, size: float, least_goal: float
     step = min(1.0, _direction(space) * (0.99 if centring == 0 else 0.9))
     for k in range(len(devices)):
         omega, nu = pairs[k, OMEGA], pairs[k, NU]
-        step = _limited(step, omega.x, omega.dx, factor)
-        step = _limited(step, devices[k].energy_price + nu.x, nu.dx, factor)
+        step = limited_step(step, omega.x, omega.dx, factor)
+        step = limited_step(step, devices[k].energy_price + nu.x, nu.dx, factor)
     for pair in pairs.flat:
         pair.x += step * pair.dx
         pair.z += step * pair.dz

@@ -13,7 +13,7 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation.problem import Problems, Solver
 from baselines.phases.ascent import ascend
-from baselines.phases.discrete import _move_elements
+from baselines.phases.discrete import move_elements
 from baselines.phases.merit import ALL_ROWS, NOTES, SLOPE, STATE, Draw, Subproblem, copy_point, element_count, evaluate
 from baselines.queues.offers import OFFER, PRICED_DEVICE, PricedWorkspace, new_priced_workspace, with_offers
 from baselines.queues.priced_allocation import solve_exactly
@@ -77,7 +77,7 @@ def _ascend(draw: Draw, subproblem: Subproblem, point: Array, precision: float) 
         for n in range(element_count(draw)):
             point[n] = nearest_level(draw.records[0], point[n])
         draw.state.objective = subproblem.objective
-        _move_elements(draw, point)
+        move_elements(draw, point)
         merit = evaluate(draw, subproblem, point, draw.work[SLOPE])
     return math.exp(merit)
 
