@@ -169,7 +169,10 @@ class EpisodeSearch:
         return turns
 
     def _answer(self, to: Candidate, spread: float) -> Steering:
-        """Each frame's best phases, if the rest of the plan takes or gives bits at prices near Ω."""
+        """Each frame's best phases, if the rest of the plan takes or gives bits at prices near Ω.
+
+        Ω and ν are the program's multipliers: what a device's bit, and its stored joule, are worth in that frame.
+        """
         program = self.program
         units = units_of(self.scenario)
         _, devices, bits, levels = to.allocated

@@ -22,6 +22,7 @@ from rismec_env.propagation.fading import add, fading_of
 FUTURES = 6
 LONGEST_HORIZON = 8  # frames: the fading is forgotten long before
 ITERATIONS = 12  # of Frank and Wolfe's method
+MOST_FRAMES_ASKED = 2  # by one device of one frame, or a deep fade would swamp the average over the iterations
 
 
 def mpc(
@@ -45,6 +46,7 @@ def _sample_futures(scenario: Scenario, frame: Frame, horizon: int) -> tuple[Arr
     """The bits that a whole frame would carry, and those that arrive, as (rows, futures, K, 1 + horizon).
 
     They follow the scenario's own fading and bursts. All rows get the same noise, so no decision depends on its batch.
+    They know nothing of movement: a moving device's gains drift back to those at its starting position.
     """
     rng = np.random.default_rng(frame.number)
     rows = len(frame.channels)
@@ -93,6 +95,6 @@ def _costs_of_waiting(scenario: Scenario, queue: Array, rates: Array, arrivals: 
         serve_now = costs[..., :1] <= waiting_costs
         queued_frame = np.where(serve_now[..., None], frames == 0, later_frame)
         bits = (queued[..., None] * queued_frame).sum(-2) + (coming[..., None] * cheapest(costs, window)[1]).sum(-2)
-        wanted = np.minimum(bits / rates, 2).sum(-2, keepdims=True)
+        wanted = np.minimum(bits / rates, MOST_FRAMES_ASKED).sum(-2, keepdims=True)
         busy += (wanted - busy) / (iteration + 1)
     return np.asarray(waiting_costs[:, 0])
