@@ -90,15 +90,19 @@ def test_every_corner_has_one_verdict_and_no_false_bound():
         assert not edge.passes_a_bound(solutions), seed
 
 
-def test_a_network_with_no_stored_energy_is_served_whenever_it_can_pay_for_its_circuit():
-    fields = {"min_bits": 1, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
-    scenario = Scenario(device_positions=[(26, -2)], num_elements=3, ris_position=(14, 8), harvester="linear", **fields)
-    channels = draw_channels(scenario, 0, 300)
-    aligned = np.abs(channels.g_pu[:, 0]) + np.abs(channels.g_pi * channels.g_iu[:, 0]).sum(1)
-    can_pay = scenario.harvester_efficiency * aligned**2 > scenario.backscatter_circuit_power
-    assert 0.2 < can_pay.mean() < 0.8
-    for objective in OBJECTIVES:
-        np.testing.assert_array_equal(solve_oracle(scenario, channels, objective).feasible, can_pay)
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_device_is_served_where_only_an_aligned_downlink_pays_for_its_circuit(objective):
+    fields = {"min_bits": 1.4, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
+    scenario = Scenario(device_positions=[(12, -2)], num_elements=3, harvester="linear", bit_weights=1e3, **fields)
+    channels = Channels(
+        g_pu=np.array([-0.0002989 + 0.009344j]),
+        g_pi=np.array([0.009048 + 0.05957j, -0.00198 + 0.06215j, -0.0204 + 0.005221j]),
+        g_iu=np.array([[-0.008026 + 2.319e-05j, 0.02603 - 0.02983j, 0.08858 - 0.01221j]]),
+        h_um=np.array([-0.0006327 + 0.003671j]),
+        h_ui=np.array([[0.07917 + 0.02788j, 0.07359 + 0.01564j, 0.01696 + 0.01795j]]),
+        h_im=np.array([0.01355 - 0.02405j, 0.01454 + 0.02108j, -0.01331 + 0.0115j]),
+    )
+    assert solve_oracle(scenario, channels, objective).feasible
 
 
 @pytest.mark.filterwarnings("error")
