@@ -106,7 +106,7 @@ def many_devices_agree(draw: Draw) -> bool:
     """The surrogate's starts aim at many bits, so for least energy their agreeing says little."""
     state = draw.state
     unanimous = state.tried == state.agreed == AGREED_MANY_DEVICES
-    enough = unanimous or (state.agreed >= AGREED and state.constraint_cost <= EDGE_COST)
+    enough = unanimous or state.agreed >= AGREED
     return bool(state.many_devices and enough and state.objective != pr.LEAST_ENERGY and state.best > OUTAGE)
 
 
