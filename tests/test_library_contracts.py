@@ -27,10 +27,16 @@ def first_step(env):
 @pytest.mark.parametrize("name", IDS)
 @pytest.mark.parametrize("make", [gymnasium.make, lambda spec, **options: gymnasium.make_vec(spec, 2, **options)])
 def test_ids_need_no_argument_and_specs_survive_json(name, make):
-    for options in ({}, {"scenario": OTHER}):
+    other = Scenario.load("queues-heavy") if name == "RisMecScheduleTasks-v0" else OTHER  # it plays only its tasks
+    for options in ({}, {"scenario": other}):
         env = make(name, **options)
         np.testing.assert_array_equal(first_step(make(EnvSpec.from_json(env.spec.to_json()))), first_step(env))
-    assert env.spec.kwargs["scenario"] == OTHER and env.spec.kwargs["scenario"].num_devices == 4
+    assert env.spec.kwargs["scenario"] == other and env.spec.kwargs["scenario"].num_devices == 4
+
+
+def test_the_env_of_the_five_tasks_refuses_another_scenario():
+    with pytest.raises(InputError, match="use RisMecSchedule-v0"):
+        gymnasium.make("RisMecScheduleTasks-v0", scenario=OTHER).reset()
 
 
 def test_wrappers_and_modes_survive_json():
