@@ -15,6 +15,7 @@ from rismec_env.jit import Array
 DEVICE_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
 LEAST_WIDTH = 2.3  # inches, for a method's column
 LEAST_LOSS_SHOWN = 1e-2  # of the most bits served in a frame: a solver's rounding must not fill the panel
+LEAST_CHARGE_SHOWN = 1e-3  # in mJ, for the same reason
 
 
 def _colours(devices: int) -> list[object]:
@@ -59,8 +60,9 @@ def plot_timelines(lines: Mapping[str, Timeline], contest: Contest, folder: Path
     for axes, label in zip(first_column, labels, strict=True):
         axes.set_ylabel(label)
     _, queues, served, losses, batteries = first_column
-    for axes in (queues, served, batteries):
+    for axes in (queues, served):
         axes.set_ylim(bottom=0)
+    batteries.set_ylim(0, max(batteries.get_ylim()[1], LEAST_CHARGE_SHOWN))
     losses.set_ylim(0, max(losses.get_ylim()[1], LEAST_LOSS_SHOWN * served.get_ylim()[1]))
     legend_below(figure, panels[:1], len(DEVICE_COLOURS))
     look.save(figure, folder, "explanation")
