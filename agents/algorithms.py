@@ -9,6 +9,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
+from agents.dhp import DualHeuristic
 from agents.group import GroupGradient
 from agents.hyperparameters import Hyperparameters, Parameters, parameter_like, parameters_of
 from agents.policies import (
@@ -67,6 +68,11 @@ class Algorithm:
         return getattr(self.model, "tries_actions", False)
 
     @property
+    def learns_prices(self) -> bool:
+        """Whether it learns from the marginal costs of frames that are solved at its prices."""
+        return getattr(self.model, "learns_prices", False)
+
+    @property
     def needs_continuous_actions(self) -> bool:
         return self.tries_actions or issubclass(self.model, SAC | TD3)
 
@@ -119,6 +125,15 @@ _OFF_POLICY = TRAINING_OPTIONS | {
 }
 _A2C = {"learning_rate": 1e-3, "box_penalty": 0.05, "gamma": 0.0, "n_steps": 1, "use_rms_prop": False}
 _GROUP = {"n_envs": 256, "n_steps": 1, "learning_rate": 2e-3, "group_size": 16, "final_noise": 0.03}
+_DHP = {  # tuned on training episodes of the five queue tasks
+    "n_envs": 64,
+    "n_steps": 40,
+    "learning_rate": 4e-3,
+    "batch_size": 512,
+    "buffer_size": 64_000,
+    "gradient_steps": 25,
+    "max_grad_norm": 10.0,
+}
 ALGORITHMS = {
     "ppo": Algorithm(
         PPO, EquivariantPolicy, 700_000, _ON_POLICY | {"n_epochs": 2, "max_grad_norm": 1.0}, prefers_relative=True
@@ -128,6 +143,7 @@ ALGORITHMS = {
     "td3": Algorithm(TD3, EquivariantTD3Policy, 400_000, _OFF_POLICY | {"final_noise": 0.15}),
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
     "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, TRAINING_OPTIONS | _GROUP | {"max_grad_norm": 2.0}),
+    "dhp": Algorithm(DualHeuristic, EquivariantPolicy, 300_000, TRAINING_OPTIONS | _DHP),
 }
 BUILT_IN = dict(ALGORITHMS)  # as shipped, whatever a user registers or replaces
 

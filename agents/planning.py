@@ -15,8 +15,9 @@ from agents.algorithms import BUILT_IN
 from agents.networks import USUAL
 from agents.parts import Chooser, Parts, choose_parts
 from agents.settings import choose_settings
-from baselines.envs.making import EnvLike
+from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike
 from baselines.goals import Goal
+from baselines.scoring.implied_env import fields_set_by, implied_training_env
 from baselines.scoring.reports.report import library_versions
 from rismec_env import InputError
 from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_of
@@ -28,7 +29,7 @@ from rismec_env.user_code.sources import name_of
 def plan_run(
     algo: object = "ppo",
     scenario: ScenarioLike = None,
-    env: EnvLike = "RisMec-v0",
+    env: EnvLike = DEFAULT_ID,
     steps: int | None = None,
     seed: int = 0,
     policy: object = USUAL,
@@ -42,6 +43,8 @@ def plan_run(
     reward: object = None,
 ) -> tuple[runs.Run, Parts]:
     """The arguments are those of `train`. The run has no folder yet."""
+    if isinstance(env, DefaultId):
+        env = implied_training_env(fields_set_by(scenario))
     chooser = Chooser()
     maker = chooser.env(env)
     family = scenario is None and maker.scenario is None

@@ -29,7 +29,7 @@ def share_draws(model: BaseAlgorithm, replicas: int) -> None:
     env = model.env
     if replicas == 1 or type(buffer) is not RolloutBuffer or not isinstance(env, BatchedVecEnv):
         return
-    if env.num_envs % replicas:
+    if env.num_envs % replicas or getattr(model, "learns_prices", False):  # that has no advantages
         return
     shared = ReplicaBuffer(
         buffer.buffer_size,

@@ -9,6 +9,7 @@ from stable_baselines3 import PPO, TD3
 
 from agents.algorithms import TRAINING_OPTIONS, changed_defaults
 from agents.hyperparameters import COUNTS, Hyperparameters, Parameters, checked, parameters_of
+from agents.networks.scheduler import sets_prices
 from agents.parts import Parts
 from baselines.envs.utopia_reward import require_objective_fits
 from baselines.envs.wrappers import layers_of
@@ -165,6 +166,8 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
             f"{parts.names.algorithm} tries several actions on each draw without a step, which would pass by the code "
             f"of {env.name}: use another algorithm"
         )
+    if algorithm.learns_prices:
+        _require_marginal_costs(parts)
     for layer in layers_of(env.sample):
         if hasattr(layer, "obs_rms"):
             raise InputError(
@@ -173,12 +176,24 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
             )
 
 
+def _require_marginal_costs(parts: Parts) -> None:
+    start = f"{parts.names.algorithm} learns from the marginal costs of the frames that RisMecSchedule-v0 solves"
+    if not sets_prices(parts.env):
+        raise InputError(f"{start}, and {parts.env.name} has none: use --env RisMecSchedule-v0, or another algorithm")
+    if not parts.env.is_plain:
+        raise InputError(f"{start}, which would pass by the code of {parts.env.name}: use another algorithm")
+    if parts.reward is not None:
+        raise InputError(f"{start}, and so cannot follow the reward {parts.names.reward}: use another algorithm")
+
+
 def idle_hyperparameters(parts: Parts) -> set[str]:
     """Those that are accepted, and have no effect in such a run."""
     algorithm = parts.algorithm
     idle = set(parts.network.unused)
     if parts.reward is not None:
         idle.add("feasible_bonus")
+    if algorithm.learns_prices:
+        idle |= set(parameters_of(PPO, leading=2)) - {*algorithm.hyperparameters, "gae_lambda", "policy_kwargs"}
     if algorithm.tries_actions:
         used = {
             *TRAINING_OPTIONS,

@@ -17,7 +17,7 @@ from agents.seed_groups import Group, checked_seeds, read_group
 from agents.seed_processes import Job, train_seeds
 from agents.session import Trained, loaded
 from agents.stored_parts import Allowed, Imports, remember_objects, stored_parts
-from baselines.envs.making import EnvLike
+from baselines.envs.making import DEFAULT_ID, EnvLike
 from baselines.threads import resolve_jobs
 from rismec_env import InputError
 from rismec_env.envs.rewards import RewardFunction
@@ -32,7 +32,7 @@ def train(
     algo: str | type = "ppo",
     scenario: ScenarioLike = None,
     *,
-    env: EnvLike = "RisMec-v0",
+    env: EnvLike = DEFAULT_ID,
     out: str | os.PathLike[str] | None = None,
     steps: int | None = None,
     seed: int = 0,

@@ -13,8 +13,7 @@ from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note
 from rismec_env.files.containers import READERS
-from rismec_env.files.scenario_file import parse_settings
-from rismec_env.scenario import differences, field_name
+from rismec_env.scenario import differences
 from rismec_env.user_code.importing import import_object
 
 if TYPE_CHECKING:
@@ -153,7 +152,7 @@ class Contestants:
 
 def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
     """--env, or else that of the baselines that were named, or else that of the fields that were set or are swept."""
-    from baselines.scoring.implied_env import fields_set_by, implied_env
+    from baselines.scoring.implied_env import implied_env
     from baselines.scoring.methods import BASELINES
     from baselines.scoring.sweep import swept_name
 
@@ -161,8 +160,7 @@ def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
         return str(arguments.env)
     named = [name for flag in ("baselines", "methods") for name in getattr(arguments, flag, None) or ()]
     swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
-    fields = fields_set_by(arguments.scenario) | set(map(swept_name, filter(None, swept)))
-    fields |= set(map(field_name, parse_settings(arguments.set)))
+    fields = options.fields_given(arguments) | set(map(swept_name, filter(None, swept)))
     return implied_env(fields if by_scenario else (), [BASELINES[name] for name in named if name in BASELINES])
 
 

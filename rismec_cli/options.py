@@ -12,14 +12,14 @@ from rismec_env.files.keeping import new_folder, require_apart
 from rismec_env.files.scenario_file import parse_settings
 from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import SPLITS, ChannelsLike, require_channel_model
-from rismec_env.scenario import with_fields
+from rismec_env.scenario import field_name, with_fields
 from rismec_env.user_code.importing import import_object
 from rismec_env.user_code.sources import OUR_PACKAGES
 
 if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
 
-ANY_ALGORITHM = "ppo (the default), a2c, sac, td3, ddpg, group, or MODULE:CLASS for any Stable-Baselines3 algorithm"
+ANY_ALGORITHM = "ppo (default), a2c, sac, td3, ddpg, group, dhp, or MODULE:CLASS for any Stable-Baselines3 algorithm"
 CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")  # a run keeps them, to be resumed
 PLOT_FORMATS = ("png", "pdf", "svg")
 
@@ -128,6 +128,13 @@ def worker_options(arguments: Namespace) -> dict[str, Any]:
 def scenario_of(arguments: Namespace, default: Scenario | None = None) -> Scenario:
     base = Scenario.load(arguments.scenario) if arguments.scenario else default or Scenario()
     return with_fields(base, parse_settings(arguments.set)) if arguments.set else base
+
+
+def fields_given(arguments: Namespace) -> set[str]:
+    """The scenario's fields that --scenario or --set names."""
+    from baselines.scoring.implied_env import fields_set_by
+
+    return fields_set_by(arguments.scenario) | set(map(field_name, parse_settings(arguments.set)))
 
 
 def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike:

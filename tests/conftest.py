@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import signal
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from baselines.scoring.methods import BASELINES, queues
 from rismec_env import Channels, Scenario, draw_channels
 
 settings.register_profile(
@@ -71,3 +73,10 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def brief_tuning(monkeypatch):
+    monkeypatch.setattr(queues, "TRIALS_PER_SETTING", 2)
+    for name in ("lyapunov", "price-table", "mpc"):
+        monkeypatch.setitem(BASELINES, name, dataclasses.replace(BASELINES[name], training_frames=20))

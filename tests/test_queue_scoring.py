@@ -8,10 +8,8 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
-import torch
 
-from agents import load_agent, train
-from agents.replicas import ReplicaBuffer
+from agents import load_agent
 from agents.runs import pretrained_for
 from baselines import Policy, SolverError, load_summary, score_policy
 from baselines.queues import schedulers
@@ -26,7 +24,6 @@ from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import Tally
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
-from rismec_env.envs.episodes import Episodes
 from rismec_env.propagation.channels import concatenate
 
 SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12, 2), (10, -2)])
@@ -36,13 +33,6 @@ SCHEDULERS = {
     "price-table": partial(schedulers.price_table, **queues.FIRST_TABLE),
     "mpc": partial(mpc, **queues.FIRST_MPC),
 }
-
-
-@pytest.fixture
-def brief_tuning(monkeypatch):
-    monkeypatch.setattr(queues, "TRIALS_PER_SETTING", 2)
-    for name in ("lyapunov", "price-table", "mpc"):
-        monkeypatch.setitem(BASELINES, name, dataclasses.replace(BASELINES[name], training_frames=20))
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
@@ -195,36 +185,3 @@ def test_a_battery_episode_is_explained_over_time(cli):
     status, text, _ = cli("explain", "focus", "--draw", 1, *flags, "--out", "a")
     report = score_policy(scenario={"num_frames": 3}, env="RisMecBattery-v0", baselines="focus", draws=2, jobs=1)
     assert status == 0 and f"{report.results['focus'].value[1].mean() / 1e6:.4g}" in text
-
-
-def test_replicas_share_their_draws_and_their_luck_cancels():
-    env = gymnasium.make_vec("RisMecQueue-v0", 4, scenario=SMALL).unwrapped
-    episodes: Episodes = env.single.episodes
-    episodes.replicas = 2
-    env.reset(seed=0)
-    observation = env.step(np.zeros(env.action_space.shape))[0]
-    assert (observation[0] == observation[1]).all() and (observation[1] != observation[2]).any()
-
-    buffer = ReplicaBuffer(1, env.single_observation_space, env.single_action_space, n_envs=4)
-    buffer.replicas = 2
-    buffer.rewards[0] = [100, 101, -7, -10]
-    buffer.compute_returns_and_advantage(torch.zeros(4), np.ones(4))
-    np.testing.assert_allclose(buffer.advantages[0], [-1, 1, 3, -3])
-
-
-@pytest.mark.parametrize(
-    ("algo", "env", "network"),
-    [
-        ("ppo", "RisMecSchedule-v0", "scheduler"),
-        ("sac", "RisMecSchedule-v0", "scheduler"),
-        ("ppo", "RisMecQueue-v0", "mlp"),
-    ],
-)
-def test_training_changes_the_agent(algo, env, network, brief_tuning, monkeypatch):
-    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 10)
-    monkeypatch.setattr("agents.monitor.CURVE_POINTS", 1)
-    settings = {"n_envs": 8, "batch_size": 20} | ({"n_steps": 5} if algo == "ppo" else {"learning_starts": 16})
-    agent = load_agent(train(algo, SMALL, env=env, steps=80, out="run", hyperparameters=settings).folder)
-    observation, _ = gymnasium.make(env, scenario=SMALL).reset(seed=0)
-    assert agent.run.settings.policy == network and np.abs(agent.untrained()(observation)).max() < 0.3
-    assert not np.array_equal(agent(observation), agent.untrained()(observation))

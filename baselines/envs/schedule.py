@@ -9,8 +9,9 @@ from gymnasium.spaces import Box
 
 from baselines.envs.schedule_observations import ScheduleObserver
 from baselines.queues.priced import require_concave
-from baselines.queues.schedulers import decide_at_prices
+from baselines.queues.schedulers import solve_at_prices
 from baselines.queues.units import typical_units
+from baselines.solution import Multipliers
 from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.env import Rules
@@ -35,15 +36,29 @@ class PriceCoder(ActionCoder):
         self.scenario = scenario
         self.allocation = "priced"
         self.phases = SimpleNamespace(kind="solved", size=0)
-        self.size = scenario.num_devices * (PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1) + 1)
+        bit_entries = PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1)
+        self.spans = np.array([PRICE_SPAN] * bit_entries + [CHARGE_SPAN])  # of each entry of one device
+        self.usual_prices = np.full((scenario.num_devices, len(self.spans)), USUAL_CHARGE_PRICE)
+        self.usual_prices[:, :-1] = typical_units(scenario).price[:, None]
+        self.size = self.usual_prices.size
         self.space = Box(-1.0, 1.0, (self.size,), np.float32)
+        self.multipliers: Multipliers | None = None  # of the frame decoded last
+
+    def prices(self, actions: Array) -> Array:
+        """In J for a bit or for a stored joule: (rows, K, entries)."""
+        by_device = np.clip(actions, -1, 1).reshape(len(actions), *self.usual_prices.shape)
+        return np.asarray(self.usual_prices * np.exp(self.spans * by_device))
+
+    def waiting_offers(self, frame: Frame) -> Array:
+        """The bits that each entry but a device's last one prices."""
+        return np.repeat(queue_state(frame).queue[..., 1:] / PARTS_PER_AGE, PARTS_PER_AGE, axis=-1)
 
     def decode(self, actions: Array, frame: Frame) -> Decision:
-        by_device = np.clip(actions, -1, 1).reshape(len(actions), self.scenario.num_devices, -1)
-        amounts = np.repeat(queue_state(frame).queue[..., 1:] / PARTS_PER_AGE, PARTS_PER_AGE, axis=-1)
-        prices = typical_units(self.scenario).price[:, None] * np.exp(PRICE_SPAN * by_device[..., :-1])
-        charge_prices = USUAL_CHARGE_PRICE * np.exp(CHARGE_SPAN * by_device[..., -1])
-        return decide_at_prices(self.scenario, frame, amounts, prices, charge_prices)
+        prices = self.prices(actions)
+        solution = solve_at_prices(self.scenario, frame, self.waiting_offers(frame), prices[..., :-1], prices[..., -1])
+        self.multipliers = solution.multipliers
+        decision: Decision = solution.decision
+        return decision
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
         raise InputError("prices cannot express an arbitrary decision: use RisMecQueue-v0 with phases='element'")

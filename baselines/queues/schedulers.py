@@ -7,6 +7,7 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.queues.priced import priced
 from baselines.queues.units import typical_units
+from baselines.solution import Solution
 from rismec_env import Channels, Decision, Scenario
 from rismec_env.decision import join
 from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
@@ -15,7 +16,7 @@ from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 
 
-def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Decision:
+def solve_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Solution:
     """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait. `of_charge` prices stored energy.
 
     What is due is worth the price of dropping it, and no bit is worth more.
@@ -24,7 +25,11 @@ def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: A
     dropping = np.broadcast_to(drop_prices(scenario)[:, None], (*state.due_bits.shape, 1))
     amounts = np.concatenate([state.due_bits[..., None], amounts], axis=-1)
     prices = np.concatenate([dropping, np.minimum(prices, dropping)], axis=-1)
-    decision: Decision = priced(scenario, frame, amounts, prices, charge_prices=of_charge).decision
+    return priced(scenario, frame, amounts, prices, charge_prices=of_charge)
+
+
+def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Decision:
+    decision: Decision = solve_at_prices(scenario, frame, amounts, prices, of_charge).decision
     return decision
 
 

@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from agents.session import Trained
 
 _SETTINGS = ("algo", "env", "policy", "reward", "objective", "alpha", "seed")
+_ENV_HELP = "an id of ours, or MODULE:ID for your own (default: RisMec-v0, or RisMecSchedule-v0 for queues)"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--algo", help=options.ANY_ALGORITHM)
-    parser.add_argument("--env", metavar="ID", help="an id of ours, or MODULE:ID for your own (default: RisMec-v0)")
+    parser.add_argument("--env", metavar="ID", help=_ENV_HELP)
     options.add_network(parser)
     options.add_reward(parser, "train on this, and keep the weights that validate best by it")
     parser.add_argument(
@@ -124,10 +125,12 @@ def _start(arguments: Namespace) -> "Trained":
     from agents import runs, train
     from agents.seed_groups import parse_hyperparameters
     from baselines.envs.making import EnvMaker
+    from baselines.scoring.implied_env import implied_training_env
 
+    arguments.env = arguments.env or implied_training_env(options.fields_given(arguments))
     scenario = None
     if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model:
-        scenario = options.scenario_of(arguments, EnvMaker(arguments.env).scenario if arguments.env else None)
+        scenario = options.scenario_of(arguments, EnvMaker(arguments.env).scenario)
     channels = options.channels_of(arguments, scenario)
     if arguments.out:
         require_apart([Path(arguments.out) / name for name in runs.FILES], options.inputs_of(arguments))

@@ -1,0 +1,124 @@
+"""Learning on queue episodes: replicas, and the marginal costs that `dhp` learns from."""
+
+import dataclasses
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+
+from agents import load_agent, resume, train
+from agents.planning import plan_run
+from agents.replicas import ReplicaBuffer
+from baselines.envs.marginal_costs import Margins, margins_of, price_samples
+from baselines.queues.priced import priced_value
+from rismec_env import InputError, Scenario
+from rismec_env.envs.episodes import Episodes
+
+SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12, 2), (10, -2)])
+
+
+@pytest.fixture(autouse=True)
+def brief_validation(brief_tuning, monkeypatch):
+    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 10)
+    monkeypatch.setattr("agents.monitor.CURVE_POINTS", 1)
+
+
+def test_replicas_share_their_draws_and_their_luck_cancels():
+    env = gymnasium.make_vec("RisMecQueue-v0", 4, scenario=SMALL).unwrapped
+    episodes: Episodes = env.single.episodes
+    episodes.replicas = 2
+    env.reset(seed=0)
+    observation = env.step(np.zeros(env.action_space.shape))[0]
+    assert (observation[0] == observation[1]).all() and (observation[1] != observation[2]).any()
+
+    buffer = ReplicaBuffer(1, env.single_observation_space, env.single_action_space, n_envs=4)
+    buffer.replicas = 2
+    buffer.rewards[0] = [100, 101, -7, -10]
+    buffer.compute_returns_and_advantage(torch.zeros(4), np.ones(4))
+    np.testing.assert_allclose(buffer.advantages[0], [-1, 1, 3, -3])
+
+
+@pytest.mark.parametrize(
+    ("algo", "env", "policy", "settings"),
+    [
+        ("ppo", "RisMecSchedule-v0", "scheduler", {"n_steps": 5}),
+        ("sac", "RisMecSchedule-v0", "scheduler", {"learning_starts": 16}),
+        ("ppo", "RisMecQueue-v0", "mlp", {"n_steps": 5}),
+        ("dhp", "RisMecSchedule-v0", "scheduler", {"n_steps": 1, "gradient_steps": 1}),
+        ("dhp", "RisMecSchedule-v0", "mlp", {"n_steps": 2, "gradient_steps": 1}),
+    ],
+)
+def test_training_changes_the_agent_and_resumes(algo, env, policy, settings):
+    settings = settings | {"n_envs": 8, "batch_size": 20}
+    asked = {"policy": policy} if algo == "dhp" else {}  # the others get their usual one
+    agent = load_agent(train(algo, SMALL, env=env, steps=80, out="run", hyperparameters=settings, **asked).folder)
+    observation, _ = gymnasium.make(env, scenario=SMALL).reset(seed=0)
+    assert agent.run.settings.policy == policy and np.abs(agent.untrained()(observation)).max() < 0.3
+    assert not np.array_equal(agent(observation), agent.untrained()(observation))
+    assert resume("run", steps=160).steps == 160
+
+
+def test_dhp_learns_to_schedule():
+    scenario = dataclasses.replace(SMALL, num_frames=10, arrival_bits=8e4)
+    settings = {"n_steps": 10, "batch_size": 128}
+    untrained = train("dhp", scenario, steps=0, out="untrained", hyperparameters=settings)
+    assert train("dhp", scenario, steps=3840, out="trained", hyperparameters=settings).score > 1.1 * untrained.score
+
+
+def test_a_served_bits_marginal_cost_is_the_slope_of_the_frames_value():
+    env = gymnasium.make_vec("RisMecSchedule-v0", 32, scenario=dataclasses.replace(SMALL, num_elements=0)).unwrapped
+    env.reset(seed=0)
+    actions = np.full(env.action_space.shape, -0.5)
+    for _ in range(3):  # until bits are due
+        env.step(actions)
+    coder = env.single.rules.coder
+    frame = env.single.played.frame
+    margins = margins_of(coder, env.single.played, actions)
+
+    def cost_with(more_due_bits):
+        queue = frame.state.queue.copy()
+        queue[:, 0, 0] += more_due_bits
+        changed = frame._replace(state=dataclasses.replace(frame.state, queue=queue))
+        outcome = changed.simulate(coder.scenario, coder.decode(actions, changed))
+        prices = coder.prices(actions)
+        amounts = np.concatenate([queue[..., :1], coder.waiting_offers(changed)], -1)
+        of_bits = np.concatenate([np.full((32, 2, 1), SMALL.drop_energy), prices[..., :-1]], -1)
+        earned = priced_value(coder.scenario, outcome, amounts, of_bits, 1, prices[..., -1], frame.initial_energy)
+        return (amounts * of_bits).sum((1, 2)) - earned
+
+    has_due_bits = frame.state.due_bits[:, 0] > 1000
+    slopes = (cost_with(50) - cost_with(-50 * has_due_bits)) / 100
+    assert has_due_bits.sum() > 20
+    assert np.median(np.abs(margins.oldest_cost[:, 0] / slopes - 1)[has_due_bits]) < 0.01
+
+
+def test_a_bit_that_waits_again_is_credited_with_its_later_cost_within_its_episode():
+    def frame(cost, waits, first_frame=False):
+        one = np.ones((1, 1))
+        return Margins(np.array([[[waits]]]), waits * one, cost * one, 3 * one, np.array([[2.0, 1.0]]), first_frame)
+
+    frames = [frame(0, True), frame(4, True), frame(12, False), frame(100, True, first_frame=True)]
+    samples, sampled = price_samples(frames, trace_decay=0.25)
+    assert samples[:2, 0, 0].tolist() == [[3, 3], [6, 3]]
+    assert sampled[:, 0, 0].tolist() == [[True, True], [True, True], [False, False]]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "RisMec-v0 has none"),
+        ({"env": "RisMecQueue-v0"}, "RisMecQueue-v0 has none"),
+        ({"scenario": "queues", "reward": "own_parts:fairness"}, "cannot follow the reward"),
+    ],
+)
+def test_dhp_refuses_what_has_no_marginal_costs(options, cause):
+    with pytest.raises(InputError, match=cause):
+        plan_run("dhp", **options)
+
+
+def test_a_scenario_of_queues_is_trained_on_as_it_is_scored(cli):
+    assert plan_run(scenario="queues")[0].settings.env == "RisMecSchedule-v0"
+    assert plan_run(scenario="queues", env="RisMec-v0")[0].settings.env == "RisMec-v0"
+    assert cli("train", "--set", "deadline=2", "--set", "num_frames=3", "--steps", 0, "--out", "run")[0] == 0
+    assert load_agent("run").env_id == "RisMecSchedule-v0"
