@@ -59,9 +59,11 @@ class DualHeuristic(PPO):
         observation = torch.as_tensor(self._last_obs)
         with torch.no_grad():
             gaussian = self._gaussian(observation)
-        # All of a device's prices move together, so that exploring changes how much of its queue is served.
-        noise = torch.randn(env.num_envs, coder.scenario.num_devices).repeat_interleave(len(coder.spans), 1)
-        self._last_obs = env.step((gaussian.mean + gaussian.stddev * noise).numpy())[0]
+        # A device's prices of bits move together, so that exploring changes how much of its queue is served. That of
+        # stored energy has no noise, which would come back in the multipliers, and drive the price up.
+        noise = torch.randn(env.num_envs, coder.scenario.num_devices, 1).repeat(1, 1, len(coder.spans))
+        noise[..., -1] = 0
+        self._last_obs = env.step((gaussian.mean + gaussian.stddev * noise.flatten(1)).numpy())[0]
         return observation, margins_of(coder, env.single.played, gaussian.mean.numpy())
 
     def _gaussian(self, observation: Tensor) -> Any:

@@ -10,7 +10,7 @@ import torch
 from agents import load_agent, resume, train
 from agents.planning import plan_run
 from agents.replicas import ReplicaBuffer
-from baselines.envs.marginal_costs import Margins, margins_of, price_samples
+from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, Margins, margins_of, price_samples
 from baselines.queues.priced import priced_value
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episodes import Episodes
@@ -100,8 +100,9 @@ def test_a_bit_that_waits_again_is_credited_with_its_later_cost_within_its_episo
 
     frames = [frame(0, True), frame(4, True), frame(12, False), frame(100, True, first_frame=True)]
     samples, sampled = price_samples(frames, trace_decay=0.25)
-    assert samples[:2, 0, 0].tolist() == [[3, 3], [6, 3]]
-    assert sampled[:, 0, 0].tolist() == [[True, True], [True, True], [False, False]]
+    np.testing.assert_allclose(samples[:2, 0, 0, 0], MEAN_OVER_MARGINAL * np.array([3, 6]))
+    assert samples[:, 0, 0, 1].tolist() == [3, 3, 0]
+    assert sampled[:, 0, 0].tolist() == [[True, True], [True, True], [False, True]]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ from rismec_env.jit import Array
 
 LEAST_SHARE = 0.02  # of an offer: less than this is left by the solver's rounding, and not by its choice
 LEAST_OFFER = 2.5e-4  # of a frame's mean arrivals, for the same reason
+# A price holds for a whole offer, whose bits cost less on average than the last one to be added. It is tuned.
+MEAN_OVER_MARGINAL = 0.87
 
 
 class Margins(NamedTuple):
@@ -28,7 +30,7 @@ class Margins(NamedTuple):
     oldest_cost: Array  # of one more such bit, in J: that of serving it or of dropping it, or else its price
     energy_worth: Array  # of one more joule in the battery, in J
     usual_prices: Array  # at the action 0: (K, entries)
-    first_frame: bool  # of its episode, so that it says nothing of the frame before
+    first_frame: bool  # of its episode, so that the energy kept in the frame before was worth nothing
 
 
 def margins_of(coder: PriceCoder, played: Played, mean_actions: Array) -> Margins:
@@ -70,9 +72,9 @@ def price_samples(frames: Sequence[Margins], trace_decay: float) -> tuple[Array,
     later_cost = frames[-1].oldest_cost
     for frame, following in reversed(list(pairwise(frames))):
         cost = following.oldest_cost + trace_decay * following.oldest_waits * (later_cost - following.oldest_cost)
-        of_bits = np.broadcast_to(cost[..., None], frame.first_to_wait.shape)
-        samples.append(np.concatenate([of_bits, following.energy_worth[..., None]], -1) / frame.usual_prices)
-        has_sample = np.concatenate([frame.first_to_wait, np.ones((*cost.shape, 1), bool)], -1)
-        sampled.append(has_sample & (not following.first_frame))
+        of_bits = np.broadcast_to(MEAN_OVER_MARGINAL * cost[..., None], frame.first_to_wait.shape)
+        of_energy = np.zeros_like(cost) if following.first_frame else following.energy_worth
+        samples.append(np.concatenate([of_bits, of_energy[..., None]], -1) / frame.usual_prices)
+        sampled.append(np.concatenate([frame.first_to_wait, np.ones((*cost.shape, 1), bool)], -1))
         later_cost = cost
     return np.array(samples[::-1]), np.array(sampled[::-1])
