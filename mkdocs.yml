@@ -19,16 +19,26 @@ plugins:
           options: {show_root_heading: true, show_source: false, filters: ["!^_"], members_order: source}
 nav:
   - index.md
-  - tutorial.md
-  - Using it:
+  - Tutorial: [tutorial.md]
+  - How to:
       - own-method.md
+      - own-policy.md
       - own-networks.md
       - channel-files.md
-      - any-network.md
       - training.md
       - evaluation.md
-      - other-languages.md
-      - other-libraries.md
-  - The benchmark: [model.md, environment.md, baselines.md, certificate.md, extensions.md, queues.md, priced.md]
-  - Results: [leaderboard.md, trust.md, performance.md, paper.md]
-  - Reference: [reference.md, commands.md, architecture.md, repository/CONTRIBUTING.md]
+      - any-network.md
+  - Reference:
+      - model.md
+      - environment.md
+      - extensions.md
+      - queues.md
+      - baselines.md
+      - certificate.md
+      - leaderboard.md
+      - performance.md
+      - paper.md
+      - architecture.md
+      - reference.md
+      - commands.md
+      - repository/CONTRIBUTING.md

@@ -29,7 +29,7 @@ class Decision:
     | `cpu_frequency`    | f      | Hz   | (..., K)                    |
     | `execution_time`   | τ      | s    | (..., K); None is the frame |
     | `beacon_power`     | P0     | W    | (...); None is P_max        |
-    | `beam`             | w      |      | (..., L); None is all equal |
+    | `beam`             | v      |      | (..., L); None is all equal |
 
     A single number in a per-device field holds for every device. The beam is complex, and is scaled to norm 1.
     """

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 import pkgutil
 import re
 import shutil
@@ -15,6 +16,43 @@ from rismec_env import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]}
+MANUAL = {path.name: text for path, text in PAGES.items() if path.parent.name == "docs"}
+
+# A newcomer should be able to finish the manual.
+MOST_PAGES = 19
+MOST_LINES = 1633
+COLUMNS = 120
+
+
+def wrapped_length(text):
+    """The lines of a page if its prose is wrapped. Tables and code cannot be."""
+    length = 0
+    in_code = False
+    for line in text.splitlines():
+        if line.startswith("```"):
+            in_code = not in_code
+        length += 1 if in_code or line.startswith("|") else max(1, math.ceil(len(line) / COLUMNS))
+    return length
+
+
+def test_the_manual_stays_short():
+    assert len(MANUAL) <= MOST_PAGES
+    assert sum(map(wrapped_length, MANUAL.values())) <= MOST_LINES
+
+
+def test_the_readme_lists_the_pages_in_the_order_of_the_site():
+    navigation = (ROOT / "mkdocs.yml").read_text(encoding="utf-8").split("\nnav:")[1]
+    on_site = [name for name in re.findall(r"[\w-]+\.md", navigation) if name in MANUAL]
+    in_readme = re.findall(r"docs/([\w-]+\.md)", PAGES[ROOT / "README.md"].split("## Docs")[1])
+    assert sorted(on_site) == sorted(MANUAL)
+    assert in_readme == [name for name in on_site if name != "reference.md"]  # only the site fills that one in
+
+
+def test_pages_that_the_code_names_exist():
+    folders = ("rismec_env", "baselines", "agents", "rismec_cli", "benchmarks", "examples")
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".toml")]
+    named = {name for path in sources for name in re.findall(r"docs/([\w-]+\.md)", path.read_text(encoding="utf-8"))}
+    assert named and named <= set(MANUAL)
 
 
 def test_every_field_and_baseline_is_documented():
@@ -36,7 +74,7 @@ def test_links_and_names_exist(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["model", "environment", "baselines", "certificate", "evaluation", "training", "any-network", "own-method"]
+    "name", ["model", "environment", "baselines", "certificate", "training", "any-network", "own-method", "own-policy"]
 )
 def test_python_snippets_run(name):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / f"{name}.md"], re.DOTALL)

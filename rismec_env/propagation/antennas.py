@@ -28,7 +28,7 @@ class Arrays(NamedTuple):
     h_um: Array
     h_ui: Array
     h_im: Array
-    toward: Array  # (K, L): Gᴴ·G·w/|G·w|², along which a device's gain grows with the beam w
+    toward: Array  # (K, L): Gᴴ·G·v/|G·v|², along which a device's gain grows with the beam v
     matrix: Array  # (max(L, M), A)
     grams: Array  # (2, A, A)
     vectors: Array  # (4, max(A, L, M, N)). The last is free for a caller's beam

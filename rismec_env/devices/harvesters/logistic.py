@@ -1,4 +1,4 @@
-"""F(x) = M·(S(x) − S(0))/(1 − S(0)) with S(x) = 1/(1 + e^{−a(x − b)}), of Boshkovska et al. (2015)."""
+"""F(x) = F_max·(S(x) − S(0))/(1 − S(0)) with S(x) = 1/(1 + e^{−s(x − x₀)}), of Boshkovska et al. (2015)."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _LARGEST_EXPONENT = 600.0  # e^709 would overflow
 
 @subroutine
 def _parts(device: Record, incident: Values) -> tuple[Values, Values, Values]:
-    """S(x), 1 − S(x), and 1 − e^{−a·x}. In these terms nothing cancels or overflows."""
+    """S(x), 1 − S(x), and 1 − e^{−s·x}. In these terms nothing cancels or overflows."""
     odds = np.exp(np.minimum(device.harvester_steepness * (device.harvester_threshold - incident), _LARGEST_EXPONENT))
     return 1 / (1 + odds), odds / (1 + odds), -np.expm1(-device.harvester_steepness * incident)
 
