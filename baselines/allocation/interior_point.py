@@ -90,15 +90,22 @@ def _even_multipliers(space: Workspace) -> None:
 
 
 @subroutine
-def _centre(space: Workspace, margin: float) -> None:
-    """After a linearisation at the cold start: a price of time above every slot's worth, and even products."""
-    pairs = space.pairs
-    count = len(space.linear)
+def start_time_price(pairs: Array, count: int, margin: float) -> float:
+    """After a linearisation at the cold start: set a price of time above every slot's worth, and return it."""
     time_price = 0.0
     for k in range(count):
         time_price = max(time_price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
     time_price += margin
     pairs[-1, LAMBDA].x = time_price
+    return time_price
+
+
+@subroutine
+def _centre(space: Workspace, margin: float) -> None:
+    """Give the pairs of the cold start even products."""
+    pairs = space.pairs
+    count = len(space.linear)
+    time_price = start_time_price(pairs, count, margin)
     for pair in pairs.flat:
         pair.z = time_price / count / pair.x if pair.x > 0 else 1.0
     _keep_for_warm_start(space)

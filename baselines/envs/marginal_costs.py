@@ -19,7 +19,7 @@ from rismec_env.jit import Array
 LEAST_SHARE = 0.02  # of an offer: less than this is left by the solver's rounding, and not by its choice
 LEAST_OFFER = 2.5e-4  # of a frame's mean arrivals, for the same reason
 # A price holds for a whole offer, whose bits cost less on average than the last one to be added. It is tuned.
-MEAN_OVER_MARGINAL = 0.87
+MEAN_OVER_MARGINAL = 0.96
 
 
 class Margins(NamedTuple):

@@ -19,9 +19,9 @@ from rismec_env.jit import Array
 from rismec_env.propagation.channels import from_links, links
 from rismec_env.propagation.fading import add, fading_of
 
-FUTURES = 6
+FUTURES = 12  # with ITERATIONS, chosen on training episodes: more futures gain more than more iterations
 LONGEST_HORIZON = 8  # frames: the fading is forgotten long before
-ITERATIONS = 12  # of Frank and Wolfe's method
+ITERATIONS = 8  # of Frank and Wolfe's method
 MOST_FRAMES_ASKED = 2  # by one device of one frame, or a deep fade would swamp the average over the iterations
 
 

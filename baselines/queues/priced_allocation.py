@@ -8,7 +8,7 @@ import math
 
 from baselines.allocation import newton
 from baselines.allocation import problem as pr
-from baselines.allocation.interior_point import ATTEMPTS, limited_step
+from baselines.allocation.interior_point import ATTEMPTS, limited_step, start_time_price
 from baselines.allocation.linearisation import linearise
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO
 from baselines.queues.offers import CHARGE, PricedWorkspace
@@ -68,11 +68,7 @@ def _start_cold(records: Array, devices: Array, task: Record, space: PricedWorks
         pairs[k, TO].x = 0.02 / count if device.power_limit > 0 else 0.0
     pairs[-1, LAMBDA].x = 0.0
     linearise(records, devices, task, space)  # type: ignore[arg-type]
-    time_price = 0.0
-    for k in range(count):
-        time_price = max(time_price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
-    time_price += size
-    pairs[-1, LAMBDA].x = time_price
+    time_price = start_time_price(pairs, count, size)
     for pair in pairs.flat:
         pair.warm_x = pair.x
         pair.warm_z = time_price / count / pair.x if pair.x > 0 else 1.0

@@ -23,7 +23,7 @@ from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
-MPC_TUNING_FRAMES = 1200  # its frames take four times as long
+MPC_TUNING_FRAMES = 1200  # its frames take six times as long
 TRIALS_PER_SETTING = 8
 FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
