@@ -31,7 +31,7 @@ class BatchedVecEnv(VecEnv):
     """Wraps a same-step env from `gymnasium.make_vec`.
 
     Positive rewards are multiplied by `reward_scale`, and `feasible_bonus` is added to them. Each env's info holds
-    the step's outcome, unless `outcomes` is off: building those dicts takes about as long as the step.
+    the step's outcome, or with `outcomes` off only its `cost`: the full dicts take about as long as the step.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         start = time.perf_counter()
         observation, reward, terminated, _, info = self.env.step(self._actions)
-        shown = [key for key in info if self.outcomes and not key.startswith(("_", "final_"))]
+        shown = [key for key in info if not key.startswith(("_", "final_")) and (self.outcomes or key == "cost")]
         columns = {key: info[key].tolist() if info[key].ndim == 1 else info[key] for key in shown if np.ndim(info[key])}
         columns["TimeLimit.truncated"] = [False] * self.num_envs
         if terminated[0]:
@@ -162,7 +162,7 @@ class VariedVecEnv(BatchedVecEnv):
 
 
 class UnbatchedVecEnv(DummyVecEnv):
-    """Single envs side by side, for a user's env, whose code must see every step. It keeps no outcomes."""
+    """Single envs side by side, for a user's env, whose code must see every step. Its infos keep `cost`."""
 
     def __init__(self, makers: Sequence[Callable[[], Env]], shaping: Shaping) -> None:
         super().__init__(list(makers))
@@ -174,9 +174,11 @@ class UnbatchedVecEnv(DummyVecEnv):
         start = time.perf_counter()
         infos = []
         for row, env in enumerate(self.envs):
-            observation, self.buf_rews[row], terminated, truncated, _ = env.step(self.actions[row])
+            observation, self.buf_rews[row], terminated, truncated, outcome = env.step(self.actions[row])
             self.buf_dones[row] = terminated or truncated
             info: dict[str, Any] = {"TimeLimit.truncated": truncated and not terminated}
+            if "cost" in outcome:
+                info["cost"] = outcome["cost"]
             if self.buf_dones[row]:
                 info["terminal_observation"] = observation
                 observation, _ = env.reset()

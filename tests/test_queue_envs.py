@@ -57,7 +57,6 @@ def test_bits_are_conserved_and_batteries_stay_in_range(name, fields):
         assert ((info["battery"] >= 0) & (info["battery"] <= scenario.per_device("battery_capacity"))).all()
         cost = info["energy"] + scenario.drop_energy * info["dropped"] @ scenario.per_device("bit_weights")
         np.testing.assert_allclose(reward, -1e3 * cost)
-        np.testing.assert_array_equal(info["cost"], info["dropped"].sum(1))
         assert observation in env.observation_space and ended.all() == (number == scenario.num_frames - 1)
     assert not info["queued"].any()
 

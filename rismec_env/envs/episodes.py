@@ -8,6 +8,7 @@ from rismec_env.decision import Decision
 from rismec_env.envs.draws import Draw
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Frame, State
+from rismec_env.envs.infos import constraint_cost
 from rismec_env.errors import InputError
 from rismec_env.family import Family
 from rismec_env.jit import Array
@@ -80,7 +81,8 @@ class Episodes:
 
     def report(self, outcome: Outcome, row: int | slice) -> dict[str, Array]:
         """A step's `info` for one row or for all, without the name of the failed constraint."""
-        entries = vars(outcome) | {"feasible": outcome.feasible} | self._info
+        cost = constraint_cost(self.scenario, outcome, self.tally)
+        entries = vars(outcome) | {"feasible": outcome.feasible, "cost": cost} | self._info
         return {name: value[row] for name, value in entries.items()}
 
     def one_by_one(self, rng: np.random.Generator, rows: Array) -> list["ReplayedEpisode"]:

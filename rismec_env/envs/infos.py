@@ -1,13 +1,28 @@
-"""The failed constraint as a number, for wrappers that turn `info` into tensors, which can hold no text."""
+"""What a step's `info` says of broken constraints: their cost, and which one failed."""
 
 import numpy as np
 
+from rismec_env.envs.episode_kinds.kind import Tally
 from rismec_env.jit import Array
-from rismec_env.model import CONSTRAINTS
+from rismec_env.model import CONSTRAINTS, TOLERANCE, Outcome
+from rismec_env.scenario import Scenario
+
+
+def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -> Array:
+    """The cost of constrained RL: the largest violation, plus the dropped bits over a frame's mean arrivals."""
+    cost = _past_tolerance(outcome.violation)
+    if tally is not None:
+        cost += _past_tolerance(tally.dropped / scenario.per_device("arrival_bits").sum())
+    return cost
+
+
+def _past_tolerance(shortfall: Array) -> Array:
+    """A solver's rounding breaks no constraint."""
+    return np.where(shortfall > TOLERANCE, shortfall, 0.0)
 
 
 def constraint_codes(names: Array) -> Array:
-    """0 where feasible, and else 1 + the name's place in `CONSTRAINTS`."""
+    """For tensors, which can hold no text: 0 where feasible, and else 1 + the name's place in `CONSTRAINTS`."""
     matches = np.asarray(names)[..., None] == np.array(CONSTRAINTS, object)
     return np.asarray(matches @ np.arange(1, len(CONSTRAINTS) + 1))
 

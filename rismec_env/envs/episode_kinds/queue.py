@@ -113,7 +113,6 @@ class Queues(EpisodeKind):
             "queued": step.queue.sum(-1),
             "delay": np.divide(frames_waited, served, out=np.zeros_like(served), where=served > 0),
             "energy": step.outcome.consumed.sum(-1),
-            "cost": step.dropped.sum(-1),  # the constraint's cost, under the name that safe RL gives it
             "battery": step.battery.copy(),
             "spilled": step.spilled,
         }
