@@ -11,11 +11,13 @@ from gymnasium.error import ResetNeeded
 
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.display import Played, Shown, Window, picture
 from rismec_env.envs.episode_kinds import EPISODE_KINDS, ONE_FRAME
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.infos import constraint_codes
 from rismec_env.envs.observations import Observer
+from rismec_env.envs.reset_options import given_channels
 from rismec_env.envs.rewards import VECTOR, ObjectiveReward, Reward, RewardFunction, UserReward, VectorReward
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, require_choice
@@ -24,9 +26,8 @@ from rismec_env.files.axis_orders import AxesLike
 from rismec_env.files.link_sources import LinksLike
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.matplotlib_setup import import_matplotlib
 from rismec_env.model import Outcome
-from rismec_env.propagation.channels import Channels, as_batch, require_fit
+from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import Scenario, ScenarioLike, as_scenario, differences
 
@@ -40,14 +41,6 @@ class Rules(NamedTuple):
     reward: Reward
     source: ChannelSource
     family: Family | None = None  # if each episode is a new network, of which `scenario` is the template
-
-
-class Played(NamedTuple):
-    """A step, with one row for each episode."""
-
-    frame: Frame
-    decision: Decision
-    outcome: Outcome
 
 
 class RisMecEnv(gymnasium.Env[Array, Array]):
@@ -92,7 +85,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     ## Reward
 
-    The objective where the decision is feasible, else minus the violation, in [−1, 0).
+    The objective where the decision is feasible, else minus the violation, in [−1, 0). For constrained RL,
+    `info["cost"]` is 0 where it is feasible, and else the violation.
 
     ## Arguments
 
@@ -162,7 +156,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
             self.reward_dim = 2
         self.played: Played | None = None
         self._observation: Array | None = None
-        self._window: Any = None
+        self._window = Window()
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         reward = self._build_reward(scenario)
@@ -247,7 +241,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
         """Start a batch of episodes, and return their observations."""
-        channels = self._given_channels(options, count)
+        channels = given_channels(self._next_rules.scenario, options, count)
         if self.rules is not self._next_rules:
             self.adopt(self._next_rules)
         self.episodes.start(rng, count, channels)
@@ -291,34 +285,14 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         if self.render_mode is None:
             gymnasium.logger.warn("render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')")
             return None
-        import_matplotlib()
-        from rismec_env.envs import rendering
-
-        frame, decision, outcome = self.played or (self.frame, None, None)
         if self.render_mode == "rgb_array":
-            return rendering.picture(self.rules.scenario, frame, decision, outcome)
-        self._window = rendering.show(
-            self._window, self.rules.scenario, frame, decision, outcome, 1 / self.metadata["render_fps"]
-        )
+            return picture(self.rules.scenario, self.shown())
+        self._window.show(self.rules.scenario, self.shown(), 1 / self.metadata["render_fps"])
         return None
 
+    def shown(self) -> Shown:
+        """What a picture shows: the step played last, if there is one."""
+        return self.played or (self.frame, None, None)
+
     def close(self) -> None:
-        if self._window is not None:
-            from rismec_env.envs import rendering
-
-            rendering.close(self._window)
-            self._window = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_window": None}
-
-    def _given_channels(self, options: dict[str, Any] | None, count: int) -> Channels | None:
-        if not options:
-            return None
-        for key in options:
-            require_choice("reset option", key, ["channels"])
-        require_fit(self._next_rules.scenario, options["channels"])
-        batch = as_batch(options["channels"])
-        if len(batch) not in (1, count):
-            raise InputError(f"options['channels'] holds {len(batch)} draws, but the env takes {count}")
-        return batch[np.arange(count) % len(batch)]
+        self._window.close()

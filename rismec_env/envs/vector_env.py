@@ -9,13 +9,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
+from rismec_env.envs.display import picture
 from rismec_env.envs.env import RisMecEnv
 from rismec_env.envs.infos import ConstraintNames, constraint_codes
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, warn
 from rismec_env.jit import Array
 from rismec_env.limits import plain, require_count, require_fits
-from rismec_env.matplotlib_setup import import_matplotlib
 from rismec_env.model import Outcome
 from rismec_env.propagation.channels import Channels
 from rismec_env.scenario import Scenario, ScenarioLike
@@ -118,11 +118,7 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         """One picture for each env, of the frame played last."""
         if self.render_mode is None:
             return self.single.render()
-        import_matplotlib()
-        from rismec_env.envs.rendering import picture
-
-        frame, decision, outcome = self.single.played or (self.single.frame, None, None)
-        return tuple(picture(self.single.rules.scenario, frame, decision, outcome, row) for row in range(self.num_envs))
+        return tuple(picture(self.single.rules.scenario, self.single.shown(), row) for row in range(self.num_envs))
 
     def _start(self, options: dict[str, Any] | None = None) -> Array:
         self._first_observation = self.single.begin(self.np_random, self.num_envs, options)
