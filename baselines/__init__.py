@@ -3,6 +3,7 @@
 from baselines.allocation.solve import solve_allocation
 from baselines.certificate.certify import certify
 from baselines.envs import TchebycheffReward, TchebycheffVectorReward
+from baselines.envs.multi_agent import parallel_env
 from baselines.queues.hindsight import solve_hindsight
 from baselines.queues.priced import solve_priced
 from baselines.scoring.dataset import export_dataset
@@ -27,6 +28,7 @@ __all__ = [
     "certify",
     "export_dataset",
     "load_summary",
+    "parallel_env",
     "score_policy",
     "score_suite",
     "solve_algorithm2",

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from baselines.certificate.certify import GAP, SECONDS, proof_for
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker
+from baselines.envs.multi_agent import as_gymnasium_env
 from baselines.envs.utopia_reward import require_objective_fits
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env
@@ -74,7 +75,8 @@ def score_policy(
 
     `policy` is a function from an observation of `env` to an action, a function from `channels` to a `Decision`, an
     agent, a Stable-Baselines3 model, a torch module, a `Policy`, or a dict of these by name. None scores baselines
-    alone. `env` is an id, or an env with its wrappers, whose scenario is then the default one.
+    alone. `env` is an id, or an env with its wrappers, whose scenario is then the default one. With a `parallel_env`,
+    a policy is shared by all agents, or is a dict with one for each agent.
 
     The draws are `channels` (a file or `Channels`, of which `split` is used, or a channel model), or else `draws`
     test draws of `seed`. By default they are the standard 200. `baselines` holds names, functions of
@@ -85,7 +87,7 @@ def score_policy(
     if isinstance(env, DefaultId):
         env = implied_env(fields_set_by(scenario), (baselines or {}).values())
     policies = named_policies(policy, env, solved_allocation)
-    named_env = EnvMaker(env)
+    named_env = EnvMaker(as_gymnasium_env(env))
     leading = leading_env([named_env, *(one.maker for one in policies.values())])
     usual_network = (named_env if leading.kind.has_demand else leading).scenario
     network = as_scenario(usual_network if scenario is None else scenario)

@@ -36,6 +36,19 @@ def changed_beam(scenario: Scenario, beam: Array | None, pairs: Array) -> Array 
     return unit_beams(scenario, change if beam is None else beam + change, len(pairs))
 
 
+def checked_actions(actions: ArrayLike, shape: tuple[int, ...], name: str = "the action") -> Array:
+    """The actions as float64, or an error that says what is wrong with them."""
+    try:
+        array = np.asarray(actions).astype(float, order="C", casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but must have {shape}")
+    if math.isnan(array.max()):
+        raise InputError(f"{name} holds a NaN at {np.argwhere(np.isnan(array))[0].tolist()}")
+    return array
+
+
 class PhaseCoder:
     """The phases' part of an action: "element" pairs, "steered" weights or discrete "levels"."""
 
@@ -102,16 +115,8 @@ class ActionCoder:
         return 5 * self.scenario.num_devices + 1
 
     def checked(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> Array:
-        """The actions as rows of float64, or an error that says what is wrong with them."""
-        try:
-            array = np.asarray(actions).astype(float, order="C", casting="same_kind")
-        except (TypeError, ValueError):
-            raise InputError("the action must be an array of real numbers") from None
-        if array.shape != (*batch_shape, self.size):
-            raise InputError(f"the action has shape {array.shape}, but must have {(*batch_shape, self.size)}")
-        if math.isnan(array.max()):
-            raise InputError(f"the action holds a NaN at {np.argwhere(np.isnan(array))[0].tolist()}")
-        return array.reshape(-1, self.size)
+        """The actions as rows of float64."""
+        return checked_actions(actions, (*batch_shape, self.size)).reshape(-1, self.size)
 
     def decode(self, actions: Array, frame: Frame) -> Decision:
         return self.allocate(actions, self.phases.decode(actions, frame), frame)

@@ -77,6 +77,15 @@ def observation_parts(space: Space[Array]) -> dict[str, slice]:
     return dict(space.parts)
 
 
+def space_of_parts(sizes: dict[str, int]) -> Box:
+    """The observation space of these parts, end to end."""
+    ends = list(itertools.accumulate(sizes.values()))
+    space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (ends[-1],), np.float32)
+    # The space carries the parts, because it is all that a user's network is built from.
+    vars(space)["parts"] = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    return space
+
+
 class Observer:
     """Builds observations, scaled by constants of the scenario. `RisMecEnv` documents the parts."""
 
@@ -92,12 +101,8 @@ class Observer:
         self.lay_out(sizes | self._further_sizes())
 
     def lay_out(self, sizes: dict[str, int]) -> None:
-        """Make the space of these parts, end to end."""
-        ends = list(itertools.accumulate(sizes.values()))
-        self.parts = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-        self.space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (ends[-1],), np.float32)
-        # The space carries the parts, because it is all that a user's network is built from.
-        vars(self.space)["parts"] = self.parts
+        self.space = space_of_parts(sizes)
+        self.parts = observation_parts(self.space)
 
     def _further_sizes(self) -> dict[str, int]:
         """The parts after the single-antenna links."""

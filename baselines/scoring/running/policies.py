@@ -8,7 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, maker_of
+from baselines.envs.multi_agent import AllAgents, as_gymnasium_env, has_several_agents
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import NONE_SEEN
@@ -26,6 +28,7 @@ from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.provenance import Training, compare_envs, training_of_model
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
+from baselines.scoring.running.teams import Member, TeamActor
 from baselines.scoring.running.timing import working_time
 from baselines.scoring.running.wrapped import WrappedPlayer
 from baselines.solvers.heuristics import allocate_for
@@ -44,7 +47,8 @@ SOLVED = " + solved allocation"
 class Policy:
     """A callable to score, and how to call it.
 
-    - `env`: the id whose observations and actions it uses, or an env with its wrappers.
+    - `env`: the id whose observations and actions it uses, or an env with its wrappers. With a `parallel_env`, each
+      agent calls the function on its own observation, or `function` is a dict with one for each agent.
     - `takes`: "observation" for a function to an action of `env`, or "channels" for a function to a `Decision` (or a
       `Solution`, or None for an outage). By default it is "channels" if the function has a parameter of that name or
       of the type `Channels`. Parameters named `scenario`, `initial_energy` and `min_bits` are filled in.
@@ -75,7 +79,7 @@ class Policy:
             own = getattr(self.function, "rismec_env_id", self.env)
             maker = EnvMaker(own if self._held is None else self._held.env)
         else:
-            maker = maker_of(self.env)
+            maker = maker_of(as_gymnasium_env(self.env))
         if self._held is not None:
             compare_envs(self._held, maker)
         return maker
@@ -88,6 +92,8 @@ class Policy:
 
     @property
     def takes_batches(self) -> bool:
+        if isinstance(self.function, Mapping):
+            return all(self._of_agent(agent).takes_batches for agent in self.function)
         return bool(self.batched) or hasattr(self.function, "predict") or is_torch_module(self.function)
 
     def untrained(self) -> "Policy | None":
@@ -99,7 +105,11 @@ class Policy:
         if not self.maker.acting_layers or self.takes_channels():
             return ControllerPlayer(self.controller(scenario, goal), self.takes_batches)
         player = WrappedPlayer(self.maker, scenario, goal, self.takes_batches, self.solved_allocation)
-        player.act = self._actor(scenario, Spaces(player.envs[0].observation_space, player.envs[0].action_space))
+        env = player.envs[0]
+        if isinstance(env, AllAgents):
+            player.act = self._team_actor(scenario, env)
+        else:
+            player.act = self._actor(scenario, Spaces(env.observation_space, env.action_space))
         player.begin = partial(start_episodes, player.act)
         return player
 
@@ -113,6 +123,10 @@ class Policy:
         return decide
 
     def takes_channels(self) -> bool:
+        if isinstance(self.function, Mapping):
+            if not isinstance(self.maker.sample, AllAgents):
+                raise InputError("a dict can be one policy only with env=baselines.parallel_env(...), by agent")
+            return False
         if hasattr(self.function, "for_scenario") or hasattr(self.function, "predict"):
             return False
         if not callable(self.function):
@@ -135,6 +149,24 @@ class Policy:
             comes_first = next(iter(parameters)) == "scenario"
             function = partial(function, scenario) if comes_first else partial(function, scenario=scenario)
         return require_function("policy", function, "observation")
+
+    def _of_agent(self, agent: str) -> "Policy":
+        """One agent's part of a policy for a parallel env."""
+        own = self.function[agent] if isinstance(self.function, Mapping) else self.function
+        return replace(own, env=self.maker) if isinstance(own, Policy) else replace(self, function=own, env=self.maker)
+
+    def _team_actor(self, scenario: Scenario, env: AllAgents) -> TeamActor:
+        parallel = env.parallel
+        if isinstance(self.function, Mapping):
+            require_each_agent("policy", self.function, parallel.possible_agents)
+        members = {}
+        for agent in parallel.possible_agents:
+            own = self._of_agent(agent)
+            if own.takes_channels() or hasattr(own.function, "as_policy"):
+                raise InputError(f"the policy of {agent} must be a function or a model of that agent's observation")
+            spaces = Spaces(parallel.observation_space(agent), parallel.action_space(agent))
+            members[agent] = Member(own._actor(scenario, spaces), own.takes_batches)
+        return TeamActor(members)
 
     def _acting(self, scenario: Scenario, goal: Goal) -> Controller:
         if self.maker.acting_layers:
@@ -184,7 +216,7 @@ def as_policy(item: object, env: EnvLike) -> Policy:
     else:
         policy = Policy(item, DEFAULT_ID if hasattr(item, "rismec_env_id") and isinstance(env, str) else env)
     if isinstance(policy.env, DefaultId) and not isinstance(env, DefaultId):
-        named = maker_of(env)
+        named = maker_of(as_gymnasium_env(env))
         # An id with several frames only asks for such episodes, which a one-frame policy can play.
         if named.name != policy.maker.name and not named.kind.sequential and not policy.takes_channels():
             warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
@@ -204,6 +236,8 @@ def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:
 
 def named_policies(policy: object, env: EnvLike, solved_allocation: bool) -> dict[str, Policy]:
     """By the names that tables show. With `solved_allocation`, each is followed by a row for its phases alone."""
+    if is_by_agent(policy) and has_several_agents(env):
+        policy = {"policy": policy}
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
     policies = {str(name): as_policy(item, env) for name, item in named.items()}
     if len(policies) < len(named):
