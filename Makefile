@@ -4,33 +4,34 @@ TORCH := $(shell grep '^torch==' constraints.txt)
 
 .PHONY: run test test-lowest install docs benchmark paper leaderboard examples
 
-run: install
+run: .venv/installed
 	$(BIN)/python train.py --algo ppo
 	$(BIN)/python evaluate.py
 
-test: install docs
+test: install
+	$(BIN)/mkdocs build --site-dir build/site
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2
 
-docs: install
+docs: .venv/with-docs
 	$(BIN)/mkdocs build --site-dir build/site
 
 # The oldest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -n 2
 
-install: .venv/installed
+install: .venv/with-dev
 
-benchmark: install
+benchmark: .venv/with-benchmark
 	$(BIN)/python -m benchmarks
 
-paper: install
+paper: .venv/installed
 	$(BIN)/rismec paper --out results/paper
 
-leaderboard: install
+leaderboard: .venv/installed
 	$(BIN)/python -m benchmarks.learning
 
 # Other RL libraries pin their own dependencies, so they get environments of their own.
@@ -43,9 +44,15 @@ examples: .venv-examples/installed .venv-rllib/installed
 	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" octave --no-gui examples/round_trip.m
 	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" jupyter execute examples/tutorial.ipynb
 
+# Only what training and scoring need.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install -c constraints.txt -e .
+	touch $@
+
+# Adds one of pyproject.toml's extras.
+.venv/with-%: .venv/installed
+	$(BIN)/pip install -c constraints.txt -e ".[$*]"
 	touch $@
 
 .venv-lowest/installed: pyproject.toml
