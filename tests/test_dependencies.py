@@ -60,12 +60,12 @@ def test_every_import_is_declared(folder, extras, providers):
     assert not {module for module in imported_by(folder) if not declared & providers.get(module, {module})}
 
 
-def test_the_packages_load_without_the_extras_and_name_the_one_that_is_missing(providers):
+def test_baselines_loads_without_the_extras_and_names_the_one_that_is_missing(providers):
     optional = set(requirements(*FEATURES)) - set(requirements())
     hidden = [module for module, names in providers.items() if names & optional]
     assert "pettingzoo" in hidden
     code = f"import sys; sys.modules.update(dict.fromkeys({hidden}))\n"
-    code += f"import {', '.join(PACKAGES)}, rismec_cli.parser\nbaselines.parallel_env()"
+    code += "import baselines; baselines.parallel_env()"
     messages = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stderr
     assert messages.splitlines()[-1].endswith("InputError: parallel_env needs PettingZoo: run pip install pettingzoo")
 

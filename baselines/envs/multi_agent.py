@@ -89,5 +89,5 @@ def _from_pettingzoo(env: "ParallelEnv") -> EnvLike:
     return AllAgents(aec_to_parallel(twin) if isinstance(twin, AECEnv) else twin)
 
 
-def _all_agents(scenario: ScenarioLike) -> AllAgents:
-    return AllAgents(parallel_env(scenario))
+def _all_agents(**options: Any) -> AllAgents:
+    return AllAgents(parallel_env(**options))
