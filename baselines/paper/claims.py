@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.allocation.solve import solve_allocation
-from baselines.paper.experiments import SEMIDEFINITE_DRAWS, Curve, Experiments
+from baselines.paper.experiments import Curve, Experiments
 from baselines.scoring.statistics.intervals import ratio_interval
 from baselines.solvers.algorithm2 import ALPHAS
 from rismec_env import Channels, Scenario, simulate
 from rismec_env.jit import Array
+from rismec_env.scenario import differences
 
 CLOSE = 0.15  # a figure holds if ours is within this share of it
+PROPOSITION_DRAWS = 100
 
 
 class Claim(NamedTuple):
@@ -62,12 +64,16 @@ def _headline(experiments: Experiments) -> Iterator[Claim]:
     )
     bits = np.array([_served(curve, "bits")[-1] / 1e6 for curve in (bare_backscatter, backscatter)])
     efficiency = np.array([_served(curve, "energy_efficiency")[-1] / 1e9 for curve in (bare_backscatter, backscatter)])
-    yield Claim(
+    ends = _claim(
         "Backscatter alone ends at 0.30 Mbit without the RIS and 0.38 Mbit with it, at an EE of 3 and 3.7",
         f"{_listed(bits)} Mbit and {_listed(efficiency)} Gbit/J over the feasible draws, with "
         f"{bare_backscatter.outage_rate[0]:.0%} and {backscatter.outage_rate[0]:.0%} outages",
-        "not checkable: the positions were fitted to it",
+        all(map(_near, (*bits, *efficiency), (0.30, 0.38, 3, 3.7))),
     )
+    if any(name.endswith(("_position", "_positions")) for name in differences(experiments.scenario, Scenario())):
+        yield ends
+    else:
+        yield ends._replace(verdict="not checkable: the positions were fitted to it")
 
 
 def _convergence(experiments: Experiments) -> Iterator[Claim]:
@@ -201,7 +207,7 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
 
 def _propositions(experiments: Experiments) -> Iterator[Claim]:
     scenario = experiments.scenario
-    channels = experiments.channels(scenario, SEMIDEFINITE_DRAWS)
+    channels = experiments.channels(scenario, experiments.draws or PROPOSITION_DRAWS)
     best = experiments.decided("oracle", scenario, channels, "efficiency")
     served = best.feasible
     decision = best.decision

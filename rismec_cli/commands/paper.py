@@ -24,6 +24,7 @@ FIGURES = (
     "position",
     "elements",
 )
+MOST_DRAWS = 100_000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,6 +32,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--full", action="store_true", help="use the semidefinite solver everywhere (hours)")
     options.add_scenario(parser)
     options.add_draws(parser, "100 with the semidefinite solver, 40 for convergence, else 500")
+    parser.add_argument(
+        "--semidefinite-draws", type=options.count, metavar="N",
+        help="how many draws for that solver alone, which takes nearly all the time; convergence gets 40%% of them",
+    )  # fmt: skip
     options.add_workers(parser)
     options.add_look(parser, default=("png", "pdf"))
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
@@ -51,8 +56,9 @@ def run(arguments: Namespace) -> None:
     names = arguments.figures or [*FIGURES, "claims"]
     for name in names:
         require_choice("figure", name, [*FIGURES, "claims"])
-    if arguments.draws is not None:
-        require_count("draws", arguments.draws, most=100_000)
+    for flag, count in (("draws", arguments.draws), ("--semidefinite-draws", arguments.semidefinite_draws)):
+        if count is not None:
+            require_count(flag, count, most=MOST_DRAWS)
     scenario = options.scenario_of(arguments)
     folder = options.output_folder(arguments, _files(names))
     names_replaced = names
@@ -62,7 +68,9 @@ def run(arguments: Namespace) -> None:
         using_jobs(arguments.jobs),
         tqdm(unit=" solves") as bar,
     ):
-        experiments = Experiments(scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update)
+        experiments = Experiments(
+            scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update, arguments.semidefinite_draws
+        )
         # Figures of one scenario can gather in a folder, but none stays beside another scenario's file.
         with suppress(InputError):
             if Scenario.load(folder / "scenario.toml") != scenario:
