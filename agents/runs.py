@@ -11,6 +11,7 @@ import numpy as np
 
 from agents.settings import Settings
 from baselines.envs.making import EnvMaker
+from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice
@@ -22,7 +23,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
 from rismec_env.scenario import scenario_fields, scenario_from
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = RUN_FORMAT_VERSION
 SEEN_FORMAT_VERSION = 1
 RECORD = "run.json"
 GROUP_RECORD = "group.json"

@@ -9,6 +9,7 @@ from decimal import Decimal
 from rismec_env.errors import InputError
 
 _PREFIXES = {"": 0, "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9}
+_SHOWN_PREFIXES = {power: prefix for prefix, power in _PREFIXES.items() if prefix not in ("u", "K")}
 
 
 def _prefixed(*symbols: str) -> dict[str, int]:
@@ -110,6 +111,17 @@ def _other_quantity(number: float, symbol: str, unit: str) -> str:
     if unit == "J" and symbol.endswith("Wh") and symbol[:-2] in _PREFIXES:
         return f"a watt-hour is 3,600 J, so write '{3600 * number * 10.0 ** _PREFIXES[symbol[:-2]]:.12g} J'"
     return ""
+
+
+def with_prefix(size: float, unit: str) -> tuple[float, str]:
+    """The multiple of `unit` in which `size` is from 1 to 1000: its value in SI, and its symbol.
+
+    >>> with_prefix(2e5, "Hz")
+    (1000.0, 'kHz')
+    """
+    power = 3 * math.floor(math.log10(size) / 3 + 1e-9) if size > 0 else 0
+    power = min(max(power, 0 if unit == "bit" else min(_SHOWN_PREFIXES)), max(_SHOWN_PREFIXES))
+    return 10.0**power, _SHOWN_PREFIXES[power] + unit
 
 
 def decibel_units(unit: str) -> str:

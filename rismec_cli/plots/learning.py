@@ -2,16 +2,40 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
+from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from baselines.scoring.statistics.intervals import mean_interval
-from rismec_cli.plots.stored import column, read_record, read_rows
-from rismec_cli.plots.style import COLUMN, Look, band, legend_below, new_figure, printable, styles_of
+from rismec_cli.plots.methods import Style, styles_of
+from rismec_cli.plots.stored import Row, column, read_record, read_rows
+from rismec_cli.plots.style import (
+    COLUMN,
+    PERCENT,
+    Look,
+    draw_curve,
+    draw_error_bars,
+    legend_below,
+    new_figure,
+    printable,
+    start_at_zero,
+)
 from rismec_env.errors import warn
 from rismec_env.jit import Array
+
+UNTRAINED_LINE: Style = {"linewidth": 2.5, "alpha": 0.2}  # unlike any method's dashes
+LEVEL_MARKERS = np.array([0, 0.25, 0.5, 0.75, 1])  # along a baseline's level, as shares of the steps
+LEAST_OUTAGE_AXIS = 1.0  # %
+
+
+class _Panel(NamedTuple):
+    column: str
+    factor: float
+    label: str
+    height: float
 
 
 def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
@@ -22,49 +46,79 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
     return steps, np.array([mean_interval(at) for at in values.T], dtype=float).T
 
 
-RUN_FORMAT_VERSION = 2  # the newest that is known here
-MARKERS_PER_CURVE = 8
-UNTRAINED_LINE: dict[str, Any] = {"linewidth": 2.5, "alpha": 0.2}  # unlike any method's dashes
+def _panels(records: Sequence[Row]) -> list[_Panel]:
+    """The last two are the score and the outages."""
+    # Only runs on queues name their reference. What is an outage there is a frame whose plan breaks a constraint.
+    on_queues = all("validation_reference" in record for record in records)
+    panels = [
+        _Panel("score", 100, "validation score (%)", 3),
+        _Panel("outage_rate", 100, "infeasible\nframes (%)" if on_queues else "outages (%)", 1.2),
+    ]
+    rewards = {record["settings"].get("reward") for record in records}
+    if len(rewards) == 1 and None not in rewards:
+        panels.insert(0, _Panel("reward", 1, "validation reward", 2))
+    return panels
+
+
+def _levels(records: Sequence[Row]) -> dict[str, float]:
+    """The scores of the reference and of the heuristic, where they are the same for all runs."""
+    references = {record.get("validation_reference", "oracle") for record in records}
+    heuristic = records[0].get("heuristic", "focus")
+    if len(references) > 1:
+        warn(f"these runs' scores are shares of different methods: {' and '.join(sorted(references))}")
+        return {}
+    levels = {references.pop(): 1.0}
+    scores = [record["focus_score"] for record in records if record.get("focus_score") is not None]
+    tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
+    if any(task != tasks[0] for task in tasks) or (scores and np.ptp(scores) > 1e-3):
+        warn(f"these runs were validated on different draws or objectives, so {heuristic} gets no line")
+    elif scores:
+        levels[heuristic] = scores[0]
+    return levels
 
 
 @printable
 def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str, look: Look) -> None:
-    """Each group's mean score on validation draws, with a 95% band over its seeds, and the level where it starts."""
+    """Each group's mean score on validation draws, its 95% interval over the seeds, and its first level."""
     records = [read_record(run / "run.json", RUN_FORMAT_VERSION) for runs in groups.values() for run in runs]
-    rewards = {record["settings"].get("reward") for record in records}
-    # For each panel: its column, the factor on it, its label and its height.
-    shown = [("score", 100, "validation score (%)", 3), ("outage_rate", 100, "outages (%)", 1)]
-    if len(rewards) == 1 and None not in rewards:
-        shown.insert(0, ("reward", 1, "validation reward", 2))
-    heights = [height for *_, height in shown]
-    figure, panels = new_figure(
-        1, (COLUMN, 0.5 + 0.6 * sum(heights)), rows=len(shown), sharex=True, height_ratios=heights
-    )
+    shown = _panels(records)
+    levels = _levels(records)
+    heights = [panel.height for panel in shown]
+    size = COLUMN, 0.5 + 0.6 * sum(heights)
+    figure, panels = new_figure(1, size, rows=len(shown), sharex=True, height_ratios=heights)
     scores, outages = panels[-2:]
-    reference = records[0].get("validation_reference", "oracle")
-    heuristic = records[0].get("heuristic", "focus")
-    styles = styles_of([*groups, reference, heuristic])
+    styles = styles_of([*groups, *levels])
+    last_step = 1.0
     for number, (name, runs) in enumerate(groups.items()):
         seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
         untrained = _mean_curve(runs, "score")[1][0, 0]
-        label = f"{look.label(name)} ({seeds}untrained {untrained:.1%})"
-        for axes, (key, factor, quantity, _) in zip(panels, shown, strict=True):
-            steps, curve = _mean_curve(runs, key)
-            every = max(len(steps) // MARKERS_PER_CURVE, 1)
-            band(axes, steps, factor * curve, label, styles[name] | {"markevery": (number % every, every)})
-            axes.set(ylabel=quantity)
-            if axes is not outages:
-                axes.axhline(factor * curve[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)
+        label = look.label(name, f"{seeds}untrained {untrained:.1%}")
+        for axes, panel in zip(panels, shown, strict=True):
+            steps, curve = _mean_curve(runs, panel.column)
+            estimate = panel.factor * curve
+            draw_curve(axes, steps, estimate[0], label, styles[name], number)
+            axes.set(ylabel=panel.label)
+            if axes is outages:
+                draw_error_bars(axes, steps, estimate, styles[name], number, PERCENT)
+            else:
+                _draw_band(axes, steps, estimate, styles[name], axes is scores)
+                axes.axhline(estimate[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)
+            last_step = max(last_step, steps[-1])
     scores.plot([], [], color="black", **UNTRAINED_LINE, label="untrained level")
-    focus = [record["focus_score"] for record in records if record.get("focus_score") is not None]
-    tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
-    if any(task != tasks[0] for task in tasks) or (focus and np.ptp(focus) > 1e-3):
-        warn(f"these runs were validated on different draws or objectives, so {heuristic} gets no line")
-        focus = []
-    for name, level in {reference: 1.0, **({heuristic: focus[0]} if focus else {})}.items():
-        scores.axhline(100 * level, label=look.label(name), **styles[name], clip_on=False)
-    outages.set(xlabel="env steps")
-    outages.set_ylim(bottom=0)
+    for name, level in levels.items():
+        scores.plot(
+            last_step * LEVEL_MARKERS, [100 * level] * len(LEVEL_MARKERS), label=look.label(name), **styles[name]
+        )
+    outages.set(xlabel="environment steps")
+    start_at_zero(outages, LEAST_OUTAGE_AXIS)
+    outages.locator_params(axis="x", integer=True)
     outages.xaxis.set_major_formatter(EngFormatter(sep=""))
+    figure.align_ylabels()
     legend_below(figure, [scores])
     look.save(figure, folder, stem)
+
+
+def _draw_band(axes: Axes, steps: Array, estimate: Array, style: Style, is_score: bool) -> None:
+    mean, half_width = estimate
+    low = np.maximum(mean - half_width, 0) if is_score else mean - half_width
+    axes.fill_between(steps, low, mean + half_width, color=style["color"], alpha=0.13, linewidth=0)

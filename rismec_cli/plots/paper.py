@@ -1,18 +1,35 @@
 """The paper's figures."""
 
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 
-from baselines.paper.experiments import CSV_COLUMNS, ORACLE, SCHEMES, Experiments
+from baselines.paper.experiments import CSV_COLUMNS, PRINTED, SCHEMES, Experiments
+from rismec_cli.plots.fields import NAMES
+from rismec_cli.plots.methods import setting_style
 from rismec_cli.plots.stored import Row, column, estimates, read_rows
-from rismec_cli.plots.style import COLUMN, PAGE, Look, band, legend_below, new_figure, printable, styles_of
+from rismec_cli.plots.style import (
+    COLUMN,
+    NOT_NEGATIVE,
+    PAGE,
+    Look,
+    draw_curve,
+    draw_error_bars,
+    legend_below,
+    literal,
+    log_scale,
+    new_figure,
+    printable,
+)
 from rismec_env import Scenario
 from rismec_env.envs.rendering import draw_layout
 from rismec_env.files.text import write_csv
 from rismec_env.scenario import in_space
 
 FORMAT_VERSION = 1
+MOST_TICKS = 8  # so many points of a curve each get a tick
 _AXES = {
     "energy_efficiency": ("EE, outages as 0 (Gbit/J)", 1e9),
     "bits": ("throughput if feasible (Mbit per frame)", 1e6),
@@ -22,32 +39,46 @@ _ALPHA = "weight α on throughput"
 # For each figure: its data, then a label for x or the quantity on x, then the quantities on y.
 _FIGURES = {
     "convergence": ("convergence", "round of Algorithm 2", ["bits"]),
-    "power": ("power", "beacon power (dBm)", ["energy_efficiency"]),
+    "power": ("power", f"{NAMES['max_beacon_power']} (dBm)", ["energy_efficiency"]),
     "alpha": ("schemes", _ALPHA, ["energy_efficiency"]),
     "throughput-energy": ("schemes", _ALPHA, ["bits", "energy"]),
     "ee-throughput": ("schemes", "bits", ["energy_efficiency"]),
     "pareto": ("pareto", "energy", ["bits"]),
-    "position": ("position", "the RIS's x (m)", ["energy_efficiency"]),
-    "elements": ("elements", "number of elements N", ["energy_efficiency"]),
+    "position": ("position", f"{NAMES['ris_position']} x (m)", ["energy_efficiency"]),
+    "elements": ("elements", NAMES["num_elements"], ["energy_efficiency"]),
 }
 
 
-def _draw(axes: Axes, rows: list[Row], x: str, y: str, flat_oracle: bool, look: Look) -> None:
-    names = list(dict.fromkeys(row["series"] for row in rows))
-    methods = {label: method for method, label in SCHEMES.items()}  # so that a method looks as it does elsewhere
-    styles = styles_of([*(methods.get(name, name) for name in names), "oracle"])
-    for name in names:
-        own = [row for row in rows if row["series"] == name]
-        style = styles[methods.get(name, name)]
-        if name.startswith(ORACLE):
-            style = styles["oracle"] | ({"marker": ""} if flat_oracle and x not in _AXES else {})
+def _method_and_setting(series: str) -> tuple[str, str]:
+    """A series in a figure's file is a method's name or label, and then any setting, such as ", α = 0.3"."""
+    if series[0].isdigit():  # those of the convergence figure are powers
+        return "algorithm2-printed" if series.endswith(PRINTED) else "algorithm2", f", {series.removesuffix(PRINTED)}"
+    methods = {label: method for method, label in SCHEMES.items()}
+    if series in methods:
+        return methods[series], ""
+    name, comma, setting = series.partition(", ")
+    return methods.get(name, name), comma + setting
+
+
+def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
+    drawn: Counter[str] = Counter()  # curves of each method
+    for number, series in enumerate(dict.fromkeys(row["series"] for row in rows)):
+        own = [row for row in rows if row["series"] == series]
+        method, setting = _method_and_setting(series)
+        style = setting_style(method, drawn[method])
+        drawn[method] += 1
         low, high = (f"{100 * end(column(own, 'outage_rate')):.0f}" for end in (min, max))
-        label = f"{look.label(name)} (outage {low if low == high else f'{low}–{high}'}%)"
+        name = look.text(series) if series in look.labels else look.text(method) + setting
+        label = f"{literal(name)} (outage {low if low == high else f'{low}–{high}'}%)"
         positions = column(own, x) / _AXES[x][1] if x in _AXES else column(own, "x")
-        band(axes, positions, estimates(own, y) / _AXES[y][1], label, style)
+        estimate = estimates(own, y) / _AXES[y][1]
+        draw_curve(axes, positions, estimate[0], label, style, number)
+        draw_error_bars(axes, positions, estimate, style, number, NOT_NEGATIVE)
     axes.set(xlabel=_AXES[x][0] if x in _AXES else x, ylabel=_AXES[y][0], title=rows[0]["group"])
     if "energy" in (x, y):
-        (axes.set_xscale if x == "energy" else axes.set_yscale)("log")
+        log_scale(axes, "x" if x == "energy" else "y")
+    if x not in _AXES and len(places := np.unique(column(rows, "x"))) <= MOST_TICKS:
+        axes.set_xticks(places, [f"{place:.3g}" for place in places])
 
 
 def write_figure_data(name: str, experiments: Experiments, folder: Path) -> None:
@@ -70,18 +101,19 @@ def plot_figure(name: str, source: Path, folder: Path, look: Look) -> None:
     if name == "layout":
         figure, (axes,) = new_figure()
         draw_layout(axes, Scenario.load(source / "scenario.toml"))
+        legend_below(figure, [axes])
         look.save(figure, folder, name)
         return
-    (data, x, quantities) = _FIGURES[name]
+    _, x, quantities = _FIGURES[name]
     rows = list(read_rows(source / f"{name}.csv"))
     groups = list(dict.fromkeys(row["group"] for row in rows))
     panels = [(group, y) for group in groups for y in quantities]
     size = COLUMN if len(panels) == 1 else PAGE, 2.6 if len(groups) == 1 else 3.6
     figure, all_axes = new_figure(len(panels), size, sharey=name == "elements")
     for axes, (group, y) in zip(all_axes, panels, strict=True):
-        _draw(axes, [row for row in rows if row["group"] == group], x, y, data == "schemes", look)
+        _draw(axes, [row for row in rows if row["group"] == group], x, y, look)
         if len(groups) > 1:
-            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False, handlelength=2.6)
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18))
     if len(groups) == 1:
-        legend_below(figure, all_axes[:1], 2)
+        legend_below(figure, all_axes[:1])
     look.save(figure, folder, name)

@@ -1,82 +1,69 @@
-"""One look for every plot: a two-column journal's sizes, and series that can be told apart in grey."""
+"""One look for every plot: a two-column journal's sizes, and its labels, error bars and legends."""
 
-import itertools
-import zlib
-from collections.abc import Iterable, Sequence
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import LogLocator, NullFormatter
 
+from baselines.scoring.running.policies import SOLVED
+from rismec_cli.plots.methods import Style, label_of
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
 
-COLUMN, PAGE = 3.5, 7.16  # inches
+Bounds = tuple[float, float]  # the values that a quantity can take
+UNBOUNDED = (-np.inf, np.inf)
+NOT_NEGATIVE = (0.0, np.inf)
+PERCENT = (0.0, 100.0)
+COLUMN = 3.5  # inches
+PAGE = 7.16
 LEAST_DROPPED_AXIS = 0.1  # %: a solver's rounding must not fill a panel of dropped bits
 _SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,
+    "legend.frameon": False,
+    "legend.handlelength": 3.6,  # enough for a dash's pattern beside the marker
+    "legend.columnspacing": 1.2,
+    "legend.labelspacing": 0.35,
     "xtick.labelsize": 7,
     "ytick.labelsize": 7,
     "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "hatch.linewidth": 0.4,
     "pdf.fonttype": 42,  # journals refuse the Type 3 fonts that are matplotlib's default
     "svg.fonttype": "path",
     "svg.hashsalt": "rismec",
 }
 printable = rc_context(_SETTINGS)  # a decorator
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_OURS = {
-    "oracle": ("black", "*", "-"),
-    "oracle-perfect": ("black", "+", "--"),
-    "algorithm2": ("#D55E00", "s", "--"),
-    "algorithm2-fast": ("#E69F00", "D", "--"),
-    "focus": ("#009E73", "^", "-."),
-    "random-phases": ("#999999", "x", ":"),
-    "no-ris": ("#666666", "v", ":"),
-    "hindsight": ("black", "1", ":"),
-    "serve-at-once": ("#999999", "2", ":"),
-    "lyapunov": ("#D55E00", "H", "--"),
-    "price-table": ("#009E73", "3", "-."),
-    "mpc": ("#E69F00", "4", "--"),
-    "pretrained:scheduler": ("#0072B2", "h", "-"),
-    "pretrained:general": ("#0072B2", "o", "-"),
-    "pretrained:best": ("#882255", "P", "-"),
-    "pretrained:ppo": ("#56B4E9", "<", "-."),
-    "pretrained:sac": ("#CC79A7", ">", "--"),
-}
-_COLOURS = ("#0072B2", "#CC79A7", "#332288", "#882255", "#44AA99", "#999933", "#56B4E9", "#AA4499", "#CC6677")
-_MARKERS = "oPX<>pd"
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_FILLS = ("full", "none", "left", "top", "right", "bottom")
+LINE_LENGTH = 44  # characters of a label: more would not fit a column's legend
+MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
+_MARGIN = 0.04  # of an axis, for half a marker
+_MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
+_MOST_FINE_SPAN = 300  # of a logarithmic axis with ticks at 2 and 5 too
+_MOST_PLAIN_SPAN = 1e5  # of one whose ticks are written out
+_MOST_LEGEND_COLUMNS = 6
+_TALLEST_LEGEND = 0.3  # of the figure's height
 
 
-def styles_of(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A name alone decides its colour and marker. Names that share a marker differ in its fill, and in their dash."""
-    styles: dict[str, dict[str, Any]] = {}
-    for name in sorted(set(names), key=lambda name: (name not in _OURS, name)):
-        code = zlib.crc32(name.encode(errors="replace"))
-        colour, marker, dash = _OURS.get(name) or (_COLOURS[code % 9], _MARKERS[code % 7], _DASHES[code % 5])
-        alike = sum(style["marker"] == marker for style in styles.values())
-        styles[name] = {
-            "color": colour,
-            "marker": marker,
-            "fillstyle": _FILLS[alike % len(_FILLS)],
-            "linestyle": _DASHES[(_DASHES.index(dash) + alike) % len(_DASHES)],
-            "markersize": 6 if marker == "*" else 4,
-            "markeredgewidth": 0.7,
-            "linewidth": 1,
-        }
-    return styles
-
-
-def literal(name: str) -> str:
-    """A user's name as plain text: no maths between dollar signs, and not hidden by a leading underscore."""
-    return ("\u200b" if name.startswith("_") else "") + " ".join(name.split()).replace("$", r"\$")
+def literal(name: str, length: int = LINE_LENGTH) -> str:
+    """A user's name as plain text in lines of `length`: no maths between dollar signs, nor hidden by a leading _."""
+    # textwrap would not break a run's name at an underscore, nor at a hyphen beside a digit.
+    lines = re.findall(rf".{{1,{length}}}(?:$|(?= )|(?<=[-_/]))|.{{{length}}}", " ".join(name.split()))
+    text = "\n".join(map(str.strip, lines)).replace("$", r"\$")
+    return f"\u200b{text}" if text.startswith("_") else text
 
 
 @dataclass(frozen=True)
@@ -88,9 +75,20 @@ class Look:
     replaced: bool = False
     met: set[str] = field(default_factory=set)  # the names that were labelled so far
 
-    def label(self, name: str) -> str:
+    def text(self, name: str) -> str:
+        """What a method is called. A new label also holds for the method with a solved allocation."""
         self.met.add(name)
-        return literal(self.labels.get(name, name))
+        if name.endswith(SOLVED) and name not in self.labels:
+            return self.text(name.removesuffix(SOLVED)) + SOLVED
+        return self.labels.get(name, label_of(name))
+
+    def label(self, name: str, remark: str = "", length: int = LINE_LENGTH) -> str:
+        """`text`, ready to be drawn. A `remark` follows it in brackets, and is not broken."""
+        label = literal(self.text(name), length)
+        if not remark:
+            return label
+        fits = len(label.rpartition("\n")[2]) + len(remark) < length
+        return f"{label} ({remark})" if fits else f"{label}\n({remark})"
 
     def save(self, figure: Figure, folder: Path, stem: str) -> None:
         for kind in self.formats:
@@ -109,22 +107,73 @@ def new_figure(
     return figure, panels
 
 
-def band(axes: Axes, x: Any, estimate: Array, label: str, style: dict[str, Any]) -> None:
-    """A line with its confidence band. `estimate` holds the means and the half-widths."""
-    mean, half_width = estimate
-    axes.plot(x, mean, label=label, **style)
-    axes.fill_between(x, mean - half_width, mean + half_width, color=style["color"], alpha=0.13, linewidth=0)
+def marked_points(count: int, number: int) -> slice:
+    """Which of a curve's `count` points get a marker. Where not all do, the curves take turns, by their `number`."""
+    step = math.ceil(count / MOST_MARKERS) or 1
+    return slice(number % step, None, step)
 
 
-def legend_below(figure: Figure, panels: Sequence[Axes], most_columns: int = 4) -> None:
-    """In as many columns as fit. The figure grows by the legend's height."""
-    pairs = itertools.chain.from_iterable(zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
-    entries = {label: handle for handle, label in pairs}
-    for columns in range(most_columns, 0, -1):
-        legend = figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.6
-        )
-        if (box := legend.get_window_extent()).width <= figure.bbox.width or columns == 1:
+def spaced_markers(turn: float) -> tuple[float, float]:
+    """`markevery` for a dense curve. Each curve has its own `turn`, from 0 to 1, so that markers do not coincide."""
+    return turn * _MARKER_SPACING, _MARKER_SPACING
+
+
+def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, number: int) -> None:
+    axes.plot(x, mean, label=label, markevery=marked_points(len(x), number), **style)
+
+
+def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, number: int, bounds: Bounds) -> None:
+    """At a curve's markers. `estimate` holds the means and the half-widths. No bar passes the `bounds`."""
+    marked = marked_points(len(x), number)
+    mean, half_width = estimate[:, marked]
+    low, high = np.clip([mean - half_width, mean + half_width], *bounds)
+    thin = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5}
+    axes.errorbar(
+        x[marked], mean, np.abs([mean - low, high - mean]), fmt="none", ecolor=style["color"], zorder=1.5, **thin
+    )
+
+
+def start_at_zero(axes: Axes, least_top: float = 0.0) -> None:
+    """With room at both ends, so that the markers there are whole."""
+    top = max(axes.get_ylim()[1], (1 + _MARGIN) * axes.dataLim.y1, least_top)
+    axes.set_ylim(-_MARGIN * top, top)
+
+
+def log_scale(axes: Axes, name: str) -> None:
+    """For the axis "x" or "y", once its data are drawn. Its ticks are plain numbers, and a short span has enough."""
+    axes.set(**{f"{name}scale": "log"})
+    axes.autoscale_view()
+    axis = axes.xaxis if name == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    if high / low < _MOST_FINE_SPAN:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if high / low < _MOST_PLAIN_SPAN:
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend_below(figure: Figure, panels: Sequence[Axes]) -> None:
+    """In as few rows as fit. The figure grows by the legend's height, and to a page's width if that is too much."""
+    entries: list[tuple[Artist, str]] = []
+    for axes in panels:
+        earlier = {label for _, label in entries}  # within a panel, two methods may have been given one label
+        entries += [entry for entry in zip(*axes.get_legend_handles_labels(), strict=True) if entry[1] not in earlier]
+    legend = _widest_legend(figure, entries)
+    if figure.get_figwidth() < PAGE and legend.get_window_extent().height > _TALLEST_LEGEND * figure.bbox.height:
+        legend.remove()
+        figure.set_figwidth(PAGE)
+        legend = _widest_legend(figure, entries)
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+
+
+def _widest_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> Legend:
+    handles, labels = zip(*entries, strict=True)
+    most = min(len(entries), _MOST_LEGEND_COLUMNS)
+    # Of the numbers of columns that need equally many rows, the least fills them most evenly.
+    choices = {math.ceil(len(entries) / columns): columns for columns in range(most, 0, -1)}
+    for columns in choices.values():
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
             break
         legend.remove()
-    figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+    return legend

@@ -1,12 +1,17 @@
 """The plot of the suite."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from rismec_cli.plots.stored import read_record
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, styles_of
+from rismec_cli.plots.methods import Style, styles_of
+from rismec_cli.plots.stored import Row, read_record
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, spaced_markers
+from rismec_env.jit import Array
+
+UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}
+ROW_SPREAD = 0.6  # of a task's row, over which the methods are set apart so that equal scores all show
 
 
 @printable
@@ -17,30 +22,45 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
     family = [task for task in summary["tasks"].values() if task["group"] == "family"]
     listed = {name: task for name, task in summary["tasks"].items() if task["group"] != "family"}
     listed = {name: task for name, task in listed.items() if "family" not in name} or listed
-    size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + 0.12 * len(listed))
+    row_height = max(0.14, 0.03 * len(methods))  # inches
+    size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + row_height * len(listed))
     figure, panels = new_figure(bool(listed) + bool(family), size)
     styles = styles_of(methods)
-    series: list[tuple[str, str, dict[str, Any]]] = [
-        (method, "score", styles[method] | {"label": look.label(method)}) for method in methods
-    ]
-    for method in methods:
+    any_untrained = False
+    for number, method in enumerate(methods):
+        series = {"score": styles[method] | {"label": look.label(method)}}
         if any(task["methods"][method].get("untrained_score") is not None for task in summary["tasks"].values()):
-            faint = {"label": f"{look.label(method)}, untrained", "fillstyle": "none", "linestyle": ":", "alpha": 0.6}
-            series.append((method, "untrained_score", styles[method] | faint))
-    for method, key, style in series:
-        if listed:
-            scores = [100 * (task["methods"][method][key] or 0) for task in listed.values()]
-            unjoined: dict[str, Any] = style | {"linestyle": ""}
-            panels[0].plot(scores, range(len(listed)), **unjoined)
-        if family:
-            scores = sorted(100 * (task["methods"][method][key] or 0) for task in family)
-            shares = 100 * np.arange(1, len(scores) + 1) / len(scores)
-            panels[-1].step(scores, shares, where="post", markevery=0.15, **style)
+            series["untrained_score"] = styles[method] | UNTRAINED
+            any_untrained = True
+        turn = (number + 0.5) / len(methods)
+        for key, style in series.items():
+            if listed:
+                rows = np.arange(len(listed)) + ROW_SPREAD * (turn - 0.5)
+                panels[0].plot(_scores(list(listed.values()), method, key), rows, **(style | {"linestyle": ""}))
+            if family:
+                _draw_distribution(panels[-1], _scores(family, method, key), turn, style)
+    if any_untrained:
+        key_style = UNTRAINED | {"color": "black", "marker": "o", "linestyle": "-" if family else ""}
+        panels[-1].plot([], [], label="small markers: untrained", **key_style)
     if listed:
         panels[0].set_yticks(range(len(listed)), list(listed))
+        panels[0].set_yticks(np.arange(len(listed)) + 0.5, minor=True)
+        panels[0].tick_params(axis="y", which="minor", length=0)
+        panels[0].grid(False, axis="y")
+        panels[0].grid(axis="y", which="minor", alpha=0.3, linewidth=0.5)
         panels[0].set(xlabel="score (%)", ylim=(len(listed) - 0.5, -0.5))
     if family:
-        label = f"share of the family's {len(family)} networks at or below (%)"
+        label = f"share of the {len(family)} random networks\nat or below (%)"
         panels[-1].set(xlabel="score (%)", ylabel=label, ylim=(0, 101))
     legend_below(figure, panels[-1:])
     look.save(figure, folder, "suite")
+
+
+def _scores(tasks: list[Row], method: str, key: str) -> Array:
+    return np.array([100 * (task["methods"][method][key] or 0) for task in tasks])
+
+
+def _draw_distribution(axes: Axes, scores: Array, turn: float, style: Style) -> None:
+    shares = 100 * np.arange(len(scores) + 1) / len(scores)
+    steps = np.sort([scores.min(), *scores])
+    axes.step(steps, shares, where="post", markevery=spaced_markers(turn), **style)

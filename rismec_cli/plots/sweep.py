@@ -1,123 +1,185 @@
-"""The plot of a sweep."""
+"""The plots of a sweep."""
 
-import itertools
-import re
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.ticker import LogLocator
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
+from rismec_cli.plots.fields import FieldValues, field_values
+from rismec_cli.plots.methods import styles_of
 from rismec_cli.plots.stored import Row, column, estimates, read_record, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
     LEAST_DROPPED_AXIS,
+    NOT_NEGATIVE,
     PAGE,
+    PERCENT,
+    UNBOUNDED,
+    Bounds,
     Look,
-    band,
+    draw_curve,
+    draw_error_bars,
     legend_below,
     literal,
+    log_scale,
     new_figure,
     printable,
-    styles_of,
+    start_at_zero,
 )
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
-from rismec_env.scenario import FIELDS
-from rismec_env.units import plain_minus
 
 NANOJOULE = 1e-9
-_NUMBER = r"[+-]?[\d.]+(?:e[+-]?\d+)?"
+MOST_TICKS = 8
+TICK_CHARACTERS = 90  # that fit side by side under a row of panels
+NAMED_APART = 0.06  # of a panel: closer points share a text
 
 
-def _axis(field: str, cells: list[str], typed: dict[str, str]) -> tuple[Array | None, str]:
-    """Each value's place, in decibels if all were given so, or None if they are not numbers. And the label."""
-    given = [re.fullmatch(rf"({_NUMBER})\s*(db.*)", plain_minus(typed.get(cell, "")).strip(), re.I) for cell in cells]
-    decibels = [match for match in given if match]
-    if len(decibels) == len(cells) and len({match[2].lower() for match in decibels}) == 1:
-        return np.array([float(match[1]) for match in decibels]), f"{field} (dB{decibels[0][2][2:]})"
-    if not all(re.fullmatch(_NUMBER, cell) for cell in cells):
-        return None, field
-    unit = FIELDS[field].metadata["unit"] if field in FIELDS else ""
-    return np.array(cells, float), field + f" ({unit})" * (unit not in ("", "ratio"))
+class _Quantity(NamedTuple):
+    column: str
+    unit: float
+    label: str
+    bounds: Bounds = NOT_NEGATIVE
+    least_top: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    x: FieldValues
+    titles: list[str]  # for each value of the second field
+    curves: list[dict[str, list[Row]]]  # for each of those, each method's rows along x
+    quantities: list[_Quantity]
+    has_delays: bool
+
+
+def _read(source: Path) -> _Sweep:
+    rows = list(read_rows(source / "sweep.csv"))
+    field, second, *_ = rows[0]
+    typed = read_record(source / "sweep.json")["typed"] if (source / "sweep.json").exists() else {}
+    cells = list(dict.fromkeys(row[field] for row in rows))
+    x = field_values(field, cells, typed.get(field, {}))
+    if x.numbers is not None:
+        order = np.argsort(x.numbers)
+        cells = [cells[at] for at in order]
+        x = replace(x, texts=[x.texts[at] for at in order], numbers=x.numbers[order])
+    found = {(row[field], "" if second == "method" else row[second], row["method"]): row for row in rows}
+    levels = list(dict.fromkeys(level for _, level, _ in found))
+    titles = [""]
+    if second != "method":
+        titles = list(map(field_values(second, levels, typed.get(second, {})).title, range(len(levels))))
+    methods = dict.fromkeys(row["method"] for row in rows)
+    curves = [{name: [found.get((cell, level, name), {}) for cell in cells] for name in methods} for level in levels]
+    return _Sweep(x, titles, curves, _quantities(rows), "mean_delay" in rows[0])
+
+
+def _quantities(rows: list[Row]) -> list[_Quantity]:
+    objective = OBJECTIVES[rows[0]["objective"]]
+    shown = [_Quantity("value", objective.unit, f"mean {objective.label}")]
+    if "mean_delay" in rows[0]:
+        shown.append(_Quantity("dropped_share", 0.01, "dropped bits (%)", PERCENT, LEAST_DROPPED_AXIS))
+        shown.append(_Quantity("mean_delay", 1.0, "mean delay (frames)"))
+    else:
+        shown.append(_Quantity("outage_rate", 0.01, "outages (%)", PERCENT))
+    if any(row.get("reward") for row in rows):
+        shown.append(_Quantity("reward", 1.0, "mean reward", UNBOUNDED))
+    return shown
 
 
 @printable
 def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     """With a second field, each of its values gets a row of panels."""
-    rows = list(read_rows(source / "sweep.csv"))
-    field, second, *_ = rows[0]
-    typed = read_record(source / "sweep.json")["typed"] if (source / "sweep.json").exists() else {}
-    objective = OBJECTIVES[rows[0]["objective"]]
-    styles = styles_of(row["method"] for row in rows)
-    # For each panel: its column, the column's unit, and its label.
-    shown = [("value", objective.unit, f"mean {objective.label}"), ("outage_rate", 0.01, "outages (%)")]
-    if "mean_delay" in rows[0]:
-        shown[1:] = [("dropped_share", 0.01, "dropped bits (%)"), ("mean_delay", 1.0, "mean delay (frames)")]
-    if any(row.get("reward") for row in rows):
-        shown.append(("reward", 1.0, "mean reward"))
-    cells = list(dict.fromkeys(row[field] for row in rows))
-    x, label = _axis(field, cells, typed.get(field, {}))
-    places = np.arange(len(cells)) if x is None else np.sort(x)
-    cells = cells if x is None else [cells[at] for at in np.argsort(x)]
-    found = {(row[field], "" if second == "method" else row[second], row["method"]): row for row in rows}
-    levels = list(dict.fromkeys(level for _, level, _ in found))
-    figure, panels = new_figure(
-        len(shown), (PAGE, 0.6 + 1.8 * len(levels)), rows=len(levels), sharex=True, sharey="col"
-    )
-    for axes, (level, (key, unit, quantity)) in zip(panels, itertools.product(levels, shown), strict=True):
-        for name in dict.fromkeys(row["method"] for row in rows):
-            own = [found.get((cell, level, name), {}) for cell in cells]
-            band(axes, places, estimates(own, key) / unit, look.label(name), styles[name])
-        title = literal(f"{second} = {typed.get(second, {}).get(level, level)}") if level else ""
-        axes.set(ylabel=quantity, title=title)
-    for axes, (key, _, _) in zip(panels[-len(shown) :], shown, strict=True):
-        axes.set_xlabel(label)
-        axes.set_ylim(bottom=None if key == "reward" else 0)
-        if key == "dropped_share":
-            axes.set_ylim(top=max(axes.get_ylim()[1], LEAST_DROPPED_AXIS))
-        if x is None:
-            axes.set_xticks(places, [literal(typed.get(field, {}).get(cell, cell)) for cell in cells], rotation=20)
-        elif "(dB" not in label and 0 < 30 * places[0] <= places[-1]:
-            axes.set_xscale("log")
-        elif np.array_equal(places, np.round(places)):
-            axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    legend_below(figure, panels[:1], 5)
+    sweep = _read(source)
+    places = np.arange(len(sweep.x.texts)) if sweep.x.numbers is None else sweep.x.numbers
+    styles = styles_of(sweep.curves[0])
+    columns = len(sweep.quantities)
+    rows = len(sweep.curves)
+    figure, panels = new_figure(columns, (PAGE, 0.7 + 1.8 * rows), rows=rows, sharex=True, sharey="col")
+    for place, quantity in enumerate(sweep.quantities):
+        own_panels = panels[place::columns]
+        for axes, curves, title in zip(own_panels, sweep.curves, sweep.titles, strict=True):
+            for number, (name, points) in enumerate(curves.items()):
+                estimate = estimates(points, quantity.column) / quantity.unit
+                draw_curve(axes, places, estimate[0], look.label(name), styles[name], number)
+                draw_error_bars(axes, places, estimate, styles[name], number, quantity.bounds)
+            axes.set(ylabel=quantity.label, title=literal(title, TICK_CHARACTERS // columns))
+        _label_x(own_panels[-1], sweep.x, TICK_CHARACTERS // columns)
+        if quantity.bounds != UNBOUNDED:
+            start_at_zero(own_panels[-1], quantity.least_top)
+    legend_below(figure, panels[:1])
     look.save(figure, folder, "sweep")
-    if "mean_delay" in rows[0]:
-        curves = {
-            (level, name): [found.get((cell, level, name), {}) for cell in cells] for level in levels for name in styles
-        }
-        texts = [typed.get(field, {}).get(cell, cell) for cell in cells]
-        titles = {level: f"{second} = {typed.get(second, {}).get(level, level)}" if level else "" for level in levels}
-        _plot_energy_delay(curves, titles, field, texts, folder, look)
+    if sweep.has_delays:
+        _plot_energy_delay(sweep, folder, look)
 
 
-def _plot_energy_delay(
-    curves: dict[tuple[str, str], list[Row]],
-    titles: dict[str, str],
-    field: str,
-    texts: list[str],
-    folder: Path,
-    look: Look,
-) -> None:
-    """A curve for each method, and a panel for each value of a second field. `texts` are the first field's values."""
-    styles = styles_of(name for _, name in curves)
-    figure, panels = new_figure(1, (COLUMN, 0.4 + 2.2 * len(titles)), rows=len(titles), sharex=True, sharey=True)
-    by_level = dict(zip(titles, panels, strict=True))
-    for (level, name), own in curves.items():
-        axes = by_level[level]
-        efficiency, half_width = estimates(own, "value")
-        energy = 1 / (np.where(efficiency > 0, efficiency, np.nan) * NANOJOULE)
-        delay = column(own, "mean_delay")
-        errors = {"yerr": energy * half_width / efficiency, "elinewidth": 0.4}
-        axes.errorbar(delay, energy, label=look.label(name), **errors, **styles[name])
-        for end in {0, len(texts) - 1}:
-            place = delay[end], energy[end]
-            axes.annotate(literal(texts[end]), place, xytext=(3, 3), textcoords="offset points", fontsize=6)
-        axes.set(ylabel="energy for each bit (nJ)", yscale="log", title=literal(titles[level]))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_minor_formatter("")
-    panels[-1].set_xlabel(f"mean delay (frames), as {field} changes")
+def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
+    """Ticks stand at the swept values if their texts have room, in a panel that is so many `characters` wide."""
+    axes.set_xlabel(literal(x.label, characters))
+    longest = max(map(len, x.texts))
+    if x.numbers is None:
+        step = math.ceil(len(x.texts) / MOST_TICKS)
+        texts = [literal(text) for text in x.texts[::step]]
+        slanted = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(range(0, len(x.texts), step), texts, **(slanted if longest * len(texts) > characters else {}))
+        axes.set_xlim(-0.3, len(x.texts) - 0.7)
+        return
+    if x.logarithmic:
+        log_scale(axes, "x")
+    along = np.log(x.numbers) if x.logarithmic else x.numbers
+    if np.all(np.diff(along) >= np.ptp(along) * (longest + 1) / characters):
+        axes.set_xticks(x.numbers, x.texts)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    elif not x.logarithmic:
+        axes.locator_params(axis="x", integer=np.array_equal(x.numbers, np.round(x.numbers)), min_n_ticks=1)
+
+
+def _energy(points: list[Row], half_widths: int = 0) -> Array:
+    """In nJ per bit, at so many half-widths from the mean EE. NaN where that EE is not positive."""
+    mean, half_width = estimates(points, "value")
+    efficiency = mean + half_widths * half_width if half_widths else mean
+    return 1 / (np.where(efficiency > 0, efficiency, np.nan) * NANOJOULE)
+
+
+def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
+    """A curve for each method, and a panel for each value of a second field."""
+    styles = styles_of(sweep.curves[0])
+    rows = len(sweep.curves)
+    figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
+    for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
+        for number, (name, points) in enumerate(curves.items()):
+            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], number)
+        axes.set(ylabel="energy per bit (nJ)", title=literal(title))
+        axes.margins(0.12)
+    for axes in panels:
+        log_scale(axes, "y")
+    # An interval of EE that reaches 0 has no upper end here, so the means set the limits.
+    bottom, top = panels[0].get_ylim()
+    panels[0].set_ylim(bottom, top)
+    for axes, curves in zip(panels, sweep.curves, strict=True):
+        ends = []
+        for name, points in curves.items():
+            delay = column(points, "mean_delay")
+            highest = np.nan_to_num(_energy(points, -1), nan=top)
+            axes.vlines(delay, _energy(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
+            ends += [(np.array([delay[end], _energy(points)[end]]), sweep.x.texts[end]) for end in (0, -1)]
+        _name_points(axes, ends)
+    panels[-1].set_xlabel(f"mean delay (frames)\n{literal(f'beside the points: {sweep.x.label}')}")
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
+
+
+def _name_points(axes: Axes, points: list[tuple[Array, str]]) -> None:
+    """Points that are close together share one text."""
+    axes.autoscale_view()
+    to_panel = axes.transScale + axes.transLimits
+    known = [(to_panel.transform(point), point, text) for point, text in points if np.isfinite(point).all()]
+    named: list[Array] = []
+    for place, point, _ in known:
+        if all(np.abs(place - other).max() > NAMED_APART for other in named):
+            close = dict.fromkeys(own for other, _, own in known if np.abs(place - other).max() <= NAMED_APART)
+            text = literal(", ".join(close))
+            axes.annotate(text, tuple(point), xytext=(4, 3), textcoords="offset points", fontsize=7)
+            named.append(place)

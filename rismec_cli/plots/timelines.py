@@ -1,68 +1,128 @@
 """The picture of one episode: a column for each method, with time along each panel."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 from baselines.scoring.evaluation import Contest
 from baselines.scoring.timelines import Timeline
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, start_at_zero
+from rismec_env.envs.rendering import device_axis
 from rismec_env.jit import Array
 
-DEVICE_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
-LEAST_WIDTH = 2.3  # inches, for a method's column
+# Each device's colour, dashes and hatch. More devices than these could not be told apart, and get heat maps.
+DEVICES = (
+    ("#0072B2", "-", ""),
+    ("#E69F00", "--", "//////"),
+    ("#8FDCC0", "-", ""),
+    ("#882255", ":", "xxxxxx"),
+    ("#56B4E9", "-.", "......"),
+    ("#000000", (0, (6, 2)), ""),
+)
+MOST_COLUMNS = 4  # further methods go below, so that the figure keeps to a page's width
+BLOCK_HEIGHT = 5.4  # inches, for a row of methods
+TITLE_CHARACTERS = 84  # that fit side by side over a page's panels
 LEAST_LOSS_SHOWN = 1e-2  # of the most bits served in a frame: a solver's rounding must not fill the panel
 LEAST_CHARGE_SHOWN = 1e-3  # in mJ, for the same reason
 
 
-def _colours(devices: int) -> list[object]:
-    if devices <= len(DEVICE_COLOURS):
-        return list(DEVICE_COLOURS[:devices])
-    return list(colormaps["viridis"](np.linspace(0, 1, devices)))
+class _Quantity(NamedTuple):
+    label: str
+    values: list[Array]  # each method's, as (frames, K)
+    stacked: bool = False
+    least_top: float | None = 0.0  # None if the axis does not start at 0
+
+
+def _quantities(lines: Sequence[Timeline], has_demand: bool) -> list[_Quantity]:
+    work, lost = ("demand", "missed") if has_demand else ("queue", "dropped")
+    served = [line.served / 1e3 for line in lines]
+    least_loss = LEAST_LOSS_SHOWN * np.sum(served, axis=-1).max()
+    return [
+        _Quantity("|g|²|h|² (dB)", [line.gains for line in lines], least_top=None),
+        _Quantity(f"{work} (kbit)", [line.work / 1e3 for line in lines]),
+        _Quantity("served (kbit)", served, stacked=True),
+        _Quantity(f"{lost} (kbit)", [line.lost / 1e3 for line in lines], stacked=True, least_top=least_loss),
+        _Quantity("battery (mJ)", [line.battery * 1e3 for line in lines], least_top=LEAST_CHARGE_SHOWN),
+    ]
 
 
 def _draw_lines(axes: Axes, values: Array) -> None:
-    for device, colour in enumerate(_colours(values.shape[1])):
-        named = values.shape[1] <= len(DEVICE_COLOURS) or device in (0, values.shape[1] - 1)
-        axes.plot(values[:, device], color=colour, linewidth=0.9, label=f"device {device}" if named else None)
+    for device, (own, (colour, dashes, _)) in enumerate(zip(values.T, DEVICES, strict=False)):
+        marker = "o" if len(own) == 1 else ""  # one frame makes no line
+        axes.plot(own, color=colour, linestyle=dashes, marker=marker, linewidth=0.9, label=f"device {device}")
 
 
 def _draw_stacked(axes: Axes, values: Array) -> None:
     edges = np.arange(len(values) + 1) - 0.5
     below = np.zeros(len(values))
-    for own, colour in zip(values.T, _colours(values.shape[1]), strict=True):
-        axes.stairs(below + own, edges, baseline=below, fill=True, color=colour, linewidth=0)
+    for device, (own, (colour, _, hatch)) in enumerate(zip(values.T, DEVICES, strict=False)):
+        style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0}
+        axes.stairs(below + own, edges, baseline=below, fill=True, label=f"device {device}'s share", **style)
         below = below + own
+
+
+def _draw_curves(panels: Sequence[Axes], quantity: _Quantity) -> None:
+    for axes in panels[1:]:
+        axes.sharey(panels[0])
+    for axes, values in zip(panels, quantity.values, strict=True):
+        (_draw_stacked if quantity.stacked else _draw_lines)(axes, values)
+        axes.set_ylabel(quantity.label)
+    if quantity.least_top is not None:
+        start_at_zero(panels[0], quantity.least_top)
+
+
+def _draw_heat_maps(figure: Figure, panels: Sequence[Axes], quantity: _Quantity, columns: int) -> None:
+    known = np.ma.masked_invalid(quantity.values)  # a blocked link has no gain in dB
+    scale = Normalize()
+    if quantity.least_top is not None:
+        scale = Normalize(0, max(known.max(), quantity.least_top) or 1)
+    elif known.count():
+        scale = Normalize(known.min(), known.max())
+    for place, (axes, values) in enumerate(zip(panels, known, strict=True)):
+        image = axes.imshow(values.T, norm=scale, cmap="Blues", aspect="auto", interpolation="none", origin="lower")
+        axes.grid(False)
+        device_axis(axes.yaxis, values.shape[1])
+        if place % columns == columns - 1 or axes is panels[-1]:
+            figure.colorbar(image, ax=axes, label=quantity.label, aspect=10)
 
 
 @printable
 def plot_timelines(lines: Mapping[str, Timeline], contest: Contest, folder: Path, look: Look) -> None:
     objective = contest.goal.definition
-    count = len(lines)
-    width = COLUMN if count == 1 else max(PAGE, LEAST_WIDTH * count)
-    work, lost = ("demand", "missed") if contest.kind.has_demand else ("queue", "dropped")
-    labels = ("|g|²|h|² (dB)", f"{work} (kbit)", "served (kbit)", f"{lost} (kbit)", "battery (mJ)")
-    figure, panels = new_figure(count, (width, 5.6), rows=len(labels), sharex=True, sharey="row")
+    quantities = _quantities(list(lines.values()), contest.kind.has_demand)
+    frames, devices = quantities[0].values[0].shape
+    blocks = math.ceil(len(lines) / MOST_COLUMNS)
+    columns = math.ceil(len(lines) / blocks)
+    size = COLUMN if columns == 1 else PAGE, BLOCK_HEIGHT * blocks
+    figure, panels = new_figure(columns, size, rows=blocks * len(quantities), sharex=True)
+    # With a row for each quantity, and a column for each method.
+    grid = np.hstack(np.split(np.array(panels).reshape(-1, columns), blocks))
+    for axes in grid[:, len(lines) :].flat:
+        axes.remove()
+    grid = grid[:, : len(lines)]
+    for own_panels, quantity in zip(grid.tolist(), quantities, strict=True):
+        if devices <= len(DEVICES):
+            _draw_curves(own_panels, quantity)
+        else:
+            _draw_heat_maps(figure, own_panels, quantity, columns)
     for place, (name, line) in enumerate(lines.items()):
-        gains, queues, served, losses, batteries = panels[place::count]
-        _draw_lines(gains, line.gains)
-        _draw_lines(queues, line.work / 1e3)
-        _draw_stacked(served, line.served / 1e3)
-        _draw_stacked(losses, line.lost / 1e3)
-        _draw_lines(batteries, line.battery * 1e3)
-        gains.set_title(f"{look.label(name)}\n{objective.label} = {line.value / objective.unit:.3g}", weight="bold")
-        batteries.set_xlabel("frame")
-        batteries.locator_params(axis="x", integer=True, min_n_ticks=1)
-    first_column = panels[::count]
-    for axes, label in zip(first_column, labels, strict=True):
-        axes.set_ylabel(label)
-    _, queues, served, losses, batteries = first_column
-    for axes in (queues, served):
-        axes.set_ylim(bottom=0)
-    batteries.set_ylim(0, max(batteries.get_ylim()[1], LEAST_CHARGE_SHOWN))
-    losses.set_ylim(0, max(losses.get_ylim()[1], LEAST_LOSS_SHOWN * served.get_ylim()[1]))
-    legend_below(figure, panels[:1], len(DEVICE_COLOURS))
+        top, *_, bottom = grid[:, place]
+        top.set_title(f"{look.label(name, length=TITLE_CHARACTERS // max(columns, 2))}\n", weight="bold")
+        value = f"{objective.label} = {line.value / objective.unit:.3g}"
+        top.annotate(value, (0.5, 1), (0, 4), "axes fraction", "offset points", ha="center", fontsize=7)
+        bottom.set(xlabel="frame", xlim=(-0.5, frames - 0.5))
+        bottom.tick_params(labelbottom=True)
+        bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
+        for axes in grid[:, place] if place % columns else ():
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=False)
+    figure.align_ylabels()
+    if devices <= len(DEVICES):
+        legend_below(figure, grid[:, 0].tolist())
     look.save(figure, folder, "explanation")

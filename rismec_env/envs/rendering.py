@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -11,18 +12,49 @@ from matplotlib.ticker import MaxNLocator
 from rismec_env.decision import Decision
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.model import Outcome
+from rismec_env.model import TOLERANCE, Outcome
 from rismec_env.scenario import Scenario
+from rismec_env.units import with_prefix
 
 SIZE = (9.6, 6.4)  # inches
-_NUMBERED_DEVICES = 16  # more numbers would overlap
+_NUMBER_ROOM = 0.05  # of the layout's extent: a device's number is left out if it would be nearer to another
+_MOST_DEVICE_TICKS = 6
+_MOST_DEVICES_NAMED = 4
+_DWARFING = 40  # a demand that is so many times under the top of its panel merges with the axis
 _MARK_HALF_WIDTH = 0.45  # of a limit's line, which is a little wider than its bar
-# Their lightness differs too, so that they read in grey.
+# Their lightness and hatches differ too, so that they read in grey.
 MODES: dict[str, Any] = {
     "backscatter": {"color": "#0072B2"},
-    "active": {"color": "#E69F00"},
+    "active": {"color": "#E69F00", "hatch": "//////", "edgecolor": "white", "linewidth": 0},
     "local": {"color": "#B8E6D2"},
 }
+_FAILING: dict[str, Any] = {"facecolor": "#FBE3E0", "hatch": "xxxx", "edgecolor": "#D7301F", "linewidth": 0}
+
+
+def device_axis(axis: Axis, count: int) -> None:
+    """Its ticks are devices that exist, and few enough to be read."""
+    ticks = MaxNLocator(_MOST_DEVICE_TICKS, steps=(1, 2, 5), integer=True).tick_values(0, count)
+    axis.set_ticks([int(tick) for tick in ticks if 0 <= tick < count])
+    axis.set_label_text("device")
+    axis.axes.set(**{f"{axis.axis_name}lim": (-0.6, count - 0.4)})
+
+
+def outage_cause(outcome: Outcome) -> str:
+    """Every constraint that one frame's outcome breaks, in words."""
+    causes = []
+    for lacking, violation in (("bits", outcome.bits_violation), ("energy", outcome.energy_violation)):
+        devices = np.flatnonzero(violation > TOLERANCE)
+        if len(devices) == 1:
+            causes.append(f"device {devices[0]} lacks {lacking}")
+        elif len(devices) > _MOST_DEVICES_NAMED:
+            causes.append(f"{len(devices)} devices lack {lacking}")
+        elif len(devices):
+            causes.append(f"devices {', '.join(map(str, devices))} lack {lacking}")
+    if outcome.time_violation > TOLERANCE:
+        causes.append("the slots overrun the frame")
+    if outcome.bounds_violation > TOLERANCE:
+        causes.append("a value is out of its bounds")
+    return " and ".join(causes)
 
 
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
@@ -40,8 +72,6 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
         s=18,
         label=label("devices", "A", scenario.device_antennas),
     )
-    for number, position in enumerate(devices[:_NUMBERED_DEVICES]):
-        axes.annotate(str(number), tuple(position), xytext=(3, 2), textcoords="offset points", fontsize=8)
     nodes = [
         (label("beacon", "L", scenario.beacon_antennas), scenario.beacon_position, "^", "#D55E00"),
         (label("server", "M", scenario.server_antennas), scenario.server_position, "s", "#0072B2"),
@@ -50,25 +80,49 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
         nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
     for name, place, marker, colour in nodes:
         axes.scatter(place[0], place[1], marker=marker, color=colour, s=60, label=name)
+    extent = np.ptp([*devices, *(place[:2] for _, place, *_ in nodes)], axis=0).max()
+    _number_devices(axes, devices, _NUMBER_ROOM * extent)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.1)
-    axes.legend(fontsize=8)
+
+
+def _number_devices(axes: Axes, devices: Array, room: float) -> None:
+    """Each number goes to a corner of its device that is `room` metres clear of the other devices and numbers."""
+    taken = list(devices)
+    for number, position in enumerate(devices):
+        for corner in np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)]):
+            place = position + 0.7 * room * corner
+            if np.abs(np.array(taken) - place).max(axis=1).min() > 0.69 * room:
+                axes.annotate(
+                    str(number),
+                    tuple(position),
+                    tuple(4.5 * corner),
+                    textcoords="offset points",
+                    ha="center",
+                    va="center",
+                    fontsize=7,
+                )
+                taken.append(place)
+                break
 
 
 def draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
-    times = np.concatenate([decision.backscatter_time, decision.active_time])
+    scale, unit = with_prefix(scenario.frame_duration, "s")
+    end = scenario.frame_duration / scale
+    times = np.concatenate([decision.backscatter_time, decision.active_time]) / scale
     starts = np.split(np.cumsum(times) - times, 2)
     for mode, start, lengths in zip(("backscatter", "active"), starts, np.split(times, 2), strict=True):
         axes.barh(np.arange(len(lengths)), lengths, left=start, label=mode, **MODES[mode])
-    axes.axvline(scenario.frame_duration, color="black", label="end of frame")
-    axes.set(xlabel="time (s)", ylabel="device", xlim=(0, 1.03 * scenario.frame_duration))
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.axvline(end, color="black", linestyle=":", linewidth=1, label="end of frame")
+    axes.set(xlabel=f"time ({unit})", xlim=(0, 1.05 * max(end, times.sum())))
+    device_axis(axes.yaxis, scenario.num_devices)
 
 
-def _mark_limits(axes: Axes, limits: Array, label: str) -> None:
-    devices = np.arange(len(limits))
-    axes.hlines(limits, devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH, color="black", label=label)
+def _mark_failing(axes: Axes, violation: Array) -> None:
+    """Hatch the panel behind each device that breaks its constraint."""
+    for number, device in enumerate(np.flatnonzero(violation > TOLERANCE)):
+        axes.axvspan(device - 0.5, device + 0.5, zorder=0.6, label=None if number else "failing device", **_FAILING)
 
 
 def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
@@ -79,9 +133,19 @@ def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
             height = getattr(outcome, f"{mode}_bits") / 1e3
             axes.bar(devices, height, bottom=below, label=mode, **style)
             below = below + height
-    _mark_limits(axes, demand / 1e3, "demand")
-    axes.set(xlabel="device", ylabel="bits (kbit)", ylim=(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9)))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        _mark_failing(axes, outcome.bits_violation)
+    axes.hlines(demand / 1e3, devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH, color="black", label="demand")
+    axes.set(ylabel="bits (kbit)", ylim=(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9)))
+    device_axis(axes.xaxis, len(demand))
+
+
+def keep_demand_visible(axes: Axes, demand: Array) -> None:
+    """For a panel of `draw_bits` whose limits are final. It turns logarithmic if a bar dwarfs the demands."""
+    most = demand.max() / 1e3
+    if 0 < _DWARFING * most < axes.get_ylim()[1]:
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(most)), linscale=0.5)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylim(0, 1.5 * axes.get_ylim()[1])
 
 
 def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
@@ -91,10 +155,11 @@ def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
         available = stored + outcome.harvested
         consumed = outcome.consumed
         axes.bar(np.arange(len(stored)), consumed * 1e3, color="0.6", label="consumed")
-    _mark_limits(axes, available * 1e3, "stored + harvested")
+        _mark_failing(axes, outcome.energy_violation)
+    axes.plot(available * 1e3, "D", color="black", markersize=3, clip_on=False, label="stored + harvested")
     axes.set_yscale("symlog", linthresh=1e-3)
-    axes.set(xlabel="device", ylabel="energy (mJ)", ylim=(0, 2e3 * max(available.max(), consumed.max(), 1e-6)))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(ylabel="energy (mJ)", ylim=(0, 2e3 * max(available.max(), consumed.max(), 1e-6)))
+    device_axis(axes.xaxis, len(stored))
 
 
 def _draw(
@@ -110,12 +175,22 @@ def _draw(
     if decision is not None and outcome is not None:
         result = outcome[row]
         draw_slots(slots, scenario, decision[row])
-        verdict = "feasible" if result.feasible else f"outage ({result.failed_constraint})"
+        verdict = "feasible" if result.feasible else f"outage, since {outage_cause(result)}"
         title = f"EE {result.energy_efficiency / 1e9:.3g} Gbit/J, {verdict}"
     draw_bits(bits, demand, result)
+    keep_demand_visible(bits, demand)
     draw_energy(energy, stored, result)
-    for axes in (bits, energy) if decision is None else (bits, energy, slots):
-        axes.legend(fontsize=8, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    slots.set_visible(result is not None)
+    for axes in (layout, bits, energy) if result is None else (layout, bits, energy, slots):
+        axes.legend(
+            fontsize=8,
+            ncols=5,
+            handlelength=1.2,
+            columnspacing=0.8,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            frameon=False,
+        )
     figure.suptitle(title)
 
 

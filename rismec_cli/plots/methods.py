@@ -1,0 +1,175 @@
+"""Each method's label and look. Its name decides both, so they are the same in every figure."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.colors import to_hex, to_rgb
+
+from baselines.paper.experiments import SCHEMES
+from baselines.scoring.running.policies import SOLVED
+
+Style = dict[str, Any]  # arguments of matplotlib's `plot`
+
+LABELS = SCHEMES | {
+    "algorithm2-fast": "Algorithm 2, fast",
+    "algorithm2-printed": "Algorithm 2, as printed",
+    "algorithm2-conic": "Algorithm 2, conic solver",
+    "algorithm2-closed-form": "Algorithm 2, closed forms",
+    "oracle-perfect": "oracle, true channels",
+    "robust-oracle": "robust oracle",
+    "serve-at-once": "serve at once",
+    "lyapunov": "Lyapunov",
+    "price-table": "price table",
+    "mpc": "MPC",
+}
+
+# The lengths of a line's strokes and gaps, in line widths.
+_DASHES = {
+    "solid": (),
+    "dashed": (4, 2),
+    "dash-dot": (5, 1.5, 1, 1.5),
+    "dotted": (1, 1.5),
+    "long": (9, 2),
+    "dash-dot-dot": (5, 1.2, 1, 1.2, 1, 1.2),
+    "short": (2, 3),
+}
+
+
+class _Key(NamedTuple):
+    """What a legend shows of a method. All but the colour is left in grey."""
+
+    colour: str
+    marker: str
+    dash: str
+    fill: str = "full"
+
+
+# Names that users often give their runs. No baseline or pretrained agent has a colour close to these.
+_USUAL_RUNS = {
+    "ppo": _Key("#332288", "p", "solid"),
+    "sac": _Key("#E0218A", "X", "dashed"),
+    "td3": _Key("#7A8A00", "d", "dash-dot"),
+    "a2c": _Key("#00C2C7", "h", "dotted"),
+    "ddpg": _Key("#A50F15", "s", "dash-dot-dot"),
+    "group": _Key("#9370DB", "D", "solid"),
+    "mlp": _Key("#66C21A", "v", "long"),
+    "absolute": _Key("#00585E", "<", "short"),
+    "relative": _Key("#2850FF", ">", "long"),
+    "scheduler": _Key("#FA6B72", "P", "dash-dot-dot"),
+    "mine": _Key("#9400B8", "o", "dash-dot"),
+}
+_KNOWN = _USUAL_RUNS | {
+    "oracle": _Key("#000000", "*", "solid"),
+    "oracle-perfect": _Key("#1B3A6B", "+", "dashed"),
+    "robust-oracle": _Key("#1E5C1E", "*", "dash-dot"),
+    "algorithm2": _Key("#D55E00", "s", "dashed"),
+    "algorithm2-fast": _Key("#E69F00", "D", "dashed"),
+    "algorithm2-printed": _Key("#6B2A0E", "X", "dotted"),
+    "algorithm2-conic": _Key("#F4A582", "p", "short"),
+    "algorithm2-closed-form": _Key("#C9C23A", "h", "long"),
+    "algorithm2-backscatter": _Key("#F01818", "P", "dotted"),
+    "algorithm2-backscatter-local": _Key("#D98CF0", "d", "long"),
+    "focus": _Key("#009E73", "^", "dash-dot"),
+    "rule": _Key("#8C6D31", "d", "short"),
+    "random-phases": _Key("#A6A6A6", "x", "dotted"),
+    "no-ris": _Key("#5E5E5E", "v", "dotted"),
+    "no-ris-backscatter": _Key("#4F8A80", "<", "dash-dot-dot"),
+    "no-ris-backscatter-local": _Key("#8F9BD6", ">", "short"),
+    "pretrained:general": _Key("#0072B2", "o", "solid"),
+    "pretrained:best": _Key("#882255", "P", "solid"),
+    "pretrained:ppo": _Key("#56B4E9", "<", "dash-dot"),
+    "pretrained:sac": _Key("#CC79A7", ">", "dashed"),
+    # These play queues, which the others cannot, so their colours can serve again.
+    "hindsight": _Key("#3A2A1A", "*", "dashed"),
+    "serve-at-once": _Key("#A6A6A6", "v", "short"),
+    "lyapunov": _Key("#D55E00", "s", "long"),
+    "price-table": _Key("#009E73", "^", "dash-dot-dot"),
+    "mpc": _Key("#E69F00", "D", "dotted"),
+    "pretrained:scheduler": _Key("#0072B2", "h", "solid"),
+}
+# Any other name gets a half-filled marker. These lengths, and the dashes', have no common factor, so that all
+# combinations occur.
+_COLOURS = tuple(key.colour for key in _USUAL_RUNS.values())
+_MARKERS = "osD^v<>PX"
+_HALF_FILLS = ("left", "top", "right", "bottom")
+_SOLVED_PALENESS = 0.45  # the share of white in the line of a method with a solved allocation
+_SETTING_DARKNESS = 0.35  # what each further setting of a method takes from its colour
+
+
+def label_of(name: str) -> str:
+    return LABELS.get(name, name)
+
+
+def _key_of(name: str) -> _Key:
+    if name in _KNOWN:
+        return _KNOWN[name]
+    # Unlike a hash, this sets names apart in colour and in grey if they differ in one digit, as a series of runs does.
+    code = int.from_bytes(name.encode(errors="replace"), "big")
+    shape, marker = divmod(code, len(_MARKERS))
+    dash = list(_DASHES)[code % len(_DASHES)]
+    return _Key(_COLOURS[code % len(_COLOURS)], _MARKERS[marker], dash, _HALF_FILLS[shape % len(_HALF_FILLS)])
+
+
+def _other_dashes(key: _Key) -> list[_Key]:
+    dashes = list(_DASHES)
+    first = dashes.index(key.dash)
+    return [key._replace(dash=dash) for dash in dashes[first + 1 :] + dashes[:first]]
+
+
+def _mixed(colour: str, other: str, share: float) -> str:
+    return to_hex(tuple((1 - share) * np.array(to_rgb(colour)) + share * np.array(to_rgb(other))))
+
+
+def _style(key: _Key) -> Style:
+    return {
+        "color": key.colour,
+        "marker": key.marker,
+        "fillstyle": key.fill,
+        "linestyle": (0, _DASHES[key.dash]) if _DASHES[key.dash] else "-",
+        "markersize": 6.5 if key.marker == "*" else 4.5,
+        "markeredgecolor": key.colour,
+        "markeredgewidth": 0.7,
+        "markerfacecoloralt": "white",
+        "linewidth": 1,
+    }
+
+
+def styles_of(names: Iterable[str]) -> dict[str, Style]:
+    """With a solved allocation, a method has its own marker, but hollow, on a wide pale line.
+
+    There are 252 looks in grey for users' names. If two in a figure have the same, the later in the alphabet
+    takes another dash. Nothing else depends on the other names.
+    """
+    names = list(dict.fromkeys(names))
+    own_keys = {method: _key_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
+    keys: dict[str, _Key] = {}
+    for method, key in own_keys.items():
+        if _in_grey(key) in map(_in_grey, keys.values()):
+            taken = set(map(_in_grey, [*keys.values(), *own_keys.values()]))
+            key = next((other for other in _other_dashes(key) if _in_grey(other) not in taken), key)
+        keys[method] = key
+    return {
+        name: _solved(keys[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(keys[name])
+        for name in names
+    }
+
+
+def _in_grey(key: _Key) -> _Key:
+    return key._replace(colour="")
+
+
+def _solved(key: _Key) -> Style:
+    hollow = _style(key._replace(fill="none"))
+    return hollow | {"color": _mixed(key.colour, "white", _SOLVED_PALENESS), "linewidth": 1.6, "markersize": 6}
+
+
+def setting_style(name: str, number: int) -> Style:
+    """For one of a method's curves, such as one for each α. The first has its look, and all have its marker."""
+    key = _key_of(name)
+    if number:
+        colour = _mixed(key.colour, "black", 1 - (1 - _SETTING_DARKNESS) ** number)
+        fill = _HALF_FILLS[(number - 1) % len(_HALF_FILLS)]
+        others = _other_dashes(key)
+        key = others[(number - 1) % len(others)]._replace(colour=colour, fill=fill)
+    return _style(key)
