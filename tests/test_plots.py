@@ -158,6 +158,7 @@ def test_a_seed_is_named_with_its_group_and_a_run_never_as_a_baseline():
         ("ris_position", [[5, 9], [5, 20]], "RIS position y (m)", ["9", "20"]),
         ("initial_energy", [0.0, [1e-3, 0]], "stored energy Q (mJ)", ["0", "(1, 0)"]),
         ("device_positions", [[[9, 1]] * 4, [[9, 2]] * 4], "device positions", ["set 1", "set 2"]),
+        ("device_positions", [[[9, 1], [8, 2, 1]]], "device positions (m)", ["((9, 1), (8, 2, 1))"]),
         ("phase_bits", [1, None], "phase resolution (bits)", ["1", "continuous"]),
         ("blocked_links", ["none", "h_um"], "blocked links", ["none", "device–server"]),
     ],
@@ -240,9 +241,9 @@ def test_an_explanation_marks_the_failing_device_and_gives_each_entry_its_own_ke
     assert gains.texts[0].get_text() == "no RIS: outage, since device 2 lacks bits"
     assert slots.get_xlabel() == "time (ms)"
     marks = [
-        [patch.get_x() for patch in axes.patches if patch.get_label() == "failing device"] for axes in (bits, energy)
+        [line.get_xdata().tolist() for line in axes.lines if "failing" in line.get_label()] for axes in (bits, energy)
     ]
-    assert marks == [[1.5], []]
+    assert marks == [[[2]], []]
 
     def key(handle):
         if hasattr(handle, "get_marker"):

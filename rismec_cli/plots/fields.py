@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.cbook import flatten
 
 from rismec_env.jit import Array
 from rismec_env.scenario import FIELDS
@@ -117,19 +118,22 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
     if field.endswith("_position") and (axis := _moving_coordinate(values)) is not None:
         name = f"{name} {'xyz'[axis]}"
         values = [value[axis] for value in values]
-    known = [np.array(value, float) for value in values if not isinstance(value, str | None)]
-    sizes = np.concatenate([np.empty(0), *map(np.ravel, known)])
+    sizes = np.array([value for value in flatten(values) if isinstance(value, int | float)], float)
     decibels = _typed_decibels([typed.get(cell, "") for cell in cells if cell != "null"]) or _USUAL_DECIBELS.get(field)
     scale, unit = (_DECIBEL_REFERENCES[decibels], decibels) if decibels else _linear_unit(field, sizes)
 
-    def converted(value: Any) -> Any:
+    def converted(value: float | list[float]) -> Array:
         ratio = np.array(value, float) / scale
         return np.round(10 * np.log10(ratio), 9) if decibels else ratio
 
-    def text(value: Any) -> str:
+    def text(value: list[Any] | str | float | None) -> str:
         if value is None:
             return _UNSET.get(field, "default")
-        return _CHOICES.get(field, {}).get(value, value) if isinstance(value, str) else _written(converted(value))
+        if isinstance(value, str):
+            return _CHOICES.get(field, {}).get(value, value)
+        if isinstance(value, list):
+            return f"({', '.join(map(text, value))})"
+        return re.sub("^-", "−", f"{converted(value):zg}")
 
     texts = list(map(text, values))
     if all(isinstance(value, int | float) for value in values):
@@ -170,9 +174,3 @@ def _linear_unit(field: str, values: Array) -> tuple[float, str]:
         return 1.0, unit
     power = math.floor(math.log10(size) + 1e-9)
     return 10.0**power, f"10{str(power).translate(_SUPERSCRIPTS)} {unit}".rstrip()
-
-
-def _written(value: Array) -> str:
-    if value.ndim:
-        return f"({', '.join(map(_written, value))})"
-    return re.sub("^-", "−", f"{value:zg}")

@@ -52,8 +52,11 @@ LINE_LENGTH = 44  # characters of a label: more would not fit a column's legend
 MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
 _MARGIN = 0.04  # of an axis, for half a marker
 _MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
-_MOST_FINE_SPAN = 300  # of a logarithmic axis with ticks at 2 and 5 too
-_MOST_PLAIN_SPAN = 1e5  # of one whose ticks are written out
+_LOG_TICKS = {
+    10: (1, 1.5, 2, 3, 4, 5, 7),
+    300: (1, 2, 5),
+}  # in each decade, of an axis that spans less than that factor
+_MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 _MOST_LEGEND_COLUMNS = 6
 _TALLEST_LEGEND = 0.3  # of the figure's height
 
@@ -145,8 +148,8 @@ def log_scale(axes: Axes, name: str) -> None:
     axes.autoscale_view()
     axis = axes.xaxis if name == "x" else axes.yaxis
     low, high = axis.get_view_interval()
-    if high / low < _MOST_FINE_SPAN:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    subs = next((subs for span, subs in _LOG_TICKS.items() if high / low < span), (1,))
+    axis.set_major_locator(LogLocator(subs=subs))
     if high / low < _MOST_PLAIN_SPAN:
         axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

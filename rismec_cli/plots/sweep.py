@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -159,27 +159,31 @@ def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
     bottom, top = panels[0].get_ylim()
     panels[0].set_ylim(bottom, top)
     for axes, curves in zip(panels, sweep.curves, strict=True):
-        ends = []
+        places = []
         for name, points in curves.items():
             delay = column(points, "mean_delay")
             highest = np.nan_to_num(_energy(points, -1), nan=top)
             axes.vlines(delay, _energy(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
-            ends += [(np.array([delay[end], _energy(points)[end]]), sweep.x.texts[end]) for end in (0, -1)]
-        _name_points(axes, ends)
-    panels[-1].set_xlabel(f"mean delay (frames)\n{literal(f'beside the points: {sweep.x.label}')}")
+            places.append(np.column_stack([delay, _energy(points)]))
+        _name_points(axes, np.array(places)[:, -1], sweep.x.texts[-1], side=+1)
+        if len(sweep.x.texts) > 1:
+            _name_points(axes, np.array(places)[:, 0], sweep.x.texts[0], side=-1)
+    panels[-1].set_xlabel(f"mean delay (frames)\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
 
 
-def _name_points(axes: Axes, points: list[tuple[Array, str]]) -> None:
-    """Points that are close together share one text."""
-    axes.autoscale_view()
+def _name_points(axes: Axes, points: Array, text: str, side: int) -> None:
+    """Write `text` to the left (−1) or right (+1) of each point. Points that are close together share one."""
     to_panel = axes.transScale + axes.transLimits
-    known = [(to_panel.transform(point), point, text) for point, text in points if np.isfinite(point).all()]
     named: list[Array] = []
-    for place, point, _ in known:
+    for point in points[np.isfinite(points).all(axis=1)]:
+        place = to_panel.transform(point)
         if all(np.abs(place - other).max() > NAMED_APART for other in named):
-            close = dict.fromkeys(own for other, _, own in known if np.abs(place - other).max() <= NAMED_APART)
-            text = literal(", ".join(close))
-            axes.annotate(text, tuple(point), xytext=(4, 3), textcoords="offset points", fontsize=7)
+            beside: dict[str, Any] = {
+                "textcoords": "offset points",
+                "ha": "left" if side > 0 else "right",
+                "va": "center",
+            }
+            axes.annotate(literal(text), tuple(point), (5 * side, 0), fontsize=7, **beside)
             named.append(place)

@@ -17,7 +17,9 @@ from rismec_env.scenario import Scenario
 from rismec_env.units import with_prefix
 
 SIZE = (9.6, 6.4)  # inches
-_NUMBER_ROOM = 0.05  # of the layout's extent: a device's number is left out if it would be nearer to another
+_NUMBERED_DEVICES = 8  # the numbers of more would overlap
+_NUMBER_OFFSET = 7  # points from its device
+_LAYOUT_MARGIN = 0.07  # of the layout's extent
 _MOST_DEVICE_TICKS = 6
 _MOST_DEVICES_NAMED = 4
 _DWARFING = 40  # a demand that is so many times under the top of its panel merges with the axis
@@ -28,7 +30,14 @@ MODES: dict[str, Any] = {
     "active": {"color": "#E69F00", "hatch": "//////", "edgecolor": "white", "linewidth": 0},
     "local": {"color": "#B8E6D2"},
 }
-_FAILING: dict[str, Any] = {"facecolor": "#FBE3E0", "hatch": "xxxx", "edgecolor": "#D7301F", "linewidth": 0}
+_FAILING: dict[str, Any] = {
+    "marker": "X",
+    "linestyle": "",
+    "color": "#D7301F",
+    "markeredgecolor": "white",
+    "markeredgewidth": 0.4,
+    "markersize": 7,
+}
 
 
 def device_axis(axis: Axis, count: int) -> None:
@@ -39,22 +48,26 @@ def device_axis(axis: Axis, count: int) -> None:
     axis.axes.set(**{f"{axis.axis_name}lim": (-0.6, count - 0.4)})
 
 
+def _who_lacks(devices: tuple[int, ...]) -> str:
+    if len(devices) == 1:
+        return f"device {devices[0]} lacks"
+    if len(devices) > _MOST_DEVICES_NAMED:
+        return f"{len(devices)} devices lack"
+    return f"devices {', '.join(map(str, devices))} lack"
+
+
 def outage_cause(outcome: Outcome) -> str:
     """Every constraint that one frame's outcome breaks, in words."""
-    causes = []
-    for lacking, violation in (("bits", outcome.bits_violation), ("energy", outcome.energy_violation)):
-        devices = np.flatnonzero(violation > TOLERANCE)
-        if len(devices) == 1:
-            causes.append(f"device {devices[0]} lacks {lacking}")
-        elif len(devices) > _MOST_DEVICES_NAMED:
-            causes.append(f"{len(devices)} devices lack {lacking}")
-        elif len(devices):
-            causes.append(f"devices {', '.join(map(str, devices))} lack {lacking}")
+    lacking: dict[tuple[int, ...], list[str]] = {}  # by the devices that lack it
+    for what, violation in (("bits", outcome.bits_violation), ("energy", outcome.energy_violation)):
+        if devices := tuple(np.flatnonzero(violation > TOLERANCE).tolist()):
+            lacking.setdefault(devices, []).append(what)
+    causes = [f"{_who_lacks(devices)} {' and '.join(what)}" for devices, what in lacking.items()]
     if outcome.time_violation > TOLERANCE:
         causes.append("the slots overrun the frame")
     if outcome.bounds_violation > TOLERANCE:
         causes.append("a value is out of its bounds")
-    return " and ".join(causes)
+    return ", and ".join(causes)
 
 
 def draw_layout(axes: Axes, scenario: Scenario) -> None:
@@ -79,32 +92,23 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
     if scenario.num_elements:
         nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
     for name, place, marker, colour in nodes:
-        axes.scatter(place[0], place[1], marker=marker, color=colour, s=60, label=name)
-    extent = np.ptp([*devices, *(place[:2] for _, place, *_ in nodes)], axis=0).max()
-    _number_devices(axes, devices, _NUMBER_ROOM * extent)
+        axes.scatter(place[0], place[1], marker=marker, color=colour, s=40, label=name)
+    if len(devices) <= _NUMBERED_DEVICES:
+        _number_devices(axes, devices)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.1)
+    # An equal aspect may take margins away, so these are added to the data's limits.
+    axes.update_datalim(axes.dataLim.padded(_LAYOUT_MARGIN * axes.dataLim.size.max()).get_points())
 
 
-def _number_devices(axes: Axes, devices: Array, room: float) -> None:
-    """Each number goes to a corner of its device that is `room` metres clear of the other devices and numbers."""
-    taken = list(devices)
-    for number, position in enumerate(devices):
-        for corner in np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)]):
-            place = position + 0.7 * room * corner
-            if np.abs(np.array(taken) - place).max(axis=1).min() > 0.69 * room:
-                axes.annotate(
-                    str(number),
-                    tuple(position),
-                    tuple(4.5 * corner),
-                    textcoords="offset points",
-                    ha="center",
-                    va="center",
-                    fontsize=7,
-                )
-                taken.append(place)
-                break
+def _number_devices(axes: Axes, devices: Array) -> None:
+    """Each number stands on the side of its device that faces away from the others, and most from the nearest."""
+    points = devices @ np.array([1, 1j])
+    for number, point in enumerate(points):
+        away = np.sum(1 / np.conj(point - points[points != point]))
+        offset = _NUMBER_OFFSET * np.exp(1j * np.angle(away))
+        centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 7}
+        axes.annotate(str(number), (point.real, point.imag), (offset.real, offset.imag), **centred)
 
 
 def draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
@@ -119,10 +123,20 @@ def draw_slots(axes: Axes, scenario: Scenario, decision: Decision) -> None:
     device_axis(axes.yaxis, scenario.num_devices)
 
 
-def _mark_failing(axes: Axes, violation: Array) -> None:
-    """Hatch the panel behind each device that breaks its constraint."""
-    for number, device in enumerate(np.flatnonzero(violation > TOLERANCE)):
-        axes.axvspan(device - 0.5, device + 0.5, zorder=0.6, label=None if number else "failing device", **_FAILING)
+def _mark_failing(axes: Axes, failing: Array) -> None:
+    """A cross on the panel's upper edge, over each of these devices."""
+    if len(devices := np.flatnonzero(failing)):
+        edge = axes.get_xaxis_transform()
+        axes.plot(
+            devices,
+            np.ones(len(devices)),
+            transform=edge,
+            clip_on=False,
+            zorder=3,
+            in_layout=False,
+            label="failing device",
+            **_FAILING,
+        )
 
 
 def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
@@ -133,9 +147,10 @@ def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
             height = getattr(outcome, f"{mode}_bits") / 1e3
             axes.bar(devices, height, bottom=below, label=mode, **style)
             below = below + height
-        _mark_failing(axes, outcome.bits_violation)
+        # With queues, bits that are due and not served are no violation, but they are dropped.
+        _mark_failing(axes, (outcome.bits_violation > TOLERANCE) | (outcome.bits < (1 - TOLERANCE) * demand))
     axes.hlines(demand / 1e3, devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH, color="black", label="demand")
-    axes.set(ylabel="bits (kbit)", ylim=(0, 1.1 * max(below.max(), demand.max() / 1e3, 1e-9)))
+    axes.set(ylabel="bits (kbit)", ylim=(0, 1.15 * max(below.max(), demand.max() / 1e3) or 1))
     device_axis(axes.xaxis, len(demand))
 
 
@@ -155,10 +170,10 @@ def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
         available = stored + outcome.harvested
         consumed = outcome.consumed
         axes.bar(np.arange(len(stored)), consumed * 1e3, color="0.6", label="consumed")
-        _mark_failing(axes, outcome.energy_violation)
+        _mark_failing(axes, outcome.energy_violation > TOLERANCE)
     axes.plot(available * 1e3, "D", color="black", markersize=3, clip_on=False, label="stored + harvested")
     axes.set_yscale("symlog", linthresh=1e-3)
-    axes.set(ylabel="energy (mJ)", ylim=(0, 2e3 * max(available.max(), consumed.max(), 1e-6)))
+    axes.set(ylabel="energy (mJ)", ylim=(0, 3e3 * max(available.max(), consumed.max(), 1e-6)))
     device_axis(axes.xaxis, len(stored))
 
 
