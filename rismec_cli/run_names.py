@@ -11,7 +11,7 @@ Spec = TypeVar("Spec", str, Path)
 def shown_names(specs: Iterable[Spec], taken: Iterable[str] = ()) -> dict[Spec, str]:
     """A folder's or a file's own name, or its whole path where that is not enough. A seed is named with its group."""
     names: dict[Spec, str] = {spec: _own_name(spec) for spec in specs}
-    members = [f"{name}/{seed.name}" for spec, name in names.items() for seed in runs_of_group(spec)]
+    members: list[str] = [f"{name}/{seed.name}" for spec, name in names.items() for seed in runs_of_group(spec)]
     others = [*names.values(), *members, *taken]
     return {spec: name if others.count(name) == 1 else f"run:{spec}" for spec, name in names.items()}
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from baselines.goals import Goal
 from baselines.scoring.explanation import Account
+from rismec_cli.plots.methods import Style
 from rismec_cli.plots.style import PAGE, Look, legend_below, literal, new_figure, printable
 from rismec_env.envs.rendering import device_axis, draw_bits, draw_energy, draw_slots, keep_demand_visible, outage_cause
 
@@ -23,7 +24,7 @@ def _draw_gains(axes: Axes, account: Account) -> None:
     for (link, shift, marker, colour), (bare, helped) in zip(_LINKS, np.split(account.gains, 2, axis=1), strict=True):
         places = np.arange(count) + shift
         axes.plot([places] * 2, [bare, helped], color="0.6", linewidth=0.5)
-        style = {"marker": marker, "linestyle": "", "color": colour, "markersize": size, "markeredgewidth": 0.5}
+        style: Style = {"marker": marker, "linestyle": "", "color": colour, "markersize": size, "markeredgewidth": 0.5}
         axes.plot(places, bare, fillstyle="none", label=f"{link}, no RIS", **style)
         axes.plot(places, helped, label=link, **style)
     axes.set(ylabel="gain (dB)")

@@ -14,6 +14,7 @@ from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, column, read_record, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
+    LEAST_OUTAGE_AXIS,
     PERCENT,
     Look,
     draw_curve,
@@ -22,13 +23,13 @@ from rismec_cli.plots.style import (
     new_figure,
     printable,
     start_at_zero,
+    with_turns,
 )
 from rismec_env.errors import warn
 from rismec_env.jit import Array
 
 UNTRAINED_LINE: Style = {"linewidth": 2.5, "alpha": 0.2}  # unlike any method's dashes
 LEVEL_MARKERS = np.array([0, 0.25, 0.5, 0.75, 1])  # along a baseline's level, as shares of the steps
-LEAST_OUTAGE_AXIS = 1.0  # %
 
 
 class _Panel(NamedTuple):
@@ -89,17 +90,17 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
     scores, outages = panels[-2:]
     styles = styles_of([*groups, *levels])
     last_step = 1.0
-    for number, (name, runs) in enumerate(groups.items()):
+    for turn, (name, runs) in with_turns(groups.items()):
         seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
         untrained = _mean_curve(runs, "score")[1][0, 0]
         label = look.label(name, f"{seeds}untrained {untrained:.1%}")
         for axes, panel in zip(panels, shown, strict=True):
             steps, curve = _mean_curve(runs, panel.column)
             estimate = panel.factor * curve
-            draw_curve(axes, steps, estimate[0], label, styles[name], number)
+            draw_curve(axes, steps, estimate[0], label, styles[name], turn)
             axes.set(ylabel=panel.label)
             if axes is outages:
-                draw_error_bars(axes, steps, estimate, styles[name], number, PERCENT)
+                draw_error_bars(axes, steps, estimate, styles[name], turn, PERCENT)
             else:
                 _draw_band(axes, steps, estimate, styles[name], axes is scores)
                 axes.axhline(estimate[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)

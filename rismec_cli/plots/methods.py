@@ -65,7 +65,7 @@ _KNOWN = _USUAL_RUNS | {
     "robust-oracle": _Key("#1E5C1E", "*", "dash-dot"),
     "algorithm2": _Key("#D55E00", "s", "dashed"),
     "algorithm2-fast": _Key("#E69F00", "D", "dashed"),
-    "algorithm2-printed": _Key("#6B2A0E", "X", "dotted"),
+    "algorithm2-printed": _Key("#7A5C99", "X", "dotted"),
     "algorithm2-conic": _Key("#F4A582", "p", "short"),
     "algorithm2-closed-form": _Key("#C9C23A", "h", "long"),
     "algorithm2-backscatter": _Key("#F01818", "P", "dotted"),
@@ -106,9 +106,10 @@ def _key_of(name: str) -> _Key:
         return _KNOWN[name]
     # Unlike a hash, this sets names apart in colour and in grey if they differ in one digit, as a series of runs does.
     code = int.from_bytes(name.encode(errors="replace"), "big")
-    shape, marker = divmod(code, len(_MARKERS))
+    marker = _MARKERS[code % len(_MARKERS)]
+    fill = _HALF_FILLS[code // len(_MARKERS) % len(_HALF_FILLS)]
     dash = list(_DASHES)[code % len(_DASHES)]
-    return _Key(_COLOURS[code % len(_COLOURS)], _MARKERS[marker], dash, _HALF_FILLS[shape % len(_HALF_FILLS)])
+    return _Key(_COLOURS[code % len(_COLOURS)], marker, dash, fill)
 
 
 def _other_dashes(key: _Key) -> list[_Key]:

@@ -22,6 +22,7 @@ from rismec_cli.plots.style import (
     log_scale,
     new_figure,
     printable,
+    with_turns,
 )
 from rismec_env import Scenario
 from rismec_env.envs.rendering import draw_layout
@@ -32,7 +33,7 @@ FORMAT_VERSION = 1
 MOST_TICKS = 8  # so many points of a curve each get a tick
 _AXES = {
     "energy_efficiency": ("EE, outages as 0 (Gbit/J)", 1e9),
-    "bits": ("throughput if feasible (Mbit per frame)", 1e6),
+    "bits": ("throughput if feasible (Mbit)", 1e6),
     "energy": ("energy if feasible (mJ)", 1e-3),
 }
 _ALPHA = "weight α on throughput"
@@ -62,7 +63,7 @@ def _method_and_setting(series: str) -> tuple[str, str]:
 
 def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
     drawn: Counter[str] = Counter()  # curves of each method
-    for number, series in enumerate(dict.fromkeys(row["series"] for row in rows)):
+    for turn, series in with_turns(dict.fromkeys(row["series"] for row in rows)):
         own = [row for row in rows if row["series"] == series]
         method, setting = _method_and_setting(series)
         style = setting_style(method, drawn[method])
@@ -72,8 +73,8 @@ def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
         label = f"{literal(name)} (outage {low if low == high else f'{low}–{high}'}%)"
         positions = column(own, x) / _AXES[x][1] if x in _AXES else column(own, "x")
         estimate = estimates(own, y) / _AXES[y][1]
-        draw_curve(axes, positions, estimate[0], label, style, number)
-        draw_error_bars(axes, positions, estimate, style, number, NOT_NEGATIVE)
+        draw_curve(axes, positions, estimate[0], label, style, turn)
+        draw_error_bars(axes, positions, estimate, style, turn, NOT_NEGATIVE)
     axes.set(xlabel=_AXES[x][0] if x in _AXES else x, ylabel=_AXES[y][0], title=rows[0]["group"])
     if "energy" in (x, y):
         log_scale(axes, "x" if x == "energy" else "y")

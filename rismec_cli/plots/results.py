@@ -22,6 +22,7 @@ from rismec_cli.plots.style import (
     new_figure,
     printable,
     spaced_markers,
+    with_turns,
 )
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
@@ -50,11 +51,12 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
             values[group_of.get(row["method"]) or row["method"]].append(value / objective.unit)
     figure, (axes,) = new_figure(size=(COLUMN, 2.5))
     styles = styles_of(values)
-    for number, (name, own) in enumerate(values.items()):
+    for turn, (name, own) in with_turns(values.items()):
         shares = np.linspace(0, 1, min(len(own), MOST_STEPS) + 1)
         quantiles = np.quantile(own, shares, method="inverted_cdf")
-        marks = spaced_markers(number / len(values))
-        axes.step(quantiles, shares, where="post", label=look.label(name), markevery=marks, **styles[name])
+        axes.step(
+            quantiles, shares, where="post", label=look.label(name), markevery=spaced_markers(turn), **styles[name]
+        )
     quantity = f"{objective.label} of an episode" if by_totals else f"{objective.label}; an outage counts as 0"
     axes.set(xlabel=quantity, ylabel="share of draws at or below", ylim=(0, 1.01))
     legend_below(figure, [axes])

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib import rc_context
@@ -21,12 +21,14 @@ from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
 
+Item = TypeVar("Item")
 Bounds = tuple[float, float]  # the values that a quantity can take
 UNBOUNDED = (-np.inf, np.inf)
 NOT_NEGATIVE = (0.0, np.inf)
 PERCENT = (0.0, 100.0)
 COLUMN = 3.5  # inches
 PAGE = 7.16
+LEAST_OUTAGE_AXIS = 1.0  # %, for a panel with no outages
 LEAST_DROPPED_AXIS = 0.1  # %: a solver's rounding must not fill a panel of dropped bits
 _SETTINGS: Any = {
     "font.size": 8,
@@ -110,30 +112,32 @@ def new_figure(
     return figure, panels
 
 
-def marked_points(count: int, number: int) -> slice:
-    """Which of a curve's `count` points get a marker. Where not all do, the curves take turns, by their `number`."""
-    step = math.ceil(count / MOST_MARKERS) or 1
-    return slice(number % step, None, step)
+def with_turns(curves: Collection[Item]) -> Iterator[tuple[float, Item]]:
+    """Each of a panel's curves with its turn, from 0 to 1. Dense curves take turns with their markers."""
+    return (((number + 0.5) / len(curves), curve) for number, curve in enumerate(curves))
 
 
 def spaced_markers(turn: float) -> tuple[float, float]:
-    """`markevery` for a dense curve. Each curve has its own `turn`, from 0 to 1, so that markers do not coincide."""
+    """`markevery` for a dense curve."""
     return turn * _MARKER_SPACING, _MARKER_SPACING
 
 
-def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, number: int) -> None:
-    axes.plot(x, mean, label=label, markevery=marked_points(len(x), number), **style)
+def _marked_points(count: int, turn: float) -> slice:
+    step = math.ceil(count / MOST_MARKERS) or 1
+    return slice(int(turn * step), None, step)
 
 
-def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, number: int, bounds: Bounds) -> None:
+def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, turn: float) -> None:
+    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), turn), **style)
+
+
+def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, turn: float, bounds: Bounds) -> None:
     """At a curve's markers. `estimate` holds the means and the half-widths. No bar passes the `bounds`."""
-    marked = marked_points(len(x), number)
+    marked = _marked_points(len(x), turn)
     mean, half_width = estimate[:, marked]
     low, high = np.clip([mean - half_width, mean + half_width], *bounds)
-    thin = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5}
-    axes.errorbar(
-        x[marked], mean, np.abs([mean - low, high - mean]), fmt="none", ecolor=style["color"], zorder=1.5, **thin
-    )
+    thin: Style = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5, "zorder": 1.5}
+    axes.errorbar(x[marked], mean, np.abs([mean - low, high - mean]), fmt="none", ecolor=style["color"], **thin)
 
 
 def start_at_zero(axes: Axes, least_top: float = 0.0) -> None:

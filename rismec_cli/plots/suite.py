@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, read_record
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, spaced_markers
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, spaced_markers, with_turns
 from rismec_env.jit import Array
 
 UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}
@@ -27,20 +27,20 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
     figure, panels = new_figure(bool(listed) + bool(family), size)
     styles = styles_of(methods)
     any_untrained = False
-    for number, method in enumerate(methods):
+    for turn, method in with_turns(methods):
         series = {"score": styles[method] | {"label": look.label(method)}}
         if any(task["methods"][method].get("untrained_score") is not None for task in summary["tasks"].values()):
             series["untrained_score"] = styles[method] | UNTRAINED
             any_untrained = True
-        turn = (number + 0.5) / len(methods)
         for key, style in series.items():
             if listed:
                 rows = np.arange(len(listed)) + ROW_SPREAD * (turn - 0.5)
-                panels[0].plot(_scores(list(listed.values()), method, key), rows, **(style | {"linestyle": ""}))
+                unjoined: Style = style | {"linestyle": ""}
+                panels[0].plot(_scores(list(listed.values()), method, key), rows, **unjoined)
             if family:
                 _draw_distribution(panels[-1], _scores(family, method, key), turn, style)
     if any_untrained:
-        key_style = UNTRAINED | {"color": "black", "marker": "o", "linestyle": "-" if family else ""}
+        key_style: Style = UNTRAINED | {"color": "black", "marker": "o", "linestyle": "-" if family else ""}
         panels[-1].plot([], [], label="small markers: untrained", **key_style)
     if listed:
         panels[0].set_yticks(range(len(listed)), list(listed))

@@ -15,6 +15,7 @@ from rismec_cli.plots.stored import Row, column, estimates, read_record, read_ro
 from rismec_cli.plots.style import (
     COLUMN,
     LEAST_DROPPED_AXIS,
+    LEAST_OUTAGE_AXIS,
     NOT_NEGATIVE,
     PAGE,
     PERCENT,
@@ -29,6 +30,7 @@ from rismec_cli.plots.style import (
     new_figure,
     printable,
     start_at_zero,
+    with_turns,
 )
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
@@ -83,7 +85,7 @@ def _quantities(rows: list[Row]) -> list[_Quantity]:
         shown.append(_Quantity("dropped_share", 0.01, "dropped bits (%)", PERCENT, LEAST_DROPPED_AXIS))
         shown.append(_Quantity("mean_delay", 1.0, "mean delay (frames)"))
     else:
-        shown.append(_Quantity("outage_rate", 0.01, "outages (%)", PERCENT))
+        shown.append(_Quantity("outage_rate", 0.01, "outages (%)", PERCENT, LEAST_OUTAGE_AXIS))
     if any(row.get("reward") for row in rows):
         shown.append(_Quantity("reward", 1.0, "mean reward", UNBOUNDED))
     return shown
@@ -101,10 +103,10 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     for place, quantity in enumerate(sweep.quantities):
         own_panels = panels[place::columns]
         for axes, curves, title in zip(own_panels, sweep.curves, sweep.titles, strict=True):
-            for number, (name, points) in enumerate(curves.items()):
+            for turn, (name, points) in with_turns(curves.items()):
                 estimate = estimates(points, quantity.column) / quantity.unit
-                draw_curve(axes, places, estimate[0], look.label(name), styles[name], number)
-                draw_error_bars(axes, places, estimate, styles[name], number, quantity.bounds)
+                draw_curve(axes, places, estimate[0], look.label(name), styles[name], turn)
+                draw_error_bars(axes, places, estimate, styles[name], turn, quantity.bounds)
             axes.set(ylabel=quantity.label, title=literal(title, TICK_CHARACTERS // columns))
         _label_x(own_panels[-1], sweep.x, TICK_CHARACTERS // columns)
         if quantity.bounds != UNBOUNDED:
@@ -122,7 +124,7 @@ def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
     if x.numbers is None:
         step = math.ceil(len(x.texts) / MOST_TICKS)
         texts = [literal(text) for text in x.texts[::step]]
-        slanted = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+        slanted: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(0, len(x.texts), step), texts, **(slanted if longest * len(texts) > characters else {}))
         axes.set_xlim(-0.3, len(x.texts) - 0.7)
         return
@@ -149,8 +151,8 @@ def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
     rows = len(sweep.curves)
     figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
     for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
-        for number, (name, points) in enumerate(curves.items()):
-            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], number)
+        for turn, (name, points) in with_turns(curves.items()):
+            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], turn)
         axes.set(ylabel="energy per bit (nJ)", title=literal(title))
         axes.margins(0.12)
     for axes in panels:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from baselines.scoring.evaluation import Contest
 from baselines.scoring.timelines import Timeline
+from rismec_cli.plots.methods import Style
 from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, start_at_zero
 from rismec_env.envs.rendering import device_axis
 from rismec_env.jit import Array
@@ -62,7 +63,7 @@ def _draw_stacked(axes: Axes, values: Array) -> None:
     edges = np.arange(len(values) + 1) - 0.5
     below = np.zeros(len(values))
     for device, (own, (colour, _, hatch)) in enumerate(zip(values.T, DEVICES, strict=False)):
-        style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0}
+        style: Style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0}
         axes.stairs(below + own, edges, baseline=below, fill=True, label=f"device {device}'s share", **style)
         below = below + own
 

@@ -45,7 +45,8 @@ def device_axis(axis: Axis, count: int) -> None:
     ticks = MaxNLocator(_MOST_DEVICE_TICKS, steps=(1, 2, 5), integer=True).tick_values(0, count)
     axis.set_ticks([int(tick) for tick in ticks if 0 <= tick < count])
     axis.set_label_text("device")
-    axis.axes.set(**{f"{axis.axis_name}lim": (-0.6, count - 0.4)})
+    set_limits = axis.axes.set_xlim if axis is axis.axes.xaxis else axis.axes.set_ylim
+    set_limits(-0.6, count - 0.4)
 
 
 def _who_lacks(devices: tuple[int, ...]) -> str:
@@ -98,7 +99,7 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
     # An equal aspect may take margins away, so these are added to the data's limits.
-    axes.update_datalim(axes.dataLim.padded(_LAYOUT_MARGIN * axes.dataLim.size.max()).get_points())
+    axes.update_datalim(axes.dataLim.padded(_LAYOUT_MARGIN * max(axes.dataLim.size)).get_points())
 
 
 def _number_devices(axes: Axes, devices: Array) -> None:
