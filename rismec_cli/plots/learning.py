@@ -10,21 +10,10 @@ from matplotlib.ticker import EngFormatter
 
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from baselines.scoring.statistics.intervals import mean_interval
+from rismec_cli.plots.curves import PERCENT, draw_curve, draw_error_bars, start_at_zero, with_turns
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, column, read_record, read_rows
-from rismec_cli.plots.style import (
-    COLUMN,
-    LEAST_OUTAGE_AXIS,
-    PERCENT,
-    Look,
-    draw_curve,
-    draw_error_bars,
-    legend_below,
-    new_figure,
-    printable,
-    start_at_zero,
-    with_turns,
-)
+from rismec_cli.plots.style import COLUMN, LEAST_OUTAGE_AXIS, Look, legend_below, new_figure, printable
 from rismec_env.errors import warn
 from rismec_env.jit import Array
 

@@ -7,23 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines.paper.experiments import CSV_COLUMNS, PRINTED, SCHEMES, Experiments
+from rismec_cli.plots.curves import NOT_NEGATIVE, draw_curve, draw_error_bars, log_scale, with_turns
 from rismec_cli.plots.fields import NAMES
 from rismec_cli.plots.methods import setting_style
 from rismec_cli.plots.stored import Row, column, estimates, read_rows
-from rismec_cli.plots.style import (
-    COLUMN,
-    NOT_NEGATIVE,
-    PAGE,
-    Look,
-    draw_curve,
-    draw_error_bars,
-    legend_below,
-    literal,
-    log_scale,
-    new_figure,
-    printable,
-    with_turns,
-)
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, literal, new_figure, printable
 from rismec_env import Scenario
 from rismec_env.envs.rendering import draw_layout
 from rismec_env.files.text import write_csv

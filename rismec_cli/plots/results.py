@@ -11,19 +11,10 @@ from matplotlib.axes import Axes
 from baselines import load_summary
 from baselines.scoring.reports.tables import scored_by_totals
 from baselines.scoring.running.policies import SOLVED
+from rismec_cli.plots.curves import spaced_markers, with_turns
 from rismec_cli.plots.methods import styles_of
 from rismec_cli.plots.stored import column, estimates, read_rows
-from rismec_cli.plots.style import (
-    COLUMN,
-    LEAST_DROPPED_AXIS,
-    PAGE,
-    Look,
-    legend_below,
-    new_figure,
-    printable,
-    spaced_markers,
-    with_turns,
-)
+from rismec_cli.plots.style import COLUMN, LEAST_DROPPED_AXIS, PAGE, Look, legend_below, new_figure, printable
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
 

@@ -1,4 +1,4 @@
-"""One look for every plot: a two-column journal's sizes, and its labels, error bars and legends."""
+"""One look for every plot: a two-column journal's sizes, its labels and its legends."""
 
 import math
 import re
@@ -21,11 +21,6 @@ from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
 
-Item = TypeVar("Item")
-Bounds = tuple[float, float]  # the values that a quantity can take
-UNBOUNDED = (-np.inf, np.inf)
-NOT_NEGATIVE = (0.0, np.inf)
-PERCENT = (0.0, 100.0)
 COLUMN = 3.5  # inches
 PAGE = 7.16
 LEAST_OUTAGE_AXIS = 1.0  # %, for a panel with no outages
@@ -51,14 +46,9 @@ _SETTINGS: Any = {
 printable = rc_context(_SETTINGS)  # a decorator
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 LINE_LENGTH = 44  # characters of a label: more would not fit a column's legend
-MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
-_MARGIN = 0.04  # of an axis, for half a marker
-_MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
-_LOG_TICKS = {
     10: (1, 1.5, 2, 3, 4, 5, 7),
     300: (1, 2, 5),
 }  # in each decade, of an axis that spans less than that factor
-_MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 _MOST_LEGEND_COLUMNS = 6
 _TALLEST_LEGEND = 0.3  # of the figure's height
 
@@ -110,53 +100,6 @@ def new_figure(
         axes.grid(alpha=0.3, linewidth=0.5)
         axes.set_axisbelow(True)
     return figure, panels
-
-
-def with_turns(curves: Collection[Item]) -> Iterator[tuple[float, Item]]:
-    """Each of a panel's curves with its turn, from 0 to 1. Dense curves take turns with their markers."""
-    return (((number + 0.5) / len(curves), curve) for number, curve in enumerate(curves))
-
-
-def spaced_markers(turn: float) -> tuple[float, float]:
-    """`markevery` for a dense curve."""
-    return turn * _MARKER_SPACING, _MARKER_SPACING
-
-
-def _marked_points(count: int, turn: float) -> slice:
-    step = math.ceil(count / MOST_MARKERS) or 1
-    return slice(int(turn * step), None, step)
-
-
-def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, turn: float) -> None:
-    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), turn), **style)
-
-
-def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, turn: float, bounds: Bounds) -> None:
-    """At a curve's markers. `estimate` holds the means and the half-widths. No bar passes the `bounds`."""
-    marked = _marked_points(len(x), turn)
-    mean, half_width = estimate[:, marked]
-    low, high = np.clip([mean - half_width, mean + half_width], *bounds)
-    thin: Style = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5, "zorder": 1.5}
-    axes.errorbar(x[marked], mean, np.abs([mean - low, high - mean]), fmt="none", ecolor=style["color"], **thin)
-
-
-def start_at_zero(axes: Axes, least_top: float = 0.0) -> None:
-    """With room at both ends, so that the markers there are whole."""
-    top = max(axes.get_ylim()[1], (1 + _MARGIN) * axes.dataLim.y1, least_top)
-    axes.set_ylim(-_MARGIN * top, top)
-
-
-def log_scale(axes: Axes, name: str) -> None:
-    """For the axis "x" or "y", once its data are drawn. Its ticks are plain numbers, and a short span has enough."""
-    axes.set(**{f"{name}scale": "log"})
-    axes.autoscale_view()
-    axis = axes.xaxis if name == "x" else axes.yaxis
-    low, high = axis.get_view_interval()
-    subs = next((subs for span, subs in _LOG_TICKS.items() if high / low < span), (1,))
-    axis.set_major_locator(LogLocator(subs=subs))
-    if high / low < _MOST_PLAIN_SPAN:
-        axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
 
 
 def legend_below(figure: Figure, panels: Sequence[Axes]) -> None:

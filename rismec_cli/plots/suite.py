@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from rismec_cli.plots.curves import spaced_markers, with_turns
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, read_record
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, spaced_markers, with_turns
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable
 from rismec_env.jit import Array
 
 UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}

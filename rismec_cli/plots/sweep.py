@@ -9,6 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
+from rismec_cli.plots.curves import (
+    NOT_NEGATIVE,
+    PERCENT,
+    UNBOUNDED,
+    Bounds,
+    draw_curve,
+    draw_error_bars,
+    log_scale,
+    start_at_zero,
+    with_turns,
+)
 from rismec_cli.plots.fields import FieldValues, field_values
 from rismec_cli.plots.methods import styles_of
 from rismec_cli.plots.stored import Row, column, estimates, read_record, read_rows
@@ -16,21 +27,12 @@ from rismec_cli.plots.style import (
     COLUMN,
     LEAST_DROPPED_AXIS,
     LEAST_OUTAGE_AXIS,
-    NOT_NEGATIVE,
     PAGE,
-    PERCENT,
-    UNBOUNDED,
-    Bounds,
     Look,
-    draw_curve,
-    draw_error_bars,
     legend_below,
     literal,
-    log_scale,
     new_figure,
     printable,
-    start_at_zero,
-    with_turns,
 )
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES

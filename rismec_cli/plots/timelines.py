@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 
 from baselines.scoring.evaluation import Contest
 from baselines.scoring.timelines import Timeline
+from rismec_cli.plots.curves import start_at_zero
 from rismec_cli.plots.methods import Style
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable, start_at_zero
+from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable
 from rismec_env.envs.rendering import device_axis
 from rismec_env.jit import Array
 
