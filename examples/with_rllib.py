@@ -6,8 +6,9 @@ from pathlib import Path
 
 import gymnasium
 import torch
-from common import ENV_ID, STEPS, report
+from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
 
+RLLIB_STEPS = STEPS // 2  # RLlib's bookkeeping for each episode is slow
 ON_CLUSTER = "RAY_ADDRESS" in os.environ
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 if not ON_CLUSTER:
@@ -23,15 +24,26 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig  # 
 from ray.tune import register_env  # noqa: E402
 
 ray.init(**({} if ON_CLUSTER else {"address": "local", "include_dashboard": False, "num_cpus": 3, "num_gpus": 0}))
-register_env("rismec", lambda _, name=ENV_ID: gymnasium.make(name))
+
+
+def make_envs(config, name=ENV_ID, scenario=SCENARIO):
+    """The natively batched env. RLlib expects it to reset in the step after an episode's end."""
+    return gymnasium.make_vec(name, config["num_envs"], scenario=scenario, autoreset_mode="NextStep")
+
+
+register_env("rismec", make_envs)
 algorithm = (
     PPOConfig()
     .environment("rismec", normalize_actions=False)
-    .env_runners(num_env_runners=int(os.environ.get("ENV_RUNNERS", 2)), num_envs_per_env_runner=32)
+    .env_runners(
+        num_env_runners=int(os.environ.get("ENV_RUNNERS", 2)),
+        num_envs_per_env_runner=64,
+        gym_env_vectorize_mode="vector_entry_point",
+    )
     .rl_module(model_config=DefaultModelConfig(fcnet_hiddens=[64, 64], vf_share_layers=False, free_log_std=True))
     .training(
         gamma=0.0,
-        lr=1e-3,
+        lr=[[0, 3e-4], [RLLIB_STEPS, 0.0]],
         train_batch_size_per_learner=2048,
         minibatch_size=256,
         num_epochs=4,
@@ -41,6 +53,15 @@ algorithm = (
     .build_algo()
 )
 
+# RLlib has no settings for the first actions. With a last layer of zeros, training starts at the action 0.
+weights = algorithm.get_weights()
+for name, values in weights["default_policy"].items():
+    if name.startswith("pi.net."):
+        values[:] = 0
+weights["default_policy"]["pi.log_std"][:] = LOG_STD
+algorithm.learner_group.set_weights(weights)
+algorithm.env_runner_group.sync_weights(from_worker_or_learner_group=algorithm.learner_group, inference_only=True)
+
 
 @torch.no_grad()
 def act(observations):
@@ -49,7 +70,7 @@ def act(observations):
 
 
 report("ray", "before", act)
-for _ in range(STEPS // 2 // 2048):  # half the steps: RLlib's bookkeeping for each episode is slow
+for _ in range(RLLIB_STEPS // 2048):
     algorithm.train()
 report("ray", "after", act)
 algorithm.stop()

@@ -1,18 +1,20 @@
-"""Plain Stable-Baselines3 PPO, with its own MLP and its own vector env."""
+"""Stable-Baselines3's PPO with its own MLP, on the natively batched env."""
 
-from common import ENV_ID, STEPS, report
+import gymnasium
+from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
 from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
+
+from agents import BatchedVecEnv
 
 model = PPO(
     "MlpPolicy",
-    make_vec_env(ENV_ID, n_envs=64, seed=0),
-    n_steps=32,
+    BatchedVecEnv(gymnasium.make_vec(ENV_ID, 256, scenario=SCENARIO)),  # make_vec_env works too, but more slowly
+    n_steps=8,
     batch_size=256,
     n_epochs=4,
     gamma=0.0,  # an episode is one frame
-    learning_rate=lambda remaining: 1e-3 * remaining,
-    policy_kwargs={"log_std_init": -1},
+    learning_rate=lambda remaining: 2e-4 * remaining,
+    policy_kwargs={"log_std_init": LOG_STD},
     seed=0,
     device="cpu",
 )

@@ -3,10 +3,10 @@
 import gymnasium
 import numpy as np
 import torch
-from common import ENV_ID, STEPS, report
+from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
 from tianshou.algorithm import PPO
 from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
-from tianshou.algorithm.optim import AdamOptimizerFactory
+from tianshou.algorithm.optim import AdamOptimizerFactory, LRSchedulerFactoryLinear
 from tianshou.data import Collector, VectorReplayBuffer
 from tianshou.env import DummyVectorEnv
 from tianshou.trainer import OnPolicyTrainerParams
@@ -15,8 +15,8 @@ from tianshou.utils.net.continuous import ContinuousActorProbabilistic, Continuo
 
 torch.manual_seed(0)
 np.random.seed(0)  # noqa: NPY002 - Tianshou shuffles with the global generator
-env = gymnasium.make(ENV_ID)
-envs = DummyVectorEnv([lambda: gymnasium.make(ENV_ID)] * 64)
+env = gymnasium.make(ENV_ID, scenario=SCENARIO)
+envs = DummyVectorEnv([lambda: gymnasium.make(ENV_ID, scenario=SCENARIO)] * 64)
 envs.seed(0)
 
 
@@ -25,17 +25,20 @@ def body():
 
 
 actor = ContinuousActorProbabilistic(preprocess_net=body(), action_shape=env.action_space.shape, unbounded=True)
-torch.nn.init.constant_(actor.sigma_param, -1.0)
+torch.nn.init.constant_(actor.sigma_param, LOG_STD)
+for parameter in actor.mu.parameters():  # the last layer, so that training starts at the action 0
+    torch.nn.init.zeros_(parameter)
 policy = ProbabilisticActorPolicy(
     actor=actor,
     dist_fn=lambda output: torch.distributions.Independent(torch.distributions.Normal(*output), 1),
     action_space=env.action_space,
     action_scaling=False,
 )
+falling_rate = LRSchedulerFactoryLinear(max_epochs=1, epoch_num_steps=STEPS, collection_step_num_env_steps=2048)
 algorithm = PPO(
     policy=policy,
     critic=ContinuousCritic(preprocess_net=body()),
-    optim=AdamOptimizerFactory(lr=5e-4),
+    optim=AdamOptimizerFactory(lr=2e-4).with_lr_scheduler_factory(falling_rate),
     gamma=0.0,
     eps_clip=0.2,
     ent_coef=0.0,

@@ -2,7 +2,7 @@
 
 import gymnasium
 import torch
-from common import ENV_ID, STEPS, report
+from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
 from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
 from torchrl.envs import GymWrapper
 from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor, ValueOperator
@@ -20,12 +20,14 @@ class WithoutOutcomes(gymnasium.vector.VectorWrapper):
 
 
 torch.manual_seed(0)
-env = GymWrapper(WithoutOutcomes(gymnasium.make_vec(ENV_ID, 2048)))
+env = GymWrapper(WithoutOutcomes(gymnasium.make_vec(ENV_ID, 2048, scenario=SCENARIO)))
 env.set_seed(0)
 inputs, outputs = env.observation_spec["observation"].shape[-1], env.action_spec.shape[-1]
 
 mean = MLP(inputs, outputs, num_cells=[64, 64])
-gaussian = torch.nn.Sequential(mean, AddStateIndependentNormalScale(outputs, init_value=-1.0))
+for parameter in mean[-1].parameters():  # the last layer, so that training starts at the action 0
+    torch.nn.init.zeros_(parameter)
+gaussian = torch.nn.Sequential(mean, AddStateIndependentNormalScale(outputs, init_value=LOG_STD))
 actor = ProbabilisticActor(
     TensorDictModule(gaussian, ["observation"], ["loc", "scale"]),
     in_keys=["loc", "scale"],
@@ -35,7 +37,8 @@ actor = ProbabilisticActor(
 )
 critic = ValueOperator(MLP(inputs, 1, num_cells=[64, 64]), in_keys=["observation"])
 loss = ClipPPOLoss(actor, critic, entropy_bonus=False, normalize_advantage=True)
-optimiser = torch.optim.Adam(loss.parameters(), lr=5e-4)
+optimiser = torch.optim.Adam(loss.parameters(), lr=2e-4)
+falling_rate = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, total_iters=STEPS // 2048)
 
 
 @torch.no_grad()
@@ -56,4 +59,5 @@ for _ in range(STEPS // 2048):
             optimiser.zero_grad()
             (losses["loss_objective"] + losses["loss_critic"]).backward()
             optimiser.step()
+    falling_rate.step()
 report("torchrl", "after", act)

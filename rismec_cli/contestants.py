@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from baselines import Policy, Report
     from baselines.goals import Goal
     from baselines.scoring.evaluation import Contest
+    from baselines.scoring.running.provenance import Training
 
 ANY_METHOD = "baselines, runs, groups of seeds, pretrained:NAME, module:function, or files of decisions"
 
@@ -34,6 +35,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--solved-allocation", action="store_true", help="also score each agent's phases with the optimal allocation"
+    )
+    parser.add_argument(
+        "--allow-pickle", action="store_true", help="open runs of RL Baselines3 Zoo, whose files can run code"
     )
     options.add_reward(parser, "also give every method's mean of this")
     options.add_scenario(parser)
@@ -51,6 +55,14 @@ def _is_file(spec: str) -> bool:
 
 def _is_function(spec: str) -> bool:
     return ":" in spec and not spec.startswith("pretrained:") and not Path(spec).is_dir() and not _is_file(spec)
+
+
+def _is_zoo_run(spec: str) -> bool:
+    return any(Path(spec).glob("*/args.yml"))
+
+
+def _is_our_run(spec: str) -> bool:
+    return not (_is_function(spec) or _is_file(spec) or _is_zoo_run(spec))
 
 
 def is_own_baseline(spec: str) -> bool:
@@ -91,6 +103,16 @@ def _load(spec: str, arguments: Namespace) -> "dict[str, Agent]":
     return seeds or {"": load_agent(spec, imports=imports)}
 
 
+def _load_zoo_run(spec: str, arguments: Namespace) -> "Policy":
+    if not arguments.allow_pickle:
+        raise InputError(
+            f"{spec} is a run of RL Baselines3 Zoo, whose files can run code: if you trust it, add --allow-pickle"
+        )
+    from agents.zoo_runs import load_zoo_run  # loads torch
+
+    return load_zoo_run(spec)
+
+
 class Contestants:
     """The scenario and objective are the flags', or else those that the runs were trained for."""
 
@@ -102,25 +124,28 @@ class Contestants:
 
         self.solved_allocation = arguments.solved_allocation
         self.reward = arguments.reward
-        self.agents = {spec: _load(spec, arguments) for spec in specs if not _is_function(spec) and not _is_file(spec)}
-        env = asked_env(arguments, by_scenario=not self.agents)
+        self.agents = {spec: _load(spec, arguments) for spec in filter(_is_our_run, specs)}
+        self.zoo_runs = {spec: _load_zoo_run(spec, arguments) for spec in filter(_is_zoo_run, specs)}
+        env = asked_env(arguments, by_scenario=not (self.agents or self.zoo_runs))
         self.env = EnvMaker(env)
         self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
             self.functions = {spec: replace(one, takes=arguments.takes) for spec, one in self.functions.items()}
         self.files = {spec: stored_policies(spec, name) for spec, name in shown_names(filter(_is_file, specs)).items()}
         agents = [agent for seeds in self.agents.values() for agent in seeds.values()]
-        self.scenario = self._scenario(agents, arguments)
-        policies = [*(agent.as_policy() for agent in agents), *self.functions.values()]
+        runs = [*(agent.as_policy() for agent in agents), *self.zoo_runs.values()]
+        trainings = [(run.maker.kind, run.trained_on) for run in runs if run.trained_on]
+        self.scenario = self._scenario([training for _, training in trainings], arguments)
+        policies = [*runs, *self.functions.values()]
         self.leading_env = leading_env([self.env, *(policy.maker for policy in policies)])
         self.kind = self.leading_env.kind
         # The objective is that of the runs that were trained on such episodes, or else the id's.
-        goals = {agent.run.settings.goal for agent in agents if agent.as_policy().maker.kind == self.kind}
+        goals = {training.goal for kind, training in trainings if kind == self.kind}
         self.goal = _goal(goals, self.leading_env.objective, arguments)
 
-    def _scenario(self, agents: "Sequence[Agent]", arguments: Namespace) -> Scenario:
+    def _scenario(self, trainings: "Sequence[Training]", arguments: Namespace) -> Scenario:
         # A run that trained on a family has no scenario to insist on.
-        trained_on = [agent.run.scenario for agent in agents if not agent.run.record.get("family")]
+        trained_on = [training.scenario for training in trainings if training.family is None]
         first, *others = [
             options.scenario_of(arguments, own) for own in trained_on or [self.env.scenario or Scenario()]
         ]
@@ -136,8 +161,10 @@ class Contestants:
         from baselines.scoring.running.policies import named_policies
 
         policies = {}
-        for spec, name in shown_names(self.agents, BASELINES).items():
-            for seed, agent in self.agents[spec].items():
+        for spec, name in shown_names([*self.agents, *self.zoo_runs], BASELINES).items():
+            if spec in self.zoo_runs:
+                policies[name] = self.zoo_runs[spec]
+            for seed, agent in self.agents.get(spec, {}).items():
                 policy = (agent if scenario is None else agent.for_scenario(scenario)).as_policy()
                 policies[f"{name}/{seed}" if seed else name] = replace(policy, group=name if seed else None)
         stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}

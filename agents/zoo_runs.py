@@ -1,0 +1,104 @@
+"""Loading a run of RL Baselines3 Zoo for scoring, with the env and the `VecNormalize` that it was trained under."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import stable_baselines3
+import yaml
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.running_mean_std import RunningMeanStd
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+
+from baselines import Policy
+from baselines.envs.making import EnvMaker, spec_of
+from rismec_env import InputError
+from rismec_env.user_code.importing import import_definitions, import_object
+from rismec_env.user_code.sources import OUR_PACKAGES
+
+_CONTRIB_ALGORITHMS = {"ars": "ARS", "crossq": "CrossQ", "ppo_lstm": "RecurrentPPO", "tqc": "TQC", "trpo": "TRPO"}
+_WRAPPER_SETTINGS = ("env_wrapper", "vec_env_wrapper", "frame_stack")
+# Only training reads these. The Zoo's schedules need it installed, and a replay buffer takes gigabytes.
+_TRAINING_ONLY = {"learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0, "clip_range_vf": None, "buffer_size": 1}
+
+
+@dataclass(frozen=True)
+class ZooPolicy(Policy):
+    """A trained model, and the one that its training started from."""
+
+    start: BaseAlgorithm | None = None
+
+    def untrained(self) -> Policy | None:
+        return None if self.start is None else replace(self, function=self.start, start=None)
+
+
+def load_zoo_run(folder: str | os.PathLike[str]) -> Policy:
+    """The final model in a folder such as logs/ppo/RisMecAny-v0_1. It holds pickles, so open only your own."""
+    found = list(Path(folder).glob("*/args.yml"))
+    if len(found) != 1:
+        raise InputError(f"{folder} is not a run of RL Baselines3 Zoo, such as logs/ppo/RisMecAny-v0_1")
+    settings = found[0].parent
+    arguments = _read_settings(settings / "args.yml")
+    config = _read_settings(settings / "config.yml")
+    if wrappers := [name for name in _WRAPPER_SETTINGS if config.get(name)]:
+        raise InputError(
+            f"{folder} was trained with {' and '.join(wrappers)}: load its model yourself, and give it to "
+            "score_policy with an env= that has the same wrappers"
+        )
+    weights = Path(folder, f"{settings.name}.zip")
+    if not weights.is_file():
+        raise InputError(f"{folder} has not finished: it has no {weights.name}")
+
+    def load() -> BaseAlgorithm:
+        env = _training_env(settings, arguments, config)
+        algorithm = _algorithm(arguments["algo"])
+        try:
+            return algorithm.load(weights, env, device="cpu", custom_objects=_TRAINING_ONLY, force_reset=False)
+        except ValueError as error:
+            raise InputError(f"{weights} is damaged, or its scenario has changed since: {error}") from None
+
+    # A run that went on from another model does not hold the weights that it started from.
+    return ZooPolicy(load(), start=None if arguments["trained_agent"] else _forget_training(load()))
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    """The Zoo writes Python objects into its YAML files."""
+    try:
+        return dict(yaml.unsafe_load(path.read_bytes()))
+    except (OSError, TypeError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from None
+
+
+def _algorithm(name: str) -> type[BaseAlgorithm]:
+    if name in _CONTRIB_ALGORITHMS:
+        return import_object(f"sb3_contrib:{_CONTRIB_ALGORITHMS[name]}")  # type: ignore[return-value]
+    return getattr(stable_baselines3, name.upper())
+
+
+def _training_env(settings: Path, arguments: dict[str, Any], config: dict[str, Any]) -> VecEnv:
+    for package in arguments["gym_packages"]:
+        if package not in OUR_PACKAGES:
+            import_definitions(package)
+    # In the Zoo, --env-kwargs replaces the file's as a whole.
+    options = arguments["env_kwargs"] or config.get("env_kwargs") or {}
+    env = DummyVecEnv([partial(gymnasium.make, spec_of(arguments["env"]), **options)])
+    EnvMaker(env.envs[0])  # refuses an env that is not built on ours
+    if not config.get("normalize"):
+        return env
+    statistics = settings / "vecnormalize.pkl"
+    try:
+        return VecNormalize.load(str(statistics), env)
+    except (OSError, AssertionError) as error:
+        raise InputError(f"the run was trained under VecNormalize, but {statistics} does not load: {error}") from None
+
+
+def _forget_training(model: BaseAlgorithm) -> BaseAlgorithm:
+    """Draw the first weights again from the model's seed, and reset the statistics of its observations."""
+    model._setup_model()
+    normaliser = model.get_vec_normalize_env()
+    if normaliser is not None and normaliser.norm_obs:
+        normaliser.obs_rms = RunningMeanStd(shape=normaliser.observation_space.shape or ())
+    return model
