@@ -38,11 +38,12 @@ leaderboard: .venv/installed
 examples: .venv-examples/installed .venv-rllib/installed
 	.venv-examples/bin/python examples/with_stable_baselines3.py
 	.venv-examples/bin/python examples/with_queues.py
+	.venv-examples/bin/python examples/with_pettingzoo.py
 	.venv-examples/bin/python examples/with_tianshou.py
 	.venv-examples/bin/python examples/with_torchrl.py
 	.venv-rllib/bin/python examples/with_rllib.py
-	.venv-examples/bin/python -m rl_zoo3.train --algo ppo --env RisMecAny-v0 --gym-packages rismec_env --conf-file agents.zoo \
-		--eval-freq -1 --seed 0 --log-folder build/zoo
+	.venv-examples/bin/python -m rl_zoo3.train --algo ppo --env RisMecAny-v0 --gym-packages rismec_env \
+		--conf-file agents.zoo --eval-freq -1 --seed 0 --log-folder build/zoo
 	.venv-examples/bin/rismec evaluate "$$(ls -dt build/zoo/ppo/* | head -1)" --allow-pickle --baselines rule \
 		--draws 2000 --seed 1
 	.venv-examples/bin/python examples/own_channel_model.py

@@ -1,6 +1,6 @@
 """PPO's hyperparameters for RL Baselines3 Zoo, which finds them in an installed rismec by this module's name:
 
-    python -m rl_zoo3.train --algo ppo --env RisMecAny-v0 --gym-packages rismec_env --conf-file agents.zoo --eval-freq -1
+    python -m rl_zoo3.train --env RisMecAny-v0 --gym-packages rismec_env --conf-file agents.zoo --eval-freq -1
 
 `--env-kwargs 'scenario:"mine.toml"'` trains on another network. The Zoo's own evaluation is off, because five draws
 cannot rank two models, and because it does not get the `env_kwargs` of this file.

@@ -19,7 +19,8 @@ PERCENT = (0.0, 100.0)
 MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
 _MARGIN = 0.04  # of an axis, for half a marker
 _MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
-_LOG_TICKS = {
+# The ticks in each decade, for an axis that spans less than this factor.
+_LOG_TICKS = {10: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5)}
 _MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 
 
@@ -68,5 +69,3 @@ def log_scale(axes: Axes, name: str) -> None:
     if high / low < _MOST_PLAIN_SPAN:
         axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
-
-

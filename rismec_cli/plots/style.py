@@ -2,24 +2,21 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from baselines.scoring.running.policies import SOLVED
-from rismec_cli.plots.methods import Style, label_of
+from rismec_cli.plots.methods import label_of
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
-from rismec_env.jit import Array
 
 COLUMN = 3.5  # inches
 PAGE = 7.16
@@ -46,9 +43,6 @@ _SETTINGS: Any = {
 printable = rc_context(_SETTINGS)  # a decorator
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 LINE_LENGTH = 44  # characters of a label: more would not fit a column's legend
-    10: (1, 1.5, 2, 3, 4, 5, 7),
-    300: (1, 2, 5),
-}  # in each decade, of an axis that spans less than that factor
 _MOST_LEGEND_COLUMNS = 6
 _TALLEST_LEGEND = 0.3  # of the figure's height
 
