@@ -99,6 +99,6 @@ def _forget_training(model: BaseAlgorithm) -> BaseAlgorithm:
     """Draw the first weights again from the model's seed, and reset the statistics of its observations."""
     model._setup_model()
     normaliser = model.get_vec_normalize_env()
-    if normaliser is not None and isinstance(getattr(normaliser, "obs_rms", None), RunningMeanStd):
-        normaliser.obs_rms = RunningMeanStd(shape=normaliser.observation_space.shape or ())
+    if normaliser is not None and normaliser.norm_obs:
+        normaliser.obs_rms = RunningMeanStd(shape=normaliser.observation_space.shape or ())  # type: ignore[assignment]
     return model
