@@ -32,7 +32,7 @@ from rismec_env.files.atomic import write_text
 
 TUNED = ("lyapunov", "price-table", "mpc")
 AGENT = "pretrained:scheduler"
-MARGIN_EPISODES = 100  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
+MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
 
 def _chunks(scenario: Scenario, count: int | None, workers: Workers) -> list[Chunk]:

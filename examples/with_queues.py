@@ -3,6 +3,8 @@
 import os
 
 import gymnasium
+import numpy as np
+from gymnasium.wrappers.vector import TransformReward
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -11,16 +13,20 @@ from baselines import score_policy
 
 SCENARIO = os.environ.get("SCENARIO", "queues")
 STEPS = int(os.environ.get("STEPS", 400_000))
+DISCOUNT = 0.95
+USUAL_COST = 0.1  # of a frame, in mJ
 
-envs = BatchedVecEnv(gymnasium.make_vec("baselines:RisMecSchedule-v0", 64, scenario=SCENARIO))
+envs = gymnasium.make_vec("baselines:RisMecSchedule-v0", 64, scenario=SCENARIO)
+# A dropped task costs as much as many frames. The arcsinh keeps such rare rewards from drowning the others.
+envs = TransformReward(envs, lambda reward: np.arcsinh(reward / USUAL_COST))
 model = PPO(
     "MlpPolicy",
-    VecNormalize(envs, gamma=0.9),  # the parts of this observation differ in size by a factor of 1,000
+    VecNormalize(BatchedVecEnv(envs), gamma=DISCOUNT),  # the observation's parts differ in size by a factor of 1,000
     n_steps=40,
     batch_size=256,
     n_epochs=4,
-    gamma=0.9,  # a bit waits for a few frames at most
-    gae_lambda=0.8,
+    gamma=DISCOUNT,
+    gae_lambda=0.5,  # later rewards are mostly the noise of fading
     learning_rate=lambda remaining: 1e-3 * remaining,
     policy_kwargs={"log_std_init": -1.5},
     seed=0,

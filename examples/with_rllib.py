@@ -8,7 +8,6 @@ import gymnasium
 import torch
 from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
 
-RLLIB_STEPS = STEPS // 2  # RLlib's bookkeeping for each episode is slow
 ON_CLUSTER = "RAY_ADDRESS" in os.environ
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 if not ON_CLUSTER:
@@ -43,7 +42,7 @@ algorithm = (
     .rl_module(model_config=DefaultModelConfig(fcnet_hiddens=[64, 64], vf_share_layers=False, free_log_std=True))
     .training(
         gamma=0.0,
-        lr=[[0, 3e-4], [RLLIB_STEPS, 0.0]],
+        lr=[[0, 3e-4], [STEPS, 0.0]],
         train_batch_size_per_learner=2048,
         minibatch_size=256,
         num_epochs=4,
@@ -70,7 +69,7 @@ def act(observations):
 
 
 report("ray", "before", act)
-for _ in range(RLLIB_STEPS // 2048):
+for _ in range(STEPS // 2048):
     algorithm.train()
 report("ray", "after", act)
 algorithm.stop()

@@ -65,7 +65,7 @@ def timeline_tables(lines: Mapping[str, Timeline], contest: Contest, style: str 
         scores.append([name, f"{line.value / objective.unit:.4g}", score])
         columns = (
             line.served.sum(0) / 1e3,
-            line.lost.sum(0) / 1e3,
+            line.lost.sum(0).round() / 1e3,  # less than a bit is a solver's rounding
             line.consumed.sum(0) * 1e3,
             line.battery.min(0) * 1e3,
         )
