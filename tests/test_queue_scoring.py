@@ -71,9 +71,10 @@ def test_the_schedulers_reach_their_levels_on_queues():
     agent = load_agent("pretrained:scheduler")
     report = score_policy({"agent": agent}, "queues", baselines=list(SCHEDULERS), jobs=1, cache=False)
     values = {name: row["value"] / 1e9 for name, row in report.methods.items()}
-    least = {"serve-at-once": 1.55, "lyapunov": 3.4, "price-table": 3.65, "mpc": 3.4, "hindsight": 4.5}
+    least = {"serve-at-once": 1.55, "lyapunov": 3.4, "price-table": 3.65, "mpc": values["lyapunov"], "hindsight": 4.5}
     assert all(values[name] >= level for name, level in least.items()), values
-    assert values["agent"] > values["lyapunov"] > report.methods["agent"]["untrained_score"] * values["hindsight"]
+    assert values["agent"] >= 0.99 * max(values[name] for name in SCHEDULERS)
+    assert values["lyapunov"] > report.methods["agent"]["untrained_score"] * values["hindsight"]
     costs = np.array([results.tally.cost.sum(1) for results in report.results.values()])
     assert (report.results["hindsight"].tally.cost.sum(1) <= costs).all()
     assert report.methods["serve-at-once"]["mean_delay"] < 0.1 < report.methods["lyapunov"]["mean_delay"]
