@@ -19,7 +19,7 @@ test: install
 docs: .venv/with-docs
 	$(BIN)/mkdocs build --site-dir build/site
 
-# The oldest version of each dependency that pyproject.toml allows.
+# The oldest version of each required dependency that pyproject.toml allows. The extras stay at their newest.
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -n 2
 

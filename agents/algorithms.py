@@ -9,7 +9,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
-from agents.dhp import DualHeuristic
+from agents.dhp import BUFFER_SIZE, GRADIENT_STEPS, DualHeuristic
 from agents.group import GroupGradient
 from agents.hyperparameters import Hyperparameters, Parameters, parameter_like, parameters_of
 from agents.policies import (
@@ -125,13 +125,14 @@ _OFF_POLICY = TRAINING_OPTIONS | {
 }
 _A2C = {"learning_rate": 1e-3, "box_penalty": 0.05, "gamma": 0.0, "n_steps": 1, "use_rms_prop": False}
 _GROUP = {"n_envs": 256, "n_steps": 1, "learning_rate": 2e-3, "group_size": 16, "final_noise": 0.03}
-_DHP = {  # tuned on training episodes of the five queue tasks
+# The scheduler network has the same batches and learning rate, which take the place of these.
+_DHP = {
     "n_envs": 64,
     "n_steps": 40,
     "learning_rate": 4e-3,
     "batch_size": 512,
-    "buffer_size": 64_000,
-    "gradient_steps": 25,
+    "buffer_size": BUFFER_SIZE,
+    "gradient_steps": GRADIENT_STEPS,
     "max_grad_norm": 10.0,
 }
 ALGORITHMS = {

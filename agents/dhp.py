@@ -10,32 +10,41 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor
 
-from baselines.envs.marginal_costs import Margins, margins_of, price_samples
-from baselines.envs.schedule import PriceCoder
+from baselines.envs.marginal_costs import MarginalCosts, marginal_costs_of, price_targets
+from baselines.envs.schedule import CHARGE_ENTRY, PriceCoder
 
-CHARGE_WEIGHT = 0.3  # of a sample for a battery, against one for a bit: these are many, and seldom decide a frame
-# A sample counts as at most this many times the price. An empty battery's multiplier can be millions of times it.
+# Each frame gives a target for a battery, but only some give one for bits, and batteries seldom decide a frame.
+CHARGE_WEIGHT = 0.3
+# A target counts as at most this many times the price. An empty battery's multiplier can be millions of times it.
 LARGEST_RATIO = 100.0
+# Tuned on training episodes of the five queue tasks.
+BUFFER_SIZE = 64_000
+GRADIENT_STEPS = 25
 
 
 class DualHeuristic(PPO):
     """Fits each price of `RisMecSchedule-v0` to the marginal costs that the agent goes on to meet.
 
     A policy gradient gets one number for each frame, in which a rare dropped bit drowns all else. The solved frame's
-    multipliers are the slopes of that number, and give a sample for each device. No other scheduler and no plan with
-    hindsight plays a part. It derives from PPO for the training loop and the file format.
+    multipliers are the slopes of that number, and give a target for each device. No other scheduler and no plan with
+    hindsight plays a part.
+
+    The prices are the costates, so one network is both critic and actor. The solver takes the greedy step, and its
+    multipliers stand in for a model's derivatives. `gae_lambda` is the λ of the λ-returns, and nothing is discounted.
+    It derives from PPO for the training loop and the file format.
     """
 
     learns_prices = True
 
-    def __init__(self, *args: Any, buffer_size: int = 64_000, gradient_steps: int = 25, **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, buffer_size: int = BUFFER_SIZE, gradient_steps: int = GRADIENT_STEPS, **kwargs: Any
+    ) -> None:
         if gradient_steps < 1:
             raise ValueError("gradient_steps must be at least 1")
         self.buffer_size = buffer_size
         self.gradient_steps = gradient_steps
-        self._rollouts: deque[tuple[Tensor, ...]] = deque()  # observations, samples, and the samples' weights
-        self._last_frame: list[tuple[Tensor, Margins]] = []  # its samples come with the next rollout
-        self._spans = torch.ones(())
+        self._rollouts: deque[tuple[Tensor, ...]] = deque()  # observations, targets, and the targets' weights
+        self._last_frame: list[tuple[Tensor, MarginalCosts]] = []  # its targets come with the next rollout
         with warnings.catch_warnings():  # batches are drawn from many rollouts, and need not divide one
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
@@ -53,27 +62,35 @@ class DualHeuristic(PPO):
             self._remember(*zip(*frames, strict=True))
         return True
 
-    def _play_frame(self, env: Any) -> tuple[Tensor, Margins]:
-        coder: PriceCoder = env.single.rules.coder  # the step may end the episodes, and move on to another task
-        self._spans = torch.as_tensor(coder.spans).float()
+    def _play_frame(self, env: Any) -> tuple[Tensor, MarginalCosts]:
+        coder = self._coder()  # before the step, which may end the episodes and move on to another scenario
         observation = torch.as_tensor(self._last_obs)
         with torch.no_grad():
             gaussian = self._gaussian(observation)
-        # A device's prices of bits move together, so that exploring changes how much of its queue is served. That of
-        # stored energy has no noise, which would come back in the multipliers, and drive the price up.
-        noise = torch.randn(env.num_envs, coder.scenario.num_devices, 1).repeat(1, 1, len(coder.spans))
-        noise[..., -1] = 0
-        self._last_obs = env.step((gaussian.mean + gaussian.stddev * noise.flatten(1)).numpy())[0]
-        return observation, margins_of(coder, env.single.played, gaussian.mean.numpy())
+        actions = gaussian.mean + gaussian.stddev * self._exploration_noise()
+        self._last_obs, *_ = env.step(actions.numpy())
+        return observation, marginal_costs_of(coder, env.single.played, gaussian.mean.numpy())
+
+    def _coder(self) -> PriceCoder:
+        env: Any = self.env
+        coder: PriceCoder = env.single.rules.coder
+        return coder
+
+    def _exploration_noise(self) -> Tensor:
+        """A device's prices of bits move together, so that exploring changes how much of its queue is served."""
+        devices, entries = self._coder().usual_prices.shape
+        noise = torch.randn(self.n_envs, devices, 1).repeat(1, 1, entries)
+        noise[..., CHARGE_ENTRY] = 0  # it would come back in the multipliers, and drive this price up
+        return noise.flatten(1)
 
     def _gaussian(self, observation: Tensor) -> Any:
         return self.policy.get_distribution(observation).distribution
 
-    def _remember(self, observations: tuple[Tensor, ...], margins: tuple[Margins, ...]) -> None:
-        samples, sampled = price_samples(margins, self.gae_lambda)
-        weights = sampled.astype(np.float32)
-        weights[..., -1] *= CHARGE_WEIGHT
-        by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (samples, weights))
+    def _remember(self, observations: tuple[Tensor, ...], costs: tuple[MarginalCosts, ...]) -> None:
+        targets, has_target = price_targets(costs, self.gae_lambda)
+        weights = has_target.astype(np.float32)
+        weights[..., CHARGE_ENTRY] *= CHARGE_WEIGHT
+        by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (targets, weights))
         self._rollouts.append((torch.cat(observations[:-1]), *by_row))
         while len(self._rollouts) > max(self.buffer_size // (self.n_envs * self.n_steps), 1):
             self._rollouts.popleft()
@@ -83,22 +100,27 @@ class DualHeuristic(PPO):
             return
         optimiser = self.policy.optimizer
         self._update_learning_rate(optimiser)
-        observations, samples, weights = (torch.cat(part) for part in zip(*self._rollouts, strict=True))
+        observations, targets, weights = (torch.cat(part) for part in zip(*self._rollouts, strict=True))
         for _ in range(self.gradient_steps):
             rows = torch.randint(len(observations), (self.batch_size,))
-            actions = self._gaussian(observations[rows]).mean.reshape(samples[rows].shape)
+            actions = self._gaussian(observations[rows]).mean.reshape(targets[rows].shape)
             optimiser.zero_grad()
-            (self._loss(actions, samples[rows]) * weights[rows]).sum((1, 2)).mean().backward()
+            (self._surrogate_loss(actions, targets[rows]) * weights[rows]).sum((1, 2)).mean().backward()
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
             optimiser.step()
 
-    def _loss(self, actions: Tensor, samples: Tensor) -> Tensor:
-        """Its gradient is that of a gamma regression, which fits the samples' mean, with a pull back into the box."""
-        log_prices = self._spans * actions
+    def _surrogate_loss(self, actions: Tensor, targets: Tensor) -> Tensor:
+        """Only its gradient has a meaning.
+
+        That is a gamma regression's with a log link: 1 − target / price in the log price, so 0 at the targets' mean.
+        The env clips actions, so a quadratic penalty pulls them back into [−1, 1].
+        """
+        spans = torch.as_tensor(self._coder().spans).float()
+        log_prices = spans * actions
         with torch.no_grad():
-            ratios = (samples * torch.exp(-log_prices)).clamp(max=LARGEST_RATIO)
-            past_the_box = log_prices - self._spans * actions.clamp(-1, 1)
-        return (1 - ratios + past_the_box) * log_prices
+            ratios = (targets * torch.exp(-log_prices)).clamp(max=LARGEST_RATIO)
+            excess = log_prices - spans * actions.clamp(-1, 1)
+        return (1 - ratios + excess) * log_prices
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_rollouts", "_last_frame", "_spans"]
+        return [*super()._excluded_save_params(), "_rollouts", "_last_frame"]

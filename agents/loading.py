@@ -15,6 +15,7 @@ from agents.starts import rebuilt_start
 from agents.stored_parts import Allowed, Imports, stored_parts
 from agents.weights import Weights, acting_weights, fits, read_tensors
 from baselines import Policy
+from baselines.envs import schedule, schedule_training
 from baselines.scoring.running.provenance import Training
 from rismec_env import InputError, Scenario
 from rismec_env.jit import Array
@@ -36,7 +37,8 @@ class Agent:
     ) -> None:
         self.run = run
         self.scenario = scenario
-        self.env_id: str = run.settings.env
+        # An env that changes its scenario serves only for training.
+        self.env_id: str = schedule.ID if run.settings.env in schedule_training.IDS else run.settings.env
         self.steps: int = progress["steps"]
         self.training_seconds: float = progress["seconds"]
         self._policy = policy

@@ -3,7 +3,7 @@
 import json
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,14 @@ from agents.algorithms import BUILT_IN
 from agents.networks import USUAL
 from agents.parts import Chooser, Parts, choose_parts
 from agents.settings import choose_settings
+from baselines.envs import schedule
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike
 from baselines.goals import Goal
-from baselines.scoring.implied_env import fields_set_by, implied_training_env
+from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.reports.report import library_versions
 from rismec_env import InputError
 from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_of
+from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.user_code.sources import name_of
@@ -44,7 +46,7 @@ def plan_run(
 ) -> tuple[runs.Run, Parts]:
     """The arguments are those of `train`. The run has no folder yet."""
     if isinstance(env, DefaultId):
-        env = implied_training_env(fields_set_by(scenario))
+        env = implied_training_env(fields_set_by(scenario), algo, init)
     chooser = Chooser()
     maker = chooser.env(env)
     family = scenario is None and maker.scenario is None
@@ -78,6 +80,14 @@ def plan_run(
     if harvester_of(played.records) not in REGISTRY.built_in:
         record["harvester_digest"] = harvester_digest(played.harvester)
     return runs.Run(Path(), played, settings, record), parts
+
+
+def implied_training_env(fields: Iterable[str], algo: object, init: str | os.PathLike[str] | None) -> str:
+    """Where the user names none. Queues are learned by setting prices, which is far easier than setting amounts."""
+    env = implied_env(fields, ())
+    learns_prices = algo is not None and Chooser().algorithm(algo)[1].learns_prices
+    starts_from_scheduler = init is not None and runs.read_run(init).settings.policy == "scheduler"
+    return schedule.ID if env == QUEUES.env_id or learns_prices or starts_from_scheduler else str(env)
 
 
 def _as_json(notes: Mapping[str, object]) -> Any:

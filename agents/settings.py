@@ -190,7 +190,7 @@ def idle_hyperparameters(parts: Parts) -> set[str]:
     """Those that are accepted, and have no effect in such a run."""
     algorithm = parts.algorithm
     idle = set(parts.network.unused)
-    if parts.reward is not None:
+    if parts.reward is not None or algorithm.learns_prices:
         idle.add("feasible_bonus")
     if algorithm.learns_prices:
         idle |= set(parameters_of(PPO, leading=2)) - {*algorithm.hyperparameters, "gae_lambda", "policy_kwargs"}

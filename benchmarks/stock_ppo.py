@@ -18,7 +18,7 @@ LESS_NOISE: dict[str, Any] = {"policy_kwargs": {"log_std_init": -2.5}}
 SMALLER_UPDATES: dict[str, Any] = {"batch_size": 256, "n_epochs": 4, "learning_rate": lambda left: 2e-4 * left}
 CHANGES = {
     "stock": {},
-    "a discount of 0": NO_DISCOUNT,
+    "a discount of 0": NO_DISCOUNT,  # a control: it cannot matter in episodes of one frame
     "less noise": LESS_NOISE,
     "smaller updates": SMALLER_UPDATES,
     "less noise and smaller updates": LESS_NOISE | SMALLER_UPDATES,

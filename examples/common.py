@@ -13,6 +13,7 @@ SCENARIO_NAME = os.environ.get("SCENARIO", "paper")
 SCENARIO = Scenario.load(SCENARIO_NAME) if SCENARIO_NAME else None
 
 LOG_STD = -2.5  # of the first actions. The usual 0 spreads them over all of [-1, 1], far from the rule
+ROLLOUT_STEPS = 2048  # between two updates
 
 
 def report(library, when, act):

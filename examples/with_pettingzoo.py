@@ -11,13 +11,14 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from baselines import parallel_env, score_policy
 
+TASK = os.environ.get("TASK", "queues")  # a shipped name or a file
 STEPS = int(os.environ.get("STEPS", 120_000))  # each device's action counts as one
 DISCOUNT = 0.95
-USUAL_COST = 0.1  # of a frame, in mJ
+USUAL_FRAME_ENERGY = 0.1  # in mJ, like the reward
 
-env = parallel_env("queues")
+env = parallel_env(TASK)
 # A dropped task costs as much as many frames. The arcsinh keeps such rare rewards from drowning the others.
-agents = supersuit.reward_lambda_v0(env, lambda reward: np.arcsinh(reward / USUAL_COST))
+agents = supersuit.reward_lambda_v0(env, lambda reward: np.arcsinh(reward / USUAL_FRAME_ENERGY))
 agents = supersuit.pettingzoo_env_to_vec_env_v1(agents)
 agents = supersuit.concat_vec_envs_v1(agents, 16, base_class="stable_baselines3")
 agents.venv.reset(seed=0)  # SuperSuit takes no seed from PPO

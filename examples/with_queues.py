@@ -11,14 +11,14 @@ from stable_baselines3.common.vec_env import VecNormalize
 from agents import BatchedVecEnv
 from baselines import score_policy
 
-SCENARIO = os.environ.get("SCENARIO", "queues")
+TASK = os.environ.get("TASK", "queues")  # a shipped name or a file
 STEPS = int(os.environ.get("STEPS", 400_000))
 DISCOUNT = 0.95
-USUAL_COST = 0.1  # of a frame, in mJ
+USUAL_FRAME_ENERGY = 0.1  # in mJ, like the reward
 
-envs = gymnasium.make_vec("baselines:RisMecSchedule-v0", 64, scenario=SCENARIO)
+envs = gymnasium.make_vec("baselines:RisMecSchedule-v0", 64, scenario=TASK)
 # A dropped task costs as much as many frames. The arcsinh keeps such rare rewards from drowning the others.
-envs = TransformReward(envs, lambda reward: np.arcsinh(reward / USUAL_COST))
+envs = TransformReward(envs, lambda reward: np.arcsinh(reward / USUAL_FRAME_ENERGY))
 model = PPO(
     "MlpPolicy",
     VecNormalize(BatchedVecEnv(envs), gamma=DISCOUNT),  # the observation's parts differ in size by a factor of 1,000
@@ -28,7 +28,7 @@ model = PPO(
     gamma=DISCOUNT,
     gae_lambda=0.5,  # later rewards are mostly the noise of fading
     learning_rate=lambda remaining: 1e-3 * remaining,
-    policy_kwargs={"log_std_init": -1.5},
+    policy_kwargs={"log_std_init": -1.5},  # a price moves by a factor of about 2
     seed=0,
     device="cpu",
 )
@@ -36,7 +36,7 @@ model = PPO(
 
 def report(when):
     """Scoring takes the env and the normalisation from the model."""
-    methods = score_policy(model, SCENARIO, baselines=["lyapunov"]).methods
+    methods = score_policy(model, TASK, baselines=["lyapunov"]).methods
     print(f"{when} training: score {methods['policy']['score']:.1%}, and lyapunov's {methods['lyapunov']['score']:.1%}")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import gymnasium
 import torch
-from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
+from common import ENV_ID, LOG_STD, ROLLOUT_STEPS, SCENARIO, STEPS, report
 
 ON_CLUSTER = "RAY_ADDRESS" in os.environ
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
@@ -43,7 +43,7 @@ algorithm = (
     .training(
         gamma=0.0,
         lr=[[0, 3e-4], [STEPS, 0.0]],
-        train_batch_size_per_learner=2048,
+        train_batch_size_per_learner=ROLLOUT_STEPS,
         minibatch_size=256,
         num_epochs=4,
         use_kl_loss=False,
@@ -69,7 +69,7 @@ def act(observations):
 
 
 report("ray", "before", act)
-for _ in range(STEPS // 2048):
+for _ in range(STEPS // ROLLOUT_STEPS):
     algorithm.train()
 report("ray", "after", act)
 algorithm.stop()

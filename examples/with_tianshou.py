@@ -3,7 +3,7 @@
 import gymnasium
 import numpy as np
 import torch
-from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
+from common import ENV_ID, LOG_STD, ROLLOUT_STEPS, SCENARIO, STEPS, report
 from tianshou.algorithm import PPO
 from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
 from tianshou.algorithm.optim import AdamOptimizerFactory, LRSchedulerFactoryLinear
@@ -34,7 +34,9 @@ policy = ProbabilisticActorPolicy(
     action_space=env.action_space,
     action_scaling=False,
 )
-falling_rate = LRSchedulerFactoryLinear(max_epochs=1, epoch_num_steps=STEPS, collection_step_num_env_steps=2048)
+falling_rate = LRSchedulerFactoryLinear(
+    max_epochs=1, epoch_num_steps=STEPS, collection_step_num_env_steps=ROLLOUT_STEPS
+)
 algorithm = PPO(
     policy=policy,
     critic=ContinuousCritic(preprocess_net=body()),
@@ -53,10 +55,10 @@ def act(observations):
 report("tianshou", "before", act)
 algorithm.run_training(
     OnPolicyTrainerParams(
-        training_collector=Collector(algorithm, envs, VectorReplayBuffer(2048, len(envs))),
+        training_collector=Collector(algorithm, envs, VectorReplayBuffer(ROLLOUT_STEPS, len(envs))),
         max_epochs=1,
         epoch_num_steps=STEPS,
-        collection_step_num_env_steps=2048,
+        collection_step_num_env_steps=ROLLOUT_STEPS,
         update_step_num_repetitions=4,
         batch_size=256,
         show_progress=False,

@@ -2,7 +2,7 @@
 
 import gymnasium
 import torch
-from common import ENV_ID, LOG_STD, SCENARIO, STEPS, report
+from common import ENV_ID, LOG_STD, ROLLOUT_STEPS, SCENARIO, STEPS, report
 from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
 from torchrl.envs import GymWrapper
 from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor, ValueOperator
@@ -20,7 +20,7 @@ class WithoutOutcomes(gymnasium.vector.VectorWrapper):
 
 
 torch.manual_seed(0)
-env = GymWrapper(WithoutOutcomes(gymnasium.make_vec(ENV_ID, 2048, scenario=SCENARIO)))
+env = GymWrapper(WithoutOutcomes(gymnasium.make_vec(ENV_ID, ROLLOUT_STEPS, scenario=SCENARIO)))
 env.set_seed(0)
 inputs, outputs = env.observation_spec["observation"].shape[-1], env.action_spec.shape[-1]
 
@@ -38,7 +38,7 @@ actor = ProbabilisticActor(
 critic = ValueOperator(MLP(inputs, 1, num_cells=[64, 64]), in_keys=["observation"])
 loss = ClipPPOLoss(actor, critic, entropy_bonus=False, normalize_advantage=True)
 optimiser = torch.optim.Adam(loss.parameters(), lr=2e-4)
-falling_rate = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, total_iters=STEPS // 2048)
+falling_rate = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, total_iters=STEPS // ROLLOUT_STEPS)
 
 
 @torch.no_grad()
@@ -47,7 +47,7 @@ def act(observations):
 
 
 report("torchrl", "before", act)
-for _ in range(STEPS // 2048):
+for _ in range(STEPS // ROLLOUT_STEPS):
     with torch.no_grad():
         batch = critic(env.rollout(1, actor).reshape(-1))
     # An episode is one frame, so the return is the reward.

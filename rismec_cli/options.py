@@ -107,13 +107,15 @@ def add_look(parser: ArgumentParser, flag: str = "--plot-format", default: Seque
     )
 
 
-def look_of(arguments: Namespace, replaced: bool = False) -> "Look":
+def look_of(arguments: Namespace, runs: Iterable[str | Path] = ()) -> "Look":
     from rismec_cli.plots.style import Look
+    from rismec_cli.run_names import seed_labels
 
     for label in arguments.label:
         if not all(label.partition("=")):
             raise InputError(f"a label is written method=text, not {label!r}")
-    arguments.look = Look(arguments.plot_formats, dict(label.split("=", 1) for label in arguments.label), replaced)
+    labels = dict(label.split("=", 1) for label in arguments.label)
+    arguments.look = Look(arguments.plot_formats, labels, usual_labels=seed_labels(runs))
     return arguments.look
 
 

@@ -9,18 +9,20 @@ Spec = TypeVar("Spec", str, Path)
 
 
 def shown_names(specs: Iterable[Spec], taken: Iterable[str] = ()) -> dict[Spec, str]:
-    """A folder's or a file's own name, or its whole path where that is not enough. A seed is named with its group."""
+    """A folder's or a file's own name, or its whole path where that is not enough."""
     names: dict[Spec, str] = {spec: _own_name(spec) for spec in specs}
-    members: list[str] = [f"{name}/{seed.name}" for spec, name in names.items() for seed in runs_of_group(spec)]
-    others = [*names.values(), *members, *taken]
+    others = [*names.values(), *taken]
     return {spec: name if others.count(name) == 1 else f"run:{spec}" for spec, name in names.items()}
 
 
 def _own_name(spec: str | Path) -> str:
-    if str(spec).startswith("pretrained:"):
-        return str(spec)
-    path = Path(spec).resolve()
-    return f"{path.parent.name}/{path.name}" if re.fullmatch(r"seed-\d+", path.name) else path.name
+    return str(spec) if str(spec).startswith("pretrained:") else Path(spec).resolve().name
+
+
+def seed_labels(specs: Iterable[str | Path]) -> dict[str, str]:
+    """In a plot, a seed that is given alone also shows its group."""
+    paths = (Path(spec).resolve() for spec in specs)
+    return {path.name: f"{path.parent.name}/{path.name}" for path in paths if re.fullmatch(r"seed-\d+", path.name)}
 
 
 def runs_of_group(folder: str | Path) -> list[Path]:

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents.adapter import BatchedVecEnv, Shaping, UnbatchedVecEnv
+from baselines.envs import schedule_training
 from baselines.envs.making import OUR_IDS
 from rismec_env import Scenario
 from rismec_env.decision import idle_decision
@@ -19,8 +20,8 @@ SMALL = Scenario(num_frames=FRAMES, num_elements=4, deadline=2, phase_bits=2, ma
 
 
 def options_of(name, scenario=SMALL):
-    """Two ids bring networks of their own."""
-    return {} if name in ("RisMecAny-v0", "RisMecScheduleTasks-v0") else {"scenario": scenario}
+    """Some ids bring networks of their own."""
+    return {} if name in ("RisMecAny-v0", *schedule_training.IDS) else {"scenario": scenario}
 
 
 @pytest.mark.parametrize("name", OUR_IDS)

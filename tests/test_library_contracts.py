@@ -12,6 +12,7 @@ from gymnasium.wrappers import vector
 
 from agents import BatchedVecEnv
 from baselines import TchebycheffReward
+from baselines.envs import schedule_training
 from rismec_env import InputError, Scenario, draw_channels
 
 IDS = [name for name in gymnasium.registry if name.startswith("RisMec")]
@@ -27,16 +28,18 @@ def first_step(env):
 @pytest.mark.parametrize("name", IDS)
 @pytest.mark.parametrize("make", [gymnasium.make, lambda spec, **options: gymnasium.make_vec(spec, 2, **options)])
 def test_ids_need_no_argument_and_specs_survive_json(name, make):
-    other = Scenario.load("queues-heavy") if name == "RisMecScheduleTasks-v0" else OTHER  # it plays only its tasks
+    other = Scenario.load("queues") if name in schedule_training.IDS else OTHER  # those take no other
     for options in ({}, {"scenario": other}):
         env = make(name, **options)
         np.testing.assert_array_equal(first_step(make(EnvSpec.from_json(env.spec.to_json()))), first_step(env))
     assert env.spec.kwargs["scenario"] == other and env.spec.kwargs["scenario"].num_devices == 4
 
 
-def test_the_env_of_the_five_tasks_refuses_another_scenario():
+@pytest.mark.parametrize("name", schedule_training.IDS)
+@pytest.mark.parametrize("scenario", [OTHER, "queues-heavy"])
+def test_an_env_that_chooses_its_scenarios_refuses_another(name, scenario):
     with pytest.raises(InputError, match="use RisMecSchedule-v0"):
-        gymnasium.make("RisMecScheduleTasks-v0", scenario=OTHER).reset()
+        gymnasium.make(name, scenario=scenario).reset()
 
 
 def test_wrappers_and_modes_survive_json():

@@ -235,3 +235,18 @@ def test_scoring_leaves_a_running_env_alone_and_resets_each_agents_policy():
 def test_a_team_that_cannot_play_is_refused(policy, message):
     with pytest.raises(InputError, match=message):
         scored(policy, env=parallel_env(SMALL))
+
+
+def test_agents_that_share_a_policy_with_a_memory_each_have_their_own():
+    class Impatient:
+        def reset(self):
+            self.frames = 0
+
+        def __call__(self, observation):
+            self.frames += 1
+            return np.full(5, self.frames / 5 - 0.6)
+
+    env = parallel_env(SMALL)
+    policies = {"shared": Impatient(), "own": {agent: Impatient() for agent in env.possible_agents}}
+    methods = score_policy(policies, env=env, baselines=[], draws=EPISODES).methods
+    assert methods["shared"]["value"] == methods["own"]["value"]

@@ -32,7 +32,7 @@ from rismec_cli.plots.paper import plot_figure
 from rismec_cli.plots.style import PAGE, Look, legend_below, literal, new_figure, printable
 from rismec_cli.plots.sweep import plot_sweep
 from rismec_cli.plots.timelines import plot_timelines
-from rismec_cli.run_names import shown_names, trained_runs
+from rismec_cli.run_names import seed_labels, shown_names, trained_runs
 from rismec_env import Scenario
 from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.envs.rendering import device_axis
@@ -134,10 +134,10 @@ def test_the_legend_of_many_methods_is_far_lower_than_the_plot():
     assert box.height / figure.dpi < 1 and box.width <= figure.bbox.width and len(legend_of(figure)) == len(names)
 
 
-def test_a_seed_is_named_with_its_group_and_a_run_never_as_a_baseline():
+def test_a_seed_is_labelled_with_its_group_and_a_run_never_as_a_baseline():
     seed = RELEASED / "group" / "seed-0"
-    assert shown_names([seed]) == {seed: "group/seed-0"} and list(trained_runs([seed])) == ["group/seed-0"]
-    assert shown_names([seed.parent, seed])[seed] == f"run:{seed}"
+    assert shown_names([seed]) == {seed: "seed-0"}  # the key in summary.json
+    assert Look(usual_labels=seed_labels([seed])).text("seed-0") == "group/seed-0"
     Path("mpc").mkdir()
     Path("mpc/learning_curve.csv").touch()
     assert list(trained_runs([Path("mpc")])) == ["run:mpc"]

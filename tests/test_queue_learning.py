@@ -10,7 +10,7 @@ import torch
 from agents import load_agent, resume, train
 from agents.planning import plan_run
 from agents.replicas import ReplicaBuffer
-from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, Margins, margins_of, price_samples
+from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
 from baselines.queues.priced import priced_value
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episodes import Episodes
@@ -51,7 +51,7 @@ def test_replicas_share_their_draws_and_their_luck_cancels():
 )
 def test_training_changes_the_agent_and_resumes(algo, env, policy, settings):
     settings = settings | {"n_envs": 8, "batch_size": 20}
-    asked = {"policy": policy} if algo == "dhp" else {}  # the others get their usual one
+    asked = {"policy": "mlp"} if (algo, policy) == ("dhp", "mlp") else {}  # the others get their usual one
     agent = load_agent(train(algo, SMALL, env=env, steps=80, out="run", hyperparameters=settings, **asked).folder)
     observation, _ = gymnasium.make(env, scenario=SMALL).reset(seed=0)
     assert agent.run.settings.policy == policy and np.abs(agent.untrained()(observation)).max() < 0.3
@@ -74,7 +74,7 @@ def test_a_served_bits_marginal_cost_is_the_slope_of_the_frames_value():
         env.step(actions)
     coder = env.single.rules.coder
     frame = env.single.played.frame
-    margins = margins_of(coder, env.single.played, actions)
+    costs = marginal_costs_of(coder, env.single.played, actions)
 
     def cost_with(more_due_bits):
         queue = frame.state.queue.copy()
@@ -90,25 +90,38 @@ def test_a_served_bits_marginal_cost_is_the_slope_of_the_frames_value():
     has_due_bits = frame.state.due_bits[:, 0] > 1000
     slopes = (cost_with(50) - cost_with(-50 * has_due_bits)) / 100
     assert has_due_bits.sum() > 20
-    assert np.median(np.abs(margins.oldest_cost[:, 0] / slopes - 1)[has_due_bits]) < 0.01
+    assert np.median(np.abs(costs.oldest_cost[:, 0] / slopes - 1)[has_due_bits]) < 0.01
 
 
 def test_a_bit_that_waits_again_is_credited_with_its_later_cost_within_its_episode():
     def frame(cost, waits, first_frame=False):
         one = np.ones((1, 1))
-        return Margins(np.array([[[waits]]]), waits * one, cost * one, 3 * one, np.array([[2.0, 1.0]]), first_frame)
+        return MarginalCosts(
+            oldest_deferred_entry=np.array([[[waits]]]),
+            oldest_is_deferred=waits * one,
+            oldest_cost=cost * one,
+            energy_multiplier=3 * one,
+            usual_prices=np.array([[2.0, 1.0]]),
+            first_frame=first_frame,
+        )
 
     frames = [frame(0, True), frame(4, True), frame(12, False), frame(100, True, first_frame=True)]
-    samples, sampled = price_samples(frames, trace_decay=0.25)
-    np.testing.assert_allclose(samples[:2, 0, 0, 0], MEAN_OVER_MARGINAL * np.array([3, 6]))
-    assert samples[:, 0, 0, 1].tolist() == [3, 3, 0]
-    assert sampled[:, 0, 0].tolist() == [[True, True], [True, True], [False, True]]
+    targets, has_target = price_targets(frames, trace_decay=0.25)
+    returns = np.array([0.75 * 4 + 0.25 * 12, 12])
+    np.testing.assert_allclose(targets[:2, 0, 0, 0], MEAN_OVER_MARGINAL * returns / 2)  # the usual price is 2
+    assert targets[:, 0, 0, 1].tolist() == [3, 3, 0]
+    assert has_target[:, 0, 0].tolist() == [[True, True], [True, True], [False, True]]
+
+
+def flipped_prices(**options):
+    return gymnasium.wrappers.TransformAction(gymnasium.make("RisMecSchedule-v0", **options), np.negative, None)
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({}, "RisMec-v0 has none"),
+        ({"env": "RisMec-v0"}, "RisMec-v0 has none"),
+        ({"env": flipped_prices}, "would pass by the code"),
         ({"env": "RisMecQueue-v0"}, "RisMecQueue-v0 has none"),
         ({"scenario": "queues", "reward": "own_parts:fairness"}, "cannot follow the reward"),
     ],
@@ -120,6 +133,16 @@ def test_dhp_refuses_what_has_no_marginal_costs(options, cause):
 
 def test_a_scenario_of_queues_is_trained_on_as_it_is_scored(cli):
     assert plan_run(scenario="queues")[0].settings.env == "RisMecSchedule-v0"
+    assert (
+        plan_run("dhp")[0].settings.env == plan_run(init="pretrained:scheduler")[0].settings.env == "RisMecSchedule-v0"
+    )
     assert plan_run(scenario="queues", env="RisMec-v0")[0].settings.env == "RisMec-v0"
     assert cli("train", "--set", "deadline=2", "--set", "num_frames=3", "--steps", 0, "--out", "run")[0] == 0
     assert load_agent("run").env_id == "RisMecSchedule-v0"
+
+
+def test_an_agent_of_many_scenarios_names_the_env_that_plays_the_one_asked_for():
+    agent = load_agent("pretrained:scheduler", "queues-heavy")
+    env = gymnasium.make(agent.env_id, scenario=agent.scenario)
+    env.reset(seed=0)
+    assert env.unwrapped.scenario == Scenario.load("queues-heavy")

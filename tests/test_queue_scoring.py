@@ -186,3 +186,14 @@ def test_a_battery_episode_is_explained_over_time(cli):
     status, text, _ = cli("explain", "focus", "--draw", 1, *flags, "--out", "a")
     report = score_policy(scenario={"num_frames": 3}, env="RisMecBattery-v0", baselines="focus", draws=2, jobs=1)
     assert status == 0 and f"{report.results['focus'].value[1].mean() / 1e6:.4g}" in text
+
+
+def test_a_rich_harvest_does_not_make_the_first_prices_run_slots_only_to_charge():
+    rich = dataclasses.replace(SMALL, backscatter_circuit_power=2e-6, initial_energy=0, arrival_bits=5e3)
+    first_guess = BASELINES["price-table"].prepare(rich, lambda settings: 1.0)  # no trial beats the first
+    table = dataclasses.replace(
+        BASELINES["price-table"], solve=partial(schedulers.price_table, **first_guess), prepare=None
+    )
+    action_0 = Policy(lambda observation: np.zeros(10), "RisMecSchedule-v0")
+    methods = score_policy(action_0, rich, baselines={"table": table, "at once": "serve-at-once"}, draws=2).methods
+    assert min(methods["table"]["value"], methods["policy"]["value"]) > 0.8 * methods["at once"]["value"]

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from baselines import score_policy
-from baselines.paper.experiments import Experiments
-from baselines.scoring.running.workers import Workers
+from baselines.paper.claims import has_layout_of
 from rismec_env import Scenario
 from rismec_env.propagation.path_loss import link_amplitudes
 from rismec_env.scenario import differences
@@ -38,15 +37,6 @@ def test_total_noise_gives_six_to_ten_times_the_papers_efficiency():
     assert 6 < methods_on("paper-total-noise")["oracle"]["value"] / 3e9 < 10
 
 
-@pytest.mark.parametrize(
-    ("asked", "counts"),
-    [
-        ({}, (100, 40, 500)),
-        ({"draws": 7}, (7, 7, 7)),
-        ({"semidefinite_draws": 50}, (50, 20, 500)),
-        ({"semidefinite_draws": 1, "full": True}, (1, 1, 1)),
-    ],
-)
-def test_the_papers_slow_experiments_take_their_own_draws(asked, counts):
-    experiments = Experiments(Scenario.load("paper-total-noise"), Workers(1), **asked)
-    assert (experiments.semidefinite_draws, experiments.convergence_draws, experiments.swept_draws) == counts
+def test_a_fitted_layout_is_known_whatever_the_other_fields():
+    assert has_layout_of(Scenario(max_beacon_power=2), "paper")
+    assert not has_layout_of(Scenario.load("paper-total-noise"), "paper")

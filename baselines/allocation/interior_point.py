@@ -27,6 +27,7 @@ ATTEMPTS = ((0.0, 8.0, 12), (0.0, 8.0, 50), (0.2, 2.5, 150), (0.6, 1.4, 500), (0
 # and as far from the boundary as the first duality gap is wide.
 RESTART = 4
 RHO_BARRIER = 5  # and this one keeps ρ off its bounds
+TIME_PRICE_HEADROOM = 1.2  # of the first price of time over the best slot's worth, so that the start is interior
 LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each device needed at least this
 MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
 NEGLIGIBLE_BITS = 1e-6  # with no demand the most bits may be 0, so the gap is measured against at least this
@@ -94,7 +95,7 @@ def start_time_price(pairs: Array, count: int, margin: float) -> float:
     """After a linearisation at the cold start: set a price of time above every slot's worth, and return it."""
     time_price = 0.0
     for k in range(count):
-        time_price = max(time_price, -1.2 * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
+        time_price = max(time_price, -TIME_PRICE_HEADROOM * min(pairs[k, TB].true_z, pairs[k, TO].true_z))
     time_price += margin
     pairs[-1, LAMBDA].x = time_price
     return time_price

@@ -14,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Space
 
 import rismec_env
-from baselines.envs import phases, schedule
+from baselines.envs import phases, schedule, schedule_training
 from baselines.envs.phases import Utopias, solve_for
 from baselines.envs.utopia_reward import UtopiaReward
 from baselines.envs.wrappers import LIBRARIES, acting_layers, added_layers, layers_of
@@ -27,7 +27,7 @@ from rismec_env.user_code.importing import attribute_of, import_module
 from rismec_env.user_code.sources import OUR_PACKAGES, name_of
 
 Env = gymnasium.Env[Any, Any]
-OUR_IDS = (*rismec_env.IDS, *phases.IDS, *schedule.IDS)
+OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, *schedule_training.IDS)
 
 
 class DefaultId(str):

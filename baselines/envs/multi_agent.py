@@ -26,8 +26,9 @@ def parallel_env(
 ) -> "ParallelEnv":
     """`RisMecSchedule-v0` as a PettingZoo parallel env, with the agents `device_0`, `device_1` and so on.
 
-    Each sees its own queue, battery and channels, and sets its own prices. All get the same reward and the same
-    `info["cost"]`. `state()` is the observation of `RisMecSchedule-v0`, for a central critic.
+    Each sees its own queue, battery and channels, and sets its own prices: two for each age of its waiting bits,
+    and one for its stored energy. All get the same reward and the same `info["cost"]`. `state()` is the observation of
+    `RisMecSchedule-v0`, for a central critic.
 
     `score_policy(policy, env=parallel_env(...))` scores one policy that all agents share, or a dict with one for each.
     """
@@ -38,7 +39,7 @@ def parallel_env(
     return RisMecParallelEnv(RisMecScheduleEnv(scenario, render_mode=render_mode, reward=reward))
 
 
-class AllAgents(gymnasium.Wrapper[ByAgent, ByAgent, Any, Any]):
+class JointEnv(gymnasium.Wrapper[ByAgent, ByAgent, Any, Any]):
     """A parallel env, with its wrappers, as a Gymnasium env whose observations and actions are dicts by agent."""
 
     def __init__(self, parallel: "ParallelEnv") -> None:
@@ -58,7 +59,7 @@ class AllAgents(gymnasium.Wrapper[ByAgent, ByAgent, Any, Any]):
         return dict(observations), mean_reward, all(terminated.values()), all(truncated.values()), infos
 
 
-def has_several_agents(env: object) -> bool:
+def is_pettingzoo_env(env: object) -> bool:
     """Whether it is a PettingZoo env, or the function that makes ours."""
     if env is parallel_env:
         return True
@@ -67,8 +68,8 @@ def has_several_agents(env: object) -> bool:
 
 
 def as_gymnasium_env(env: "EnvLike | ParallelEnv") -> EnvLike:
-    """Any other env is returned as it is. The user's own may be in the middle of training, so it is never played."""
-    if not has_several_agents(env):
+    """A PettingZoo env as a `JointEnv`, and any other as it is. It is copied, as the caller may be training on it."""
+    if not is_pettingzoo_env(env):
         return env
     return _from_pettingzoo(parallel_env() if env is parallel_env else env)
 
@@ -83,11 +84,11 @@ def _from_pettingzoo(env: "ParallelEnv") -> EnvLike:
         raise InputError(f"the PettingZoo env {env} is not built on baselines.parallel_env")
     if type(env) is RisMecParallelEnv:
         # With nothing added it can be made again, also for a network of other sizes.
-        return EnvSpec("parallel_env", entry_point=_all_agents, order_enforce=False, kwargs={"scenario": env.scenario})
+        return EnvSpec("parallel_env", entry_point=_joint_env, order_enforce=False, kwargs={"scenario": env.scenario})
     twin = copy.deepcopy(env)
     twin.unwrapped.central.render_mode = None
-    return AllAgents(aec_to_parallel(twin) if isinstance(twin, AECEnv) else twin)
+    return JointEnv(aec_to_parallel(twin) if isinstance(twin, AECEnv) else twin)
 
 
-def _all_agents(**options: Any) -> AllAgents:
-    return AllAgents(parallel_env(**options))
+def _joint_env(**options: Any) -> JointEnv:
+    return JointEnv(parallel_env(**options))

@@ -109,5 +109,5 @@ class RisMecParallelEnv(ParallelEnv):
 
 
 def _device_info(info: dict[str, Any], device: int) -> Info:
-    """The cost is shared, like the reward: one device's prices take the time that another's due bits needed."""
+    """The cost is shared, like the reward: devices compete for the frame's time, so one can cause another's drops."""
     return {name: float(info[name][device]) for name in OWN_INFO} | {"cost": float(info["cost"])}

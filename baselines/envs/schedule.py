@@ -10,12 +10,12 @@ from gymnasium.spaces import Box
 from baselines.envs.schedule_observations import ScheduleObserver
 from baselines.queues.priced import require_concave
 from baselines.queues.schedulers import solve_at_prices
-from baselines.queues.units import typical_units
+from baselines.queues.units import typical_units, usual_charge_price
 from baselines.solution import Multipliers
 from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.env import Rules
-from rismec_env.envs.episode_kinds.queue import TASKS, queue_state
+from rismec_env.envs.episode_kinds.queue import queue_state
 from rismec_env.envs.episode_kinds.queue_rules import deadlines
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.queue_env import RisMecQueueEnv
@@ -24,8 +24,8 @@ from rismec_env.scenario import ScenarioLike
 
 PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can serve some of them
 PRICE_SPAN = 3.0  # a bit's price is its unit times exp(PRICE_SPAN · action): from a twentieth to twenty times
-USUAL_CHARGE_PRICE = 0.05  # of a stored joule, in joules: too little to pay for a slot that only charges
-CHARGE_SPAN = 4.0
+CHARGE_SPAN = 4.0  # the same for a stored joule, which is worth next to nothing unless the battery is about to run out
+BIT_ENTRIES, CHARGE_ENTRY = slice(-1), -1  # of a device's action
 
 
 class PriceCoder(ActionCoder):
@@ -38,11 +38,11 @@ class PriceCoder(ActionCoder):
         self.phases = SimpleNamespace(kind="solved", size=0)
         bit_entries = PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1)
         self.spans = np.array([PRICE_SPAN] * bit_entries + [CHARGE_SPAN])  # of each entry of one device
-        self.usual_prices = np.full((scenario.num_devices, len(self.spans)), USUAL_CHARGE_PRICE)
-        self.usual_prices[:, :-1] = typical_units(scenario).price[:, None]
+        self.usual_prices = np.full((scenario.num_devices, len(self.spans)), usual_charge_price(scenario))
+        self.usual_prices[:, BIT_ENTRIES] = typical_units(scenario).price[:, None]
         self.size = self.usual_prices.size
         self.space = Box(-1.0, 1.0, (self.size,), np.float32)
-        self.multipliers: Multipliers | None = None  # of the frame decoded last
+        self.last_multipliers: Multipliers | None = None  # of the frame that was decoded last
 
     def prices(self, actions: Array) -> Array:
         """In J for a bit or for a stored joule: (rows, K, entries)."""
@@ -55,8 +55,9 @@ class PriceCoder(ActionCoder):
 
     def decode(self, actions: Array, frame: Frame) -> Decision:
         prices = self.prices(actions)
-        solution = solve_at_prices(self.scenario, frame, self.waiting_offers(frame), prices[..., :-1], prices[..., -1])
-        self.multipliers = solution.multipliers
+        offers = self.waiting_offers(frame)
+        solution = solve_at_prices(self.scenario, frame, offers, prices[..., BIT_ENTRIES], prices[..., CHARGE_ENTRY])
+        self.last_multipliers = solution.multipliers
         decision: Decision = solution.decision
         return decision
 
@@ -87,35 +88,9 @@ class RisMecScheduleEnv(RisMecQueueEnv):
         return Rules(scenario, PriceCoder(scenario), ScheduleObserver(scenario), reward, self._build_source(scenario))
 
 
-class RisMecScheduleTasksEnv(RisMecScheduleEnv):
-    """For training one agent on the five shipped tasks: each reset moves on to the next, and a seed starts afresh."""
-
-    def __init__(self, scenario: ScenarioLike = None, **options: Any) -> None:
-        super().__init__(scenario, **options)
-        self.scenarios = tuple(map(Scenario.load, TASKS))
-        self._rng: np.random.Generator | None = None
-        self._turn = 0
-
-    def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
-        if self.rules.scenario not in self.scenarios:
-            raise InputError("RisMecScheduleTasks-v0 plays the five shipped tasks: use RisMecSchedule-v0 for others")
-        self._turn = self._turn + 1 if rng is self._rng else 0
-        self._rng = rng
-        replicas = self.episodes.replicas
-        self.adopt(self.rules_for(self.scenarios[self._turn % len(self.scenarios)]))
-        self.episodes.replicas = replicas
-        return super().begin(rng, count, options)
-
-
 class RisMecScheduleVectorEnv(RisMecVectorEnv):
     env_class = RisMecScheduleEnv
 
 
-class RisMecScheduleTasksVectorEnv(RisMecVectorEnv):
-    env_class = RisMecScheduleTasksEnv
-
-
-IDS = ("RisMecSchedule-v0", "RisMecScheduleTasks-v0")
-for _id in IDS:
-    _stem = f"{__name__}:{_id.removesuffix('-v0')}"
-    gymnasium.register(_id, f"{_stem}Env", vector_entry_point=f"{_stem}VectorEnv")
+ID = "RisMecSchedule-v0"
+gymnasium.register(ID, f"{__name__}:RisMecScheduleEnv", vector_entry_point=f"{__name__}:RisMecScheduleVectorEnv")

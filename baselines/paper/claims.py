@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.allocation.solve import solve_allocation
-from baselines.paper.experiments import Curve, Experiments
+from baselines.paper.experiments import SEMIDEFINITE_DRAWS, Curve, Experiments
 from baselines.scoring.statistics.intervals import ratio_interval
 from baselines.solvers.algorithm2 import ALPHAS
 from rismec_env import Channels, Scenario, simulate
@@ -15,7 +15,6 @@ from rismec_env.jit import Array
 from rismec_env.scenario import differences
 
 CLOSE = 0.15  # a figure holds if ours is within this share of it
-PROPOSITION_DRAWS = 100
 
 
 class Claim(NamedTuple):
@@ -26,6 +25,11 @@ class Claim(NamedTuple):
 
 def _claim(claim: str, measured: str, holds: object) -> Claim:
     return Claim(claim, measured, "holds" if holds else "does not hold")
+
+
+def has_layout_of(scenario: Scenario, shipped_name: str) -> bool:
+    changed = differences(scenario, Scenario.load(shipped_name))
+    return not any(name.endswith(("_position", "_positions")) for name in changed)
 
 
 def _ee(curve: Curve) -> Array:
@@ -70,10 +74,8 @@ def _headline(experiments: Experiments) -> Iterator[Claim]:
         f"{bare_backscatter.outage_rate[0]:.0%} and {backscatter.outage_rate[0]:.0%} outages",
         all(map(_near, (*bits, *efficiency), (0.30, 0.38, 3, 3.7))),
     )
-    if any(name.endswith(("_position", "_positions")) for name in differences(experiments.scenario, Scenario())):
-        yield ends
-    else:
-        yield ends._replace(verdict="not checkable: the positions were fitted to it")
+    fitted = has_layout_of(experiments.scenario, "paper")
+    yield ends._replace(verdict="not checkable: the positions were fitted to it") if fitted else ends
 
 
 def _convergence(experiments: Experiments) -> Iterator[Claim]:
@@ -207,7 +209,7 @@ def _trends(experiments: Experiments) -> Iterator[Claim]:
 
 def _propositions(experiments: Experiments) -> Iterator[Claim]:
     scenario = experiments.scenario
-    channels = experiments.channels(scenario, experiments.draws or PROPOSITION_DRAWS)
+    channels = experiments.channels(scenario, SEMIDEFINITE_DRAWS)
     best = experiments.decided("oracle", scenario, channels, "efficiency")
     served = best.feasible
     decision = best.decision

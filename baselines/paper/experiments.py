@@ -1,7 +1,6 @@
 """The data behind each of the paper's figures."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,7 +37,7 @@ PRINTED = ", Table I's l and Δ"  # ends the name of the convergence curve of al
 POWERS_DBM = (24, 27, 30, 33, 36, 39)
 ELEMENTS = (10, 20, 30, 40, 50)
 SEMIDEFINITE_DRAWS = 100
-CONVERGENCE_SHARE = 0.4  # of those draws, since each is solved four times
+CONVERGENCE_DRAWS = 40
 FAST_DRAWS = 500
 ROUNDS_SHOWN = 12
 NEAR_LINE = 5.0  # metres from the beacon-server line, for the second track of the RIS
@@ -92,14 +91,11 @@ def _rounds(scenario: Scenario, channels: Channels, variant: str) -> tuple[tuple
 
 
 class Experiments:
-    """With `full`, every Algorithm 2 is the semidefinite one. Otherwise the sweeps use algorithm2-fast.
-
-    `draws` is for every experiment. `semidefinite_draws` overrides it for those that take seconds a draw.
-    """
+    """With `full`, every Algorithm 2 is the semidefinite one. Otherwise the sweeps use algorithm2-fast."""
 
     def __init__(
         self, scenario: Scenario, workers: Workers, draws: int | None = None, seed: int = 0, full: bool = False,
-        advance: Callable[[int], object] = int, semidefinite_draws: int | None = None,
+        advance: Callable[[int], object] = int,
     ) -> None:  # fmt: skip
         require_demand(scenario, "efficiency")
         if scenario.has_antennas:
@@ -113,14 +109,10 @@ class Experiments:
         self.advance = advance
         self.swept_method = "algorithm2" if full else "algorithm2-fast"
         self.swept_label = SCHEMES["algorithm2"] if full else "algorithm2-fast"
-        self.semidefinite_draws = semidefinite_draws or draws or SEMIDEFINITE_DRAWS
-        self.convergence_draws = math.ceil(CONVERGENCE_SHARE * self.semidefinite_draws)
-        if draws and not semidefinite_draws:
-            self.convergence_draws = draws
-        self.swept_draws = self.semidefinite_draws if full else draws or FAST_DRAWS
+        self.swept_draws = SEMIDEFINITE_DRAWS if full else FAST_DRAWS
 
     def channels(self, scenario: Scenario, count: int, most_elements: int = 0) -> Channels:
-        draws = shared_draws(scenario, most_elements, None, count, self.seed)
+        draws = shared_draws(scenario, most_elements, None, self.draws or count, self.seed)
         return concatenate([channels for channels, _ in draws.chunks()])
 
     def decided(self, name: str, scenario: Scenario, channels: Channels, objective: str) -> Solution:
@@ -167,13 +159,13 @@ class Experiments:
     @cached_property
     def schemes(self) -> list[Curve]:
         """Every scheme against α. The oracle has no α, so its curve is flat."""
-        channels = self.channels(self.scenario, self.semidefinite_draws)
+        channels = self.channels(self.scenario, SEMIDEFINITE_DRAWS)
         curves = [Curve.of(label, ALPHAS, self.front(name, self.scenario, channels)) for name, label in SCHEMES.items()]
         return [*curves, Curve.of(ORACLE, ALPHAS, [self.oracle(self.scenario, channels)] * len(ALPHAS))]
 
     @cached_property
     def histories(self) -> dict[str, list[tuple[tuple[float, ...], float, float]]]:
-        channels = self.channels(self.scenario, self.convergence_draws)
+        channels = self.channels(self.scenario, CONVERGENCE_DRAWS)
         usual = self.scenario.max_beacon_power
         found = {}
         for factor, variant in ((0.5, "mended"), (1, "mended"), (2, "mended"), (1, "printed")):

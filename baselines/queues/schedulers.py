@@ -16,16 +16,16 @@ from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 
 
-def solve_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Solution:
-    """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait. `of_charge` prices stored energy.
+def with_due_bits(scenario: Scenario, frame: Frame, amounts: Array, prices: Array) -> tuple[Array, Array]:
+    """Put the due bits before the offers of those that may wait. They are worth their drop price, and no bit more."""
+    due_bits = queue_state(frame).due_bits[..., None]
+    drop_price = np.broadcast_to(drop_prices(scenario)[:, None], due_bits.shape)
+    return np.concatenate([due_bits, amounts], -1), np.concatenate([drop_price, np.minimum(prices, drop_price)], -1)
 
-    What is due is worth the price of dropping it, and no bit is worth more.
-    """
-    state = queue_state(frame)
-    dropping = np.broadcast_to(drop_prices(scenario)[:, None], (*state.due_bits.shape, 1))
-    amounts = np.concatenate([state.due_bits[..., None], amounts], axis=-1)
-    prices = np.concatenate([dropping, np.minimum(prices, dropping)], axis=-1)
-    return priced(scenario, frame, amounts, prices, charge_prices=of_charge)
+
+def solve_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Solution:
+    """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait. `of_charge` prices stored energy."""
+    return priced(scenario, frame, *with_due_bits(scenario, frame, amounts, prices), charge_prices=of_charge)
 
 
 def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Decision:

@@ -18,6 +18,10 @@ from rismec_env.propagation.steering import steer_channels
 ALIGNED_SHARE = 0.5
 OTHERS_WEIGHT = 0.01  # of the other devices' links, when the surface is steered to one device
 LEAST_BITS = 1e-9  # keeps the units finite where backscatter carries nothing
+# Of a stored joule, in joules. At this price, or else at this share of the price that would pay for a slot that only
+# charges the others, no such slot is run. With one, a network that harvests plenty loses most of its EE.
+USUAL_CHARGE_PRICE = 0.05
+BREAK_EVEN_SHARE = 0.4
 
 
 class Units(NamedTuple):
@@ -63,3 +67,11 @@ def typical_units(scenario: Scenario) -> Units:
     bits = np.maximum(frame_bits(scenario, gains), LEAST_BITS)
     energy = scenario.per_device("backscatter_circuit_power") * scenario.frame_duration
     return Units(bits, energy, np.minimum(energy / bits, drop_prices(scenario)), frame_harvest(scenario, gains))
+
+
+def usual_charge_price(scenario: Scenario) -> float:
+    units = typical_units(scenario)
+    harvest_of_others = units.harvest.sum() - units.harvest  # during a device's slot
+    charges_others = (harvest_of_others > 0) & (units.energy > 0)
+    break_even = np.min(units.energy[charges_others] / harvest_of_others[charges_others], initial=np.inf)
+    return min(USUAL_CHARGE_PRICE, BREAK_EVEN_SHARE * float(break_even))

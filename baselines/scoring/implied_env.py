@@ -7,7 +7,6 @@ from baselines.envs.making import DEFAULT_ID, DefaultId
 from baselines.scoring.methods.baseline import Baseline
 from rismec_env import Scenario
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
-from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.files.scenario_file import reading_fields
 from rismec_env.scenario import FIELDS, ScenarioLike, as_scenario, differences, field_name
 
@@ -22,12 +21,6 @@ def fields_set_by(scenario: ScenarioLike) -> set[str]:
         with reading_fields(scenario) as fields:
             named = set(map(field_name, fields))
     return changed if named >= set(FIELDS) else changed | named
-
-
-def implied_training_env(fields: Iterable[str]) -> str:
-    """Queues are learned by setting prices, which is far easier than setting amounts."""
-    env = implied_env(fields, ())
-    return "RisMecSchedule-v0" if env == QUEUES.env_id else str(env)
 
 
 def implied_env(fields: Iterable[str], baselines: Iterable[Baseline]) -> DefaultId:

@@ -97,7 +97,7 @@ def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
     if arguments.certify:
         raise InputError("--certify does not go with --suite, whose draws are too many to prove")
     choose_tasks(arguments.suite)
-    look = options.look_of(arguments)
+    look = options.look_of(arguments, arguments.agents)
     specs = arguments.agents or ([] if arguments.no_agents else _newest() or ["pretrained:general"])
     policies = Contestants(specs, arguments).policies(None)
     baselines = _baselines(arguments, policies, SUITE_BASELINES) + own_baselines
@@ -176,7 +176,7 @@ def run(arguments: Namespace) -> int:
     contest = field.contest(scenario, policies, baselines + own_baselines)
     if arguments.baselines is None and "algorithm2-fast" in baselines:
         note("note: algorithm2-fast stands in for algorithm2; --baselines chooses others")
-    look = options.look_of(arguments)
+    look = options.look_of(arguments, arguments.agents)
     folder = options.output_folder(arguments, RESULT_FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         keep = bool(arguments.decisions)

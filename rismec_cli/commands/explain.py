@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> None:
     numbers = range(draws.count) if draws.rows is None else draws.rows.tolist()
     if number is not None and number not in numbers:
         raise InputError(f"draw {number} is not among the {draws.count:,} draws, {numbers[0]} to {numbers[-1]}")
-    look = options.look_of(arguments)
+    look = options.look_of(arguments, agents)
     folder = options.output_folder(arguments, FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         row = worst_draw(contest, draws, workers) if number is None else numbers.index(number)

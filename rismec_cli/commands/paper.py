@@ -24,7 +24,7 @@ FIGURES = (
     "position",
     "elements",
 )
-MOST_DRAWS = 100_000
+SEARCHED_LAYOUT = "\nA search chose this layout so that many claims hold, so those that do are a fit.\n"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,10 +32,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--full", action="store_true", help="use the semidefinite solver everywhere (hours)")
     options.add_scenario(parser)
     options.add_draws(parser, "100 with the semidefinite solver, 40 for convergence, else 500")
-    parser.add_argument(
-        "--semidefinite-draws", type=options.count, metavar="N",
-        help="how many draws for that solver alone, which takes nearly all the time; convergence gets 40%% of them",
-    )  # fmt: skip
     options.add_workers(parser)
     options.add_look(parser, default=("png", "pdf"))
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
@@ -47,7 +43,7 @@ def _files(names: list[str]) -> list[str]:
 
 
 def run(arguments: Namespace) -> None:
-    from baselines.paper.claims import check_claims
+    from baselines.paper.claims import check_claims, has_layout_of
     from baselines.paper.experiments import Experiments
     from baselines.scoring.running.workers import Workers
     from baselines.threads import using_jobs
@@ -56,9 +52,8 @@ def run(arguments: Namespace) -> None:
     names = arguments.figures or [*FIGURES, "claims"]
     for name in names:
         require_choice("figure", name, [*FIGURES, "claims"])
-    for flag, count in (("draws", arguments.draws), ("--semidefinite-draws", arguments.semidefinite_draws)):
-        if count is not None:
-            require_count(flag, count, most=MOST_DRAWS)
+    if arguments.draws is not None:
+        require_count("draws", arguments.draws, most=100_000)
     scenario = options.scenario_of(arguments)
     folder = options.output_folder(arguments, _files(names))
     names_replaced = names
@@ -68,9 +63,7 @@ def run(arguments: Namespace) -> None:
         using_jobs(arguments.jobs),
         tqdm(unit=" solves") as bar,
     ):
-        experiments = Experiments(
-            scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update, arguments.semidefinite_draws
-        )
+        experiments = Experiments(scenario, workers, arguments.draws, arguments.seed, arguments.full, bar.update)
         # Figures of one scenario can gather in a folder, but none stays beside another scenario's file.
         with suppress(InputError):
             if Scenario.load(folder / "scenario.toml") != scenario:
@@ -84,6 +77,8 @@ def run(arguments: Namespace) -> None:
                 plot_figure(name, folder, folder, look)
                 continue
             claims = check_claims(experiments)
-            write_text(folder / "claims.md", tabulate(claims, ("claim", "measured", "verdict"), "github") + "\n")
+            caveat = SEARCHED_LAYOUT if has_layout_of(scenario, "paper-total-noise") else ""
+            table = tabulate(claims, ("claim", "measured", "verdict"), "github")
+            write_text(folder / "claims.md", f"{table}\n{caveat}")
             bar.write("\n".join(f"[{claim.verdict}] {claim.claim}: {claim.measured}" for claim in claims))
     print(f"Saved in {folder}")

@@ -52,7 +52,7 @@ def _plot_curves(curves: dict[str, list[Path]], stem: str, folder: Path, look: "
 
 def run(arguments: Namespace) -> None:
     sources = arguments.folders
-    look = options.look_of(arguments)
+    look = options.look_of(arguments, sources)
     for source in sources:
         if not source.is_dir():
             raise InputError(f"{source} is not a folder")

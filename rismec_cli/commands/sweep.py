@@ -113,7 +113,7 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.sweep import shared_draws, swept_scenarios
 
     typed = _typed_values(arguments)
-    look = options.look_of(arguments)
+    look = options.look_of(arguments, arguments.methods or ())
     agents, baselines = contestants.agents_and_baselines(arguments.methods or [])
     field = contestants.Contestants(agents, arguments)
     channels = options.channels_of(arguments, field.scenario)

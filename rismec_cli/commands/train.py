@@ -123,11 +123,12 @@ def _given(arguments: Namespace) -> dict[str, Any]:
 
 def _start(arguments: Namespace) -> "Trained":
     from agents import runs, train
+    from agents.planning import implied_training_env
     from agents.seed_groups import parse_hyperparameters
     from baselines.envs.making import EnvMaker
-    from baselines.scoring.implied_env import implied_training_env
 
-    arguments.env = arguments.env or implied_training_env(options.fields_given(arguments))
+    if arguments.env is None:
+        arguments.env = implied_training_env(options.fields_given(arguments), arguments.algo, arguments.init)
     scenario = None
     if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model:
         scenario = options.scenario_of(arguments, EnvMaker(arguments.env).scenario)

@@ -24,28 +24,28 @@ _LOG_TICKS = {10: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5)}
 _MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 
 
-def with_turns(curves: Collection[Item]) -> Iterator[tuple[float, Item]]:
-    """Each of a panel's curves with its turn, from 0 to 1. Dense curves take turns with their markers."""
+def staggered(curves: Collection[Item]) -> Iterator[tuple[float, Item]]:
+    """Each of a panel's curves with its own offset, from 0 to 1, so that overlapping curves' markers stay apart."""
     return (((number + 0.5) / len(curves), curve) for number, curve in enumerate(curves))
 
 
-def spaced_markers(turn: float) -> tuple[float, float]:
+def spaced_markers(stagger: float) -> tuple[float, float]:
     """`markevery` for a dense curve."""
-    return turn * _MARKER_SPACING, _MARKER_SPACING
+    return stagger * _MARKER_SPACING, _MARKER_SPACING
 
 
-def _marked_points(count: int, turn: float) -> slice:
+def _marked_points(count: int, stagger: float) -> slice:
     step = math.ceil(count / MOST_MARKERS) or 1
-    return slice(int(turn * step), None, step)
+    return slice(int(stagger * step), None, step)
 
 
-def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, turn: float) -> None:
-    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), turn), **style)
+def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, stagger: float) -> None:
+    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), stagger), **style)
 
 
-def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, turn: float, bounds: Bounds) -> None:
+def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, stagger: float, bounds: Bounds) -> None:
     """At a curve's markers. `estimate` holds the means and the half-widths. No bar passes the `bounds`."""
-    marked = _marked_points(len(x), turn)
+    marked = _marked_points(len(x), stagger)
     mean, half_width = estimate[:, marked]
     low, high = np.clip([mean - half_width, mean + half_width], *bounds)
     thin: Style = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5, "zorder": 1.5}

@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from baselines.scoring.statistics.intervals import mean_interval
-from rismec_cli.plots.curves import PERCENT, draw_curve, draw_error_bars, start_at_zero, with_turns
+from rismec_cli.plots.curves import PERCENT, draw_curve, draw_error_bars, staggered, start_at_zero
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, column, read_record, read_rows
 from rismec_cli.plots.style import COLUMN, LEAST_OUTAGE_AXIS, Look, legend_below, new_figure, printable
@@ -69,7 +69,7 @@ def _levels(records: Sequence[Row]) -> dict[str, float]:
 
 @printable
 def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str, look: Look) -> None:
-    """Each group's mean score on validation draws, its 95% interval over the seeds, and its first level."""
+    """Each group's mean score on validation draws, its 95% interval over the seeds, and its untrained score."""
     records = [read_record(run / "run.json", RUN_FORMAT_VERSION) for runs in groups.values() for run in runs]
     shown = _panels(records)
     levels = _levels(records)
@@ -79,17 +79,18 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
     scores, outages = panels[-2:]
     styles = styles_of([*groups, *levels])
     last_step = 1.0
-    for turn, (name, runs) in with_turns(groups.items()):
+    for stagger, (name, runs) in staggered(groups.items()):
         seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
-        untrained = _mean_curve(runs, "score")[1][0, 0]
+        _, (mean_scores, _) = _mean_curve(runs, "score")
+        untrained = mean_scores[0]
         label = look.label(name, f"{seeds}untrained {untrained:.1%}")
         for axes, panel in zip(panels, shown, strict=True):
             steps, curve = _mean_curve(runs, panel.column)
             estimate = panel.factor * curve
-            draw_curve(axes, steps, estimate[0], label, styles[name], turn)
+            draw_curve(axes, steps, estimate[0], label, styles[name], stagger)
             axes.set(ylabel=panel.label)
             if axes is outages:
-                draw_error_bars(axes, steps, estimate, styles[name], turn, PERCENT)
+                draw_error_bars(axes, steps, estimate, styles[name], stagger, PERCENT)
             else:
                 _draw_band(axes, steps, estimate, styles[name], axes is scores)
                 axes.axhline(estimate[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)

@@ -36,8 +36,8 @@ _DASHES = {
 }
 
 
-class _Key(NamedTuple):
-    """What a legend shows of a method. All but the colour is left in grey."""
+class _LineStyle(NamedTuple):
+    """The marker, the dash and the fill also tell methods apart in greyscale print."""
 
     colour: str
     marker: str
@@ -47,50 +47,50 @@ class _Key(NamedTuple):
 
 # Names that users often give their runs. No baseline or pretrained agent has a colour close to these.
 _USUAL_RUNS = {
-    "ppo": _Key("#332288", "p", "solid"),
-    "sac": _Key("#E0218A", "X", "dashed"),
-    "td3": _Key("#7A8A00", "d", "dash-dot"),
-    "a2c": _Key("#00C2C7", "h", "dotted"),
-    "ddpg": _Key("#A50F15", "s", "dash-dot-dot"),
-    "group": _Key("#9370DB", "D", "solid"),
-    "mlp": _Key("#66C21A", "v", "long"),
-    "absolute": _Key("#00585E", "<", "short"),
-    "relative": _Key("#2850FF", ">", "long"),
-    "scheduler": _Key("#FA6B72", "P", "dash-dot-dot"),
-    "mine": _Key("#9400B8", "o", "dash-dot"),
+    "ppo": _LineStyle("#332288", "p", "solid"),
+    "sac": _LineStyle("#E0218A", "X", "dashed"),
+    "td3": _LineStyle("#7A8A00", "d", "dash-dot"),
+    "a2c": _LineStyle("#00C2C7", "h", "dotted"),
+    "ddpg": _LineStyle("#A50F15", "s", "dash-dot-dot"),
+    "group": _LineStyle("#9370DB", "D", "solid"),
+    "mlp": _LineStyle("#66C21A", "v", "long"),
+    "absolute": _LineStyle("#00585E", "<", "short"),
+    "relative": _LineStyle("#2850FF", ">", "long"),
+    "scheduler": _LineStyle("#FA6B72", "P", "dash-dot-dot"),
+    "mine": _LineStyle("#9400B8", "o", "dash-dot"),
 }
 _KNOWN = _USUAL_RUNS | {
-    "oracle": _Key("#000000", "*", "solid"),
-    "oracle-perfect": _Key("#1B3A6B", "+", "dashed"),
-    "robust-oracle": _Key("#1E5C1E", "*", "dash-dot"),
-    "algorithm2": _Key("#D55E00", "s", "dashed"),
-    "algorithm2-fast": _Key("#E69F00", "D", "dashed"),
-    "algorithm2-printed": _Key("#7A5C99", "X", "dotted"),
-    "algorithm2-conic": _Key("#F4A582", "p", "short"),
-    "algorithm2-closed-form": _Key("#C9C23A", "h", "long"),
-    "algorithm2-backscatter": _Key("#F01818", "P", "dotted"),
-    "algorithm2-backscatter-local": _Key("#D98CF0", "d", "long"),
-    "focus": _Key("#009E73", "^", "dash-dot"),
-    "rule": _Key("#8C6D31", "d", "short"),
-    "random-phases": _Key("#A6A6A6", "x", "dotted"),
-    "no-ris": _Key("#5E5E5E", "v", "dotted"),
-    "no-ris-backscatter": _Key("#4F8A80", "<", "dash-dot-dot"),
-    "no-ris-backscatter-local": _Key("#8F9BD6", ">", "short"),
-    "pretrained:general": _Key("#0072B2", "o", "solid"),
-    "pretrained:best": _Key("#882255", "P", "solid"),
-    "pretrained:ppo": _Key("#56B4E9", "<", "dash-dot"),
-    "pretrained:sac": _Key("#CC79A7", ">", "dashed"),
+    "oracle": _LineStyle("#000000", "*", "solid"),
+    "oracle-perfect": _LineStyle("#1B3A6B", "+", "dashed"),
+    "robust-oracle": _LineStyle("#1E5C1E", "*", "dash-dot"),
+    "algorithm2": _LineStyle("#D55E00", "s", "dashed"),
+    "algorithm2-fast": _LineStyle("#E69F00", "D", "dashed"),
+    "algorithm2-printed": _LineStyle("#7A5C99", "X", "dotted"),
+    "algorithm2-conic": _LineStyle("#F4A582", "p", "short"),
+    "algorithm2-closed-form": _LineStyle("#C9C23A", "h", "long"),
+    "algorithm2-backscatter": _LineStyle("#F01818", "P", "dotted"),
+    "algorithm2-backscatter-local": _LineStyle("#D98CF0", "d", "long"),
+    "focus": _LineStyle("#009E73", "^", "dash-dot"),
+    "rule": _LineStyle("#8C6D31", "d", "short"),
+    "random-phases": _LineStyle("#A6A6A6", "x", "dotted"),
+    "no-ris": _LineStyle("#5E5E5E", "v", "dotted"),
+    "no-ris-backscatter": _LineStyle("#4F8A80", "<", "dash-dot-dot"),
+    "no-ris-backscatter-local": _LineStyle("#8F9BD6", ">", "short"),
+    "pretrained:general": _LineStyle("#0072B2", "o", "solid"),
+    "pretrained:best": _LineStyle("#882255", "P", "solid"),
+    "pretrained:ppo": _LineStyle("#56B4E9", "<", "dash-dot"),
+    "pretrained:sac": _LineStyle("#CC79A7", ">", "dashed"),
     # These play queues, which the others cannot, so their colours can serve again.
-    "hindsight": _Key("#3A2A1A", "*", "dashed"),
-    "serve-at-once": _Key("#A6A6A6", "v", "short"),
-    "lyapunov": _Key("#D55E00", "s", "long"),
-    "price-table": _Key("#009E73", "^", "dash-dot-dot"),
-    "mpc": _Key("#E69F00", "D", "dotted"),
-    "pretrained:scheduler": _Key("#0072B2", "h", "solid"),
+    "hindsight": _LineStyle("#3A2A1A", "*", "dashed"),
+    "serve-at-once": _LineStyle("#A6A6A6", "v", "short"),
+    "lyapunov": _LineStyle("#D55E00", "s", "long"),
+    "price-table": _LineStyle("#009E73", "^", "dash-dot-dot"),
+    "mpc": _LineStyle("#E69F00", "D", "dotted"),
+    "pretrained:scheduler": _LineStyle("#0072B2", "h", "solid"),
 }
-# Any other name gets a half-filled marker. These lengths, and the dashes', have no common factor, so that all
-# combinations occur.
-_COLOURS = tuple(key.colour for key in _USUAL_RUNS.values())
+# Any other name gets a half-filled marker. The numbers of colours, markers, fills and dashes (11, 9, 4 and 7) have no
+# common factor, so that all combinations occur.
+_COLOURS = tuple(line.colour for line in _USUAL_RUNS.values())
 _MARKERS = "osD^v<>PX"
 _HALF_FILLS = ("left", "top", "right", "bottom")
 _SOLVED_PALENESS = 0.45  # the share of white in the line of a method with a solved allocation
@@ -101,7 +101,7 @@ def label_of(name: str) -> str:
     return LABELS.get(name, name)
 
 
-def _key_of(name: str) -> _Key:
+def _line_style_of(name: str) -> _LineStyle:
     if name in _KNOWN:
         return _KNOWN[name]
     # Unlike a hash, this sets names apart in colour and in grey if they differ in one digit, as a series of runs does.
@@ -109,27 +109,27 @@ def _key_of(name: str) -> _Key:
     marker = _MARKERS[code % len(_MARKERS)]
     fill = _HALF_FILLS[code // len(_MARKERS) % len(_HALF_FILLS)]
     dash = list(_DASHES)[code % len(_DASHES)]
-    return _Key(_COLOURS[code % len(_COLOURS)], marker, dash, fill)
+    return _LineStyle(_COLOURS[code % len(_COLOURS)], marker, dash, fill)
 
 
-def _other_dashes(key: _Key) -> list[_Key]:
+def _other_dashes(line: _LineStyle) -> list[_LineStyle]:
     dashes = list(_DASHES)
-    first = dashes.index(key.dash)
-    return [key._replace(dash=dash) for dash in dashes[first + 1 :] + dashes[:first]]
+    first = dashes.index(line.dash)
+    return [line._replace(dash=dash) for dash in dashes[first + 1 :] + dashes[:first]]
 
 
 def _mixed(colour: str, other: str, share: float) -> str:
     return to_hex(tuple((1 - share) * np.array(to_rgb(colour)) + share * np.array(to_rgb(other))))
 
 
-def _style(key: _Key) -> Style:
+def _style(line: _LineStyle) -> Style:
     return {
-        "color": key.colour,
-        "marker": key.marker,
-        "fillstyle": key.fill,
-        "linestyle": (0, _DASHES[key.dash]) if _DASHES[key.dash] else "-",
-        "markersize": 6.5 if key.marker == "*" else 4.5,
-        "markeredgecolor": key.colour,
+        "color": line.colour,
+        "marker": line.marker,
+        "fillstyle": line.fill,
+        "linestyle": (0, _DASHES[line.dash]) if _DASHES[line.dash] else "-",
+        "markersize": 6.5 if line.marker == "*" else 4.5,
+        "markeredgecolor": line.colour,
         "markeredgewidth": 0.7,
         "markerfacecoloralt": "white",
         "linewidth": 1,
@@ -139,38 +139,38 @@ def _style(key: _Key) -> Style:
 def styles_of(names: Iterable[str]) -> dict[str, Style]:
     """With a solved allocation, a method has its own marker, but hollow, on a wide pale line.
 
-    There are 252 looks in grey for users' names. If two in a figure have the same, the later in the alphabet
-    takes another dash. Nothing else depends on the other names.
+    If two of users' names in a figure would look the same in grey, the later in the alphabet takes another dash.
+    Nothing else depends on the other names.
     """
     names = list(dict.fromkeys(names))
-    own_keys = {method: _key_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
-    keys: dict[str, _Key] = {}
-    for method, key in own_keys.items():
-        if _in_grey(key) in map(_in_grey, keys.values()):
-            taken = set(map(_in_grey, [*keys.values(), *own_keys.values()]))
-            key = next((other for other in _other_dashes(key) if _in_grey(other) not in taken), key)
-        keys[method] = key
+    own_lines = {method: _line_style_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
+    lines: dict[str, _LineStyle] = {}
+    for method, line in own_lines.items():
+        if _in_grey(line) in map(_in_grey, lines.values()):
+            taken = set(map(_in_grey, [*lines.values(), *own_lines.values()]))
+            line = next((other for other in _other_dashes(line) if _in_grey(other) not in taken), line)
+        lines[method] = line
     return {
-        name: _solved(keys[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(keys[name])
+        name: _solved(lines[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(lines[name])
         for name in names
     }
 
 
-def _in_grey(key: _Key) -> _Key:
-    return key._replace(colour="")
+def _in_grey(line: _LineStyle) -> _LineStyle:
+    return line._replace(colour="")
 
 
-def _solved(key: _Key) -> Style:
-    hollow = _style(key._replace(fill="none"))
-    return hollow | {"color": _mixed(key.colour, "white", _SOLVED_PALENESS), "linewidth": 1.6, "markersize": 6}
+def _solved(line: _LineStyle) -> Style:
+    hollow = _style(line._replace(fill="none"))
+    return hollow | {"color": _mixed(line.colour, "white", _SOLVED_PALENESS), "linewidth": 1.6, "markersize": 6}
 
 
 def setting_style(name: str, number: int) -> Style:
     """For one of a method's curves, such as one for each α. The first has its look, and all have its marker."""
-    key = _key_of(name)
+    line = _line_style_of(name)
     if number:
-        colour = _mixed(key.colour, "black", 1 - (1 - _SETTING_DARKNESS) ** number)
+        colour = _mixed(line.colour, "black", 1 - (1 - _SETTING_DARKNESS) ** number)
         fill = _HALF_FILLS[(number - 1) % len(_HALF_FILLS)]
-        others = _other_dashes(key)
-        key = others[(number - 1) % len(others)]._replace(colour=colour, fill=fill)
-    return _style(key)
+        others = _other_dashes(line)
+        line = others[(number - 1) % len(others)]._replace(colour=colour, fill=fill)
+    return _style(line)

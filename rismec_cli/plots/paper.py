@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines.paper.experiments import CSV_COLUMNS, PRINTED, SCHEMES, Experiments
-from rismec_cli.plots.curves import NOT_NEGATIVE, draw_curve, draw_error_bars, log_scale, with_turns
+from rismec_cli.plots.curves import NOT_NEGATIVE, draw_curve, draw_error_bars, log_scale, staggered
 from rismec_cli.plots.fields import NAMES
 from rismec_cli.plots.methods import setting_style
 from rismec_cli.plots.stored import Row, column, estimates, read_rows
@@ -51,7 +51,7 @@ def _method_and_setting(series: str) -> tuple[str, str]:
 
 def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
     drawn: Counter[str] = Counter()  # curves of each method
-    for turn, series in with_turns(dict.fromkeys(row["series"] for row in rows)):
+    for stagger, series in staggered(dict.fromkeys(row["series"] for row in rows)):
         own = [row for row in rows if row["series"] == series]
         method, setting = _method_and_setting(series)
         style = setting_style(method, drawn[method])
@@ -61,8 +61,8 @@ def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
         label = f"{literal(name)} (outage {low if low == high else f'{low}–{high}'}%)"
         positions = column(own, x) / _AXES[x][1] if x in _AXES else column(own, "x")
         estimate = estimates(own, y) / _AXES[y][1]
-        draw_curve(axes, positions, estimate[0], label, style, turn)
-        draw_error_bars(axes, positions, estimate, style, turn, NOT_NEGATIVE)
+        draw_curve(axes, positions, estimate[0], label, style, stagger)
+        draw_error_bars(axes, positions, estimate, style, stagger, NOT_NEGATIVE)
     axes.set(xlabel=_AXES[x][0] if x in _AXES else x, ylabel=_AXES[y][0], title=rows[0]["group"])
     if "energy" in (x, y):
         log_scale(axes, "x" if x == "energy" else "y")

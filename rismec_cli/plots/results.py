@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from baselines import load_summary
 from baselines.scoring.reports.tables import scored_by_totals
 from baselines.scoring.running.policies import SOLVED
-from rismec_cli.plots.curves import spaced_markers, with_turns
+from rismec_cli.plots.curves import spaced_markers, staggered
 from rismec_cli.plots.methods import styles_of
 from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import COLUMN, LEAST_DROPPED_AXIS, PAGE, Look, legend_below, new_figure, printable
@@ -42,11 +42,11 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
             values[group_of.get(row["method"]) or row["method"]].append(value / objective.unit)
     figure, (axes,) = new_figure(size=(COLUMN, 2.5))
     styles = styles_of(values)
-    for turn, (name, own) in with_turns(values.items()):
+    for stagger, (name, own) in staggered(values.items()):
         shares = np.linspace(0, 1, min(len(own), MOST_STEPS) + 1)
         quantiles = np.quantile(own, shares, method="inverted_cdf")
         axes.step(
-            quantiles, shares, where="post", label=look.label(name), markevery=spaced_markers(turn), **styles[name]
+            quantiles, shares, where="post", label=look.label(name), markevery=spaced_markers(stagger), **styles[name]
         )
     quantity = f"{objective.label} of an episode" if by_totals else f"{objective.label}; an outage counts as 0"
     axes.set(xlabel=quantity, ylabel="share of draws at or below", ylim=(0, 1.01))

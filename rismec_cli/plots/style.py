@@ -62,6 +62,7 @@ class Look:
     formats: Sequence[str] = ("png",)
     labels: dict[str, str] = field(default_factory=dict)
     replaced: bool = False
+    usual_labels: dict[str, str] = field(default_factory=dict)  # for the names that `labels` leaves out
     met: set[str] = field(default_factory=set)  # the names that were labelled so far
 
     def text(self, name: str) -> str:
@@ -69,7 +70,7 @@ class Look:
         self.met.add(name)
         if name.endswith(SOLVED) and name not in self.labels:
             return self.text(name.removesuffix(SOLVED)) + SOLVED
-        return self.labels.get(name, label_of(name))
+        return (self.usual_labels | self.labels).get(name, label_of(name))
 
     def label(self, name: str, remark: str = "", length: int = LINE_LENGTH) -> str:
         """`text`, ready to be drawn. A `remark` follows it in brackets, and is not broken."""

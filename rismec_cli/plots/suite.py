@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from rismec_cli.plots.curves import spaced_markers, with_turns
+from rismec_cli.plots.curves import spaced_markers, staggered
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import Row, read_record
 from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, new_figure, printable
@@ -28,18 +28,18 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
     figure, panels = new_figure(bool(listed) + bool(family), size)
     styles = styles_of(methods)
     any_untrained = False
-    for turn, method in with_turns(methods):
+    for stagger, method in staggered(methods):
         series = {"score": styles[method] | {"label": look.label(method)}}
         if any(task["methods"][method].get("untrained_score") is not None for task in summary["tasks"].values()):
             series["untrained_score"] = styles[method] | UNTRAINED
             any_untrained = True
         for key, style in series.items():
             if listed:
-                rows = np.arange(len(listed)) + ROW_SPREAD * (turn - 0.5)
+                rows = np.arange(len(listed)) + ROW_SPREAD * (stagger - 0.5)
                 unjoined: Style = style | {"linestyle": ""}
                 panels[0].plot(_scores(list(listed.values()), method, key), rows, **unjoined)
             if family:
-                _draw_distribution(panels[-1], _scores(family, method, key), turn, style)
+                _draw_distribution(panels[-1], _scores(family, method, key), stagger, style)
     if any_untrained:
         key_style: Style = UNTRAINED | {"color": "black", "marker": "o", "linestyle": "-" if family else ""}
         panels[-1].plot([], [], label="small markers: untrained", **key_style)
@@ -61,7 +61,7 @@ def _scores(tasks: list[Row], method: str, key: str) -> Array:
     return np.array([100 * (task["methods"][method][key] or 0) for task in tasks])
 
 
-def _draw_distribution(axes: Axes, scores: Array, turn: float, style: Style) -> None:
+def _draw_distribution(axes: Axes, scores: Array, stagger: float, style: Style) -> None:
     shares = 100 * np.arange(len(scores) + 1) / len(scores)
     steps = np.sort([scores.min(), *scores])
-    axes.step(steps, shares, where="post", markevery=spaced_markers(turn), **style)
+    axes.step(steps, shares, where="post", markevery=spaced_markers(stagger), **style)

@@ -17,8 +17,8 @@ from rismec_cli.plots.curves import (
     draw_curve,
     draw_error_bars,
     log_scale,
+    staggered,
     start_at_zero,
-    with_turns,
 )
 from rismec_cli.plots.fields import FieldValues, field_values
 from rismec_cli.plots.methods import styles_of
@@ -62,21 +62,26 @@ class _Sweep:
 
 def _read(source: Path) -> _Sweep:
     rows = list(read_rows(source / "sweep.csv"))
-    field, second, *_ = rows[0]
+    field, next_column, *_ = rows[0]  # the swept fields come first
+    second_field = None if next_column == "method" else next_column
     typed = read_record(source / "sweep.json")["typed"] if (source / "sweep.json").exists() else {}
-    cells = list(dict.fromkeys(row[field] for row in rows))
-    x = field_values(field, cells, typed.get(field, {}))
+    x_values = list(dict.fromkeys(row[field] for row in rows))
+    x = field_values(field, x_values, typed.get(field, {}))
     if x.numbers is not None:
         order = np.argsort(x.numbers)
-        cells = [cells[at] for at in order]
+        x_values = [x_values[at] for at in order]
         x = replace(x, texts=[x.texts[at] for at in order], numbers=x.numbers[order])
-    found = {(row[field], "" if second == "method" else row[second], row["method"]): row for row in rows}
-    levels = list(dict.fromkeys(level for _, level, _ in found))
+    found = {(row[field], row[second_field] if second_field else "", row["method"]): row for row in rows}
+    second_values = list(dict.fromkeys(second for _, second, _ in found))
     titles = [""]
-    if second != "method":
-        titles = list(map(field_values(second, levels, typed.get(second, {})).title, range(len(levels))))
+    if second_field:
+        shown = field_values(second_field, second_values, typed.get(second_field, {}))
+        titles = [shown.title(number) for number in range(len(second_values))]
     methods = dict.fromkeys(row["method"] for row in rows)
-    curves = [{name: [found.get((cell, level, name), {}) for cell in cells] for name in methods} for level in levels]
+    curves = [
+        {name: [found.get((x_value, second, name), {}) for x_value in x_values] for name in methods}
+        for second in second_values
+    ]
     return _Sweep(x, titles, curves, _quantities(rows), "mean_delay" in rows[0])
 
 
@@ -105,10 +110,10 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     for place, quantity in enumerate(sweep.quantities):
         own_panels = panels[place::columns]
         for axes, curves, title in zip(own_panels, sweep.curves, sweep.titles, strict=True):
-            for turn, (name, points) in with_turns(curves.items()):
+            for stagger, (name, points) in staggered(curves.items()):
                 estimate = estimates(points, quantity.column) / quantity.unit
-                draw_curve(axes, places, estimate[0], look.label(name), styles[name], turn)
-                draw_error_bars(axes, places, estimate, styles[name], turn, quantity.bounds)
+                draw_curve(axes, places, estimate[0], look.label(name), styles[name], stagger)
+                draw_error_bars(axes, places, estimate, styles[name], stagger, quantity.bounds)
             axes.set(ylabel=quantity.label, title=literal(title, TICK_CHARACTERS // columns))
         _label_x(own_panels[-1], sweep.x, TICK_CHARACTERS // columns)
         if quantity.bounds != UNBOUNDED:
@@ -153,8 +158,8 @@ def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
     rows = len(sweep.curves)
     figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
     for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
-        for turn, (name, points) in with_turns(curves.items()):
-            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], turn)
+        for stagger, (name, points) in staggered(curves.items()):
+            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], stagger)
         axes.set(ylabel="energy per bit (nJ)", title=literal(title))
         axes.margins(0.12)
     for axes in panels:

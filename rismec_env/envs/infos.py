@@ -9,10 +9,11 @@ from rismec_env.scenario import Scenario
 
 
 def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -> Array:
-    """The cost of constrained RL: the largest violation, plus the dropped bits over a frame's mean arrivals."""
+    """The cost of constrained RL, which is no energy. It adds two relative shortfalls: of a constraint, and of bits."""
     cost = _past_tolerance(outcome.violation)
     if tally is not None:
-        cost += _past_tolerance(tally.dropped / scenario.per_device("arrival_bits").sum())
+        dropped_share_of_arrivals = tally.dropped / scenario.per_device("arrival_bits").sum()
+        cost += _past_tolerance(dropped_share_of_arrivals)
     return cost
 
 

@@ -22,7 +22,8 @@ _NUMBER_OFFSET = 7  # points from its device
 _LAYOUT_MARGIN = 0.07  # of the layout's extent
 _MOST_DEVICE_TICKS = 6
 _MOST_DEVICES_NAMED = 4
-_DWARFING = 40  # a demand that is so many times under the top of its panel merges with the axis
+_LOG_HEADROOM = 3  # over the largest value, so that its marker is whole
+_LOG_SCALE_RATIO = 40  # a demand that is so many times under the top of its panel merges with the axis
 _MARK_HALF_WIDTH = 0.45  # of a limit's line, which is a little wider than its bar
 # Their lightness and hatches differ too, so that they read in grey.
 MODES: dict[str, Any] = {
@@ -106,7 +107,8 @@ def _number_devices(axes: Axes, devices: Array) -> None:
     """Each number stands on the side of its device that faces away from the others, and most from the nearest."""
     points = devices @ np.array([1, 1j])
     for number, point in enumerate(points):
-        away = np.sum(1 / np.conj(point - points[points != point]))
+        from_others = point - points[points != point]
+        away = np.sum(from_others / np.abs(from_others) ** 2)
         offset = _NUMBER_OFFSET * np.exp(1j * np.angle(away))
         centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 7}
         axes.annotate(str(number), (point.real, point.imag), (offset.real, offset.imag), **centred)
@@ -158,7 +160,7 @@ def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
 def keep_demand_visible(axes: Axes, demand: Array) -> None:
     """For a panel of `draw_bits` whose limits are final. It turns logarithmic if a bar dwarfs the demands."""
     most = demand.max() / 1e3
-    if 0 < _DWARFING * most < axes.get_ylim()[1]:
+    if 0 < _LOG_SCALE_RATIO * most < axes.get_ylim()[1]:
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(most)), linscale=0.5)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_ylim(0, 1.5 * axes.get_ylim()[1])
@@ -174,7 +176,8 @@ def draw_energy(axes: Axes, stored: Array, outcome: Outcome | None) -> None:
         _mark_failing(axes, outcome.energy_violation > TOLERANCE)
     axes.plot(available * 1e3, "D", color="black", markersize=3, clip_on=False, label="stored + harvested")
     axes.set_yscale("symlog", linthresh=1e-3)
-    axes.set(ylabel="energy (mJ)", ylim=(0, 3e3 * max(available.max(), consumed.max(), 1e-6)))
+    most_mj = 1e3 * max(available.max(), consumed.max(), 1e-6)
+    axes.set(ylabel="energy (mJ)", ylim=(0, _LOG_HEADROOM * most_mj))
     device_axis(axes.xaxis, len(stored))
 
 

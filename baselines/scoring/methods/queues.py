@@ -12,7 +12,7 @@ from baselines.queues import schedulers
 from baselines.queues.hindsight import hindsight, require_plannable
 from baselines.queues.mpc import mpc
 from baselines.queues.priced import require_concave
-from baselines.queues.units import typical_units
+from baselines.queues.units import USUAL_CHARGE_PRICE, typical_units, usual_charge_price
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from rismec_env import Decision, Scenario
 from rismec_env.decision import idle_decision
@@ -28,6 +28,7 @@ TRIALS_PER_SETTING = 8
 FIRST_STEP = math.log(2)  # the search is over the settings' logarithms
 LAST_STEP = math.log(1.05)
 SEARCH_RANGE = math.log(1000)
+# The first guesses are round values that suit `queues`.
 FIRST_CHARGE_PRICE = 0.15
 FIRST_TABLE: Settings = {
     "base_price": 1.0,
@@ -62,11 +63,17 @@ def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
 def _tune_lyapunov(scenario: Scenario, trial: Trial) -> Settings:
     """It starts where one frame's mean arrivals make a bit worth its usual cost."""
     weight = float(np.mean(scenario.per_device("arrival_bits") / typical_units(scenario).price))
-    return search({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, trial)
+    return _tune_from({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, scenario, trial)
+
+
+def _suited_to(scenario: Scenario, guess: Mapping[str, float]) -> Settings:
+    """Where harvests are rich, the usual guess pays for slots that only charge: a plateau that no search leaves."""
+    price = usual_charge_price(scenario)
+    return {**guess, "charge_price": price} if price < USUAL_CHARGE_PRICE else dict(guess)
 
 
 def _tune_from(first_guess: Mapping[str, float], scenario: Scenario, trial: Trial) -> Settings:
-    return search(first_guess, trial)
+    return search(_suited_to(scenario, first_guess), trial)
 
 
 def _check(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
@@ -84,7 +91,7 @@ def _idle(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
 def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     """The rows of `episode` are its frames. Two schedulers' decisions are plans too, and it must beat them."""
     arrivals = queue_rules.newest(scenario, queue_state(episode).queue)
-    rivals = (schedulers.serve_at_once, partial(schedulers.price_table, **FIRST_TABLE))
+    rivals = (schedulers.serve_at_once, partial(schedulers.price_table, **_suited_to(scenario, FIRST_TABLE)))
     others = [schedulers.play(scenario, episode.channels, arrivals, rival) for rival in rivals]
     return hindsight(scenario, episode.channels, arrivals, others).decision
 

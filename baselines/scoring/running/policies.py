@@ -1,5 +1,6 @@
 """Users' policies, in the one form that scoring needs: as players."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -10,11 +11,12 @@ import numpy as np
 
 from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, maker_of
-from baselines.envs.multi_agent import AllAgents, as_gymnasium_env, has_several_agents
+from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_pettingzoo_env
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import NONE_SEEN
 from baselines.scoring.running.functions import deciding, parameters_of, start_episodes, takes_channels
+from baselines.scoring.running.joint_policy import JointPolicy, Member
 from baselines.scoring.running.models import (
     HeldEnv,
     ModelActor,
@@ -28,7 +30,6 @@ from baselines.scoring.running.progress import Advance, no_progress
 from baselines.scoring.running.provenance import Training, compare_envs, training_of_model
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.teams import Member, TeamActor
 from baselines.scoring.running.timing import working_time
 from baselines.scoring.running.wrapped import WrappedPlayer
 from baselines.solvers.heuristics import allocate_for
@@ -106,8 +107,8 @@ class Policy:
             return ControllerPlayer(self.controller(scenario, goal), self.takes_batches)
         player = WrappedPlayer(self.maker, scenario, goal, self.takes_batches, self.solved_allocation)
         env = player.envs[0]
-        if isinstance(env, AllAgents):
-            player.act = self._team_actor(scenario, env)
+        if isinstance(env, JointEnv):
+            player.act = self._joint_policy(scenario, env)
         else:
             player.act = self._actor(scenario, Spaces(env.observation_space, env.action_space))
         player.begin = partial(start_episodes, player.act)
@@ -124,7 +125,7 @@ class Policy:
 
     def takes_channels(self) -> bool:
         if isinstance(self.function, Mapping):
-            if not isinstance(self.maker.sample, AllAgents):
+            if not isinstance(self.maker.sample, JointEnv):
                 raise InputError("a dict can be one policy only with env=baselines.parallel_env(...), by agent")
             return False
         if hasattr(self.function, "for_scenario") or hasattr(self.function, "predict"):
@@ -155,7 +156,7 @@ class Policy:
         own = self.function[agent] if isinstance(self.function, Mapping) else self.function
         return replace(own, env=self.maker) if isinstance(own, Policy) else replace(self, function=own, env=self.maker)
 
-    def _team_actor(self, scenario: Scenario, env: AllAgents) -> TeamActor:
+    def _joint_policy(self, scenario: Scenario, env: JointEnv) -> JointPolicy:
         parallel = env.parallel
         if isinstance(self.function, Mapping):
             require_each_agent("policy", self.function, parallel.possible_agents)
@@ -164,9 +165,11 @@ class Policy:
             own = self._of_agent(agent)
             if own.takes_channels() or hasattr(own.function, "as_policy"):
                 raise InputError(f"the policy of {agent} must be a function or a model of that agent's observation")
+            if hasattr(own.function, "reset"):  # it has a memory, which must not pass between the agents
+                own = replace(own, function=copy.deepcopy(own.function))
             spaces = Spaces(parallel.observation_space(agent), parallel.action_space(agent))
             members[agent] = Member(own._actor(scenario, spaces), own.takes_batches)
-        return TeamActor(members)
+        return JointPolicy(members)
 
     def _acting(self, scenario: Scenario, goal: Goal) -> Controller:
         if self.maker.acting_layers:
@@ -236,7 +239,7 @@ def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:
 
 def named_policies(policy: object, env: EnvLike, solved_allocation: bool) -> dict[str, Policy]:
     """By the names that tables show. With `solved_allocation`, each is followed by a row for its phases alone."""
-    if is_by_agent(policy) and has_several_agents(env):
+    if is_by_agent(policy) and is_pettingzoo_env(env):
         policy = {"policy": policy}
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
     policies = {str(name): as_policy(item, env) for name, item in named.items()}

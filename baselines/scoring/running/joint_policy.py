@@ -14,7 +14,7 @@ class Member(NamedTuple):
     batched: bool
 
 
-class TeamActor:
+class JointPolicy:
     """Hands each agent its own observation and no other. It takes batches if all of its members do."""
 
     def __init__(self, members: Mapping[str, Member]) -> None:
