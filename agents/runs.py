@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,13 @@ def newest_run(needs: str = WEIGHTS) -> Path | None:
     return max(saved, key=lambda path: path.stat().st_mtime_ns).parent if saved else None
 
 
+def _zoo_hint(path: Path) -> str:
+    """For a folder above or inside a run of RL Baselines3 Zoo, or one of its files."""
+    nearby = (path.parent.glob("*/args.yml"), path.glob("*/*/args.yml"), path.glob("*/*/*/args.yml"))
+    arguments = next(chain(*nearby), None)
+    return "" if arguments is None else f". {arguments.parents[1]} is a run of RL Baselines3 Zoo, which evaluate takes"
+
+
 def read_run(source: str | os.PathLike[str]) -> Run:
     folder = Path(source)
     if str(source).startswith("pretrained:"):
@@ -104,7 +112,8 @@ def read_run(source: str | os.PathLike[str]) -> Run:
     if folder.is_file() and (folder.parent / RECORD).is_file():
         raise InputError(f"{source} is one file of a run: name its folder, {folder.parent}")
     if not path.is_file():
-        raise InputError(f"{source} is not a run: it has no {RECORD}")
+        cause = f"it has no {RECORD}" if folder.exists() else "it does not exist"
+        raise InputError(f"{source} is not a run: {cause}{_zoo_hint(folder)}")
     require_fits(str(path), path.stat().st_size, MOST_RECORD_BYTES)
     try:
         content = json.loads(path.read_bytes())

@@ -1,6 +1,7 @@
 """Loading a run of RL Baselines3 Zoo for scoring, with the env and the `VecNormalize` that it was trained under."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,11 +16,14 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from baselines import Policy
 from baselines.envs.making import EnvMaker, spec_of
-from rismec_env import InputError
+from rismec_env import InputError, Scenario
+from rismec_env.errors import note, warn
+from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.user_code.importing import import_definitions, import_object
 from rismec_env.user_code.sources import OUR_PACKAGES
 
 _CONTRIB_ALGORITHMS = {"ars": "ARS", "crossq": "CrossQ", "ppo_lstm": "RecurrentPPO", "tqc": "TQC", "trpo": "TRPO"}
+_ARGUMENTS = ("algo", "env", "env_kwargs", "gym_packages", "trained_agent")  # those of args.yml that matter here
 _WRAPPER_SETTINGS = ("env_wrapper", "vec_env_wrapper", "frame_stack")
 # Only training reads these. The Zoo's schedules need it installed, and a replay buffer takes gigabytes.
 _TRAINING_ONLY = {"learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0, "clip_range_vf": None, "buffer_size": 1}
@@ -35,14 +39,17 @@ class ZooPolicy(Policy):
         return None if self.start is None else replace(self, function=self.start, start=None)
 
 
-def load_zoo_run(folder: str | os.PathLike[str]) -> Policy:
-    """The final model in a folder such as logs/ppo/RisMecAny-v0_1. It holds pickles, so open only your own."""
+def load_zoo_run(folder: str | os.PathLike[str], scenario: ScenarioLike = None) -> Policy:
+    """The final model in a folder such as logs/ppo/RisMecAny-v0_1. It holds pickles, so open only your own.
+
+    The Zoo stores only the name of a scenario file. `scenario` stands in for one that is not found.
+    """
     found = list(Path(folder).glob("*/args.yml"))
     if len(found) != 1:
         raise InputError(f"{folder} is not a run of RL Baselines3 Zoo, such as logs/ppo/RisMecAny-v0_1")
     settings = found[0].parent
-    arguments = _read_settings(settings / "args.yml")
-    config = _read_settings(settings / "config.yml")
+    arguments = _read_settings(settings / "args.yml", _ARGUMENTS)
+    config = _read_settings(settings / "config.yml", ())
     if wrappers := [name for name in _WRAPPER_SETTINGS if config.get(name)]:
         raise InputError(
             f"{folder} was trained with {' and '.join(wrappers)}: load its model yourself, and give it to "
@@ -51,9 +58,13 @@ def load_zoo_run(folder: str | os.PathLike[str]) -> Policy:
     weights = Path(folder, f"{settings.name}.zip")
     if not weights.is_file():
         raise InputError(f"{folder} has not finished: it has no {weights.name}")
+    # In the Zoo, --env-kwargs replaces the file's as a whole.
+    options = dict(arguments["env_kwargs"] or config.get("env_kwargs") or {})
+    if isinstance(options.get("scenario"), str):
+        options["scenario"] = _trained_scenario(options["scenario"], settings / "args.yml", scenario)
 
     def load() -> BaseAlgorithm:
-        env = _training_env(settings, arguments, config)
+        env = _training_env(settings, arguments, options, bool(config.get("normalize")))
         algorithm = _algorithm(arguments["algo"])
         try:
             return algorithm.load(weights, env, device="cpu", custom_objects=_TRAINING_ONLY, force_reset=False)
@@ -64,12 +75,30 @@ def load_zoo_run(folder: str | os.PathLike[str]) -> Policy:
     return ZooPolicy(load(), start=None if arguments["trained_agent"] else _forget_training(load()))
 
 
-def _read_settings(path: Path) -> dict[str, Any]:
+def _read_settings(path: Path, needed: Iterable[str]) -> dict[str, Any]:
     """The Zoo writes Python objects into its YAML files."""
     try:
-        return dict(yaml.unsafe_load(path.read_bytes()))
+        settings = dict(yaml.unsafe_load(path.read_bytes()) or {})
     except (OSError, TypeError, ValueError, yaml.YAMLError) as error:
         raise InputError(f"{path} cannot be read: {error}") from None
+    if not settings:
+        raise InputError(f"{path} is empty")
+    if missing := [name for name in needed if name not in settings]:
+        raise InputError(f"{path} is damaged: it has no {', '.join(missing)}")
+    return settings
+
+
+def _trained_scenario(name: str, record: Path, stand_in: ScenarioLike) -> Scenario:
+    """`record` is the file that names it, which the Zoo wrote when training began."""
+    if Path(name).is_file() and Path(name).stat().st_mtime > record.stat().st_mtime:
+        warn(f"{name} is newer than {record}, so it may no longer be the scenario that the run was trained on")
+    try:
+        return Scenario.load(name)
+    except InputError as error:
+        if stand_in is None:
+            raise InputError(f"{record} names the scenario {name}. If it has moved, give --scenario: {error}") from None
+    note(f"note: {record} names the scenario {name}, which does not load, so the one given stands in for it")
+    return as_scenario(stand_in)
 
 
 def _algorithm(name: str) -> type[BaseAlgorithm]:
@@ -78,15 +107,13 @@ def _algorithm(name: str) -> type[BaseAlgorithm]:
     return getattr(stable_baselines3, name.upper())
 
 
-def _training_env(settings: Path, arguments: dict[str, Any], config: dict[str, Any]) -> VecEnv:
+def _training_env(settings: Path, arguments: dict[str, Any], options: dict[str, Any], normalised: bool) -> VecEnv:
     for package in arguments["gym_packages"]:
         if package not in OUR_PACKAGES:
             import_definitions(package)
-    # In the Zoo, --env-kwargs replaces the file's as a whole.
-    options = arguments["env_kwargs"] or config.get("env_kwargs") or {}
     env = DummyVecEnv([partial(gymnasium.make, spec_of(arguments["env"]), **options)])
     EnvMaker(env.envs[0])  # refuses an env that is not built on ours
-    if not config.get("normalize"):
+    if not normalised:
         return env
     statistics = settings / "vecnormalize.pkl"
     try:

@@ -110,7 +110,7 @@ def _load_zoo_run(spec: str, arguments: Namespace) -> "Policy":
         )
     from agents.zoo_runs import load_zoo_run  # loads torch
 
-    return load_zoo_run(spec)
+    return load_zoo_run(spec, arguments.scenario)
 
 
 class Contestants:

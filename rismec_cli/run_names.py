@@ -21,8 +21,12 @@ def _own_name(spec: str | Path) -> str:
 
 def seed_labels(specs: Iterable[str | Path]) -> dict[str, str]:
     """In a plot, a seed that is given alone also shows its group."""
-    paths = (Path(spec).resolve() for spec in specs)
-    return {path.name: f"{path.parent.name}/{path.name}" for path in paths if re.fullmatch(r"seed-\d+", path.name)}
+    labels = {}
+    for spec in specs:
+        path = Path(spec).resolve()
+        if re.fullmatch(r"seed-\d+", path.name):
+            labels[path.name] = labels[f"run:{spec}"] = f"{path.parent.name}/{path.name}"
+    return labels
 
 
 def runs_of_group(folder: str | Path) -> list[Path]:

@@ -74,9 +74,16 @@ def test_evaluate_scores_a_trusted_zoo_run_on_its_own_scenario(cli):
     assert row["value"] == pytest.approx(after.mean())
     assert row["untrained_score"] / row["score"] == pytest.approx(before.mean() / after.mean())
 
+    Path("mine.toml").rename("moved.toml")
+    assert "If it has moved, give --scenario" in cli(*words, "--allow-pickle")[2]
+    assert cli(*words, "--allow-pickle", "--scenario", "moved.toml")[0] == 0
+    assert load_summary("out")["methods"][f"{ENV}_1"]["value"] == row["value"]
+
     Scenario(num_elements=7).save("mine.toml")
-    with pytest.raises(InputError, match="its scenario has changed"):
+    with pytest.warns(match="is newer than"), pytest.raises(InputError, match="its scenario has changed"):
         load_zoo_run(RUN)
+    for near in ("logs", "logs/ppo", f"{RUN}/{ENV}", f"{RUN}/{ENV}.zip"):
+        assert f"{Path(RUN)} is a run of RL Baselines3 Zoo" in cli("evaluate", near)[2]
 
 
 def test_a_zoo_run_that_cannot_be_rebuilt_is_refused():
@@ -90,6 +97,10 @@ def test_a_zoo_run_that_cannot_be_rebuilt_is_refused():
     Path(RUN, ENV, "config.yml").write_text("env_wrapper: mine.Flip")
     with pytest.raises(InputError, match="env_wrapper"):
         load_zoo_run(RUN)
+    for text, cause in (("algo: ppo", "has no env, env_kwargs"), ("", "is empty")):
+        Path(RUN, ENV, "args.yml").write_text(text)
+        with pytest.raises(InputError, match=cause):
+            load_zoo_run(RUN)
     with pytest.raises(InputError, match="is not a run"):
         load_zoo_run("logs")
 

@@ -269,3 +269,8 @@ def test_timelines_fit_a_page_and_show_every_device(devices, methods):
     else:
         assert len({(line.get_linestyle(), line.get_color()) for line in gains.lines}) == devices
     assert bool(gains.images) == (devices == 16)
+
+
+def test_no_two_of_a_users_runs_share_a_colour():
+    styles = styles_of(["X", "Y", "RisMecAny-v0_1", "sac-a", "ppo", "sac", "focus"])
+    assert len({style["color"] for style in styles.values()}) == len(styles)

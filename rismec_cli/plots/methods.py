@@ -91,7 +91,7 @@ _KNOWN = _USUAL_RUNS | {
 # Any other name gets a half-filled marker. The numbers of colours, markers, fills and dashes (11, 9, 4 and 7) have no
 # common factor, so that all combinations occur.
 _COLOURS = tuple(line.colour for line in _USUAL_RUNS.values())
-_MARKERS = "osD^v<>PX"
+_MARKERS = "osD^v<>dp"
 _HALF_FILLS = ("left", "top", "right", "bottom")
 _SOLVED_PALENESS = 0.45  # the share of white in the line of a method with a solved allocation
 _SETTING_DARKNESS = 0.35  # what each further setting of a method takes from its colour
@@ -140,20 +140,28 @@ def styles_of(names: Iterable[str]) -> dict[str, Style]:
     """With a solved allocation, a method has its own marker, but hollow, on a wide pale line.
 
     If two of users' names in a figure would look the same in grey, the later in the alphabet takes another dash.
-    Nothing else depends on the other names.
+    If a user's name has the colour of another in the figure, it takes a free one. Nothing else depends on the others.
     """
     names = list(dict.fromkeys(names))
     own_lines = {method: _line_style_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
+    known_lines = [line for method, line in own_lines.items() if method in _KNOWN]
     lines: dict[str, _LineStyle] = {}
     for method, line in own_lines.items():
         if _in_grey(line) in map(_in_grey, lines.values()):
             taken = set(map(_in_grey, [*lines.values(), *own_lines.values()]))
             line = next((other for other in _other_dashes(line) if _in_grey(other) not in taken), line)
+        if method not in _KNOWN:
+            line = line._replace(colour=_free_colour(line.colour, [*known_lines, *lines.values()]))
         lines[method] = line
     return {
         name: _solved(lines[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(lines[name])
         for name in names
     }
+
+
+def _free_colour(wanted: str, others: Iterable[_LineStyle]) -> str:
+    taken = {line.colour for line in others}
+    return next((colour for colour in (wanted, *_COLOURS) if colour not in taken), wanted)
 
 
 def _in_grey(line: _LineStyle) -> _LineStyle:

@@ -131,7 +131,8 @@ def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal
             nearest = min(trained.scenarios, key=lambda one: len(differences(one, draws.source.scenario)))
             trained = trained._replace(scenario=nearest)
         if far := far_fields(trained, draws.source.scenario):
-            warn(f"{name} may be out of its depth: {', '.join(far)} is far from what it was trained on")
+            verb = "is" if len(far) == 1 else "are"
+            warn(f"{name} may be out of its depth: {', '.join(far)} {verb} far from what it was trained on")
         elif trained.family is None and (fields := differences(trained.scenario, draws.source.scenario)):
             note(f"note: {name} was trained with another {', '.join(fields)}")
         if trained.goal != goal:
