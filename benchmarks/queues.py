@@ -1,6 +1,6 @@
 """Queues and deadlines: every figure of docs/queues.md, and the files that are shipped for the five tasks.
 
-python -m benchmarks queues queue-margins queue-scaling    the figures
+python -m benchmarks queues queue-margins queue-networks queue-scaling    the figures
 python -m benchmarks.queues margins RUN                    a run of yours against the tuned schedulers
 python -m benchmarks.queues settings | plans [TASK ...]    make baselines/data/queues-v1 again
 """
@@ -10,9 +10,12 @@ import json
 import sys
 import time
 import tracemalloc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
 
 from baselines import Policy, score_policy
+from baselines.envs.schedule_training import random_network_like
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.methods.baseline import Task
@@ -28,10 +31,12 @@ from baselines.threads import using_jobs
 from benchmarks.speed import Row
 from rismec_env import Scenario
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
+from rismec_env.family import Family
 from rismec_env.files.atomic import write_text
 
 TUNED = ("lyapunov", "price-table", "mpc")
 AGENT = "pretrained:scheduler"
+NETWORKS_SEED = 2718  # any that no training used
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
 
@@ -55,21 +60,42 @@ def standard_results() -> Iterator[Row]:
             yield f"{task}: {name}", text + untrained
 
 
+def _played(players: Mapping[str, Player], scenario: Scenario, count: int, workers: Workers) -> dict[str, Results]:
+    chunks = _chunks(scenario, count, workers)
+    return {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
+
+
 def margins(source: str = AGENT, tasks: Sequence[str] = TASKS, rivals: Sequence[str] = TUNED) -> Iterator[Row]:
     """An agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
     workers = Workers(1)
     for task in tasks:
         scenario = Scenario.load(task)
-        chunks = _chunks(scenario, MARGIN_EPISODES, workers)
         players: dict[str, Player] = {source: _agent(source, scenario).player(scenario, Goal())}
         players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
-        played = {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
+        played = _played(players, scenario, MARGIN_EPISODES, workers)
         own = played.pop(source)
         yield f"{task}: {source}", f"{own.overall_value() / 1e9:.3f} Gbit/J"
         for name, results in played.items():
             assert own.tally and results.tally
             ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
             yield f"{task}: over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
+
+
+def on_random_networks() -> Iterator[Row]:
+    """The shipped agent on networks of the family that it did not meet, at other sizes and deadlines too."""
+    rng = np.random.default_rng(NETWORKS_SEED)
+    workers = Workers(1)
+    for devices, deadline in ((2, 2), (2, 8), (3, 3), (3, 6), (4, 4), (5, 5), (6, 3), (8, 4)):
+        sizes = dataclasses.replace(Family.of(devices, 0).template, deadline=deadline, num_frames=40)
+        scenario = random_network_like(sizes, rng)
+        agent = _agent(AGENT, scenario)
+        policies = {"trained": agent, "untrained": agent.untrained()}
+        players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
+        players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in ("lyapunov", "price-table")}
+        values = {name: results.overall_value() for name, results in _played(players, scenario, 50, workers).items()}
+        best = max(values["lyapunov"], values["price-table"])
+        shares = ", ".join(f"{name} {value / best:.3f}" for name, value in values.items())
+        yield f"K = {devices}, deadline {deadline}: EE over the better scheduler's", shares
 
 
 def scaling() -> Iterator[Row]:
@@ -113,7 +139,12 @@ def store_plans(tasks: Sequence[str]) -> None:
         queue_tasks.save_plans(queue_tasks.FOLDER / f"{task}.npz", scenario, episodes, results)
 
 
-BENCHMARKS = {"queues": standard_results, "queue-margins": margins, "queue-scaling": scaling}
+BENCHMARKS = {
+    "queues": standard_results,
+    "queue-margins": margins,
+    "queue-networks": on_random_networks,
+    "queue-scaling": scaling,
+}
 
 if __name__ == "__main__":
     job, *given = sys.argv[1:]

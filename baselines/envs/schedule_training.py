@@ -50,10 +50,10 @@ class RisMecScheduleAnyEnv(RisMecScheduleTasksEnv):
 
     def scenario_for(self, turn: int, rng: np.random.Generator) -> Scenario:
         task = super().scenario_for(turn // 2, rng)
-        return _random_network_like(task, rng) if turn % 2 else task
+        return random_network_like(task, rng) if turn % 2 else task
 
 
-def _random_network_like(task: Scenario, rng: np.random.Generator) -> Scenario:
+def random_network_like(task: Scenario, rng: np.random.Generator) -> Scenario:
     """With the task's number of devices, deadline, frames and bursts."""
     family = Family.of(task.num_devices, int(rng.choice(ELEMENTS)), QUEUE_RANGES)
     network = family.draw(rng, 1).scenario(0)
