@@ -64,6 +64,7 @@ assert not {"_nrt", "pipeline_class"} & set(rismec_env.jit._SUBROUTINE_OPTIONS)
 """
 PLAY = """
 import json, gymnasium, numpy as np, baselines
+from baselines.envs import schedule_training
 from rismec_env import Scenario, draw_channels
 from rismec_env.devices.harvesters import HARVESTERS, Harvester
 
@@ -74,7 +75,7 @@ for fields in ({}, {"harvester": "own", "phase_bits": 2, "min_amplitude": 0.5, "
     for env_id in [name for name in gymnasium.registry if name.startswith("RisMec")]:
         if "Discrete" in env_id and not scenario.phase_bits:
             continue
-        env = gymnasium.make(env_id, scenario=None if "Tasks" in env_id else scenario)
+        env = gymnasium.make(env_id, scenario=None if env_id in schedule_training.IDS else scenario)
         env.action_space.seed(0)
         for seed in range(3):
             env.reset(seed=seed)

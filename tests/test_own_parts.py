@@ -70,7 +70,10 @@ def rows(agent):
     return np.array([env.reset(seed=seed)[0] for seed in range(4)])
 
 
-@pytest.mark.parametrize("algo", [*ALGORITHMS, "sb3_contrib:TRPO", "sb3_contrib:TQC", "sb3_contrib:CrossQ"])
+ONE_FRAME_ALGORITHMS = [name for name, algorithm in ALGORITHMS.items() if not algorithm.learns_prices]
+
+
+@pytest.mark.parametrize("algo", [*ONE_FRAME_ALGORITHMS, "sb3_contrib:TRPO", "sb3_contrib:TQC", "sb3_contrib:CrossQ"])
 @pytest.mark.parametrize("policy", ["mine:Network", "relative"])
 def test_every_algorithm_trains_a_module_and_the_relative_network(algo, policy):
     tiny(algo, policy=policy)

@@ -161,12 +161,15 @@ class Policy:
         if isinstance(self.function, Mapping):
             require_each_agent("policy", self.function, parallel.possible_agents)
         members = {}
+        functions: list[object] = []
         for agent in parallel.possible_agents:
             own = self._of_agent(agent)
             if own.takes_channels() or hasattr(own.function, "as_policy"):
                 raise InputError(f"the policy of {agent} must be a function or a model of that agent's observation")
-            if hasattr(own.function, "reset"):  # it has a memory, which must not pass between the agents
-                own = replace(own, function=copy.deepcopy(own.function))
+            has_memory = hasattr(own.function, "reset")
+            if has_memory and any(own.function is earlier for earlier in functions):
+                own = replace(own, function=copy.deepcopy(own.function))  # no memory may pass between the agents
+            functions.append(own.function)
             spaces = Spaces(parallel.observation_space(agent), parallel.action_space(agent))
             members[agent] = Member(own._actor(scenario, spaces), own.takes_batches)
         return JointPolicy(members)
