@@ -36,6 +36,7 @@ from rismec_env.files.atomic import write_text
 
 TUNED = ("lyapunov", "price-table", "mpc")
 AGENT = "pretrained:scheduler"
+GENERAL_AGENT = "pretrained:general-scheduler"
 NETWORKS_SEED = 2718  # any that no training used
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
@@ -52,8 +53,8 @@ def _agent(source: str, scenario: Scenario) -> Policy:
 
 def standard_results() -> Iterator[Row]:
     for task in TASKS:
-        agent = {AGENT: _agent(AGENT, Scenario.load(task))}
-        for name, row in score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
+        agents = {name: _agent(name, Scenario.load(task)) for name in (AGENT, GENERAL_AGENT)}
+        for name, row in score_policy(agents, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
             text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
             text += f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
             untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
@@ -82,14 +83,14 @@ def margins(source: str = AGENT, tasks: Sequence[str] = TASKS, rivals: Sequence[
 
 
 def on_random_networks() -> Iterator[Row]:
-    """The shipped agent on networks of the family that it did not meet, at other sizes and deadlines too."""
+    """The shipped agents on networks of the family that they did not meet, at other sizes and deadlines too."""
     rng = np.random.default_rng(NETWORKS_SEED)
     workers = Workers(1)
     for devices, deadline in ((2, 2), (2, 8), (3, 3), (3, 6), (4, 4), (5, 5), (6, 3), (8, 4)):
         sizes = dataclasses.replace(Family.of(devices, 0).template, deadline=deadline, num_frames=40)
         scenario = random_network_like(sizes, rng)
         agent = _agent(AGENT, scenario)
-        policies = {"trained": agent, "untrained": agent.untrained()}
+        policies = {AGENT: agent, GENERAL_AGENT: _agent(GENERAL_AGENT, scenario), "untrained": agent.untrained()}
         players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
         players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in ("lyapunov", "price-table")}
         values = {name: results.overall_value() for name, results in _played(players, scenario, 50, workers).items()}

@@ -140,9 +140,9 @@ def test_a_scenario_or_a_baseline_implies_its_episodes():
     for scenario in (*TASKS, {"deadline": 4}, Scenario(deadline=2)):
         assert implied_env(fields_set_by(scenario), []) == "RisMecQueue-v0"
     assert implied_env([], [BASELINES["mpc"]]) == "RisMecQueue-v0"
-    assert pretrained_for(QUEUES) == ["pretrained:scheduler"] and "pretrained:scheduler" not in pretrained_for(
-        ONE_FRAME
-    )
+    for_queues = pretrained_for(QUEUES)
+    assert for_queues == ["pretrained:general-scheduler", "pretrained:scheduler"]
+    assert not set(for_queues) & set(pretrained_for(ONE_FRAME))
 
 
 @pytest.mark.parametrize(
