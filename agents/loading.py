@@ -38,7 +38,7 @@ class Agent:
         self.run = run
         self.scenario = scenario
         # An env that changes its scenario serves only for training.
-        self.env_id: str = schedule.ID if run.settings.env in schedule_training.IDS else run.settings.env
+        self.env_id: str = schedule.ID if run.settings.env == schedule_training.ID else run.settings.env
         self.steps: int = progress["steps"]
         self.training_seconds: float = progress["seconds"]
         self._policy = policy

@@ -15,7 +15,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from baselines import Policy, score_policy
-from baselines.envs.schedule_training import random_network_like
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.methods.baseline import Task
@@ -36,8 +35,12 @@ from rismec_env.files.atomic import write_text
 
 TUNED = ("lyapunov", "price-table", "mpc")
 AGENT = "pretrained:scheduler"
-GENERAL_AGENT = "pretrained:general-scheduler"
-NETWORKS_SEED = 2718  # any that no training used
+NETWORKS_SEED = 2718
+NETWORK_ELEMENTS = (10, 20, 40)  # larger surfaces take long to tune for
+QUEUE_RANGES = {
+    "load": (0.2, 5.0),  # bits that may wait can come faster than a single frame's demand
+    "battery_capacity": (2e-5, 5e-3),  # J: from less than `queues-low-power` has to more than `queues`
+}
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
 
@@ -53,8 +56,8 @@ def _agent(source: str, scenario: Scenario) -> Policy:
 
 def standard_results() -> Iterator[Row]:
     for task in TASKS:
-        agents = {name: _agent(name, Scenario.load(task)) for name in (AGENT, GENERAL_AGENT)}
-        for name, row in score_policy(agents, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
+        agent = {AGENT: _agent(AGENT, Scenario.load(task))}
+        for name, row in score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
             text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
             text += f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
             untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
@@ -82,15 +85,22 @@ def margins(source: str = AGENT, tasks: Sequence[str] = TASKS, rivals: Sequence[
             yield f"{task}: over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
 
 
+def _random_network(devices: int, deadline: int, rng: np.random.Generator) -> Scenario:
+    network = Family.of(devices, int(rng.choice(NETWORK_ELEMENTS)), QUEUE_RANGES).draw(rng, 1).scenario(0)
+    stored = np.minimum(network.per_device("initial_energy"), network.per_device("battery_capacity"))
+    return dataclasses.replace(
+        network, arrival_bits=network.min_bits, initial_energy=tuple(stored), deadline=deadline, num_frames=40
+    )
+
+
 def on_random_networks() -> Iterator[Row]:
-    """The shipped agents on networks of the family that they did not meet, at other sizes and deadlines too."""
+    """The shipped agent on networks of the family, none of which it met, at other sizes and deadlines too."""
     rng = np.random.default_rng(NETWORKS_SEED)
     workers = Workers(1)
     for devices, deadline in ((2, 2), (2, 8), (3, 3), (3, 6), (4, 4), (5, 5), (6, 3), (8, 4)):
-        sizes = dataclasses.replace(Family.of(devices, 0).template, deadline=deadline, num_frames=40)
-        scenario = random_network_like(sizes, rng)
+        scenario = _random_network(devices, deadline, rng)
         agent = _agent(AGENT, scenario)
-        policies = {AGENT: agent, GENERAL_AGENT: _agent(GENERAL_AGENT, scenario), "untrained": agent.untrained()}
+        policies = {AGENT: agent, "untrained": agent.untrained()}
         players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
         players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in ("lyapunov", "price-table")}
         values = {name: results.overall_value() for name, results in _played(players, scenario, 50, workers).items()}

@@ -139,6 +139,7 @@ class Contestants:
         policies = [*runs, *self.functions.values()]
         self.leading_env = leading_env([self.env, *(policy.maker for policy in policies)])
         self.kind = self.leading_env.kind
+        self.asked_kind = EnvMaker(asked_env(arguments)).kind
         # The objective is that of the runs that were trained on such episodes, or else the id's.
         goals = {training.goal for kind, training in trainings if kind == self.kind}
         self.goal = _goal(goals, self.leading_env.objective, arguments)
@@ -174,7 +175,9 @@ class Contestants:
         from baselines.scoring.evaluation import Contest
         from baselines.scoring.methods import named_baselines
 
-        return Contest(scenario, self.goal, self.kind, policies, named_baselines(baselines), self.reward)
+        # A scenario of queues must not be played as single frames just because the runs can play nothing else.
+        kind = self.kind if self.kind.sequential else self.asked_kind
+        return Contest(scenario, self.goal, kind, policies, named_baselines(baselines), self.reward)
 
 
 def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:

@@ -75,7 +75,7 @@ for fields in ({}, {"harvester": "own", "phase_bits": 2, "min_amplitude": 0.5, "
     for env_id in [name for name in gymnasium.registry if name.startswith("RisMec")]:
         if "Discrete" in env_id and not scenario.phase_bits:
             continue
-        env = gymnasium.make(env_id, scenario=None if env_id in schedule_training.IDS else scenario)
+        env = gymnasium.make(env_id, scenario=None if env_id == schedule_training.ID else scenario)
         env.action_space.seed(0)
         for seed in range(3):
             env.reset(seed=seed)

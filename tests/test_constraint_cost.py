@@ -21,7 +21,7 @@ SMALL = Scenario(num_frames=FRAMES, num_elements=4, deadline=2, phase_bits=2, ma
 
 def options_of(name, scenario=SMALL):
     """Some ids bring networks of their own."""
-    return {} if name in ("RisMecAny-v0", *schedule_training.IDS) else {"scenario": scenario}
+    return {} if name in ("RisMecAny-v0", schedule_training.ID) else {"scenario": scenario}
 
 
 @pytest.mark.parametrize("name", OUR_IDS)

@@ -28,18 +28,17 @@ def first_step(env):
 @pytest.mark.parametrize("name", IDS)
 @pytest.mark.parametrize("make", [gymnasium.make, lambda spec, **options: gymnasium.make_vec(spec, 2, **options)])
 def test_ids_need_no_argument_and_specs_survive_json(name, make):
-    other = Scenario.load("queues") if name in schedule_training.IDS else OTHER  # those take no other
+    other = Scenario.load("queues") if name == schedule_training.ID else OTHER  # it takes no other
     for options in ({}, {"scenario": other}):
         env = make(name, **options)
         np.testing.assert_array_equal(first_step(make(EnvSpec.from_json(env.spec.to_json()))), first_step(env))
     assert env.spec.kwargs["scenario"] == other and env.spec.kwargs["scenario"].num_devices == 4
 
 
-@pytest.mark.parametrize("name", schedule_training.IDS)
 @pytest.mark.parametrize("scenario", [OTHER, "queues-heavy"])
-def test_an_env_that_chooses_its_scenarios_refuses_another(name, scenario):
+def test_an_env_that_chooses_its_scenarios_refuses_another(scenario):
     with pytest.raises(InputError, match="use RisMecSchedule-v0"):
-        gymnasium.make(name, scenario=scenario).reset()
+        gymnasium.make(schedule_training.ID, scenario=scenario).reset()
 
 
 def test_wrappers_and_modes_survive_json():

@@ -90,11 +90,14 @@ def test_methods_that_can_meet_differ_in_colour(methods):
 
 
 @given(st.lists(st.text(max_size=8), max_size=12, unique=True))
-def test_any_names_differ_in_grey_and_keep_their_colour_and_marker(names):
+def test_any_names_differ_in_grey_and_keep_their_marker_and_any_colour_of_their_own(names):
     styles = styles_of([*names, *BASELINES])
     assert len(set(map(in_grey, styles.values()))) == len(styles)
+    alone = {name: styles_of([name])[name] for name in names}
+    colours = [style["color"] for style in alone.values()]
     for name in names:
-        assert styles[name] | {"linestyle": ""} == styles_of([name])[name] | {"linestyle": ""}
+        assert all(styles[name][key] == alone[name][key] for key in ("marker", "fillstyle"))
+        assert styles[name]["color"] == alone[name]["color"] or len(set(colours)) < len(colours)
 
 
 def test_two_names_with_one_look_are_set_apart():

@@ -75,7 +75,7 @@ def test_single_and_batched_envs_agree(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*(different from the unwrapped|Box observation space)")
-@pytest.mark.parametrize("name", [*IDS, "RisMecScheduleTasks-v0", "RisMecScheduleAny-v0"])
+@pytest.mark.parametrize("name", [*IDS, "RisMecScheduleTasks-v0"])
 def test_gymnasiums_checks_pass(name):
     check_env(gymnasium.make(name).unwrapped, skip_render_check=True)
 
@@ -194,17 +194,6 @@ def test_the_training_env_plays_the_five_tasks_in_turn():
         env.reset(seed=None if turn else 0)
         assert env.scenario == Scenario.load(task)
     assert Scenario.load("queues") == Scenario(num_frames=40)
-
-
-def test_the_wider_training_env_plays_a_new_network_after_each_task():
-    env = gymnasium.make("RisMecScheduleAny-v0").unwrapped
-    played = []
-    for turn in range(4 * len(TASKS)):
-        env.reset(seed=None if turn else 0)
-        played.append(env.scenario)
-        assert np.isfinite(env.step(np.zeros(env.action_space.shape))[1])
-    assert played[::2] == 2 * [Scenario.load(task) for task in TASKS]
-    assert len({scenario.bandwidth for scenario in played[1::2]}) == 2 * len(TASKS)
 
 
 @pytest.mark.parametrize(

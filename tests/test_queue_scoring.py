@@ -141,7 +141,7 @@ def test_a_scenario_or_a_baseline_implies_its_episodes():
         assert implied_env(fields_set_by(scenario), []) == "RisMecQueue-v0"
     assert implied_env([], [BASELINES["mpc"]]) == "RisMecQueue-v0"
     for_queues = pretrained_for(QUEUES)
-    assert for_queues == ["pretrained:general-scheduler", "pretrained:scheduler"]
+    assert for_queues == ["pretrained:scheduler"]
     assert not set(for_queues) & set(pretrained_for(ONE_FRAME))
 
 
@@ -197,3 +197,23 @@ def test_a_rich_harvest_does_not_make_the_first_prices_run_slots_only_to_charge(
     action_0 = Policy(lambda observation: np.zeros(10), "RisMecSchedule-v0")
     methods = score_policy(action_0, rich, baselines={"table": table, "at once": "serve-at-once"}, draws=2).methods
     assert min(methods["table"]["value"], methods["policy"]["value"]) > 0.8 * methods["at once"]["value"]
+
+
+def test_a_one_frame_agent_is_refused_on_a_scenario_of_queues(cli):
+    words = ("evaluate", "pretrained:general", "--scenario", "queues", "--draws", 2, "--baselines")
+    status, _, messages = cli(*words)
+    assert status == 2 and "cannot play queue episodes" in messages
+    assert cli(*words, "--env", "RisMec-v0")[0] == 0
+
+
+def test_a_group_has_the_mean_efficiency_of_its_seeds():
+    def constant(level, **options):
+        return Policy(lambda observation: np.full(10, level), "RisMecSchedule-v0", **options)
+
+    alone = {"low": constant(-1.0), "high": constant(0.1)}
+    seeds = {"group/seed-0": constant(-1.0, group="group"), "group/seed-1": constant(0.1, group="group")}
+    with pytest.warns(match="too few seeds"):
+        methods = score_policy(alone | seeds, SMALL, baselines=[], draws=2).methods
+    for key in ("value", "score"):
+        assert methods["low"][key] != pytest.approx(methods["high"][key], rel=0.05)
+        assert methods["group"][key] == pytest.approx((methods["low"][key] + methods["high"][key]) / 2)

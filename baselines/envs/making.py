@@ -27,7 +27,7 @@ from rismec_env.user_code.importing import attribute_of, import_module
 from rismec_env.user_code.sources import OUR_PACKAGES, name_of
 
 Env = gymnasium.Env[Any, Any]
-OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, *schedule_training.IDS)
+OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule_training.ID)
 
 
 class DefaultId(str):

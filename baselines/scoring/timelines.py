@@ -58,8 +58,9 @@ def timeline_tables(lines: Mapping[str, Timeline], contest: Contest, style: str 
     """The episode's totals, for each method and then for each of its devices."""
     objective = contest.goal.definition
     reference = next(iter(lines.values()))
+    lost = "missed" if contest.kind.has_demand else "dropped"
     scores = [["method", objective.label, "score (%)"]]
-    totals = [["method", "device", "served (kbit)", "missed (kbit)", "consumed (mJ)", "lowest battery (mJ)"]]
+    totals = [["method", "device", "served (kbit)", f"{lost} (kbit)", "consumed (mJ)", "lowest battery (mJ)"]]
     for name, line in lines.items():
         score = f"{100 * line.value / reference.value:.1f}" if reference.value else "n/a"
         scores.append([name, f"{line.value / objective.unit:.4g}", score])

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, maker_of
@@ -181,13 +182,19 @@ class Policy:
         act = self._actor(scenario, Spaces(observer.space, coder.space))
         require_plain_observations(self.function, observer)
 
+        def checked(actions: ArrayLike, batch_shape: tuple[int, ...]) -> Array:
+            try:
+                return coder.checked(actions, batch_shape)
+            except InputError as error:
+                raise InputError(f"{error}. It is played on {self.maker.name}: --env or env= names another") from None
+
         def decide(frame: Frame) -> Decision:
             if frame.number == 0:
                 start_episodes(act)
             rows = observer.observe(frame)
             if self.takes_batches:
-                return coder.decode(coder.checked(act(rows), (len(rows),)), frame)
-            return coder.decode(np.concatenate([coder.checked(act(row), ()) for row in rows]), frame)
+                return coder.decode(checked(act(rows), (len(rows),)), frame)
+            return coder.decode(np.concatenate([checked(act(row), ()) for row in rows]), frame)
 
         return decide
 

@@ -56,7 +56,13 @@ class References:
         all_untrained = [untrained[name] for name in members if name in untrained]
         pooled_untrained = Results.mean(all_untrained) if len(all_untrained) == len(members) else None
         pooled = self.row(Results.mean(list(members.values())), pooled_untrained)
-        return group_row(pooled, {name: self.row(own, untrained.get(name)) for name, own in members.items()})
+        rows = {name: self.row(own, untrained.get(name)) for name, own in members.items()}
+        if self.reference.tally is not None:
+            # With queues EE is bits over cost, so that of the seeds' mean cost would be their harmonic mean.
+            for key in ("energy_efficiency", "value", "score", "untrained_score"):
+                if None not in (values := [row[key] for row in rows.values()]):
+                    pooled[key] = float(np.mean(values))
+        return group_row(pooled, rows)
 
 
 def _share(results: Results | None, whole: Results | None) -> Estimate:
