@@ -2,19 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := $(shell grep '^torch==' constraints.txt)
 
-.PHONY: run test test-lowest install docs benchmark paper leaderboard examples
+.PHONY: run test warm-up lint test-lowest install docs benchmark paper leaderboard examples
 
 run: .venv/installed
 	$(BIN)/python train.py --algo ppo
 	$(BIN)/python evaluate.py
 
 test: install
+	$(MAKE) -j 2 lint warm-up
+	$(BIN)/pytest -n 2 --dist worksteal
+
+warm-up: install
+	$(BIN)/python -m tests.warm_up
+
+lint: install
 	$(BIN)/mkdocs build --site-dir build/site
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n 2 --dist worksteal
 
 docs: .venv/with-docs
 	$(BIN)/mkdocs build --site-dir build/site

@@ -160,7 +160,7 @@ def test_an_agent_says_when_it_is_out_of_its_depth():
             "score"
         ]
 
-    with pytest.warns(UserWarning, match="depth: snr_gap, min_bits is"):
+    with pytest.warns(UserWarning, match="depth: snr_gap, min_bits are"):
         score("best", Scenario(snr_gap=1e-3, min_bits=2e3, bandwidth=1.1e5))
     with pytest.warns(UserWarning, match="device_positions"):
         assert score("best", line_of_devices(3)) > 0.8

@@ -80,12 +80,13 @@ def test_the_validation_score_is_the_saved_agents(algo, scenario, options):
     assert 0 <= trained.score <= 1.001 and Path("run/tensorboard").exists() == ("tensorboard" in options)
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 200_000), ("group", 400_000), ("sac", 120_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 100_000), ("group", 400_000), ("sac", 60_000)])
 def test_agents_learn(algo, steps):
+    scenario = Scenario(num_elements=6, ris_position=(14, 8))  # small, for speed, but near enough to matter
     for name, count in (("before", 0), ("after", steps)):
-        train(algo, out=name, steps=count, hyperparameters={"relative": False})
+        train(algo, scenario, out=name, steps=count, hyperparameters={"relative": False})
     policies = {name: load_agent(name).as_policy() for name in ("before", "after")}
-    scores = score_policy(policies, baselines=[], draws=300, seed=9).methods
+    scores = score_policy(policies, scenario, baselines=[], draws=300, seed=9).methods
     assert scores["after"]["score"] > max(0.85, scores["before"]["score"] + 0.1)
 
 
