@@ -2,18 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := $(shell grep '^torch==' constraints.txt)
 
-.PHONY: run test warm-up lint test-lowest install docs benchmark paper leaderboard examples
+.PHONY: run test lint test-lowest install docs benchmark paper leaderboard examples
 
 run: .venv/installed
 	$(BIN)/python train.py --algo ppo
 	$(BIN)/python evaluate.py
 
 test: install
-	$(MAKE) -j 2 lint warm-up
+	$(MAKE) -j 2 lint warm-up-oracle warm-up-antennas warm-up-queues
 	$(BIN)/pytest -n 2 --dist worksteal
 
-warm-up: install
-	$(BIN)/python -m tests.warm_up
+warm-up-%: install
+	$(BIN)/python -m tests.warm_up $*
 
 lint: install
 	$(BIN)/mkdocs build --site-dir build/site
