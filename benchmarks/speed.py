@@ -199,14 +199,15 @@ def scaling() -> Iterator[Row]:
             yield f"{name}, {label}", "time {}; memory {}".format(*growth)
 
 
-def _peak_of(*words: str) -> tuple[float, float]:
-    """A Python process's peak memory in MiB, and its seconds."""
+def peak_of_process(*words: str) -> tuple[float, float]:
+    """The peak memory in MiB, and the seconds, of Python with these arguments."""
+    # Linux counts a parent's memory in its child's peak, so a small process starts the one that is measured.
+    launcher = """import resource, subprocess, sys
+        subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, check=True)
+        print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{words} failed")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), time.perf_counter() - start
+    peak = int(subprocess.check_output([sys.executable, "-c", cleandoc(launcher), *words]))
+    return peak / (2**20 if sys.platform == "darwin" else 2**10), time.perf_counter() - start
 
 
 def compiling() -> Iterator[Row]:
@@ -227,13 +228,13 @@ def compiling() -> Iterator[Row]:
 def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         flags = f"pretrained:ppo --draws 100000 --baselines focus no-ris --no-cache --out {folder}".split()
-        peak, seconds = _peak_of("evaluate.py", *flags)
+        peak, seconds = peak_of_process("evaluate.py", *flags)
     yield (
         "evaluating 100,000 draws (an agent, the oracle, `focus`, `no-ris`)",
         f"{peak:.0f} MiB, in {seconds:.0f} s on all cores",
     )
     code = "from baselines import *; from rismec_env import *; s = Scenario(num_elements=100)\n"
-    peak, seconds = _peak_of("-c", code + "solve_algorithm2(s, draw_channels(s, 0), max_rounds=1)")
+    peak, seconds = peak_of_process("-c", code + "solve_algorithm2(s, draw_channels(s, 0), max_rounds=1)")
     yield "one round of Algorithm 2 at N = 100", f"{peak:.0f} MiB, in {seconds:.0f} s"
 
 
