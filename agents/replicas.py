@@ -11,7 +11,8 @@ from agents.adapter import BatchedVecEnv
 class ReplicaBuffer(RolloutBuffer):
     """Takes off each advantage the mean of its replicas', which have the same luck and other exploration noise.
 
-    The replicas do not depend on this env's actions, so the gradient stays unbiased (Mao et al., ICLR 2019).
+    The replicas do not depend on this env's actions, so the gradient stays unbiased (Mao et al., ICLR 2019). Only
+    the critic's differences between replicas are then left in an advantage, so it is fitted to those alone.
     """
 
     replicas = 1
@@ -19,8 +20,9 @@ class ReplicaBuffer(RolloutBuffer):
     def compute_returns_and_advantage(self, *args: Any, **kwargs: Any) -> None:
         super().compute_returns_and_advantage(*args, **kwargs)
         groups = self.advantages.reshape(self.buffer_size, -1, self.replicas)
-        others = (groups.sum(-1, keepdims=True) - groups) / (self.replicas - 1)
-        self.advantages = (groups - others).reshape(self.advantages.shape)
+        centred = (groups - groups.mean(-1, keepdims=True)).reshape(self.advantages.shape)
+        self.returns = self.values + centred
+        self.advantages = centred * self.replicas / (self.replicas - 1)  # as if the mean were of the others only
 
 
 def share_draws(model: BaseAlgorithm, replicas: int) -> None:

@@ -11,12 +11,17 @@ from agents.algorithms import Algorithm
 from agents.controller import ActionCritic, Controller, Design
 from agents.networks.layers import DeepSetsLayer, output_layer
 from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
-from agents.networks.scheduler_features import FEATURES, FRAMES_LEFT, describe
+from agents.networks.scheduler_features import FEATURES, FRAMES_LEFT, QUEUED, describe
 from baselines.envs.making import EnvMaker
 from baselines.envs.schedule import PARTS_PER_AGE, PriceCoder
 from rismec_env import InputError
 
 RETURN_SCALE = 2.0  # about the size of a device's part of a return, so that the critic's outputs stay near 1
+OFFSET_SCALE = 0.3  # the same for the part of a return that a device's battery and channels explain
+# Training scales a frame's mean cost to 0.25. One more frame of arrivals costs somewhat more than the mean.
+FIRST_QUEUE_COST = 0.4
+LARGEST_LOG_COST = 5.0  # keeps an early, wild output of the critic finite
+LEAST_QUEUED = 1e-4  # in frames of arrivals. Less is left only by the solver's rounding
 
 
 class QueueEncoder(nn.Module):
@@ -26,23 +31,36 @@ class QueueEncoder(nn.Module):
         super().__init__()
         self.embed = nn.Linear(features, width)
         self.exchange = DeepSetsLayer(width, width)
+        self.of_age = nn.Linear(width, width)
+        self.of_device = nn.Linear(width, width, bias=False)
 
     def forward(self, description: Tensor) -> tuple[Tensor, Tensor]:
-        ages = nn.functional.silu(self.embed(description))
-        return ages, self.exchange(ages.mean(2), ages[:, :, 0])
+        """An age's state ends with its description, so it has `width` + `features` entries."""
+        embedded = nn.functional.silu(self.embed(description))
+        devices = self.exchange(embedded.mean(2), embedded[:, :, 0])
+        ages = nn.functional.silu(self.of_age(embedded) + self.of_device(devices)[:, :, None])
+        return torch.cat([ages, description], -1), devices
 
 
 class SchedulerCritic(nn.Module):
-    """Each device adds a cost for its queue, and one that grows with the frames that are left."""
+    """The cost to go is the queued bits times a learned cost for each, plus two terms for each device.
+
+    A plain network learns too small a slope in the queues, so that putting work off looks cheaper than it is.
+    """
 
     def __init__(self, features: int, width: int) -> None:
         super().__init__()
         self.encoder = QueueEncoder(features, width)
-        self.costs = nn.Sequential(nn.Linear(width, width), nn.SiLU(), output_layer(width, [0.0, 1.0]))
+        self.log_bit_cost = output_layer(width + features, [0.0])
+        self.device_costs = nn.Sequential(nn.Linear(width, width), nn.SiLU(), output_layer(width, [0.0, 1.0]))
 
     def forward(self, description: Tensor) -> Tensor:
-        queued, to_come = self.costs(self.encoder(description)[1]).unbind(-1)
-        return -(queued + RETURN_SCALE * to_come * description[:, :, 0, FRAMES_LEFT]).sum(1, keepdim=True)
+        ages, devices = self.encoder(description)
+        bit_cost = FIRST_QUEUE_COST * self.log_bit_cost(ages)[..., 0].clamp(max=LARGEST_LOG_COST).exp()
+        of_queue = (bit_cost * description[..., QUEUED]).sum(-1)
+        offset, rate = self.device_costs(devices).unbind(-1)
+        of_later_arrivals = RETURN_SCALE * rate * description[:, :, 0, FRAMES_LEFT]
+        return -(of_queue + OFFSET_SCALE * offset + of_later_arrivals).sum(1, keepdim=True)
 
 
 class SchedulerController(Controller):
@@ -54,18 +72,18 @@ class SchedulerController(Controller):
         self.action_size = PriceCoder(design.scenario).size
         width = design.width
         self.encoder = QueueEncoder(FEATURES, width)
-        self.own = nn.Linear(width, width)
-        self.shared = nn.Linear(width, width, bias=False)
         self.bit_prices = output_layer(width + FEATURES, [0.0] * PARTS_PER_AGE)
         self.charge_price = output_layer(width + FEATURES, [0.0])
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         description = describe(observation, self.devices)
-        ages, devices = self.encoder(description)
-        hidden = torch.cat([nn.functional.silu(self.own(ages) + self.shared(devices)[:, :, None]), description], -1)
+        ages = self.encoder(description)[0]
+        # The price of no bits changes nothing, so its exploration noise is kept out of the gradient.
+        holds_bits = description[:, :, 1:, QUEUED, None] > LEAST_QUEUED
+        of_bits = (self.bit_prices(ages[:, :, 1:]) * holds_bits).flatten(2)
         # The bits that are due have a fixed price, so their place serves the battery.
-        prices = [self.bit_prices(hidden[:, :, 1:]).flatten(2), self.charge_price(hidden[:, :, 0])]
-        return torch.cat(prices, -1).flatten(1), description
+        of_charge = self.charge_price(ages[:, :, 0])
+        return torch.cat([of_bits, of_charge], -1).flatten(1), description
 
     def noise_shape(self) -> Tensor:
         return torch.ones(self.action_size)
@@ -112,10 +130,10 @@ NETWORK = Network(
         "width": 32,
         "n_envs": 64,
         "n_steps": 40,
-        "n_epochs": 2,
+        "n_epochs": 4,
         "batch_size": 512,
         "clip_range": 0.4,
-        "learning_rate": 4e-3,
+        "learning_rate": 1.5e-3,
         "initial_noise": 0.2,
         "final_noise": 0.07,
     },

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from baselines.envs.schedule_observations import CHANGING_PARTS, CONSTANT_PARTS
 
-FEATURES = 23
-FRAMES_LEFT = 0  # its place among the features
+FEATURES = 25
+FRAMES_LEFT, QUEUED = 0, 1  # their places among the features
 _PARTS = (*CHANGING_PARTS, *CONSTANT_PARTS)
 _FLOOR = 0.05  # under each logarithm
+_LEAST_LOAD = 1e-9  # for a device with no arrivals
+_MOST_QUEUED = 20  # frames of arrivals, which only the rarest bursts bring
 
 
 def describe(observation: Tensor, devices: int) -> Tensor:
@@ -22,6 +24,7 @@ def describe(observation: Tensor, devices: int) -> Tensor:
     backlog = waiting.cumsum(-1)  # must be served by this age's deadline, if none of it is served now
     frames = may_wait.clamp(min=1)
     rate = part["best_rate"] + _FLOOR
+    load = part["load"] + _LEAST_LOAD
 
     def work(frames_of_work: Tensor) -> Tensor:
         return 3 * frames_of_work.clamp(0, 4).sqrt() - 1
@@ -31,6 +34,8 @@ def describe(observation: Tensor, devices: int) -> Tensor:
 
     features = [
         part["frames_left"],
+        (queue / all_devices(load)).clamp(max=_MOST_QUEUED),
+        work(backlog / frames / load / 4),  # the only measure of backlog that still varies under a very light load
         part["arrivals_left"] - 1,
         2 / frames - 1,
         (may_wait == 0).to(queue.dtype),

@@ -23,7 +23,9 @@ from rismec_env.jit import Array
 from rismec_env.scenario import ScenarioLike
 
 PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can serve some of them
-PRICE_SPAN = 3.0  # a bit's price is its unit times exp(PRICE_SPAN · action): from a twentieth to twenty times
+# A bit's price is the usual one times exp(PRICE_SPAN · action). Under overload a waiting bit is worth nearly a dropped
+# one, which on the default network is some 80 times the usual price.
+PRICE_SPAN = 4.5
 CHARGE_SPAN = 4.0  # the same for a stored joule, which is worth next to nothing unless the battery is about to run out
 BIT_ENTRIES, CHARGE_ENTRY = slice(-1), -1  # of a device's action
 

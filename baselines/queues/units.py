@@ -7,6 +7,7 @@ import numpy as np
 
 from rismec_env import Channels, Scenario
 from rismec_env.budget import harvest_at
+from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import backscattered, bit_rate
 from rismec_env.envs.episode_kinds.queue_rules import drop_prices
 from rismec_env.jit import Array
@@ -29,7 +30,7 @@ class Units(NamedTuple):
 
     bits: Array  # backscattered in a whole frame
     energy: Array  # that this takes, in J
-    price: Array  # of one of those bits, in J, or of a dropped one if that is less
+    price: Array  # of one more bit in J, by the cheapest of backscatter, local computing and dropping it
     harvest: Array  # in a whole frame, in J
 
 
@@ -66,7 +67,18 @@ def typical_units(scenario: Scenario) -> Units:
     gains = arrays * scenario.device_antennas * amplitudes**2
     bits = np.maximum(frame_bits(scenario, gains), LEAST_BITS)
     energy = scenario.per_device("backscatter_circuit_power") * scenario.frame_duration
-    return Units(bits, energy, np.minimum(energy / bits, drop_prices(scenario)), frame_harvest(scenario, gains))
+    price = np.min([energy / bits, local_price(scenario), drop_prices(scenario)], axis=0)
+    return Units(bits, energy, price, frame_harvest(scenario, gains))
+
+
+def local_price(scenario: Scenario) -> Array:
+    """The cost of one more bit to a CPU that keeps up with its mean arrivals, in J. Infinite if it cannot."""
+    bit_rates = scenario.per_device("arrival_bits") / scenario.frame_duration
+    frequency = bit_rates * scenario.per_device("cycles_per_bit")
+    power = cpu_power(scenario.per_device("capacitance"), frequency)
+    keeps_up = (power > 0) & (frequency <= scenario.per_device("max_cpu_frequency"))
+    # The power is cubic in the rate, so the last bit costs three times the mean.
+    return np.divide(3 * power, bit_rates, out=np.full_like(power, np.inf), where=keeps_up)
 
 
 def usual_charge_price(scenario: Scenario) -> float:
