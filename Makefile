@@ -12,6 +12,7 @@ test: install
 	$(MAKE) -j 2 lint warm-up-oracle warm-up-antennas warm-up-queues
 	$(BIN)/pytest -n 2 --dist worksteal
 
+# Compiles the solvers once, so that the test workers share the cache.
 warm-up-%: install
 	$(BIN)/python -m tests.warm_up $*
 

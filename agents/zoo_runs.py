@@ -33,10 +33,12 @@ _TRAINING_ONLY = {"learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0, 
 class ZooPolicy(Policy):
     """A trained model, and the one that its training started from."""
 
-    start: BaseAlgorithm | None = None
+    untrained_model: BaseAlgorithm | None = None
 
     def untrained(self) -> Policy | None:
-        return None if self.start is None else replace(self, function=self.start, start=None)
+        return (
+            None if self.untrained_model is None else replace(self, function=self.untrained_model, untrained_model=None)
+        )
 
 
 def load_zoo_run(folder: str | os.PathLike[str], scenario: ScenarioLike = None) -> Policy:
@@ -47,24 +49,24 @@ def load_zoo_run(folder: str | os.PathLike[str], scenario: ScenarioLike = None) 
     found = list(Path(folder).glob("*/args.yml"))
     if len(found) != 1:
         raise InputError(f"{folder} is not a run of RL Baselines3 Zoo, such as logs/ppo/RisMecAny-v0_1")
-    settings = found[0].parent
-    arguments = _read_settings(settings / "args.yml", _ARGUMENTS)
-    config = _read_settings(settings / "config.yml", ())
+    settings_folder = found[0].parent
+    arguments = _read_settings(settings_folder / "args.yml", _ARGUMENTS)
+    config = _read_settings(settings_folder / "config.yml", ())
     if wrappers := [name for name in _WRAPPER_SETTINGS if config.get(name)]:
         raise InputError(
             f"{folder} was trained with {' and '.join(wrappers)}: load its model yourself, and give it to "
             "score_policy with an env= that has the same wrappers"
         )
-    weights = Path(folder, f"{settings.name}.zip")
+    weights = Path(folder, f"{settings_folder.name}.zip")
     if not weights.is_file():
         raise InputError(f"{folder} has not finished: it has no {weights.name}")
     # In the Zoo, --env-kwargs replaces the file's as a whole.
     options = dict(arguments["env_kwargs"] or config.get("env_kwargs") or {})
     if isinstance(options.get("scenario"), str):
-        options["scenario"] = _trained_scenario(options["scenario"], settings / "args.yml", scenario)
+        options["scenario"] = _trained_scenario(options["scenario"], settings_folder / "args.yml", scenario)
 
     def load() -> BaseAlgorithm:
-        env = _training_env(settings, arguments, options, bool(config.get("normalize")))
+        env = _training_env(settings_folder, arguments, options, bool(config.get("normalize")))
         algorithm = _algorithm(arguments["algo"])
         try:
             return algorithm.load(weights, env, device="cpu", custom_objects=_TRAINING_ONLY, force_reset=False)
@@ -72,7 +74,7 @@ def load_zoo_run(folder: str | os.PathLike[str], scenario: ScenarioLike = None) 
             raise InputError(f"{weights} is damaged, or its scenario has changed since: {error}") from None
 
     # A run that went on from another model does not hold the weights that it started from.
-    return ZooPolicy(load(), start=None if arguments["trained_agent"] else _forget_training(load()))
+    return ZooPolicy(load(), untrained_model=None if arguments["trained_agent"] else _forget_training(load()))
 
 
 def _read_settings(path: Path, needed: Iterable[str]) -> dict[str, Any]:

@@ -57,11 +57,16 @@ def _agent(source: str, scenario: Scenario) -> Policy:
 def standard_results() -> Iterator[Row]:
     for task in TASKS:
         agent = {AGENT: _agent(AGENT, Scenario.load(task))}
-        for name, row in score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1).methods.items():
+        report = score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1)
+        for name, row in report.methods.items():
             text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
             text += f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
             untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
             yield f"{task}: {name}", text + untrained
+        costs = {name: results.tally.cost.sum(1) for name, results in report.results.items() if results.tally}
+        planned = costs.pop("hindsight")
+        closest = min((cost / planned).min() for cost in costs.values())
+        yield f"{task}: any method's least cost over hindsight's on an episode", f"{closest:.3f}"
 
 
 def _played(players: Mapping[str, Player], scenario: Scenario, count: int, workers: Workers) -> dict[str, Results]:

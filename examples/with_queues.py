@@ -28,7 +28,7 @@ model = PPO(
     gamma=DISCOUNT,
     gae_lambda=0.5,  # later rewards are mostly the noise of fading
     learning_rate=lambda remaining: 1e-3 * remaining,
-    policy_kwargs={"log_std_init": -1.5},  # a price moves by a factor of about 2
+    policy_kwargs={"log_std_init": -1.9},  # one standard deviation doubles a price
     seed=0,
     device="cpu",
 )

@@ -91,7 +91,7 @@ def test_a_device_sees_its_own_queue_battery_and_channels_and_no_others(fields, 
     np.testing.assert_array_equal(before[1 - changed], after[1 - changed])
     parts = observation_parts(env.observation_space("device_0"))
     differing = {name for name, part in parts.items() if (before[changed, part] != after[changed, part]).any()}
-    assert differing == {"queue", "charge", "stored", "best_rate", "best_harvest"}
+    assert differing == {"queue", "charge", "stored", "solo_rate", "solo_harvest"}
 
 
 @pytest.mark.parametrize(

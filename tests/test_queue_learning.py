@@ -37,6 +37,14 @@ def test_replicas_share_their_draws_and_their_luck_cancels():
     buffer.rewards[0] = [100, 101, -7, -10]
     buffer.compute_returns_and_advantage(torch.zeros(4), np.ones(4))
     np.testing.assert_allclose(buffer.advantages[0], [-1, 1, 3, -3])
+    np.testing.assert_allclose(buffer.returns[0], [-0.5, 0.5, 1.5, -1.5])  # the critic is not asked to explain luck
+
+
+def test_the_scheduler_network_learns_nothing_from_the_price_of_no_bits():
+    agent = load_agent(train("ppo", SMALL, env="RisMecSchedule-v0", steps=0, out="run").folder)
+    observation, _ = gymnasium.make("RisMecSchedule-v0", scenario=SMALL).reset(seed=0)
+    older_bits, newest_bits, _ = np.split(agent(observation).reshape(2, 5), [2, 4], axis=1)
+    assert not older_bits.any() and newest_bits.all()  # in the first frame, only the newest age holds bits
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import pytest
 from agents import load_agent
 from agents.runs import pretrained_for
 from baselines import Policy, SolverError, load_summary, score_policy
+from baselines.envs.schedule import PRICE_SPAN, PriceCoder
 from baselines.queues import schedulers
 from baselines.queues.hindsight import replay
 from baselines.queues.mpc import mpc
@@ -197,6 +198,21 @@ def test_a_rich_harvest_does_not_make_the_first_prices_run_slots_only_to_charge(
     action_0 = Policy(lambda observation: np.zeros(10), "RisMecSchedule-v0")
     methods = score_policy(action_0, rich, baselines={"table": table, "at once": "serve-at-once"}, draws=2).methods
     assert min(methods["table"]["value"], methods["policy"]["value"]) > 0.8 * methods["at once"]["value"]
+
+
+def test_where_a_cpu_is_cheapest_the_usual_price_is_that_of_computing_the_mean_arrivals():
+    scenario = dataclasses.replace(SMALL, capacitance=1e-30, arrival_bits=1e4, demand_variation=0, initial_energy=1e-4)
+    env = gymnasium.make("RisMecSchedule-v0", scenario=scenario)
+    env.reset(seed=0)
+    half_price = np.tile([-np.log(2) / PRICE_SPAN] * 4 + [-1], 2)  # and stored energy is worth next to nothing
+    # A bit's cost grows with the square of the rate, so half the price buys 1/√2 of it.
+    assert env.step(half_price)[4]["served"] == pytest.approx(1e4 / np.sqrt(2), rel=0.01)
+
+
+def test_on_the_default_network_an_action_can_price_a_waiting_bit_nearly_as_a_dropped_one():
+    scenario = Scenario.load("queues")
+    coder = PriceCoder(scenario)
+    assert (coder.prices(np.ones((1, coder.size)))[..., :-1] >= 0.9 * scenario.drop_energy).all()
 
 
 def test_a_one_frame_agent_is_refused_on_a_scenario_of_queues(cli):

@@ -14,7 +14,10 @@ _MOST_QUEUED = 20  # frames of arrivals, which only the rarest bursts bring
 
 
 def describe(observation: Tensor, devices: int) -> Tensor:
-    """(rows, K, D, FEATURES). Work is measured in frames of backscatter, and roots tame its long tail."""
+    """(rows, K, D, FEATURES). Work is measured in frames of backscatter, and roots tame its long tail.
+
+    The bare factors and offsets only bring each feature into about [−1, 1] on the shipped tasks.
+    """
     rows = len(observation)
     queue, rest = observation.tensor_split([observation.shape[1] - len(_PARTS) * devices], dim=1)
     queue = queue.reshape(rows, devices, -1)
@@ -22,41 +25,41 @@ def describe(observation: Tensor, devices: int) -> Tensor:
     may_wait = torch.arange(queue.shape[-1], dtype=queue.dtype)
     waiting = queue * (may_wait > 0)
     backlog = waiting.cumsum(-1)  # must be served by this age's deadline, if none of it is served now
-    frames = may_wait.clamp(min=1)
+    slack = may_wait.clamp(min=1)
     rate = part["best_rate"] + _FLOOR
     load = part["load"] + _LEAST_LOAD
 
-    def work(frames_of_work: Tensor) -> Tensor:
+    def compressed(frames_of_work: Tensor) -> Tensor:
         return 3 * frames_of_work.clamp(0, 4).sqrt() - 1
 
     def all_devices(values: Tensor) -> Tensor:
         return values.sum(1, keepdim=True)
 
-    features = [
-        part["frames_left"],
-        (queue / all_devices(load)).clamp(max=_MOST_QUEUED),
-        work(backlog / frames / load / 4),  # the only measure of backlog that still varies under a very light load
-        part["arrivals_left"] - 1,
-        2 / frames - 1,
-        (may_wait == 0).to(queue.dtype),
-        work(queue),
-        work(backlog / frames),
-        work(backlog[..., -1:] - backlog),
-        work(all_devices(backlog) / frames / 2),
-        work(all_devices(backlog / rate) / frames / 2),
-        work(all_devices(backlog[..., -1:]) / frames[-1] / 2),
-        work(all_devices(queue[..., :1] / rate) / 2),
-        work(queue[..., -1:]),
-        2 * rate.log(),
-        (part["shared_rate"] + _FLOOR).log(),
-        (part["harvest"] + _FLOOR).log() / 2,
-        2 * part["charge"] - 1,
-        2 * torch.exp(-2 * part["stored"]) - 1,
-        work(part["load"]),
-        work(all_devices(part["load"]) / 2),
-        (part["mean_harvest"] + _FLOOR).log() / 2,
-        (part["drop_price"] + _FLOOR).log() / 4 - 1,
-        2 * (1 - part["burst_share"]),
-        2 * part["roaming"].clamp(max=1),
-    ]
-    return torch.stack([feature.expand_as(queue) for feature in features], -1)
+    features = {
+        "frames_left": part["frames_left"],
+        "queued": (queue / all_devices(load)).clamp(max=_MOST_QUEUED),
+        "backlog_over_load": compressed(backlog / slack / load / 4),  # the one that still varies under a light load
+        "arrivals_left": part["arrivals_left"] - 1,
+        "urgency": 2 / slack - 1,
+        "is_due": (may_wait == 0).to(queue.dtype),
+        "work": compressed(queue),
+        "backlog_per_frame": compressed(backlog / slack),
+        "younger_work": compressed(backlog[..., -1:] - backlog),
+        "total_backlog_per_frame": compressed(all_devices(backlog) / slack / 2),
+        "the_same_at_present_rates": compressed(all_devices(backlog / rate) / slack / 2),
+        "total_waiting_per_frame": compressed(all_devices(backlog[..., -1:]) / slack[-1] / 2),
+        "time_for_due_work": compressed(all_devices(queue[..., :1] / rate) / 2),
+        "work_with_most_slack": compressed(queue[..., -1:]),
+        "best_rate": 2 * rate.log(),
+        "shared_rate": (part["shared_rate"] + _FLOOR).log(),
+        "harvest": (part["harvest"] + _FLOOR).log() / 2,
+        "charge": 2 * part["charge"] - 1,
+        "is_nearly_empty": 2 * torch.exp(-2 * part["stored"]) - 1,
+        "load": compressed(part["load"]),
+        "total_load": compressed(all_devices(part["load"]) / 2),
+        "mean_harvest": (part["mean_harvest"] + _FLOOR).log() / 2,
+        "drop_price": (part["drop_price"] + _FLOOR).log() / 4 - 1,
+        "burstiness": 2 * (1 - part["burst_share"]),
+        "roaming": 2 * part["roaming"].clamp(max=1),
+    }
+    return torch.stack([feature.expand_as(queue) for feature in features.values()], -1)

@@ -14,7 +14,7 @@ PRIVATE_PARTS = (
     *("queue", "charge", "stored", "frames_left", "arrivals_left"),
     *("load", "mean_harvest", "drop_price", "burst_share", "roaming"),
 )
-CHANNEL_PARTS = ("best_rate", "best_harvest")  # with the surface and the beam steered to this device only
+CHANNEL_PARTS = ("solo_rate", "solo_harvest")  # with the surface and the beam steered to this device only
 
 
 def device_space(central: Observer) -> Box:

@@ -83,7 +83,7 @@ def _from_pettingzoo(env: "ParallelEnv") -> EnvLike:
     if not isinstance(env.unwrapped, RisMecParallelEnv):
         raise InputError(f"the PettingZoo env {env} is not built on baselines.parallel_env")
     if type(env) is RisMecParallelEnv:
-        # With nothing added it can be made again, also for a network of other sizes.
+        # An env without wrappers can be rebuilt for any scenario.
         return EnvSpec("parallel_env", entry_point=_joint_env, order_enforce=False, kwargs={"scenario": env.scenario})
     twin = copy.deepcopy(env)
     twin.unwrapped.central.render_mode = None

@@ -24,7 +24,7 @@ from rismec_env.scenario import ScenarioLike
 
 PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can serve some of them
 # A bit's price is the usual one times exp(PRICE_SPAN · action). Under overload a waiting bit is worth nearly a dropped
-# one, which on the default network is some 80 times the usual price.
+# one, which on the default network is about 90 times the usual price.
 PRICE_SPAN = 4.5
 CHARGE_SPAN = 4.0  # the same for a stored joule, which is worth next to nothing unless the battery is about to run out
 BIT_ENTRIES, CHARGE_ENTRY = slice(-1), -1  # of a device's action
@@ -74,8 +74,8 @@ class RisMecScheduleEnv(RisMecQueueEnv):
     >>> env.action_space.shape
     (28,)
 
-    At the action 0 a bit is worth what backscatter spends on one at mean gains, whatever its age. So a device is served
-    when its channel is better than that, or when its bits are due. docs/queues.md has the layouts. The reward and the
+    At the action 0 a bit is worth what one usually costs, whatever its age. So a device is served when that is cheaper
+    than usual, or when its bits are due. docs/queues.md has the layouts and the usual cost. The reward and the
     other arguments are those of `RisMecQueueEnv`.
     """
 

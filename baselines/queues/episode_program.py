@@ -27,8 +27,11 @@ from rismec_env.jit import Array, named
 BACKSCATTER, RADIO, CPU = range(3)
 POOL = 4  # settings for each activity. The first one always stays
 FIRST_REFLECTIONS = (1.0, 0.8, 0.4, 0.0)
-FIRST_POWERS = (0.1, 0.01, 0.3, 1.0)  # as shares of the radio's circuit power, or of the power that gives an SNR of 100
+FIRST_POWERS = (0.1, 0.01, 0.3, 1.0)  # as shares of the radio's circuit power, or of the power that gives FIRST_SNR
+FIRST_SNR = 100
 FIRST_SPEEDS = (1.0, 0.5, 0.2, 0.1)  # as shares of the speed at which one more bit costs as much as dropping it
+SAME_SETTING = 1e-3  # a setting within this share of one in the pool adds nothing to it
+LEAST_ENERGY_UNIT_SHARE = 1e-4  # of the cost of dropping a frame's load, which bounds the spread of the LP's costs
 DEVEX = 1  # a pricing rule that needs no set-up for a new basis
 # Where batteries stay empty the program is degenerate, and HiGHS may miss its tolerance. A plan's cost comes from its
 # replay, so such a miss cannot make it look better than it is.
@@ -65,10 +68,11 @@ class EpisodeProgram:
         devices = named(scale_devices(self.records, gains))
         self.load = self.arrived[-1].mean() / frames
         dropping = self.drop_prices.mean() * self.load
-        self.energy_unit = float(np.clip(devices.backscatter_cost.mean() * self.load, 1e-4 * dropping, dropping))
+        backscattering = devices.backscatter_cost.mean() * self.load
+        self.energy_unit = float(np.clip(backscattering, LEAST_ENERGY_UNIT_SHARE * dropping, dropping))
 
         fastest = np.minimum(np.vectorize(best_speed)(devices.cpu_cost, 1 / self.drop_prices), devices.cpu_limit)
-        power = np.maximum(devices.active_cost, np.minimum(100 / devices.uplink, self.drop_prices))
+        power = np.maximum(devices.active_cost, np.minimum(FIRST_SNR / devices.uplink, self.drop_prices))
         self.settings = np.empty((3, POOL, frames, count))
         self.settings[BACKSCATTER] = np.reshape(FIRST_REFLECTIONS, (POOL, 1, 1))
         self.settings[RADIO] = np.multiply.outer(FIRST_POWERS, power)
@@ -122,22 +126,22 @@ class EpisodeProgram:
     def _matrix(self, bits: Array, consumed: Array, harvested: Array) -> sparse.csc_array:
         """Rows: each device's bits, energy and CPU time in each frame, and then each frame's channel time.
 
-        Columns: the activities, and for each frame and device the bits gone so far, those dropped, and the battery.
+        Columns: the activities, and for each frame and device the departures so far, the drops, and the battery.
         """
         frames, count = bits.shape[2:]
         size = frames * count
         bits_row, energy_row, cpu_row = np.arange(3 * size).reshape(3, frames, count)
         channel_row = 3 * size + np.arange(frames)[:, None]
         activity = np.arange(bits.size).reshape(bits.shape)
-        gone, dropped, level = bits.size + np.arange(3 * size).reshape(3, frames, count)
+        departures, dropped, level = bits.size + np.arange(3 * size).reshape(3, frames, count)
         blocks = [
             (bits_row, activity, -bits / self.load),
             (energy_row, activity, consumed / self.energy_unit),
             (energy_row[:, None], activity[BACKSCATTER, ..., None], -harvested / self.energy_unit),
             (channel_row, activity[:CPU], 1.0),
             (cpu_row, activity[CPU], 1.0),
-            (bits_row, gone, 1.0),
-            (bits_row[1:], gone[:-1], -1.0),
+            (bits_row, departures, 1.0),
+            (bits_row[1:], departures[:-1], -1.0),
             (bits_row, dropped, -1.0),
             (energy_row, level, 1.0),
             (energy_row[1:], level[:-1], -1.0),
@@ -190,7 +194,7 @@ class EpisodeProgram:
         return bool(status == highspy.HighsModelStatus.kOptimal)
 
     def _renew_settings(self, devices: Array, times: Array) -> None:
-        """Put the closed forms in the place of the settings that have gone unused for longest."""
+        """Put the closed forms in the place of the settings that have departures unused for longest."""
         self.solves += 1
         self.last_used[times > 0] = self.solves
         flat = pr.Problems(named(self.records.ravel()), named(devices.ravel()), None)
@@ -198,7 +202,7 @@ class EpisodeProgram:
         best = closed_forms(flat, prices).reshape(3, 1, *devices.shape)
         oldest = 1 + self.last_used[:, 1:].argmin(1, keepdims=True)
         unused = np.take_along_axis(times, oldest, 1) == 0
-        new = (np.abs(self.settings - best) > 1e-3 * best).all(1, keepdims=True)
+        new = (np.abs(self.settings - best) > SAME_SETTING * best).all(1, keepdims=True)
         chosen = (np.arange(POOL)[:, None, None] == oldest) & unused & new
         self.settings = np.where(chosen, best, self.settings)
         self.last_used[chosen] = self.solves

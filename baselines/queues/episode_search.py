@@ -74,9 +74,9 @@ def _where(frames: Array, chosen: Steering, other: Steering) -> Steering:
 
 
 @kernel
-def _turns(
+def _scaled_phase_gradients(
     records: Array, devices: Array, tasks: Array, cascades: Cascades, phases: Array, work: Array, links: Array,
-    turns: Array,
+    gradients: Array,
 ) -> None:  # fmt: skip
     """For each frame, the slope of the saved energy in each phase, over a guess at its curvature."""
     count = len(records)
@@ -87,12 +87,12 @@ def _turns(
         beacon_time = pr.beacon_time_of(devices[row])
         for k in range(count):
             links[k].worth, links[count + k].worth = pr.gain_slopes(records[k], devices[row, k], tasks[0], beacon_time)
-        phase_slopes(records[0], own, phases[row], work, links, turns[row], curvature)
+        phase_slopes(records[0], own, phases[row], work, links, gradients[row], curvature)
         floor = TINY
         for value in curvature:
             floor += CURVATURE_FLOOR * value / len(curvature)
         for n in range(len(curvature)):
-            turns[row, n] /= curvature[n] + floor
+            gradients[row, n] /= curvature[n] + floor
 
 
 class EpisodeSearch:
@@ -137,9 +137,9 @@ class EpisodeSearch:
     def _homotopy(self, steering: Steering, frames: Array, steps: int, spread: float) -> Steering:
         """New phases for the chosen `frames`."""
         for step in range(steps):
-            real = np.where(frames, step / steps, 1.0)[:, None]
-            allocated = self.program.solve(self._gains(steering) ** real * self.own_gains ** (1 - real))
-            steering = _where(frames, self._answer(Candidate(steering, allocated), spread), steering)
+            real_share = np.where(frames, step / steps, 1.0)[:, None]
+            allocated = self.program.solve(self._gains(steering) ** real_share * self.own_gains ** (1 - real_share))
+            steering = _where(frames, self._steering_at_multipliers(Candidate(steering, allocated), spread), steering)
         return steering
 
     def _descend(self, steering: Steering, steps: int) -> Candidate:
@@ -160,15 +160,17 @@ class EpisodeSearch:
         channels = self.channels
         if self.scenario.has_antennas:
             channels = combined(self.scenario, channels, *at.steering).as_channels()
-        turns = np.empty_like(at.steering.phases)
-        work = np.empty((WORK_ROWS + 1, turns.shape[1]))
+        gradients = np.empty_like(at.steering.phases)
+        work = np.empty((WORK_ROWS + 1, gradients.shape[1]))
         links = np.zeros(2 * self.scenario.num_devices, LINK)
         tasks = np.zeros(1, pr.TASK)
         records = self.scenario.records[0]
-        _turns(records, at.allocated.devices, tasks, cascade_form(channels), at.steering.phases, work, links, turns)
-        return turns
+        _scaled_phase_gradients(
+            records, at.allocated.devices, tasks, cascade_form(channels), at.steering.phases, work, links, gradients
+        )
+        return gradients
 
-    def _answer(self, to: Candidate, spread: float) -> Steering:
+    def _steering_at_multipliers(self, to: Candidate, spread: float) -> Steering:
         """Each frame's best phases, if the rest of the plan takes or gives bits at prices near Ω.
 
         Ω and ν are the program's multipliers: what a device's bit, and its stored joule, are worth in that frame.

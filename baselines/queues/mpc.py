@@ -12,8 +12,7 @@ from baselines.queues.schedulers import charge_prices, decide_at_prices
 from baselines.queues.units import LEAST_BITS, focused_bits, typical_units
 from rismec_env import Decision, Scenario
 from rismec_env.envs.episode_kinds import queue_rules
-from rismec_env.envs.episode_kinds.arrivals import draw_bursts, gamma_bits
-from rismec_env.envs.episode_kinds.queue import queue_state
+from rismec_env.envs.episode_kinds.queue import draw_arrivals, queue_state
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.propagation.channels import from_links, links
@@ -61,10 +60,8 @@ def _sample_futures(scenario: Scenario, frame: Frame, horizon: int) -> tuple[Arr
         innovation = fading_of(scenario)[0].follow(silence, correlation, rng)
         channels = add(innovation[np.tile(np.arange(FUTURES), rows)], channels, correlation)
         rates.append(focused_bits(scenario, channels).reshape(shape))
-        in_burst = draw_bursts(scenario, rng, FUTURES, in_burst)
-        bits = gamma_bits(scenario, scenario.per_device("arrival_bits") / scenario.burst_share, rng, FUTURES)
-        in_time = queue_rules.takes_arrivals(scenario, number, scenario.num_frames)
-        arrivals.append(np.broadcast_to(bits * in_burst * in_time, shape))
+        bits, in_burst = draw_arrivals(scenario, rng, FUTURES, in_burst, number)
+        arrivals.append(np.broadcast_to(bits, shape))
     return np.maximum(np.stack(rates, -1), LEAST_BITS), np.stack(arrivals, -1)
 
 
@@ -73,12 +70,12 @@ def _costs_of_waiting(scenario: Scenario, queue: Array, rates: Array, arrivals: 
     frames = np.arange(rates.shape[-1])
     deadline = queue_rules.deadlines(scenario)[:, None]
     may_wait = np.arange(queue.shape[-1])
-    last = np.minimum(may_wait, frames[-1])
+    last_planned = np.minimum(may_wait, frames[-1])
     # Of work that may be done past the horizon, only the share of its frames within the horizon is planned.
-    queued = (queue * (last + 1) / (may_wait + 1))[:, None]
+    queued = (queue * (last_planned + 1) / (may_wait + 1))[:, None]
     window = (frames >= frames[:, None]) & (frames < frames[:, None] + deadline[..., None])  # (K, arrival, frame)
-    coming = arrivals * window.sum(-1) / deadline
-    queued_window = (frames > 0) & (frames <= last[:, None])  # (entry, frame)
+    planned_arrivals = arrivals * window.sum(-1) / deadline
+    queued_window = (frames > 0) & (frames <= last_planned[:, None])  # (entry, frame)
     energy = typical_units(scenario).energy[:, None]
     dropping = queue_rules.drop_prices(scenario)[:, None]
 
@@ -87,14 +84,17 @@ def _costs_of_waiting(scenario: Scenario, queue: Array, rates: Array, arrivals: 
         offered = np.where(allowed, costs[..., None, :], np.inf)
         return offered.min(-1), frames == offered.argmin(-1)[..., None]
 
-    busy = np.zeros((*rates.shape[:2], 1, len(frames)))
+    utilisation = np.zeros((*rates.shape[:2], 1, len(frames)))
+    # Each iteration sends all work to its cheapest frame, and averages the frames' utilisation with the earlier ones'.
     for iteration in range(ITERATIONS + 1):
-        costs = np.minimum(energy * (1 + congestion * busy**2) / rates, dropping)
+        costs = np.minimum(energy * (1 + congestion * utilisation**2) / rates, dropping)
         later, later_frame = cheapest(costs, queued_window)
         waiting_costs = later.mean(1, keepdims=True)
         serve_now = costs[..., :1] <= waiting_costs
         queued_frame = np.where(serve_now[..., None], frames == 0, later_frame)
-        bits = (queued[..., None] * queued_frame).sum(-2) + (coming[..., None] * cheapest(costs, window)[1]).sum(-2)
+        bits = (queued[..., None] * queued_frame).sum(-2) + (
+            planned_arrivals[..., None] * cheapest(costs, window)[1]
+        ).sum(-2)
         wanted = np.minimum(bits / rates, MOST_FRAMES_ASKED).sum(-2, keepdims=True)
-        busy += (wanted - busy) / (iteration + 1)
+        utilisation += (wanted - utilisation) / (iteration + 1)
     return np.asarray(waiting_costs[:, 0])

@@ -12,15 +12,15 @@ from baselines.allocation.workspace import new_workspace
 from rismec_env.jit import Array, record_type, subroutine
 
 # `limit` is the amount, or less if that is out of reach. The interior-point method keeps `taken` and `left` above 0,
-# with their multipliers `floor` and `ceiling`. The other fields hold its step.
+# with `lower` and `upper`, the multipliers of those two bounds. The other fields hold its step.
 OFFER = record_type(
-    "price amount limit taken left floor ceiling "
-    "floor_target ceiling_target response drive step floor_step ceiling_step"
+    "price amount limit taken left lower upper "
+    "lower_target upper_target inverse_curvature dual_residual step lower_step upper_step"
 )
 PRICED_DEVICE = record_type(
     " ".join(pr.DEVICE_PROBLEM.names or ())
     + " battery"  # the battery is Q, and `stored` is what an iterate does not keep of it
-    + " rate top_rate slot_cost short_tb short_to"  # of the relaxation
+    + " rate top_rate slot_cost tb_at_high_price to_at_high_price"  # of the relaxation
 )
 CHARGE = -1  # the place of the offer to keep energy
 

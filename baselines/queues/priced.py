@@ -139,15 +139,16 @@ def priced(
     if fixed is None and not scenario.num_elements and scenario.beacon_antennas == 1:  # there is nothing to choose
         fixed = Steering(np.zeros((count, 0)))
 
+    offers, price_unit = _scaled_offers(scenario, records, count, amounts, prices, charge_prices)
+
     def problems_at(gains: Array) -> Problems:
         devices = scale_devices(records, gains, PRICED_DEVICE)
         devices["most"] = 1
         devices["battery"] = devices["stored"]
-        devices["energy_price"] = energy_prices * (units.energy / money)
+        devices["energy_price"] = energy_prices * (units.energy / price_unit)
         devices["power_limit"] = max_transmit_power / units.transmit_power
         return Problems(records, devices, np.zeros(count, pr.TASK))
 
-    offers, money = _scaled_offers(scenario, records, count, amounts, prices, charge_prices)
     if fixed is None:
         problems = problems_at(np.ones((count, 2 * scenario.num_devices)))
         steering = _search_phases(scenario, channels, problems, offers, starts or [])
@@ -164,11 +165,11 @@ def priced(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         problems.devices[problems.tasks["status"] != pr.SOLVED] = 0
 
-    solution = _within_means(scenario, frame, Steering(phases, beam), problems.devices)
+    solution = _made_feasible(scenario, frame, Steering(phases, beam), problems.devices)
     multipliers = Multipliers(
-        bits=problems.devices["omega"] * (money / units.data),
-        energy=problems.devices["nu"] * (money / units.energy),
-        time=problems.tasks["time_price"] * (money[:, 0] / scenario.frame_duration),
+        bits=problems.devices["omega"] * (price_unit / units.data),
+        energy=problems.devices["nu"] * (price_unit / units.energy),
+        time=problems.tasks["time_price"] * (price_unit[:, 0] / scenario.frame_duration),
         bits_weight=np.zeros(count),
         energy_weight=np.broadcast_to(energy_prices, problems.devices.shape),
     )
@@ -182,7 +183,7 @@ def _rows(problems: Problems, rows: slice) -> Problems:
 def _scaled_offers(
     scenario: Scenario, records: Array, count: int, amounts: Array, prices: Array, charge_prices: Array | float
 ) -> tuple[Array, Array]:
-    """The offers (rows, K, J + 1), and each row's unit of money (rows, 1), in which its highest price is 1."""
+    """The offers (rows, K, J + 1), and each row's unit of price (rows, 1), in which its highest price is 1."""
     units = units_of(scenario)
     amounts, prices = np.broadcast_arrays(amounts, prices, np.empty((count, scenario.num_devices, 1)))[:2]
     prices = np.where(amounts > 0, prices, 0.0)
@@ -195,9 +196,9 @@ def _scaled_offers(
     offers["amount"][..., CHARGE] = records["battery_capacity"] / units.energy
     offers["price"][..., CHARGE] = charge_prices * units.energy
     highest = offers["price"].max((1, 2))
-    money = np.where(highest > 0, highest, 1.0)[:, None]
-    offers["price"] /= money[..., None]
-    return offers, money
+    price_unit = np.where(highest > 0, highest, 1.0)[:, None]
+    offers["price"] /= price_unit[..., None]
+    return offers, price_unit
 
 
 def _search_phases(
@@ -225,7 +226,7 @@ def _point(steering: Steering) -> Array:
     return np.hstack([steering.phases, np.ascontiguousarray(steering.beam).view(float)])
 
 
-def _within_means(scenario: Scenario, frame: Frame, steering: Steering, devices: Array) -> Solution:
+def _made_feasible(scenario: Scenario, frame: Frame, steering: Steering, devices: Array) -> Solution:
     """The allocation as a decision that every device can pay for, and that fits the frame.
 
     An interior point may pass these limits by its tolerance. A device that does is cut back.

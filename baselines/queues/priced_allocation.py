@@ -20,6 +20,15 @@ from rismec_env.jit import Array, Record, loose_subroutine, subroutine
 EXTRA_ENERGY_SHARE = 1e-13
 WARM_GAP = 2e-2  # a warm start is the last iterate with at least this gap
 NEGLIGIBLE_SIZE = 1e-5  # of the first guess at the problem's size: the optimum may be to idle, which has none
+# A cold start needs only the right order of size, with every variable well inside its bounds.
+START_PRICE_RANGE = 30  # Ω starts at most this many times under the device's highest price
+START_OMEGA_SHARE = 0.01  # this and the next are shares of the problem's size, which keep the multipliers above 0
+START_NU_SHARE = 0.3
+START_BACKSCATTER_SHARE = 0.8  # this and the next are shares of the frame
+START_RADIO_SHARE = 0.02
+FRACTION_TO_BOUNDARY = 0.99
+CAUTIOUS_FRACTION_TO_BOUNDARY = 0.9  # after an attempt has failed
+LEAST_GOAL_SHARE = 0.02  # of the error, so that the products do not close long before the constraints hold
 
 
 @subroutine
@@ -56,16 +65,16 @@ def _start_cold(records: Array, devices: Array, task: Record, space: PricedWorks
             offered += offer.limit
             highest = max(highest, offer.price if offer.limit > 0 else 0.0)
         cost = device.energy_price * device.backscatter_cost / nats(device.snr)
-        pairs[k, OMEGA].x = min(max(2 * cost, highest / 30), highest)
+        pairs[k, OMEGA].x = min(max(2 * cost, highest / START_PRICE_RANGE), highest)
         size += pairs[k, OMEGA].x * offered
         size += space.offers[k, CHARGE].price * min(space.offers[k, CHARGE].limit, device.full_harvest)
     for k in range(count):
         device = devices[k]
         supply = device.battery + device.full_harvest + device.backscatter_cost
-        pairs[k, OMEGA].x += 0.01 * size / count
-        pairs[k, NU].x = space.offers[k, CHARGE].price + 0.3 * size / count / supply
-        pairs[k, TB].x = 0.8 / count
-        pairs[k, TO].x = 0.02 / count if device.power_limit > 0 else 0.0
+        pairs[k, OMEGA].x += START_OMEGA_SHARE * size / count
+        pairs[k, NU].x = space.offers[k, CHARGE].price + START_NU_SHARE * size / count / supply
+        pairs[k, TB].x = START_BACKSCATTER_SHARE / count
+        pairs[k, TO].x = START_RADIO_SHARE / count if device.power_limit > 0 else 0.0
     pairs[-1, LAMBDA].x = 0.0
     linearise(records, devices, task, space)  # type: ignore[arg-type]
     time_price = start_time_price(pairs, count, size)
@@ -89,8 +98,8 @@ def _centre_offers(space: PricedWorkspace) -> None:
                 smaller = offer.limit / (1 + abs(profit) + math.sqrt(1 + profit * profit))
                 offer.left = smaller if profit > 0 else offer.limit - smaller
                 offer.taken = offer.limit - smaller if profit > 0 else smaller
-                offer.floor = product / offer.taken
-                offer.ceiling = product / offer.left
+                offer.lower = product / offer.taken
+                offer.upper = product / offer.left
 
 
 @loose_subroutine
@@ -133,31 +142,32 @@ def _measure(records: Array, devices: Array, task: Record, space: PricedWorkspac
 @loose_subroutine
 def _assemble(space: PricedWorkspace) -> tuple[float, int]:
     """The Newton system, with the predictor's targets. Returns the sum of the pairs' products, and their number."""
-    centre = 0.0
+    complementarity = 0.0
     used = 0
     for pair in space.pairs.flat:
         pair.target = -pair.x * pair.z
         pair.over_x = 1 / pair.x if pair.x > 0 else 0.0
         pair.over_z = 1 / pair.z
-        centre -= pair.target
+        complementarity -= pair.target
         used += pair.x > 0
     for k in range(len(space.offers)):
         for j in range(space.offers.shape[1]):
             offer = space.offers[k, j]
             if offer.limit > 0:
-                offer.floor_target = -offer.taken * offer.floor
-                offer.ceiling_target = -offer.left * offer.ceiling
-                offer.response = offer.taken * offer.left / (offer.floor * offer.left + offer.ceiling * offer.taken)
-                centre -= offer.floor_target + offer.ceiling_target
+                offer.lower_target = -offer.taken * offer.lower
+                offer.upper_target = -offer.left * offer.upper
+                weighted_slacks = offer.lower * offer.left + offer.upper * offer.taken
+                offer.inverse_curvature = offer.taken * offer.left / weighted_slacks
+                complementarity -= offer.lower_target + offer.upper_target
                 used += 2
                 # The system's diagonal is z·over_x, so the offer joins it there.
                 pair = space.pairs[k, _row_of(space.offers, j)]
-                pair.over_x += offer.response * pair.over_z
+                pair.over_x += offer.inverse_curvature * pair.over_z
     newton.assemble(space, 1.0)  # type: ignore[arg-type]
     for k in range(len(space.offers)):
         for pair in space.pairs[k, :TB]:
             pair.over_x = 1 / pair.x
-    return centre, used
+    return complementarity, used
 
 
 @loose_subroutine
@@ -171,9 +181,9 @@ def _direction(space: PricedWorkspace) -> float:
             offer = offers[k, j]
             if offer.limit > 0:
                 pair = space.pairs[k, _row_of(offers, j)]
-                offer.drive = offer.price - pair.x + offer.floor - offer.ceiling
-                offer.drive += offer.floor_target / offer.taken - offer.ceiling_target / offer.left
-                pair.rhs += offer.response * offer.drive
+                offer.dual_residual = offer.price - pair.x + offer.lower - offer.upper
+                offer.dual_residual += offer.lower_target / offer.taken - offer.upper_target / offer.left
+                pair.rhs += offer.inverse_curvature * offer.dual_residual
     newton.direction(space, 0.0)  # type: ignore[arg-type]
 
     fastest = 1e-3
@@ -184,11 +194,11 @@ def _direction(space: PricedWorkspace) -> float:
         for j in range(offers.shape[1]):
             offer = offers[k, j]
             if offer.limit > 0:
-                offer.step = offer.response * (offer.drive - space.pairs[k, _row_of(offers, j)].dx)
-                offer.floor_step = (offer.floor_target - offer.floor * offer.step) / offer.taken
-                offer.ceiling_step = (offer.ceiling_target + offer.ceiling * offer.step) / offer.left
+                offer.step = offer.inverse_curvature * (offer.dual_residual - space.pairs[k, _row_of(offers, j)].dx)
+                offer.lower_step = (offer.lower_target - offer.lower * offer.step) / offer.taken
+                offer.upper_step = (offer.upper_target + offer.upper * offer.step) / offer.left
                 fastest = max(fastest, max(-offer.step / offer.taken, offer.step / offer.left))
-                fastest = max(fastest, max(-offer.floor_step / offer.floor, -offer.ceiling_step / offer.ceiling))
+                fastest = max(fastest, max(-offer.lower_step / offer.lower, -offer.upper_step / offer.upper))
     return 1 / fastest
 
 
@@ -199,8 +209,8 @@ def _products_after(space: PricedWorkspace, step: float) -> float:
         total += (pair.x + step * pair.dx) * (pair.z + step * pair.dz)
     for offer in space.offers.flat:
         if offer.limit > 0:
-            total += (offer.taken + step * offer.step) * (offer.floor + step * offer.floor_step)
-            total += (offer.left - step * offer.step) * (offer.ceiling + step * offer.ceiling_step)
+            total += (offer.taken + step * offer.step) * (offer.lower + step * offer.lower_step)
+            total += (offer.left - step * offer.step) * (offer.upper + step * offer.upper_step)
     return total
 
 
@@ -209,22 +219,22 @@ def _step(devices: Array, space: PricedWorkspace, size: float, least_goal: float
     """Mehrotra's predictor and corrector. The pairs' products do not close below `least_goal` in all."""
     centring, factor, _ = ATTEMPTS[attempt]
     pairs = space.pairs
-    centre, used = _assemble(space)
-    if centre > WARM_GAP * size:
+    complementarity, used = _assemble(space)
+    if complementarity > WARM_GAP * size:
         for pair in pairs.flat:
             pair.warm_x, pair.warm_z = pair.x, pair.z
 
     step = min(_direction(space), 1.0)
-    shrink = max((_products_after(space, step) / centre) ** 2, centring)
-    goal = max(centre * shrink, min(least_goal, centre)) / used
+    shrink = max((_products_after(space, step) / complementarity) ** 2, centring)
+    goal = max(complementarity * shrink, min(least_goal, complementarity)) / used
     second_order = step * step if centring == 0 else 0.0
     for pair in pairs.flat:
         pair.target += goal - second_order * pair.dx * pair.dz
     for offer in space.offers.flat:
-        offer.floor_target += goal - second_order * offer.step * offer.floor_step
-        offer.ceiling_target += goal + second_order * offer.step * offer.ceiling_step
+        offer.lower_target += goal - second_order * offer.step * offer.lower_step
+        offer.upper_target += goal + second_order * offer.step * offer.upper_step
 
-    step = min(1.0, _direction(space) * (0.99 if centring == 0 else 0.9))
+    step = min(1.0, _direction(space) * (FRACTION_TO_BOUNDARY if centring == 0 else CAUTIOUS_FRACTION_TO_BOUNDARY))
     for k in range(len(devices)):
         omega, nu = pairs[k, OMEGA], pairs[k, NU]
         step = limited_step(step, omega.x, omega.dx, factor)
@@ -236,8 +246,8 @@ def _step(devices: Array, space: PricedWorkspace, size: float, least_goal: float
         if offer.limit > 0:
             offer.taken += step * offer.step
             offer.left -= step * offer.step
-            offer.floor += step * offer.floor_step
-            offer.ceiling += step * offer.ceiling_step
+            offer.lower += step * offer.lower_step
+            offer.upper += step * offer.upper_step
 
 
 @subroutine
@@ -252,7 +262,7 @@ def _iterate(records: Array, devices: Array, task: Record, space: PricedWorkspac
             break
         if error <= task.tolerance * task.energy:
             return pr.SOLVED
-        _step(devices, space, task.energy, min(0.02 * error, task.energy), attempt)
+        _step(devices, space, task.energy, min(LEAST_GOAL_SHARE * error, task.energy), attempt)
     return pr.NOT_CONVERGED
 
 

@@ -26,28 +26,28 @@ def _price_energy(devices: Array, offers: Array) -> None:
 
 
 @loose_subroutine
-def _sell(device: Record, offers: Array, time_price: float) -> tuple[float, float]:
+def _best_response(device: Record, offers: Array, time_price: float) -> tuple[float, float]:
     """Write the device's best use of a channel whose time has a price. Returns its profit and its time."""
-    e = device.energy_price + device.nu + TINY
+    energy_price = device.energy_price + device.nu + TINY
     rate = device.rate
     cost = (device.slot_cost + time_price) / rate
     active = False
     if device.power_limit > 0:
-        fixed = e * device.active_cost + time_price
+        fixed = energy_price * device.active_cost + time_price
         if fixed < min(cost, offers[0].price) * device.top_rate:
-            active_rate = min(cheapest_rate(fixed * device.uplink / e), device.top_rate)
+            active_rate = min(cheapest_rate(fixed * device.uplink / energy_price), device.top_rate)
             power = math.expm1(active_rate) / device.uplink
-            if e * power + fixed < cost * active_rate:
+            if energy_price * power + fixed < cost * active_rate:
                 active = True
                 rate = active_rate
-                cost = (e * power + fixed) / rate
+                cost = (energy_price * power + fixed) / rate
                 device.power = power
 
     offered = served = local = earned = 0.0
     for offer in offers[:CHARGE]:
         if offer.amount > 0 and served == offered:
             offered += offer.amount
-            local = max(local, min(offered, pr.best_local(device, max(min(offer.price, cost), TINY), e)))
+            local = max(local, min(offered, pr.best_local(device, max(min(offer.price, cost), TINY), energy_price)))
             reached = offered if offer.price > cost else max(served, local)
             earned += offer.price * (reached - served)
             served = reached
@@ -55,8 +55,8 @@ def _sell(device: Record, offers: Array, time_price: float) -> tuple[float, floa
     device.tb = 0.0 if active else time
     device.to = time if active else 0.0
     device.omega = cost
-    device.consumed = cost * (served - local) + e * cpu_power(device.cpu_cost, local)
-    return earned - device.consumed, time
+    spent = cost * (served - local) + energy_price * cpu_power(device.cpu_cost, local)
+    return earned - spent, time
 
 
 @loose_subroutine
@@ -65,7 +65,7 @@ def _dual(devices: Array, offers: Array, time_price: float) -> tuple[float, floa
     value = time_price
     spare = 1.0
     for k in range(len(devices)):
-        profit, time = _sell(devices[k], offers[k], time_price)
+        profit, time = _best_response(devices[k], offers[k], time_price)
         value += profit
         spare -= time
     return value, spare
@@ -115,8 +115,8 @@ def solve_relaxed(devices: Array, task: Record, offers: Array) -> None:
             _dual(devices, offers, low)
         share = high_spare / (high_spare - low_spare)
         for device in devices:  # a mixture of both ends fills the frame
-            device.tb += (1 - share) * (device.short_tb - device.tb)
-            device.to += (1 - share) * (device.short_to - device.to)
+            device.tb += (1 - share) * (device.tb_at_high_price - device.tb)
+            device.to += (1 - share) * (device.to_at_high_price - device.to)
     elif low > 0:
         devices[charger].tb += spare
 
@@ -132,5 +132,5 @@ def solve_relaxed(devices: Array, task: Record, offers: Array) -> None:
 def _remember(devices: Array) -> None:
     """Keep the times at a price that leaves part of the frame unused."""
     for device in devices:
-        device.short_tb = device.tb
-        device.short_to = device.to
+        device.tb_at_high_price = device.tb
+        device.to_at_high_price = device.to

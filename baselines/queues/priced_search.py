@@ -25,7 +25,8 @@ from rismec_env.propagation.antennas import Arrays, draw_of, new_arrays
 from rismec_env.propagation.gains import LINK, Cascades, cascade_form
 from rismec_env.propagation.surface import nearest_level
 
-# The merit of both objectives is the logarithm of the task's `bits`, which here holds the value.
+# The oracle's ascent is reused. Under two of its objective codes it climbs the logarithm of the task's `bits`, so these
+# stand for our two problems. Here `bits` holds the value, and `energy` the problem's size.
 RELAXED = pr.SURPLUS
 EXACT = pr.THROUGHPUT
 # These are shares of a problem's size, which is mostly the cost of its energy. The value would be a poor measure:
@@ -35,7 +36,7 @@ TOLERANCE = 1e-6
 RELAXED_PRECISION = 2e-3  # an ascent stops where its next step predicts less
 PRECISION = 1e-2
 LEAST_PRECISION = 1e-4  # this one is a share of the value
-MISLED = 0.15  # where the relaxation overstates by more, energy is scarce, and the starts ascend on the exact problem
+MAX_RELAXATION_GAP = 0.15  # where it overstates by more, energy is scarce, and the starts ascend on the exact problem
 
 
 class Scratch(NamedTuple):
@@ -95,7 +96,10 @@ def _ascend_relaxed(draw: Draw, starts: Array, scratch: Scratch) -> None:
 
 @subroutine
 def _try_exactly(draw: Draw, end: Array, precision: float, best: float, point: Array, scratch: Scratch) -> float:
-    """Ascend from `end`, and keep it with its allocation if it passes the value `best`. Returns the best value."""
+    """Ascend from `end`, and keep it with its allocation if it passes the value `best`. Returns the best value.
+
+    At an infinite `precision`, `end` is only solved.
+    """
     exact = Subproblem(EXACT, 0.0, TOLERANCE)
     draw.state.last_solved = -1
     if precision < math.inf:
@@ -114,8 +118,8 @@ def _try_exactly(draw: Draw, end: Array, precision: float, best: float, point: A
 def _search(draw: Draw, starts: Array, scratch: Scratch, point: Array) -> None:
     _ascend_relaxed(draw, starts, scratch)
     best = 0.0
-    last = math.inf
-    misled = False
+    last_tried = math.inf
+    energy_is_scarce = False
     for _ in range(len(starts)):
         chosen = 0
         for start in range(len(starts)):
@@ -124,15 +128,15 @@ def _search(draw: Draw, starts: Array, scratch: Scratch, point: Array) -> None:
         value = scratch.values[chosen]
         margin = PRECISION * scratch.sizes[chosen]
         scratch.values[chosen] = 0.0
-        if misled or (best > 0 and value < best + margin):
+        if energy_is_scarce or (best > 0 and value < best + margin):
             break
-        if value < last - margin:  # else it is the peak that was just tried
+        if value < last_tried - margin:  # else it is the peak that was just tried
             # An end that is on the levels already would only lose by being rounded again.
             precision = math.inf if draw.records[0].phase_bits > 0 else margin / value + LEAST_PRECISION
             best = _try_exactly(draw, scratch.ends[chosen], precision, best, point, scratch)
-            misled = best == 0 or best < value - MISLED * draw.task.energy
-            last = value
-    if misled:
+            energy_is_scarce = best == 0 or best < value - MAX_RELAXATION_GAP * draw.task.energy
+            last_tried = value
+    if energy_is_scarce:
         precision = min(PRECISION * draw.task.energy / (best + TINY), PRECISION)
         for start in range(len(starts)):
             copy_point(starts[start], scratch.ends[start])

@@ -70,10 +70,10 @@ def price_table(
     """
     units = typical_units(scenario)
     waiting = queue_state(frame).queue[..., 1:]
-    frames_left = np.arange(1.0, waiting.shape[-1] + 1)
+    slack = np.arange(1.0, waiting.shape[-1] + 1)
     backlog = waiting.cumsum(-1) / units.bits[:, None]
     pressure = own_backlog_price * backlog + total_backlog_price * backlog.sum(-2, keepdims=True)
-    prices = units.price[:, None] * (base_price / frames_left**base_decay + pressure / frames_left**backlog_decay)
+    prices = units.price[:, None] * (base_price / slack**base_decay + pressure / slack**backlog_decay)
     return decide_at_prices(scenario, frame, waiting, prices, charge_prices(scenario, frame, charge_price))
 
 

@@ -58,6 +58,7 @@ def _levels(records: Sequence[Row]) -> dict[str, float]:
         warn(f"these runs' scores are shares of different methods: {' and '.join(sorted(references))}")
         return {}
     levels = {references.pop(): 1.0}
+    # `focus_score` is the stored name of any heuristic's score, on queues too.
     scores = [record["focus_score"] for record in records if record.get("focus_score") is not None]
     tasks = [(record["scenario"], record["settings"]["objective"], record.get("family")) for record in records]
     if any(task != tasks[0] for task in tasks) or (scores and np.ptp(scores) > 1e-3):
@@ -78,12 +79,12 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
     figure, panels = new_figure(1, size, rows=len(shown), sharex=True, height_ratios=heights)
     scores, outages = panels[-2:]
     styles = styles_of([*groups, *levels])
+    start = "initial" if any(record.get("init") for record in records) else "untrained"
     last_step = 1.0
     for stagger, (name, runs) in staggered(groups.items()):
         seeds = f"{len(runs)} seeds, " if len(runs) > 1 else ""
         _, (mean_scores, _) = _mean_curve(runs, "score")
-        untrained = mean_scores[0]
-        label = look.label(name, f"{seeds}untrained {untrained:.1%}")
+        label = look.label(name, f"{seeds}{start} {mean_scores[0]:.1%}")
         for axes, panel in zip(panels, shown, strict=True):
             steps, curve = _mean_curve(runs, panel.column)
             estimate = panel.factor * curve
@@ -95,7 +96,7 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
                 _draw_band(axes, steps, estimate, styles[name], axes is scores)
                 axes.axhline(estimate[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)
             last_step = max(last_step, steps[-1])
-    scores.plot([], [], color="black", **UNTRAINED_LINE, label="untrained level")
+    scores.plot([], [], color="black", **UNTRAINED_LINE, label=f"{start} level")
     for name, level in levels.items():
         scores.plot(
             last_step * LEVEL_MARKERS, [100 * level] * len(LEVEL_MARKERS), label=look.label(name), **styles[name]

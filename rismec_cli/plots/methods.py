@@ -104,7 +104,7 @@ def label_of(name: str) -> str:
 def _line_style_of(name: str) -> _LineStyle:
     if name in _KNOWN:
         return _KNOWN[name]
-    # Unlike a hash, this sets names apart in colour and in grey if they differ in one digit, as a series of runs does.
+    # The name's bytes, read as one integer, pick the style. So run1 and run2 always differ, which no hash would ensure.
     code = int.from_bytes(name.encode(errors="replace"), "big")
     marker = _MARKERS[code % len(_MARKERS)]
     fill = _HALF_FILLS[code // len(_MARKERS) % len(_HALF_FILLS)]

@@ -84,8 +84,10 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
         if not np.isnan(untrained).all():
             axes.plot(untrained, places, "D", color="black", markerfacecolor="white", markersize=3.5, label="untrained")
 
-    whole = (methods[summary["reference"]]["value"] or 0) / objective.unit
-    draw_bars(means, "value", objective.unit, list(map(_score_text, rows)), whole * column(rows, "untrained_score"))
+    reference_value = (methods[summary["reference"]]["value"] or 0) / objective.unit
+    draw_bars(
+        means, "value", objective.unit, list(map(_score_text, rows)), reference_value * column(rows, "untrained_score")
+    )
     means.set_yticks(places, labels)
     means.set(xlabel=f"mean {objective.label}, its 95% interval, and the score")
     for axes in rewards:

@@ -22,6 +22,7 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
     methods = list(next(iter(summary["groups"].values())))
     family = [task for task in summary["tasks"].values() if task["group"] == "family"]
     listed = {name: task for name, task in summary["tasks"].items() if task["group"] != "family"}
+    # Groups on random networks, such as those with antennas, have too many tasks for a row each.
     listed = {name: task for name, task in listed.items() if "family" not in name} or listed
     row_height = max(0.14, 0.03 * len(methods))  # inches
     size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + row_height * len(listed))
@@ -58,10 +59,14 @@ def plot_suite(source: Path, folder: Path, look: Look) -> None:
 
 
 def _scores(tasks: list[Row], method: str, key: str) -> Array:
-    return np.array([100 * (task["methods"][method][key] or 0) for task in tasks])
+    """In percent. A missing score is NaN, which is not drawn."""
+    return 100 * np.array([task["methods"][method].get(key) for task in tasks], float)
 
 
 def _draw_distribution(axes: Axes, scores: Array, stagger: float, style: Style) -> None:
+    scores = scores[~np.isnan(scores)]
+    if not len(scores):
+        return
     shares = 100 * np.arange(len(scores) + 1) / len(scores)
     steps = np.sort([scores.min(), *scores])
     axes.step(steps, shares, where="post", markevery=spaced_markers(stagger), **style)

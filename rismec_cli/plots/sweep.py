@@ -40,7 +40,7 @@ from rismec_env.objective import OBJECTIVES
 NANOJOULE = 1e-9
 MOST_TICKS = 8
 TICK_CHARACTERS = 90  # that fit side by side under a row of panels
-NAMED_APART = 0.06  # of a panel: closer points share a text
+MIN_LABEL_DISTANCE = 0.06  # of a panel: closer points share a text
 
 
 class _Quantity(NamedTuple):
@@ -145,7 +145,7 @@ def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
         axes.locator_params(axis="x", integer=np.array_equal(x.numbers, np.round(x.numbers)), min_n_ticks=1)
 
 
-def _energy(points: list[Row], half_widths: int = 0) -> Array:
+def _cost_per_bit(points: list[Row], half_widths: int = 0) -> Array:
     """In nJ per bit, at so many half-widths from the mean EE. NaN where that EE is not positive."""
     mean, half_width = estimates(points, "value")
     efficiency = mean + half_widths * half_width if half_widths else mean
@@ -159,21 +159,23 @@ def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
     figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
     for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
         for stagger, (name, points) in staggered(curves.items()):
-            draw_curve(axes, column(points, "mean_delay"), _energy(points), look.label(name), styles[name], stagger)
-        axes.set(ylabel="energy per bit (nJ)", title=literal(title))
+            draw_curve(
+                axes, column(points, "mean_delay"), _cost_per_bit(points), look.label(name), styles[name], stagger
+            )
+        axes.set(ylabel="energy per bit, drops charged (nJ)", title=literal(title))
         axes.margins(0.12)
     for axes in panels:
         log_scale(axes, "y")
     # An interval of EE that reaches 0 has no upper end here, so the means set the limits.
     bottom, top = panels[0].get_ylim()
-    panels[0].set_ylim(bottom, top)
+    panels[0].set_ylim(bottom, top)  # freezes them
     for axes, curves in zip(panels, sweep.curves, strict=True):
         places = []
         for name, points in curves.items():
             delay = column(points, "mean_delay")
-            highest = np.nan_to_num(_energy(points, -1), nan=top)
-            axes.vlines(delay, _energy(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
-            places.append(np.column_stack([delay, _energy(points)]))
+            highest = np.nan_to_num(_cost_per_bit(points, -1), nan=top)
+            axes.vlines(delay, _cost_per_bit(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
+            places.append(np.column_stack([delay, _cost_per_bit(points)]))
         _name_points(axes, np.array(places)[:, -1], sweep.x.texts[-1], side=+1)
         if len(sweep.x.texts) > 1:
             _name_points(axes, np.array(places)[:, 0], sweep.x.texts[0], side=-1)
@@ -188,7 +190,7 @@ def _name_points(axes: Axes, points: Array, text: str, side: int) -> None:
     named: list[Array] = []
     for point in points[np.isfinite(points).all(axis=1)]:
         place = to_panel.transform(point)
-        if all(np.abs(place - other).max() > NAMED_APART for other in named):
+        if all(np.abs(place - other).max() > MIN_LABEL_DISTANCE for other in named):
             beside: dict[str, Any] = {
                 "textcoords": "offset points",
                 "ha": "left" if side > 0 else "right",

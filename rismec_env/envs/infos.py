@@ -9,11 +9,11 @@ from rismec_env.scenario import Scenario
 
 
 def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -> Array:
-    """The cost of constrained RL, which is no energy. It adds two relative shortfalls: of a constraint, and of bits."""
+    """For constrained RL: the violation, plus the dropped bits over one frame's mean arrivals. It has no unit."""
     cost = _past_tolerance(outcome.violation)
     if tally is not None:
-        dropped_share_of_arrivals = tally.dropped / scenario.per_device("arrival_bits").sum()
-        cost += _past_tolerance(dropped_share_of_arrivals)
+        dropped_over_mean_arrivals = tally.dropped / scenario.per_device("arrival_bits").sum()
+        cost += _past_tolerance(dropped_over_mean_arrivals)
     return cost
 
 

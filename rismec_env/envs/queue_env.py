@@ -59,7 +59,7 @@ class QueueCoder(ActionCoder):
 
 
 def _swap_used_and_idle(actions: Array) -> Array:
-    """Here the last entry is the spare time that is used, since bits past the queue are wasted."""
+    """The base coder's last entry is the share of spare time left idle. Here it is the share used, so 0 wastes none."""
     return np.hstack([actions[:, :-1], 1 - np.clip(actions[:, -1:], 0, 1)])
 
 

@@ -41,6 +41,15 @@ def queue_state(frame: Frame) -> QueueState:
     return frame.state
 
 
+def draw_arrivals(
+    scenario: Scenario, rng: np.random.Generator, count: int, was_in_burst: Array | None, number: int
+) -> tuple[Array, Array]:
+    """The bits that arrive in the frame `number`, and whether each device is in a burst. Both are (count, K)."""
+    in_burst = draw_bursts(scenario, rng, count, was_in_burst)
+    bits = gamma_bits(scenario, scenario.per_device("arrival_bits") / scenario.burst_share, rng, count)
+    return bits * in_burst * queue_rules.takes_arrivals(scenario, number, scenario.num_frames), in_burst
+
+
 @dataclass(frozen=True)
 class Queues(EpisodeKind):
     name: str = "queue"
@@ -86,10 +95,7 @@ class Queues(EpisodeKind):
         return _relocated(scenario, at_home, home, end)._replace(positions=end, waypoints=waypoints)
 
     def with_arrivals(self, scenario: Scenario, draw: Draw, rng: np.random.Generator, number: int) -> Draw:
-        count = len(draw.channels)
-        in_burst = draw_bursts(scenario, rng, count, draw.in_burst)
-        bits = gamma_bits(scenario, scenario.per_device("arrival_bits") / scenario.burst_share, rng, count)
-        arrivals = bits * in_burst * queue_rules.takes_arrivals(scenario, number, scenario.num_frames)
+        arrivals, in_burst = draw_arrivals(scenario, rng, len(draw.channels), draw.in_burst, number)
         return draw._replace(arrivals=arrivals, in_burst=in_burst)
 
     def begin_frame(self, scenario: Scenario, left: State | None, arrivals: Array | None) -> QueueState:
