@@ -39,3 +39,11 @@ def test_losses_are_split_and_outages_name_who_lacks_what():
     overloaded = Scenario(min_bits=(1e4, 1e4, 1e4, 5e6))
     (hopeless,) = explain(Contest(overloaded, Goal()), select_draws(overloaded, count=1), 0, Workers(1)).values()
     assert hopeless.gave_up and "lacks" in next(hopeless.constraints(3))
+
+
+def test_the_plan_that_misses_least_is_not_blamed_for_its_solvers_rounding():
+    scenario = Scenario()
+    contest = Contest(scenario, Goal(), named_baselines=named_baselines("no-ris"))
+    accounts = [explain(contest, select_draws(scenario, count=12), place, Workers(1))["no-ris"] for place in range(12)]
+    outages = [account.outcome for account in accounts if account.gave_up]
+    assert outages and all(outcome.bits_violation.any() and not outcome.energy_violation.any() for outcome in outages)

@@ -128,12 +128,18 @@ def _account(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision, i
     gave_up = not outcome.feasible.item() and not outcome.consumed.any()
     if gave_up:
         decision = filled_in(scenario, nearest_miss(scenario, frame, None if is_reference else decision), 1)
-        outcome = simulate(scenario, frame.channels, decision)
+        outcome = _without_rounding(simulate(scenario, frame.channels, decision))
     both = (without_surface(frame.channels), frame.channels)
     gains = np.vstack([power_gains(scenario, channels, decision.phases, decision.beam) for channels in both])
     with np.errstate(divide="ignore"):
         decibels = 10 * np.log10(gains)
     return Account(scenario, decision[0], outcome[0], decibels, value, max(solved.item(), value), gave_up)
+
+
+def _without_rounding(nearest: Outcome) -> Outcome:
+    """The plan that misses least uses all of a failing device's energy. Its solver's rounding is no second failure."""
+    violation = nearest.energy_violation
+    return replace(nearest, energy_violation=np.where(violation < BINDING, 0.0, violation))
 
 
 def explanation(accounts: Mapping[str, Account], goal: Goal, style: str = "text") -> str:

@@ -17,6 +17,7 @@ UNBOUNDED = (-np.inf, np.inf)
 NOT_NEGATIVE = (0.0, np.inf)
 PERCENT = (0.0, 100.0)
 MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
+_TOP_CURVE = 3  # Matplotlib's z-order, in which plain lines have 2
 _MARGIN = 0.04  # of an axis, for half a marker
 _MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
 # The ticks in each decade, for an axis that spans less than this factor.
@@ -40,7 +41,8 @@ def _marked_points(count: int, stagger: float) -> slice:
 
 
 def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, stagger: float) -> None:
-    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), stagger), **style)
+    """The earlier of a panel's curves lie on top, so that no baseline hides a user's method."""
+    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), stagger), zorder=_TOP_CURVE - stagger, **style)
 
 
 def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, stagger: float, bounds: Bounds) -> None:

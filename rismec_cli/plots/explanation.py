@@ -26,7 +26,8 @@ def _draw_gains(axes: Axes, account: Account) -> None:
         axes.plot([places] * 2, [bare, helped], color="0.6", linewidth=0.5)
         style: Style = {"marker": marker, "linestyle": "", "color": colour, "markersize": size, "markeredgewidth": 0.5}
         axes.plot(places, bare, fillstyle="none", label=f"{link}, no RIS", **style)
-        axes.plot(places, helped, label=link, **style)
+        if not np.array_equal(bare, helped):  # the method has a surface
+            axes.plot(places, helped, label=link, **style)
     axes.set(ylabel="gain (dB)")
     device_axis(axes.xaxis, count)
 

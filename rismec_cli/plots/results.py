@@ -14,7 +14,16 @@ from baselines.scoring.running.policies import SOLVED
 from rismec_cli.plots.curves import spaced_markers, staggered
 from rismec_cli.plots.methods import styles_of
 from rismec_cli.plots.stored import column, estimates, read_rows
-from rismec_cli.plots.style import COLUMN, LEAST_DROPPED_AXIS, PAGE, Look, legend_below, new_figure, printable
+from rismec_cli.plots.style import (
+    COLUMN,
+    LEAST_DROPPED_AXIS,
+    LEAST_OUTAGE_AXIS,
+    PAGE,
+    Look,
+    legend_below,
+    new_figure,
+    printable,
+)
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES
 
@@ -85,9 +94,8 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
             axes.plot(untrained, places, "D", color="black", markerfacecolor="white", markersize=3.5, label="untrained")
 
     reference_value = (methods[summary["reference"]]["value"] or 0) / objective.unit
-    draw_bars(
-        means, "value", objective.unit, list(map(_score_text, rows)), reference_value * column(rows, "untrained_score")
-    )
+    untrained_values = reference_value * column(rows, "untrained_score")
+    draw_bars(means, "value", objective.unit, list(map(_score_text, rows)), untrained_values)
     means.set_yticks(places, labels)
     means.set(xlabel=f"mean {objective.label}, its 95% interval, and the score")
     for axes in rewards:
@@ -104,8 +112,7 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
         axes.grid(False, axis="y")
     for axes in (means, outages):
         axes.set_xlim(left=0)
-    if by_totals:
-        outages.set_xlim(right=max(outages.get_xlim()[1], LEAST_DROPPED_AXIS))
+    outages.set_xlim(right=max(outages.get_xlim()[1], LEAST_DROPPED_AXIS if by_totals else LEAST_OUTAGE_AXIS))
     if means.get_legend_handles_labels()[0]:
         legend_below(figure, [means])
     look.save(figure, folder, "comparison")

@@ -40,6 +40,7 @@ from rismec_env.objective import OBJECTIVES
 NANOJOULE = 1e-9
 MOST_TICKS = 8
 TICK_CHARACTERS = 90  # that fit side by side under a row of panels
+NEAR_ZERO = 0.2  # of an axis, about the distance between its ticks
 MIN_LABEL_DISTANCE = 0.06  # of a panel: closer points share a text
 
 
@@ -143,6 +144,8 @@ def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
     elif not x.logarithmic:
         axes.locator_params(axis="x", integer=np.array_equal(x.numbers, np.round(x.numbers)), min_n_ticks=1)
+        if 0 < x.numbers.min() < NEAR_ZERO * x.numbers.max():
+            axes.set_xlim(left=0)  # or the first points would lie before the first tick
 
 
 def _cost_per_bit(points: list[Row], half_widths: int = 0) -> Array:

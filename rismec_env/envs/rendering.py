@@ -23,7 +23,7 @@ _LAYOUT_MARGIN = 0.07  # of the layout's extent
 _MOST_DEVICE_TICKS = 6
 _MOST_DEVICES_NAMED = 4
 _LOG_HEADROOM = 3  # over the largest value, so that its marker is whole
-_LOG_SCALE_RATIO = 40  # a demand that is so many times under the top of its panel merges with the axis
+_LOG_SCALE_RATIO = 15  # under a demand that is so many times under the top of its panel, no shortfall shows
 _MARK_HALF_WIDTH = 0.45  # of a limit's line, which is a little wider than its bar
 # Their lightness and hatches differ too, so that they read in grey.
 MODES: dict[str, Any] = {
