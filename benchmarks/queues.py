@@ -1,6 +1,6 @@
 """Queues and deadlines: every figure of docs/queues.md, and the files that are shipped for the five tasks.
 
-python -m benchmarks queues queue-margins queue-networks queue-scaling    the figures
+python -m benchmarks queues queue-margins queue-ppo queue-networks queue-scaling    the figures
 python -m benchmarks.queues margins RUN                    a run of yours against the tuned schedulers
 python -m benchmarks.queues settings | plans [TASK ...]    make baselines/data/queues-v1 again
 """
@@ -8,6 +8,7 @@ python -m benchmarks.queues settings | plans [TASK ...]    make baselines/data/q
 import dataclasses
 import json
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Iterator, Mapping, Sequence
@@ -40,6 +41,13 @@ NETWORK_ELEMENTS = (10, 20, 40)  # larger surfaces take long to tune for
 QUEUE_RANGES = {
     "load": (0.2, 5.0),  # bits that may wait can come faster than a single frame's demand
     "battery_capacity": (2e-5, 5e-3),  # J: from less than `queues-low-power` has to more than `queues`
+}
+# Changes to `queues`. PPO's settings were chosen on none of them but the first.
+PPO_TASKS: dict[str, dict[str, object]] = {
+    "queues": {},
+    "uneven": {"arrival_bits": (7e4, 2.5e4, 4e4, 9e4), "deadline": 5, "num_elements": 28},
+    "urgent": {"arrival_bits": 5e4, "deadline": 2, "num_elements": 16},
+    "overloaded": {"arrival_bits": 1.5e5, "deadline": 6, "num_elements": 36},
 }
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
@@ -74,20 +82,40 @@ def _played(players: Mapping[str, Player], scenario: Scenario, count: int, worke
     return {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
 
 
-def margins(source: str = AGENT, tasks: Sequence[str] = TASKS, rivals: Sequence[str] = TUNED) -> Iterator[Row]:
-    """An agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
+def _margins_on(scenario: Scenario, source: str, rivals: Sequence[str]) -> Iterator[Row]:
     workers = Workers(1)
+    agent = _agent(source, scenario)
+    policies = {"trained": agent, "untrained": agent.untrained()}
+    players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
+    players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
+    played = _played(players, scenario, MARGIN_EPISODES, workers)
+    own = played.pop("trained")
+    yield source, f"{own.overall_value() / 1e9:.3f} Gbit/J"
+    for name, results in played.items():
+        assert own.tally and results.tally
+        ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
+        yield f"over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
+
+
+def margins(source: str = AGENT, tasks: Sequence[str] = TASKS) -> Iterator[Row]:
+    """An agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
     for task in tasks:
-        scenario = Scenario.load(task)
-        players: dict[str, Player] = {source: _agent(source, scenario).player(scenario, Goal())}
-        players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
-        played = _played(players, scenario, MARGIN_EPISODES, workers)
-        own = played.pop(source)
-        yield f"{task}: {source}", f"{own.overall_value() / 1e9:.3f} Gbit/J"
-        for name, results in played.items():
-            assert own.tally and results.tally
-            ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
-            yield f"{task}: over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
+        for what, measured in _margins_on(Scenario.load(task), source, TUNED):
+            yield f"{task}: {what}", measured
+
+
+def ppo_on_tasks(tasks: Sequence[str] = tuple(PPO_TASKS)) -> Iterator[Row]:
+    """PPO with its default settings, trained on each task alone."""
+    from agents import train
+
+    for task in tasks:
+        scenario = dataclasses.replace(Scenario.load("queues"), **PPO_TASKS[task])  # type: ignore[arg-type]
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.monotonic()
+            train("ppo", scenario, env="RisMecSchedule-v0", out=folder)
+            yield f"{task}: training", f"{(time.monotonic() - start) / 60:.1f} minutes"
+            for what, measured in _margins_on(scenario, folder, ("lyapunov", "price-table")):
+                yield f"{task}: {what.replace(folder, 'PPO')}", measured
 
 
 def _random_network(devices: int, deadline: int, rng: np.random.Generator) -> Scenario:
@@ -158,6 +186,7 @@ def store_plans(tasks: Sequence[str]) -> None:
 BENCHMARKS = {
     "queues": standard_results,
     "queue-margins": margins,
+    "queue-ppo": ppo_on_tasks,
     "queue-networks": on_random_networks,
     "queue-scaling": scaling,
 }

@@ -95,3 +95,17 @@ def test_bad_input_is_named(changes, message):
     good = {"scenario": Scenario(), "channels": draw_channels(Scenario(), 0), "amounts": 1e4, "prices": 1e-9}
     with pytest.raises(InputError, match=message):
         solve_priced(**good | changes)
+
+
+def test_the_batteries_levels_can_be_given_for_each_draw():
+    scenario = Scenario(num_elements=4)
+    channels = draw_channels(scenario, 0, 2)
+    levels = [[0.0] * 4, [1e-3] * 4]
+    together = solve_priced(scenario, channels, 2e5, 2e-8, initial_energy=levels)
+    for row, level in enumerate(levels):
+        alone = solve_priced(Scenario(num_elements=4, initial_energy=level), channels[row], 2e5, 2e-8)
+        np.testing.assert_allclose(together.outcome.bits[row], alone.outcome.bits, rtol=1e-6)
+    with pytest.raises(InputError, match="initial_energy has shape"):
+        solve_priced(scenario, channels, 2e5, 2e-8, initial_energy=[0, 0, 0])
+    with pytest.raises(InputError, match="scenario must be a Scenario, not a str"):
+        solve_priced("queues", channels, 2e5, 2e-8)

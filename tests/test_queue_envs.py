@@ -6,10 +6,12 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from matplotlib.figure import Figure
 
 import baselines  # noqa: F401  (registers RisMecSchedule-v0)
 from rismec_env import Decision, InputError, Scenario, draw_channels, observation_parts, simulate
 from rismec_env.decision import idle_decision
+from rismec_env.envs import rendering
 from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
 from rismec_env.envs.episodes import Episodes
@@ -85,6 +87,19 @@ def test_a_frame_renders():
     env.reset(seed=0)
     env.step(np.zeros(env.action_space.shape))
     assert env.render().std() > 0
+
+
+def test_a_rendered_frame_shows_the_queues_and_what_is_dropped():
+    env = gymnasium.make("RisMecQueue-v0", scenario=Scenario(**SMALL, deadline=2, demand_variation=0)).unwrapped
+    env.reset(seed=0)
+    for _ in range(2):
+        info = env.step(-np.ones(env.action_space.shape))[4]
+    figure = Figure()
+    rendering._draw(figure, env.scenario, env.played.frame, env.played.decision, env.played.outcome, 0)
+    assert figure.get_suptitle().startswith("frame 2 of 7: ") and info["dropped"].sum() > 0
+    assert figure.get_suptitle().endswith(f"{info['dropped'].sum() / 1e3:.1f} kbit dropped")
+    levels = {lines.get_label(): lines.get_segments()[0][0, 1] for lines in figure.axes[2].collections}
+    assert levels == pytest.approx({"due": 40, "queued": 80})
 
 
 def served_by(scenario, queue, **changes):

@@ -233,3 +233,8 @@ def test_a_group_has_the_mean_efficiency_of_its_seeds():
     for key in ("value", "score"):
         assert methods["low"][key] != pytest.approx(methods["high"][key], rel=0.05)
         assert methods["group"][key] == pytest.approx((methods["low"][key] + methods["high"][key]) / 2)
+
+
+def test_episodes_with_no_arrivals_are_pointed_out():
+    with pytest.warns(UserWarning, match="no bits arrive"):
+        score_policy(scenario=dataclasses.replace(SMALL, burst_share=1e-6), baselines=[], draws=2, jobs=1)

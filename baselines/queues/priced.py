@@ -19,6 +19,7 @@ from rismec_env import Channels, InputError, Outcome, Scenario, simulate
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.devices.scaled import TINY, scale_devices, units_of
+from rismec_env.envs.episode_kinds.battery import BatteryState
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE
@@ -43,6 +44,7 @@ def solve_priced(
     charge_prices: ArrayLike = 0,
     max_transmit_power: ArrayLike | None = None,
     *,
+    initial_energy: ArrayLike | None = None,
     jobs: int | None = None,
 ) -> Solution:
     """The phases and the allocation that earn most, for one draw or for many along a leading axis.
@@ -57,6 +59,7 @@ def solve_priced(
     - `amounts` (bits), `prices` (for each bit): (K, J), or (draws, K, J). A shape (K,) is one offer for each device,
       and an axis of length 1 or a single number is shared.
     - `energy_prices`, `charge_prices` (for each joule), `max_transmit_power` (W): a number, (K,) or (draws, K).
+    - `initial_energy` (J), shaped like those: the batteries' levels in this frame. By default they are the scenario's.
     - `jobs`: cores for a batch; all by default.
 
     In the solution's `multipliers`, `bits` is the cost of a device's last bit, and `energy` the worth of a joule.
@@ -72,8 +75,12 @@ def solve_priced(
         _checked_by_device("charge_prices", charge_prices, shape),
         _checked_by_device("max_transmit_power", power, shape, finite=False),
     )
+    frame = Frame(as_batch(channels))
+    if initial_energy is not None:
+        levels = np.array(_checked_by_device("initial_energy", initial_energy, shape), ndmin=2)
+        frame = frame._replace(state=BatteryState(levels, np.zeros_like(levels)))
     with using_jobs(jobs):
-        solution = priced(scenario, Frame(as_batch(channels)), *offered, *by_device)
+        solution = priced(scenario, frame, *offered, *by_device)
     return solution if channels.batch_shape else solution[0]
 
 

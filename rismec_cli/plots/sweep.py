@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
 from rismec_cli.plots.curves import (
@@ -199,5 +200,6 @@ def _name_points(axes: Axes, points: Array, text: str, side: int) -> None:
                 "ha": "left" if side > 0 else "right",
                 "va": "center",
             }
-            axes.annotate(literal(text), tuple(point), (5 * side, 0), fontsize=7, **beside)
+            halo = [withStroke(linewidth=2, foreground="white")]  # curves and intervals may pass behind it
+            axes.annotate(literal(text), tuple(point), (5 * side, 0), fontsize=7, path_effects=halo, **beside)
             named.append(place)

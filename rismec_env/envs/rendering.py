@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rismec_env.decision import Decision
+from rismec_env.envs.episode_kinds.queue import QueueState
+from rismec_env.envs.episode_kinds.queue_rules import dropped_bits
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE, Outcome
@@ -22,7 +24,8 @@ _NUMBER_OFFSET = 7  # points from its device
 _LAYOUT_MARGIN = 0.07  # of the layout's extent
 _MOST_DEVICE_TICKS = 6
 _MOST_DEVICES_NAMED = 4
-_LOG_HEADROOM = 3  # over the largest value, so that its marker is whole
+_HEADROOM = 1.15  # over the largest value, so that its marker is whole
+_LOG_HEADROOM = 3
 _LOG_SCALE_RATIO = 15  # under a demand that is so many times under the top of its panel, no shortfall shows
 _MARK_HALF_WIDTH = 0.45  # of a limit's line, which is a little wider than its bar
 # Their lightness and hatches differ too, so that they read in grey.
@@ -142,7 +145,31 @@ def _mark_failing(axes: Axes, failing: Array) -> None:
         )
 
 
-def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
+def _draw_levels(axes: Axes, bits: Array, label: str, linestyle: str = "-") -> None:
+    """A short line across each device's bar."""
+    devices = np.arange(len(bits))
+    ends = devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH
+    axes.hlines(bits / 1e3, *ends, color="black", linestyle=linestyle, label=label)
+
+
+def _draw_queues(axes: Axes, queue: Array, outcome: Outcome | None) -> None:
+    """As `draw_bits`, against what is due and what is queued in all."""
+    draw_bits(axes, queue[:, 0], outcome, "due")
+    queued = queue.sum(-1)
+    _draw_levels(axes, queued, "queued", ":")
+    axes.set_ylim(0, max(axes.get_ylim()[1], _HEADROOM * queued.max() / 1e3))
+
+
+def _queue_summary(scenario: Scenario, frame: Frame, queue: Array, outcome: Outcome) -> str:
+    """One frame of queues has no EE of its own."""
+    dropped = dropped_bits(queue, outcome).sum()
+    return (
+        f"frame {frame.number + 1} of {scenario.num_frames}: {outcome.consumed.sum() * 1e3:.3g} mJ, "
+        f"{dropped / 1e3:.1f} kbit dropped"
+    )
+
+
+def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None, demand_label: str = "demand") -> None:
     devices = np.arange(len(demand))
     below = np.zeros(len(demand))
     if outcome is not None:
@@ -152,8 +179,8 @@ def draw_bits(axes: Axes, demand: Array, outcome: Outcome | None) -> None:
             below = below + height
         # With queues, bits that are due and not served are no violation, but they are dropped.
         _mark_failing(axes, (outcome.bits_violation > TOLERANCE) | (outcome.bits < (1 - TOLERANCE) * demand))
-    axes.hlines(demand / 1e3, devices - _MARK_HALF_WIDTH, devices + _MARK_HALF_WIDTH, color="black", label="demand")
-    axes.set(ylabel="bits (kbit)", ylim=(0, 1.15 * max(below.max(), demand.max() / 1e3) or 1))
+    _draw_levels(axes, demand, demand_label)
+    axes.set(ylabel="bits (kbit)", ylim=(0, _HEADROOM * max(below.max(), demand.max() / 1e3) or 1))
     device_axis(axes.xaxis, len(demand))
 
 
@@ -189,6 +216,7 @@ def _draw(
     draw_layout(layout, scenario)
     demand = scenario.per_device("min_bits") if frame.state is None else frame.state.due_bits[row]
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
+    queue = frame.state.queue[row] if isinstance(frame.state, QueueState) else None
     title = "waiting for a decision"
     result = None
     if decision is not None and outcome is not None:
@@ -196,8 +224,13 @@ def _draw(
         draw_slots(slots, scenario, decision[row])
         verdict = "feasible" if result.feasible else f"outage, since {outage_cause(result)}"
         title = f"EE {result.energy_efficiency / 1e9:.3g} Gbit/J, {verdict}"
-    draw_bits(bits, demand, result)
-    keep_demand_visible(bits, demand)
+        if queue is not None and result.feasible:
+            title = _queue_summary(scenario, frame, queue, result)
+    if queue is None:
+        draw_bits(bits, demand, result)
+        keep_demand_visible(bits, demand)
+    else:
+        _draw_queues(bits, queue, result)
     draw_energy(energy, stored, result)
     slots.set_visible(result is not None)
     for axes in (layout, bits, energy) if result is None else (layout, bits, energy, slots):

@@ -195,6 +195,8 @@ def without_surface(channels: Channels) -> Channels:
 
 def require_fit(scenario: Scenario, channels: Channels) -> None:
     """Raise unless the channels have the scenario's K and N."""
+    if not hasattr(scenario, "sizes"):
+        raise InputError(f"scenario must be a Scenario, not a {type(scenario).__name__}: Scenario.load reads one")
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be a Channels, not a {type(channels).__name__}")
     if (sizes := channels.sizes) == scenario.sizes:

@@ -33,6 +33,8 @@ def outage_rate(results: Results) -> float:
 
 def warn_if_hopeless(draws: Draws, reference: Results, what: str) -> None:
     """If even the reference can hardly serve the scenario, say which fields would help."""
+    if reference.tally and not reference.tally.arrived.any():
+        warn(f"no bits arrive in the {what}, so there is no EE: use more episodes, or a larger burst_share")
     rate = outage_rate(reference)
     if rate >= HOPELESS_OUTAGE_RATE and reference.feasible.size >= LEAST_DRAWS_TO_JUDGE:
         channels, _ = next(draws.chunks())

@@ -34,8 +34,14 @@ class Batteries(EpisodeKind):
     gae_lambda: float | None = 0.2  # later rewards are mostly the fading's noise, so the critic is trusted early
 
     def check(self, scenario: Scenario) -> None:
-        if np.any(scenario.per_device("initial_energy") > scenario.per_device("battery_capacity")):
-            raise InputError("initial_energy is more than battery_capacity can hold")
+        stored = scenario.per_device("initial_energy")
+        capacity = scenario.per_device("battery_capacity")
+        if np.any(stored > capacity):
+            device = np.argmax(stored > capacity)
+            raise InputError(
+                f"initial_energy is more than battery_capacity can hold: device {device} starts with "
+                f"{stored[device]:g} J, and its capacity is {capacity[device]:g} J"
+            )
 
     def most_stored(self, scenario: Scenario) -> Array:
         return scenario.per_device("battery_capacity")

@@ -81,10 +81,13 @@ def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> 
     return QueueStep(outcome, waiting, level, spilled, served, dropped, frame_cost(scenario, queue, outcome))
 
 
+def dropped_bits(queue: Array, outcome: Outcome) -> Array:
+    return np.maximum(queue[..., 0] - outcome.bits, 0)
+
+
 def frame_cost(scenario: Scenario, queue: Array, outcome: Outcome) -> Array:
     """The consumed energy, and the price of the due bits that `outcome` leaves unserved, in J."""
-    dropped = np.maximum(queue[..., 0] - outcome.bits, 0)
-    return np.asarray(outcome.consumed.sum(-1) + (dropped * drop_prices(scenario)).sum(-1))
+    return np.asarray(outcome.consumed.sum(-1) + (dropped_bits(queue, outcome) * drop_prices(scenario)).sum(-1))
 
 
 def by_delay(scenario: Scenario, bits: Array) -> Array:
