@@ -74,7 +74,18 @@ def test_links_and_names_exist(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["model", "environment", "baselines", "certificate", "training", "any-network", "own-method", "own-policy"]
+    "name",
+    [
+        "model",
+        "environment",
+        "queues",
+        "baselines",
+        "certificate",
+        "training",
+        "any-network",
+        "own-method",
+        "own-policy",
+    ],
 )
 def test_python_snippets_run(name):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / f"{name}.md"], re.DOTALL)
