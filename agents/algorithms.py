@@ -125,11 +125,13 @@ _OFF_POLICY = TRAINING_OPTIONS | {
 }
 _A2C = {"learning_rate": 1e-3, "box_penalty": 0.05, "gamma": 0.0, "n_steps": 1, "use_rms_prop": False}
 _GROUP = {"n_envs": 256, "n_steps": 1, "learning_rate": 2e-3, "group_size": 16, "final_noise": 0.03}
-# The scheduler network has the same batches and learning rate, which take the place of these.
-_DHP = {
+_DHP = {  # tuned on validation episodes of the five queue tasks
+    "width": 32,
+    "initial_noise": 0.13,
+    "final_noise": 0.05,
     "n_envs": 64,
     "n_steps": 40,
-    "learning_rate": 4e-3,
+    "learning_rate": 3e-3,
     "batch_size": 512,
     "buffer_size": BUFFER_SIZE,
     "gradient_steps": GRADIENT_STEPS,

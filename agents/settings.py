@@ -93,7 +93,8 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
         changes["gamma"] = kind.discount
     if kind.gae_lambda is not None:
         changes["gae_lambda"] = kind.gae_lambda
-    changes |= parts.network.hyperparameters
+    if not parts.algorithm.learns_prices:  # a network's changes are for algorithms that follow rewards
+        changes |= parts.network.hyperparameters
     if family and parts.varies_sizes:
         changes |= parts.network.on_family or {}
     changes |= changed_defaults(parts.algorithm.model)

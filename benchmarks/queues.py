@@ -35,7 +35,7 @@ from rismec_env.family import Family
 from rismec_env.files.atomic import write_text
 
 TUNED = ("lyapunov", "price-table", "mpc")
-AGENT = "pretrained:scheduler"
+AGENTS = ("pretrained:scheduler", "pretrained:scheduler-ppo")
 NETWORKS_SEED = 2718
 NETWORK_ELEMENTS = (10, 20, 40)  # larger surfaces take long to tune for
 QUEUE_RANGES = {
@@ -64,8 +64,8 @@ def _agent(source: str, scenario: Scenario) -> Policy:
 
 def standard_results() -> Iterator[Row]:
     for task in TASKS:
-        agent = {AGENT: _agent(AGENT, Scenario.load(task))}
-        report = score_policy(agent, task, baselines=["serve-at-once", *TUNED], jobs=1)
+        agents = {name: _agent(name, Scenario.load(task)) for name in AGENTS}
+        report = score_policy(agents, task, baselines=["serve-at-once", *TUNED], jobs=1)
         for name, row in report.methods.items():
             text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
             text += f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
@@ -82,25 +82,31 @@ def _played(players: Mapping[str, Player], scenario: Scenario, count: int, worke
     return {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
 
 
-def _margins_on(scenario: Scenario, source: str, rivals: Sequence[str]) -> Iterator[Row]:
+def _players(scenario: Scenario, sources: Sequence[str], rivals: Sequence[str], workers: Workers) -> dict[str, Player]:
+    """The agents, the first one's untrained network, and the tuned `rivals`."""
+    policies = {source: _agent(source, scenario) for source in sources}
+    if untrained := policies[sources[0]].untrained():
+        policies["untrained"] = untrained
+    players: dict[str, Player] = {name: policy.player(scenario, Goal()) for name, policy in policies.items()}
+    return players | {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
+
+
+def _margins_on(scenario: Scenario, sources: Sequence[str], rivals: Sequence[str]) -> Iterator[Row]:
     workers = Workers(1)
-    agent = _agent(source, scenario)
-    policies = {"trained": agent, "untrained": agent.untrained()}
-    players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
-    players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
-    played = _played(players, scenario, MARGIN_EPISODES, workers)
-    own = played.pop("trained")
-    yield source, f"{own.overall_value() / 1e9:.3f} Gbit/J"
-    for name, results in played.items():
-        assert own.tally and results.tally
-        ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
-        yield f"over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
+    played = _played(_players(scenario, sources, rivals, workers), scenario, MARGIN_EPISODES, workers)
+    agents = {source: played.pop(source) for source in sources}
+    for source, own in agents.items():
+        yield source, f"{own.overall_value() / 1e9:.3f} Gbit/J"
+        for name, results in played.items():
+            assert own.tally and results.tally
+            ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
+            yield f"{source} over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
 
 
-def margins(source: str = AGENT, tasks: Sequence[str] = TASKS) -> Iterator[Row]:
-    """An agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
+def margins(sources: Sequence[str] = AGENTS, tasks: Sequence[str] = TASKS) -> Iterator[Row]:
+    """Each agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
     for task in tasks:
-        for what, measured in _margins_on(Scenario.load(task), source, TUNED):
+        for what, measured in _margins_on(Scenario.load(task), sources, TUNED):
             yield f"{task}: {what}", measured
 
 
@@ -114,7 +120,7 @@ def ppo_on_tasks(tasks: Sequence[str] = tuple(PPO_TASKS)) -> Iterator[Row]:
             start = time.monotonic()
             train("ppo", scenario, env="RisMecSchedule-v0", out=folder)
             yield f"{task}: training", f"{(time.monotonic() - start) / 60:.1f} minutes"
-            for what, measured in _margins_on(scenario, folder, ("lyapunov", "price-table")):
+            for what, measured in _margins_on(scenario, [folder], ("lyapunov", "price-table")):
                 yield f"{task}: {what.replace(folder, 'PPO')}", measured
 
 
@@ -127,15 +133,12 @@ def _random_network(devices: int, deadline: int, rng: np.random.Generator) -> Sc
 
 
 def on_random_networks() -> Iterator[Row]:
-    """The shipped agent on networks of the family, none of which it met, at other sizes and deadlines too."""
+    """The shipped agents on networks of the family, none of which they met, at other sizes and deadlines too."""
     rng = np.random.default_rng(NETWORKS_SEED)
     workers = Workers(1)
     for devices, deadline in ((2, 2), (2, 8), (3, 3), (3, 6), (4, 4), (5, 5), (6, 3), (8, 4)):
         scenario = _random_network(devices, deadline, rng)
-        agent = _agent(AGENT, scenario)
-        policies = {AGENT: agent, "untrained": agent.untrained()}
-        players = {name: policy.player(scenario, Goal()) for name, policy in policies.items() if policy}
-        players |= {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in ("lyapunov", "price-table")}
+        players = _players(scenario, AGENTS, ("lyapunov", "price-table"), workers)
         values = {name: results.overall_value() for name, results in _played(players, scenario, 50, workers).items()}
         best = max(values["lyapunov"], values["price-table"])
         shares = ", ".join(f"{name} {value / best:.3f}" for name, value in values.items())
@@ -195,6 +198,6 @@ if __name__ == "__main__":
     job, *given = sys.argv[1:]
     with using_jobs(1):
         if job == "margins":
-            print(*(f"{what}: {measured}" for what, measured in margins(given[0], given[1:] or TASKS)), sep="\n")
+            print(*(f"{what}: {measured}" for what, measured in margins(given[:1], given[1:] or TASKS)), sep="\n")
         else:
             {"settings": store_settings, "plans": store_plans}[job](given or TASKS)

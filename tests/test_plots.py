@@ -14,7 +14,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from agents.runs import pretrained_names
+from agents.runs import pretrained_for, pretrained_names
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest
 from baselines.scoring.explanation import explain
@@ -42,7 +42,7 @@ from rismec_env.scenario import FIELDS
 RELEASED = DATA / "releases" / "8ee24e5" / "files"
 PRETRAINED = [f"pretrained:{name}" for name in pretrained_names()]
 USUAL_RUNS = ["ppo", "sac", "td3", "a2c", "ddpg", "group", "mlp", "absolute", "relative", "scheduler", "mine"]
-OF_QUEUES = ["hindsight", "serve-at-once", "lyapunov", "price-table", "mpc", "pretrained:scheduler"]
+OF_QUEUES = ["hindsight", "serve-at-once", "lyapunov", "price-table", "mpc", *pretrained_for(QUEUES)]
 OF_ONE_FRAME = [name for name in [*BASELINES, *PRETRAINED] if name not in OF_QUEUES]
 
 

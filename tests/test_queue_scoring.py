@@ -142,7 +142,7 @@ def test_a_scenario_or_a_baseline_implies_its_episodes():
         assert implied_env(fields_set_by(scenario), []) == "RisMecQueue-v0"
     assert implied_env([], [BASELINES["mpc"]]) == "RisMecQueue-v0"
     for_queues = pretrained_for(QUEUES)
-    assert for_queues == ["pretrained:scheduler"]
+    assert for_queues == ["pretrained:scheduler", "pretrained:scheduler-ppo"]
     assert not set(for_queues) & set(pretrained_for(ONE_FRAME))
 
 
@@ -166,7 +166,8 @@ def test_evaluate_explain_and_sweep_agree(cli, brief_tuning):
     flags = "--scenario", "small.toml", "--draws", 2, "--jobs", 1
     status, text, _ = cli("evaluate", "--baselines", "lyapunov", *flags, "--decisions", "npz", "--out", "a")
     methods = load_summary("a")["methods"]
-    assert status == 0 and "dropped (%)" in text and list(methods) == ["pretrained:scheduler", "hindsight", "lyapunov"]
+    assert status == 0 and "dropped (%)" in text
+    assert list(methods) == [*pretrained_for(QUEUES), "hindsight", "lyapunov"]
     with open("a/draws.csv") as file:
         rows = [row for row in csv.DictReader(file) if row["method"] == "lyapunov"]
     arrived, cost = (sum(float(row[column]) for row in rows) for column in ("arrived", "cost"))

@@ -87,6 +87,7 @@ _KNOWN = _USUAL_RUNS | {
     "price-table": _LineStyle("#009E73", "^", "dash-dot-dot"),
     "mpc": _LineStyle("#E69F00", "D", "dotted"),
     "pretrained:scheduler": _LineStyle("#0072B2", "h", "solid"),
+    "pretrained:scheduler-ppo": _LineStyle("#56B4E9", "p", "dash-dot"),
 }
 # Any other name gets a half-filled marker. The numbers of colours, markers, fills and dashes (11, 9, 4 and 7) have no
 # common factor, so that all combinations occur.
