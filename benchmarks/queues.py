@@ -42,11 +42,12 @@ QUEUE_RANGES = {
     "load": (0.2, 5.0),  # bits that may wait can come faster than a single frame's demand
     "battery_capacity": (2e-5, 5e-3),  # J: from less than `queues-low-power` has to more than `queues`
 }
-# Changes to `queues`. PPO's settings were chosen on none of them but the first.
+# Changes to `queues`. PPO's settings were chosen on validation episodes of `queues` and `overloaded` alone.
 PPO_TASKS: dict[str, dict[str, object]] = {
     "queues": {},
     "uneven": {"arrival_bits": (7e4, 2.5e4, 4e4, 9e4), "deadline": 5, "num_elements": 28},
     "urgent": {"arrival_bits": 5e4, "deadline": 2, "num_elements": 16},
+    "lopsided": {"arrival_bits": (1.1e5, 3e4, 6e4, 2e4), "deadline": 3, "num_elements": 24},
     "overloaded": {"arrival_bits": 1.5e5, "deadline": 6, "num_elements": 36},
 }
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
