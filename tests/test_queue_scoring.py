@@ -238,4 +238,4 @@ def test_a_group_has_the_mean_efficiency_of_its_seeds():
 
 def test_episodes_with_no_arrivals_are_pointed_out():
     with pytest.warns(UserWarning, match="no bits arrive"):
-        score_policy(scenario=dataclasses.replace(SMALL, burst_share=1e-6), baselines=[], draws=2, jobs=1)
+        score_policy(scenario=dataclasses.replace(SMALL, burst_share=1e-3), baselines=[], draws=2, jobs=1)
