@@ -42,7 +42,7 @@ QUEUE_RANGES = {
     "load": (0.2, 5.0),  # bits that may wait can come faster than a single frame's demand
     "battery_capacity": (2e-5, 5e-3),  # J: from less than `queues-low-power` has to more than `queues`
 }
-# Changes to `queues`. PPO's settings were chosen on validation episodes of `queues` and `overloaded` alone.
+# Changes to `queues`. PPO's settings were chosen on validation episodes, and on none of `uneven` or `lopsided`.
 PPO_TASKS: dict[str, dict[str, object]] = {
     "queues": {},
     "uneven": {"arrival_bits": (7e4, 2.5e4, 4e4, 9e4), "deadline": 5, "num_elements": 28},

@@ -134,11 +134,10 @@ NETWORK = Network(
         "batch_size": 512,
         "clip_range": 0.4,
         "learning_rate": 3e-3,
-        # Under overload the right prices are far from the action 0, and a backlog costs for many frames to come.
-        "initial_noise": 0.35,
-        "final_noise": 0.12,
-        "gamma": 1.0,
-        "gae_lambda": 0.9,
+        "initial_noise": 0.35,  # under overload the right prices are far from the action 0
+        "final_noise": 0.07,
+        "gamma": 1.0,  # a bit costs the same whenever it is paid for
+        "gae_lambda": 0.75,  # more helps under overload, but lets rare drops swamp the gradient at other loads
     },
     unused=("rounds",),
     any_size=True,
