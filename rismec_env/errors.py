@@ -3,8 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+# The lists that take each warning, and whether Python shows it too.
+_listeners: ContextVar[tuple[tuple[list[str], ...], bool]] = ContextVar("listeners", default=((), True))
 
 
 class InputError(ValueError):
@@ -22,8 +27,29 @@ class SolverError(RuntimeError):
 
 
 def warn(message: str) -> None:
-    """For input that can be used, but may not mean what the user thinks. Python shows each message once."""
-    warnings.warn(message, stacklevel=1)
+    """For whatever bears on a number, such as input that may not mean what the user thinks. Reports keep it."""
+    lists, shown = _listeners.get()
+    for messages in lists:
+        if message not in messages:
+            messages.append(message)
+    if shown:
+        warnings.warn(message, stacklevel=1)
+
+
+@contextmanager
+def recorded_warnings(held_back: bool = False) -> Iterator[list[str]]:
+    """Yield a list that gains each different message that this thread gives to `warn`.
+
+    `warnings.catch_warnings` would miss those that a filter hides, and is not safe in threads. Messages that are
+    `held_back` reach this list alone, so that a worker can hand them to its caller.
+    """
+    messages: list[str] = []
+    outer, shown = ((), False) if held_back else _listeners.get()
+    token = _listeners.set(((*outer, messages), shown))
+    try:
+        yield messages
+    finally:
+        _listeners.reset(token)
 
 
 def note(message: str) -> None:

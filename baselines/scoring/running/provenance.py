@@ -43,9 +43,10 @@ class Training(NamedTuple):
     init: str | None = None  # the agent whose weights it started from
     companions: tuple[str, ...] = ()  # baselines that its score should be read beside
     scenarios: tuple[Scenario, ...] = ()  # all that it trained on, if its env played several in turn
-    trained_pool: Channels | None = (
-        None  # the fixed draws of a model's env, which scoring warns of and does not leave out
-    )
+    trained_pool: Channels | None = None  # the fixed draws of a model's env: scoring warns of them, and keeps them
+    hyperparameters: Mapping[str, object] | None = None  # those that bear on its training, as JSON can hold them
+    planned_steps: int = 0  # those that it was to take: more than `steps` if it was interrupted
+    warnings: tuple[str, ...] = ()  # to be given again wherever it is scored
 
 
 def training_of_model(model: Model, held: HeldEnv) -> Training:

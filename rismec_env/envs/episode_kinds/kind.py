@@ -10,6 +10,7 @@ from rismec_env.envs.frame import Frame, State
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
+from rismec_env.objective import OBJECTIVES, require_demand
 from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
 
@@ -57,6 +58,32 @@ class EpisodeKind:
     def check_objective(self, objective: str) -> None:
         if not self.has_demand and objective != "efficiency":
             raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
+
+    def check_goal(self, scenario: Scenario, objective: str) -> None:
+        """Refuse a scenario and an objective that have no best decision in such episodes."""
+        self.check_objective(objective)
+        self.check(scenario)
+        if self.has_demand:
+            require_demand(scenario, objective)
+        if OBJECTIVES[objective].weighted:
+            reason = f"the {objective} objective is defined for one known frame"
+            self.require_one_frame(reason)
+            if scenario.csi_error:
+                raise InputError(f"{reason}, and so does not go with csi_error")
+
+    def admits(self, made_for: "EpisodeKind") -> bool:
+        """Whether a method that was `made_for` some kind of episode can play this kind."""
+        return made_for == self or (self.has_demand and not made_for.sequential)
+
+    def require_one_frame(self, reason: str) -> None:
+        """`reason` says what needs a single frame, as in "--certify bounds single frames"."""
+        if self.sequential:
+            raise InputError(f"{reason}, and so does not go with {self.name} episodes")
+
+    def require_demand(self, reason: str, advice: str) -> None:
+        """`reason` says what needs each frame's `min_bits`, and `advice` what to use instead."""
+        if not self.has_demand:
+            raise InputError(f"{reason}, and so does not go with {self.name} episodes: {advice}")
 
     def length(self, scenario: Scenario) -> int:
         """The frames in an episode."""
