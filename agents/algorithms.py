@@ -22,7 +22,7 @@ from agents.policies import (
 )
 from agents.schedules import FallingRate
 from rismec_env import InputError
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
 
 __all__ = ["ALGORITHMS", "Algorithm", "FallingRate"]  # a model.zip of release 1.0 finds its FallingRate here
 

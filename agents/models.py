@@ -18,7 +18,7 @@ from agents.schedules import BatchNoise, FallingRate, slow_the_actor
 from agents.settings import Settings
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
-from rismec_env.user_code.tracebacks import user_lines
+from rismec_env.user_code import user_lines
 
 
 def build_model(

@@ -20,7 +20,7 @@ from rismec_env.files.arrays import write_npz
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import set_aside
 from rismec_env.propagation.sources import ChannelsLike
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
 
 
 def start_run(

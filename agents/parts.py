@@ -17,8 +17,16 @@ from baselines.envs.making import EnvLike, EnvMaker, env_name, spec_of
 from rismec_env import InputError, Scenario
 from rismec_env.envs.rewards import RewardFunction, reward_function
 from rismec_env.errors import require_choice
-from rismec_env.user_code.importing import import_module, import_object
-from rismec_env.user_code.sources import digest_of, file_of, importable_name, is_users_file, module_of, name_of
+from rismec_env.user_code import (
+    digest_of,
+    file_of,
+    import_module,
+    import_object,
+    importable_name,
+    is_users_file,
+    module_of,
+    name_of,
+)
 
 Code = dict[str, dict[str, str | None]]  # for each role that a user's code fills: its "name" and its "digest"
 

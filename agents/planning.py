@@ -25,7 +25,7 @@ from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_
 from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
 
 
 def plan_run(

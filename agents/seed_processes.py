@@ -21,7 +21,7 @@ from agents import runs
 from agents.session import Trained
 from agents.stopping import stopping_gently
 from rismec_env.errors import note
-from rismec_env.user_code.tracebacks import keeping_user_lines
+from rismec_env.user_code import keeping_user_lines
 
 Job = tuple[runs.Run, Callable[[], Trained]]  # a seed's run, and the call that trains it
 POLL_SECONDS = 0.25

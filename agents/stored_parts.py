@@ -23,8 +23,16 @@ from rismec_env import InputError
 from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.envs.rewards import reward_function
 from rismec_env.errors import warn
-from rismec_env.user_code.importing import attribute_of, import_definitions, import_module, module_name
-from rismec_env.user_code.sources import digest_of, importable_name, module_of, name_of
+from rismec_env.user_code import (
+    attribute_of,
+    digest_of,
+    import_definitions,
+    import_module,
+    importable_name,
+    module_name,
+    module_of,
+    name_of,
+)
 
 Import = str | os.PathLike[str] | ModuleType | object  # a module by its name or file, a module, or a part itself
 Imports = Import | Iterable[Import] | None

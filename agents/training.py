@@ -25,7 +25,7 @@ from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike
-from rismec_env.user_code.importing import require_not_importing
+from rismec_env.user_code import require_not_importing
 
 
 def train(

@@ -19,8 +19,7 @@ from baselines.envs.making import EnvMaker, spec_of
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note, warn
 from rismec_env.scenario import ScenarioLike, as_scenario
-from rismec_env.user_code.importing import import_definitions, import_object
-from rismec_env.user_code.sources import OUR_PACKAGES
+from rismec_env.user_code import OUR_PACKAGES, import_definitions, import_object
 
 _CONTRIB_ALGORITHMS = {"ars": "ARS", "crossq": "CrossQ", "ppo_lstm": "RecurrentPPO", "tqc": "TQC", "trpo": "TRPO"}
 _ARGUMENTS = ("algo", "env", "env_kwargs", "gym_packages", "trained_agent")  # those of args.yml that matter here

@@ -25,8 +25,7 @@ from agents.starts import controller_of
 from baselines import Baseline, Policy, load_summary, score_policy, score_suite, solve_allocation
 from baselines.scoring.methods import BASELINES
 from rismec_env import InputError, Scenario, observation_parts
-from rismec_env.user_code.importing import import_module
-from rismec_env.user_code.sources import digest_of
+from rismec_env.user_code import digest_of, import_module
 
 SMALL = line_of_devices(2, num_elements=3, num_frames=3)
 OFF_POLICY = {"learning_starts": 16, "batch_size": 16, "buffer_size": 200}

@@ -10,7 +10,7 @@ from agents.networks import absolute, mlp, module, policy_class, relative, sched
 from agents.networks.network import Network
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
 
 NETWORKS: dict[str, Network] = {
     "mlp": mlp.NETWORK,

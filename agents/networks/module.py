@@ -15,7 +15,7 @@ from agents.networks import mlp
 from agents.networks.network import Network, PolicyRecipe, Request, controlled_by, policy_options, require_controller
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
 
 _TRIAL_ROWS = 3  # of the observations on which a new module's output is checked
 
