@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-collect_ignore = ["own_parts.py"]  # importing it leaves a file behind, which tests look for
+collect_ignore = ["own_parts.py", "data"]  # importing it leaves a file behind, which tests look for
 
 DATA = Path(__file__).parent / "data"
 

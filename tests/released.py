@@ -50,12 +50,28 @@ RUNS = {
     "battery": f"{SMALL} {BRIEF} --algo group --env RisMecBattery-v0 --hp group_size=4",
     "family": f"{BRIEF} --algo group --env RisMecAny-v0 --hp group_size=4",
 }
+QUEUES = f"--scenario queues {SMALL} --set deadline=2 --set burst_share=0.5 --set device_speed=1"
+PLAIN = "--steps 128 --hp n_envs=4 --hp n_steps=16 --hp batch_size=32"
+# Runs on queues, and runs of the parts in a user's module. Releases have them from de74075 on.
+RUNS_OF_QUEUES_AND_OWN_PARTS = {
+    "scheduler": f"{QUEUES} {PLAIN} --seed 6",
+    "dhp": f"{QUEUES} --algo dhp --steps 128 --hp n_envs=4",
+    "queue-mlp": f"{QUEUES} {PLAIN} --env RisMecQueue-v0 --policy mlp",
+    "own-network": f"{SMALL} {PLAIN} --policy mine:Network --reward mine:fairness --hp hidden=4",
+    "own-policy": f"{SMALL} {PLAIN} --policy mine:OwnPolicy --algo mine:Layered --env mine:Flip-v0",
+    "recurrent": f"{SMALL} {PLAIN} --algo sb3_contrib:RecurrentPPO --policy mlp --env RisMecBattery-v0 "
+    "--hp lstm_hidden_size=4",
+}
+ALL_RUNS = RUNS | RUNS_OF_QUEUES_AND_OWN_PARTS
+IMPORTS = ["mine", "sb3_contrib"]
 OTHER_FILES = (
     f"train {RUNS['absolute'].removesuffix(' --seed 4')} --seeds 0 1 --jobs 1 --out group",
     "evaluate group --baselines focus --draws 4 --certify --decisions npz --out results",
     "evaluate pretrained:general --suite default cheap-cpu --baselines focus --out suite",
     "sweep max_beacon_power 27dBm 30dBm --methods focus --draws 4 --out sweep",
     "standard-set --bounds --draws 2 --out bounds.npz",
+    f"evaluate run-scheduler {QUEUES} --baselines serve-at-once --draws 2 --decisions npz --out queue-results",
+    f"sweep arrival_bits 2e4 4e4 {QUEUES} --methods serve-at-once --draws 2 --out queue-sweep",
 )
 
 
@@ -97,7 +113,8 @@ def flags():
 def episode(env_id, scenario, batched):
     """Four seeded steps: every observation, and then every reward."""
     fields = SCENARIOS[scenario] | ({"phase_bits": 2} if "Discrete" in env_id else {})
-    options = {"scenario": Scenario(**fields)}
+    fields |= {"deadline": 3} if "Queue" in env_id or "Schedule" in env_id else {}
+    options = {} if "Tasks" in env_id else {"scenario": Scenario(**fields)}
     env = gymnasium.make_vec(env_id, 2, **options) if batched else gymnasium.make(env_id, **options)
     rng, observations, rewards = np.random.default_rng(0), [env.reset(seed=7)[0]], []
     for _ in range(4):
@@ -115,12 +132,20 @@ def scores():
     return {name: {key: row[key] for key in ("value", "score", "outage_rate")} for name, row in report.methods.items()}
 
 
+def queue_scores():
+    """On the first standard episodes, where the plans with hindsight and the schedulers' settings are shipped."""
+    policies = {name: agents.load_agent(f"pretrained:{name}").as_policy() for name in ("scheduler", "scheduler-ppo")}
+    schedulers = ["serve-at-once", "lyapunov", "price-table"]
+    report = baselines.score_policy(policies, "queues", baselines=schedulers, draws=2, cache=False)
+    return {name: {key: row[key] for key in ("value", "score")} for name, row in report.methods.items()}
+
+
 def model_observations():
     return gymnasium.make_vec("RisMec-v0", 3, scenario=Scenario(**SCENARIOS["other"])).reset(seed=0)[0]
 
 
 def actions_of(agent):
-    return agent(gymnasium.make_vec(agent.env_id, 3, scenario=agent.scenario).reset(seed=0)[0])
+    return agent(gymnasium.make_vec(agent.env_id.removeprefix("mine:"), 3, scenario=agent.scenario).reset(seed=0)[0])
 
 
 def command(text):
@@ -130,23 +155,25 @@ def command(text):
 def record_files():
     """Write a file of each format into the current folder. Returns the runs' actions, trained and untrained."""
     arrays = {}
-    for name, flags in RUNS.items():
+    shutil.copy(Path(__file__).with_name("own_parts.py"), "mine.py")
+    for name, flags in ALL_RUNS.items():
         command(f"train {flags} --out run-{name}")
         command(f"train {flags} --steps 0 --out untrained")
-        arrays[f"{name} trained"] = actions_of(agents.load_agent(f"run-{name}"))
-        arrays[f"{name} untrained"] = actions_of(agents.load_agent("untrained"))
+        arrays[f"{name} trained"] = actions_of(agents.load_agent(f"run-{name}", imports=IMPORTS))
+        arrays[f"{name} untrained"] = actions_of(agents.load_agent("untrained", imports=IMPORTS))
         shutil.rmtree("untrained")
     for text in OTHER_FILES:
         command(text)
-    for path in [*Path().rglob("*.png"), *Path().rglob(".lock"), *Path().glob("group/*/model.zip")]:
+    for path in [*Path().rglob("*.png"), *Path().rglob(".lock"), *Path().glob("group/*/model.zip"), Path("imported")]:
         path.unlink()
+    shutil.rmtree("__pycache__", ignore_errors=True)
     return arrays
 
 
 def record(folder):
     folder.mkdir(parents=True)
     ids = {name: spec.kwargs for name, spec in gymnasium.registry.items() if name.startswith("RisMec")}
-    promises = {"names": public_names(), "flags": flags(), "ids": ids, "scores": scores()}
+    promises = {"names": public_names(), "flags": flags(), "ids": ids, "scores": scores(), "queues": queue_scores()}
     lines = (
         f'"{kind}": {{\n' + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()) + "\n}"
         for kind, entries in promises.items()

@@ -1,11 +1,13 @@
 """A program written against a release keeps working, and gets the same numbers."""
 
 import dataclasses
+import itertools
 import json
 import pkgutil
 import shutil
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
@@ -18,7 +20,7 @@ import agents
 from baselines import load_summary
 from rismec_env.files.arrays import read_npz
 
-RELEASES = {name: DATA / "releases" / name for name in ("1.0.0", "8ee24e5")}
+RELEASES = {name: DATA / "releases" / name for name in ("1.0.0", "8ee24e5", "de74075")}
 PROMISES = {name: json.loads((folder / "promises.json").read_text()) for name, folder in RELEASES.items()}
 ARRAYS = {name: dict(np.load(folder / "episodes.npz")) for name, folder in RELEASES.items()}
 EPISODES = [
@@ -29,8 +31,20 @@ EPISODES = [
     for batched in (False, True)
     if f"{(env_id, scenario, batched)} rewards" in ARRAYS[release]
 ]
-FILES = RELEASES["8ee24e5"] / "files"
+FILES = {name: folder / "files" for name, folder in RELEASES.items() if (folder / "files").exists()}
+STORED_RUNS = [(release, run.name.removeprefix("run-")) for release in FILES for run in FILES[release].glob("run-*")]
 each_release = pytest.mark.parametrize("release", RELEASES)
+each_release_with_files = pytest.mark.parametrize("release", FILES)
+
+
+@pytest.fixture
+def users_module(tmp_path, monkeypatch):
+    """The module as it was when the release trained with it."""
+    shutil.copy(FILES["de74075"] / "mine.py", "mine.py")
+    monkeypatch.syspath_prepend(tmp_path)
+    with patch.dict(gymnasium.registry):
+        yield
+    sys.modules.pop("mine", None)
 
 
 @each_release
@@ -66,13 +80,20 @@ def test_seeded_episodes(release, env_id, scenario, batched):
     observations, rewards = released.episode(*key)
     assert gymnasium.spec(env_id).kwargs == PROMISES[release]["ids"][env_id]
     np.testing.assert_allclose(observations, ARRAYS[release][f"{key} observations"], rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(rewards, ARRAYS[release][f"{key} rewards"], rtol=1e-6)
+    residual = 1e-12 if "Schedule" in env_id else 0  # mJ: all that the solver spends in a frame with nothing to do
+    np.testing.assert_allclose(rewards, ARRAYS[release][f"{key} rewards"], rtol=1e-6, atol=residual)
 
 
-@each_release
-def test_scores_on_the_standard_set(release):
+def test_scores_on_the_standard_set():
     scores = released.scores()
-    for name, old in PROMISES[release]["scores"].items():
+    for release in RELEASES:
+        for name, old in PROMISES[release]["scores"].items():
+            assert scores[name] == pytest.approx(old, rel=1e-4), (release, name)
+
+
+def test_scores_on_the_standard_queue_episodes():
+    scores = released.queue_scores()
+    for name, old in PROMISES["de74075"]["queues"].items():
         assert scores[name] == pytest.approx(old, rel=1e-4), name
 
 
@@ -85,45 +106,62 @@ def test_saved_models_load_in_stable_baselines3(release, algo):
     np.testing.assert_allclose(actions, ARRAYS[release][f"{algo} actions"], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", released.RUNS)
-def test_stored_runs_act_as_they_did_and_resume(name):
-    shutil.copytree(FILES / f"run-{name}", "run")
-    actions = released.actions_of(agents.load_agent("run"))
-    np.testing.assert_allclose(actions, ARRAYS["8ee24e5"][f"{name} trained"], atol=1e-4)
-    assert agents.resume("run", steps=256).steps == 256
+@pytest.mark.parametrize(("release", "name"), sorted(STORED_RUNS))
+def test_stored_runs_act_as_they_did_and_resume(release, name, users_module):
+    shutil.copytree(FILES[release] / f"run-{name}", "run")
+    actions = released.actions_of(agents.load_agent("run", imports=released.IMPORTS))
+    np.testing.assert_allclose(actions, ARRAYS[release][f"{name} trained"], atol=1e-4)
+    steps = 320 if name == "dhp" else 256  # whole updates
+    assert agents.resume("run", steps=steps, imports=released.IMPORTS).steps == steps
 
 
-@pytest.mark.parametrize("name", released.RUNS)
-def test_a_seeded_run_trains_as_it_did(name):
-    released.command(f"train {released.RUNS[name]} --out run")
-    actions = released.actions_of(agents.load_agent("run"))
-    before, after = (ARRAYS["8ee24e5"][f"{name} {stage}"] for stage in ("untrained", "trained"))
-    # Training amplifies rounding, so the error is measured against the change that training made.
-    assert np.abs(actions - after).mean() < 0.05 * np.abs(before - after).mean()
+@pytest.mark.parametrize("name", released.ALL_RUNS)
+def test_a_seeded_run_trains_as_it_did(name, users_module):
+    released.command(f"train {released.ALL_RUNS[name]} --out run")
+    actions = released.actions_of(agents.load_agent("run", imports=released.IMPORTS))
+    for release in (release for release in FILES if (release, name) in STORED_RUNS):
+        before, after = (ARRAYS[release][f"{name} {stage}"] for stage in ("untrained", "trained"))
+        # Training amplifies rounding, so the error is measured against the change that training made.
+        assert np.abs(actions - after).mean() < 0.05 * np.abs(before - after).mean()
 
 
-def test_a_stored_group_scores_as_it_did_and_takes_more_seeds():
-    shutil.copytree(FILES / "group", "group")
+@each_release_with_files
+def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release):
+    shutil.copytree(FILES[release] / "group", "group")
     released.command("evaluate group --baselines --draws 4 --out results")
-    old, new = (load_summary(folder)["methods"]["group"] for folder in (FILES / "results", "results"))
+    old, new = (load_summary(folder)["methods"]["group"] for folder in (FILES[release] / "results", "results"))
     assert new["value"] == pytest.approx(old["value"], rel=1e-4) and list(new["seeds"]) == list(old["seeds"])
     released.command("train --resume --out group --seeds 4 --jobs 1")
     actions = released.actions_of(agents.load_agent("group/seed-4"))
-    np.testing.assert_allclose(actions, ARRAYS["8ee24e5"]["absolute trained"], atol=1e-3)
+    np.testing.assert_allclose(actions, ARRAYS[release]["absolute trained"], atol=1e-3)
+
+
+def test_stored_queue_decisions_score_as_they_did():
+    stored = FILES["de74075"] / "queue-results"
+    released.command(f"evaluate {stored / 'decisions.npz'} {released.QUEUES} --baselines --draws 2 --out results")
+    old, new = (load_summary(folder)["methods"] for folder in (stored, "results"))
+    assert len(old) == 3
+    for name, row in old.items():
+        assert new[f"decisions.npz: {name}"]["value"] == pytest.approx(row["value"], rel=1e-6)
+
+
+PLOTS = {"results": "comparison", "suite": "suite", "sweep": "sweep", "group": "learning_curve"}
+QUEUE_PLOTS = {"queue-results": "comparison", "queue-sweep": "sweep", "run-scheduler": "learning_curve"}
 
 
 @pytest.mark.parametrize(
-    ("folder", "plot"), [("results", "comparison"), ("suite", "suite"), ("sweep", "sweep"), ("group", "learning_curve")]
+    ("release", "folder"), [*itertools.product(FILES, PLOTS), *itertools.product(["de74075"], QUEUE_PLOTS)]
 )
-def test_stored_results_are_drawn(folder, plot):
-    released.command(f"plot {FILES / folder} --out plots")
-    assert Path(f"plots/{plot}.png").stat().st_size > 10_000
+def test_stored_results_are_drawn(release, folder):
+    released.command(f"plot {FILES[release] / folder} --out plots")
+    assert Path(f"plots/{(PLOTS | QUEUE_PLOTS)[folder]}.png").stat().st_size > 10_000
 
 
 def test_stored_bounds_lie_above_todays_oracle():
     released.command("evaluate --no-agents --baselines --draws 2 --out results")
-    bounds = read_npz(FILES / "bounds.npz")["upper_bound"]
-    assert 1 <= bounds.mean() / load_summary("results")["methods"]["oracle"]["value"] < 1.002
+    for files in FILES.values():
+        bounds = read_npz(files / "bounds.npz")["upper_bound"]
+        assert 1 <= bounds.mean() / load_summary("results")["methods"]["oracle"]["value"] < 1.002
 
 
 @pytest.mark.parametrize(
@@ -160,6 +198,11 @@ def test_stored_bounds_lie_above_todays_oracle():
         *(f"rismec_env.jit:{name}" for name in ("kernel", "subroutine", "record_type")),
         *(f"rismec_env.propagation.gains:{name}" for name in ("cascade_form", "power_gains")),
         "rismec_env.propagation.steering:steer",
+        "agents.networks:NETWORKS.get",
+        "agents.zoo:hyperparams.get",
+        "rismec_env.devices.harvesters:Harvester",
+        "rismec_env.envs.episode_kinds:EPISODE_KINDS.get",
+        "rismec_env.objective:OBJECTIVES.get",
     ],
 )
 def test_the_paths_in_the_releases_docs_resolve(path):
