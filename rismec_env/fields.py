@@ -1,4 +1,7 @@
-"""Declaring a scenario's fields, and checking the names and values that users give for them."""
+"""Declaring a scenario's fields, and checking the names and values that users give for them.
+
+A validation library would check only the ranges. The units, and the lists that may be one value, are our own.
+"""
 
 import dataclasses
 import re
@@ -83,7 +86,13 @@ def clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
 
 
 def _number(name: str, value: object, rule: Mapping[str, Any]) -> float:
-    number = to_si(name, plain(value), rule["unit"])
+    try:
+        number = to_si(name, plain(value), rule["unit"])
+    except InputError as error:
+        if rule["unit"] or "doc" not in rule:
+            raise
+        # Merely dropping a unit can change the value, as from a deadline of "2 s" to one of 2 frames.
+        raise InputError(f"{error} ({name}: {rule['doc']})") from None
     if not rule["low"] <= number <= rule["high"]:
         unit = "" if rule["unit"] in ("", "ratio") else f" {rule['unit']}"
         message = f"{name} must be from {rule['low']:g} to {rule['high']:g}{unit}, not {number:g}"

@@ -87,7 +87,7 @@ class Scenario:
     min_amplitude: float = field_rule(1.0, "number", "", 0, 1, "β_min, an element's least amplitude; 1 is ideal")
     amplitude_offset: float = field_rule(0.43 * math.pi, "number", "rad", -7, 7, "φ of the amplitude model")
     amplitude_steepness: float = field_rule(1.6, "number", "", 0, 100, "exponent of the amplitude model")
-    num_frames: int = field_rule(20, "count", "", 1, 10_000, "frames in a battery or queue episode")
+    num_frames: int = field_rule(20, "count", "", 1, 10_000, "number of frames in a battery or queue episode")
     battery_capacity: PerDevice = field_rule(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
     fading_correlation: float = field_rule(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
     demand_variation: float = field_rule(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
@@ -119,7 +119,7 @@ class Scenario:
     rician_h_im: float | None = _rician("h_im")
     arrival_bits: PerDevice = field_rule(4e4, "device", "bit", 0, 1e15, "mean bits that join a queue in a frame")
     deadline: PerDevice = field_rule(
-        4, "device", "", 1, MAX_DEADLINE, "frames in which a queued bit may be served, its first included", whole=True
+        4, "device", "", 1, MAX_DEADLINE, "number of frames in which a bit may be served, its first too", whole=True
     )
     drop_energy: float = field_rule(2e-8, "number", "J/bit", 1e-20, 1, "cost of a bit that misses its deadline")
     burst_share: float = field_rule(1.0, "number", "ratio", 1e-3, 1, "share of the frames in which bits join a queue")
@@ -128,6 +128,11 @@ class Scenario:
     roaming_radius: float = field_rule(3.0, "number", "m", 0, 1e6, "how far a device moves from its position")
 
     def __post_init__(self) -> None:
+        if added := [field.name for field in dataclasses.fields(self) if field.name not in FIELDS]:
+            raise InputError(
+                f"{type(self).__name__} adds {', '.join(added)} to Scenario, but the solvers and stored files would "
+                "ignore that: a subclass can only change the defaults"
+            )
         if self.initial_energy is None:
             count = len(entries("device_positions", self.device_positions))
             object.__setattr__(self, "initial_energy", default_initial_energy(count))
@@ -233,7 +238,7 @@ class Scenario:
             raise InputError(f"num_elements times the number of devices{also} must be at most {MAX_LINK_ELEMENTS:,}")
         if self.num_elements % self.ris_rows:
             raise InputError(f"num_elements = {self.num_elements} does not fill ris_rows = {self.ris_rows} evenly")
-        for field in dataclasses.fields(self):
+        for field in FIELDS.values():
             value = getattr(self, field.name)
             if field.metadata["kind"] == "device" and isinstance(value, tuple) and len(value) != count:
                 raise InputError(

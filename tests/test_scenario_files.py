@@ -1,9 +1,10 @@
+import dataclasses
 import re
 from pathlib import Path
 
 import pytest
 
-from rismec_env import InputError, Scenario
+from rismec_env import InputError, Scenario, draw_channels
 
 
 @pytest.mark.parametrize(
@@ -173,3 +174,32 @@ def test_the_advice_on_a_unit_gives_the_right_value(field, text, value):
 def test_a_rate_is_no_number_of_bits():
     with pytest.raises(InputError, match="multiply it by frame_duration"):
         Scenario(min_bits="20 kbps")
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "meaning"),
+    [
+        ("deadline", "2 s", "number of frames"),
+        ("deadline", ["2 s", 1, 1, 1], "number of frames"),
+        ("num_frames", "10 s", "number of frames"),
+        ("burst_frames", "400 ms", "in frames"),
+        ("harvester_steepness", "0.15 /mW", "in 1/W"),
+    ],
+)
+def test_a_field_with_no_unit_says_what_it_counts(field, value, meaning):
+    with pytest.raises(InputError, match=meaning):
+        Scenario(frame_duration="100 ms", **{field: value})
+
+
+def test_a_subclass_may_change_defaults_but_not_add_fields():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Larger(Scenario):
+        num_elements: int = 64
+
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class WithServer(Scenario):
+        server_frequency: float = 1e9
+
+    assert draw_channels(Larger(), 0) == draw_channels(Scenario(num_elements=64), 0)
+    with pytest.raises(InputError, match="WithServer adds server_frequency"):
+        WithServer()
