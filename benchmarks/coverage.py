@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from baselines import score_policy
-from baselines.scoring.statistics.intervals import ratio_interval
-from baselines.scoring.statistics.seeds import group_row
+from baselines.scoring.statistics import group_row, ratio_interval
 from benchmarks.speed import Row
 from rismec_env.jit import Array
 

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 from rismec_cli import options
 from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
-from rismec_env.errors import note
 from rismec_env.files.containers import READERS
 from rismec_env.scenario import differences
-from rismec_env.user_code.importing import import_object
+from rismec_env.user_code import import_object
 
 if TYPE_CHECKING:
     from agents import Agent
@@ -127,6 +126,7 @@ class Contestants:
         self.agents = {spec: _load(spec, arguments) for spec in filter(_is_our_run, specs)}
         self.zoo_runs = {spec: _load_zoo_run(spec, arguments) for spec in filter(_is_zoo_run, specs)}
         env = asked_env(arguments, by_scenario=not (self.agents or self.zoo_runs))
+        self.env_name = env
         self.env = EnvMaker(env)
         self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
@@ -159,14 +159,14 @@ class Contestants:
         """By the names that the tables show: a run's folder, or its whole path where that is not enough."""
         from baselines.envs.making import DEFAULT_ID
         from baselines.scoring.methods import BASELINES
-        from baselines.scoring.running.policies import named_policies
+        from baselines.scoring.running.policies import as_policy, named_policies
 
         policies = {}
         for spec, name in shown_names([*self.agents, *self.zoo_runs], BASELINES).items():
             if spec in self.zoo_runs:
                 policies[name] = self.zoo_runs[spec]
             for seed, agent in self.agents.get(spec, {}).items():
-                policy = (agent if scenario is None else agent.for_scenario(scenario)).as_policy()
+                policy = as_policy(agent if scenario is None else agent.for_scenario(scenario), self.env_name)
                 policies[f"{name}/{seed}" if seed else name] = replace(policy, group=name if seed else None)
         stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}
         return named_policies(policies | self.functions | stored, DEFAULT_ID, self.solved_allocation)
@@ -206,8 +206,6 @@ def _goal(trained_for: "set[Goal]", usual: str, arguments: Namespace) -> "Goal":
 
 
 def failure_status(reports: "Sequence[Report]") -> int:
-    """Name every solver failure. The exit status is 1 if there was any, or if a method passed a bound."""
-    failed = [(name, row) for report in reports for name, row in report.methods.items() if row["failures"]]
-    for name, row in failed:
-        note(f"error: {name} failed on {row['failures']} draws, which its means leave out: {row['errors'][0]}")
-    return 1 if failed or any(report.passed_bounds for report in reports) else 0
+    """1 if a solver failed on any draw, or if a method passed a proven bound. Each has had its warning."""
+    failed = any(row["failures"] for report in reports for row in report.methods.values())
+    return int(failed or any(report.passed_bounds for report in reports))

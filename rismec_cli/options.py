@@ -1,27 +1,33 @@
 """Flags that several commands share."""
 
+import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart
 from rismec_env.files.scenario_file import parse_settings
+from rismec_env.matplotlib_setup import PLOT_FORMATS
 from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import SPLITS, ChannelsLike, require_channel_model
 from rismec_env.scenario import field_name, with_fields
-from rismec_env.user_code.importing import import_object
-from rismec_env.user_code.sources import OUR_PACKAGES
+from rismec_env.user_code import OUR_PACKAGES, import_object
 
 if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
 
 ANY_ALGORITHM = "ppo (default), a2c, sac, td3, ddpg, group, dhp, or MODULE:CLASS for any Stable-Baselines3 algorithm"
 CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")  # a run keeps them, to be resumed
-PLOT_FORMATS = ("png", "pdf", "svg")
+
+
+class WorkerOptions(TypedDict):
+    jobs: int | None
+    scheduler: str | None
+    cache: bool
 
 
 def count(text: str) -> int:
@@ -119,12 +125,12 @@ def look_of(arguments: Namespace, runs: Iterable[str | Path] = ()) -> "Look":
     return arguments.look
 
 
-def plot_files(*stems: str) -> list[str]:
-    return [f"{stem}.{kind}" for stem in stems for kind in PLOT_FORMATS]
+def command_line(arguments: Namespace) -> str:
+    return shlex.join(["rismec", *arguments.words])
 
 
-def worker_options(arguments: Namespace) -> dict[str, Any]:
-    return {"jobs": arguments.jobs, "scheduler": arguments.scheduler, "cache": not arguments.no_cache}
+def worker_options(arguments: Namespace) -> WorkerOptions:
+    return WorkerOptions(jobs=arguments.jobs, scheduler=arguments.scheduler, cache=not arguments.no_cache)
 
 
 def scenario_of(arguments: Namespace, default: Scenario | None = None) -> Scenario:

@@ -1,18 +1,20 @@
 """The commands, and running one."""
 
 import argparse
+import os
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from rismec_cli.commands import channels, evaluate, explain, export, paper, plot, scenario, standard_set, sweep, train
-from rismec_cli.terminal import tolerate_any_encoding
+from rismec_cli.terminal import tolerant_output
 from rismec_env import InputError
-from rismec_env.errors import SolverError, note
-from rismec_env.user_code.importing import import_definitions, require_our_package
-from rismec_env.user_code.tracebacks import user_lines
+from rismec_env.errors import SolverError, note, recorded_warnings
+from rismec_env.user_code import import_definitions, require_our_package, user_lines
 
 COMMANDS = {
     "train": train,
@@ -57,23 +59,44 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def run_command(words: list[str]) -> int:
-    tolerate_any_encoding()
-    arguments = build_parser().parse_args(words)
-    arguments.words = words
+    with tolerant_output():
+        arguments = build_parser().parse_args(words)
+        arguments.words = words
+        try:
+            with _catching_abrupt_exits():
+                return _run(arguments)
+        except (Exception, SystemExit) as error:
+            lines = user_lines(error)
+            expected = isinstance(error, InputError | SolverError | OSError | MemoryError)
+            if not (lines or expected or isinstance(error, SystemExit)):
+                raise
+            if lines:
+                note(lines)
+            note(f"error: {_message(error, with_type=not expected)}")
+            return 2 if isinstance(error, InputError) or not expected else 1
+
+
+@contextmanager
+def _catching_abrupt_exits() -> Iterator[None]:
+    """Make `os._exit` raise as `sys.exit` does: a user's code must not end a command as if it had succeeded."""
+    usual_exit = os._exit
+    command = os.getpid()
+
+    def leave(status: int) -> NoReturn:
+        if os.getpid() == command:
+            raise SystemExit(status)
+        usual_exit(status)  # a forked process ends this way
+
+    os._exit = leave
     try:
-        return _run(arguments)
-    except Exception as error:
-        lines = user_lines(error)
-        expected = isinstance(error, InputError | SolverError | OSError | MemoryError)
-        if not (lines or expected):
-            raise
-        if lines:
-            note(lines)
-        note(f"error: {_message(error, with_type=not expected)}")
-        return 2 if isinstance(error, InputError) or not expected else 1
+        yield
+    finally:
+        os._exit = usual_exit
 
 
-def _message(error: Exception, with_type: bool) -> str:
+def _message(error: BaseException, with_type: bool) -> str:
+    if isinstance(error, SystemExit):
+        return f"the command did not finish, because code that it ran called exit({error.code!r})"
     text = str(error)
     if isinstance(error, OSError) and error.strerror and not error.filename:
         text = error.strerror
@@ -85,7 +108,7 @@ def _message(error: Exception, with_type: bool) -> str:
 def _run(arguments: argparse.Namespace) -> int:
     require_our_package("baselines")
     show = cache(lambda text: note(f"warning: {text}"))  # each one once
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), recorded_warnings() as arguments.warnings:
         warnings.showwarning = lambda message, *_, **__: show(str(message))
         try:
             for module in arguments.imports:

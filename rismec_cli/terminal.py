@@ -1,9 +1,15 @@
-"""Printing Greek symbols and units where the output's encoding, such as a Windows code page, lacks them."""
+"""Printing to an output that lacks Greek symbols, as a Windows code page does, or whose reader has gone."""
 
 import codecs
+import errno
+import os
 import sys
 import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import TextIO, cast
 
+_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # Windows gives the second
 _SPELLINGS = {"µ": "u", "±": "+/-", "×": "x", "·": "*", "−": "-", "–": "-", "²": "^2", "³": "^3", "≥": ">=", "≤": "<="}
 
 
@@ -21,10 +27,42 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("spell_out", _spell_out)
 
 
-def tolerate_any_encoding() -> None:
-    for stream in (sys.stdout, sys.stderr):
+class _Output:
+    """A stream that discards its text once its reader has gone, as after `| head`, so that the work is still saved."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="spell_out")
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except OSError as error:
+            if error.errno not in _CLOSED_PIPE:
+                raise
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def tolerant_output() -> Iterator[None]:
+    output, messages = (stream and cast(TextIO, _Output(stream)) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(output), redirect_stderr(messages):
+        try:
+            yield
+        finally:
+            print(end="", flush=True)  # or Python would meet the closed pipe as it exits
 
 
 def print_file(text: str) -> None:

@@ -26,14 +26,14 @@ class SolverError(RuntimeError):
     solutions: Sequence[Any] = ()
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """For whatever bears on a number, such as input that may not mean what the user thinks. Reports keep it."""
     lists, shown = _listeners.get()
     for messages in lists:
         if message not in messages:
             messages.append(message)
     if shown:
-        warnings.warn(message, stacklevel=1)
+        warnings.warn(message, category, stacklevel=1)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from conftest import DATA, line_of_devices
 
 from agents import load_agent, train, validation_draws
 from baselines import Policy, load_summary, score_policy, score_suite
-from baselines.scoring.running import sanity
+from baselines.scoring import metrics
 from rismec_env import InputError, Scenario, draw_channels
 
 SMALL = line_of_devices(2, num_elements=3)
@@ -107,8 +107,8 @@ def test_a_note_names_several_differences_and_not_one(capsys):
 
 
 def test_a_passed_bound_is_an_error_in_every_table(monkeypatch, cli):
-    bounds = sanity.upper_bounds
-    monkeypatch.setattr(sanity, "upper_bounds", lambda *given: bounds(*given) * (np.arange(5) > 0))
+    bounds = metrics.upper_bounds
+    monkeypatch.setattr(metrics, "upper_bounds", lambda *given: bounds(*given) * (np.arange(5) > 0))
     status, table, messages = cli("evaluate", "--no-agents", "--baselines", "focus", "--draws", 5, "--out", "out")
     assert status == 1 and "ERROR" in table and "focus on 1 draws" in messages
     assert load_summary("out")["passed_bounds"] == {"oracle": 1, "focus": 1}

@@ -17,21 +17,19 @@ from matplotlib.figure import Figure
 from agents.runs import pretrained_for, pretrained_names
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest
-from baselines.scoring.explanation import explain
+from baselines.scoring.explanation import Timeline, explain
 from baselines.scoring.methods import BASELINES, named_baselines
+from baselines.scoring.metrics import metrics_for
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.running.policies import SOLVED
 from baselines.scoring.running.workers import Workers
-from baselines.scoring.sweep import with_devices
-from baselines.scoring.timelines import Timeline
-from rismec_cli.plots.explanation import plot_explanation
+from rismec_cli.plots.explanation import plot_explanation, plot_timelines
 from rismec_cli.plots.fields import NAMES, field_values
 from rismec_cli.plots.learning import plot_learning
 from rismec_cli.plots.methods import label_of, styles_of
 from rismec_cli.plots.paper import plot_figure
 from rismec_cli.plots.style import PAGE, Look, legend_below, literal, new_figure, printable
 from rismec_cli.plots.sweep import plot_sweep
-from rismec_cli.plots.timelines import plot_timelines
 from rismec_cli.run_names import seed_labels, shown_names, trained_runs
 from rismec_env import Scenario
 from rismec_env.envs.episode_kinds.queue import QUEUES
@@ -238,7 +236,7 @@ def test_an_explanation_marks_the_failing_device_and_gives_each_entry_its_own_ke
     short = np.array([0, 0, 0.5, 0])
     outcome = replace(account.outcome, bits_violation=short, energy_violation=0 * short, violation=short.max())
     look = Kept()
-    plot_explanation({"no-ris": replace(account, outcome=outcome, gave_up=False)}, Goal(), Path(), look)
+    plot_explanation({"no-ris": replace(account, outcome=outcome, gave_up=False)}, contest.metrics, Path(), look)
     figure = look.figures["explanation"]
     gains, slots, bits, energy = figure.axes
     assert gains.texts[0].get_text() == "no RIS: outage, since device 2 lacks bits"
@@ -263,7 +261,7 @@ def test_timelines_fit_a_page_and_show_every_device(devices, methods):
     values = np.random.default_rng(0).random((6, 10, devices))
     lines = {f"method {number}": Timeline(1e9, *values) for number in range(methods)}
     look = Kept()
-    plot_timelines(lines, Contest(with_devices(Scenario(), devices), Goal(), QUEUES), Path(), look)
+    plot_timelines(lines, metrics_for("queue", "efficiency"), Path(), look)
     figure = look.figures["explanation"]
     gains = figure.axes[0]
     assert figure.get_figwidth() <= PAGE and gains.get_xlim() == (-0.5, 9.5)

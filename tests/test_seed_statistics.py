@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from baselines import Policy, score_policy, solve_allocation, solve_oracle
-from baselines.scoring.statistics.seeds import comparisons
+from baselines.scoring.statistics import comparisons
 from benchmarks.coverage import seed_coverage
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from baselines.allocation.solve import solve_allocation
 from baselines.paper.experiments import SEMIDEFINITE_DRAWS, Curve, Experiments
-from baselines.scoring.statistics.intervals import ratio_interval
+from baselines.scoring.statistics import ratio_interval
 from baselines.solvers.algorithm2 import ALPHAS
 from rismec_env import Channels, Scenario, simulate
 from rismec_env.jit import Array

@@ -12,7 +12,7 @@ from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES
 from baselines.scoring.methods.baseline import Task
 from baselines.scoring.running.workers import Workers
-from baselines.scoring.statistics.intervals import mean_interval
+from baselines.scoring.statistics import mean_interval
 from baselines.scoring.sweep import shared_draws
 from baselines.solution import Solution
 from baselines.solvers.algorithm2 import ALPHAS, front_at, solve_algorithm2
@@ -73,7 +73,7 @@ class Curve:
         """The means and the half-widths of their 95% intervals, as (2, points)."""
         return np.array([mean_interval(row) for row in getattr(self, quantity)], dtype=float).T
 
-    def rows(self) -> Iterator[list[Any]]:
+    def rows(self) -> Iterator[list[object]]:
         estimates = np.vstack([self.outage_rate, *map(self.estimate, ("energy_efficiency", "bits", "energy"))])
         for x, column in zip(self.x, estimates.T.tolist(), strict=True):
             yield [self.name, self.group, float(x), self.bits.shape[1], *column]

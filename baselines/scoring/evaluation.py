@@ -11,11 +11,12 @@ from tqdm import tqdm
 from baselines.certificate.certify import GAP, SECONDS, proof_for
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker
 from baselines.envs.multi_agent import as_gymnasium_env
-from baselines.envs.utopia_reward import require_objective_fits
+from baselines.envs.wrappers import layers_of
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
 from baselines.scoring.methods.baseline import Baseline, Task
+from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
 from baselines.scoring.running.bounds import bounds_for, certificate_task
 from baselines.scoring.running.draws import Draws
@@ -23,25 +24,25 @@ from baselines.scoring.running.policies import Policy, named_policies, seen_by, 
 from baselines.scoring.running.provenance import check_provenance
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.sanity import passed_bounds, warn_if_hopeless
 from baselines.scoring.running.solving import BaselinePlayer, check_baseline, chunks_of, prepared
 from baselines.scoring.running.standard import STANDARD_NAME, evaluation_draws
 from baselines.scoring.running.stored import Replay, Stored
 from baselines.scoring.running.workers import Workers
 from baselines.scoring.running.workload import Workload, require_finishable
-from baselines.scoring.statistics.seeds import ENOUGH_SEEDS
+from baselines.scoring.statistics import ENOUGH_SEEDS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
-from rismec_env.errors import SolverError, require_choice, warn
+from rismec_env.errors import SolverError, recorded_warnings, require_choice, warn
 from rismec_env.files.axis_orders import AxesLike
 from rismec_env.files.link_sources import LinksLike
 from rismec_env.jit import Array
 from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
+from rismec_env.user_code import users_sources
 
 WARM_UP_DRAWS = 2  # one draw would be laid out unlike a batch, and run other compiled code
 
@@ -83,35 +84,39 @@ def score_policy(
     (scenario, frame, goal) or `Baseline` objects, also as a dict by name. It defaults to Algorithm 2 and the
     heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
     """
-    baselines = None if baselines is None else named_baselines(baselines)
-    if isinstance(env, DefaultId):
-        env = implied_env(fields_set_by(scenario), (baselines or {}).values())
-    policies = named_policies(policy, env, solved_allocation)
-    named_env = EnvMaker(as_gymnasium_env(env))
-    leading = leading_env([named_env, *(one.maker for one in policies.values())])
-    usual_network = (named_env if leading.kind.has_demand else leading).scenario
-    network = as_scenario(usual_network if scenario is None else scenario)
-    goal = Goal(objective or leading.objective, alpha=alpha)
-    kind = leading.kind
-    if isinstance(channels, str | os.PathLike):
-        source = os.path.basename(channels)
-        channels = Channels.load(channels, network, axes=channel_axes, links=channel_links)
-    elif channel_axes or channel_links:
-        raise InputError("channel_axes and channel_links describe a file, so channels must be its path")
-    else:
-        source = None
-    seen = seen_by(policies)
-    chosen = evaluation_draws(network, goal, kind, channels, draws, seed, split, seen)
-    chosen.description["source"] = source or chosen.description["source"]
-    if baselines is None:
-        usual = default_baselines(network, kind, chosen.description["source"] == STANDARD_NAME)
-        baselines = with_companions(usual, policies)
-    if not certify and (certify_gap, certify_seconds) != (GAP, SECONDS):
-        raise InputError("certify_gap and certify_seconds belong to certify=True")
-    certificate = certificate_task(network, goal, kind, certify_gap, certify_seconds) if certify else None
-    contest = Contest(network, goal, kind, policies, named_baselines(baselines), reward)
-    with Workers(jobs, scheduler, cache) as workers:
-        return evaluate(contest, chosen, workers, progress, keep_decisions, certificate=certificate)
+    with recorded_warnings() as warnings:
+        baselines = None if baselines is None else named_baselines(baselines)
+        if isinstance(env, DefaultId):
+            env = implied_env(fields_set_by(scenario), (baselines or {}).values())
+        policies = named_policies(policy, env, solved_allocation)
+        named_env = EnvMaker(as_gymnasium_env(env))
+        leading = leading_env([named_env, *(one.maker for one in policies.values())])
+        usual_network = (named_env if leading.kind.admits(named_env.kind) else leading).scenario
+        network = as_scenario(usual_network if scenario is None else scenario)
+        goal = Goal(objective or leading.objective, alpha=alpha)
+        kind = leading.kind
+        if isinstance(channels, str | os.PathLike):
+            source = os.path.basename(channels)
+            channels = Channels.load(channels, network, axes=channel_axes, links=channel_links)
+        elif channel_axes or channel_links:
+            raise InputError("channel_axes and channel_links describe a file, so channels must be its path")
+        else:
+            source = None
+        seen = seen_by(policies)
+        chosen = evaluation_draws(network, goal, kind, channels, draws, seed, split, seen)
+        chosen.description["source"] = source or chosen.description["source"]
+        if baselines is None:
+            usual = default_baselines(network, kind, chosen.description["source"] == STANDARD_NAME)
+            baselines = with_companions(usual, policies)
+        if not certify and (certify_gap, certify_seconds) != (GAP, SECONDS):
+            raise InputError("certify_gap and certify_seconds belong to certify=True")
+        certificate = certificate_task(network, goal, kind, certify_gap, certify_seconds) if certify else None
+        contest = Contest(network, goal, kind, policies, named_baselines(baselines), reward)
+        with Workers(jobs, scheduler, cache) as workers:
+            report = evaluate(contest, chosen, workers, progress, keep_decisions, certificate=certificate)
+    report.warnings = warnings
+    report.sources = users_sources(*contest.parts(), channels)
+    return report
 
 
 def leading_env(makers: Sequence[EnvMaker]) -> EnvMaker:
@@ -142,7 +147,7 @@ class Contest:
 
     def __post_init__(self) -> None:
         require_choice("objective", self.goal.objective, scored_objectives())
-        require_objective_fits(self.scenario, self.goal, self.kind)
+        self.kind.check_goal(self.scenario, self.goal.objective)
         if self.named_baselines.get(self.reference, BASELINES[self.reference]) != BASELINES[self.reference]:
             raise InputError(f"a baseline of your own cannot be named {self.reference!r}, which is the reference")
         for name, baseline in self.baselines.items():
@@ -159,24 +164,37 @@ class Contest:
             raise InputError(f"a policy cannot be named {name!r}, which is a baseline")
         if policy.group in self.baselines or policy.group in self.policies:
             raise InputError(f"a group cannot be named {policy.group!r}, which is a method")
-        if policy.maker.kind.sequential and policy.maker.kind != self.kind:
+        made_for = policy.maker.kind
+        if not self.kind.admits(made_for) and _needs_its_env(policy):
             raise InputError(
-                f"{name} is a policy for {policy.maker.name}, and needs its {policy.maker.kind.name} episodes"
+                f"{name} is a policy for {policy.maker.name}, so it needs its {made_for.name} episodes and "
+                f"cannot play {self.kind.name} episodes"
             )
-        if not self.kind.has_demand and policy.maker.kind != self.kind and _needs_its_env(policy):
-            raise InputError(f"{name} is a policy for {policy.maker.name}, and cannot play {self.kind.name} episodes")
-        if not self.kind.has_demand and policy.solved_allocation:
-            raise InputError(f"{self.kind.name} episodes have no optimal allocation for one frame's phases alone")
+        if policy.solved_allocation:
+            self.kind.require_demand("a solved allocation serves each frame's min_bits", "score whole decisions")
 
     @property
     def reference(self) -> str:
+        """The name of the method whose value is 100%."""
         return reference_name(self.scenario, self.kind)
+
+    @property
+    def metrics(self) -> Metrics:
+        return metrics_for(self.kind.name, self.goal.objective, self.reference)
 
     @property
     def baselines(self) -> dict[str, Baseline]:
         """The reference, and then the others."""
         named = {self.reference: BASELINES[self.reference], **self.named_baselines}
         return {name: baseline.for_kind(self.kind) for name, baseline in named.items()}
+
+    def parts(self) -> list[object]:
+        """The objects that may be of the user's own code."""
+        parts: list[object] = [self.reward, *(baseline.solve for baseline in self.named_baselines.values())]
+        for policy in self.policies.values():
+            functions = policy.function.values() if isinstance(policy.function, Mapping) else [policy.function]
+            parts += [*functions, *layers_of(policy.maker.sample)]
+        return parts
 
     def workload(self, draws: Draws, certified: bool = False) -> Workload:
         frames = draws.count * self.kind.length(self.scenario)
@@ -206,15 +224,33 @@ def evaluate(
     remarks: bool = True,
     certificate: Task | None = None,
 ) -> Report:
-    """Play every method on every draw. Without `remarks`, the user is not told how the draws differ from training."""
-    scenario = contest.scenario
-    workload = contest.workload(draws, certificate is not None)
-    require_finishable([workload], workers)
+    """Play every method on every draw, and warn of what would mislead in the result.
+
+    Without `remarks`, nothing is said of the runs' training or of how good the reference is: the suite says that once
+    for all its tasks.
+    """
+    require_finishable([contest.workload(draws, certificate is not None)], workers)
     draws.require_unseen(seen_by(contest.policies))
-    trainings = trainings_of(contest.policies)
-    if remarks:
-        check_provenance(trainings, draws, contest.goal, has_reward=contest.reward is not None)
-    reward = None if contest.reward is None else UserReward(scenario, contest.reward)
+    with recorded_warnings() as warnings:
+        trainings = trainings_of(contest.policies)
+        notes = check_provenance(trainings, draws, contest.goal, contest.reward is not None) if remarks else []
+        report = _play(contest, draws, workers, progress, keep_decisions, certificate)
+        if remarks:
+            report.metrics.warn_if_hopeless(draws, report.results[report.reference], "draws")
+            _warn_if_passed(report)
+        _warn_of_failures(report)
+        if report.passed_bounds:
+            warn(report.bound_alarm())
+    report.trainings = trainings
+    report.notes = notes
+    report.warnings = warnings
+    return report
+
+
+def _play(
+    contest: Contest, draws: Draws, workers: Workers, progress: bool, keep_decisions: bool, certificate: Task | None
+) -> Report:
+    reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
     policies = {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
     before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
     untrained = {name: contest.policy_player(policy, draws) for name, policy in before_training.items() if policy}
@@ -222,9 +258,9 @@ def evaluate(
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}
     untrained_parts: dict[str, list[Results]] = {name: [] for name in untrained}
-    bounds: list[Array] = []
-    passed: Counter[str] = Counter()
-    total = workload.frames * (len(parts) + len(untrained) + bool(certificate))
+    upper_bounds: list[Array] = []
+    certified_bounds: list[Array] = []
+    total = contest.workload(draws).frames * (len(parts) + len(untrained) + bool(certificate))
     with tqdm(total=total, unit="decision", disable=not progress, leave=False) as bar, using_jobs(1):
         for chunk in chunks_of(draws, contest.goal, contest.kind, workers, reward):
             with one_thread():
@@ -238,20 +274,18 @@ def evaluate(
             for name, player in baselines.items():
                 bar.set_description(name)
                 parts[name].append(player.play(chunk, bar.update, keep_decisions))
-            passed += passed_bounds(chunk, {name: played[-1] for name, played in parts.items()})
+            upper_bounds.append(contest.metrics.upper_bounds(chunk))
             if certificate:
                 bar.set_description(certificate.name)
                 frame = BaselinePlayer(certificate, workers).frame_of(chunk.start()[0])
-                bounds.append(bounds_for(certificate, frame, workers, bar.update))
+                certified_bounds.append(bounds_for(certificate, frame, workers, bar.update))
 
     results = {name: Results.join(played) for name, played in parts.items()}
     for name, player in policies.items():
         if isinstance(player, Replay):
             player.check(name, results[name].feasible, results[name].value, results[contest.reference].value)
-    if remarks:
-        warn_if_hopeless(draws, results[contest.reference], "draws")
     report = Report(
-        scenario,
+        contest.scenario,
         contest.goal,
         contest.reference,
         results,
@@ -260,14 +294,15 @@ def evaluate(
         settings={name: player.task.settings for name, player in baselines.items() if player.task.settings},
         group_of={name: policy.group for name, policy in contest.policies.items() if policy.group},
         untrained={name: Results.join(played) for name, played in untrained_parts.items()},
-        trainings=trainings,
         reward=None if reward is None else reward.name,
-        passed_bounds=dict(passed),
+        passed_bounds=_draws_above(np.concatenate(upper_bounds), results),
+        episode=contest.kind.name,
     )
-    if passed:
-        warn(report.bound_alarm())
     if certificate:
-        _add_certificate(report, certificate, np.concatenate(bounds))
+        report.upper_bound = np.concatenate(certified_bounds)
+        report.settings[certificate.name] = certificate.settings | {"proof": proof_for(report.scenario)}
+        for name in _draws_above(report.upper_bound, results):
+            raise SolverError(f"{name} passes the certificate's bound, which must therefore be wrong")
     return report
 
 
@@ -284,9 +319,25 @@ def _warm_up(policy: Policy, player: Player, chunk: Chunk) -> None:
             zeros.player(scenario, chunk.goal).play(trial)
 
 
-def _add_certificate(report: Report, certificate: Task, bounds: Array) -> None:
-    for name, played in report.results.items():
-        if np.any(played.value[:, 0] > bounds):
-            raise SolverError(f"{name} passes the certificate's bound, which must therefore be wrong")
-    report.upper_bound = bounds
-    report.settings[certificate.name] = certificate.settings | {"proof": proof_for(report.scenario)}
+def _draws_above(bounds: Array, results: Mapping[str, Results]) -> dict[str, int]:
+    """For each method that passes one of the draws' `bounds`, how many it passes."""
+    counts = {name: int(np.sum(played.value[:, 0] > bounds)) for name, played in results.items()}
+    return {name: count for name, count in counts.items() if count}
+
+
+def _warn_if_passed(report: Report) -> None:
+    reference = report.metrics.reference
+    total = len(report.results[report.reference].value)
+    for name, count in report.passed_reference.items() if reference.best_known else ():
+        warn(
+            f"{name} passes the reference, {reference.title}, on {count} of {total} {report.metrics.draw_name}s. "
+            "The reference is not the best possible here, so every score overstates how close a method is to that"
+        )
+
+
+def _warn_of_failures(report: Report) -> None:
+    for name, row in report.methods.items():
+        if row["failures"]:
+            failed = f"{name} failed on {row['failures']} {report.metrics.draw_name}s"
+            means = "every score leaves" if name == report.reference else "its means leave"
+            warn(f"{failed}, which {means} out: {row['errors'][0]}")

@@ -1,4 +1,8 @@
-"""One draw in full: what each method decided, what binds, and where it loses to the oracle."""
+"""One draw in full.
+
+For a single frame: what each method decided, what binds, and where it loses to the reference. For an episode: each
+method's queues and batteries over time, whom it served, and what it lost.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +12,7 @@ import numpy as np
 from baselines.allocation.solve import allocate
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest, evaluate
+from baselines.scoring.metrics import Metrics
 from baselines.scoring.reports.tables import formatted
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import trainings_of
@@ -82,7 +87,7 @@ class Account:
 
 
 def worst_draw(contest: Contest, draws: Draws, workers: Workers) -> int:
-    """Where the first of the methods loses most to the oracle."""
+    """Where the first of the methods loses most to the reference."""
     report = evaluate(contest, draws, workers, progress=True, remarks=False)
     first = next(iter([*contest.policies, *contest.named_baselines, report.reference]))
     losses = (report.results[report.reference].value - report.results[first].value).mean(1)
@@ -109,7 +114,7 @@ def play_one_draw(
 
 
 def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Account]:
-    """The draw at `place` among `draws`. The oracle comes first."""
+    """The draw at `place` among `draws`. The reference comes first."""
     chunk, played = play_one_draw(contest, draws, place, workers)
     episode, _ = chunk.start()
     truth = episode.frame._replace(channels=episode.true_channels())
@@ -142,8 +147,8 @@ def _without_rounding(nearest: Outcome) -> Outcome:
     return replace(nearest, energy_violation=np.where(violation < BINDING, 0.0, violation))
 
 
-def explanation(accounts: Mapping[str, Account], goal: Goal, style: str = "text") -> str:
-    objective = goal.definition
+def explanation(accounts: Mapping[str, Account], metrics: Metrics, style: str = "text") -> str:
+    objective = metrics.objective
     reference = next(iter(accounts.values()))
     losses = [["method", objective.label, "score (%)", "lost by phases (%)", "lost by allocation (%)"]]
     if reference.reward is not None:
@@ -179,3 +184,62 @@ def _device_rows(account: Account) -> list[list[str]]:
         values = (f"{values[k]:z.4g}" for values in columns.values())
         rows.append([str(k), ", ".join(account.constraints(k)), *gains, *values])
     return rows
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One method in one episode. Each array is (frames, K)."""
+
+    value: float  # the objective
+    work: Array  # the bits that were queued, or demanded, when the frame began
+    served: Array
+    lost: Array  # the bits that were due and not served
+    battery: Array  # when the frame ended, in J
+    consumed: Array
+    gains: Array  # |g|²·|h|² at the method's phases, in dB
+
+
+def timelines(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Timeline]:
+    """The episode at `place` among `draws`. The reference comes first."""
+    chunk, played = play_one_draw(contest, draws, place, workers)
+    return {name: _replay(chunk, results, surface) for name, (results, surface) in played.items()}
+
+
+def _replay(chunk: Chunk, results: Results, surface: bool) -> Timeline:
+    episode, rng = chunk.start()
+    frames = []
+    while episode.running:
+        state = episode.frame.state
+        assert state is not None
+        decision = results.decisions[0][episode.frame.number : episode.frame.number + 1]
+        channels = episode.true_channels() if surface else without_surface(episode.true_channels())
+        g, h = np.split(power_gains(episode.scenario, channels, decision.phases, decision.beam)[0], 2)
+        info = episode.report(episode.apply(decision, rng, surface), 0)
+        served = info.get("served", info["bits"])
+        lost = np.maximum(state.due_bits[0] - served, 0)
+        work = served + lost + info["queued"] if "queued" in info else state.due_bits[0]
+        with np.errstate(divide="ignore"):
+            frames.append((work, served, lost, info["battery"], info["consumed"], 10 * np.log10(g * h)))
+    return Timeline(results.overall_value(), *map(np.array, zip(*frames, strict=True)))
+
+
+def timeline_tables(lines: Mapping[str, Timeline], metrics: Metrics, style: str = "text") -> str:
+    """The episode's totals, for each method and then for each of its devices."""
+    objective = metrics.objective
+    reference = next(iter(lines.values()))
+    scores = [["method", objective.label, "score (%)"]]
+    totals = [
+        ["method", "device", "served (kbit)", f"{metrics.lost_name} (kbit)", "consumed (mJ)", "lowest battery (mJ)"]
+    ]
+    for name, line in lines.items():
+        score = f"{100 * line.value / reference.value:.1f}" if reference.value else "n/a"
+        scores.append([name, f"{line.value / objective.unit:.4g}", score])
+        columns = (
+            line.served.sum(0) / 1e3,
+            line.lost.sum(0).round() / 1e3,  # less than a bit is a solver's rounding
+            line.consumed.sum(0) * 1e3,
+            line.battery.min(0) * 1e3,
+        )
+        for device, values in enumerate(zip(*columns, strict=True)):
+            totals.append([name, str(device), *(f"{round(value, 6):z.4g}" for value in values)])
+    return f"{formatted(scores, style)}\n\n{formatted(totals, style, 2)}"

@@ -1,19 +1,38 @@
-"""One or two scenario fields over lists of values."""
+"""One or two scenario fields over lists of values, and the report of that."""
 
 import itertools
+import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from baselines.scoring.reports.folders import SCENARIO_FILE, Record, keep_scenario, library_versions, new_results
+from baselines.scoring.reports.report import Report
+from baselines.scoring.reports.tables import escaped
 from baselines.scoring.running.draws import NONE_SEEN, Draws, select_draws
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.files.atomic import write_text
+from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count
+from rismec_env.matplotlib_setup import plot_files
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, with_fields
+from rismec_env.user_code import copy_modules
 
+FORMAT_VERSION = 1
+RECORD = "sweep.json"
+CODE_FOLDER = "sweep-code"
+SWEEP_FILES = ("sweep.csv", RECORD, "sweep.md", SCENARIO_FILE, CODE_FOLDER, *plot_files("sweep", "energy_delay"))
+_COLUMNS = (
+    *("energy_efficiency", "energy_efficiency_ci", "value", "value_ci", "score", "score_ci"),
+    *("outage_rate", "outage_rate_ci", "seconds", "failures"),
+)
+# These follow format_version, so that the other columns keep their places.
+_LATER_COLUMNS = ("untrained_score", "untrained_score_ci", "reward", "reward_ci")
 MAX_VALUES = 1000
 MAX_SECOND_VALUES = 12
 DEVICES = "num_devices"
@@ -37,9 +56,9 @@ def swept_name(text: str) -> str:
     return DEVICES if text.lower().replace("-", "_") == DEVICES else field_name(text)
 
 
-def with_devices(scenario: Scenario, count: Any) -> Scenario:
+def with_devices(scenario: Scenario, count: object) -> Scenario:
     """The first `count` devices. Further ones spread over the box around them, and repeat their values in turn."""
-    count = require_count(DEVICES, int(count) if str(count).isdecimal() else count, most=MAX_DEVICES)
+    count = require_count(DEVICES, int(str(count)) if str(count).isdecimal() else count, most=MAX_DEVICES)
     places = list(scenario.device_positions)
     corners = np.array([in_space(place) for place in places])
     shares = (0.5 + np.arange(1, count + 1)[:, None] * np.array(_KRONECKER_STEPS)) % 1
@@ -51,7 +70,9 @@ def with_devices(scenario: Scenario, count: Any) -> Scenario:
     return with_fields(scenario, changes | {"device_positions": [*places, *further.tolist()][:count]})
 
 
-def swept_scenarios(scenario: Scenario, values: Mapping[str, Sequence[Any]], channels: ChannelsLike) -> list[Scenario]:
+def swept_scenarios(
+    scenario: Scenario, values: Mapping[str, Sequence[object]], channels: ChannelsLike
+) -> list[Scenario]:
     """Every combination. All are built first, so that a bad value is refused before any work is done."""
     require_count("the number of values", math.prod(map(len, values.values())), most=MAX_VALUES)
     for name in list(values)[1:]:
@@ -82,3 +103,61 @@ def shared_draws(
     if channels is None and scenario.num_elements < most_elements:
         draws.larger = ChannelSource(with_fields(scenario, {"num_elements": most_elements}))
     return draws
+
+
+@dataclass
+class SweepReport:
+    scenario: Scenario  # the one whose fields were swept
+    typed: Mapping[str, Sequence[str]]  # each field's values, as the user wrote them
+    reports: Sequence[Report]  # one for each combination of those
+    warnings: list[str]  # every point's, and those that are about the whole sweep
+    command: str
+
+    def _points(self) -> list[tuple[dict[str, str], Report]]:
+        points = (dict(zip(self.typed, texts, strict=True)) for texts in itertools.product(*self.typed.values()))
+        return list(zip(points, self.reports, strict=True))
+
+    def _cell(self, report: Report, field: str) -> float | str:
+        value = getattr(report.scenario, field)
+        return value if isinstance(value, int | float) else json.dumps(value)
+
+    def table(self, style: str = "text") -> str:
+        """Each point's, under its values."""
+        parts = []
+        for point, report in self._points():
+            parts += [escaped(", ".join(f"{field} = {text}" for field, text in point.items()), style)]
+            parts += [report.table(style)]
+        return "\n\n".join(parts)
+
+    def summary(self) -> Record:
+        """The content of sweep.json. It keeps each value as it was typed, for the plot's axis."""
+        points = self._points()
+        typed = {field: {str(self._cell(report, field)): at[field] for at, report in points} for field in self.typed}
+        kept = ("reference", "passed_reference", "warnings", "notes", "runs", "draws", "settings")
+        summaries = ((at, report.summary()) for at, report in points)
+        return {
+            "format_version": FORMAT_VERSION,
+            "command": self.command,
+            "warnings": self.warnings,
+            "episode": self.reports[0].episode,
+            "typed": typed,
+            "oracle_version": self.reports[0].oracle_version,
+            "points": [{"values": at} | {key: summary[key] for key in kept} for at, summary in summaries],
+            "versions": library_versions(),
+        }
+
+    def save(self, folder: Path) -> None:
+        later = (*_LATER_COLUMNS, *self.reports[0].metrics.sweep_keys)
+        header = (*self.typed, "method", "objective", "draws", *_COLUMNS, "format_version", *later)
+        rows = []
+        for report in self.reports:
+            cells = [self._cell(report, field) for field in self.typed]
+            count = len(report.results[report.reference].value)
+            for method, row in report.methods.items():
+                statistics = [*map(row.get, _COLUMNS), FORMAT_VERSION, *map(row.get, later)]
+                rows.append([*cells, method, report.goal.objective, count, *statistics])
+        with new_results(folder, SWEEP_FILES, RECORD, self.summary()):
+            write_csv(folder / "sweep.csv", header, rows)
+            write_text(folder / "sweep.md", self.table("markdown") + "\n")
+            keep_scenario(folder, RECORD, self.scenario)
+            copy_modules(folder / CODE_FOLDER)

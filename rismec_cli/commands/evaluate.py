@@ -1,7 +1,8 @@
 """Score agents and baselines on the same draws."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,11 +10,15 @@ from rismec_cli import contestants, options
 from rismec_cli.contestants import Contestants
 from rismec_cli.run_names import trained_runs
 from rismec_env import InputError
+from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.errors import note
+from rismec_env.files.keeping import sole_writer
+from rismec_env.user_code import users_sources
 
 if TYPE_CHECKING:
     from baselines import Policy, Report
     from baselines.scoring.running.draws import Draws
+    from baselines.scoring.suite import SuiteReport
 
 _FIXED_BY_THE_SUITE = (
     "scenario",
@@ -38,7 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--baselines",
         nargs="*",
         metavar="NAME",
-        help="of docs/baselines.md, or MODULE:FUNCTION; the oracle is always there",
+        help="of docs/baselines.md, or MODULE:FUNCTION; the reference is always there",
     )
     parser.add_argument("--no-agents", action="store_true", help="score the baselines alone")
     parser.add_argument(
@@ -71,7 +76,7 @@ def _usual_agents(arguments: Namespace) -> Contestants:
     specs = _newest() or pretrained_for(kind)
     try:
         usual = Contestants(specs, arguments)
-        if not kind.has_demand and any(one.maker.kind != kind for one in usual.policies(None).values()):
+        if not kind.admits(ONE_FRAME) and usual.kind != kind:
             specs = pretrained_for(kind)  # the newest run is for other episodes
             usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
@@ -87,8 +92,7 @@ def _usual_agents(arguments: Namespace) -> Contestants:
 
 def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
     from baselines.scoring.methods import SUITE_BASELINES
-    from baselines.scoring.reports.suite_report import SUITE_FILES
-    from baselines.scoring.suite import score_suite
+    from baselines.scoring.suite import SUITE_FILES, score_suite
     from baselines.scoring.suite_tasks import choose_tasks
 
     for flag in _FIXED_BY_THE_SUITE:
@@ -110,13 +114,10 @@ def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
         progress=True,
         **options.worker_options(arguments),
     )
-    if arguments.format == "text":
-        print(f"Suite {report.version}: shares of the oracle's mean EE, with outages as 0 and 95% intervals.\n")
-    print(report.table(arguments.format), flush=True)
-    report.save(folder)
-    from rismec_cli.plots.suite import plot_suite
+    with _saving(report, folder, arguments):
+        from rismec_cli.plots.results import plot_suite
 
-    plot_suite(folder, folder, look)
+        plot_suite(folder, folder, look)
     note(f"\nSaved every task's score and the plot in {folder}")
     return contestants.failure_status(list(report.reports.values()))
 
@@ -136,7 +137,7 @@ def _affords_semidefinite(arguments: Namespace, field: Contestants, draws: "Draw
         return True
     asked = arguments.draws or arguments.seed or arguments.channels or arguments.channel_model
     small = field.scenario.num_elements <= MAX_SEMIDEFINITE_ELEMENTS and not field.scenario.has_antennas
-    return bool(asked) and small and not field.kind.sequential
+    return bool(asked) and small and field.kind == ONE_FRAME
 
 
 def run(arguments: Namespace) -> int:
@@ -181,31 +182,32 @@ def run(arguments: Namespace) -> int:
     with Workers(**options.worker_options(arguments)) as workers:
         keep = bool(arguments.decisions)
         report = evaluate(contest, draws, workers, progress=True, keep_decisions=keep, certificate=certificate)
-    _print(report, arguments.format)
-    report.save(folder)
-    if arguments.decisions:
-        report.save_decisions(folder / f"decisions.{arguments.decisions}")
-    from rismec_cli.plots.learning import plot_learning
-    from rismec_cli.plots.results import plot_evaluation
+    with _saving(report, folder, arguments):
+        if arguments.decisions:
+            report.save_decisions(folder / f"decisions.{arguments.decisions}")
+        from rismec_cli.plots.learning import plot_learning
+        from rismec_cli.plots.results import plot_evaluation
 
-    plot_evaluation(folder, folder, look)
-    if groups := trained_runs(Path(spec) for spec, seeds in field.agents.items() if "" not in seeds):
-        plot_learning(groups, folder, "learning_curves", look)
+        plot_evaluation(folder, folder, look)
+        if groups := trained_runs(Path(spec) for spec, seeds in field.agents.items() if "" not in seeds):
+            plot_learning(groups, folder, "learning_curves", look)
+    if remark := report.certificate_remark():
+        (print if arguments.format == "text" else note)(f"\n{remark}")
     note(f"\nSaved the tables and plots in {folder}")
     return contestants.failure_status([report])
 
 
-def _print(report: "Report", style: str) -> None:
-    from baselines.scoring.reports.tables import certificate_remark, scored_by_totals
-
-    summary = report.summary()
-    draws = summary["draws"]
-    if style == "text":
-        unit = f"episodes of {draws['frames']} frames" if draws["frames"] > 1 else "draws"
-        reading = "Dropped bits count as energy, and delays are in frames"
-        if not scored_by_totals(summary):
-            reading = "Outages count as 0"
-        print(f"{draws['count']:,} {unit} from {draws['source']}. {reading}; ± is a 95% interval.\n")
-    print(report.table(style), flush=True)
-    if "certificate" in summary:
-        (print if style == "text" else note)(f"\n{certificate_remark(summary)}")
+@contextmanager
+def _saving(report: "Report | SuiteReport", folder: Path, arguments: Namespace) -> Iterator[None]:
+    """Save and print the report. The block adds its files before any other command can save there."""
+    report.command = options.command_line(arguments)
+    report.warnings = list(arguments.warnings)  # these include those about the scenario's and the runs' files
+    report.sources = users_sources()
+    with sole_writer(folder):
+        try:
+            report.save(folder)
+        finally:  # on a full disk, this is all that is left of the work
+            if arguments.format == "text":
+                print(report.heading(), end="\n\n")
+            print(report.table(arguments.format), flush=True)
+        yield

@@ -9,7 +9,8 @@ from rismec_cli import contestants, options
 from rismec_env import InputError
 from rismec_env.errors import note
 from rismec_env.files.atomic import write_text
-from rismec_env.files.keeping import set_aside
+from rismec_env.files.keeping import set_aside, sole_writer
+from rismec_env.matplotlib_setup import plot_files
 
 if TYPE_CHECKING:
     from baselines.scoring.evaluation import Contest
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from baselines.scoring.running.workers import Workers
 
 Shown = tuple[Callable[[str], str], Callable[..., None]]  # the tables in a style, and the plot into (folder, look)
-FILES = ("explanation.md", *options.plot_files("explanation"))
+FILES = ("explanation.md", *plot_files("explanation"))
 MOST_METHODS = 12
 
 
@@ -32,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from baselines.scoring.explanation import worst_draw
+    from baselines.scoring.reports.tables import escaped, footnotes
     from baselines.scoring.running.draws import STANDARD_DRAWS
     from baselines.scoring.running.policies import seen_by
     from baselines.scoring.running.standard import evaluation_draws
@@ -62,13 +64,17 @@ def run(arguments: Namespace) -> None:
     folder = options.output_folder(arguments, FILES)
     with Workers(**options.worker_options(arguments)) as workers:
         row = worst_draw(contest, draws, workers) if number is None else numbers.index(number)
-        tables, plot = (_episode if field.kind.sequential else _frame)(contest, draws, row, workers)
-    what = "Episode" if field.kind.sequential else "Draw"
-    title = f"{what} {numbers[row]} of {draws.description['source']}, seed {draws.seed}\n"
-    print(title, tables("text"), sep="\n", flush=True)
-    set_aside(folder, FILES)
-    write_text(folder / "explanation.md", f"# {title}\n{tables('markdown')}\n")
-    plot(folder, look)
+        tables, plot = _VIEWS[contest.metrics.draw_name](contest, draws, row, workers)
+    title = f"{contest.metrics.draw_name.title()} {numbers[row]} of {draws.description['source']}, seed {draws.seed}"
+
+    def text(style: str) -> str:
+        return "\n\n".join([escaped(title, style), tables(style), *footnotes([], arguments.warnings, style)])
+
+    print(text("text"), flush=True)
+    with sole_writer(folder):
+        set_aside(folder, FILES)
+        write_text(folder / "explanation.md", f"# {text('markdown')}\n")
+        plot(folder, look)
     note(f"\nSaved the tables and the picture in {folder}")
 
 
@@ -77,12 +83,15 @@ def _frame(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> 
     from rismec_cli.plots.explanation import plot_explanation
 
     accounts = explain(contest, draws, row, workers)
-    return partial(explanation, accounts, contest.goal), partial(plot_explanation, accounts, contest.goal)
+    return partial(explanation, accounts, contest.metrics), partial(plot_explanation, accounts, contest.metrics)
 
 
 def _episode(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> Shown:
-    from baselines.scoring.timelines import timeline_tables, timelines
-    from rismec_cli.plots.timelines import plot_timelines
+    from baselines.scoring.explanation import timeline_tables, timelines
+    from rismec_cli.plots.explanation import plot_timelines
 
     lines = timelines(contest, draws, row, workers)
-    return partial(timeline_tables, lines, contest), partial(plot_timelines, lines, contest)
+    return partial(timeline_tables, lines, contest.metrics), partial(plot_timelines, lines, contest.metrics)
+
+
+_VIEWS = {"draw": _frame, "episode": _episode}  # by `Metrics.draw_name`

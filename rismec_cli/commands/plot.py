@@ -11,7 +11,7 @@ from rismec_cli import options
 from rismec_cli.commands.paper import FIGURES
 from rismec_cli.run_names import trained_runs
 from rismec_env import InputError
-from rismec_env.files.atomic import require_writable
+from rismec_env.files.keeping import sole_writer
 
 if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
@@ -27,13 +27,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _plots(sources: list[Path]) -> list[Callable[[Path, "Look"], None]]:
     """Functions of the output folder and the look."""
-    from rismec_cli.plots import paper, results, suite, sweep
+    from rismec_cli.plots import paper, results, sweep
 
     first = sources[0]
     curves = trained_runs(sources)
     if len(sources) > 1 and len(curves) < len(sources):
         raise InputError("several folders share a plot only if each is a run, or a group of seeds, and is named once")
-    kinds = {"summary.json": results.plot_evaluation, "suite.json": suite.plot_suite, "sweep.csv": sweep.plot_sweep}
+    kinds = {"summary.json": results.plot_evaluation, "suite.json": results.plot_suite, "sweep.csv": sweep.plot_sweep}
     kinds |= {f"{name}.csv": partial(paper.plot_figure, name) for name in FIGURES}
     plots: list[Callable[[Path, Look], None]] = [
         partial(plot, first) for name, plot in kinds.items() if len(sources) == 1 and (first / name).is_file()
@@ -59,10 +59,10 @@ def run(arguments: Namespace) -> None:
     if not (plots := _plots(sources)):
         raise InputError(f"{sources[0]} holds no results of evaluate, sweep, paper or train")
     folder = sources[0] if len(sources) == 1 and not arguments.out else options.output_folder(arguments, ())
-    require_writable(folder)
     for plot in plots:
         try:
-            plot(folder, look)
+            with sole_writer(folder):
+                plot(folder, look)
         except InputError:
             raise
         except (LookupError, ValueError, TypeError, StopIteration, FileNotFoundError, csv.Error) as error:

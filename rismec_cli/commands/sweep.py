@@ -1,7 +1,5 @@
 """Score methods over the values of one or two scenario fields."""
 
-import itertools
-import json
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
@@ -10,26 +8,14 @@ from typing import TYPE_CHECKING, Any
 from rismec_cli import contestants, options
 from rismec_env import InputError, Scenario
 from rismec_env.errors import note
-from rismec_env.files.atomic import write_text
-from rismec_env.files.keeping import set_aside
+from rismec_env.files.keeping import sole_writer
 from rismec_env.files.scenario_file import parse_value
-from rismec_env.files.text import write_csv
 from rismec_env.propagation.sources import ChannelsLike
 
 if TYPE_CHECKING:
-    from baselines import Policy, Report
+    from baselines import Policy
     from baselines.scoring.evaluation import Contest
     from baselines.scoring.running.draws import Draws
-
-FORMAT_VERSION = 1
-FILES = ("sweep.csv", "sweep.json", "scenario.toml", *options.plot_files("sweep", "energy_delay"))
-_STATISTICS = (
-    *("energy_efficiency", "energy_efficiency_ci", "value", "value_ci", "score", "score_ci"),
-    *("outage_rate", "outage_rate_ci", "seconds", "failures"),
-)
-# These follow format_version, so that the other columns keep their places.
-_LATER_STATISTICS = ("untrained_score", "untrained_score_ci", "reward", "reward_ci")
-_OF_TOTALS = ("dropped_share", "dropped_share_ci", "mean_delay", "mean_delay_ci", "delay_p95")  # where work may wait
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -110,7 +96,7 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.running.policies import seen_by
     from baselines.scoring.running.workers import Workers
     from baselines.scoring.running.workload import require_finishable
-    from baselines.scoring.sweep import shared_draws, swept_scenarios
+    from baselines.scoring.sweep import SWEEP_FILES, SweepReport, shared_draws, swept_scenarios
 
     typed = _typed_values(arguments)
     look = options.look_of(arguments, arguments.methods or ())
@@ -146,9 +132,10 @@ def run(arguments: Namespace) -> int:
 
         plan_run(scenario=scenario, **(training or {}))
     reports = []
+    about_all_points = list(arguments.warnings)
     with Workers(**options.worker_options(arguments)) as workers:
         require_finishable(workloads, workers)
-        folder = options.output_folder(arguments, FILES)
+        folder = options.output_folder(arguments, SWEEP_FILES)
         for number, scenario in enumerate(scenarios):
             trained_here = {}
             if training:
@@ -156,34 +143,17 @@ def run(arguments: Namespace) -> int:
                 out = folder / "runs" / f"point-{number}"
                 label = arguments.train if ":" in arguments.train else arguments.train.lower()
                 trained_here[f"{label}, trained here"] = _trained(arguments, training, scenario, channels, out)
-            reports.append(evaluate(*contest_at(scenario, trained_here), workers, progress=True))
-    _save(folder, typed, reports)
-    field.scenario.save(folder / "scenario.toml")
-    from rismec_cli.plots.sweep import plot_sweep
+            report = evaluate(*contest_at(scenario, trained_here), workers, progress=True)
+            report.warnings = list(dict.fromkeys([*about_all_points, *report.warnings]))
+            reports.append(report)
+    sweep = SweepReport(field.scenario, typed, reports, list(arguments.warnings), options.command_line(arguments))
+    with sole_writer(folder):
+        try:
+            sweep.save(folder)
+        finally:  # on a full disk, this is all that is left of the work
+            print(sweep.table(), end="\n\n", flush=True)
+        from rismec_cli.plots.sweep import plot_sweep
 
-    plot_sweep(folder, folder, look)
+        plot_sweep(folder, folder, look)
     note(f"Saved sweep.csv and the plot in {folder}")
     return contestants.failure_status(reports)
-
-
-def _save(folder: Path, typed: dict[str, list[str]], reports: "list[Report]") -> None:
-    """sweep.json keeps each value as it was typed, for the plot's axis."""
-    rows = []
-    of_totals = _OF_TOTALS if reports[0].results[reports[0].reference].tally else ()
-    later = (*_LATER_STATISTICS, *of_totals)
-    texts: dict[str, dict[str, str]] = {name: {} for name in typed}
-    for point, report in zip(itertools.product(*typed.values()), reports, strict=True):
-        print(", ".join(map("{} = {}".format, typed, point)), report.table(), sep="\n", end="\n\n")
-        values = [getattr(report.scenario, name) for name in typed]
-        cells = [value if isinstance(value, int | float) else json.dumps(value) for value in values]
-        for name, cell, text in zip(typed, cells, point, strict=True):
-            texts[name][str(cell)] = text
-        count = len(report.results[report.reference].value)
-        for method, row in report.methods.items():
-            statistics = [*map(row.get, _STATISTICS), FORMAT_VERSION, *map(row.get, later)]
-            rows.append([*cells, method, report.goal.objective, count, *statistics])
-    set_aside(folder, FILES)
-    header = (*typed, "method", "objective", "draws", *_STATISTICS, "format_version", *later)
-    write_csv(folder / "sweep.csv", header, rows)
-    about = {"format_version": FORMAT_VERSION, "typed": texts, "oracle_version": reports[0].summary()["oracle_version"]}
-    write_text(folder / "sweep.json", json.dumps(about, indent=2) + "\n")

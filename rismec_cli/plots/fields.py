@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.cbook import flatten
@@ -13,6 +12,8 @@ from matplotlib.cbook import flatten
 from rismec_env.jit import Array
 from rismec_env.scenario import FIELDS
 from rismec_env.units import with_prefix
+
+Value = list["Value"] | str | float | None  # of a field, as JSON holds it
 
 _LINKS = {
     "g_pu": "beacon–device",
@@ -122,11 +123,11 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
     decibels = _typed_decibels([typed.get(cell, "") for cell in cells if cell != "null"]) or _USUAL_DECIBELS.get(field)
     scale, unit = (_DECIBEL_REFERENCES[decibels], decibels) if decibels else _linear_unit(field, sizes)
 
-    def converted(value: float | list[float]) -> Array:
+    def converted(value: Value) -> Array:
         ratio = np.array(value, float) / scale
         return np.round(10 * np.log10(ratio), 9) if decibels else ratio
 
-    def text(value: list[Any] | str | float | None) -> str:
+    def text(value: Value) -> str:
         if value is None:
             return _UNSET.get(field, "default")
         if isinstance(value, str):

@@ -8,12 +8,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
+from baselines.scoring.metrics import OUTAGES, Metrics, metrics_for, released_episode
+from baselines.scoring.reports.folders import Record, read_record
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
-from baselines.scoring.statistics.intervals import mean_interval
-from rismec_cli.plots.curves import PERCENT, draw_curve, draw_error_bars, staggered, start_at_zero
+from baselines.scoring.statistics import mean_interval
 from rismec_cli.plots.methods import Style, styles_of
-from rismec_cli.plots.stored import Row, column, read_record, read_rows
-from rismec_cli.plots.style import COLUMN, LEAST_OUTAGE_AXIS, Look, legend_below, new_figure, printable
+from rismec_cli.plots.stored import column, read_rows
+from rismec_cli.plots.style import (
+    COLUMN,
+    Look,
+    draw_curve,
+    draw_error_bars,
+    legend_below,
+    new_figure,
+    printable,
+    staggered,
+    start_at_zero,
+)
 from rismec_env.errors import warn
 from rismec_env.jit import Array
 
@@ -36,13 +47,17 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
     return steps, np.array([mean_interval(at) for at in values.T], dtype=float).T
 
 
-def _panels(records: Sequence[Row]) -> list[_Panel]:
+def _metrics_of(record: Record) -> Metrics:
+    episode = record.get("episode") or released_episode(record)
+    return metrics_for(episode, record["settings"]["objective"], record.get("validation_reference"))
+
+
+def _panels(records: Sequence[Record]) -> list[_Panel]:
     """The last two are the score and the outages."""
-    # Only runs on queues name their reference. What is an outage there is a frame whose plan breaks a constraint.
-    on_queues = all("validation_reference" in record for record in records)
+    outage_labels = {_metrics_of(record).outage_label for record in records}
     panels = [
         _Panel("score", 100, "validation score (%)", 3),
-        _Panel("outage_rate", 100, "infeasible\nframes (%)" if on_queues else "outages (%)", 1.2),
+        _Panel(OUTAGES.key, 100, outage_labels.pop() if len(outage_labels) == 1 else OUTAGES.label, 1.2),
     ]
     rewards = {record["settings"].get("reward") for record in records}
     if len(rewards) == 1 and None not in rewards:
@@ -50,9 +65,9 @@ def _panels(records: Sequence[Row]) -> list[_Panel]:
     return panels
 
 
-def _levels(records: Sequence[Row]) -> dict[str, float]:
+def _levels(records: Sequence[Record]) -> dict[str, float]:
     """The scores of the reference and of the heuristic, where they are the same for all runs."""
-    references = {record.get("validation_reference", "oracle") for record in records}
+    references = {_metrics_of(record).reference_name for record in records}
     heuristic = records[0].get("heuristic", "focus")
     if len(references) > 1:
         warn(f"these runs' scores are shares of different methods: {' and '.join(sorted(references))}")
@@ -91,7 +106,7 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
             draw_curve(axes, steps, estimate[0], label, styles[name], stagger)
             axes.set(ylabel=panel.label)
             if axes is outages:
-                draw_error_bars(axes, steps, estimate, styles[name], stagger, PERCENT)
+                draw_error_bars(axes, steps, estimate, styles[name], stagger, OUTAGES.bounds)
             else:
                 _draw_band(axes, steps, estimate, styles[name], axes is scores)
                 axes.axhline(estimate[0, 0], color=styles[name]["color"], **UNTRAINED_LINE)
@@ -102,7 +117,7 @@ def plot_learning(groups: Mapping[str, Sequence[Path]], folder: Path, stem: str,
             last_step * LEVEL_MARKERS, [100 * level] * len(LEVEL_MARKERS), label=look.label(name), **styles[name]
         )
     outages.set(xlabel="environment steps")
-    start_at_zero(outages, LEAST_OUTAGE_AXIS)
+    start_at_zero(outages, OUTAGES.least_top)
     outages.locator_params(axis="x", integer=True)
     outages.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.align_ylabels()

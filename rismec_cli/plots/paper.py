@@ -7,14 +7,26 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines.paper.experiments import CSV_COLUMNS, PRINTED, SCHEMES, Experiments
-from rismec_cli.plots.curves import NOT_NEGATIVE, draw_curve, draw_error_bars, log_scale, staggered
+from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import NAMES
 from rismec_cli.plots.methods import setting_style
-from rismec_cli.plots.stored import Row, column, estimates, read_rows
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, literal, new_figure, printable
+from rismec_cli.plots.stored import column, estimates, read_rows
+from rismec_cli.plots.style import (
+    COLUMN,
+    NOT_NEGATIVE,
+    PAGE,
+    Look,
+    draw_curve,
+    draw_error_bars,
+    legend_below,
+    literal,
+    log_scale,
+    new_figure,
+    printable,
+    staggered,
+)
 from rismec_env import Scenario
 from rismec_env.envs.rendering import draw_layout
-from rismec_env.files.text import write_csv
 from rismec_env.scenario import in_space
 
 FORMAT_VERSION = 1
@@ -70,8 +82,8 @@ def _draw(axes: Axes, rows: list[Row], x: str, y: str, look: Look) -> None:
         axes.set_xticks(places, [f"{place:.3g}" for place in places])
 
 
-def write_figure_data(name: str, experiments: Experiments, folder: Path) -> None:
-    """Write NAME.csv."""
+def figure_data(name: str, experiments: Experiments) -> tuple[list[str], list[list[object]]]:
+    """The header and the rows of NAME.csv."""
     if name == "layout":
         scenario = experiments.scenario
         nodes = {name: getattr(scenario, f"{name}_position") for name in ("beacon", "server", "ris")}
@@ -82,7 +94,7 @@ def write_figure_data(name: str, experiments: Experiments, folder: Path) -> None
         curves = getattr(experiments, _FIGURES[name][0])
         header = list(CSV_COLUMNS)
         rows = [row for curve in curves for row in curve.rows()]
-    write_csv(folder / f"{name}.csv", [*header, "format_version"], ([*row, FORMAT_VERSION] for row in rows))
+    return [*header, "format_version"], [[*row, FORMAT_VERSION] for row in rows]
 
 
 @printable

@@ -1,35 +1,36 @@
-"""Plots of an evaluation."""
+"""The plots of an evaluation, and of the suite."""
 
 from array import array
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from baselines import load_summary
-from baselines.scoring.reports.tables import scored_by_totals
+from baselines.scoring.reports.folders import Record, read_record
+from baselines.scoring.reports.report import metrics_of
 from baselines.scoring.running.policies import SOLVED
-from rismec_cli.plots.curves import spaced_markers, staggered
-from rismec_cli.plots.methods import styles_of
+from baselines.scoring.statistics import Row
+from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
-    LEAST_DROPPED_AXIS,
-    LEAST_OUTAGE_AXIS,
     PAGE,
     Look,
     legend_below,
     new_figure,
     printable,
+    spaced_markers,
+    staggered,
 )
 from rismec_env.jit import Array
-from rismec_env.objective import OBJECTIVES
 
 MOST_STEPS = 2000  # of a distribution's curve
 NAME_LENGTH = 36  # characters in a line of a bar's name
 BAR_OPACITY = 0.6
+UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}
+ROW_SPREAD = 0.6  # of a task's row, over which the methods are set apart so that equal scores all show
 
 
 @printable
@@ -39,15 +40,15 @@ def plot_evaluation(source: Path, folder: Path, look: Look) -> None:
     _plot_comparison(summary, folder, look)
 
 
-def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look: Look) -> None:
-    objective = OBJECTIVES[summary["objective"]]
+def _plot_distribution(summary: Record, source: Path, folder: Path, look: Look) -> None:
+    metrics = metrics_of(summary)
+    objective = metrics.objective
     methods = summary["methods"]
     group_of: dict[str, str] = {member: name for name, row in methods.items() for member in row.get("seeds", ())}
-    values: dict[str, Any] = defaultdict(lambda: array("d"))
-    by_totals = scored_by_totals(summary)
+    values: dict[str, array[float]] = defaultdict(lambda: array("d"))
     for row in read_rows(source / "draws.csv"):
         if row["feasible"] != "failed":
-            value = float(row[objective.column]) if by_totals or int(row["feasible"]) else 0.0
+            value = metrics.stored_value(row)
             values[group_of.get(row["method"]) or row["method"]].append(value / objective.unit)
     figure, (axes,) = new_figure(size=(COLUMN, 2.5))
     styles = styles_of(values)
@@ -57,14 +58,18 @@ def _plot_distribution(summary: dict[str, Any], source: Path, folder: Path, look
         axes.step(
             quantiles, shares, where="post", label=look.label(name), markevery=spaced_markers(stagger), **styles[name]
         )
-    quantity = f"{objective.label} of an episode" if by_totals else f"{objective.label}; an outage counts as 0"
-    axes.set(xlabel=quantity, ylabel="share of draws at or below", ylim=(0, 1.01))
+    axes.set(
+        xlabel=metrics.draw_label.format(objective.label),
+        ylabel=f"share of {metrics.draw_name}s at or below",
+        ylim=(0, 1.01),
+    )
     legend_below(figure, [axes])
     look.save(figure, folder, "distribution")
 
 
-def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
-    objective = OBJECTIVES[summary["objective"]]
+def _plot_comparison(summary: Record, folder: Path, look: Look) -> None:
+    metrics = metrics_of(summary)
+    objective = metrics.objective
     methods = summary["methods"]
     names = sorted(methods, key=lambda name: methods[name]["value"] or 0)
     rows = [methods[name] for name in names]
@@ -74,9 +79,9 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
     heights = np.array([(1 + len(label.splitlines())) / 2 for label in labels])  # in rows: a long name takes more
     places = np.cumsum(heights) - heights / 2
     size = (PAGE, 0.6 + 0.22 * heights.sum())
-    figure, (means, outages, *rewards) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
+    figure, (means, losses, *rewards) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
     colours = [styles[name]["markeredgecolor"] for name in names]
-    bar_style: dict[str, Any] = {
+    bar_style: Style = {
         "color": [
             (colour, 0 if name.endswith(SOLVED) else BAR_OPACITY) for name, colour in zip(names, colours, strict=True)
         ],
@@ -102,22 +107,79 @@ def _plot_comparison(summary: dict[str, Any], folder: Path, look: Look) -> None:
         texts = [f"{reward:.3g}" for reward in column(rows, "reward")]
         draw_bars(axes, "reward", 1.0, texts, column(rows, "untrained_reward"))
         axes.set(xlabel=f"mean {look.label(summary['reward'], length=NAME_LENGTH // 2)}")
-    by_totals = scored_by_totals(summary)
-    bars = outages.barh(places, 100 * column(rows, "dropped_share" if by_totals else "outage_rate"), **bar_style)
-    outages.bar_label(bars, fmt="%.2f" if by_totals else "%.1f", padding=3, fontsize=7)
-    outages.set(xlabel="dropped bits (%)" if by_totals else "outages (%)")
-    for axes, margin in zip((means, outages, *rewards), (0.18, 0.35, 0.3), strict=False):  # room for the texts
+    loss = metrics.loss
+    bars = losses.barh(places, column(rows, loss.key) / loss.unit, **bar_style)
+    losses.bar_label(bars, fmt=f"%.{loss.digits}f", padding=3, fontsize=7)
+    losses.set(xlabel=loss.label)
+    for axes, margin in zip((means, losses, *rewards), (0.18, 0.35, 0.3), strict=False):  # room for the texts
         axes.margins(x=margin)
         axes.set_ylim(-0.1, heights.sum() + 0.1)
         axes.grid(False, axis="y")
-    for axes in (means, outages):
+    for axes in (means, losses):
         axes.set_xlim(left=0)
-    outages.set_xlim(right=max(outages.get_xlim()[1], LEAST_DROPPED_AXIS if by_totals else LEAST_OUTAGE_AXIS))
+    losses.set_xlim(right=max(losses.get_xlim()[1], loss.least_top))
     if means.get_legend_handles_labels()[0]:
         legend_below(figure, [means])
     look.save(figure, folder, "comparison")
 
 
-def _score_text(row: dict[str, Any]) -> str:
+def _score_text(row: Row) -> str:
     text = "" if row["score"] is None else f"{row['score']:.1%}"
     return f"{text} ({row['failures']} failed)" if row["failures"] else text
+
+
+@printable
+def plot_suite(source: Path, folder: Path, look: Look) -> None:
+    """Each named task's scores, beside the distribution of the random networks'."""
+    summary = read_record(source / "suite.json")
+    methods = list(next(iter(summary["groups"].values())))
+    family = [task for task in summary["tasks"].values() if task["group"] == "family"]
+    listed = {name: task for name, task in summary["tasks"].items() if task["group"] != "family"}
+    # Groups on random networks, such as those with antennas, have too many tasks for a row each.
+    listed = {name: task for name, task in listed.items() if "family" not in name} or listed
+    row_height = max(0.14, 0.03 * len(methods))  # inches
+    size = PAGE if listed and family else COLUMN, max(2.6, 0.6 + row_height * len(listed))
+    figure, panels = new_figure(bool(listed) + bool(family), size)
+    styles = styles_of(methods)
+    any_untrained = False
+    for stagger, method in staggered(methods):
+        series = {"score": styles[method] | {"label": look.label(method)}}
+        if any(task["methods"][method].get("untrained_score") is not None for task in summary["tasks"].values()):
+            series["untrained_score"] = styles[method] | UNTRAINED
+            any_untrained = True
+        for key, style in series.items():
+            if listed:
+                rows = np.arange(len(listed)) + ROW_SPREAD * (stagger - 0.5)
+                unjoined: Style = style | {"linestyle": ""}
+                panels[0].plot(_scores(list(listed.values()), method, key), rows, **unjoined)
+            if family:
+                _draw_distribution(panels[-1], _scores(family, method, key), stagger, style)
+    if any_untrained:
+        key_style: Style = UNTRAINED | {"color": "black", "marker": "o", "linestyle": "-" if family else ""}
+        panels[-1].plot([], [], label="small markers: untrained", **key_style)
+    if listed:
+        panels[0].set_yticks(range(len(listed)), list(listed))
+        panels[0].set_yticks(np.arange(len(listed)) + 0.5, minor=True)
+        panels[0].tick_params(axis="y", which="minor", length=0)
+        panels[0].grid(False, axis="y")
+        panels[0].grid(axis="y", which="minor", alpha=0.3, linewidth=0.5)
+        panels[0].set(xlabel="score (%)", ylim=(len(listed) - 0.5, -0.5))
+    if family:
+        label = f"share of the {len(family)} random networks\nat or below (%)"
+        panels[-1].set(xlabel="score (%)", ylabel=label, ylim=(0, 101))
+    legend_below(figure, panels[-1:])
+    look.save(figure, folder, "suite")
+
+
+def _scores(tasks: list[Row], method: str, key: str) -> Array:
+    """In percent. A missing score is NaN, which is not drawn."""
+    return 100 * np.array([task["methods"][method].get(key) for task in tasks], float)
+
+
+def _draw_distribution(axes: Axes, scores: Array, stagger: float, style: Style) -> None:
+    scores = scores[~np.isnan(scores)]
+    if not len(scores):
+        return
+    shares = 100 * np.arange(len(scores) + 1) / len(scores)
+    steps = np.sort([scores.min(), *scores])
+    axes.step(steps, shares, where="post", markevery=spaced_markers(stagger), **style)

@@ -1,17 +1,14 @@
 """Reading stored results. Every plot is drawn from files, so that it can be drawn again."""
 
 import csv
-import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from baselines.scoring.statistics import Row
 from rismec_env.files.text import encoding_of, require_version
 from rismec_env.jit import Array
-
-Row = dict[str, Any]
 
 
 def read_rows(path: Path) -> Iterator[Row]:
@@ -20,12 +17,6 @@ def read_rows(path: Path) -> Iterator[Row]:
             require_version(path, int(row.get("format_version", 1)), 1)
             # Undo the apostrophe that keeps a spreadsheet from running a name.
             yield {key: cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for key, cell in row.items()}
-
-
-def read_record(path: Path, newest_version: int = 1) -> Row:
-    record: Row = json.loads(path.read_bytes())
-    require_version(path, record["format_version"], newest_version)
-    return record
 
 
 def column(rows: Sequence[Row], key: str) -> Array:

@@ -1,28 +1,29 @@
-"""One look for every plot: a two-column journal's sizes, its labels and its legends."""
+"""One look for every plot: a two-column journal's sizes, its labels, its legends, and curves with their error bars."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from baselines.scoring.running.policies import SOLVED
-from rismec_cli.plots.methods import label_of
+from rismec_cli.plots.methods import Style, label_of
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
+from rismec_env.jit import Array
 
 COLUMN = 3.5  # inches
 PAGE = 7.16
-LEAST_OUTAGE_AXIS = 1.0  # %, for a panel with no outages
-LEAST_DROPPED_AXIS = 0.1  # %: a solver's rounding must not fill a panel of dropped bits
-_SETTINGS: Any = {
+_SETTINGS: Any = {  # matplotlib's own type for these differs between its versions
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,
@@ -45,6 +46,17 @@ _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 LINE_LENGTH = 44  # characters of a label: more would not fit a column's legend
 _MOST_LEGEND_COLUMNS = 6
 _TALLEST_LEGEND = 0.3  # of the figure's height
+
+Item = TypeVar("Item")
+Bounds = tuple[float, float]  # the values that a quantity can take
+NOT_NEGATIVE = (0.0, np.inf)
+MOST_MARKERS = 13  # on a curve, each with its error bar: more would run together
+_TOP_CURVE = 3  # Matplotlib's z-order, in which plain lines have 2
+_MARGIN = 0.04  # of an axis, for half a marker
+_MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
+# The ticks in each decade, for an axis that spans less than this factor.
+_LOG_TICKS = {10: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5)}
+_MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 
 
 def literal(name: str, length: int = LINE_LENGTH) -> str:
@@ -122,3 +134,51 @@ def _widest_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> Leg
             break
         legend.remove()
     return legend
+
+
+def staggered(curves: Collection[Item]) -> Iterator[tuple[float, Item]]:
+    """Each of a panel's curves with its own offset, from 0 to 1, so that overlapping curves' markers stay apart."""
+    return (((number + 0.5) / len(curves), curve) for number, curve in enumerate(curves))
+
+
+def spaced_markers(stagger: float) -> tuple[float, float]:
+    """`markevery` for a dense curve."""
+    return stagger * _MARKER_SPACING, _MARKER_SPACING
+
+
+def _marked_points(count: int, stagger: float) -> slice:
+    step = math.ceil(count / MOST_MARKERS) or 1
+    return slice(int(stagger * step), None, step)
+
+
+def draw_curve(axes: Axes, x: Array, mean: Array, label: str, style: Style, stagger: float) -> None:
+    """The earlier of a panel's curves lie on top, so that no baseline hides a user's method."""
+    axes.plot(x, mean, label=label, markevery=_marked_points(len(x), stagger), zorder=_TOP_CURVE - stagger, **style)
+
+
+def draw_error_bars(axes: Axes, x: Array, estimate: Array, style: Style, stagger: float, bounds: Bounds) -> None:
+    """At a curve's markers. `estimate` holds the means and the half-widths. No bar passes the `bounds`."""
+    marked = _marked_points(len(x), stagger)
+    mean, half_width = estimate[:, marked]
+    low, high = np.clip([mean - half_width, mean + half_width], *bounds)
+    thin: Style = {"elinewidth": 0.5, "capsize": 1.5, "capthick": 0.5, "zorder": 1.5}
+    axes.errorbar(x[marked], mean, np.abs([mean - low, high - mean]), fmt="none", ecolor=style["color"], **thin)
+
+
+def start_at_zero(axes: Axes, least_top: float = 0.0) -> None:
+    """With room at both ends, so that the markers there are whole."""
+    top = max(axes.get_ylim()[1], (1 + _MARGIN) * axes.dataLim.y1, least_top)
+    axes.set_ylim(-_MARGIN * top, top)
+
+
+def log_scale(axes: Axes, name: str) -> None:
+    """For the axis "x" or "y", once its data are drawn. Its ticks are plain numbers, and a short span has enough."""
+    axes.set(**{f"{name}scale": "log"})
+    axes.autoscale_view()
+    axis = axes.xaxis if name == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    subs = next((subs for span, subs in _LOG_TICKS.items() if high / low < span), (1,))
+    axis.set_major_locator(LogLocator(subs=subs))
+    if high / low < _MOST_PLAIN_SPAN:
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

@@ -3,40 +3,33 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
-from rismec_cli.plots.curves import (
-    NOT_NEGATIVE,
-    PERCENT,
-    UNBOUNDED,
-    Bounds,
+from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
+from baselines.scoring.reports.folders import read_record
+from baselines.scoring.statistics import Row
+from rismec_cli.plots.fields import FieldValues, field_values
+from rismec_cli.plots.methods import Style, styles_of
+from rismec_cli.plots.stored import column, estimates, read_rows
+from rismec_cli.plots.style import (
+    COLUMN,
+    PAGE,
+    Look,
     draw_curve,
     draw_error_bars,
+    legend_below,
+    literal,
     log_scale,
+    new_figure,
+    printable,
     staggered,
     start_at_zero,
 )
-from rismec_cli.plots.fields import FieldValues, field_values
-from rismec_cli.plots.methods import styles_of
-from rismec_cli.plots.stored import Row, column, estimates, read_record, read_rows
-from rismec_cli.plots.style import (
-    COLUMN,
-    LEAST_DROPPED_AXIS,
-    LEAST_OUTAGE_AXIS,
-    PAGE,
-    Look,
-    legend_below,
-    literal,
-    new_figure,
-    printable,
-)
 from rismec_env.jit import Array
-from rismec_env.objective import OBJECTIVES
 
 NANOJOULE = 1e-9
 MOST_TICKS = 8
@@ -45,28 +38,21 @@ NEAR_ZERO = 0.2  # of an axis, about the distance between its ticks
 MIN_LABEL_DISTANCE = 0.06  # of a panel: closer points share a text
 
 
-class _Quantity(NamedTuple):
-    column: str
-    unit: float
-    label: str
-    bounds: Bounds = NOT_NEGATIVE
-    least_top: float = 0.0
-
-
 @dataclass(frozen=True)
 class _Sweep:
     x: FieldValues
     titles: list[str]  # for each value of the second field
     curves: list[dict[str, list[Row]]]  # for each of those, each method's rows along x
-    quantities: list[_Quantity]
-    has_delays: bool
+    metrics: Metrics
+    has_reward: bool
 
 
 def _read(source: Path) -> _Sweep:
     rows = list(read_rows(source / "sweep.csv"))
     field, next_column, *_ = rows[0]  # the swept fields come first
     second_field = None if next_column == "method" else next_column
-    typed = read_record(source / "sweep.json")["typed"] if (source / "sweep.json").exists() else {}
+    record = read_record(source / "sweep.json") if (source / "sweep.json").exists() else {}
+    typed = record.get("typed", {})
     x_values = list(dict.fromkeys(row[field] for row in rows))
     x = field_values(field, x_values, typed.get(field, {}))
     if x.numbers is not None:
@@ -84,20 +70,8 @@ def _read(source: Path) -> _Sweep:
         {name: [found.get((x_value, second, name), {}) for x_value in x_values] for name in methods}
         for second in second_values
     ]
-    return _Sweep(x, titles, curves, _quantities(rows), "mean_delay" in rows[0])
-
-
-def _quantities(rows: list[Row]) -> list[_Quantity]:
-    objective = OBJECTIVES[rows[0]["objective"]]
-    shown = [_Quantity("value", objective.unit, f"mean {objective.label}")]
-    if "mean_delay" in rows[0]:
-        shown.append(_Quantity("dropped_share", 0.01, "dropped bits (%)", PERCENT, LEAST_DROPPED_AXIS))
-        shown.append(_Quantity("mean_delay", 1.0, "mean delay (frames)"))
-    else:
-        shown.append(_Quantity("outage_rate", 0.01, "outages (%)", PERCENT, LEAST_OUTAGE_AXIS))
-    if any(row.get("reward") for row in rows):
-        shown.append(_Quantity("reward", 1.0, "mean reward", UNBOUNDED))
-    return shown
+    metrics = metrics_for(record.get("episode") or released_episode(rows[0]), rows[0]["objective"])
+    return _Sweep(x, titles, curves, metrics, any(row.get("reward") for row in rows))
 
 
 @printable
@@ -106,24 +80,25 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     sweep = _read(source)
     places = np.arange(len(sweep.x.texts)) if sweep.x.numbers is None else sweep.x.numbers
     styles = styles_of(sweep.curves[0])
-    columns = len(sweep.quantities)
+    quantities = [sweep.metrics.value, *sweep.metrics.plotted, *([REWARD] if sweep.has_reward else [])]
+    columns = len(quantities)
     rows = len(sweep.curves)
     figure, panels = new_figure(columns, (PAGE, 0.7 + 1.8 * rows), rows=rows, sharex=True, sharey="col")
-    for place, quantity in enumerate(sweep.quantities):
+    for place, quantity in enumerate(quantities):
         own_panels = panels[place::columns]
         for axes, curves, title in zip(own_panels, sweep.curves, sweep.titles, strict=True):
             for stagger, (name, points) in staggered(curves.items()):
-                estimate = estimates(points, quantity.column) / quantity.unit
+                estimate = estimates(points, quantity.key) / quantity.unit
                 draw_curve(axes, places, estimate[0], look.label(name), styles[name], stagger)
                 draw_error_bars(axes, places, estimate, styles[name], stagger, quantity.bounds)
             axes.set(ylabel=quantity.label, title=literal(title, TICK_CHARACTERS // columns))
         _label_x(own_panels[-1], sweep.x, TICK_CHARACTERS // columns)
-        if quantity.bounds != UNBOUNDED:
+        if quantity.bounds[0] == 0:
             start_at_zero(own_panels[-1], quantity.least_top)
     legend_below(figure, panels[:1])
     look.save(figure, folder, "sweep")
-    if sweep.has_delays:
-        _plot_energy_delay(sweep, folder, look)
+    if sweep.metrics.trade_off:
+        _plot_energy_delay(sweep, sweep.metrics.trade_off, folder, look)
 
 
 def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
@@ -133,7 +108,7 @@ def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
     if x.numbers is None:
         step = math.ceil(len(x.texts) / MOST_TICKS)
         texts = [literal(text) for text in x.texts[::step]]
-        slanted: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+        slanted: Style = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(0, len(x.texts), step), texts, **(slanted if longest * len(texts) > characters else {}))
         axes.set_xlim(-0.3, len(x.texts) - 0.7)
         return
@@ -156,16 +131,14 @@ def _cost_per_bit(points: list[Row], half_widths: int = 0) -> Array:
     return 1 / (np.where(efficiency > 0, efficiency, np.nan) * NANOJOULE)
 
 
-def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
+def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -> None:
     """A curve for each method, and a panel for each value of a second field."""
     styles = styles_of(sweep.curves[0])
     rows = len(sweep.curves)
     figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
     for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
         for stagger, (name, points) in staggered(curves.items()):
-            draw_curve(
-                axes, column(points, "mean_delay"), _cost_per_bit(points), look.label(name), styles[name], stagger
-            )
+            draw_curve(axes, column(points, delay.key), _cost_per_bit(points), look.label(name), styles[name], stagger)
         axes.set(ylabel="energy per bit, drops charged (nJ)", title=literal(title))
         axes.margins(0.12)
     for axes in panels:
@@ -176,14 +149,14 @@ def _plot_energy_delay(sweep: _Sweep, folder: Path, look: Look) -> None:
     for axes, curves in zip(panels, sweep.curves, strict=True):
         places = []
         for name, points in curves.items():
-            delay = column(points, "mean_delay")
+            delays = column(points, delay.key)
             highest = np.nan_to_num(_cost_per_bit(points, -1), nan=top)
-            axes.vlines(delay, _cost_per_bit(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
-            places.append(np.column_stack([delay, _cost_per_bit(points)]))
+            axes.vlines(delays, _cost_per_bit(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
+            places.append(np.column_stack([delays, _cost_per_bit(points)]))
         _name_points(axes, np.array(places)[:, -1], sweep.x.texts[-1], side=+1)
         if len(sweep.x.texts) > 1:
             _name_points(axes, np.array(places)[:, 0], sweep.x.texts[0], side=-1)
-    panels[-1].set_xlabel(f"mean delay (frames)\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
+    panels[-1].set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
 
@@ -195,7 +168,7 @@ def _name_points(axes: Axes, points: Array, text: str, side: int) -> None:
     for point in points[np.isfinite(points).all(axis=1)]:
         place = to_panel.transform(point)
         if all(np.abs(place - other).max() > MIN_LABEL_DISTANCE for other in named):
-            beside: dict[str, Any] = {
+            beside: Style = {
                 "textcoords": "offset points",
                 "ha": "left" if side > 0 else "right",
                 "va": "center",

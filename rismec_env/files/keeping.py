@@ -9,10 +9,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from filelock import SoftFileLock, Timeout
+
 from rismec_env.errors import InputError, note
 from rismec_env.files.atomic import replacing, require_writable
 
 PathLike = str | os.PathLike[str]
+LONGEST_SAVE = 300  # seconds: the tables and plots of a million draws take less
 
 
 @contextmanager
@@ -39,6 +42,26 @@ def _copy_aside(path: Path) -> Path:
             shutil.copy2(path, kept)
         break
     return kept
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Keep other commands from saving into `folder` meanwhile, so that two sets of results never interleave.
+
+    The lock is a file that is there while it is held. That needs no `flock`, which some clusters lack.
+    """
+    require_writable(folder)
+    lock = SoftFileLock(folder.resolve() / ".saving", timeout=LONGEST_SAVE, is_singleton=True)  # so that it nests
+    try:
+        lock.acquire()
+    except Timeout:
+        note(f"note: a command that was saving into {folder} seems to have been killed, so this one takes over")
+        Path(lock.lock_file).unlink(missing_ok=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def set_aside(folder: Path, names: Iterable[str]) -> None:

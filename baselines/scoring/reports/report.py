@@ -1,72 +1,73 @@
 """The results of an evaluation: statistics, tables and files."""
 
-import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from importlib.metadata import PackageNotFoundError, version
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from baselines.goals import Goal
 from baselines.scoring.methods import ALGORITHM2, BASELINES
-from baselines.scoring.reports.runs import Description, describe
-from baselines.scoring.reports.tables import bound_alarm, summary_table
+from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
+from baselines.scoring.reports.folders import (
+    Record,
+    keep_scenario,
+    library_versions,
+    new_results,
+    read_record,
+)
+from baselines.scoring.reports.tables import (
+    RunEntry,
+    Table,
+    comparison_notes,
+    footnotes,
+    formatted,
+    listed,
+    reward_note,
+    run_entry,
+    run_tables,
+    shown_duration,
+)
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.running.results import Results
-from baselines.scoring.statistics.rows import References
-from baselines.scoring.statistics.seeds import comparisons
+from baselines.scoring.statistics import Estimate, Row, comparisons, group_row, mean_interval, ratio_interval
 from baselines.solvers.oracle import ORACLE_VERSION
 from rismec_env import InputError, Scenario
 from rismec_env.decision import join
-from rismec_env.files.atomic import require_writable, write_text
+from rismec_env.envs.episode_kinds import ONE_FRAME
+from rismec_env.files.atomic import write_text
 from rismec_env.files.decision_file import save_decisions
-from rismec_env.files.keeping import set_aside
-from rismec_env.files.text import require_version, write_csv
+from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
+from rismec_env.matplotlib_setup import plot_files
 from rismec_env.scenario import scenario_fields
+from rismec_env.user_code import Sources, copy_modules
 
 FORMAT_VERSION = 1
 COLUMNS = ("draw", "method", "feasible", "energy_efficiency", "bits", "energy", "seconds")
+SUMMARY = "summary.json"
+CODE_FOLDER = "evaluate-code"
 RESULT_FILES = (
-    *("draws.csv", "summary.json", "table.md", "table.tex"),
-    *(f"{plot}.{kind}" for plot in ("distribution", "comparison", "learning_curves") for kind in ("png", "pdf", "svg")),
+    *("draws.csv", SUMMARY, "table.md", "table.tex", CODE_FOLDER),
+    *plot_files("distribution", "comparison", "learning_curves"),
     *("decisions.csv", "decisions.mat", "decisions.npz"),
 )
-_LIBRARIES = (
-    "rismec",
-    "numpy",
-    "scipy",
-    "numba",
-    "cvxpy",
-    "scs",
-    "clarabel",
-    "highspy",
-    "gymnasium",
-    "stable-baselines3",
-    "torch",
-)
-
-
-def library_versions() -> dict[str, str | None]:
-    def installed(name: str) -> str | None:
-        try:
-            return version(name)
-        except PackageNotFoundError:
-            return None
-
-    return {name: installed(name) for name in _LIBRARIES}
+MOST_ERRORS_KEPT = 5
+# Smaller leads over the reference are within its solver's accuracy.
+LEAD_IN_MEAN = 0.001
+LEAD_ON_A_DRAW = 0.01
+SCORE = Metric("score", "score (%)", "score (%)", 0.01, 1)
 
 
 @dataclass
 class Report:
     """`methods[name]` holds a method's statistics, and `results[name]` its arrays of shape (draws, frames).
 
-    A group of seeds has one entry in `methods`, and one in `results` for each member.
+    A group of seeds has one entry in `methods`, and one in `results` for each member. `warnings` holds every warning
+    that was given while the methods were scored.
     """
 
     scenario: Scenario
@@ -74,40 +75,78 @@ class Report:
     reference: str
     results: dict[str, Results]
     draw_numbers: Array | None
-    draws: dict[str, Any]
-    settings: dict[str, Any]
+    draws: Record
+    settings: Record
     group_of: dict[str, str] = field(default_factory=dict)
     upper_bound: Array | None = None  # each draw's, if they were certified
     untrained: dict[str, Results] = field(default_factory=dict)  # of the agents, before their training
     trainings: dict[str, Training] = field(default_factory=dict)
     reward: str | None = None  # the name of the user's reward, if one was measured
     passed_bounds: dict[str, int] = field(default_factory=dict)  # draws on which a method passed a proven bound
+    episode: str = ONE_FRAME.name  # the kind of episode
+    notes: list[str] = field(default_factory=list)  # on how the draws differ from the runs' training
+    warnings: list[str] = field(default_factory=list)
+    command: str | None = None  # the command line, if there was one
+    sources: Sources = field(default_factory=dict, repr=False)  # the user's modules
 
     @cached_property
-    def _saved_decisions(self) -> set[Path]:
-        return set()
+    def metrics(self) -> Metrics:
+        return metrics_for(self.episode, self.goal.objective, self.reference)
 
     @cached_property
-    def methods(self) -> dict[str, dict[str, Any]]:
+    def methods(self) -> dict[str, Row]:
         """SI units. Each `_ci` is the half-width of a 95% interval over draws; None means that there is no value."""
-        algorithm2 = self.results[self.algorithm2] if self.algorithm2 else None
-        references = References(self.results[self.reference], algorithm2, self.upper_bound, self.reward is not None)
         methods = {}
         for name, results in self.results.items():
             group = self.group_of.get(name)
             if group is None:
-                methods[name] = references.row(results, self.untrained.get(name))
+                methods[name] = self._row(results, self.untrained.get(name))
             elif group not in methods:
-                members = {other: own for other, own in self.results.items() if self.group_of.get(other) == group}
-                methods[group] = references.group_row(members, self.untrained)
+                methods[group] = self._group_row([other for other in self.results if self.group_of.get(other) == group])
         return methods
 
+    def _row(self, results: Results, untrained: Results | None) -> Row:
+        reference = self.results[self.reference]
+        values = results.value.mean(1)
+        estimates = self.metrics.estimates(results) | {
+            "score": self._share(results, reference),
+            "untrained_score": self._share(untrained, reference),
+            "ratio_to_algorithm2": self._share(results, self.results[self.algorithm2] if self.algorithm2 else None),
+        }
+        if self.upper_bound is not None:
+            estimates["guaranteed_share"] = ratio_interval(values, self.upper_bound, results.value.shape[1])
+        if self.reward is not None:
+            estimates["reward"] = mean_interval(results.reward.mean(1))
+            estimates["untrained_reward"] = mean_interval(untrained.reward.mean(1)) if untrained else (None, None)
+        row: Row = {}
+        for key, (mean, half_width) in estimates.items():
+            row |= {key: mean, f"{key}_ci": half_width}
+        return row | {
+            "seconds": mean_interval(results.seconds.mean(1))[0],
+            "batched": getattr(results, "batched", True),
+            "failures": int(np.isnan(values).sum()),
+            "errors": results.errors[:MOST_ERRORS_KEPT],
+        }
+
+    def _share(self, results: Results | None, whole: Results | None) -> Estimate:
+        return (None, None) if results is None or whole is None else self.metrics.share(results, whole)
+
+    def _group_row(self, seeds: Sequence[str]) -> Row:
+        untrained = [self.untrained[name] for name in seeds if name in self.untrained]
+        pooled_untrained = Results.mean(untrained) if len(untrained) == len(seeds) else None
+        pooled = self._row(Results.mean([self.results[name] for name in seeds]), pooled_untrained)
+        rows = {name: self._row(self.results[name], self.untrained.get(name)) for name in seeds}
+        for key in self.metrics.seed_means:
+            if None not in (values := [row[key] for row in rows.values()]):
+                pooled[key] = float(np.mean(values))
+        return group_row(pooled, rows)
+
     @cached_property
-    def runs(self) -> dict[str, Description]:
+    def runs(self) -> dict[str, RunEntry]:
         """How each trained method was trained. A group is described by its first seed."""
-        runs: dict[str, Description] = {}
+        runs: dict[str, RunEntry] = {}
         for name, training in self.trainings.items():
-            runs.setdefault(self.group_of.get(name, name), describe(training))
+            runs.setdefault(self.group_of.get(name, name), run_entry(training))
         return runs
 
     @property
@@ -115,23 +154,66 @@ class Report:
         """The method behind `ratio_to_algorithm2`."""
         return next((name for name in ALGORITHM2 if name in self.results), None)
 
-    def bound_alarm(self) -> str:
-        return bound_alarm(self.passed_bounds)
+    @cached_property
+    def passed_reference(self) -> dict[str, int]:
+        """For each method that passes the reference, the number of draws on which it does.
 
-    def summary(self) -> dict[str, Any]:
+        Where the reference is not the best method known, only a lead in the mean counts.
+        """
+        reference = self.results[self.reference]
+        passed = {}
+        for name, results in self.results.items():
+            leads_in_mean = (self.metrics.share(results, reference)[0] or 0.0) > 1 + LEAD_IN_MEAN
+            lead = LEAD_IN_MEAN if leads_in_mean else LEAD_ON_A_DRAW
+            count = int(np.sum(results.value.mean(1) > (1 + lead) * reference.value.mean(1)))
+            if count and (leads_in_mean or self.metrics.reference.best_known):
+                passed[name] = count
+        return passed
+
+    def bound_alarm(self) -> str:
+        methods = ", ".join(f"{name} on {count} draws" for name, count in self.passed_bounds.items())
+        return (
+            f"ERROR: a feasible decision passes the oracle's upper bound, or serves a proven outage ({methods}). "
+            "The bound must be wrong: do not publish it, and please report this with the scenario and the draws."
+        )
+
+    def _all_notes(self) -> list[str]:
+        reference = self.metrics.reference
+        notes = [*self.notes, *comparison_notes(self.runs)]
+        if self.reward:
+            notes.append(reward_note(self.reward, self.metrics))
+        if self.passed_reference and not reference.best_known:
+            notes.append(f"{reference.title} is no bound here, and is passed by {listed(self.passed_reference)}.")
+        if worse := [name for name, row in self.methods.items() if _is_worse_than_untrained(row)]:
+            notes.append(f"training lowered the score of {listed(worse)}.")
+        timed = {name: row["batched"] for name, row in self.methods.items() if row["seconds"] is not None}
+        if len(set(timed.values())) > 1:
+            single = listed(name for name, batched in timed.items() if not batched)
+            notes.append(
+                f"the time of {single} is that of one call for each decision. The others share a call among many "
+                "draws, which is far cheaper, so these times cannot be compared."
+            )
+        return notes
+
+    def summary(self) -> Record:
         """The content of summary.json."""
         count, frames = self.results[self.reference].value.shape
         return {
             "format_version": FORMAT_VERSION,
+            "command": self.command,
+            "warnings": self.warnings,
+            "notes": self._all_notes(),
+            "episode": self.episode,
             "objective": self.goal.objective,
             "alpha": self.goal.alpha,
             "reference": self.reference,
-            "oracle_version": ORACLE_VERSION if BASELINES[self.reference].identity else None,
+            "oracle_version": self.oracle_version,
             "reward": self.reward,
             "algorithm2": self.algorithm2,
             "draws": self.draws | {"count": count, "frames": frames},
             "methods": self.methods,
             "runs": self.runs,
+            "passed_reference": self.passed_reference,
             "passed_bounds": self.passed_bounds,
             "comparisons": comparisons(self.methods),
             "reward_comparisons": comparisons(self.methods, "seed_rewards"),
@@ -141,7 +223,12 @@ class Report:
             "versions": library_versions(),
         }
 
-    def _certificate(self, bounds: Array) -> dict[str, Any]:
+    @property
+    def oracle_version(self) -> int | None:
+        """None if the reference is a user's own."""
+        return ORACLE_VERSION if BASELINES[self.reference].identity else None
+
+    def _certificate(self, bounds: Array) -> dict[str, float | None]:
         """How far the bounds lie above the reference's values."""
         values = self.results[self.reference].value[:, 0]
         gaps = bounds[values > 0] / values[values > 0] - 1
@@ -153,25 +240,95 @@ class Report:
             "proven_outages": int((bounds == 0).sum()),
         }
 
+    def certificate_remark(self) -> str | None:
+        """What the column of guaranteed shares means, if there is one."""
+        if self.upper_bound is None:
+            return None
+        found = self._certificate(self.upper_bound)
+        proof = self.settings["certificate"]["proof"]
+        text = f"Guaranteed: the least share of the true optimum on these draws ({proof})."
+        if found["mean_gap"] is not None:
+            gaps = f"{found['mean_gap']:.2%} above {self.metrics.reference.title} on average"
+            text += f"\nThe bound is {gaps}, and {found['largest_gap']:.2%} at most."
+        if found["outages"]:
+            text += f" Outages proven: {found['proven_outages']} of {found['outages']}."
+        return text
+
+    def heading(self) -> str:
+        """What the methods played, and how to read the table."""
+        played = self.metrics.counted(*self.results[self.reference].value.shape)
+        return f"{played} from {self.draws['source']}. {self.metrics.legend}; ± is a 95% interval."
+
     def table(self, style: str = "text") -> str:
-        """The table as "text", "markdown" or "latex"."""
-        return summary_table(self.summary(), style)
+        """The methods, the groups of seeds, the runs, and the notes and warnings, as "text", "markdown" or "latex"."""
+        tables = (self._methods_table(), self._groups_table(), self._pairs_table())
+        parts = [formatted(table, style) for table in tables if len(table) > 1]
+        return "\n\n".join([*parts, *run_tables(self.runs, style), *footnotes(self._all_notes(), self.warnings, style)])
 
     def __str__(self) -> str:
         return self.table()
 
+    def _methods_table(self) -> Table:
+        rows = self.methods
+        any_untrained = any(row["untrained_score"] is not None for row in rows.values())
+        columns: dict[str, Callable[[Row], str]] = {
+            self.metrics.value.header: partial(_with_interval, self.metrics.value),
+            SCORE.header: partial(_with_interval, SCORE),
+        }
+        if any_untrained:
+            columns["untrained (%)"] = partial(_before_training, SCORE)
+        if self.reward:
+            columns[REWARD.header] = partial(_with_interval, REWARD)
+        if self.reward and any_untrained:
+            columns["untrained reward"] = partial(_before_training, REWARD)
+        if self.upper_bound is not None:
+            columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
+        if self.algorithm2:
+            columns[f"vs {self.algorithm2}"] = partial(_plain, Metric("ratio_to_algorithm2", "", ""))
+        columns |= {metric.header: partial(_plain, metric) for metric in self.metrics.columns}
+        columns["time per decision"] = lambda row: shown_duration(row["seconds"])
+        if any(row["failures"] for row in rows.values()):
+            columns["FAILED"] = lambda row: str(row["failures"])
+        return [
+            ["method", *columns],
+            *([name, *(cell(row) for cell in columns.values())] for name, row in rows.items()),
+        ]
+
+    def _groups_table(self) -> Table:
+        table = [["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]]
+        for name, row in self.methods.items():
+            if row.get("iqm") is not None:
+                ends = (f"{100 * end(row['seeds'].values()):.1f}" for end in (min, max))
+                table.append([name, str(len(row["seeds"])), _with_interval(SCORE._replace(key="iqm"), row), *ends])
+        return table
+
+    def _pairs_table(self) -> Table:
+        table = [["a run of", "probability", "p-value"]]
+        measures = {"seeds": " in score" if self.reward else "", "seed_rewards": " in reward"}
+        for key, measure in measures.items():
+            for pair in comparisons(self.methods, key):
+                claim = f"{pair['first']} beats {pair['second']}{measure}"
+                table.append([claim, f"{pair['probability']:.2f}", f"{pair['p_value']:.2g}"])
+        return table
+
+    @cached_property
+    def _saved_decisions(self) -> set[Path]:
+        return set()
+
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write draws.csv, summary.json, table.md and table.tex. Earlier results there move to a subfolder."""
+        """Write draws.csv, summary.json, table.md, table.tex, scenario.toml and the user's modules.
+
+        Earlier results there move to a subfolder.
+        """
         folder = Path(folder)
         header = [*COLUMNS, *self._further_columns(self.results[self.reference])]
-        rows = (row for name in self.results for row in self._rows(name))
-        summary = json.dumps(self.summary(), indent=2, allow_nan=False) + "\n"
-        require_writable(folder)
-        set_aside(folder, [name for name in RESULT_FILES if (folder / name).resolve() not in self._saved_decisions])
-        write_csv(folder / "draws.csv", header, rows)
-        write_text(folder / "table.md", self.table("markdown") + "\n")
-        write_text(folder / "table.tex", self.table("latex") + "\n")
-        write_text(folder / "summary.json", summary)
+        replaced = [name for name in RESULT_FILES if (folder / name).resolve() not in self._saved_decisions]
+        with new_results(folder, replaced, SUMMARY, self.summary()):
+            write_csv(folder / "draws.csv", header, (row for name in self.results for row in self._draw_rows(name)))
+            write_text(folder / "table.md", self.table("markdown") + "\n")
+            write_text(folder / "table.tex", self.table("latex") + "\n")
+            keep_scenario(folder, SUMMARY, self.scenario)
+            copy_modules(folder / CODE_FOLDER, self.sources)
 
     def save_decisions(self, path: str | os.PathLike[str]) -> None:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
@@ -179,30 +336,22 @@ class Report:
             raise InputError("the decisions were not kept: score with keep_decisions=True")
         decisions = {name: join(results.decisions) for name, results in self.results.items()}
         status = np.array([results.feasible.ravel() for results in self.results.values()])
-        save_decisions(
-            path,
-            decisions,
-            np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers,
-            status,
-            self.draws.get("seed", 0),
-        )
+        numbers = np.arange(status.shape[1]) if self.draw_numbers is None else self.draw_numbers
+        save_decisions(path, decisions, numbers, status, self.draws.get("seed", 0))
         self._saved_decisions.add(Path(path).resolve())
 
     def _further_columns(self, results: Results) -> dict[str, Array]:
         """Those of draws.csv that only some evaluations have."""
         further = {}
-        if self.goal.definition.column not in COLUMNS:
-            further[self.goal.definition.column] = results.value
+        if self.metrics.objective.column not in COLUMNS:
+            further[self.metrics.objective.column] = results.value
         if self.upper_bound is not None:
             further["upper_bound"] = self.upper_bound
         if self.reward is not None:
             further["reward"] = results.reward
-        if results.tally is not None:
-            further["episode"] = np.indices(results.value.shape)[0]
-            further |= {name: getattr(results.tally, name) for name in ("arrived", "dropped", "cost")}
-        return further
+        return further | self.metrics.draw_columns(results)
 
-    def _rows(self, name: str) -> Iterator[tuple[object, ...]]:
+    def _draw_rows(self, name: str) -> Iterator[tuple[object, ...]]:
         results = self.results[name]
         columns = [results.feasible, results.energy_efficiency, results.bits, results.energy, results.seconds]
         columns += self._further_columns(results).values()
@@ -211,12 +360,46 @@ class Report:
             yield number, name, "failed" if math.isnan(feasible) else int(feasible), *values
 
 
-def load_summary(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _is_worse_than_untrained(row: Row) -> bool:
+    """A run may give up score for the user's reward, so that must have fallen too."""
+    keys = [key for key in ("score", "reward") if None not in (row.get(key), row.get(f"untrained_{key}"))]
+    return bool(keys) and all(row[key] < row[f"untrained_{key}"] for key in keys)
+
+
+def _plain(metric: Metric, row: Row) -> str:
+    return _number(metric, row[metric.key], None)
+
+
+def _with_interval(metric: Metric, row: Row) -> str:
+    return _number(metric, row[metric.key], row[f"{metric.key}_ci"])
+
+
+def _before_training(metric: Metric, row: Row) -> str:
+    """Empty for a method that does not learn."""
+    value = row[f"untrained_{metric.key}"]
+    return "" if value is None else _number(metric, value, None)
+
+
+def _number(metric: Metric, value: float | None, half_width: float | None) -> str:
+    if value is None:
+        return "n/a"
+    value /= metric.unit
+    # A quantity far below its unit would otherwise print as 0.
+    form = ".3g" if metric.key in ("value", "reward") and 0 < abs(value) < 0.1 else f".{metric.digits}f"
+    return f"{value:{form}}" if half_width is None else f"{value:{form}} ± {half_width / metric.unit:{form}}"
+
+
+def _rounded_down(share: float | None) -> str:
+    """A guarantee must not gain from rounding."""
+    return "n/a" if share is None else f"{math.floor(1000 * share) / 10:.1f}"
+
+
+def load_summary(path: str | os.PathLike[str]) -> Record:
     """Read a summary.json, or the one in a folder of results."""
-    file = Path(path) / "summary.json" if Path(path).is_dir() else Path(path)
-    try:
-        summary: dict[str, Any] = json.loads(file.read_bytes())
-        require_version(file, summary["format_version"], FORMAT_VERSION)
-    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
-        raise InputError(f"{file} is not a summary of rismec's") from None
-    return summary
+    return read_record(Path(path) / SUMMARY if Path(path).is_dir() else Path(path), FORMAT_VERSION)
+
+
+def metrics_of(summary: Record) -> Metrics:
+    reference = summary["reference"]
+    episode = summary.get("episode") or released_episode(summary["methods"][reference], summary["draws"]["frames"])
+    return metrics_for(episode, summary["objective"], reference)

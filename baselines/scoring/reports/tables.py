@@ -1,155 +1,23 @@
-"""Tables as text, Markdown and LaTeX."""
+"""Tables as text, Markdown and LaTeX, and what they say of the runs that they compare."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypedDict
 
 from tabulate import tabulate
 
-from baselines.scoring.reports.runs import Description, comparison_notes, runs_table
-from baselines.scoring.statistics.seeds import Row
+from baselines.scoring.metrics import Metrics
+from baselines.scoring.running.provenance import Training
+from rismec_env import Scenario
 from rismec_env.errors import require_choice
-from rismec_env.objective import OBJECTIVES
+from rismec_env.files.scenario_file import SHIPPED
+from rismec_env.scenario import differences, scenario_fields
 
 Table = list[list[str]]  # the first row is the header
 
-
-def formatted(table: Sequence[Sequence[str]], style: str, names: int = 1) -> str:
-    """The first row is the header, and the first `names` columns are aligned left."""
-    formats = {"text": "simple", "markdown": "github", "latex": "latex_raw"}
-    require_choice("table style", style, formats)
-    header, *rows = ([escaped(cell, style) for cell in row] for row in table)
-    alignment = ["left"] * names + ["right"] * (len(header) - names)
-    return tabulate(rows, header, formats[style], disable_numparse=True, colalign=alignment)
-
-
-def summary_table(summary: dict[str, Any], style: str) -> str:
-    """The methods, then the groups of seeds and the runs, and then the notes on them."""
-    tables = [_methods_table(summary), _groups_table(summary["methods"]), _pairs_table(summary)]
-    parts = [formatted(table, style) for table in tables if len(table) > 1]
-    parts += runs_section(summary["runs"], style)
-    notes = []
-    if summary["reward"]:
-        notes.append(reward_note(summary["reward"], summary["objective"]))
-    if summary["passed_bounds"]:
-        notes.append(bound_alarm(summary["passed_bounds"]))
-    return "\n\n".join([*parts, *(escaped(note, style) for note in notes)])
-
-
-def runs_section(runs: Mapping[str, Description], style: str) -> list[str]:
-    """The table of runs, and the note on their differences if they need one."""
-    if not runs:
-        return []
-    table = runs_table(runs)
-    return [formatted(table, style, len(table[0]) - 1), *(escaped(note, style) for note in comparison_notes(runs))]
-
-
-def reward_note(reward: str, objective: str) -> str:
-    return (
-        f"Note: reward is the mean of {reward}. The oracle does not optimise it, and nor do our other baselines: "
-        f"they aim at the {objective} objective, which the scores measure."
-    )
-
-
-def bound_alarm(passed: Mapping[str, int]) -> str:
-    methods = ", ".join(f"{name} on {count} draws" for name, count in passed.items())
-    return (
-        f"ERROR: a feasible decision passes the oracle's upper bound, or serves a proven outage ({methods}). "
-        "The bound must be wrong: do not publish it, and please report this with the scenario and the draws."
-    )
-
-
-def _shown(row: Row, key: str, scale: float, digits: int, interval: bool = True) -> str:
-    if row[key] is None:
-        return "n/a"
-    value = row[key] * scale
-    # A quantity far below its unit would otherwise print as 0.
-    form = ".3g" if key.endswith(("value", "reward")) and 0 < abs(value) < 0.1 else f".{digits}f"
-    half_width = row[f"{key}_ci"] if interval else None
-    return f"{value:{form}}" if half_width is None else f"{value:{form}} ± {half_width * scale:{form}}"
-
-
-def _before_training(row: Row, key: str, scale: float, digits: int) -> str:
-    """Empty for a method that does not learn."""
-    return "" if row[f"untrained_{key}"] is None else _shown(row, f"untrained_{key}", scale, digits, interval=False)
-
-
-def scored_by_totals(summary: dict[str, Any]) -> bool:
-    """Whether work could wait, so that dropped bits and delays take the place of outages."""
-    return "dropped_share" in summary["methods"][summary["reference"]]
-
-
-def _methods_table(summary: dict[str, Any]) -> Table:
-    objective = OBJECTIVES[summary["objective"]]
-    rows = summary["methods"]
-    any_untrained = any(row["untrained_score"] is not None for row in rows.values())
-    columns: dict[str, Callable[[Row], str]] = {
-        objective.label: lambda row: _shown(row, "value", 1 / objective.unit, 3),
-        "score (%)": lambda row: _shown(row, "score", 100, 1),
-    }
-    if any_untrained:
-        columns["untrained (%)"] = lambda row: _before_training(row, "score", 100, 1)
-    if summary["reward"]:
-        columns["reward"] = lambda row: _shown(row, "reward", 1, 3)
-    if summary["reward"] and any_untrained:
-        columns["untrained reward"] = lambda row: _before_training(row, "reward", 1, 3)
-    if "certificate" in summary:
-        columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
-    if summary["algorithm2"]:
-        columns[f"vs {summary['algorithm2']}"] = lambda row: _shown(row, "ratio_to_algorithm2", 1, 3, interval=False)
-    if scored_by_totals(summary):
-        columns["dropped (%)"] = lambda row: _shown(row, "dropped_share", 100, 2, interval=False)
-        columns["mean delay"] = lambda row: _shown(row, "mean_delay", 1, 2, interval=False)
-        columns["95% delay"] = lambda row: _shown(row, "delay_p95", 1, 0, interval=False)
-    else:
-        columns["outage (%)"] = lambda row: _shown(row, "outage_rate", 100, 1, interval=False)
-    columns["time per decision"] = lambda row: shown_duration(row["seconds"])
-    if any(row["failures"] for row in rows.values()):
-        columns["FAILED"] = lambda row: str(row["failures"])
-    return [["method", *columns], *([name, *(cell(row) for cell in columns.values())] for name, row in rows.items())]
-
-
-def _groups_table(rows: Mapping[str, Row]) -> Table:
-    table = [["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]]
-    for name, row in rows.items():
-        if row.get("iqm") is not None:
-            ends = (f"{100 * end(row['seeds'].values()):.1f}" for end in (min, max))
-            table.append([name, str(len(row["seeds"])), _shown(row, "iqm", 100, 1), *ends])
-    return table
-
-
-def _pairs_table(summary: dict[str, Any]) -> Table:
-    table = [["a run of", "probability", "p-value"]]
-    measures = {"comparisons": " in score" if summary["reward"] else "", "reward_comparisons": " in reward"}
-    for key, measure in measures.items():
-        for pair in summary[key]:
-            claim = f"{pair['first']} beats {pair['second']}{measure}"
-            table.append([claim, f"{pair['probability']:.2f}", f"{pair['p_value']:.2g}"])
-    return table
-
-
-def _rounded_down(share: float | None) -> str:
-    """A guarantee must not gain from rounding."""
-    return "n/a" if share is None else f"{math.floor(1000 * share) / 10:.1f}"
-
-
-def certificate_remark(summary: dict[str, Any]) -> str:
-    found = summary["certificate"]
-    proof = summary["settings"]["certificate"]["proof"]
-    text = f"Guaranteed: the least share of the true optimum on these draws ({proof})."
-    if found["mean_gap"] is not None:
-        mean, largest = found["mean_gap"], found["largest_gap"]
-        text += f"\nThe bound is {mean:.2%} above the oracle on average, and {largest:.2%} at most."
-    return text + (f" Outages proven: {found['proven_outages']} of {found['outages']}." if found["outages"] else "")
-
-
-def shown_duration(seconds: float | None) -> str:
-    if seconds is None:
-        return "n/a"
-    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{seconds / size:.{0 if seconds >= 10 * size else 1}f} {unit}"
-
-
+MOST_FIELDS_NAMED = 3
+MOST_PAIRS_NAMED = 3
+MOST_WARNINGS_SHOWN = 20
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -171,3 +39,177 @@ _ESCAPES = {
 
 def escaped(text: str, style: str) -> str:
     return " ".join(text.split()).translate(_ESCAPES[style])
+
+
+def formatted(table: Sequence[Sequence[str]], style: str, names: int = 1) -> str:
+    """The first row is the header, and the first `names` columns are aligned left."""
+    formats = {"text": "simple", "markdown": "github", "latex": "latex_raw"}
+    require_choice("table style", style, formats)
+    header, *rows = ([escaped(cell, style) for cell in row] for row in table)
+    alignment = ["left"] * names + ["right"] * (len(header) - names)
+    return tabulate(rows, header, formats[style], disable_numparse=True, colalign=alignment)
+
+
+def footnotes(notes: Sequence[str], warnings: Sequence[str], style: str) -> list[str]:
+    """The paragraphs under a table. Of too many warnings the last are shown, since those are about the scores."""
+    lines = [f"Note: {text}" for text in notes]
+    if len(warnings) > MOST_WARNINGS_SHOWN:
+        lines.append(f"Warning: {len(warnings) - MOST_WARNINGS_SHOWN} earlier warnings are only in the JSON file.")
+    lines += [f"Warning: {text}" for text in warnings[-MOST_WARNINGS_SHOWN:]]
+    return [escaped(line, style) for line in lines]
+
+
+def listed(words: Iterable[str]) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def shown_duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "n/a"
+    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{seconds / size:.{0 if seconds >= 10 * size else 1}f} {unit}"
+
+
+def reward_note(reward: str, metrics: Metrics) -> str:
+    return (
+        f"reward is the mean of {reward}. Neither {metrics.reference.title} nor our other baselines optimise it: "
+        f"they aim at {metrics.objective.label}, which the scores measure."
+    )
+
+
+class RunEntry(TypedDict):
+    """How a method was trained, as a summary keeps it."""
+
+    algorithm: str
+    network: str
+    network_options: Mapping[str, object] | None
+    hyperparameters: Mapping[str, object]
+    env: str
+    training_env: str
+    scenario: str
+    scenario_changes: Mapping[str, object]
+    channels: str | None
+    steps: int
+    budget: int
+    objective: str
+    alpha: float | None
+    reward: str | None
+    init: str | None
+
+
+def run_entry(training: Training) -> RunEntry:
+    if training.family is None:
+        fields = scenario_fields(training.scenario)
+        scenario = _scenario_name(training.scenario)
+        changes = {name: fields[name] for name in differences(Scenario(), training.scenario)}
+    else:
+        scenario = "random networks"
+        changes = {"ranges": training.family}
+    return RunEntry(
+        algorithm=training.algorithm,
+        network=training.network,
+        network_options=training.network_options,
+        hyperparameters=dict(training.hyperparameters or {}),
+        env=training.env,
+        training_env=training.training_env,
+        scenario=scenario,
+        scenario_changes=changes,
+        channels=training.channels,
+        steps=training.steps,
+        budget=training.budget,
+        objective=training.goal.objective,
+        alpha=training.goal.alpha,
+        reward=training.reward,
+        init=training.init,
+    )
+
+
+def _scenario_name(scenario: Scenario) -> str:
+    """A shipped name, or else how it differs from the default."""
+    changed = differences(Scenario(), scenario)
+    if not changed:
+        return "default"
+    for name in SHIPPED:
+        if not differences(Scenario.load(name), scenario):
+            return name
+    named = [_field_text(name, getattr(scenario, name)) for name in changed[:MOST_FIELDS_NAMED]]
+    if len(changed) > MOST_FIELDS_NAMED:
+        named.append(f"{len(changed) - MOST_FIELDS_NAMED} more")
+    return ", ".join(named)
+
+
+def _field_text(name: str, value: object) -> str:
+    return f"own {name}" if isinstance(value, tuple) else f"{name}={_value_text(value)}"
+
+
+def _value_text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def run_tables(runs: Mapping[str, RunEntry], style: str) -> list[str]:
+    """How each run was trained, and then the hyperparameters that are not the same for all."""
+    if not runs:
+        return []
+    optional = [key for key in ("channels", "reward", "init") if any(run.get(key) for run in runs.values())]
+    if len({run["objective"] for run in runs.values()}) > 1:
+        optional.append("objective")
+    table = [["run", "algorithm", "network", "env", "scenario", *optional, "steps"]]
+    for name, run in runs.items():
+        options = (f"{option}={value}" for option, value in (run["network_options"] or {}).items())
+        network = " ".join([run["network"], *options])
+        env = run["env"] if run["training_env"] == run["env"] else f"{run['env']} via {run['training_env']}"
+        further = [str(run.get(key) or "") for key in optional]
+        table.append([name, run["algorithm"], network, env, run["scenario"], *further, f"{run['steps']:,}"])
+    tables = [formatted(table, style, len(table[0]) - 1)]
+
+    pairs = itertools.combinations(runs.values(), 2)
+    if names := dict.fromkeys(name for pair in pairs for name in _unequal_hyperparameters(*pair)):
+        rows = ([name, *(_value_text(run["hyperparameters"].get(name, "")) for run in runs.values())] for name in names)
+        tables.append(formatted([["hyperparameters that differ", *runs], *rows], style))
+    return tables
+
+
+def _unequal_hyperparameters(first: RunEntry, second: RunEntry) -> list[str]:
+    """Within one algorithm, these include any that one run sets and the other leaves at its default."""
+    own, other = first["hyperparameters"], second["hyperparameters"]
+    comparable = first["algorithm"] == second["algorithm"] and own and other
+    names = [name for name in {**own, **other} if comparable or (name in own and name in other)]
+    return [name for name in names if own.get(name) != other.get(name)]
+
+
+def _differences(first: RunEntry, second: RunEntry) -> list[str]:
+    def differ(*keys: str) -> bool:
+        return any(first.get(key) != second.get(key) for key in keys)
+
+    aspects = {
+        "algorithm": differ("algorithm"),
+        "network": differ("network", "network_options"),
+        "env": differ("training_env"),
+        "steps": differ("steps") and differ("budget"),  # rounding up to whole updates is no difference
+        "scenario": differ("scenario_changes"),
+        "channels": differ("channels"),
+        "objective": differ("objective", "alpha"),
+        "reward": differ("reward"),
+        "starting weights": differ("init"),
+    }
+    hyperparameters = _unequal_hyperparameters(first, second)
+    if aspects["algorithm"]:  # each has settings of its own, but the discount sets what is optimised
+        hyperparameters = [name for name in hyperparameters if name == "gamma"]
+    return [aspect for aspect, differs in aspects.items() if differs] + hyperparameters
+
+
+def comparison_notes(runs: Mapping[str, RunEntry]) -> list[str]:
+    """For the pairs of runs that differ in more than one respect."""
+    pairs = {
+        (first, second): _differences(runs[first], runs[second]) for first, second in itertools.combinations(runs, 2)
+    }
+    unlike = {pair: aspects for pair, aspects in pairs.items() if len(aspects) > 1}
+    if not unlike:
+        return []
+    if len(unlike) > MOST_PAIRS_NAMED:
+        aspects = dict.fromkeys(itertools.chain.from_iterable(unlike.values()))
+        lines = [f"{len(unlike)} pairs of these runs differ in several of {listed(aspects)}."]
+    else:
+        lines = [f"{first} and {second} differ in {listed(aspects)}." for (first, second), aspects in unlike.items()]
+    return [f"{' '.join(lines)} A gap between such runs' scores cannot be put down to one cause."]

@@ -124,9 +124,21 @@ def _within(first: Array, second: Array, factor: float) -> bool:
     return bool(np.all((first <= factor * second) & (second <= factor * first)))
 
 
-def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal, has_reward: bool) -> None:
+def warn_of_trainings(trainings: Mapping[str, Training]) -> None:
+    """Say what holds of these runs wherever they are scored."""
+    for name, trained in trainings.items():
+        if trained.steps < trained.planned_steps:
+            warn(f"{name} was interrupted, and has had {trained.steps:,} of its {trained.planned_steps:,} steps")
+        for message in trained.warnings:
+            warn(f"{name}: {message}")
+
+
+def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal, has_reward: bool) -> list[str]:
+    """Warn where the draws may mislead about a run. Lesser differences from its training are noted, and returned."""
+    warn_of_trainings(trainings)
+    notes = []
     if left_out := draws.description.get("left_out"):
-        note(f"note: leaving out {left_out} draws that an agent was trained or validated on")
+        notes.append(f"leaving out {left_out} draws that an agent was trained or validated on")
     for name, trained in trainings.items():
         if trained.scenarios:
             nearest = min(trained.scenarios, key=lambda one: len(differences(one, draws.source.scenario)))
@@ -135,12 +147,15 @@ def check_provenance(trainings: Mapping[str, Training], draws: Draws, goal: Goal
             verb = "is" if len(far) == 1 else "are"
             warn(f"{name} may be out of its depth: {', '.join(far)} {verb} far from what it was trained on")
         elif trained.family is None and (fields := differences(trained.scenario, draws.source.scenario)):
-            note(f"note: {name} was trained with another {', '.join(fields)}")
+            notes.append(f"{name} was trained with another {', '.join(fields)}")
         if trained.goal != goal:
-            note(f"note: {name} was trained for another objective ({trained.goal.objective})")
+            notes.append(f"{name} was trained for another objective ({trained.goal.objective})")
         if trained.reward and not has_reward:
-            note(f"note: {name} was trained on another reward than the score's: --reward {trained.reward} adds that")
+            notes.append(f"{name} was trained on another reward than the score's: --reward {trained.reward} adds that")
         if trained.trained_pool is not None and draws.includes(fingerprints(trained.trained_pool)):
             warn(f'{name} is scored on draws that it was trained on: use split="test"')
         if trained.channels and not draws.own_channels:
             warn(f"{name} is scored on the scenario's fading, but was trained on {trained.channels}: give that again")
+    for text in notes:
+        note(f"note: {text}")
+    return notes

@@ -1,0 +1,227 @@
+"""What each kind of episode measures, and the words in which tables and plots show it.
+
+Reports, sweeps and plots are handed a `Metrics`, and never ask which kind of episode they show.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from baselines.scoring.running.draws import Draws
+from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Chunk
+from baselines.scoring.statistics import Estimate, mean_interval, rate_interval, ratio_interval, ratio_of_totals
+from baselines.solvers.diagnosis import binding_constraint
+from baselines.solvers.oracle import upper_bounds
+from rismec_env.envs.episode_kinds import EPISODE_KINDS
+from rismec_env.envs.episode_kinds.kind import Tally
+from rismec_env.errors import require_choice, warn
+from rismec_env.jit import Array
+from rismec_env.objective import OBJECTIVES
+from rismec_env.objective.objective import Objective
+
+HOPELESS_LOSS = 0.8  # if the reference loses so many frames or bits, the scenario is more likely a slip than a study
+LEAST_FRAMES_TO_JUDGE = 5
+DIAGNOSED_DRAWS = 20
+DELAY_PERCENTILE = 95
+
+
+class Metric(NamedTuple):
+    """An entry of a method's row, as it is shown."""
+
+    key: str
+    header: str  # of its column in a table
+    label: str  # of its axis in a plot
+    unit: float = 1.0
+    digits: int = 3
+    bounds: tuple[float, float] = (0.0, math.inf)  # the values that it can take, in its unit
+    least_top: float = 0.0  # of its axis, so that a solver's rounding does not fill a panel
+
+
+OUTAGES = Metric("outage_rate", "outage (%)", "outages (%)", 0.01, 1, (0, 100), least_top=1.0)
+DROPPED = Metric("dropped_share", "dropped (%)", "dropped bits (%)", 0.01, 2, (0, 100), least_top=0.1)
+MEAN_DELAY = Metric("mean_delay", "mean delay", "mean delay (frames)", digits=2)
+LONG_DELAY = Metric("delay_p95", f"{DELAY_PERCENTILE}% delay", f"{DELAY_PERCENTILE}% delay (frames)", digits=0)
+REWARD = Metric("reward", "reward", "mean reward", bounds=(-math.inf, math.inf))
+
+
+class Reference(NamedTuple):
+    """How sentences speak of the method whose value is 100%."""
+
+    title: str
+    best_known: bool = False  # no method should pass it, so a warning says if one does
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Those of the paper's single frame. A kind of episode overrides what differs."""
+
+    objective: Objective
+    reference_name: str
+
+    references: ClassVar[Mapping[str, Reference]] = {
+        "oracle": Reference("the oracle", best_known=True),
+        "oracle-perfect": Reference("oracle-perfect", best_known=True),
+    }
+    draw_name: ClassVar = "draw"
+    legend: ClassVar = "Outages count as 0"
+    draw_label: ClassVar = "{}; an outage counts as 0"  # the axis of one draw's value, from the objective's label
+    outage_label: ClassVar = OUTAGES.label
+    loss: ClassVar = OUTAGES  # shown beside each method's value
+    columns: ClassVar[tuple[Metric, ...]] = (OUTAGES,)
+    plotted: ClassVar[tuple[Metric, ...]] = (OUTAGES,)  # along a sweep
+    trade_off: ClassVar[Metric | None] = None  # a sweep also draws the energy per bit against this
+    sweep_keys: ClassVar[tuple[str, ...]] = ()  # further columns of sweep.csv
+    seed_means: ClassVar[tuple[str, ...]] = ()  # entries that a group takes from its seeds' rows, not their draws
+    work_name: ClassVar = "demand"  # the bits that a frame begins with
+    lost_name: ClassVar = "missed"  # those that were due and not served
+
+    @property
+    def reference(self) -> Reference:
+        return self.references.get(self.reference_name, Reference(self.reference_name))
+
+    @property
+    def value(self) -> Metric:
+        return Metric("value", self.objective.label, f"mean {self.objective.label}", self.objective.unit)
+
+    def counted(self, count: int, frames: int) -> str:
+        """What the methods played, in words."""
+        return f"{count:,} draws"
+
+    def share(self, results: Results, whole: Results) -> Estimate:
+        """One method's value as a share of another's."""
+        return ratio_interval(results.value.mean(1), whole.value.mean(1), results.value.shape[1])
+
+    def estimates(self, results: Results) -> dict[str, Estimate]:
+        """The entries of a method's row that involve no other method."""
+        return {
+            "energy_efficiency": mean_interval(results.energy_efficiency.mean(1)),
+            "value": mean_interval(results.value.mean(1)),
+            OUTAGES.key: rate_interval(1 - results.feasible.mean(1), results.value.shape[1]),
+        }
+
+    def draw_columns(self, results: Results) -> dict[str, Array]:
+        """Further columns of draws.csv."""
+        return {}
+
+    def stored_value(self, row: Mapping[str, str]) -> float:
+        """The objective, from a row of draws.csv."""
+        return float(row[self.objective.column]) if int(row["feasible"]) else 0.0
+
+    def upper_bounds(self, chunk: Chunk) -> Array:
+        """For each draw, a value that no decision can pass. It is 0 where an outage is proven."""
+        episodes, _ = chunk.start()
+        truth = episodes.frame._replace(channels=episodes.true_channels())
+        return upper_bounds(chunk.source.scenario, truth, chunk.goal)
+
+    def loss_rate(self, results: Results) -> float:
+        return self.estimates(results)[self.loss.key][0] or 0.0
+
+    def is_hopeless(self, reference: Results) -> bool:
+        return self.loss_rate(reference) >= HOPELESS_LOSS
+
+    def warn_if_hopeless(self, draws: Draws, reference: Results, what: str) -> None:
+        """If even the reference can hardly serve the scenario, say which fields would help."""
+        if self.is_hopeless(reference) and reference.feasible.size >= LEAST_FRAMES_TO_JUDGE:
+            channels, _ = next(draws.chunks())
+            cause = binding_constraint(draws.source.scenario, channels[:DIAGNOSED_DRAWS])
+            rate = self.loss_rate(reference)
+            warn(f"even {self.reference.title} has an outage on {rate:.0%} of the {what}: {cause}")
+
+
+class BatteryMetrics(Metrics):
+    """An episode's value is the mean over its frames."""
+
+    # The oracle takes each frame by itself, so a method that saves energy for later may well pass it.
+    references: ClassVar[Mapping[str, Reference]] = {"oracle": Reference("the oracle")}
+    draw_name = "episode"
+
+    def counted(self, count: int, frames: int) -> str:
+        return f"{count:,} episodes of {frames} frames"
+
+    def upper_bounds(self, chunk: Chunk) -> Array:
+        """None is known, because each method meets frames of its own."""
+        return np.full(len(chunk.places), np.inf)
+
+
+class QueueMetrics(BatteryMetrics):
+    """Work may wait, so each statistic is a ratio of totals, with an interval over episodes."""
+
+    references: ClassVar[Mapping[str, Reference]] = {"hindsight": Reference("hindsight", best_known=True)}
+    legend = "Dropped bits count as energy, and delays are in frames"
+    draw_label = "{} of an episode"
+    outage_label = "infeasible\nframes (%)"
+    loss = DROPPED
+    columns = (DROPPED, MEAN_DELAY, LONG_DELAY)
+    plotted = (DROPPED, MEAN_DELAY)
+    trade_off = MEAN_DELAY
+    sweep_keys = ("dropped_share", "dropped_share_ci", "mean_delay", "mean_delay_ci", "delay_p95")
+    # EE is bits over cost, so that of the seeds' mean cost would be their harmonic mean.
+    seed_means = ("energy_efficiency", "value", "score", "untrained_score")
+    work_name = "queue"
+    lost_name = "dropped"
+
+    def share(self, results: Results, whole: Results) -> Estimate:
+        """Both meet the same arrivals, so the ratio of their EEs is that of their costs, turned over."""
+        cost = _tally(results).cost
+        return ratio_interval(_tally(whole).cost.sum(1), cost.sum(1), cost.shape[1])
+
+    def estimates(self, results: Results) -> dict[str, Estimate]:
+        return super().estimates(results) | total_estimates(_tally(results))
+
+    def draw_columns(self, results: Results) -> dict[str, Array]:
+        tally = _tally(results)
+        episode = np.indices(tally.cost.shape)[0]
+        return {"episode": episode, "arrived": tally.arrived, "dropped": tally.dropped, "cost": tally.cost}
+
+    def stored_value(self, row: Mapping[str, str]) -> float:
+        """Each frame repeats its episode's EE, whether or not that frame was feasible."""
+        return float(row[self.objective.column])
+
+    def warn_if_hopeless(self, draws: Draws, reference: Results, what: str) -> None:
+        if not _tally(reference).arrived.any():
+            warn(f"no bits arrive in the {what}, so there is no EE: use more episodes, or a larger burst_share")
+        elif self.is_hopeless(reference):
+            warn(
+                f"even {self.reference.title} drops {self.loss_rate(reference):.0%} of the bits in the {what}, so EE "
+                "is mostly set by drop_energy: lower arrival_bits, or raise max_beacon_power or initial_energy"
+            )
+
+
+def _tally(results: Results) -> Tally:
+    assert results.tally is not None
+    return results.tally
+
+
+def total_estimates(tally: Tally) -> dict[str, Estimate]:
+    """Delays are the frames that the served bits waited, which is 0 for those served on arrival."""
+    efficiency = ratio_of_totals(tally.weighted_bits, tally.cost)
+    served = tally.served_by_delay
+    within = np.nansum(served, axis=(0, 1)).cumsum()  # the bits that were served within each delay
+    long_delay = float(np.searchsorted(within, DELAY_PERCENTILE / 100 * within[-1])) if within[-1] > 0 else None
+    return {
+        "energy_efficiency": efficiency,
+        "value": efficiency,
+        DROPPED.key: ratio_of_totals(tally.dropped, tally.arrived),
+        MEAN_DELAY.key: ratio_of_totals(served * np.arange(served.shape[-1]), served),
+        LONG_DELAY.key: (long_delay, None),
+    }
+
+
+METRICS: dict[str, type[Metrics]] = {"one-frame": Metrics, "battery": BatteryMetrics, "queue": QueueMetrics}
+
+
+def metrics_for(episode: str, objective: str, reference: str | None = None) -> Metrics:
+    """From the names that results store. The reference defaults to that of the kind of episode."""
+    require_choice("kind of episode", episode, METRICS)
+    return METRICS[episode](OBJECTIVES[objective], reference or EPISODE_KINDS[episode].reference)
+
+
+def released_episode(keys: Mapping[str, object], frames: int = 1) -> str:
+    """The kind of episode of a record from before it was stored, by the `keys` that only queues wrote."""
+    if keys.keys() & {DROPPED.key, "validation_reference"}:
+        return "queue"
+    return "battery" if frames > 1 else "one-frame"
