@@ -91,11 +91,14 @@ def test_methods_that_can_meet_differ_in_colour(methods):
 def test_any_names_differ_in_grey_and_keep_their_marker_and_any_colour_of_their_own(names):
     styles = styles_of([*names, *BASELINES])
     assert len(set(map(in_grey, styles.values()))) == len(styles)
-    alone = {name: styles_of([name])[name] for name in names}
-    colours = [style["color"] for style in alone.values()]
-    for name in names:
-        assert all(styles[name][key] == alone[name][key] for key in ("marker", "fillstyle"))
-        assert styles[name]["color"] == alone[name]["color"] or len(set(colours)) < len(colours)
+    users = sorted(set(names) - {*BASELINES, *USUAL_RUNS})
+    for place, name in enumerate(users):
+        alone = styles_of([name])[name]
+        earlier = [*users[:place], *set(names).intersection(USUAL_RUNS)]
+        yields_colour = alone["color"] in {styles_of([other])[other]["color"] for other in earlier}
+        changing = {"linestyle", "color", "markeredgecolor"} if yields_colour else {"linestyle"}
+        assert {key for key in alone if styles[name][key] != alone[key]} <= changing
+        assert [style["color"] for style in styles.values()].count(styles[name]["color"]) == 1
 
 
 def test_two_names_with_one_look_are_set_apart():
@@ -272,6 +275,9 @@ def test_timelines_fit_a_page_and_show_every_device(devices, methods):
     assert bool(gains.images) == (devices == 16)
 
 
-def test_no_two_of_a_users_runs_share_a_colour():
-    styles = styles_of(["X", "Y", "RisMecAny-v0_1", "sac-a", "ppo", "sac", "focus"])
-    assert len({style["color"] for style in styles.values()}) == len(styles)
+@pytest.mark.parametrize(
+    "names", [["X", "Y", "RisMecAny-v0_1", "sac-a", "ppo", "sac", "focus"], [f"run{number}" for number in range(25)]]
+)
+def test_no_two_of_a_users_runs_share_a_colour(names):
+    colours = [lab(style["color"]) for style in styles_of(names).values()]
+    assert min(np.linalg.norm(first - second) for first, second in itertools.combinations(colours, 2)) > 10

@@ -165,7 +165,7 @@ class Contest:
         if policy.group in self.baselines or policy.group in self.policies:
             raise InputError(f"a group cannot be named {policy.group!r}, which is a method")
         made_for = policy.maker.kind
-        if not self.kind.admits(made_for) and _needs_its_env(policy):
+        if not self.kind.admits(made_for) and (made_for != ONE_FRAME or _needs_its_env(policy)):
             raise InputError(
                 f"{name} is a policy for {policy.maker.name}, so it needs its {made_for.name} episodes and "
                 f"cannot play {self.kind.name} episodes"

@@ -76,7 +76,7 @@ def _usual_agents(arguments: Namespace) -> Contestants:
     specs = _newest() or pretrained_for(kind)
     try:
         usual = Contestants(specs, arguments)
-        if not kind.admits(ONE_FRAME) and usual.kind != kind:
+        if not kind.admits(ONE_FRAME) and any(one.maker.kind != kind for one in usual.policies(None).values()):
             specs = pretrained_for(kind)  # the newest run is for other episodes
             usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)

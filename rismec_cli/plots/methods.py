@@ -1,6 +1,6 @@
 """Each method's label and look. Its name decides both, so they are the same in every figure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,6 +95,7 @@ _COLOURS = tuple(line.colour for line in _USUAL_RUNS.values())
 _MARKERS = "osD^v<>dp"
 _HALF_FILLS = ("left", "top", "right", "bottom")
 _SOLVED_PALENESS = 0.45  # the share of white in the line of a method with a solved allocation
+_SHADE = 0.4  # the share of white or black in the colours that serve when the usual ones run out
 _SETTING_DARKNESS = 0.35  # what each further setting of a method takes from its colour
 
 
@@ -141,18 +142,19 @@ def styles_of(names: Iterable[str]) -> dict[str, Style]:
     """With a solved allocation, a method has its own marker, but hollow, on a wide pale line.
 
     If two of users' names in a figure would look the same in grey, the later in the alphabet takes another dash.
-    If a user's name has the colour of another in the figure, it takes a free one. Nothing else depends on the others.
+    If they would have the same colour, the later takes one that no other has. Nothing else depends on the others.
     """
     names = list(dict.fromkeys(names))
     own_lines = {method: _line_style_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
     known_lines = [line for method, line in own_lines.items() if method in _KNOWN]
     lines: dict[str, _LineStyle] = {}
     for method, line in own_lines.items():
+        others = [*lines.values(), *own_lines.values()]
         if _in_grey(line) in map(_in_grey, lines.values()):
-            taken = set(map(_in_grey, [*lines.values(), *own_lines.values()]))
+            taken = set(map(_in_grey, others))
             line = next((other for other in _other_dashes(line) if _in_grey(other) not in taken), line)
-        if method not in _KNOWN:
-            line = line._replace(colour=_free_colour(line.colour, [*known_lines, *lines.values()]))
+        if method not in _KNOWN and line.colour in {earlier.colour for earlier in [*known_lines, *lines.values()]}:
+            line = line._replace(colour=_free_colour(others))
         lines[method] = line
     return {
         name: _solved(lines[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(lines[name])
@@ -160,9 +162,11 @@ def styles_of(names: Iterable[str]) -> dict[str, Style]:
     }
 
 
-def _free_colour(wanted: str, others: Iterable[_LineStyle]) -> str:
-    taken = {line.colour for line in others}
-    return next((colour for colour in (wanted, *_COLOURS) if colour not in taken), wanted)
+def _free_colour(others: Sequence[_LineStyle]) -> str:
+    """Of the usual colours and their shades, the one that is farthest from all that are taken."""
+    shades = [_mixed(colour, tone, _SHADE) for tone in ("white", "black") for colour in _COLOURS]
+    taken = np.array([to_rgb(line.colour) for line in others])
+    return max([*_COLOURS, *shades], key=lambda colour: np.linalg.norm(taken - to_rgb(colour), axis=1).min())
 
 
 def _in_grey(line: _LineStyle) -> _LineStyle:
