@@ -1,6 +1,9 @@
 """Channel files as other people's simulators save them."""
 
+import struct
 import warnings
+import zipfile
+import zlib
 from pathlib import Path
 
 import gymnasium
@@ -12,7 +15,7 @@ from conftest import DATA
 from scipy.io import savemat
 
 from rismec_env import Channels, InputError, Scenario, draw_channels
-from rismec_env.files.decision_reader import read_decisions
+from rismec_env.files.decision_file import read_decisions
 
 SCENARIO = Scenario(num_elements=6)
 CHANNELS = draw_channels(SCENARIO, 0, 9)
@@ -192,3 +195,96 @@ def test_arrays_appended_to_one_npy_file_are_refused():
             np.save(file, draw.g_pu)
     with pytest.raises(InputError, match="several arrays"):
         Channels.load("g_pu.npy", links="h_um=0,surface=0")
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_a_cell_for_each_link(save):
+    save("c.mat", {"C": cells([*vars(CHANNELS).values(), np.ones(2)])})
+    links = {name: f"C{{{number}}}" for number, name in enumerate(vars(CHANNELS), 1)}
+    with pytest.warns(UserWarning, match=r": C\{7\} is not read"):
+        assert Channels.load("c.mat", links=links | {"g_iu": "C{1, 3}"}) == CHANNELS
+    for cell, message in [
+        ("C", r"different shapes, \(9, 4\), \(9, 6\), \(9, 4, 6\).*g_pu=C\{1\}"),
+        ("C{0}", r"no C\{0\}: C has \(1, 7\) cells, counted from 1"),
+        ("C{2,1}", r"no C\{2,1\}"),
+        ("C{1}{1}", r"no variable C\{1\}\{1\}"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Channels.load("c.mat", links=f"g_pu={cell},h_um=0,surface=0")
+
+
+@pytest.mark.parametrize("form", ["text", "binary", "hdf5"])
+def test_octaves_cells_among_variables_that_hold_no_gains(form):
+    gains = np.array([[1, 2], [3, 4], [5, 6]]) * 1j
+    links = "g_pu=C{2,1}{1}, h_um=C{4}.H, surface=0"
+    with pytest.warns(UserWarning, match="real_sparse.* not read"):
+        channels = Channels.load(DATA / "octave" / f"extras_{form}.mat", links=links, axes="draw,device")
+    assert np.array_equal([channels.g_pu, channels.h_um], [2 * gains, 3 * gains])
+
+
+def spoiled_npz(arrays):
+    np.savez("c.npz", **arrays, method=None)
+    with zipfile.ZipFile("c.npz", "a") as archive:
+        archive.writestr("extra.npy", "not an array")
+        with archive.open("cut.npy", "w") as file:  # a vector as long as the draws, with no data
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (9,)})
+    return "c.npz"
+
+
+def spoiled_mat(arrays):
+    savemat("extra.mat", {"extra": {"log": np.ones(50)}})
+    savemat("c.mat", arrays)
+    with open("c.mat", "ab") as file:
+        file.write(Path("extra.mat").read_bytes()[128:-100])
+    return "c.mat"
+
+
+def spoiled_hdf5(arrays):
+    with h5py.File("c.h5", "w") as file:
+        file.update(arrays)
+        file["a_type"] = np.dtype("f4")
+        file["a_circle"] = file
+        file[b"caf\xe9"] = 1
+        file.attrs[b"caf\xe9"] = 1
+        file["a_link"] = h5py.ExternalLink("absent.h5", "/")
+        file.create_dataset("extra", (9,), float, compression="gzip").id.write_direct_chunk((0,), b"not gzip")
+    return "c.h5"
+
+
+def spoiled_folder(arrays):
+    Path("set").mkdir()
+    np.savez("set/links.npz", **arrays)
+    Path("set/extra.mat").write_bytes(b"\0" * 7)
+    return "set"
+
+
+@pytest.mark.parametrize("save", [spoiled_npz, spoiled_mat, spoiled_hdf5, spoiled_folder])
+def test_a_member_that_is_not_needed_may_be_damaged(save):
+    with pytest.warns(UserWarning, match="extra.* not read"):
+        assert Channels.load(save(vars(CHANNELS))) == CHANNELS
+
+
+@pytest.mark.parametrize("save", [spoiled_npz, spoiled_mat, spoiled_hdf5])
+def test_a_damaged_member_matters_only_where_it_is_needed(save):
+    phases = np.angle(CHANNELS.g_pi)
+    path = save({"phases": phases})
+    with pytest.warns(UserWarning, match="extra.* not read"):
+        assert np.array_equal(read_decisions(path)[""].fields["phases"], phases)
+    with pytest.raises(InputError, match="damaged: extra cannot be read"):
+        Channels.load(path, links="g_pu=extra,h_um=0,surface=0")
+
+
+def test_one_hdf5_array_under_two_names():
+    with h5py.File("c.h5", "w") as file:
+        file["g_pu"] = CHANNELS.g_pu
+        file["h_um"] = file["g_pu"]
+    assert np.array_equal(Channels.load("c.h5", links="surface=0", axes="draw,device").h_um, CHANNELS.g_pu)
+
+
+def test_a_struct_past_the_limit_is_not_unpacked():
+    savemat("c.mat", {"result": {"g_pu": CHANNELS.g_pu}})
+    saved = Path("c.mat").read_bytes()
+    packed = zlib.compress(struct.pack("<II", 14, 2**32 - 8) + saved[136:])
+    Path("c.mat").write_bytes(saved[:128] + struct.pack("<II", 15, len(packed)) + packed)
+    with pytest.raises(InputError, match="past the limit"):
+        Channels.load("c.mat")

@@ -9,7 +9,8 @@ import numpy as np
 from rismec_cli import options
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME
-from rismec_env.files.channel_file import CHANNEL_SUFFIXES, checked_suffix, listing_of, write_links
+from rismec_env.files.arrays import checked_suffix
+from rismec_env.files.channel_file import CHANNEL_SUFFIXES, listing_of, write_links
 from rismec_env.files.keeping import require_file_output
 from rismec_env.limits import require_count, require_fits
 from rismec_env.propagation.channels import as_batch, concatenate
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _print_listing(path: str) -> None:
-    with suppress(InputError, KeyError):  # reading it names the fault
+    with suppress(InputError):  # reading it names the fault
         for name, kind in listing_of(path).items():
             print(f"holds {name} {kind}", flush=True)
 

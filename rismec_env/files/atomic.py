@@ -10,6 +10,7 @@ from pathlib import Path
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with the same suffix. It takes the place of `path` if the block succeeds."""
+    # Libraries for atomic writes yield an open file. Matplotlib and hdf5storage need a path, and `keeping_old` too.
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
     try:

@@ -1,16 +1,171 @@
-"""Putting a user's arrays in the order of `Channels`. Where two readings fit, it asks."""
+"""Putting a user's arrays in the order of `Channels`.
+
+There is one rule. Every way to name the arrays' axes is tried, with the fewest assumptions first. If exactly one fits
+the shapes and the stated order, it is used. Otherwise the file is refused, with an order that would settle it.
+einops cannot stand in: it needs the order to be known, and rismec has promised to find it from the shapes.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rismec_env.errors import InputError, warn
-from rismec_env.files.axis_advice import ambiguity, flag, is_flattened, is_settled, misfit, settling_axes
-from rismec_env.files.axis_orders import Orders
-from rismec_env.files.axis_readings import Assumptions, Option, Search, long_axes, readings_of
+from rismec_env.files.channel_flags import ANY_AXIS, SURFACE_LINKS, Order, Orders, parse_orders
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, require_fits
-from rismec_env.shapes import ANTENNAS, Sizes, axes_for, bytes_per_draw
+from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, bytes_per_draw
 
+Shape = tuple[int, ...]
+_USUAL_ORDER = "DKRCNMALSZ"  # of the axes in our own arrays, by the letters of `channel_flags`
 _CLEARLY_MORE = 5  # a ratio of variances that fading alone seldom gives
+_FURTHER_AXES = {
+    "Z": "real and imaginary parts",
+    "S": "subcarriers, of which the model has one, counted from 0",
+    "SZ": "subcarriers, counted from 0, and real and imaginary parts",
+}
+
+
+class Assumptions(NamedTuple):
+    """What a reading may assume."""
+
+    antennas: bool = False
+    shared: bool = False  # a link may lack the axis of draws, or of subcarriers
+    flattened: bool = False  # one axis of an array may stand for several
+
+
+class Option(NamedTuple):
+    """Sizes for the axes, and for each link the orders of its long axes that then fit."""
+
+    sizes: dict[str, int]
+    readings: dict[str, set[str]]
+
+
+def _long_axes(shape: Shape) -> Shape:
+    """Axes of length 1 say nothing: MATLAB adds and drops them."""
+    return tuple(size for size in shape if size != 1)
+
+
+def _readings_of(shape: Shape, letters: str, sizes: Sizes, order: Order, flattened: bool = False) -> set[str]:
+    """The orders of a link's long axes that fit its shape and keep the stated `order`."""
+    axes = [axis for axis in letters if sizes[axis] != 1]
+    if any(sizes[axis] == 0 for axis in axes):
+        return {"".join(axes)} if 0 in shape else set()
+    if math.prod(sizes[axis] for axis in axes) != math.prod(shape):
+        return set()
+    rank = {axis: place for place, choices in enumerate(order) for axis in choices}
+    found = set()
+    for reading in itertools.permutations(axes):
+        lengths = tuple(sizes[axis] for axis in reading)
+        ranks = [rank[axis] for axis in reading if axis in rank]
+        fits = _flattens_to(lengths, _long_axes(shape)) if flattened else lengths == _long_axes(shape)
+        if fits and ranks == sorted(ranks):
+            found.add("".join(reading))
+    return found
+
+
+def _flattens_to(lengths: Shape, shape: Shape) -> bool:
+    """Whether merging neighbours among `lengths` gives `shape`."""
+    return set(itertools.accumulate(shape, int.__mul__)) <= set(itertools.accumulate(lengths, int.__mul__))
+
+
+class Search(NamedTuple):
+    shapes: dict[str, Shape]  # of the links that are given
+    known: Sizes | None  # a scenario's sizes
+    orders: Orders
+    exact_shapes: bool  # the file's format neither adds nor drops axes of length 1
+
+    @property
+    def lead(self) -> str:
+        """The link whose order stands for all."""
+        return next(name for name in ("g_iu", "h_ui", *self.shapes) if name in self.shapes)
+
+    def letters(self, name: str) -> str:
+        """All axes that a link may have, in the order that it ends up in."""
+        order = self.orders.of(name)
+        axes = "D" + ANTENNA_AXES[name] + "".join(axis for axis in "SZ" if axis in order)
+        return axes.replace("N", "RC") if "R" in order else axes
+
+    def fitting(self) -> list[Option]:
+        """The options with the fewest assumptions. Antennas count as none if the orders name them."""
+        named = any(set(axis) <= set(ANTENNAS) for name in self.shapes for axis in self.orders.of(name))
+        whole = [Assumptions(antennas, shared) for antennas in (named, True) for shared in (False, True)]
+        flat = [Assumptions(named, shared, flattened=True) for shared in (False, True)]
+        for assumed in dict.fromkeys(whole + flat):
+            if options := list(self.options(assumed)):
+                for is_likely in (self._has_stated_shapes, self._explains_empty_links):
+                    options = [option for option in options if is_likely(option.sizes)] or options
+                return options
+        return []
+
+    def options(self, assumed: Assumptions) -> Iterator[Option]:
+        for sizes in self._possible_sizes(assumed):
+            fitting = list(itertools.takewhile(bool, (self._readings(name, sizes, assumed) for name in self.shapes)))
+            used = "".join(itertools.chain(*fitting))
+            if len(fitting) == len(self.shapes) and all(sizes[axis] == 1 or axis in used for axis in "DS"):
+                yield Option(sizes, dict(zip(self.shapes, fitting, strict=True)))
+
+    def _readings(self, name: str, sizes: Sizes, assumed: Assumptions) -> set[str]:
+        order = self.orders.of(name)
+        letters = self.letters(name)
+        if name in self.orders.own and "D" not in order:
+            letters = letters.replace("D", "")
+        flattened = assumed.flattened and self._may_be_flat(name)
+        for lacking in ("", "D", "S", "DS") if assumed.shared else ("",):
+            kept = "".join(axis for axis in letters if axis not in lacking)
+            if found := _readings_of(self.shapes[name], kept, sizes, order, flattened):
+                return found
+        return set()
+
+    def _may_be_flat(self, name: str) -> bool:
+        has_antennas = self.known is not None and axes_for(self.known) is ANTENNA_AXES
+        return has_antennas or len(LINK_AXES[name]) > 1
+
+    def _possible_sizes(self, assumed: Assumptions) -> Iterator[dict[str, int]]:
+        planar = any("R" in self.letters(name) for name in self.shapes)
+        letters = "DKLMAS" + ("RC" if planar else "N")
+        for values in itertools.product(*(self._lengths(axis, assumed) for axis in letters)):
+            sizes = dict(zip(letters, values, strict=True)) | {"Z": 2}
+            if planar:
+                sizes["N"] = sizes["R"] * sizes["C"]
+            if self.known is None or sizes["N"] == self.known["N"]:
+                yield sizes
+
+    def _lengths(self, axis: str, assumed: Assumptions) -> list[int]:
+        if self.known is not None and axis in self.known:
+            return [self.known[axis]]
+        holders = [name for name in self.shapes if axis in self.letters(name)]
+        if assumed.flattened and axis != "D":
+            holders = [name for name in holders if not self._may_be_flat(name)] or holders
+        if not holders or (axis in ANTENNAS and not assumed.antennas):
+            return [0 if axis == "N" else 1]
+        found = [{1, *self.shapes[name]} for name in holders]
+        lengths = set.union(*found) if axis in "DS" else set.intersection(*found)
+        return sorted(lengths if axis == "N" else lengths - {0})
+
+    def _has_stated_shapes(self, sizes: Sizes) -> bool:
+        """A stated order also tells where the axes of length 1 are, and so do the exact shapes of a `Channels`."""
+        stated = ({self.lead: self.orders.usual} if self.orders.usual else {}) | self.orders.own
+        for name, order in stated.items():
+            if name not in self.shapes or ANY_AXIS in order:
+                continue
+            own = [next((axis for axis in choices if axis in self.letters(name)), "") for choices in order]
+            lengths = tuple(sizes[axis] for axis in own if axis)
+            shape = self.shapes[name]
+            if lengths != shape + (1,) * (len(lengths) - len(shape)):
+                return False
+        return bool(stated) or (self.exact_shapes and any(self._is_native(sizes, first) for first in ("", "D")))
+
+    def _explains_empty_links(self, sizes: Sizes) -> bool:
+        """The links of a surface with no elements may still have their other axes, as in (draws, 0)."""
+        empty = {name: shape for name, shape in self.shapes.items() if 0 in shape}
+        return all(set(shape) - {0, 1} <= {sizes[axis] for axis in self.letters(name)} for name, shape in empty.items())
+
+    def _is_native(self, sizes: Sizes, first: str) -> bool:
+        layout = axes_for(sizes)
+        return all(shape == tuple(sizes[axis] for axis in first + layout[name]) for name, shape in self.shapes.items())
 
 
 def arrange(
@@ -24,9 +179,9 @@ def arrange(
     is_real = not any(np.iscomplexobj(link) and link.imag.any() for link in links.values())
     options = search.fitting()
     if not options:
-        raise InputError(misfit(search, is_real))
-    if not is_settled(options):
-        raise InputError(ambiguity(search, options))
+        raise InputError(_misfit(search, is_real))
+    if not _is_settled(options):
+        raise InputError(_ambiguity(search, options))
     (option,) = options
     sizes = option.sizes
     if sizes["D"] > 1 and not any("D" in orders.of(name) for name in links):
@@ -75,19 +230,19 @@ def _require_draws(search: Search, option: Option, is_real: bool) -> None:
     """No stated order names draws, so the axis that was taken for them may be antennas, or two parts of a number."""
     count = option.sizes["D"]
     lead_reading = min(option.readings[search.lead])
-    as_draws = flag(settling_axes(search, option))
+    as_draws = _flag(_settling_axes(search, option))
     if is_real and count == 2 and lead_reading.endswith("D") and "Z" not in search.orders.usual:
         parts = search._replace(orders=search.orders._replace(usual=(*lead_reading[:-1], "Z")))
         if options := parts.fitting():
             raise InputError(
                 f"the links are real, with a last axis of 2. If it holds real and imaginary parts, give "
-                f"{flag(settling_axes(parts, options[0]))}. If it counts draws, give {as_draws} (axes= in Python)"
+                f"{_flag(_settling_axes(parts, options[0]))}. If it counts draws, give {as_draws} (axes= in Python)"
             )
     rival = _as_antennas(search, option)
     if rival is None:
         return
     settings = " ".join(f"--set {ANTENNAS[axis]}={rival.sizes[axis]}" for axis in ANTENNAS if rival.sizes[axis] > 1)
-    as_antennas = f"a scenario that has them: {settings}" if search.known else flag(settling_axes(search, rival))
+    as_antennas = f"a scenario that has them: {settings}" if search.known else _flag(_settling_axes(search, rival))
     name = next(name for name, readings in option.readings.items() if "D" in min(readings))
     message = (
         f"{name} has shape {search.shapes[name]}, and its {count} could be antennas or draws. For antennas, give "
@@ -107,14 +262,14 @@ def _as_antennas(search: Search, option: Option) -> Option | None:
     free = search._replace(known={axis: option.sizes[axis] for axis in "KN"} | {"D": 1})
     for rival in free.options(Assumptions(antennas=True)):
         sizes = rival.sizes
-        if rival.fits and max(sizes["L"], sizes["M"]) <= MAX_ANTENNAS and sizes["A"] <= MAX_DEVICE_ANTENNAS:
+        if max(sizes["L"], sizes["M"]) <= MAX_ANTENNAS and sizes["A"] <= MAX_DEVICE_ANTENNAS:
             return rival
     return None
 
 
 def _tell_of_flattening(search: Search, option: Option) -> None:
     for name, (reading,) in option.readings.items():
-        if is_flattened(search, option, name) and (name == search.lead or reading not in option.readings[search.lead]):
+        if _is_flattened(search, option, name) and (name == search.lead or reading not in option.readings[search.lead]):
             warn(
                 f"{name} is flattened, and is read as {search.orders.words(reading)} with the last of these running "
                 "fastest, as in NumPy. MATLAB flattens with the first running fastest: name such axes in reverse"
@@ -128,8 +283,8 @@ def _check_assumed(links: dict[str, Array], search: Search, sizes: Sizes) -> Non
         for name, shape in search.shapes.items()
         if name != search.lead
         and name not in search.orders.own
-        and long_axes(shape)
-        and len(readings_of(shape, search.letters(name), sizes, ())) > 1
+        and _long_axes(shape)
+        and len(_readings_of(shape, search.letters(name), sizes, ())) > 1
     ]
     if not assumed:
         return
@@ -156,3 +311,138 @@ def _looks_transposed(g_iu: Array, h_ui: Array) -> bool:
         return float(np.log(np.mean(magnitudes**2, (0, 3 - axis)) + 1e-300).var() + noise)
 
     return spread(down, 1) > _CLEARLY_MORE * spread(down, 2) and spread(up, 2) > _CLEARLY_MORE * spread(up, 1)
+
+
+# What to tell a user whose arrays have no reading, or several. Each suggested order has been tried on the shapes.
+
+
+def _flag(axes: str) -> str:
+    return f'--channel-axes "{axes}"'
+
+
+def _is_settled(options: list[Option]) -> bool:
+    return len(options) == 1 and all(len(readings) == 1 for readings in options[0].readings.values())
+
+
+def _is_flattened(search: Search, option: Option, name: str) -> bool:
+    shape = search.shapes[name]
+    return 0 not in shape and any(len(reading) > len(_long_axes(shape)) for reading in option.readings[name])
+
+
+def _disorder(reading: str) -> list[int]:
+    """Least for the order of our own arrays, which is the likeliest."""
+    return [_USUAL_ORDER.index(axis) for axis in reading]
+
+
+def _full_order(search: Search, option: Option, name: str, needed: str) -> Order:
+    """A link's likeliest reading, with its axes of length 1 put back, and with the axes `needed`."""
+    reading = list(min(option.readings[name], key=_disorder))
+    planar = "R" in search.letters(name)
+    required = [axis for axis in (needed.replace("N", "RC") if planar else needed) if axis not in reading]
+    ones = [place for place, size in enumerate(search.shapes[name]) if size == 1]
+    spare = "LMAD" if axes_for(option.sizes) is not LINK_AXES else "D"
+    optional = [axis for axis in spare if axis in search.letters(name) and option.sizes[axis] == 1]
+    required += optional[: max(len(ones) - len(required), 0)]
+    required.sort(key=_USUAL_ORDER.index)
+    for place in ones[: len(required)]:
+        reading.insert(place, required.pop(0))
+    return (*reading, *required)
+
+
+def _settling_axes(search: Search, option: Option) -> str:
+    """Axes with which `option` is the only reading: as short a text as will do."""
+    has_surface = any(name in SURFACE_LINKS for name in search.shapes)
+    usual = _full_order(search, option, search.lead, "KN" if has_surface else "K")
+    own = {name: _full_order(search, option, name, LINK_AXES[name]) for name in search.shapes}
+    if option.sizes["D"] > 1 and "D" not in usual:
+        usual = ("D", *usual)
+    open_links = {
+        name: order
+        for name, order in own.items()
+        if _readings_of(search.shapes[name], "".join(order), option.sizes, usual, _is_flattened(search, option, name))
+        != {min(option.readings[name], key=_disorder)}
+    }
+    for orders in (Orders(usual, open_links), Orders(usual, own)):
+        text = orders._replace(subcarrier=search.orders.subcarrier).text()
+        found = search._replace(orders=parse_orders(text, has_surface)).fitting()
+        if _is_settled(found) and found[0].sizes == option.sizes:
+            break
+    return text
+
+
+def _oddness(option: Option) -> tuple[bool, int]:
+    likeliest = [min(map(_disorder, readings)) for readings in option.readings.values()]
+    return option.sizes["K"] == 1, sum(ranks != sorted(ranks) for ranks in likeliest)
+
+
+def _likeliest(options: list[Option]) -> Option:
+    """Of two that are as odd, the one with more draws."""
+    return min(options, key=lambda option: (_oddness(option), -option.sizes["D"]))
+
+
+def _offers(search: Search, options: list[Option]) -> str:
+    """The flag for the likeliest reading. If readings differ in their number of draws, a flag for each number."""
+    flags = {}
+    for count in dict.fromkeys(option.sizes["D"] for option in [_likeliest(options), *options]):
+        option = _likeliest([option for option in options if option.sizes["D"] == count])
+        flags[count] = _flag(_settling_axes(search, option))
+    offers = [f"{text} for {count:,} draw{'' if count == 1 else 's'}" for count, text in flags.items()]
+    offered = ", or ".join(offers) if len(set(flags.values())) > 1 else flags[count]
+    return f"{offered} (axes= in Python), with the words in the order of your arrays"
+
+
+def _ambiguity(search: Search, options: list[Option]) -> str:
+    option = _likeliest(options)
+    name = next((name for name in (search.lead, *search.shapes) if len(option.readings[name]) > 1), search.lead)
+    if _is_flattened(search, option, name):
+        swapped = {"K": "N", "N": "K"}
+        reading = min(option.readings[name], key=_disorder)
+        other = "".join(swapped.get(axis, axis) for axis in reading)
+        as_numpy = _flag(_settling_axes(search, option))
+        advice = f"give {as_numpy} if the last of these axes runs fastest, as NumPy flattens"
+        if other in option.readings[name] - {reading}:
+            readings = {link: found & {other} or found for link, found in option.readings.items()}
+            advice += f", or {_flag(_settling_axes(search, option._replace(readings=readings)))} as MATLAB does"
+        return f"{name}, of shape {search.shapes[name]}, is flattened in an ambiguous order: {advice} (axes= in Python)"
+    shape = search.shapes[name]
+    return f"the axes are ambiguous ({name} has shape {shape}): give their order, as in {_offers(search, options)}"
+
+
+def _misfit(search: Search, is_real: bool) -> str:
+    empty = [name for name, shape in search.shapes.items() if 0 in shape]
+    if set(empty) >= search.shapes.keys() & SURFACE_LINKS:  # a surface with no elements
+        empty = [name for name in empty if name not in SURFACE_LINKS]
+    if empty:
+        return f"{empty[0]} is empty: if that link is blocked, say so with --channel-links {empty[0]}=0"
+    if remedies := _remedies(search, is_real):
+        shape = search.shapes[search.lead]
+        return f"{search.lead} has shape {shape}, with an axis that is not accounted for. {' '.join(remedies)}"
+    shapes = ", ".join(f"{name} {shape}" for name, shape in search.shapes.items())
+    stated = f", with the axes {search.orders.text()}" if search.orders.text() else ""
+    if search.known is None:
+        return f"the links' shapes do not fit one another in any order of axes{stated}: {shapes}"
+    told = f"it does not fit the scenario's {_described(search.known)} (device_positions, num_elements){stated}"
+    alone = search._replace(known=None).fitting()
+    if len(alone) == 1:
+        return f"{told}. By itself it reads as {alone[0].sizes['D']} draws of {_described(alone[0].sizes)}"
+    return f"{told}. The links' shapes are {shapes}"
+
+
+def _described(sizes: Sizes) -> str:
+    antennas = "".join(f", with {field} = {sizes[axis]}" for axis, field in ANTENNAS.items() if sizes[axis] > 1)
+    return f"{sizes['K']} devices and {sizes['N']} elements{antennas}"
+
+
+def _remedies(search: Search, is_real: bool) -> list[str]:
+    """Further axes with which the shapes would fit."""
+    remedies: list[str] = []
+    for extra, meaning in _FURTHER_AXES.items():
+        is_ruled_out = ("Z" in extra and not is_real) or set(extra) & set(search.orders.usual)
+        if is_ruled_out or (extra == "SZ" and remedies):  # one further axis is enough
+            continue
+        orders = Orders((*search.orders.usual, *extra), search.orders.own, search.orders.subcarrier or 0)
+        wider = search._replace(orders=orders)
+        options = wider.options(Assumptions(antennas=search.known is not None))
+        if using_it := [option for option in options if "S" not in extra or option.sizes["S"] > 1]:
+            remedies.append(f"If it holds {meaning}, give {_offers(wider, using_it)}.")
+    return remedies

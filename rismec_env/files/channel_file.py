@@ -1,32 +1,164 @@
 """Channel files: ours in `.npz`, `.mat`, HDF5 and long-form CSV, and other simulators'."""
 
 import os
+import re
+from collections.abc import Collection, Iterator
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.errors import InputError, warn
-from rismec_env.files.arrays import HDF5_SUFFIXES, Contents, listed, write_arrays
+from rismec_env.files.arrays import (
+    HDF5_SUFFIXES,
+    READ_SUFFIXES,
+    WRITTEN_SUFFIXES,
+    checked_suffix,
+    members_in,
+    write_arrays,
+)
 from rismec_env.files.axes import arrange
-from rismec_env.files.axis_orders import ANY_AXIS, AxesLike, Orders, declared_axes, parse_orders
-from rismec_env.files.channel_csv import is_long_form, read_channel_csv, write_channel_csv
-from rismec_env.files.containers import READERS, contents_of, nothing, vectors_of
-from rismec_env.files.decision_arrays import FIELDS
+from rismec_env.files.channel_flags import (
+    ANY_AXIS,
+    SURFACE_LINKS,
+    AxesLike,
+    LinksLike,
+    Orders,
+    Source,
+    declared_axes,
+    parse_links,
+    parse_orders,
+)
+from rismec_env.files.csv_table import column_key, is_number, require_unit
+from rismec_env.files.decision_file import FIELDS
+from rismec_env.files.draw_numbers import (
+    ascending_order,
+    numbering_among,
+    refuse_shuffled_numbering,
+    require_same_rows,
+    tell_of_unread,
+    vectors_in,
+)
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.link_sources import SURFACE_LINKS, LinksLike, Source, parse_links
-from rismec_env.files.row_numbers import ascending_order, numbering_among
-from rismec_env.files.text import require_version
-from rismec_env.files.unread import HOW_TO_NUMBER, refuse_other_half, refuse_shuffled_numbering
+from rismec_env.files.long_csv import Entries, Header, LongTable, find_header, labels_of, require_no_gaps
+from rismec_env.files.members import OTHER_HALF, Member, Members, described, load, open_cells, refuse_other_half
+from rismec_env.files.text import require_version, write_csv
 from rismec_env.jit import Array
-from rismec_env.shapes import ANTENNA_AXES, LINK_AXES, Sizes
+from rismec_env.limits import require_fits
+from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, bytes_per_draw
 
 FORMAT_VERSION = 1
-SUFFIXES = (".npz", ".mat", ".csv")
-CHANNEL_SUFFIXES = (*SUFFIXES, *HDF5_SUFFIXES)
-_HEADER = ("format_version", "axes")
-_NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, *_HEADER)}
+CHANNEL_SUFFIXES = (*WRITTEN_SUFFIXES, *HDF5_SUFFIXES)
+_NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, "format_version", "axes")}
 # What our own files hold beside the links: the seed of test draws, and the labels of an exported data set.
 _OUR_EXTRAS = ("seed", "env", "objective", "observations", "actions", "energy_efficiency", "bits", "energy", *FIELDS)
+# In long form: each axis's column, and the names that the columns may have.
+_AXIS_COLUMNS = {"D": "draw", "K": "device", "N": "element"} | {axis: name[:-1] for axis, name in ANTENNAS.items()}
+_SPELLINGS = {"link": ("link", "field", "channel", "name"), "subcarrier": ("subcarrier",)}
+_SPELLINGS |= {_AXIS_COLUMNS[axis]: (column_key(_AXIS_COLUMNS[axis]),) for axis in ANTENNAS}
+
+Links = dict[str, Array]
+Sources = dict[str, Source]
+
+
+def listing_of(source: str | os.PathLike[str]) -> dict[str, str]:
+    """Each member's shape or kind. A long-form CSV has none."""
+    path = Path(source)
+    members = {} if _long_header(path) else members_in(path, wanted=lambda name: False)
+    return {name: member.kind for name, member in members.items()}
+
+
+def read_links(source: str | os.PathLike[str], sizes: Sizes | None, axes: AxesLike, links: LinksLike) -> Links:
+    """The six links, with the axes of `Channels`. `sizes` are a scenario's, if there is one."""
+    path = Path(source)
+    sources = parse_links(links)
+    absent = {name for name, origin in sources.items() if origin.variable is None}
+    if sizes and not sizes["N"]:
+        absent.update(SURFACE_LINKS)
+    orders = parse_orders(axes, has_surface=not absent.issuperset(SURFACE_LINKS))
+    if not path.is_dir():
+        checked_suffix(source, READ_SUFFIXES)
+    if not path.exists():
+        raise InputError(f"no channel file {source}")
+    if header := _long_header(path):
+        found = _read_long_form(LongTable(path, header, FORMAT_VERSION), sizes, orders.subcarrier, sources)
+    else:
+        found = _read_arrays(path, sizes, orders, sources, absent)
+    powers = [name for name, origin in sources.items() if origin.form in ("power", "db")]
+    if powers and found["g_iu"].any():
+        warn(f"{path}: power gains have no phase, so that of {', '.join(powers)} counts as 0, which matters to the RIS")
+    return found
+
+
+def write_links(links: Links, batched: bool, path: str | os.PathLike[str], mat_version: str, **about: int) -> None:
+    """The links have one draw axis, which the file keeps if they are `batched`. A CSV has no room for `about`."""
+    suffix = checked_suffix(path, CHANNEL_SUFFIXES)
+    layout = ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
+    header = {"format_version": np.array(FORMAT_VERSION), "axes": declared_axes(layout, batched)}
+    with keeping_old(path) as draft:
+        if suffix == ".csv":
+            _write_long_form(draft, links, layout, batched)
+        else:
+            arrays = links if batched else {name: link[0] for name, link in links.items()}
+            write_arrays(draft, {**header, **about, **arrays}, suffix, mat_version)
+
+
+def _require_gain_unit(path: Path, name: str, units: Collection[str], source: Source) -> None:
+    remedy = f", or for power gains in dB give --channel-links {name}=db({source.variable})"
+    require_unit(path, name, units, "dB" if source.form == "db" else "", remedy)
+
+
+# An array for each link
+
+
+def _read_arrays(path: Path, sizes: Sizes | None, orders: Orders, sources: Sources, absent: set[str]) -> Links:
+    named = {source.variable.partition("{")[0] for source in sources.values() if source.variable}
+    members = members_in(path, lambda name: name in named or _known_name(name) not in (None, *sources))
+    spellings = _spellings(path, members, sources)
+    arrays = load(path, members, spellings.values())
+    is_ours = "format_version" in spellings
+    if is_ours:
+        version = arrays[spellings["format_version"]].ravel().tolist()
+        require_version(path, version[0] if len(set(map(str, version))) == 1 else version, FORMAT_VERSION)
+    if missing := [name for name in LINK_AXES if name not in spellings and name not in absent]:
+        raise InputError(_missing(missing, members))
+    used = {spelled: members[spelled] for spelled in arrays}
+    require_same_rows(used)
+    opened = {name.rpartition("{")[0] for name in members}  # cell arrays whose cells are members
+    replaced = [name for name in members if _known_name(name) in sources]  # by the user's own choice
+    accounted = {*used, *opened, *replaced, *(_OUR_EXTRAS if is_ours else ())}
+    unread = {name: member for name, member in members.items() if name not in accounted}
+
+    found = {}
+    for name, spelled in spellings.items():
+        if name in LINK_AXES:
+            source = Source(spelled, sources[name].form if name in sources else "")
+            found[name] = _gains(path, name, source, arrays[spelled], members[spelled])
+            if not np.any(np.imag(found[name])):
+                refuse_other_half(name, spelled, unread)
+    if not found:
+        raise InputError("links says that every link is 0")
+
+    is_stated = bool(orders.usual or orders.own)
+    if "axes" in spellings and not is_stated:
+        orders = _stored_orders(path, arrays[spellings["axes"]], has_surface=not absent.issuperset(SURFACE_LINKS))
+    is_table = path.suffix.lower() == ".csv"
+    if is_table and set(orders.usual) <= {"S", "Z"}:
+        orders = orders._replace(usual=("D", ANY_AXIS, *orders.usual))
+    trusted = is_table or (is_ours and not is_stated)
+    links = arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
+    has_draws = links["g_pu"].ndim - 1 in (len(LINK_AXES["g_pu"]), len(ANTENNA_AXES["g_pu"]))
+    if has_draws and not is_table:  # a table's rows are in order already
+        vectors = vectors_in(path, unread, [len(links["g_pu"])])
+        # Tables in a folder that number their own rows no longer line up with another file's numbers.
+        is_numbered = any(member.row_numbers is not None for member in used.values())
+        if not is_numbered and (numbering := numbering_among(vectors)):
+            links = _in_order(path, links, numbering, vectors[numbering])
+            del unread[numbering]
+        else:
+            refuse_shuffled_numbering(vectors)
+    tell_of_unread(path, list(unread), "the six links must be the whole complex gains")
+    return links
 
 
 def _key(name: str) -> str:
@@ -38,107 +170,10 @@ def _known_name(name: str) -> str | None:
     return _NAMES.get(_key(name)) if name.count(".") <= 1 else None
 
 
-def checked_suffix(path: str | os.PathLike[str], allowed: tuple[str, ...] = SUFFIXES) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in allowed:
-        raise InputError(f"{path} must end in one of {', '.join(allowed)}")
-    return suffix
-
-
-def listing_of(source: str | os.PathLike[str]) -> dict[str, str]:
-    """Each variable's shape or kind. A long-form CSV has none."""
-    path = Path(source)
-    return {} if is_long_form(path) else contents_of(path, nothing).listing
-
-
-def read_links(
-    source: str | os.PathLike[str], sizes: Sizes | None, axes: AxesLike, links: LinksLike
-) -> dict[str, Array]:
-    """The six links, with the axes of `Channels`. `sizes` are a scenario's, if there is one."""
-    path = Path(source)
-    sources = parse_links(links)
-    absent = {name for name, origin in sources.items() if origin.variable is None}
-    if sizes and not sizes["N"]:
-        absent.update(SURFACE_LINKS)
-    orders = parse_orders(axes, has_surface=not absent.issuperset(SURFACE_LINKS))
-    if not path.is_dir():
-        checked_suffix(source, tuple(READERS))
-    if not path.exists():
-        raise InputError(f"no channel file {source}")
-    if is_long_form(path):
-        table = read_channel_csv(path, FORMAT_VERSION, sources, sizes, orders.subcarrier)
-        found = {name: sources[name].gains(name, link) if name in sources else link for name, link in table.items()}
-    else:
-        found = _read_arrays(path, sizes, orders, sources, absent)
-    powers = [name for name, origin in sources.items() if origin.form in ("power", "db")]
-    if powers and found["g_iu"].any():
-        warn(f"{path}: power gains have no phase, so that of {', '.join(powers)} counts as 0, which matters to the RIS")
-    return found
-
-
-def _read_arrays(
-    path: Path, sizes: Sizes | None, orders: Orders, sources: dict[str, Source], absent: set[str]
-) -> dict[str, Array]:
-    named = {source.variable for source in sources.values()}
-    contents = contents_of(path, lambda name: name in named or _known_name(name) not in (None, *sources))
-    spellings = _spellings(contents, sources)
-    header = {name: contents.arrays[spellings.pop(name)] for name in _HEADER if name in spellings}
-    version = header.get("format_version", np.ones(1, int)).ravel().tolist()
-    require_version(path, version[0] if len(set(map(str, version))) == 1 else version, FORMAT_VERSION)
-    if missing := [name for name in LINK_AXES if name not in spellings and name not in absent]:
-        raise InputError(_missing(missing, contents))
-    found = {name: _gains(path, name, spelled, contents, sources) for name, spelled in spellings.items()}
-    if not found:
-        raise InputError("links says that every link is 0")
-
-    is_ours = "format_version" in header
-    replaced = [name for name in contents.listing if _known_name(name) in sources]  # by the user's own choice
-    accounted = {*contents.arrays, *replaced, *(_OUR_EXTRAS if is_ours else ())}
-    unread = {name: kind for name, kind in contents.listing.items() if name not in accounted}
-    for name, gains in found.items():
-        if not np.any(np.imag(gains)):
-            refuse_other_half(name, spellings[name], unread)
-    is_stated = bool(orders.usual or orders.own)
-    if "axes" in header and not is_stated:
-        orders = _stored_orders(path, header["axes"], has_surface=not absent.issuperset(SURFACE_LINKS))
-    is_table = path.suffix.lower() == ".csv"
-    if is_table and set(orders.usual) <= {"S", "Z"}:
-        orders = orders._replace(usual=("D", ANY_AXIS, *orders.usual))
-    trusted = is_table or (is_ours and not is_stated)
-    arranged = arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
-    has_draws = arranged["g_pu"].ndim - 1 in (len(LINK_AXES["g_pu"]), len(ANTENNA_AXES["g_pu"]))
-    if has_draws and not is_table:  # a table's rows are in order already
-        vectors = vectors_of(path, unread, [len(arranged["g_pu"])])
-        # Tables in a folder that number their own rows no longer line up with another file's numbers.
-        numbering = numbering_among(vectors) if contents.row_numbers is None else None
-        if numbering is None:
-            refuse_shuffled_numbering(vectors)
-        else:
-            arranged = _in_order(path, arranged, numbering, vectors[numbering])
-            del unread[numbering]
-    _tell_of_unread(path, list(unread))
-    return arranged
-
-
-def _in_order(path: Path, links: dict[str, Array], numbering: str, numbers: Array) -> dict[str, Array]:
-    order = ascending_order(numbers)
-    if np.array_equal(order, np.arange(len(order))):
-        return links
-    warn(f"{path}: its draws are put in the order of {numbering}. Decisions in the file's order need those numbers too")
-    return {name: link[order] for name, link in links.items()}
-
-
-def _stored_orders(path: Path, axes: Array, has_surface: bool) -> Orders:
-    if axes.dtype.kind not in "US":
-        warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
-        return parse_orders(None)
-    return parse_orders(",".join(axes.astype(str).ravel()), has_surface)
-
-
-def _spellings(contents: Contents, sources: dict[str, Source]) -> dict[str, str]:
-    """The variable behind each link, and behind the header's entries."""
+def _spellings(path: Path, members: Members, sources: Sources) -> dict[str, str]:
+    """The member behind each link, and behind format_version and axes."""
     spellings: dict[str, str] = {}
-    for spelled in contents.arrays:
+    for spelled in members:
         name = _known_name(spelled)
         if name in spellings:
             raise InputError(
@@ -149,51 +184,164 @@ def _spellings(contents: Contents, sources: dict[str, Source]) -> dict[str, str]
             spellings[name] = spelled
     for name, source in sources.items():
         if source.variable is not None:
-            if source.variable not in contents.arrays:
-                raise InputError(f"there is no variable {source.variable} for {name}. It holds {contents.described()}")
-            spellings[name] = source.variable
+            spellings[name] = open_cells(path, members, source.variable)
+            if spellings[name] not in members:
+                raise InputError(f"there is no variable {source.variable} for {name}. It holds {described(members)}")
     return spellings
 
 
-def _missing(missing: list[str], contents: Contents) -> str:
-    deeper = {name: [found for found in contents.listing if _key(found) == _key(name)] for name in missing}
+def _missing(missing: list[str], members: Members) -> str:
+    deeper = {name: [found for found in members if _key(found) == _key(name)] for name in missing}
     flags = ",".join(f"{name}={found[0] if len(found) == 1 else 'NAME'}" for name, found in deeper.items())
+    cells = ", NAME{2} for a cell" if any(" cells" in member.kind for member in members.values()) else ""
     return (
-        f"the link {missing[0]} is missing. It holds {contents.described()}. Name the variables with "
-        f"--channel-links {flags} (links= in Python), with 0 for a blocked link, or surface=0 for no RIS"
+        f"the link {missing[0]} is missing. It holds {described(members)}. Name the variables with "
+        f"--channel-links {flags} (links= in Python), with 0 for a blocked link{cells}, or surface=0 for no RIS"
     )
 
 
-def _gains(path: Path, name: str, spelled: str, contents: Contents, sources: dict[str, Source]) -> Array:
-    array = contents.arrays[spelled]
+def _gains(path: Path, name: str, source: Source, array: Array, member: Member) -> Array:
     if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be a numeric array, and is {contents.listing[spelled]}")
-    gains = sources.get(name, Source(spelled)).gains(name, array)
+        raise InputError(f"{name} must be a numeric array, and is {member.kind}")
+    _require_gain_unit(path, name, member.units, source)
+    gains = source.gains(name, array)
     if not np.isfinite(gains).all():
         place = np.argwhere(~np.isfinite(gains))[0]
         where = f"({', '.join(map(str, place + 1))})" if path.suffix.lower() == ".mat" else str(place.tolist())
-        raise InputError(f"{spelled}{where} is {array[tuple(place)]}, not a finite gain")
+        raise InputError(f"{source.variable}{where} is {array[tuple(place)]}, not a finite gain")
     return gains
 
 
-def _tell_of_unread(path: Path, unread: list[str]) -> None:
-    if unread:
-        verb = "is" if len(unread) == 1 else "are"
-        warn(
-            f"{path}: {listed(unread)} {verb} not read: the six links must be the whole complex gains. {HOW_TO_NUMBER}"
-        )
+def _stored_orders(path: Path, axes: Array, has_surface: bool) -> Orders:
+    if axes.dtype.kind not in "US":
+        warn(f"{path}: its variable axes is not plain text, and is ignored: in MATLAB, use single quotes")
+        return parse_orders(None)
+    return parse_orders(",".join(axes.astype(str).ravel()), has_surface)
 
 
-def write_links(
-    links: dict[str, Array], batched: bool, path: str | os.PathLike[str], mat_version: str, **about: int
-) -> None:
-    """The links have one draw axis, which the file keeps if they are `batched`. A CSV has no room for `about`."""
-    suffix = checked_suffix(path, CHANNEL_SUFFIXES)
-    layout = ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
-    header = {"format_version": np.array(FORMAT_VERSION), "axes": declared_axes(layout, batched)}
-    with keeping_old(path) as draft:
-        if suffix == ".csv":
-            write_channel_csv(links, layout, batched, draft, FORMAT_VERSION)
+def _in_order(path: Path, links: Links, numbering: str, numbers: Array) -> Links:
+    order = ascending_order(numbers)
+    if np.array_equal(order, np.arange(len(order))):
+        return links
+    warn(f"{path}: its draws are put in the order of {numbering}. Decisions in the file's order need those numbers too")
+    return {name: link[order] for name, link in links.items()}
+
+
+# CSV with a row for each gain
+
+
+def _write_long_form(path: Path, links: Links, layout: dict[str, str], batched: bool) -> None:
+    letters = "KN" if layout is LINK_AXES else "KNLMA"
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for number in range(len(links["g_pu"])):
+            for name, axes in layout.items():
+                for index, gain in np.ndenumerate(links[name][number]):
+                    place = dict(zip(axes, index, strict=True))
+                    yield number, name, *map(place.get, letters), float(gain.real), float(gain.imag), FORMAT_VERSION
+
+    skipped = 0 if batched else 1  # one draw has no draw column
+    header = ("draw", "link", *(_AXIS_COLUMNS[letter] for letter in letters), "real", "imag", "format_version")
+    write_csv(path, header[skipped:], (row[skipped:] for row in rows()))
+
+
+def _long_header(path: Path) -> Header | None:
+    def is_whole(header: Header) -> bool:
+        return "link" in header.columns and header.has_values
+
+    def lacks_a_column(header: Header) -> bool:
+        mostly_known = 2 * len(header.columns) > len(header.names)
+        has_places = bool(header.columns.keys() & {"device", "element"})
+        return mostly_known and has_places and ("link" in header.columns or header.has_values)
+
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        return None
+    header = find_header(path, _SPELLINGS, is_whole)
+    if header is None and find_header(path, _SPELLINGS, lacks_a_column):
+        raise InputError("found no header with the columns draw, link, device, element, and value (or real and imag)")
+    return header
+
+
+def _read_long_form(table: LongTable, known: Sizes | None, subcarrier: int | None, sources: Sources) -> Links:
+    """Draws may have any numbers. The other axes count from 0 or from 1."""
+    sources = {name: sources.get(name, Source(name)) for name in LINK_AXES}
+    layout = ANTENNA_AXES if any(column.endswith("antenna") for column in table.columns) else LINK_AXES
+    given = _entries(table, layout, subcarrier, sources)
+    _check_unread_columns(table, is_real=not any(entries.values.imag.any() for entries in given.values()))
+
+    labels = labels_of(given.values(), _AXIS_COLUMNS.values())
+    for axis in "KNLMA":
+        require_no_gaps(_AXIS_COLUMNS[axis], labels[_AXIS_COLUMNS[axis]])
+    has_absent_links = any(source.variable is None for source in sources.values())
+    usual = {"L": 1, "M": 1, "A": 1} | (dict(known) if known and has_absent_links else {})
+    sizes = {axis: len(labels[column]) or usual.get(axis, 0) for axis, column in _AXIS_COLUMNS.items()}
+    require_fits("the table", sizes["D"] * bytes_per_draw(sizes))
+
+    links = {}
+    for name, axes in layout.items():
+        if name in given:
+            _require_gain_unit(table.path, name, table.value_units, sources[name])
+            links[name] = sources[name].gains(name, given[name].array(name, labels, _missing_gain))
+        elif sources[name].variable is None or ("N" in axes and not sizes["N"]):
+            links[name] = np.zeros([sizes[axis] for axis in "D" + axes], complex)
         else:
-            arrays = links if batched else {name: link[0] for name, link in links.items()}
-            write_arrays(draft, {**header, **about, **arrays}, suffix, mat_version)
+            raise InputError(f"the link {name} is missing: if it is blocked, give --channel-links {name}=0")
+    return links if "draw" in table.columns else {name: link[0] for name, link in links.items()}
+
+
+def _missing_gain(name: str, place: list[str]) -> str:
+    return f"{name} for {', '.join(place)} is missing"
+
+
+def _entries(table: LongTable, layout: dict[str, str], subcarrier: int | None, sources: Sources) -> dict[str, Entries]:
+    """Of each link that has rows."""
+    keys = [column_key(source.variable or name) for name, source in sources.items()]
+
+    @cache
+    def link_number(cell: str) -> int:
+        if column_key(cell) not in keys:
+            fault = f"unknown link {cell!r}" if column_key(cell) else "the row names no link"
+            raise InputError(f"{fault}; the links are {', '.join(LINK_AXES)}, and --channel-links names others")
+        return keys.index(column_key(cell))
+
+    link_numbers = table.parsed(table.columns["link"], link_number)
+    is_picked = _on_subcarrier(table, subcarrier)
+    given = {}
+    for (name, source), key in zip(sources.items(), keys, strict=True):
+        rows = (link_numbers == keys.index(key)) & is_picked
+        if source.variable is not None and rows.any():
+            columns = [_AXIS_COLUMNS[axis] for axis in "D" + layout[name]]
+            if lacking := {"device", "element"}.intersection(columns) - table.columns.keys():
+                raise InputError(f"{name} needs the column {min(lacking)}")
+            # An axis that the link does not have may hold any filler, such as 0 or NaN.
+            indices = {column: table.indices(column, rows) for column in columns}
+            given[name] = Entries(table.values(rows), table.lines[rows], indices)
+    return given
+
+
+def _on_subcarrier(table: LongTable, subcarrier: int | None) -> Array:
+    """Whether each row is of the subcarrier that is picked, or of none."""
+    if subcarrier is not None and "subcarrier" not in table.columns:
+        raise InputError(f"the axes pick subcarrier {subcarrier}, but there is no column subcarrier")
+    is_picked = ~table.is_filled("subcarrier")
+    numbers = table.indices("subcarrier", ~is_picked)
+    found = np.unique(numbers).tolist()
+    if found and subcarrier not in found and (subcarrier is not None or len(found) > 1):
+        raise InputError(
+            f"it holds the subcarriers {found[0]} to {found[-1]}, and the model has one: "
+            f'pick it with --channel-axes "subcarrier={found[0]}" (axes= in Python)'
+        )
+    is_picked[~is_picked] = True if subcarrier is None else numbers == subcarrier
+    return is_picked
+
+
+def _check_unread_columns(table: LongTable, is_real: bool) -> None:
+    for place, column in table.unread_columns().items():
+        is_named_as_half = re.search(OTHER_HALF, column_key(table.layout.names[place]))
+        could_be_half = is_named_as_half or place > table.columns["link"]
+        if is_real and could_be_half and is_number(next(filter(None, table.cells[::-1, place]))):
+            raise InputError(
+                f"the gains are all real, and {column} could be their phase or imag part: write each complex gain "
+                "in the column value, or in real and imag, or else remove that column"
+            )
+        warn(f"{table.path}: {column} is not read: the gains must be whole without it")

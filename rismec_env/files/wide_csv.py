@@ -1,270 +1,246 @@
-"""CSV with one row for each draw. Its columns are named as in g_iu_2_7_re, or else they make up one variable."""
+"""CSV with a row for each draw. Its columns are named as in g_iu_2_7_re, or else they make up one variable."""
 
 import math
 import re
-from array import array
 from collections import defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from rismec_env.errors import InputError, warn
-from rismec_env.files.arrays import Contents, Wanted
-from rismec_env.files.column_names import Column, parse_columns
-from rismec_env.files.complex_parts import joined
-from rismec_env.files.csv_cells import (
-    Numbers,
+from rismec_env.files.csv_table import (
+    ALL,
     Rows,
+    Table,
     column_key,
     is_draw_column,
     is_row_index,
     is_whole_number,
-    whole_number,
 )
-from rismec_env.files.row_numbers import RowNumbers, counts_from_0_or_1
-from rismec_env.files.table_layout import Layout, layout_of
-from rismec_env.files.unread import could_number_a_row, refuse_shuffled_numbering
+from rismec_env.files.draw_numbers import RowNumbers, counts_from_0_or_1, refuse_shuffled_numbering
+from rismec_env.files.members import Member, Members, Wanted
+from rismec_env.files.wide_header import SAMPLE_ROWS, Column, layout_of, parse_columns
 from rismec_env.jit import Array
 
-Variable = dict[int, Column]  # its columns, by their places in the table
+Columns = dict[int, Column]  # of one variable, by their places in the table
 _STOCK_NAME = re.compile(r"|var|v|x|col|column", re.IGNORECASE)  # what programs call columns that have no name
 _FEWEST_FOR_INDEX = 3  # rows, for a column with no name that counts them to be more than chance
+_FULL_TURN = 2 * math.pi + 0.01  # in radians, with room for rounding
+_ANGLE_UNITS = {"deg": "degrees", "degree": "degrees", "degrees": "degrees", "°": "degrees"}
+_ANGLE_UNITS |= dict.fromkeys(("rad", "radian", "radians"), "radians")
 
 
-@dataclass
-class WideTable:
-    contents: Contents  # with the rows in file order
-    row_numbers: RowNumbers | None
-    methods: list[str] | None  # each row's cell in the column `method`
-    is_bare: bool  # no names say that the rows are draws
-    own_name: str  # of the variable that has taken the file's name, if that says more than Var does
-
-
-def wide_contents(path: Path, wanted: Wanted) -> Contents:
+def wide_members(path: Path, wanted: Wanted) -> Members:
     """With the rows in the order of their numbers."""
-    table = read_wide_table(path, wanted)
-    contents = table.contents
-    if table.row_numbers is not None and (order := table.row_numbers.order(path)) is not None:
-        contents.arrays = {name: values[order] for name, values in contents.arrays.items()}
-        contents.row_numbers = table.row_numbers.numbers[order]
-    return contents
+    table = WideTable(path, wanted)
+    if table.row_numbers is None or (order := table.row_numbers.order(path)) is None:
+        return table.members()
+    numbers = table.row_numbers.numbers[order]
+    return {name: member._replace(row_numbers=numbers) for name, member in table.members(order).items()}
 
 
-def read_wide_table(path: Path, wanted: Wanted, angles: Collection[str] = ()) -> WideTable:
-    """The variables named in `angles`, in lower case, may have columns in degrees, and come back in radians."""
-    layout = layout_of(path)
-    names = layout.names or [""] * len(layout.numeric)
-    counters = _counting_columns(layout)
-    variables, unnamed = _variables(layout, counters)
-    own_name = _name_for_file(variables, unnamed, layout, path.stem, wanted)
+class WideTable(Table):
+    def __init__(self, path: Path, wanted: Wanted) -> None:
+        layout, self._remark = layout_of(path)
+        super().__init__(path, layout)
+        self.names = layout.names
+        self.has_header = any(self.names)
+        self.variables: dict[str, Columns] = defaultdict(dict)
+        self.unnamed: list[int] = []  # the columns that belong to no variable
+        self.row_numbers: RowNumbers | None = None
+        self.own_name = ""  # of the variable that has taken the file's name, if that says more than Var does
 
-    contents = Contents(is_table=True)
-    for name, variable in variables.items():
-        is_text = not any(layout.numeric[place] for place in variable)
-        contents.listing[name] = "(text)" if is_text else _shape_text(variable, layout.remark)
-    for place in unnamed:
-        contents.listing[names[place] or f"column {place + 1}"] = "(numbers)" if layout.numeric[place] else "(text)"
-    used = {name: variable for name, variable in variables.items() if wanted(name)}
-    if not used:
-        return WideTable(contents, None, None, False, "")
+        columns = parse_columns(self.names)
+        counters = self._counting_columns()
+        for place, column in enumerate(columns):
+            if place not in counters:
+                self._enter(place, column)
+        self._name_for_file(wanted)
+        vectors = {column.variable for column in columns if column and len(column.indices) == 1}
+        has_stock_names = all(map(_STOCK_NAME.fullmatch, vectors))
+        if any(map(wanted, self.variables)):
+            if self.empty_lines:
+                line = self.empty_lines[0]
+                warn(f"{path}: rows of empty cells, the first on line {line}, are left out and count as no draws")
+            if counters:
+                self._number_rows(counters)
+            elif has_stock_names and wanted(path.stem) and path.stem in self.variables:
+                self._number_rows_by_first_column()
+            self._check_unread_labels(wanted)
+        # Whether no names say that the rows are draws.
+        self.is_bare = has_stock_names and not (self.row_numbers and self.row_numbers.names_draws)
 
-    single = [min(variable) for name, variable in variables.items() if name not in used and len(variable) == 1]
-    cells = _Cells(path, layout, used, counters, single + unnamed)
-    row_numbers = cells.row_numbers()
-    if row_numbers is None and path.stem in used and _starts_with_index(used[path.stem], cells, layout):
-        first = min(used[path.stem])
-        row_numbers = RowNumbers(cells.column(first).real.astype(int), cells.lines(), False)
-        used[path.stem] = _as_one_variable(sorted(used[path.stem])[1:])
-        contents.listing[path.stem] = _shape_text(used[path.stem], layout.remark)
-    if row_numbers is None or not row_numbers.names_draws:
-        _check_unread_labels(cells, row_numbers, names)
-    for name, variable in used.items():
-        contents.arrays[name] = joined(path, name, _parts(name, variable, cells), is_angle=name.lower() in angles)
-    is_bare = _has_stock_names(layout) and not (row_numbers and row_numbers.names_draws)
-    return WideTable(contents, row_numbers, cells.methods or None, is_bare, own_name)
+    def members(self, rows: Rows = ALL, angles: Wanted = lambda name: False) -> Members:
+        """The variables that are `angles` may have columns in degrees, and are read in radians."""
+        members = {}
+        for name, columns in self.variables.items():
+            shape = tuple(map(len, _labels(columns)))
+            kind = ", ".join(["draws", *map(str, shape)]) + (f"; {self._remark}" if self._remark else "")
+            read = partial(self._array, name, rows, angles(name))
+            units = [self.units[place] for place, column in columns.items() if column.part not in _ANGLE_UNITS.values()]
+            member = Member(f"({kind})", read, (len(self.lines), *shape), is_table=True, units=units)
+            members[name] = member if self._holds_numbers(*columns) else Member("(text)", read)
+        for place in self.unnamed:
+            numbers = Member("(numbers)", shape=(len(self.lines),), is_table=True)
+            members[self._label(place)] = numbers if self._holds_numbers(place) else Member("(text)")
+        return members
 
+    def _holds_numbers(self, *places: int) -> bool:
+        return any(place in self.layout.number_places for place in places)
 
-def _counting_columns(layout: Layout) -> list[int]:
-    """The places of the columns that number the rows. One that is named for draws comes first."""
+    def _label(self, place: int) -> str:
+        return self.names[place] or f"column {place + 1}"
 
-    def could_count(place: int) -> bool:
-        cells = [row[place] for row in layout.sample if place < len(row)]
-        return 2 * sum(map(is_whole_number, cells)) > len(cells)
+    def _counting_columns(self) -> list[int]:
+        """The places of the columns that number the rows. One that is named for draws comes first."""
 
-    names = {place: name for place, name in enumerate(layout.names or ()) if could_count(place)}
-    draws = [place for place, name in names.items() if is_draw_column(name)]
-    if len(draws) > 1:  # trial and sample, say, may number the draws only together
-        draws = [place for place in draws if column_key(names[place]).startswith("draw")][:1]
-    indices = [place for place, name in names.items() if is_row_index(name) and (name or place == 0)]
-    if len(draws + indices) == len(layout.numeric):  # a table of nothing but the draws' numbers is a variable
-        draws = []
-    return draws + indices[::-1]  # pandas puts each new index in front of the earlier ones
+        def counts(place: int) -> bool:
+            cells = self.cells[:SAMPLE_ROWS, place]
+            return 2 * sum(map(is_whole_number, cells)) > len(cells)
 
+        if not self.has_header:
+            return []
+        draws = [place for place, name in enumerate(self.names) if is_draw_column(name) and counts(place)]
+        if len(draws) > 1:  # trial and sample, say, may number the draws only together
+            draws = [place for place in draws if column_key(self.names[place]).startswith("draw")][:1]
+        indices = [at for at, name in enumerate(self.names) if is_row_index(name) and (name or at == 0) and counts(at)]
+        if len(draws + indices) == len(self.names):  # a table of nothing but the draws' numbers is a variable
+            draws = []
+        return draws + indices[::-1]  # pandas puts each new index in front of the earlier ones
 
-def _as_one_variable(places: list[int]) -> Variable:
-    return {place: Column("", (index,)) for index, place in enumerate(places)}
-
-
-def _variables(layout: Layout, counters: list[int]) -> tuple[dict[str, Variable], list[int]]:
-    """The variables by name, and the places of the columns that belong to none."""
-    places = [place for place in range(len(layout.numeric)) if place not in counters]
-    if layout.names is None:
-        numbers = [place for place in places if layout.numeric[place]]
-        return {"": _as_one_variable(numbers)}, [at for at in places if layout.filled[at] and not layout.numeric[at]]
-    columns = parse_columns(layout.names)
-    variables: dict[str, Variable] = defaultdict(dict)
-    unnamed = []
-    for place in places:
-        column = columns[place]
-        is_label = column is not None and _STOCK_NAME.fullmatch(column.variable) and not layout.numeric[place]
-        if column is not None and not is_label:
-            variables[column.variable][place] = column
-        elif layout.names[place] or layout.filled[place]:
-            unnamed.append(place)
-    return dict(variables), unnamed
-
-
-def _name_for_file(
-    variables: dict[str, Variable], unnamed: list[int], layout: Layout, stem: str, wanted: Wanted
-) -> str:
-    """A table that is one array answers to the file's name. Returns the array's own name, if it says anything."""
-    if stem in variables:
-        return ""
-    if "" in variables:
-        variables[stem] = variables.pop("")
-        return ""
-    numeric = [name for name, variable in variables.items() if any(layout.numeric[place] for place in variable)]
-    indexed = [name for name in numeric if len({column.indices for column in variables[name].values()}) > 1]
-    if not wanted(stem) or len(indexed) > 1 or any(map(wanted, indexed or numeric)):
-        return ""
-    if indexed or len(numeric) == 1:
-        name = (indexed or numeric)[0]
-        variables[stem] = variables.pop(name)
-        return "" if _STOCK_NAME.fullmatch(name) else name
-    if any(column.part for name in numeric for column in variables[name].values()):
-        return ""
-    places = [place for name in numeric for place in variables.pop(name)]
-    places += [place for place in unnamed if layout.numeric[place]]
-    unnamed[:] = [place for place in unnamed if not layout.numeric[place]]
-    variables[stem] = _as_one_variable(sorted(places))
-    return ", ".join(numeric[:3])
-
-
-def _has_stock_names(layout: Layout) -> bool:
-    columns = parse_columns(layout.names or [])
-    return all(_STOCK_NAME.fullmatch(column.variable) for column in columns if column and len(column.indices) == 1)
-
-
-def _labels(variable: Variable) -> list[list[int]]:
-    """For each axis, the indices that occur."""
-    return [sorted(set(axis)) for axis in zip(*(column.indices for column in variable.values()), strict=False)]
-
-
-def _shape_text(variable: Variable, remark: str) -> str:
-    shape = ", ".join(["draws", *(str(len(axis)) for axis in _labels(variable))])
-    return f"({shape}; {remark})" if remark else f"({shape})"
-
-
-class _Cells:
-    """The numbers in the columns that are used, and the texts that label the rows."""
-
-    def __init__(
-        self, path: Path, layout: Layout, used: dict[str, Variable], counters: list[int], unread: list[int]
-    ) -> None:
-        self.path = path
-        self.layout = layout
-        self.methods: list[str] = []
-        self.labels: dict[int, list[str]] = {  # the unread columns that could number the rows
-            place: [] for place in unread if any(map(could_number_a_row, layout.sample[0][place : place + 1]))
-        }
-        self._keys = [column_key(name) for name in layout.names or ()]
-        names = layout.names or [""] * len(layout.filled)
-        self._blank = [place for place, name in enumerate(names) if not name and not layout.filled[place]]
-        self._counters: dict[int, list[int]] = {place: [] for place in counters}
-        numbers = Numbers()
-        self._readers = {
-            place: numbers.read_flag if name.lower() == "feasible" else numbers.read
-            for name, variable in used.items()
-            for place in variable
-        }
-        self._parts = array("d")
-        self._lines = array("q")
-        self._rows = Rows(path, layout.delimiter, layout.skipped_lines, self._readers, has_labels=not layout.numeric[0])
-        self._rows.read(self._take)
-        self._rows.check_ending()
-        if empty := self._rows.empty_lines:
-            warn(f"{path}: rows of empty cells, the first on line {empty[0]}, are left out and count as no draws")
-        table = np.frombuffer(self._parts, complex).reshape(-1, len(self._readers))
-        self._columns = dict(zip(self._readers, table.T, strict=True))
-
-    def column(self, place: int) -> Array:
-        return self._columns[place]
-
-    def lines(self) -> Array:
-        return np.array(self._lines)
-
-    def row_numbers(self) -> RowNumbers | None:
-        if not self._counters or self.layout.names is None:
-            return None
-        (place, numbers), *others = self._counters.items()
-        for other, index in others:
-            if not np.array_equal(np.argsort(index, kind="stable"), np.argsort(numbers, kind="stable")):
-                warn(f"{self.path}: the index in column {other + 1} is not read: column {place + 1} orders the rows")
-        return RowNumbers(np.array(numbers), self.lines(), is_draw_column(self.layout.names[place]))
-
-    def _take(self, row: list[str]) -> None:
-        width = len(self.layout.numeric)
-        if row == self.layout.names:  # the header again, where files were joined
+    def _enter(self, place: int, column: Column | None) -> None:
+        if not self.has_header and self._holds_numbers(place):
+            column = Column("", (len(self.variables[""]),))
+        if column is not None and (self._holds_numbers(place) or not _STOCK_NAME.fullmatch(column.variable)):
+            angle_unit = _ANGLE_UNITS.get(self.units[place].lower())
+            if angle_unit and column.part in ("", "radians"):
+                column = column._replace(part=angle_unit)
+            self.variables[column.variable][place] = column
             return
-        if any(row[width:]) or len(row) <= max(self._readers):
-            raise InputError(f"it has {len(row)} cells, and the table has {width} columns")
-        row += [""] * (width - len(row))
-        for place in self._blank:
-            if row[place]:
-                raise InputError(f"column {place + 1} has no name and is empty in other rows, but holds {row[place]!r}")
-        for place, read in self._readers.items():
-            value = read(row[place])
-            self._parts.extend((value.real, value.imag))
-        for place, numbers in self._counters.items():
-            numbers.append(whole_number(f"the row's number in column {place + 1}", row[place]))
-        for place, labels in self.labels.items():
-            labels.append(row[place])
-        if "method" in self._keys:
-            self.methods.append(row[self._keys.index("method")])
-        self._lines.append(self._rows.line)
+        filled = np.flatnonzero(self.cells[:, place] != "")
+        if self.names[place] or (len(filled) and filled[0] <= SAMPLE_ROWS):
+            self.unnamed.append(place)
+        elif len(filled):  # that row's cells have slipped
+            raise InputError(f"line {self.lines[filled[0]]}: column {place + 1} has no name and is empty in other rows")
+
+    def _name_for_file(self, wanted: Wanted) -> None:
+        """A table that is one array answers to the file's name."""
+        variables, stem = self.variables, self.path.stem
+        if stem in variables:
+            return
+        if "" in variables:
+            variables[stem] = variables.pop("")
+            return
+        numeric = [name for name, columns in variables.items() if self._holds_numbers(*columns)]
+        indexed = [name for name in numeric if len({column.indices for column in variables[name].values()}) > 1]
+        if not wanted(stem) or len(indexed) > 1 or any(map(wanted, indexed or numeric)):
+            return
+        if indexed or len(numeric) == 1:
+            name = (indexed or numeric)[0]
+            variables[stem] = variables.pop(name)
+            self.own_name = "" if _STOCK_NAME.fullmatch(name) else name
+        elif numeric and not any(column.part for name in numeric for column in variables[name].values()):
+            places = [place for name in numeric for place in variables.pop(name)]
+            variables[stem] = _side_by_side([*places, *filter(self._holds_numbers, self.unnamed)])
+            self.unnamed = [place for place in self.unnamed if not self._holds_numbers(place)]
+            self.own_name = ", ".join(numeric[:3])
+
+    def _number_rows(self, counters: list[int]) -> None:
+        numbers, *others = (self.whole_numbers(place, f"the row's number in column {place + 1}") for place in counters)
+        for place, index in zip(counters[1:], others, strict=True):
+            if not np.array_equal(np.argsort(index, kind="stable"), np.argsort(numbers, kind="stable")):
+                told = f"the index in column {place + 1} is not read: column {counters[0] + 1} orders the rows"
+                warn(f"{self.path}: {told}")
+        self.row_numbers = RowNumbers(numbers, self.lines, is_draw_column(self.names[counters[0]]))
+
+    def _number_rows_by_first_column(self) -> None:
+        """The first of some columns with no names is an index if it counts the rows while the others hold fractions."""
+        first, *others = sorted(self.variables[self.path.stem])
+        if len(self.lines) < _FEWEST_FOR_INDEX or not all(map(is_whole_number, self.cells[:, first])):
+            return
+        index = self.whole_numbers(first, "the index")
+        if counts_from_0_or_1(index) and any((each != each.real.round()).any() for each in map(self.numbers, others)):
+            self.row_numbers = RowNumbers(index, self.lines, names_draws=False)
+            self.variables[self.path.stem] = _side_by_side(others)
+
+    def _check_unread_labels(self, wanted: Wanted) -> None:
+        """An index may have been reset after a shuffle, so another column could still hold the draws' numbers."""
+        index = self.row_numbers
+        if index is not None and index.names_draws:
+            return
+        order = ALL if index is None or index.has_repeats() else np.argsort(index.numbers)
+        single = [min(columns) for name, columns in self.variables.items() if len(columns) == 1 and not wanted(name)]
+        refuse_shuffled_numbering({self._label(place): self.cells[order, place] for place in single + self.unnamed})
+
+    def _array(self, name: str, rows: Rows, is_angle: bool) -> Array:
+        columns = self.variables[name]
+        if (short := self.lengths <= max(columns, default=0)).any():
+            line, length = self.lines[short][0], self.lengths[short][0]
+            raise InputError(f"line {line}: it has {length} cells, and the table has {len(self.names)} columns")
+        labels = _labels(columns)
+        shape = tuple(map(len, labels))
+        part_names = {column.part for column in columns.values()}
+        is_named = any(column.variable for column in columns.values())  # mere numbers may be a wider table's
+        has_gaps = any(axis[-1] - axis[0] >= len(axis) or (is_named and axis[0] > 1) for axis in labels)
+        has_mixed_axes = len({len(column.indices) for column in columns.values()}) > 1
+        is_filled = len(set(columns.values())) == len(columns) == len(part_names) * math.prod(shape)
+        if has_gaps or has_mixed_axes or not is_filled:
+            raise InputError(f"the columns of {name} do not fill an array: one is missing or is there twice")
+        parts = {part: np.zeros((len(self.lines), *shape), complex) for part in part_names}
+        for place, column in columns.items():
+            index = (number - axis[0] for number, axis in zip(column.indices, labels, strict=True))
+            np.moveaxis(parts[column.part], 0, -1)[tuple(index)] = self.numbers(
+                place, is_flag=name.lower() == "feasible"
+            )
+        return _joined(self.path, name, parts, is_angle)[rows]
 
 
-def _starts_with_index(variable: Variable, cells: _Cells, layout: Layout) -> bool:
-    """Whether the first of some columns with no names counts the rows, while the others hold fractions."""
-    first, *others = (cells.column(place) for place in sorted(variable))
-    if not _has_stock_names(layout) or len(first) < _FEWEST_FOR_INDEX or first.imag.any():
-        return False
-    return counts_from_0_or_1(first.real) and any((column != column.real.round()).any() for column in others)
+def _side_by_side(places: list[int]) -> Columns:
+    return {place: Column("", (index,)) for index, place in enumerate(sorted(places))}
 
 
-def _check_unread_labels(cells: _Cells, index: RowNumbers | None, names: list[str]) -> None:
-    """An index may have been reset after a shuffle, so another column could still hold the draws' numbers."""
-    order = slice(None) if index is None or index.has_repeats() else np.argsort(index.numbers)
-    refuse_shuffled_numbering(
-        {names[place] or f"column {place + 1}": np.array(labels)[order] for place, labels in cells.labels.items()}
-    )
+def _labels(columns: Columns) -> list[list[int]]:
+    """For each axis, the indices that occur."""
+    return [sorted(set(axis)) for axis in zip(*(column.indices for column in columns.values()), strict=False)]
 
 
-def _parts(name: str, variable: Variable, cells: _Cells) -> dict[str, Array]:
-    """An array for each part of the variable's numbers."""
-    labels = _labels(variable)
-    shape = tuple(map(len, labels))
-    part_names = {column.part for column in variable.values()}
-    is_named = any(column.variable for column in variable.values())  # mere numbers may be a wider table's
-    has_gaps = any(axis[-1] - axis[0] >= len(axis) or (is_named and axis[0] > 1) for axis in labels)
-    has_mixed_axes = len({len(column.indices) for column in variable.values()}) > 1
-    is_filled = len(set(variable.values())) == len(variable) == len(part_names) * math.prod(shape)
-    if has_gaps or has_mixed_axes or not is_filled:
-        raise InputError(f"the columns of {name} do not fill an array: one is missing or is there twice")
-    parts = {part: np.zeros((len(cells.lines()), *shape), complex) for part in part_names}
-    for place, column in variable.items():
-        index = tuple(number - axis[0] for number, axis in zip(column.indices, labels, strict=True))
-        np.moveaxis(parts[column.part], 0, -1)[index] = cells.column(place)
-    return parts
+def _joined(path: Path, name: str, parts: dict[str, Array], is_angle: bool) -> Array:
+    """Complex numbers from their parts. The part named "" is the whole number, or its real part, or its magnitude."""
+    plain = parts.get("")
+    if any(values.imag.any() for part, values in parts.items() if part):
+        raise InputError(f"a column for one part of {name} holds complex numbers")
+    if plain is not None and (plain.imag.any() or len(parts) == 1):
+        used, whole = {""}, plain
+    elif "imag" in parts and parts.keys() & {"real", ""}:
+        real = "real" if "real" in parts else ""
+        used, whole = {real, "imag"}, parts[real] + 1j * parts["imag"]
+    elif parts.keys() & {"radians", "degrees"} and parts.keys() & {"magnitude", ""}:
+        magnitude = "magnitude" if "magnitude" in parts else ""
+        unit = "radians" if "radians" in parts else "degrees"
+        used, whole = {magnitude, unit}, _from_polar(name, parts[magnitude].real, parts[unit].real, unit)
+    elif is_angle and parts.keys() <= {"radians", "degrees"}:
+        unit = "radians" if "radians" in parts else "degrees"
+        used, whole = {unit}, _in_radians(parts[unit].real, unit)
+    elif parts.keys() == {"real"}:
+        used, whole = {"real"}, parts["real"]
+    else:
+        raise InputError(f"the columns of {name} must give its real and imaginary parts, or its magnitude and angle")
+    if left_out := sorted(part or "plain" for part in parts.keys() - used):
+        warn(f"{path}: {name} is whole without its columns of {' and '.join(left_out)} values, which are not read")
+    return whole
+
+
+def _from_polar(name: str, magnitude: Array, angle: Array, unit: str) -> Array:
+    if (magnitude < 0).any():
+        raise InputError(f"{name} has angles, so its other columns must be magnitudes, which are not negative or in dB")
+    if unit == "radians" and np.abs(angle).max() > _FULL_TURN:
+        raise InputError(
+            f"the angles of {name} reach {np.abs(angle).max():.0f}, which looks like degrees: "
+            f"store radians within a turn, or name the columns as in {name}_1_deg"
+        )
+    return magnitude * np.exp(1j * _in_radians(angle, unit))
+
+
+def _in_radians(angle: Array, unit: str) -> Array:
+    return np.radians(angle) if unit == "degrees" else angle

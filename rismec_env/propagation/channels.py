@@ -11,10 +11,9 @@ from types import EllipsisType
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.axis_orders import AxesLike
 from rismec_env.files.channel_file import read_links, write_links
-from rismec_env.files.link_sources import LinksLike
-from rismec_env.files.naming import naming_file
+from rismec_env.files.channel_flags import AxesLike, LinksLike
+from rismec_env.files.members import naming_file
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, require_count
 from rismec_env.propagation.path_loss import check_path_loss

@@ -1,21 +1,29 @@
-"""Octave's own text and binary files, as the values that scipy gives for a MATLAB file.
+"""Octave's own text, binary and HDF5 files, as the values that scipy gives for a MATLAB file.
 
 A struct is a dict, and a value of a kind that cannot hold gains is None. Every kind is read to its end, because some
 hold variables of their own, which must not pass for the file's.
 """
 
+from __future__ import annotations
+
+import gzip
 import math
+import os
 import re
 import struct
 from collections.abc import Iterator
-from typing import IO, Literal
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Literal, cast
 
 import numpy as np
 
 from rismec_env.errors import InputError
-from rismec_env.files.arrays import Budget
-from rismec_env.files.matlab_values import cell_array, range_values
+from rismec_env.files.members import Budget, cell_array
 from rismec_env.jit import Array
+from rismec_env.limits import MAX_DRAWS
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
 
 Variables = Iterator[tuple[str, object]]
 _STORED_TYPES = ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8", "u8", "i8")  # by a binary file's code
@@ -23,7 +31,14 @@ _NUMERIC = re.compile(r"(float )?(complex )?(matrix|scalar)|bool( matrix)?|u?int
 _START_BYTES = 1024  # within which a text file names its first variable
 
 
-def octave_variables(file: IO[bytes], budget: Budget) -> Variables | None:
+def unzipped(path: Path) -> IO[bytes]:
+    """Octave's -zip wraps a file of any format."""
+    with open(path, "rb") as file:
+        is_zipped = file.read(2) == b"\x1f\x8b"
+    return cast(IO[bytes], gzip.open(path)) if is_zipped else open(path, "rb")
+
+
+def variables_in(file: IO[bytes], budget: Budget) -> Variables | None:
     """None if this is not such a file, which is then left at its start."""
     start = file.read(_START_BYTES)
     file.seek(0)
@@ -35,8 +50,42 @@ def octave_variables(file: IO[bytes], budget: Budget) -> Variables | None:
     return None
 
 
+def is_hdf5_variable(item: Group | Dataset) -> bool:
+    return "OCTAVE_NEW_FORMAT" in item.attrs
+
+
+def hdf5_value(group: Group, budget: Budget) -> object:
+    """Octave wraps each value in a group, beside the name of its type. Axes are in reverse."""
+    kind = group["type"][()].decode()
+    value = group["value"]
+    if "OCTAVE_EMPTY_MATRIX" in group.attrs:
+        return np.zeros(value[()]) if 0 in value[()] else None  # what is stored is the shape
+    if kind.endswith("struct"):
+        return {name: hdf5_value(field, budget) for name, field in value.items()}
+    if kind == "cell":
+        names = sorted(set(value) - {"dims"}, key=lambda name: int(name.lstrip("_")))
+        return cell_array([hdf5_value(value[name], budget) for name in names], tuple(value["dims"][()][::-1]))
+    if not _NUMERIC.fullmatch(kind) and not kind.endswith(("string", "range")):
+        return None
+    budget.reserve(value.shape)
+    array = np.asarray(value[()]).T
+    if kind.endswith("range"):
+        return _range(float(array["base"]), float(array["limit"]), float(array["increment"]), budget)
+    if kind.endswith("string"):
+        return np.array(array.tobytes().decode("latin-1"))
+    return np.asarray(array["real"] + 1j * array["imag"]) if _is_complex(kind) else array
+
+
 def _is_complex(kind: str) -> bool:
     return "complex" in kind
+
+
+def _range(base: float, limit: float, increment: float, budget: Budget) -> Array | None:
+    """Octave stores base:increment:limit as those three numbers, with the count as the limit if the increment is 0."""
+    count = (limit - base) / increment + 1 + 1e-9 if increment else limit
+    if not count <= MAX_DRAWS + 1:  # such as a loop's 1:Inf
+        return None
+    return base + increment * np.arange(budget.reserve([int(max(count, 0))]))[None]
 
 
 class _Text:
@@ -78,7 +127,7 @@ class _Text:
         if kind.endswith("range"):
             self.take()
             base, limit, increment = map(float, self.take().split()[:3])
-            return range_values(base, limit, increment, self.budget)
+            return _range(base, limit, increment, self.budget)
         if not _NUMERIC.fullmatch(kind) and not kind.endswith(("cell", "struct")):
             self.skip(kind)
             return None
@@ -173,12 +222,25 @@ class _Binary:
             return np.array(self.text(math.prod(self.shape())))
         if kind in ("range", "double_range"):
             base, limit, increment = self.numbers("matrix", 3)
-            return range_values(base, limit, increment, self.budget)
+            return _range(base, limit, increment, self.budget)
         if _NUMERIC.fullmatch(kind):
             shape = self.shape() if kind.endswith("matrix") else (1, 1)
             return self.numbers(kind, self.budget.reserve(shape)).reshape(shape, order="F")
         if kind.endswith("diagonal matrix"):
             self.numbers(kind, self.budget.reserve([min(self.integer(), self.integer())]))
+            return None
+        if kind == "class":
+            self.text(self.integer())  # its name
+            self.members(self.integer())
+            return None
+        if kind == "permutation matrix":
+            rows = self.integer()
+            self.file.seek(1 + 8 * rows, os.SEEK_CUR)  # a flag, and an index for each row
+            return None
+        if kind.startswith("sparse"):
+            _, _, columns, count = (self.integer() for _ in range(4))
+            self.file.seek(4 * (columns + 1 + count), os.SEEK_CUR)  # the indices
+            self.numbers(kind.removeprefix("sparse "), self.budget.reserve([count]))
             return None
         if kind == "function handle" and self.skip_handle():
             return None
