@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 
 from joblib import cpu_count
@@ -54,6 +54,8 @@ def map_rows(run: Callable[[slice], None], count: int, grain: int, stop: threadi
     """Call `run` on pieces of `count` rows. `grain` rows are the least that are worth a call. Kernels release the GIL.
 
     After Ctrl-C or an error no further piece starts, and `stop` is set, so that a long piece can end early.
+    joblib's threads would not do: it polls them every 10 ms, which is longer than many batches take, and after
+    Ctrl-C it leaves them running.
     """
     if count <= grain:
         run(slice(None))
@@ -82,7 +84,7 @@ def map_rows(run: Callable[[slice], None], count: int, grain: int, stop: threadi
         return
     with ThreadPoolExecutor(jobs) as pool:
         try:
-            workers = [pool.submit(work) for _ in range(jobs)]
+            workers = [pool.submit(copy_context().run, work) for _ in range(jobs)]  # for `warn`'s records
             wait(workers, return_when=FIRST_EXCEPTION)
         finally:
             stopped.set()

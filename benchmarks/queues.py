@@ -1,4 +1,4 @@
-"""Queues and deadlines: every figure of docs/queues.md, and the files that are shipped for the five tasks.
+"""Queues and deadlines: their figures in docs/leaderboard.md, and the files that are shipped for the five tasks.
 
 python -m benchmarks queues queue-margins queue-ppo queue-networks queue-scaling    the figures
 python -m benchmarks.queues margins RUN                    a run of yours against the tuned schedulers
@@ -19,22 +19,24 @@ from baselines import Policy, score_policy
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.methods.baseline import Task
-from baselines.scoring.running import queue_tasks
+from baselines.scoring.running import standard
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.solving import BaselinePlayer, chunks_of, named_player
-from baselines.scoring.running.tuning import tune
+from baselines.scoring.running.solving import BaselinePlayer, chunks_of, named_player, tune
 from baselines.scoring.running.workers import Workers
-from baselines.scoring.statistics.totals import ratio_of_totals
+from baselines.scoring.statistics import ratio_of_totals
 from baselines.threads import using_jobs
 from benchmarks.speed import Row
 from rismec_env import Scenario
+from rismec_env.decision import join
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
 from rismec_env.family import Family
+from rismec_env.files.arrays import write_npz
 from rismec_env.files.atomic import write_text
+from rismec_env.propagation.sources import fingerprints
 
-TUNED = ("lyapunov", "price-table", "mpc")
+TUNED = tuple(queues.TUNED)
 AGENTS = ("pretrained:scheduler", "pretrained:scheduler-ppo")
 NETWORKS_SEED = 2718
 NETWORK_ELEMENTS = (10, 20, 40)  # larger surfaces take long to tune for
@@ -164,17 +166,16 @@ def scaling() -> Iterator[Row]:
 
 
 def store_settings(tasks: Sequence[str]) -> None:
-    path = queue_tasks.FOLDER / queue_tasks.SETTINGS
+    path = standard.SETTINGS_FILE
+    workers = Workers(1, cache=False)
     for task in tasks:
         scenario = Scenario.load(task)
-        tuned = {name: tune(Task(name, BASELINES[name], scenario, Goal()), QUEUES, 1, progress=True) for name in TUNED}
+        tuned = {name: tune(Task(name, BASELINES[name], scenario, Goal()), QUEUES, workers, True) for name in TUNED}
         write_text(path, json.dumps(json.loads(path.read_bytes()) | {task: tuned}, indent=2) + "\n")
 
 
 def store_plans(tasks: Sequence[str]) -> None:
     workers = Workers(1, cache=False)
-    guide = queues.HINDSIGHT.plans_from
-    assert guide is not None
     for task in tasks:
         scenario = Scenario.load(task)
         (chunk,) = _chunks(scenario, QUEUES.standard_draws, workers)
@@ -183,8 +184,14 @@ def store_plans(tasks: Sequence[str]) -> None:
         results = player.play(chunk, keep=True)
         if results.errors:
             raise SystemExit(f"{task}: {results.errors[0]}")
-        episodes = player.episodes_met_by(guide, chunk)
-        queue_tasks.save_plans(queue_tasks.FOLDER / f"{task}.npz", scenario, episodes, results)
+        assert results.tally is not None
+        episodes = player.whole_episodes(chunk)
+        decision = join(results.decisions)
+        arrays = {field: getattr(decision, field).astype(np.float32) for field in standard.PLAN_FIELDS}
+        arrays["arrivals"] = queues.arrivals_of(scenario, episodes).astype(np.float32)
+        arrays["fingerprints"] = fingerprints(episodes.channels)
+        arrays["cost"] = results.tally.cost.sum(1)
+        write_npz(standard.QUEUE_FOLDER / f"{task}.npz", {"format_version": standard.FORMAT_VERSION} | arrays)
 
 
 BENCHMARKS = {

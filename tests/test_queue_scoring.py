@@ -18,8 +18,8 @@ from baselines.queues.hindsight import replay
 from baselines.queues.mpc import mpc
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, queues
-from baselines.scoring.running import queue_tasks, tuning
-from baselines.scoring.statistics.totals import total_estimates
+from baselines.scoring.metrics import total_estimates
+from baselines.scoring.running import solving, standard
 from rismec_env import Decision, InputError, Scenario, draw_channels
 from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds import ONE_FRAME
@@ -63,9 +63,7 @@ def test_efficiency_is_a_ratio_of_totals_and_delays_are_those_of_bits():
 def test_the_standard_episodes_replay_their_stored_plans(task, monkeypatch):
     monkeypatch.setattr(queues, "hindsight", None)  # nothing may be planned afresh
     report = score_policy(scenario=task, baselines=[], jobs=1, cache=False)
-    np.testing.assert_allclose(
-        report.results["hindsight"].tally.cost.sum(1), queue_tasks.stored_plans(task)["cost"], 1e-3
-    )
+    np.testing.assert_allclose(report.results["hindsight"].tally.cost.sum(1), standard.stored_plans(task)["cost"], 1e-3)
 
 
 def test_the_schedulers_reach_their_levels_on_queues():
@@ -102,13 +100,13 @@ def test_every_method_meets_the_same_episodes_however_many_are_scored():
 
 def test_tuning_uses_training_episodes_and_is_cached(brief_tuning, monkeypatch):
     purposes = []
-    select_draws = tuning.select_draws
+    select_draws = solving.select_draws
 
     def recorded(scenario, **options):
         purposes.append(options["purpose"])
         return select_draws(scenario, **options)
 
-    monkeypatch.setattr(tuning, "select_draws", recorded)
+    monkeypatch.setattr(solving, "select_draws", recorded)
     first, second = (score_policy(scenario=SMALL, baselines="lyapunov", draws=1, jobs=1) for _ in range(2))
     assert purposes == ["train"] and first.settings == second.settings
 

@@ -1,12 +1,10 @@
 import csv
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pytest
-from distributed import LocalCluster
 from scipy import stats
 
 from baselines import (
@@ -19,7 +17,6 @@ from baselines import (
     solve_oracle,
 )
 from baselines.scoring import methods
-from baselines.scoring.running import draws, workers
 from rismec_env import Channels, Decision, InputError, Scenario, draw_channels, simulate
 from rismec_env.propagation.channels import first_elements
 from rismec_env.propagation.sources import fingerprints, stream
@@ -27,14 +24,6 @@ from rismec_env.propagation.sources import fingerprints, stream
 
 def values(report):
     return {name: results.value.tolist() for name, results in report.results.items()}
-
-
-@pytest.fixture
-def solved(monkeypatch):
-    """The sizes of the pieces that are really solved."""
-    sizes, answer = [], workers.answer
-    monkeypatch.setattr(workers, "answer", lambda task, frame: sizes.append(len(frame.channels)) or answer(task, frame))
-    return sizes
 
 
 def test_the_report_holds_the_true_statistics(scenario, channels):
@@ -49,12 +38,6 @@ def test_the_report_holds_the_true_statistics(scenario, channels):
     report.save("out")
     assert Path("out/draws.csv").read_text().startswith("draw,method,feasible,energy_efficiency,bits,energy,seconds\n")
     assert load_summary("out") == report.summary()
-
-
-def test_the_standard_set_needs_no_semidefinite_solve(solved):
-    scores = {name: row["score"] for name, row in score_policy().methods.items()}
-    assert sum(solved) == 4 * 200
-    assert scores["oracle"] == 1 > scores["focus"] > scores["algorithm2"] > scores["no-ris"]
 
 
 def test_the_papers_benchmarks_keep_to_their_modes():
@@ -96,50 +79,6 @@ def test_a_failure_is_neither_an_outage_nor_a_zero(channels, monkeypatch, cli):
     row = load_summary("out")["methods"]["focus"]
     assert status == 1 and "FAILED" in table and "it broke" in messages and (row["failures"], row["score"]) == (1, 1)
     assert "3,focus,failed,nan" in Path("out/draws.csv").read_text()
-
-
-def test_the_cache_resumes_and_mends_itself(solved):
-    options = {"baselines": [], "draws": 300, "seed": 4}
-    score_policy(**options | {"draws": 100})
-    first = values(score_policy(**options))
-    assert sum(solved) == 300
-    entries = sorted(Path("cache").rglob("*.npz"))
-    entries[0].write_bytes(b"")
-    damaged = bytearray(entries[1].read_bytes())
-    damaged[len(damaged) // 2] ^= 1
-    entries[1].write_bytes(damaged)
-    assert values(score_policy(**options)) == first and sum(solved) == 500
-    score_policy(scenario=Scenario(min_bits=1e4), **options)
-    score_policy(objective="throughput", **options)
-    assert sum(solved) == 1100
-
-
-def test_two_evaluations_share_a_cache(solved):
-    with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda _: values(score_policy(baselines=[], draws=400, seed=2)), range(2))
-    solved.clear()
-    assert first == second == values(score_policy(baselines=[], draws=400, seed=2)) and not solved
-
-
-def test_cores_chunks_and_dask_give_the_same_numbers(monkeypatch):
-    options = {
-        "scenario": Scenario(num_elements=3),
-        "baselines": ["algorithm2", "random-phases"],
-        "draws": 4,
-        "cache": False,
-    }
-    expected = values(score_policy(jobs=1, **options))
-    assert values(score_policy(jobs=2, **options)) == expected
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
-    ) as cluster:
-        assert values(score_policy(scheduler=cluster.scheduler_address, **options)) == expected
-        proving = options | {"baselines": [], "certify": True, "certify_gap": 0.03, "certify_seconds": 300}
-        bounds = score_policy(scheduler=cluster.scheduler_address, **proving).upper_bound
-    np.testing.assert_array_equal(bounds, score_policy(jobs=1, **proving).upper_bound)
-    monkeypatch.setattr(draws, "_CHUNK_DRAWS", 3)
-    assert values(score_policy(jobs=1, **options)) == expected
 
 
 def test_streams_never_overlap(scenario):

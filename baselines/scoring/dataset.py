@@ -15,9 +15,9 @@ from rismec_env import InputError
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.files.arrays import write_arrays
-from rismec_env.files.axis_orders import declared_axes
-from rismec_env.files.channel_file import FORMAT_VERSION, checked_suffix
+from rismec_env.files.arrays import checked_suffix, write_arrays
+from rismec_env.files.channel_file import FORMAT_VERSION
+from rismec_env.files.channel_flags import declared_axes
 from rismec_env.files.keeping import keeping_old, require_file_output
 from rismec_env.limits import require_fits
 from rismec_env.propagation.sources import ChannelsLike
@@ -53,7 +53,8 @@ def export_dataset(
     require_file_output(path, [scenario, channels])
     maker = EnvMaker(env)
     _, coder, observer, *_ = maker.acting_rules(network, contest.goal)
-    if maker.kind.sequential or coder.phases.kind == "steered" or maker.acting_layers:
+    maker.kind.require_one_frame("a data set holds single frames")
+    if coder.phases.kind == "steered" or maker.acting_layers:
         raise InputError(
             f"the oracle's decisions cannot be written as actions of {env}: use a one-frame, per-element id of ours"
         )

@@ -14,10 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from baselines.scoring.running.bounds import regenerate_bounds
-    from baselines.scoring.running.standard import regenerate
+    from baselines.scoring.running.standard import regenerate, regenerate_bounds
     from baselines.scoring.running.workers import Workers
-    from rismec_env.files.channel_file import checked_suffix
+    from rismec_env.files.arrays import checked_suffix
     from rismec_env.limits import require_count
 
     checked_suffix(arguments.out, (".npz",))

@@ -1,41 +1,119 @@
-"""The baselines by name."""
+"""The baselines by name, with the checks and the tuning of those that serve each frame's demand."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 
-from baselines.scoring.methods import algorithm2, hindsight, queues, robust, rule
-from baselines.scoring.methods.baseline import Baseline
+import numpy as np
+
+from baselines.certificate.certify import certified
+from baselines.goals import Goal
+from baselines.scoring.methods import queues
+from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from baselines.solvers import heuristics
+from baselines.solvers.algorithm2 import algorithm2, require_semidefinite_size
 from baselines.solvers.oracle import best_known
-from rismec_env import InputError, Scenario
+from baselines.solvers.robust import robust_oracle
+from rismec_env import Decision, InputError, Scenario
+from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.frame import Frame
+from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.errors import require_choice
-from rismec_env.user_code.importing import import_object
-from rismec_env.user_code.sources import name_of, require_function
+from rismec_env.user_code import import_object, name_of, require_function
 
 __all__ = ["BASELINES", "Baseline"]
 
+# The margins that robust-oracle tries: standard deviations taken off each link, and the share added to each demand.
+SIGMAS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
+EXTRA_DEMANDS = (0.0, 0.1, 0.25, 0.5, 1.0)
+FIRST_MARGINS = (1.5, 0.1)
+
+
+def _algorithm2(variant: str = "mended", modes: str = "hybrid", solver: str = "compiled") -> Baseline:
+    semidefinite = variant != "fast"
+    solve = partial(algorithm2, variant=variant, solver=solver)
+    return Baseline(solve, modes, semidefinite=semidefinite, solver=solver, check=_check_size if semidefinite else None)
+
+
+def _check_size(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    require_semidefinite_size(scenario)
+
+
+def _rule(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
+    """The rule of thumb that the relative network starts from: the action 0 of `RisMecAny-v0`."""
+    coder = RisMecAnyEnv(scenario, objective="throughput").rules.coder  # the objective plays no part in decoding
+    return coder.decode(np.zeros((len(frame.channels), coder.size)), frame)
+
+
+def _check_estimates(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    if not scenario.csi_error:
+        raise InputError("robust-oracle needs a scenario with csi_error")
+
+
+def _tune_margins(scenario: Scenario, trial: Trial) -> Settings:
+    """Hill climbing on the grid of margins."""
+
+    def around(grid: tuple[float, ...], centre: float) -> tuple[float, ...]:
+        place = grid.index(centre)
+        return grid[max(place - 1, 0) : place + 2]
+
+    def settings(margins: tuple[float, float]) -> Settings:
+        return {"sigmas": margins[0], "extra_demand": margins[1]}
+
+    value = cache(lambda margins: trial(settings(margins)))
+    best = FIRST_MARGINS
+    while True:
+        sigmas, extra = best
+        neighbours = [(other, extra) for other in around(SIGMAS, sigmas)]
+        neighbours += [(sigmas, other) for other in around(EXTRA_DEMANDS, extra)]
+        found = max([best, *neighbours], key=value)
+        if found == best:
+            return settings(best)
+        best = found
+
+
+def _check_batteries(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    if not isinstance(kind, Batteries) or goal.objective != "throughput":
+        raise InputError("hindsight needs RisMecBattery-v0 with the throughput objective, or queue episodes")
+
+
+def _plan_batteries(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
+    from baselines.solvers.hindsight import hindsight  # loads cvxpy
+
+    return hindsight(scenario, episode, goal)
+
+
+PAPERS_METHOD = _algorithm2()
+PROVER = Baseline(certified, sees_truth=True, proves_bounds=True)  # of --certify
+_PERFECT_ORACLE = Baseline(best_known, sees_truth=True)
+_HINDSIGHT = Baseline(
+    _plan_batteries,
+    sees_truth=True,
+    solver="conic",
+    check=_check_batteries,
+    plans_from=_PERFECT_ORACLE,
+    variants=(queues.HINDSIGHT,),
+)
 BASELINES = {
     "oracle": Baseline(best_known),
-    "algorithm2": algorithm2.BASELINE,
-    "algorithm2-fast": algorithm2.variant("fast"),
-    "algorithm2-printed": algorithm2.variant("printed"),
-    "algorithm2-conic": algorithm2.variant(solver="conic"),
-    "algorithm2-closed-form": algorithm2.variant(solver="closed_form"),
-    "algorithm2-backscatter": algorithm2.variant(modes="backscatter"),
-    "algorithm2-backscatter-local": algorithm2.variant(modes="backscatter_local"),
+    "algorithm2": PAPERS_METHOD,
+    "algorithm2-fast": _algorithm2("fast"),
+    "algorithm2-printed": _algorithm2("printed"),
+    "algorithm2-conic": _algorithm2(solver="conic"),
+    "algorithm2-closed-form": _algorithm2(solver="closed_form"),
+    "algorithm2-backscatter": _algorithm2(modes="backscatter"),
+    "algorithm2-backscatter-local": _algorithm2(modes="backscatter_local"),
     "focus": Baseline(heuristics.focus),
-    "rule": rule.BASELINE,
+    "rule": Baseline(_rule),
     "random-phases": Baseline(heuristics.random_phases),
     "no-ris": Baseline(heuristics.zero_phases, surface=False),
     "no-ris-backscatter": Baseline(heuristics.zero_phases, "backscatter", surface=False),
     "no-ris-backscatter-local": Baseline(heuristics.zero_phases, "backscatter_local", surface=False),
-    "oracle-perfect": Baseline(best_known, sees_truth=True),
-    "robust-oracle": robust.BASELINE,
-    "hindsight": hindsight.BASELINE,
+    "oracle-perfect": _PERFECT_ORACLE,
+    "robust-oracle": Baseline(robust_oracle, check=_check_estimates, prepare=_tune_margins),
+    "hindsight": _HINDSIGHT,
     "serve-at-once": queues.SERVE_AT_ONCE,
-    "lyapunov": queues.LYAPUNOV,
-    "price-table": queues.PRICE_TABLE,
-    "mpc": queues.MPC,
+    **queues.TUNED,
 }
 ALGORITHM2 = ("algorithm2", "algorithm2-fast")  # tables give the ratio to the first of these that was scored
 SUITE_BASELINES = ("focus", "algorithm2-fast", "random-phases")
@@ -65,7 +143,7 @@ def as_baseline(item: object) -> Baseline:
     elif isinstance(item, str):
         item = import_object(item)
     if isinstance(item, Baseline):
-        if item.identity is None and item.prepare is None:
+        if not item.has_our_solver and item.prepare is None:
             require_function("baseline", item.solve, "scenario", "frame", "goal")
         return item
     return Baseline(require_function("baseline", item, "scenario", "frame", "goal"))  # type: ignore[arg-type]

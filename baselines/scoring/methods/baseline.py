@@ -1,11 +1,11 @@
 """What a baseline must say of itself, and a baseline at work on one scenario."""
 
 import dataclasses
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from rismec_env.decision import filled_in
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
-from rismec_env.user_code.sources import name_of, pickled_with_code
+from rismec_env.user_code import name_of
 
 Settings = dict[str, Any]  # a baseline's tuned parameters, as JSON can hold them
 Trial = Callable[[Settings], float]  # from settings to the baseline's mean value on validation draws
@@ -39,27 +39,49 @@ class Baseline:
     surface: bool = True  # False if it plays a network without the RIS
     semidefinite: bool = False  # it solves semidefinite programs, which take seconds a draw
     sees_truth: bool = False  # under csi_error, it gets the true channels
-    solver: str = "compiled"  # of its allocations
+    solver: str = "compiled"  # the solver of its allocations
     check: Callable[[Scenario, Goal, EpisodeKind], None] | None = None
     prepare: Callable[[Scenario, Trial], Settings] | None = None
-    plans_from: "Baseline | None" = None  # `solve` gets a whole episode at once, as this other baseline met it
-    proves_bounds: bool = False  # its solutions' `upper_bound` is what is wanted of it
+    plans_from: "Baseline | None" = None  # plays first, and `solve` then gets the frames of a whole episode at once
+    proves_bounds: bool = False  # its result is its solutions' `upper_bound`
     episode: str | None = None  # the name of the one episode kind that it is made for
-    variants: tuple["Baseline", ...] = ()  # each takes its place, and its name, in the episodes that it is made for
+    variants: tuple["Baseline", ...] = ()  # each replaces this baseline in the kind of episode that it is made for
     training_frames: int | None = None  # if given, `trial` plays so many frames of training episodes instead
 
     def for_kind(self, kind: EpisodeKind) -> "Baseline":
         return next((variant for variant in self.variants if variant.episode == kind.name), self)
 
-    @property
+    @cached_property
     def identity(self) -> str | None:
-        """Names its code if that is all ours, and so known to the cache. None for a user's."""
-        function = self.solve.func if isinstance(self.solve, partial) else self.solve
-        arguments = (self.solve.args, self.solve.keywords) if isinstance(self.solve, partial) else ((), {})
-        code = getattr(function, "__code__", None)
-        ours = code is not None and _OUR_FOLDER in Path(code.co_filename).parents and not code.co_freevars
-        plain = not arguments[0] and all(isinstance(value, str | int | float) for value in arguments[1].values())
-        return f"{name_of(function)} {arguments[1]} {self.modes}" if ours and plain else None
+        """Every field, as text for a cache key. None if any holds a user's code, which may read anything."""
+        return _described(self)
+
+    @cached_property
+    def has_our_solver(self) -> bool:
+        return _described(self.solve) is not None
+
+
+def _described(value: object) -> str | None:
+    """Text that tells `value` from every other value. None unless it is plain data or our own code."""
+    if value is None or type(value) in (bool, int, float, str):
+        return repr(value)
+    if isinstance(value, FunctionType):
+        ours = _OUR_FOLDER in Path(value.__code__.co_filename).parents
+        named = "<" not in value.__qualname__  # a lambda or a closure shares its name with others
+        return name_of(value) if ours and named else None
+    parts: list[object]
+    if type(value) is Baseline:
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif type(value) is partial:
+        parts = [value.func, value.args, value.keywords]
+    elif type(value) is dict:
+        parts = list(value.items())
+    elif type(value) is tuple:
+        parts = list(value)
+    else:
+        return None
+    texts = [text for text in map(_described, parts) if text is not None]
+    return f"{type(value).__name__}({', '.join(texts)})" if len(texts) == len(parts) else None
 
 
 @dataclass(frozen=True)
@@ -84,7 +106,7 @@ class Task:
         goal = dataclasses.replace(self.goal, modes=self.baseline.modes)
         count = len(frame.channels)
         # A user's function gets a copy, so that it cannot change what is simulated.
-        given = frame if self.baseline.identity else frame.rows(np.arange(count))
+        given = frame if self.baseline.has_our_solver else frame.rows(np.arange(count))
         answer = self.baseline.solve(self.scenario, given, goal, **self.settings)
         if isinstance(answer, Decision):
             return self._checked(answer, frame), None
@@ -103,11 +125,3 @@ class Task:
         except InputError as error:
             raise InputError(f"the decision of the baseline {self.name} does not fit: {error}") from None
         return filled_in(self.scenario, decision, len(frame.channels))
-
-    def __reduce__(self) -> tuple[Callable[..., "Task"], tuple[bytes]]:
-        functions = (self.baseline.solve, self.baseline.check, self.baseline.prepare)
-        return _unpickled_task, (pickled_with_code(vars(self), *filter(None, functions)),)
-
-
-def _unpickled_task(fields: bytes) -> Task:
-    return Task(**pickle.loads(fields))

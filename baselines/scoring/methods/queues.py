@@ -88,9 +88,14 @@ def _idle(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     return idle_decision(scenario, len(frame.channels))
 
 
+def arrivals_of(scenario: Scenario, frame: Frame) -> Array:
+    """The bits that have just reached each device: (rows, K)."""
+    return queue_rules.newest(scenario, queue_state(frame).queue)
+
+
 def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     """The rows of `episode` are its frames. Two schedulers' decisions are plans too, and it must beat them."""
-    arrivals = queue_rules.newest(scenario, queue_state(episode).queue)
+    arrivals = arrivals_of(scenario, episode)
     rivals = (schedulers.serve_at_once, partial(schedulers.price_table, **_suited_to(scenario, FIRST_TABLE)))
     others = [schedulers.play(scenario, episode.channels, arrivals, rival) for rival in rivals]
     return hindsight(scenario, episode.channels, arrivals, others).decision
@@ -104,4 +109,5 @@ SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
 LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
 PRICE_TABLE = _scheduler(schedulers.price_table, partial(_tune_from, FIRST_TABLE))
 MPC = replace(_scheduler(mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES)
+TUNED = {"lyapunov": LYAPUNOV, "price-table": PRICE_TABLE, "mpc": MPC}
 HINDSIGHT = Baseline(_plan, sees_truth=True, check=_check_hindsight, plans_from=Baseline(_idle), episode=QUEUES.name)

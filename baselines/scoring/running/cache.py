@@ -1,4 +1,4 @@
-"""Solvers' decisions on disk. Outcomes are never stored: they are simulated afresh."""
+"""Solvers' decisions and tuned settings on disk. Outcomes are never stored: they are simulated afresh."""
 
 import hashlib
 import json
@@ -6,6 +6,7 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -17,10 +18,11 @@ import rismec_env
 from baselines.scoring.methods.baseline import Task
 from rismec_env import Decision, InputError
 from rismec_env.devices.harvesters import harvester_digest
-from rismec_env.envs.frame import Frame
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.jit import SOURCE_DIGEST, Array, source_digest
 from rismec_env.scenario import scenario_fields
+
+_SECONDS_BETWEEN_CHECKS = 1.0  # of the source, which takes longer to read than an entry takes to write
 
 
 class Answers(NamedTuple):
@@ -36,9 +38,20 @@ class Answers(NamedTuple):
         bounds = None if self.bounds is None else self.bounds[rows]
         return Answers(self.decision[rows], self.seconds[rows], errors, bounds)
 
+    def as_arrays(self) -> dict[str, Array]:
+        """Of answers with no errors."""
+        parts = vars(self.decision) | {"seconds": self.seconds, "bounds": self.bounds}
+        return {name: value for name, value in parts.items() if value is not None}
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("RISMEC_CACHE") or user_cache_path("rismec"))
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Array]) -> "Answers":
+        fields = {name: value for name, value in arrays.items() if name not in ("seconds", "bounds")}
+        return Answers(Decision(**fields), arrays["seconds"], {}, arrays.get("bounds"))
+
+
+class Entry(NamedTuple):
+    arrays: dict[str, Array]
+    warnings: list[str]  # those of the work that made it, which are given again whenever it is used
 
 
 def _version(env_digest: str) -> str:
@@ -47,64 +60,65 @@ def _version(env_digest: str) -> str:
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 
-# A digest of the solvers' source and libraries as they were imported, so that no change leaves stale answers behind.
+# A digest of the solvers' source and libraries as they were imported. It is part of every key, so no entry that other
+# code wrote is ever read.
 SOLVER_VERSION = _version(SOURCE_DIGEST)
 
 
-def edited_since_import() -> bool:
+def _edited_since_import() -> bool:
     """Some solvers load on first use, and workers import afresh. After an edit, answers could be of either code."""
     return _version(source_digest(Path(rismec_env.__file__).parent)) != SOLVER_VERSION
 
 
-def key_of(task: Task, frame: Frame) -> str | None:
-    """None for a user's baseline: no digest could cover all that it may read, such as its own files."""
-    if task.baseline.identity is None:
-        return None
-    code = [SOLVER_VERSION, task.baseline.identity, harvester_digest(task.scenario.harvester)]
-    described = [*code, scenario_fields(task.scenario), vars(task.goal), task.settings, frame.number]
-    digest = hashlib.sha256(json.dumps(described).encode())
-    for array in frame.arrays():
-        digest.update(str(array.shape).encode() + array.tobytes())
-    return digest.hexdigest()
-
-
 class Cache:
-    """One file for each entry, replaced atomically, so that any number of processes can share the folder."""
+    """One file for each entry, replaced atomically, so that any number of processes can share the folder.
 
-    def __init__(self) -> None:
-        self.folder = cache_folder()
-        self.writable = True
+    `joblib.Memory` stores pickles. They have no checksum to show damage, and a shared folder of them could run code.
+    """
+
+    def __init__(self, enabled: bool = True) -> None:
+        self.folder = Path(os.environ.get("RISMEC_CACHE") or user_cache_path("rismec"))
+        self.enabled = enabled
+        self._writable = True
         self._checked = -math.inf
 
-    def get(self, key: str) -> Answers | None:
+    def key(self, task: Task, about: str, arrays: Iterable[Array] = ()) -> str | None:
+        """None for what is not cached, such as a user's baseline: no digest could cover all that it may read."""
+        if not self.enabled or task.baseline.identity is None:
+            return None
+        code = [SOLVER_VERSION, task.baseline.identity, harvester_digest(task.scenario.harvester)]
+        described = [*code, scenario_fields(task.scenario), vars(task.goal), task.settings, about]
+        digest = hashlib.sha256(json.dumps(described).encode())
+        for array in arrays:
+            digest.update(str(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()
+
+    def get(self, key: str | None) -> Entry | None:
         """None for an entry that is missing or damaged. The archive's checksums show damage."""
+        if key is None:
+            return None
         try:
             arrays = read_npz(self._path(key))
-            if arrays.pop("key").item() == key:
-                seconds = arrays.pop("seconds")
-                bounds = arrays.pop("bounds", None)
-                return Answers(Decision(**arrays), seconds, {}, bounds)
+            stored_key, *messages = json.loads(arrays.pop("header").item())
         except (InputError, OSError, KeyError):
-            pass
-        return None
+            return None
+        return Entry(arrays, messages) if stored_key == key else None
 
-    def put(self, key: str, answers: Answers) -> None:
-        if answers.errors or not self.writable:
+    def put(self, key: str | None, entry: Entry) -> None:
+        if key is None or not self._writable:
             return
-        if time.monotonic() > self._checked + 1:
+        if time.monotonic() > self._checked + _SECONDS_BETWEEN_CHECKS:
             self._checked = time.monotonic()
-            if edited_since_import():
+            if _edited_since_import():
                 self._give_up("rismec or its solvers have changed since they were imported")
                 return
-        parts = vars(answers.decision) | {"key": np.array(key), "seconds": answers.seconds, "bounds": answers.bounds}
-        arrays = {name: value for name, value in parts.items() if value is not None}
         try:
-            write_npz(self._path(key), arrays)
+            write_npz(self._path(key), entry.arrays | {"header": np.array(json.dumps([key, *entry.warnings]))})
         except OSError as error:
             self._give_up(str(error.strerror))
 
     def _give_up(self, reason: str) -> None:
-        self.writable = False
+        self._writable = False
         warnings.warn(f"going on without saving to the cache: {reason}", RuntimeWarning, stacklevel=2)
 
     def _path(self, key: str) -> Path:

@@ -1,41 +1,48 @@
 """Baselines as players: checking them, tuning them, and solving their frames on the workers."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from tqdm import tqdm
 
 from baselines.allocation.solve import require_harvester
+from baselines.certificate.certify import GAP, SECONDS, require_certifiable
 from baselines.goals import Goal
-from baselines.scoring.methods import BASELINES
+from baselines.scoring.methods import BASELINES, PROVER
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
-from baselines.scoring.running.cache import Answers
+from baselines.scoring.running.cache import Answers, Entry
 from baselines.scoring.running.draws import Draws, select_draws
 from baselines.scoring.running.progress import Advance, no_progress
-from baselines.scoring.running.queue_tasks import shipped_plans, shipped_settings
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, by_episode
-from baselines.scoring.running.standard import shipped_answers
-from baselines.scoring.running.tuning import tuned_settings
-from baselines.scoring.running.workers import Workers, joined
+from baselines.scoring.running.standard import shipped_answers, shipped_settings
+from baselines.scoring.running.workers import Workers, answer, joined
+from baselines.threads import using_jobs
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame, join_frames
 from rismec_env.envs.rewards import Reward
+from rismec_env.errors import SolverError, recorded_warnings, warn
 from rismec_env.jit import Array
 from rismec_env.propagation.channels import without_surface
+from rismec_env.shapes import bytes_per_draw
 
-TUNING_FRAMES = 600  # enough to rank a baseline's settings, and a few seconds' work for each
-LEAST_TUNING_EPISODES = 10
+VALIDATION_FRAMES = 600  # enough to rank a baseline's settings, and a few seconds' work for each
+LEAST_VALIDATION_EPISODES = 10
+LEAST_TRAINING_EPISODES = 2
+PLANNING_BYTES = 2**25  # the channels of the whole episodes that are held at once
 
 
 @dataclass(frozen=True)
 class BaselinePlayer:
     task: Task
     workers: Workers
+    direct: bool = False  # solve each frame in one call, with no cache and no jobs
 
     @property
     def surface(self) -> bool:
@@ -43,16 +50,19 @@ class BaselinePlayer:
 
     def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         if self.task.baseline.plans_from is not None:
-            return self._play_plans(chunk, self.task.baseline.plans_from, advance, keep)
-        return chunk.play(lambda episodes: self._solve(self.frame_of(episodes), advance), self.surface, keep)
+            return Results.join([self._play_plans(group, advance, keep) for group in self._groups_of(chunk)])
+        return chunk.play(lambda episodes: self.solve(self.frame_of(episodes), advance), self.surface, keep)
 
     def frame_of(self, episodes: Episodes) -> Frame:
         """The current frame, as this baseline may see it."""
         channels = episodes.true_channels() if self.task.baseline.sees_truth else episodes.frame.channels
         return episodes.frame._replace(channels=channels if self.surface else without_surface(channels))
 
-    def _solve(self, frame: Frame, advance: Advance, size: int | None = None) -> Answers:
-        shipped = shipped_answers(self.task, frame) or shipped_plans(self.task, frame)
+    def solve(self, frame: Frame, advance: Advance = no_progress, size: int | None = None) -> Answers:
+        """Shipped answers where there are any, and the workers' for the other rows."""
+        if self.direct and not self.task.slow:
+            return answer(self.task, frame)
+        shipped = shipped_answers(self.task, frame)
         if shipped is None:
             return self.workers.solve(self.task, frame, advance, size)
         rows, answers = shipped
@@ -61,64 +71,108 @@ class BaselinePlayer:
         parts = [answers, self.workers.solve(self.task, frame.rows(rest), advance, size)] if len(rest) else [answers]
         return joined(self.task, parts).rows(np.argsort(np.concatenate([rows, rest])))
 
-    def episodes_met_by(self, guide: Baseline, chunk: Chunk) -> Frame:
-        """The frames that `guide` meets, with the episodes laid end to end."""
+    def whole_episodes(self, chunk: Chunk) -> Frame:
+        """The frames that the baseline `plans_from` meets, with the episodes laid end to end."""
+        guide = self.task.baseline.plans_from
+        assert guide is not None
         first_pass = replace(self, task=replace(self.task, baseline=guide, settings={}))
         frames = []
 
         def record(episodes: Episodes) -> Answers:
             frames.append(self.frame_of(episodes))
-            return first_pass._solve(first_pass.frame_of(episodes), no_progress)
+            return first_pass.solve(first_pass.frame_of(episodes))
 
         replace(chunk, reward=None).play(record)
         return join_frames(frames).rows(by_episode(len(chunk.places), len(frames)))
 
-    def _play_plans(self, chunk: Chunk, guide: Baseline, advance: Advance, keep: bool) -> Results:
-        """`guide` plays first. The frames that it met are planned an episode at a time, and the plans are played."""
-        count = len(chunk.places)
+    def _play_plans(self, chunk: Chunk, advance: Advance, keep: bool) -> Results:
         length = chunk.kind.length(self.task.scenario)
-        plans = self._solve(self.episodes_met_by(guide, chunk), advance, length)
-        starts = np.arange(count) * length
+        plans = self.solve(self.whole_episodes(chunk), advance, length)
+        starts = np.arange(len(chunk.places)) * length
         return chunk.play(lambda episodes: plans.rows(starts + episodes.frame.number), self.surface, keep)
+
+    def _groups_of(self, chunk: Chunk) -> Iterator[Chunk]:
+        """The chunk's episodes, a few at a time. A planner holds all of their frames, and not only the current one."""
+        scenario = self.task.scenario
+        episode_bytes = chunk.kind.length(scenario) * bytes_per_draw(scenario.sizes)
+        size = max(PLANNING_BYTES // episode_bytes, self.workers.count())
+        count = len(chunk.places)
+        if count <= size:
+            yield chunk
+            return
+        for start in range(0, count, size):
+            rows = np.arange(start, min(start + size, count))
+            if chunk.kind.independent_episodes:
+                yield replace(chunk, channels=chunk.channels[rows], first=chunk.first + start)
+            else:  # the episodes share a random stream, so all are drawn again and these rows are kept
+                yield replace(chunk, only=rows)
 
 
 def check_baseline(name: str, baseline: Baseline, scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
     if baseline.episode not in (None, kind.name):
         own = EPISODE_KINDS[baseline.episode or ""]
         raise InputError(f"{name} plays the {own.name} episodes of {own.env_id}, and these are {kind.name} episodes")
-    if baseline.episode is None and baseline.identity and not kind.has_demand:
-        raise InputError(
-            f"{name} serves each frame's min_bits, which {kind.name} episodes do not have: "
-            f"use {', '.join(kind.usual_baselines)}"
-        )
+    if baseline.episode is None and baseline.has_our_solver:
+        kind.require_demand(f"{name} serves each frame's min_bits", f"use {', '.join(kind.usual_baselines)}")
     require_harvester(baseline.solver, scenario, name)
     if baseline.check is not None:
         baseline.check(scenario, goal, kind)
 
 
-def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = True) -> BaselinePlayer:
-    """The task's player. If the baseline has settings, it tunes them on validation draws."""
-    if task.baseline.prepare is None:
-        return BaselinePlayer(task, workers)
-    if task.baseline.training_frames is not None:
-        settings = shipped_settings(task) or tuned_settings(task, kind, workers, progress)
-        return BaselinePlayer(replace(task, settings=settings), workers)
-
-    @cache
-    def tuning_chunks() -> list[Chunk]:
-        count = max(TUNING_FRAMES // kind.length(task.scenario), LEAST_TUNING_EPISODES)
-        return list(chunks_of(select_draws(task.scenario, count=count, purpose="validation"), task.goal, kind, workers))
-
-    def trial(settings: Settings) -> float:
-        player = BaselinePlayer(replace(task, settings=settings), workers)
-        results = Results.join([player.play(chunk) for chunk in tuning_chunks()])
-        return results.overall_value() if results.tally else float(np.nan_to_num(results.value).mean())
-
-    return BaselinePlayer(replace(task, settings=task.baseline.prepare(task.scenario, trial)), workers)
-
-
 def named_player(name: str, scenario: Scenario, goal: Goal, kind: EpisodeKind, workers: Workers) -> BaselinePlayer:
     return prepared(Task(name, BASELINES[name].for_kind(kind), scenario, goal), kind, workers)
+
+
+def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = True) -> BaselinePlayer:
+    """The task's player, with the baseline's settings if it has any: shipped, cached, or else tuned now."""
+    if task.baseline.prepare is None:
+        return BaselinePlayer(task, workers)
+    settings = shipped_settings(task) or _cached_settings(task, kind, workers, progress)
+    return BaselinePlayer(replace(task, settings=settings), workers)
+
+
+def _cached_settings(task: Task, kind: EpisodeKind, workers: Workers, progress: bool) -> Settings:
+    key = workers.cache.key(task, f"settings for {kind.name} episodes")
+    if entry := workers.cache.get(key):
+        settings, messages = json.loads(entry.arrays["settings"].item()), entry.warnings
+    else:
+        with recorded_warnings(held_back=True) as messages:
+            settings = tune(task, kind, workers, progress)
+        if key is not None:  # a user's settings may be more than JSON can hold
+            workers.cache.put(key, Entry({"settings": np.array(json.dumps(settings))}, messages))
+    for message in messages[:1]:  # the trials are many, and their warnings much alike
+        warn(f"while {task.name} was tuned, {message}")
+    return dict(settings)
+
+
+def tune(task: Task, kind: EpisodeKind, workers: Workers, progress: bool) -> Settings:
+    """Run the baseline's `prepare`. Every trial plays the same episodes, and none is a test episode."""
+    baseline = task.baseline
+    assert baseline.prepare is not None
+    length = kind.length(task.scenario)
+    if baseline.training_frames is None:
+        purpose, count = "validation", max(VALIDATION_FRAMES // length, LEAST_VALIDATION_EPISODES)
+    else:
+        purpose, count = "train", max(baseline.training_frames // length, LEAST_TRAINING_EPISODES)
+
+    @cache  # a `prepare` may make no trial
+    def chunks() -> list[Chunk]:
+        return list(chunks_of(select_draws(task.scenario, count=count, purpose=purpose), task.goal, kind, workers))
+
+    def trial(settings: Settings) -> float:
+        """The mean value, to which an episode with a failed solve adds nothing."""
+        player = BaselinePlayer(replace(task, settings=settings), workers, direct=purpose == "train")
+        results = Results.join([player.play(chunk) for chunk in chunks()])
+        for error in results.errors:
+            warn(f"a solver failed: {error}")
+        bar.update()
+        solved = ~np.isnan(results.value).any(1)
+        return results.overall_value(np.flatnonzero(solved)) * float(solved.mean()) if solved.any() else 0.0
+
+    shown = progress and purpose == "train"  # only those trials take minutes
+    bar = tqdm(desc=f"tuning {task.name}", unit="trial", disable=not shown, leave=False)
+    with bar, using_jobs(workers.jobs):
+        return baseline.prepare(task.scenario, trial)
 
 
 def chunks_of(
@@ -140,3 +194,20 @@ def _utopia_points(chunk: Chunk, workers: Workers) -> Array:
     )
     both_feasible = most_bits.feasible * least_energy.feasible == 1
     return np.where(both_feasible, np.hstack([most_bits.bits, least_energy.energy]), np.nan)
+
+
+def certificate_task(
+    scenario: Scenario, goal: Goal, kind: EpisodeKind, gap: float = GAP, seconds: float = SECONDS
+) -> Task:
+    kind.require_one_frame("--certify bounds single frames")
+    require_certifiable(goal.objective, gap, seconds)
+    return Task("certificate", PROVER, scenario, goal, {"gap": float(gap), "seconds": float(seconds)})
+
+
+def bounds_for(task: Task, frame: Frame, workers: Workers, advance: Advance = no_progress) -> Array:
+    """The proven bound of each draw, for a `certificate_task`."""
+    answers = BaselinePlayer(task, workers).solve(frame, advance)
+    for error in answers.errors.values():
+        raise SolverError(f"the certificate failed on a draw: {error}")
+    assert answers.bounds is not None
+    return answers.bounds
