@@ -202,10 +202,10 @@ class Timeline:
 def timelines(contest: Contest, draws: Draws, place: int, workers: Workers) -> dict[str, Timeline]:
     """The episode at `place` among `draws`. The reference comes first."""
     chunk, played = play_one_draw(contest, draws, place, workers)
-    return {name: _replay(chunk, results, surface) for name, (results, surface) in played.items()}
+    return {name: _replay(chunk, results, surface, contest.metrics) for name, (results, surface) in played.items()}
 
 
-def _replay(chunk: Chunk, results: Results, surface: bool) -> Timeline:
+def _replay(chunk: Chunk, results: Results, surface: bool, metrics: Metrics) -> Timeline:
     episode, rng = chunk.start()
     frames = []
     while episode.running:
@@ -215,9 +215,7 @@ def _replay(chunk: Chunk, results: Results, surface: bool) -> Timeline:
         channels = episode.true_channels() if surface else without_surface(episode.true_channels())
         g, h = np.split(power_gains(episode.scenario, channels, decision.phases, decision.beam)[0], 2)
         info = episode.report(episode.apply(decision, rng, surface), 0)
-        served = info.get("served", info["bits"])
-        lost = np.maximum(state.due_bits[0] - served, 0)
-        work = served + lost + info["queued"] if "queued" in info else state.due_bits[0]
+        work, served, lost = metrics.flows(info, state.due_bits[0])
         with np.errstate(divide="ignore"):
             frames.append((work, served, lost, info["battery"], info["consumed"], 10 * np.log10(g * h)))
     return Timeline(results.overall_value(), *map(np.array, zip(*frames, strict=True)))

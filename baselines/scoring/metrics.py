@@ -111,6 +111,10 @@ class Metrics:
         """The objective, from a row of draws.csv."""
         return float(row[self.objective.column]) if int(row["feasible"]) else 0.0
 
+    def flows(self, info: Mapping[str, Array], due: Array) -> tuple[Array, Array, Array]:
+        """From a step's `info`, each device's bits: those that the frame began with, served, and lost."""
+        return due, info["bits"], np.maximum(due - info["bits"], 0)
+
     def upper_bounds(self, chunk: Chunk) -> Array:
         """For each draw, a value that no decision can pass. It is 0 where an outage is proven."""
         episodes, _ = chunk.start()
@@ -181,13 +185,16 @@ class QueueMetrics(BatteryMetrics):
         """Each frame repeats its episode's EE, whether or not that frame was feasible."""
         return float(row[self.objective.column])
 
+    def flows(self, info: Mapping[str, Array], due: Array) -> tuple[Array, Array, Array]:
+        return info["served"] + info["dropped"] + info["queued"], info["served"], info["dropped"]
+
     def warn_if_hopeless(self, draws: Draws, reference: Results, what: str) -> None:
         if not _tally(reference).arrived.any():
             warn(f"no bits arrive in the {what}, so there is no EE: use more episodes, or a larger burst_share")
         elif self.is_hopeless(reference):
             warn(
-                f"even {self.reference.title} drops {self.loss_rate(reference):.0%} of the bits in the {what}, so EE "
-                "is mostly set by drop_energy: lower arrival_bits, or raise max_beacon_power or initial_energy"
+                f"even {self.reference.title} drops {self.loss_rate(reference):.0%} of the bits, so EE is mostly "
+                "set by drop_energy: lower arrival_bits, or raise max_beacon_power or initial_energy"
             )
 
 

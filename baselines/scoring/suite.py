@@ -20,6 +20,7 @@ from baselines.scoring.reports.tables import (
     comparison_notes,
     footnotes,
     formatted,
+    listed,
     reward_note,
     run_tables,
 )
@@ -80,7 +81,14 @@ class SuiteReport:
 
     def _notes(self) -> list[str]:
         first = self._first
-        return comparison_notes(first.runs) + ([reward_note(first.reward, first.metrics)] if first.reward else [])
+        notes = comparison_notes(first.runs)
+        if first.reward:
+            notes.append(reward_note(first.reward, first.metrics))
+        *_, whole = self.groups.values()
+        trained = {name: row for name, row in whole.items() if UNTRAINED_MEAN in row}
+        if worse := [name for name, row in trained.items() if row["mean"][0] < row[UNTRAINED_MEAN][0]]:
+            notes.append(f"the mean score of {listed(worse)} is lower than before training.")
+        return notes
 
     def summary(self) -> Record:
         """The content of suite.json."""

@@ -9,11 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from baselines.scoring.metrics import OUTAGES, Metrics, metrics_for, released_episode
-from baselines.scoring.reports.folders import Record, read_record
+from baselines.scoring.reports.folders import Record, column, read_record, read_rows
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from baselines.scoring.statistics import mean_interval
 from rismec_cli.plots.methods import Style, styles_of
-from rismec_cli.plots.stored import column, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
     Look,

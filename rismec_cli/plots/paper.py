@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines.paper.experiments import CSV_COLUMNS, PRINTED, SCHEMES, Experiments
+from baselines.scoring.reports.folders import column, estimates, read_rows
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import NAMES
 from rismec_cli.plots.methods import setting_style
-from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
     NOT_NEGATIVE,

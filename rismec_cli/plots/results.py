@@ -8,12 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines import load_summary
-from baselines.scoring.reports.folders import Record, read_record
+from baselines.scoring.reports.folders import Record, column, estimates, read_record, read_rows
 from baselines.scoring.reports.report import metrics_of
 from baselines.scoring.running.policies import SOLVED
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.methods import Style, styles_of
-from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
     PAGE,

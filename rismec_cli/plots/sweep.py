@@ -10,11 +10,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
 from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
-from baselines.scoring.reports.folders import read_record
+from baselines.scoring.reports.folders import column, estimates, read_record, read_rows
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import FieldValues, field_values
 from rismec_cli.plots.methods import Style, styles_of
-from rismec_cli.plots.stored import column, estimates, read_rows
 from rismec_cli.plots.style import (
     COLUMN,
     PAGE,

@@ -1,17 +1,25 @@
-"""Folders of results: what they keep so that the work can be repeated, and how they replace earlier results."""
+"""Folders of results: writing them in place of earlier ones, and reading them back.
 
+Every plot is drawn from these files, so that it can be drawn again.
+"""
+
+import csv
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from baselines.scoring.statistics import Row
 from rismec_env import InputError, Scenario
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import keeping_old, set_aside, sole_writer
-from rismec_env.files.text import require_version
+from rismec_env.files.text import encoding_of, require_version
+from rismec_env.jit import Array
 from rismec_env.scenario import commented
 
 Record = dict[str, Any]  # the content of a JSON file
@@ -75,3 +83,21 @@ def _heading(record_name: str) -> str:
 
 def _is_of(scenario_path: Path, record_name: str) -> bool:
     return scenario_path.is_file() and scenario_path.read_bytes().startswith(_heading(record_name).encode())
+
+
+def read_rows(path: Path) -> Iterator[Row]:
+    with open(path, encoding=encoding_of(path), newline="") as file:
+        for row in csv.DictReader(file, restval=""):
+            require_version(path, int(row.get("format_version", 1)), 1)
+            # Undo the apostrophe that keeps a spreadsheet from running a name.
+            yield {key: cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for key, cell in row.items()}
+
+
+def column(rows: Sequence[Row], key: str) -> Array:
+    """NaN where there is no value."""
+    return np.array([np.nan if row.get(key) in (None, "") else float(row[key]) for row in rows])
+
+
+def estimates(rows: Sequence[Row], key: str) -> Array:
+    """The means and the half-widths."""
+    return np.array([column(rows, key), column(rows, f"{key}_ci")])
