@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from rismec_cli import options
 from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
-from rismec_env.files.containers import READERS
+from rismec_env.files.arrays import READ_SUFFIXES
 from rismec_env.scenario import differences
 from rismec_env.user_code import import_object
 
@@ -49,7 +49,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _is_file(spec: str) -> bool:
-    return Path(spec).suffix.lower() in READERS and not Path(spec).is_dir() and (":" not in spec or Path(spec).exists())
+    return (
+        Path(spec).suffix.lower() in READ_SUFFIXES
+        and not Path(spec).is_dir()
+        and (":" not in spec or Path(spec).exists())
+    )
 
 
 def _is_function(spec: str) -> bool:

@@ -36,8 +36,7 @@ from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
 from rismec_env.errors import SolverError, recorded_warnings, require_choice, warn
-from rismec_env.files.axis_orders import AxesLike
-from rismec_env.files.link_sources import LinksLike
+from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.jit import Array
 from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import ChannelsLike
