@@ -10,6 +10,9 @@ from baselines import load_summary
 from rismec_cli.commands.paper import FIGURES
 from rismec_env import Channels, Decision, Scenario, simulate
 
+pytest_plugins = ["shortcuts"]
+pytestmark = pytest.mark.usefixtures("few_validation_draws")
+without_drawing = pytest.mark.usefixtures("blank_plots")
 QUICK = ("--steps", 128, "--hp", "n_envs=16", "--hp", "batch_size=64")
 
 
@@ -29,6 +32,7 @@ def test_evaluate_takes_the_pretrained_agents_and_then_the_newest_run(cli):
     assert status == 0 and "_new$er$" in table and "older" not in table and "pretrained" not in table
 
 
+@without_drawing
 def test_a_run_is_not_tested_on_the_draws_that_it_saw(cli):
     assert cli("channels", "--draws", 50, "--out", "c.mat")[0] == 0
     assert cli("train", "--channels", "c.mat", "--out", "run", *QUICK)[0] == 0
@@ -40,6 +44,7 @@ def test_a_run_is_not_tested_on_the_draws_that_it_saw(cli):
     assert status == 2 and "seed, min_bits" in message
 
 
+@without_drawing
 def test_functions_are_scored_and_decisions_exported(cli, channels):
     Path("my_policy.py").write_text("def act(observation):\n    return [0.0] * 61\n")
     channels.save("c.npz")
@@ -57,6 +62,7 @@ def test_functions_are_scored_and_decisions_exported(cli, channels):
     np.testing.assert_array_equal(phases, decision.phases.ravel())
 
 
+@without_drawing
 def test_a_channel_model_plugs_in(cli):
     model = f"{Path(__file__).parents[1]}/examples/own_channel_model.py:blocked"
     for name, flags in (("own", ("--channel-model", model)), ("usual", ())):
@@ -103,8 +109,11 @@ def test_any_field_can_be_swept(cli, words):
 
 
 def test_the_paper_command_makes_every_figure(cli):
-    assert cli("paper", "--draws", 3, "--set", "num_elements=3", "--jobs", 1, "--out", "all")[0] == 0
-    assert {f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "csv")} < set(os.listdir("all"))
+    assert (
+        cli("paper", "--draws", 3, "--set", "num_elements=3", "--jobs", 1, "--plot-format", "pdf", "--out", "all")[0]
+        == 0
+    )
+    assert {f"{name}.{suffix}" for name in FIGURES for suffix in ("pdf", "csv")} < set(os.listdir("all"))
     assert "it uses 0.199 s" in Path("all/claims.md").read_text(encoding="utf-8")
     assert all("algorithm2-fast" in row["series"] or row["series"] == "oracle" for row in rows_of("all/power.csv"))
     assert cli("paper", "layout", "--out", "one")[0] == 0

@@ -14,6 +14,8 @@ from baselines import export_dataset, load_summary, score_policy
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.files.keeping import new_folder
 
+pytest_plugins = ["shortcuts"]
+pytestmark = pytest.mark.usefixtures("blank_plots", "few_validation_draws")
 BARE = ("--no-agents", "--baselines", "--draws", 2)
 TINY = {"scenario": line_of_devices(1, num_elements=0), "hyperparameters": {"n_envs": 64, "width": 4}}
 

@@ -8,26 +8,22 @@ import pytest
 import released
 from conftest import DATA, line_of_devices
 
-from agents import load_agent, train, validation_draws
+from agents import load_agent, train
 from baselines import Policy, load_summary, score_policy, score_suite
 from baselines.scoring import metrics
 from rismec_env import InputError, Scenario, draw_channels
 
+pytest_plugins = ["shortcuts"]
+pytestmark = pytest.mark.usefixtures("blank_plots", "few_validation_draws")
 SMALL = line_of_devices(2, num_elements=3)
 RELEASE = DATA / "releases" / "8ee24e5"
 FEW = {"baselines": [], "draws": 20}
-
-
-@pytest.fixture
-def few_validation_draws(monkeypatch):
-    monkeypatch.setattr(validation_draws, "VALIDATION_FRAMES", 12)
 
 
 def tiny(out, algo="ppo", steps=512, scenario=SMALL, **options):
     return train(algo, scenario, out=out, steps=steps, hyperparameters={"n_envs": 64}, **options)
 
 
-@pytest.mark.usefixtures("few_validation_draws")
 @pytest.mark.parametrize(
     "options",
     [
@@ -56,7 +52,6 @@ def test_a_released_runs_start_is_rebuilt_from_its_seed(name):
         np.testing.assert_allclose(released.actions_of(untrained), arrays[f"{name} untrained"], atol=1e-4)
 
 
-@pytest.mark.usefixtures("few_validation_draws")
 def test_a_lost_start_gives_no_number():
     tiny("first", steps=0)
     tiny("second", init="first")
@@ -87,7 +82,6 @@ def test_rule_is_the_action_zero(scenario):
     np.testing.assert_array_equal(results["rule"].value, results["policy"].value)
 
 
-@pytest.mark.usefixtures("few_validation_draws")
 @pytest.mark.filterwarnings("ignore:nothing will be learned")
 def test_a_note_names_several_differences_and_not_one(capsys):
     tiny("default")

@@ -20,22 +20,17 @@ from baselines.scoring.methods import BASELINES
 from baselines.scoring.reports import report as report_module
 from baselines.scoring.running.provenance import Training
 from rismec_cli.main import main
-from rismec_cli.plots.style import Look
 from rismec_env import Scenario
 from rismec_env.decision import idle_decision
 from rismec_env.errors import recorded_warnings, warn
 from rismec_env.files import keeping
 
+pytest_plugins = ["shortcuts"]
 SMALL = line_of_devices(2, num_elements=3)
 FEW = {"baselines": [], "draws": 4, "jobs": 1}
 BARE = ("--baselines", "--draws", "2", "--jobs", "1")
 POLICY = "import kept_helper\ndef act(channels):\n    return kept_helper.decide(channels)\n"
 HELPER = "from rismec_env.errors import warn\nwarn('on import')\ndef decide(channels):\n    return None\n"
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr(Look, "save", lambda *_: None)
 
 
 def says(report, text):
@@ -170,7 +165,7 @@ def test_times_of_single_calls_are_marked():
         ("evaluate kept:act --baselines --suite default", "suite.json", "suite-scenarios/default/scenario.toml"),
     ],
 )
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("blank_plots")
 def test_a_folder_keeps_what_repeats_it(cli, monkeypatch, words, record, scenario):
     Path("kept.py").write_text(POLICY)
     Path("kept_helper.py").write_text(HELPER)
@@ -226,7 +221,7 @@ def test_the_lock_of_a_killed_command_is_taken_over(monkeypatch):
 
 
 @pytest.mark.parametrize("words", [("evaluate", "--no-agents", *BARE), ("explain", "--jobs", "1")])
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("blank_plots")
 def test_results_are_saved_when_nobody_reads_the_output(monkeypatch, words):
     for name in ("stdout", "stderr"):
         reading, writing = os.pipe()

@@ -2,6 +2,7 @@
 
 import csv
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -9,6 +10,8 @@ from baselines import load_summary
 from baselines.scoring.sweep import with_devices
 from rismec_env import Scenario
 
+pytest_plugins = ["shortcuts"]
+pytestmark = pytest.mark.usefixtures("blank_plots", "few_validation_draws")
 FEW = ("--draws", 6, "--seed", 3)
 
 

@@ -1,0 +1,16 @@
+"""Fixtures that skip slow work which a test is not about."""
+
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def blank_plots(monkeypatch):
+    """Figures are built and their files are written, but nothing is drawn into them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).write_bytes(b"blank"))
+
+
+@pytest.fixture
+def few_validation_draws(monkeypatch):
+    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 12)
