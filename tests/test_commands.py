@@ -21,10 +21,11 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_evaluate_takes_the_pretrained_agents_and_then_the_newest_run(cli):
+def test_evaluate_takes_the_pretrained_agents_and_then_the_newest_run(cli, request):
     assert cli("evaluate", "--out", "first")[0] == 0
     assert {"pretrained:ppo", "pretrained:sac", "pretrained:best", "algorithm2"} < set(load_summary("first")["methods"])
     assert {"draws.csv", "summary.json", "distribution.png", "comparison.png"} <= set(os.listdir("first"))
+    request.getfixturevalue("blank_plots")
     for name in ("older", "_new$er$"):
         assert cli("train", "--algo", "ppo", "--out", f"runs/{name}", *QUICK)[0] == 0
     assert {"model.zip", "scenario.toml", "run.json", "learning_curve.png"} <= set(os.listdir("runs/older"))

@@ -14,9 +14,11 @@ from baselines.scoring.running.draws import select_draws
 from baselines.scoring.running.workers import Workers
 from rismec_env import Scenario
 
+pytest_plugins = ["shortcuts"]
 FEW = ("--draws", 6, "--seed", 3)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_an_explanation_agrees_with_the_evaluation(cli):
     flags = "pretrained:ppo", "--set", "csi_error=0.02", "--set", "min_bits=4e4", *FEW
     assert cli("evaluate", *flags, "--baselines", "--out", "a")[0] == 0

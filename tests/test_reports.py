@@ -114,7 +114,7 @@ def test_a_reference_that_fails_says_so(monkeypatch):
 
     monkeypatch.setitem(BASELINES, "oracle", Baseline(failing))
     report = scored_with_warnings(solve_oracle, SMALL, match="oracle failed")
-    assert says(report, "oracle failed on 4 draws, which every score leaves out: no verdict")
+    assert says(report, "oracle failed on 4 of 4 draws, which every score leaves out: no verdict")
 
 
 def trained(**changes):

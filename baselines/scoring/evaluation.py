@@ -18,17 +18,22 @@ from baselines.scoring.methods import BASELINES, Baselines, default_baselines, n
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
-from baselines.scoring.running.bounds import bounds_for, certificate_task
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import Policy, named_policies, seen_by, trainings_of
 from baselines.scoring.running.provenance import check_provenance
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.solving import BaselinePlayer, check_baseline, chunks_of, prepared
+from baselines.scoring.running.solving import (
+    BaselinePlayer,
+    bounds_for,
+    certificate_task,
+    check_baseline,
+    chunks_of,
+    prepared,
+)
 from baselines.scoring.running.standard import STANDARD_NAME, evaluation_draws
 from baselines.scoring.running.stored import Replay, Stored
-from baselines.scoring.running.workers import Workers
-from baselines.scoring.running.workload import Workload, require_finishable
+from baselines.scoring.running.workers import Workers, Workload, require_finishable
 from baselines.scoring.statistics import ENOUGH_SEEDS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import Channels, InputError, Scenario
@@ -335,8 +340,9 @@ def _warn_if_passed(report: Report) -> None:
 
 
 def _warn_of_failures(report: Report) -> None:
+    total = len(report.results[report.reference].value)
     for name, row in report.methods.items():
         if row["failures"]:
-            failed = f"{name} failed on {row['failures']} {report.metrics.draw_name}s"
+            failed = f"{name} failed on {row['failures']} of {total} {report.metrics.draw_name}s"
             means = "every score leaves" if name == report.reference else "its means leave"
             warn(f"{failed}, which {means} out: {row['errors'][0]}")

@@ -144,8 +144,8 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.evaluation import evaluate
     from baselines.scoring.methods import default_baselines
     from baselines.scoring.reports.report import RESULT_FILES
-    from baselines.scoring.running.bounds import certificate_task
     from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.solving import certificate_task
     from baselines.scoring.running.standard import evaluation_draws
     from baselines.scoring.running.workers import Workers
 

@@ -94,8 +94,7 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.evaluation import evaluate, with_companions
     from baselines.scoring.methods import default_baselines, reference_name
     from baselines.scoring.running.policies import seen_by
-    from baselines.scoring.running.workers import Workers
-    from baselines.scoring.running.workload import require_finishable
+    from baselines.scoring.running.workers import Workers, require_finishable
     from baselines.scoring.sweep import SWEEP_FILES, SweepReport, shared_draws, swept_scenarios
 
     typed = _typed_values(arguments)
