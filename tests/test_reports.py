@@ -20,8 +20,10 @@ from baselines.scoring.methods import BASELINES
 from baselines.scoring.reports import report as report_module
 from baselines.scoring.running.provenance import Training
 from rismec_cli.main import main
-from rismec_env import Scenario
+from rismec_env import RisMecEnv, Scenario
 from rismec_env.decision import idle_decision
+from rismec_env.envs.episode_kinds import EPISODE_KINDS
+from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.errors import recorded_warnings, warn
 from rismec_env.files import keeping
 
@@ -115,6 +117,12 @@ def test_a_reference_that_fails_says_so(monkeypatch):
     monkeypatch.setitem(BASELINES, "oracle", Baseline(failing))
     report = scored_with_warnings(solve_oracle, SMALL, match="oracle failed")
     assert says(report, "oracle failed on 4 of 4 draws, which every score leaves out: no verdict")
+
+
+def test_a_users_kind_of_episode_is_measured_as_the_one_that_it_is_built_on(monkeypatch):
+    monkeypatch.setitem(EPISODE_KINDS, "mine", Batteries(name="mine"))
+    env = RisMecEnv(dataclasses.replace(SMALL, num_frames=2), episode="mine")
+    assert score_policy(env=env, **FEW).heading().startswith("4 episodes of 2 frames")
 
 
 def trained(**changes):

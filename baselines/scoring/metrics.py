@@ -223,8 +223,9 @@ METRICS: dict[str, type[Metrics]] = {"one-frame": Metrics, "battery": BatteryMet
 
 def metrics_for(episode: str, objective: str, reference: str | None = None) -> Metrics:
     """From the names that results store. The reference defaults to that of the kind of episode."""
-    require_choice("kind of episode", episode, METRICS)
-    return METRICS[episode](OBJECTIVES[objective], reference or EPISODE_KINDS[episode].reference)
+    require_choice("kind of episode", episode, EPISODE_KINDS)
+    kind = EPISODE_KINDS[episode]
+    return METRICS[kind.metrics](OBJECTIVES[objective], reference or kind.reference)
 
 
 def released_episode(keys: Mapping[str, object], frames: int = 1) -> str:

@@ -35,7 +35,7 @@ class Training(NamedTuple):
     family: dict[str, Any] | None = None  # the changes to the ranges, if it trained on a family and not on `scenario`
     algorithm: str = ""
     network: str = ""
-    network_options: dict[str, Any] | None = None  # its further arguments, such as layer sizes
+    network_options: Mapping[str, object] | None = None  # its further arguments, such as layer sizes
     training_env: str = ""  # the one that it learned on, which `env` may be a translation of
     steps: int = 0  # those that it took
     budget: int = 0  # those that were asked for, before they were rounded up to whole updates

@@ -52,12 +52,16 @@ class EpisodeKind:
     discount: float = 0.0  # the learners' default γ
     gae_lambda: float | None = None  # their default λ, if it is not the algorithm's own
 
+    @property
+    def metrics(self) -> str:
+        """Its key in `baselines.scoring.metrics.METRICS`, which says what is measured and how that is shown."""
+        return "battery" if self.sequential else "one-frame"
+
     def check(self, scenario: Scenario) -> None:
         """Refuse a scenario that has no such episodes."""
 
     def check_objective(self, objective: str) -> None:
-        if not self.has_demand and objective != "efficiency":
-            raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
+        """Refuse an objective by which such episodes cannot be scored."""
 
     def check_goal(self, scenario: Scenario, objective: str) -> None:
         """Refuse a scenario and an objective that have no best decision in such episodes."""

@@ -69,6 +69,14 @@ class Queues(EpisodeKind):
     discount: float = 0.98  # any discount makes it look cheaper to put work off, so it is small
     gae_lambda: float | None = 0.7  # a decision shows in the costs of about one deadline
 
+    @property
+    def metrics(self) -> str:
+        return "queue"
+
+    def check_objective(self, objective: str) -> None:
+        if objective != "efficiency":
+            raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
+
     def check(self, scenario: Scenario) -> None:
         Batteries().check(scenario)
         queue_rules.require_time_to_serve(scenario, scenario.num_frames)
