@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents.adapter import BatchedVecEnv, Shaping, UnbatchedVecEnv
+from baselines import score_policy
 from baselines.envs import schedule_training
 from baselines.envs.making import OUR_IDS
 from rismec_env import Scenario
@@ -75,3 +76,29 @@ def test_a_frame_that_is_too_long_has_a_cost_even_if_no_bit_is_due():
     decision = dataclasses.replace(idle_decision(env.scenario, 1), backscatter_time=np.full((1, 4), 0.5))
     info = env.episodes.report(env.episodes.apply(decision, env.np_random), 0)
     assert not info["dropped"].any() and info["cost"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("name", OUR_IDS)
+def test_a_users_reward_sees_every_entry_of_the_info(name):
+    seen = []
+
+    def reward(scenario, outcome):
+        seen.append(outcome)
+        return -outcome.cost
+
+    env = gymnasium.make(name, reward=reward, **options_of(name))
+    env.reset(seed=0)
+    _, value, _, _, info = env.step(env.action_space.sample())
+    assert value == -info["cost"]
+    for entry, expected in info.items():
+        np.testing.assert_array_equal(getattr(seen[0], entry)[0], expected)
+
+
+def test_a_reward_of_dropped_bits_is_measured_in_scoring():
+    def reward(scenario, outcome):
+        return -outcome.dropped.sum(-1)
+
+    report = score_policy(lambda _: -np.ones(33), SMALL, env="RisMecQueue-v0", baselines=[], draws=1, reward=reward)
+    results = report.results["policy"]
+    np.testing.assert_array_equal(results.reward, -results.tally.dropped)
+    assert results.reward.any()

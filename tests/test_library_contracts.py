@@ -133,3 +133,17 @@ def test_wrong_episode_statistics_of_older_gymnasiums_draw_a_warning(
     env = gymnasium.make_vec("RisMec-v0", 2, autoreset_mode=mode)
     (vector.RecordEpisodeStatistics(env) if wrapped else env).reset(seed=0)
     assert any("RecordEpisodeStatistics" in str(caught.message) for caught in recwarn) == warns
+
+
+@pytest.mark.parametrize("mode", ["SameStep", "NextStep"])
+@pytest.mark.parametrize(("name", "limit"), [("RisMecQueue-v0", 3), ("RisMecQueue-v0", 4), ("RisMec-v0", 1)])
+def test_a_batch_is_truncated_as_single_envs_are(name, limit, mode):
+    options = {"scenario": Scenario(num_frames=4), "max_episode_steps": limit}
+    batch = gymnasium.make_vec(name, 1, autoreset_mode=mode, **options)
+    loop = gymnasium.make_vec(name, 1, "sync", {"autoreset_mode": mode}, **options)
+    batch.reset(seed=0)
+    loop.reset(seed=0)
+    actions = np.zeros(batch.action_space.shape)
+    for _ in range(9):
+        for ours, theirs in zip(batch.step(actions)[:4], loop.step(actions)[:4], strict=True):
+            np.testing.assert_array_equal(ours, theirs)

@@ -13,7 +13,7 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import BaseParallelWrapper, parallel_to_aec
 
 from baselines import Policy, parallel_env, score_policy
-from baselines.envs.device_observations import observe_devices
+from baselines.envs.parallel import observe_devices
 from baselines.goals import Goal
 from baselines.scoring.running.draws import NONE_SEEN
 from baselines.scoring.running.solving import chunks_of
@@ -250,3 +250,12 @@ def test_agents_that_share_a_policy_with_a_memory_each_have_their_own():
     policies = {"shared": Impatient(), "own": {agent: Impatient() for agent in env.possible_agents}}
     methods = score_policy(policies, env=env, baselines=[], draws=EPISODES).methods
     assert methods["shared"]["value"] == methods["own"]["value"]
+
+
+def test_it_has_what_supersuit_and_torchrl_read():
+    env = parallel_env(SMALL)
+    _, infos = env.reset(seed=0)
+    assert env.unwrapped.np_random is env.central.np_random
+    after = env.step(zeros(env))[4]
+    assert all(infos[agent].keys() == after[agent].keys() for agent in env.agents)
+    assert infos["device_0"]["cost"] == 0 and infos["device_0"]["battery"] == SMALL.per_device("initial_energy")[0]

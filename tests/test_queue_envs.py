@@ -224,7 +224,7 @@ def test_the_training_env_plays_the_five_tasks_in_turn():
         ({"battery_capacity": 1e-4}, {}, "battery_capacity"),
         ({"harvester": "logistic"}, {}, "logistic"),
         ({}, {"objective": "throughput"}, "objective cannot be throughput"),
-        ({}, {"channels": draw_channels(Scenario(), 0, 20)}, "no other channels"),
+        ({}, {"channels": draw_channels(Scenario(), 0, 20)}, "does not go with queue episodes"),
     ],
 )
 def test_bad_input_is_refused_by_name(fields, options, cause):

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from baselines import score_policy, solve_oracle
-from baselines.scoring.running.rounding import rounding_of
 from baselines.scoring.running.standard import standard_channels
-from baselines.scoring.running.stored import stored_policies
+from baselines.scoring.running.stored import rounding_of, stored_policies
 from rismec_env import Scenario
 from rismec_env.decision import ALLOCATION_FIELDS
 

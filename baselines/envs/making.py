@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeAlias, cast
 
@@ -17,17 +17,19 @@ import rismec_env
 from baselines.envs import phases, schedule, schedule_training
 from baselines.envs.phases import Utopias, solve_for
 from baselines.envs.utopia_reward import UtopiaReward
-from baselines.envs.wrappers import LIBRARIES, acting_layers, added_layers, layers_of
 from baselines.goals import Goal
-from rismec_env import InputError, RisMecEnv, Scenario
+from rismec_env import InputError, RisMecEnv, RisMecVectorEnv, Scenario
 from rismec_env.envs.env import Rules
 from rismec_env.errors import require_choice
 from rismec_env.scenario import differences
-from rismec_env.user_code.importing import attribute_of, import_module
-from rismec_env.user_code.sources import OUR_PACKAGES, name_of
+from rismec_env.user_code import OUR_PACKAGES, attribute_of, import_module, name_of
 
 Env = gymnasium.Env[Any, Any]
 OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule_training.ID)
+# Wrappers by their classes' names: those that only watch, and those that change neither observations nor actions.
+_WATCHING = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
+_NOT_ACTING = {"TimeLimit", "NormalizeReward", "TchebycheffReward", "TchebycheffVectorReward"}
+LIBRARIES = ("gymnasium", "stable_baselines3", *OUR_PACKAGES)
 
 
 class DefaultId(str):
@@ -35,6 +37,43 @@ class DefaultId(str):
 
 
 DEFAULT_ID = DefaultId("RisMec-v0")
+
+
+def core_of(env: Env) -> RisMecEnv:
+    """The env of ours inside one that an `EnvMaker` has accepted."""
+    return cast(RisMecEnv, env.unwrapped)
+
+
+def layers_of(env: object) -> Iterator[Any]:
+    """An env's wrappers from the outside in, and then the bare env."""
+    yield env
+    if isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
+        yield from layers_of(env.env)
+
+
+def _is_one_of(layer: object, names: set[str]) -> bool:
+    return type(layer).__name__ in names and type(layer).__module__.partition(".")[0] in LIBRARIES
+
+
+def _is_ours(layer: object) -> bool:
+    return isinstance(layer, RisMecEnv | RisMecVectorEnv) and type(layer).__module__.partition(".")[0] in OUR_PACKAGES
+
+
+def _only_rewards(layer: object) -> bool:
+    steps = (gymnasium.RewardWrapper.step, gymnasium.vector.VectorRewardWrapper.step)
+    resets = (gymnasium.Wrapper.reset, gymnasium.vector.VectorWrapper.reset)
+    return getattr(type(layer), "step", None) in steps and getattr(type(layer), "reset", None) in resets
+
+
+def added_layers(env: object) -> list[Any]:
+    """The user's wrappers and subclass: all that may change observations, actions or rewards."""
+    return [layer for layer in layers_of(env) if not _is_ours(layer) and not _is_one_of(layer, _WATCHING)]
+
+
+def acting_layers(env: object) -> list[str]:
+    """The names of those that may change observations or actions, so that a policy must be scored through them."""
+    added = added_layers(env)
+    return [type(layer).__name__ for layer in added if not _only_rewards(layer) and not _is_one_of(layer, _NOT_ACTING)]
 
 
 def spec_of(env: EnvLike) -> EnvSpec:
@@ -131,7 +170,7 @@ class EnvMaker:
         if not self.acting_layers:
             return True
         env = self.make(None)
-        core: Any = env.unwrapped
+        core = core_of(env)
         observer = core.rules.observer
         if type(observer).__module__.partition(".")[0] not in OUR_PACKAGES:
             return False
@@ -174,7 +213,7 @@ class EnvMaker:
         if no_demand and self.objective == "efficiency" and self.spec and _takes(self.spec, "objective"):
             options["objective"] = "throughput"  # the env's own would refuse such a scenario
         env = self.sample if self.spec is None else self._made(scenario, **options)
-        core: Any = env.unwrapped
+        core = core_of(env)
         if scenario is not None and core.rules.scenario != scenario:
             rules = self.acting_rules(scenario, Goal(), core)
             if (rules.observer.space, rules.coder.space) != (core.rules.observer.space, core.rules.coder.space):

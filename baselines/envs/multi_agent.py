@@ -1,15 +1,19 @@
 """Making the PettingZoo env, and turning one into the Gymnasium env that scoring plays. PettingZoo is optional."""
 
 import copy
+import re
 import sys
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Dict
+from gymnasium.wrappers import TransformObservation
 
-from baselines.envs.making import EnvLike
+from baselines.envs.making import Env, EnvLike
 from baselines.envs.schedule import RisMecScheduleEnv
 from rismec_env import InputError
 from rismec_env.envs.rewards import RewardFunction
@@ -19,6 +23,25 @@ if TYPE_CHECKING:
     from pettingzoo import ParallelEnv
 
 ByAgent = dict[str, Any]
+OWN_INFO = ("arrived", "served", "dropped", "queued", "consumed", "harvested", "battery")  # a device's own entries
+
+
+def agent_names(devices: int) -> list[str]:
+    return [f"device_{device}" for device in range(devices)]
+
+
+def is_by_agent(item: object) -> bool:
+    """Whether it is a dict in which a key is an agent's name."""
+    return isinstance(item, Mapping) and any(re.fullmatch(r"device_\d+", str(key)) for key in item)
+
+
+def require_each_agent(what: str, entries: object, agents: Sequence[str]) -> None:
+    if not isinstance(entries, Mapping):
+        raise InputError(f"give a dict with each agent's {what}, not a {type(entries).__name__}")
+    if unknown := [repr(name) for name in entries if name not in agents]:
+        raise InputError(f"unknown agent {', '.join(unknown)}: the agents are {', '.join(agents)}")
+    if missing := [agent for agent in agents if agent not in entries]:
+        raise InputError(f"there is no {what} for {', '.join(missing)}: every agent needs one")
 
 
 def parallel_env(
@@ -49,6 +72,10 @@ class JointEnv(gymnasium.Wrapper[ByAgent, ByAgent, Any, Any]):
         self.observation_space = Dict([(agent, parallel.observation_space(agent)) for agent in agents])
         self.action_space = Dict([(agent, parallel.action_space(agent)) for agent in agents])
 
+    def seen_by(self, agent: str) -> Env:
+        """With only that agent's observations."""
+        return TransformObservation(self, itemgetter(agent), self.parallel.observation_space(agent))
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         observations, infos = self.parallel.reset(seed=seed, options=options)
         return dict(observations), infos
@@ -56,7 +83,12 @@ class JointEnv(gymnasium.Wrapper[ByAgent, ByAgent, Any, Any]):
     def step(self, action: ByAgent) -> tuple[ByAgent, float, bool, bool, ByAgent]:
         observations, rewards, terminated, truncated, infos = self.parallel.step(action)
         mean_reward = sum(rewards.values()) / len(rewards)
-        return dict(observations), mean_reward, all(terminated.values()), all(truncated.values()), infos
+        # The info of `RisMecSchedule-v0`, as far as the agents' infos still hold it.
+        own = [infos.get(agent, {}) for agent in self.parallel.possible_agents]
+        info = {name: [one[name] for one in own] for name in (*OWN_INFO, "cost") if all(name in one for one in own)}
+        if "cost" in info:
+            info["cost"] = max(info["cost"])
+        return dict(observations), mean_reward, all(terminated.values()), all(truncated.values()), info
 
 
 def is_pettingzoo_env(env: object) -> bool:

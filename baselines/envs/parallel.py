@@ -10,18 +10,25 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
-from baselines.envs.by_agent import agent_names, require_each_agent
-from baselines.envs.device_observations import device_space, observe_devices
+from baselines.envs.multi_agent import OWN_INFO, agent_names, require_each_agent
 from baselines.envs.schedule import RisMecScheduleEnv
-from rismec_env import Scenario
+from baselines.queues.units import frame_bits, frame_harvest, steered_gains, typical_units
+from rismec_env import Channels, Scenario
 from rismec_env.envs.actions import checked_actions
-from rismec_env.envs.reset_options import RESET_OPTIONS
+from rismec_env.envs.env import RESET_OPTIONS
+from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer, space_of_parts
 from rismec_env.errors import note, require_choice
 from rismec_env.jit import Array
 
 Value = TypeVar("Value")
 Info = dict[str, float]
-OWN_INFO = ("arrived", "served", "dropped", "queued", "consumed", "harvested", "battery")  # a device's own entries
+# The parts of `RisMecSchedule-v0`'s observation whose entries for a device depend on that device alone.
+# Its rates and its harvest are not among them: they are at a steering that weighs every device's channels.
+PRIVATE_PARTS = (
+    *("queue", "charge", "stored", "frames_left", "arrivals_left"),
+    *("load", "mean_harvest", "drop_price", "burst_share", "roaming"),
+)
+CHANNEL_PARTS = ("solo_rate", "solo_harvest")  # with the surface and the beam steered to this device only
 
 
 class RisMecParallelEnv(ParallelEnv):
@@ -48,6 +55,15 @@ class RisMecParallelEnv(ParallelEnv):
     def render_mode(self) -> str | None:
         return self.central.render_mode
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator of the episodes, which SuperSuit's wrappers draw from too."""
+        return self.central.np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self.central.np_random = generator
+
     def observation_space(self, agent: str) -> Box:
         require_choice("agent", agent, self.possible_agents)
         return self.observation_spaces[agent]
@@ -65,7 +81,10 @@ class RisMecParallelEnv(ParallelEnv):
             note(f"note: reset ignores the options {unknown}")  # PettingZoo's API does not let it refuse them
         self._state, _ = self.central.reset(seed=seed, options=known)
         self.agents = list(self.possible_agents)
-        return self._observations(), {agent: {} for agent in self.agents}
+        # TorchRL keeps only those entries of a step's info that it has seen at the reset.
+        nothing_yet = dict.fromkeys((*OWN_INFO, "cost"), 0.0)
+        batteries = zip(self.agents, self.scenario.per_device("initial_energy").tolist(), strict=True)
+        return self._observations(), {agent: nothing_yet | {"battery": level} for agent, level in batteries}
 
     def step(
         self, actions: Mapping[str, ArrayLike]
@@ -85,8 +104,7 @@ class RisMecParallelEnv(ParallelEnv):
         return self._state.copy()
 
     def render(self) -> Array | None:
-        image: Array | None = self.central.render()
-        return image
+        return self.central.render()
 
     def close(self) -> None:
         self.central.close()
@@ -111,3 +129,28 @@ class RisMecParallelEnv(ParallelEnv):
 def _device_info(info: dict[str, Any], device: int) -> Info:
     """The cost is shared, like the reward: devices compete for the frame's time, so one can cause another's drops."""
     return {name: float(info[name][device]) for name in OWN_INFO} | {"cost": float(info["cost"])}
+
+
+def device_space(central: Observer) -> Box:
+    """`central` is the observer of `RisMecSchedule-v0`."""
+    devices = central.scenario.num_devices
+    sizes = {name: (central.parts[name].stop - central.parts[name].start) // devices for name in PRIVATE_PARTS}
+    return space_of_parts(sizes | dict.fromkeys(CHANNEL_PARTS, 1))
+
+
+def observe_devices(central: Observer, observation: Array, channels: Channels) -> Array:
+    """A row for each device, from the `central` observer's `observation` of one frame, and that frame's `channels`."""
+    scenario = central.scenario
+    private = [observation[central.parts[name]].reshape(scenario.num_devices, -1) for name in PRIVATE_PARTS]
+    return np.column_stack([*private, *_channel_parts(scenario, channels)]).astype(np.float32)
+
+
+def _channel_parts(scenario: Scenario, channels: Channels) -> Array:
+    """`CHANNEL_PARTS`, each with an entry for each device."""
+    devices = scenario.num_devices
+    units = typical_units(scenario)
+    # Row k has the gains of all devices when only device k has a weight.
+    gains = steered_gains(scenario, channels[np.zeros(devices, int)], np.eye(devices))
+    rate = frame_bits(scenario, gains).diagonal() / units.bits
+    harvest = frame_harvest(scenario, gains).diagonal() / units.energy
+    return np.clip([rate, harvest], 0, OBSERVATION_LIMIT)

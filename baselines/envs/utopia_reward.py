@@ -15,17 +15,10 @@ from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import or_penalty
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.objective import require_demand
 
 
-def require_objective_fits(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
-    kind.check_objective(goal.objective)
-    kind.check(scenario)
-    if kind.has_demand:
-        require_demand(scenario, goal.objective)
-    if goal.definition.weighted and (kind.sequential or scenario.csi_error):
-        cause = f"{kind.name} episodes" if kind.sequential else "csi_error"
-        raise InputError(f"the {goal.objective} objective is defined for one known frame, and so not for {cause}")
+def require_objective_fits(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:  # FORWARD
+    kind.check_goal(scenario, goal.objective)
 
 
 class UtopiaReward:
@@ -34,7 +27,7 @@ class UtopiaReward:
     def __init__(self, rules: Rules, kind: EpisodeKind, goal: Goal, utopias: Utopias) -> None:
         if rules.family is not None:
             raise InputError(f"the {goal.objective} objective needs one network: give a scenario")
-        require_objective_fits(rules.scenario, goal, kind)
+        kind.check_goal(rules.scenario, goal.objective)
         solve_for(rules.coder, goal, utopias)
         self.scenario = rules.scenario
         self.goal = goal

@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -11,25 +12,27 @@ from gymnasium.error import ResetNeeded
 
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
-from rismec_env.envs.display import Played, Shown, Window, picture
 from rismec_env.envs.episode_kinds import EPISODE_KINDS, ONE_FRAME
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame
-from rismec_env.envs.infos import constraint_codes
 from rismec_env.envs.observations import Observer
-from rismec_env.envs.reset_options import given_channels
 from rismec_env.envs.rewards import VECTOR, ObjectiveReward, Reward, RewardFunction, UserReward, VectorReward
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
-from rismec_env.files.axis_orders import AxesLike
-from rismec_env.files.link_sources import LinksLike
+from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.model import Outcome
-from rismec_env.propagation.channels import Channels
+from rismec_env.matplotlib_setup import import_matplotlib
+from rismec_env.model import CONSTRAINTS, Outcome
+from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import Scenario, ScenarioLike, as_scenario, differences
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESET_OPTIONS = ("channels",)
 
 
 class Rules(NamedTuple):
@@ -41,6 +44,17 @@ class Rules(NamedTuple):
     reward: Reward
     source: ChannelSource
     family: Family | None = None  # if each episode is a new network, of which `scenario` is the template
+
+
+class Played(NamedTuple):
+    """A step, with one row for each episode."""
+
+    frame: Frame
+    decision: Decision
+    outcome: Outcome
+
+
+Shown = Played | tuple[Frame, None, None]  # before the first step there is only the frame
 
 
 class RisMecEnv(gymnasium.Env[Array, Array]):
@@ -94,7 +108,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     - `objective`: "efficiency" (Gbit/J), "throughput" (Mbit) or "vector" (Mbit, −mJ).
     - `phases`: "element" or "steered". `allocation`: "demand_first" or "raw".
     - `reward`: a function `(scenario, outcome)` with one value for each row of the outcome, or its "module:name".
-      It takes the place of the objective and of the penalty.
+      The outcome has the entries of `info` as attributes. It takes the place of the objective and of the penalty.
     - `episode`: "one-frame", or "battery" for `scenario.num_frames` frames. `battery=True` says the latter too.
     - `channels`: a file, a `Channels`, or a model `(scenario, rng, count) -> Channels`. Of a file or a
       `Channels`, the env draws from the part `split`. `channel_axes` and `channel_links` are for `Channels.load`.
@@ -133,8 +147,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         require_choice("episode", episode, EPISODE_KINDS)
         self.render_mode = render_mode
         self.kind = EPISODE_KINDS[episode]
-        if self.needs_demand and not self.kind.has_demand:
-            raise InputError(f"{episode} episodes have actions and rewards of their own: use {self.kind.env_id}")
+        if self.needs_demand:
+            self.kind.require_demand("this env's actions serve each frame's min_bits", f"use {self.kind.env_id}")
         self.options: dict[str, Any] = {
             "objective": objective,
             "phases": phases,
@@ -156,7 +170,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
             self.reward_dim = 2
         self.played: Played | None = None
         self._observation: Array | None = None
-        self._window = Window()
+        self._window = _Window()
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         reward = self._build_reward(scenario)
@@ -241,7 +255,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
         """Start a batch of episodes, and return their observations."""
-        channels = given_channels(self._next_rules.scenario, options, count)
+        channels = _given_channels(self._next_rules.scenario, options, count)
         if self.rules is not self._next_rules:
             self.adopt(self._next_rules)
         self.episodes.start(rng, count, channels)
@@ -257,10 +271,11 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         episodes = self.episodes
-        if self.kind.sequential and self.frame and not episodes.running:
+        frame = self.frame
+        if frame.number == episodes.length:
             raise ResetNeeded("the episode has ended: call reset before the next step")
         outcome, rewards = self.advance(action, (), self.np_random)
-        if self.kind.sequential or self._observation is None:
+        if episodes.frame is not frame or self._observation is None:
             self._observation = self.rules.observer.observe(episodes.frame)[0]
         info: dict[str, Any] = episodes.report(outcome, 0)
         info["feasible"] = bool(info["feasible"])
@@ -281,7 +296,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         """The action nearest to `decision` in the current frame. Steering weights have no such inverse."""
         return np.asarray(self.rules.coder.encode(decision, self.frame)[0])
 
-    def render(self) -> Any:
+    def render(self) -> Array | None:
         if self.render_mode is None:
             gymnasium.logger.warn("render needs a render_mode, as in gymnasium.make(..., render_mode='rgb_array')")
             return None
@@ -296,3 +311,54 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def close(self) -> None:
         self._window.close()
+
+
+def _given_channels(scenario: Scenario, options: dict[str, Any] | None, count: int) -> Channels | None:
+    """A draw for each of `count` episodes, or None if the env is to draw its own."""
+    if not options:
+        return None
+    for key in options:
+        require_choice("reset option", key, RESET_OPTIONS)
+    require_fit(scenario, options["channels"])
+    batch = as_batch(options["channels"])
+    if len(batch) not in (1, count):
+        raise InputError(f"options['channels'] holds {len(batch)} draws, but the env takes {count}")
+    return batch[np.arange(count) % len(batch)]
+
+
+def constraint_codes(names: Array) -> Array:
+    """For tensors, which can hold no text: 0 where feasible, and else 1 + the name's place in `CONSTRAINTS`."""
+    matches = np.asarray(names)[..., None] == np.array(CONSTRAINTS, object)
+    return np.asarray(matches @ np.arange(1, len(CONSTRAINTS) + 1))
+
+
+def _rendering() -> ModuleType:
+    """Matplotlib is loaded with the first picture."""
+    import_matplotlib()
+    from rismec_env.envs import rendering
+
+    return rendering
+
+
+def picture(scenario: Scenario, shown: Shown, row: int = 0) -> Array:
+    """An RGB image of one episode's frame."""
+    image: Array = _rendering().picture(scenario, *shown, row)
+    return image
+
+
+class _Window:
+    """It opens with the first frame that it shows. A copy of it is closed."""
+
+    def __init__(self) -> None:
+        self.figure: Figure | None = None
+
+    def show(self, scenario: Scenario, shown: Shown, seconds: float) -> None:
+        self.figure = _rendering().show(self.figure, scenario, *shown, seconds)
+
+    def close(self) -> None:
+        if self.figure is not None:
+            _rendering().close(self.figure)
+            self.figure = None
+
+    def __getstate__(self) -> dict[str, None]:
+        return {"figure": None}

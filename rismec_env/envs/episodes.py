@@ -1,6 +1,7 @@
 """A batch of episodes that run in step. The single env, the vector env and scoring all use it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,14 +9,43 @@ from rismec_env.decision import Decision
 from rismec_env.envs.draws import Draw
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Frame, State
-from rismec_env.envs.infos import constraint_cost
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, warn
 from rismec_env.family import Family
 from rismec_env.jit import Array
-from rismec_env.model import Outcome
+from rismec_env.model import TOLERANCE, Outcome
 from rismec_env.propagation.channels import Channels, without_surface
 from rismec_env.propagation.fading import add
 from rismec_env.propagation.sources import ChannelSource
+from rismec_env.scenario import Scenario
+
+_MOST_RESETS = 100  # of a replayed episode: an env that resets until it likes the draw would never stop
+
+
+class StepOutcome(Outcome):
+    """An outcome whose further attributes are the other entries of a step's `info`, such as `cost` and `dropped`."""
+
+    @classmethod
+    def of(cls, entries: Mapping[str, Array]) -> "StepOutcome":
+        outcome = cls.__new__(cls)
+        vars(outcome).update(entries)
+        return outcome
+
+    def __getitem__(self, index: Any) -> "StepOutcome":
+        return self.of({name: value[index] for name, value in vars(self).items()})
+
+
+def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -> Array:
+    """For constrained RL: the violation, plus the dropped bits over one frame's mean arrivals. It has no unit."""
+    cost = _past_tolerance(outcome.violation)
+    if tally is not None:
+        dropped_over_mean_arrivals = tally.dropped / scenario.per_device("arrival_bits").sum()
+        cost += _past_tolerance(dropped_over_mean_arrivals)
+    return cost
+
+
+def _past_tolerance(shortfall: Array) -> Array:
+    """A solver's rounding breaks no constraint."""
+    return np.where(shortfall > TOLERANCE, shortfall, 0.0)
 
 
 class Episodes:
@@ -23,8 +53,8 @@ class Episodes:
 
     def __init__(self, source: ChannelSource, kind: EpisodeKind, family: Family | None = None) -> None:
         kind.check(source.scenario)
-        if kind.sequential and (source.pool is not None or source.model is not None):
-            raise InputError(f"{kind.name} episodes follow the scenario's own fading: they take no other channels")
+        if source.pool is not None or source.model is not None:
+            kind.require_one_frame("a channel file or model gives unrelated draws")
         self.source = source
         self.scenario = source.scenario
         self.kind = kind
@@ -35,7 +65,6 @@ class Episodes:
         self.draw: Draw
         self.tally: Tally | None = None  # of the frame played last
         self.replicas = 1  # so many rows in turn share their draws
-        self._info: dict[str, Array] = {}
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
         networks = None
@@ -65,14 +94,18 @@ class Episodes:
         """How the current frame would end. Nothing moves on."""
         truth = self.true_channels() if surface else without_surface(self.true_channels())
         frame = self.frame if truth is self.frame.channels else self.frame._replace(channels=truth)
-        return self.kind.settle(self.scenario, self.frame, frame.simulate(self.scenario, decision))
+        outcome, left, info, tally = self.kind.settle(
+            self.scenario, self.frame, frame.simulate(self.scenario, decision)
+        )
+        cost = constraint_cost(self.scenario, outcome, tally)
+        return Settled(StepOutcome.of({**vars(outcome), "cost": cost, **info}), left, info, tally)
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
         """Play one frame and move on."""
-        outcome, left, self._info, self.tally = self.play(decision, surface)
+        outcome, left, _, self.tally = self.play(decision, surface)
         number = self.frame.number + 1
         self.running = number < self.length
-        if self.kind.sequential:
+        if left is not None:  # a frame that stands alone leaves nothing, and can be played again
             self._enter(self._next_draw(self.draw, rng, number), left, number)
         return outcome
 
@@ -80,40 +113,51 @@ class Episodes:
         return self.kind.with_arrivals(self.scenario, self.kind.follow_channels(self.source, last, rng), rng, number)
 
     def report(self, outcome: Outcome, row: int | slice) -> dict[str, Array]:
-        """A step's `info` for one row or for all, without the name of the failed constraint."""
-        cost = constraint_cost(self.scenario, outcome, self.tally)
-        entries = vars(outcome) | {"feasible": outcome.feasible, "cost": cost} | self._info
+        """The `info` of a step with this outcome, for one row or for all, without the failed constraint's name."""
+        entries = vars(outcome) | {"feasible": outcome.feasible}
         return {name: value[row] for name, value in entries.items()}
 
-    def one_by_one(self, rng: np.random.Generator, rows: Array) -> list["ReplayedEpisode"]:
-        """Some of these episodes, each on its own, with the very draws that it has in the batch."""
+    def replayed(self, rng: np.random.Generator, rows: Array) -> "ReplayedEpisode":
+        """Some of these episodes, with the very draws that they have in the whole batch."""
         draw = self.draw
         draws = [draw.rows(rows)]
-        for number in range(1, self.length + 1) if self.kind.sequential else ():
+        for number in range(1, self.length + 1) if self.frame.state is not None else ():
             draw = self._next_draw(draw, rng, number)
             draws.append(draw.rows(rows))
-        first = self.frame.rows(rows)
-        alone = (slice(row, row + 1) for row in range(len(rows)))
-        return [ReplayedEpisode(self, first.rows(row), [draw.rows(row) for draw in draws]) for row in alone]
+        return ReplayedEpisode(self, self.frame.rows(rows), draws)
 
 
 class ReplayedEpisode(Episodes):
-    """One episode whose draws are fixed. An env that is given it plays it at each reset."""
+    """Episodes whose draws are fixed. An env that is given one plays it from its next reset, once."""
 
     def __init__(self, batch: Episodes, first: Frame, draws: Sequence[Draw]) -> None:
         super().__init__(batch.source, batch.kind)
-        self._first = first
-        self._draws = draws
-        self.rewind()
-
-    def rewind(self) -> None:
-        self.frame = self._first
-        self.draw = self._draws[0]
+        self.frame = first
+        self.draw = draws[0]
         self.running = True
         self.decisions: list[Decision] = []
+        self._draws = draws
+        self._resets = 0
+
+    def one_by_one(self) -> Iterator["ReplayedEpisode"]:
+        for row in range(len(self.frame.channels)):
+            alone = slice(row, row + 1)
+            yield ReplayedEpisode(self, self.frame.rows(alone), [draw.rows(alone) for draw in self._draws])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy is an ordinary episode that draws its own future, or else a planner would be handed the true one."""
+        state = {name: value for name, value in vars(self).items() if name not in ("decisions", "_draws", "_resets")}
+        return Episodes, (self.source, self.kind), state
 
     def start(self, rng: np.random.Generator, count: int, channels: Channels | None = None) -> None:
-        self.rewind()
+        self._resets += 1
+        if self.decisions or self._resets > _MOST_RESETS:
+            raise InputError(
+                "the env resets the env inside it after a step, or again and again, but scoring has one episode for "
+                "each reset: to try actions or draws, use a copy.deepcopy of that env"
+            )
+        if channels is not None:
+            warn("the env gives reset channels of its own, which are not scored: give them as channels=")
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
         self.decisions.append(decision)

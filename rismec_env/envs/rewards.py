@@ -15,8 +15,7 @@ from rismec_env.jit import Array
 from rismec_env.model import Outcome
 from rismec_env.objective import OBJECTIVES, require_demand
 from rismec_env.scenario import Scenario
-from rismec_env.user_code.importing import import_object
-from rismec_env.user_code.sources import name_of, require_function
+from rismec_env.user_code import import_object, name_of, require_function
 
 Reward = Callable[[Frame, Outcome], Array]
 RewardFunction = Callable[[Scenario, Outcome], ArrayLike]  # a user's

@@ -9,9 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
-from rismec_env.envs.display import picture
-from rismec_env.envs.env import RisMecEnv
-from rismec_env.envs.infos import ConstraintNames, constraint_codes
+from rismec_env.envs.env import RisMecEnv, constraint_codes, picture
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, warn
 from rismec_env.jit import Array
@@ -22,15 +20,23 @@ from rismec_env.scenario import Scenario, ScenarioLike
 from rismec_env.shapes import bytes_per_draw
 
 
+class ConstraintNames(np.ndarray):
+    """Names that become their codes when they are converted to a tensor."""
+
+    def __dlpack__(self, **options: object) -> object:  # type: ignore[override]
+        return constraint_codes(self).__dlpack__(**options)  # type: ignore[arg-type]
+
+
 class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
     """`num_envs` episodes in one batch, with the arguments of `RisMecEnv`.
 
     It resets in the same step by default, since next-step mode spends every second step of a one-frame
     episode on the reset. The outcome is then in `info` and in `info["final_info"]`. All episodes share one
-    generator, so they depend on the seed and on `num_envs`.
+    generator, so they depend on the seed and on `num_envs`. `max_episode_steps` truncates them, as `TimeLimit` does.
     """
 
     env_class = RisMecEnv
+    max_episode_steps: int | None = None
     spec: Any = PlainSpec()
     objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
 
@@ -39,12 +45,15 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         num_envs: int = 1,
         *,
         autoreset_mode: AutoresetMode | str = AutoresetMode.SAME_STEP,
+        max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
         modes = {"samestep": AutoresetMode.SAME_STEP, "nextstep": AutoresetMode.NEXT_STEP}
         name = str(getattr(autoreset_mode, "value", autoreset_mode)).lower().replace("_", "").replace("-", "")
         if name not in modes:
             raise InputError(f"autoreset_mode must be SameStep or NextStep, not {autoreset_mode!r}")
+        if max_episode_steps not in (None, -1):  # to gymnasium.make, −1 is no limit
+            self.max_episode_steps = require_count("max_episode_steps", max_episode_steps)
         self._set_up(require_count("num_envs", num_envs), modes[name], self.env_class(**options))
 
     def _set_up(self, num_envs: int, autoreset_mode: AutoresetMode, env: RisMecEnv) -> None:
@@ -100,19 +109,23 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
         env = self.single
         episodes = env.episodes
         count = self.num_envs
-        if env.frame and not episodes.running:
+        frame = env.frame
+        if not episodes.running:
             shape = (count, 2) if hasattr(self, "reward_space") else (count,)
             return self._start(), np.zeros(shape), np.zeros(count, bool), np.zeros(count, bool), {}
         outcome, reward = env.advance(actions, (count,), self.np_random)
         # A one-frame episode ends on the observation that it began with.
-        observation = env.rules.observer.observe(episodes.frame) if env.kind.sequential else self._first_observation
+        observation = self._first_observation if episodes.frame is frame else env.rules.observer.observe(episodes.frame)
         info = self._info(outcome)
-        ended = not episodes.running
-        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+        terminated = not episodes.running
+        truncated = frame.number + 1 == self.max_episode_steps
+        if truncated:
+            episodes.running = False
+        if not episodes.running and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": observation, "final_info": {key: value.copy() for key, value in info.items()}}
             info |= final | self._masks(final)
             observation = self._start()
-        return observation, reward, np.full(count, ended), np.zeros(count, bool), info
+        return observation, reward, np.full(count, terminated), np.full(count, truncated), info
 
     def render(self) -> Any:
         """One picture for each env, of the frame played last."""

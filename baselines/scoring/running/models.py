@@ -1,25 +1,36 @@
-"""Stable-Baselines3 models and torch modules, as functions of a batch of observations."""
+"""Stable-Baselines3's models: calling one as its training did, and what it tells of that training."""
 
 import copy
-import sys
-from collections.abc import Iterator
+import inspect
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Space
+from gymnasium.spaces import Dict, Space
 
-from baselines.envs.making import Env
-from baselines.envs.wrappers import acting_layers, layers_of
+from baselines.envs.making import Env, EnvMaker, acting_layers, layers_of
+from baselines.goals import Goal
+from baselines.scoring.running.actors import Batch, accepts, parameters_of, reset_of, stacked, unstacked
+from baselines.scoring.running.draws import NONE_SEEN
+from baselines.scoring.running.players import left_as_found
 from rismec_env import InputError, RisMecEnv, Scenario
 from rismec_env.envs.observations import Observer
+from rismec_env.envs.rewards import UserReward
+from rismec_env.errors import warn
 from rismec_env.jit import Array
-from rismec_env.user_code.sources import name_of
+from rismec_env.user_code import name_of
+
+if TYPE_CHECKING:
+    from baselines.scoring.running.provenance import Training
 
 Model = Any  # whatever has Stable-Baselines3's `predict`; this package does not import that library
 # Stable-Baselines3's wrappers of a batch that scoring applies itself, or that change nothing.
 _KNOWN_BATCH_WRAPPERS = {"VecNormalize", "VecMonitor", "VecCheckNan", "VecVideoRecorder"}
+_HYPERPARAMETERS = ("gamma", "learning_rate", "n_steps", "batch_size", "gae_lambda")
+_SIGN_SAMPLES = 40  # observations: an entry of either sign is positive in all of them once in 10¹² times
+_ATTACH = "load it with env=VecNormalize.load(...), or score a function that normalises and then calls the model"
 
 
 class Spaces(NamedTuple):
@@ -27,80 +38,123 @@ class Spaces(NamedTuple):
     action_space: Space[Any]
 
 
-class ModelActor:
-    """Calls a model as its training did: through its `VecNormalize`, and with a recurrent state for each episode."""
+def is_model(item: object) -> bool:
+    """Whether it has a `predict` that can be called as Stable-Baselines3's is."""
+    predict = getattr(item, "predict", None)
+    return not inspect.isclass(item) and callable(predict) and accepts(predict, "observation", deterministic=True)
 
-    def __init__(self, model: Model, scenario: Scenario, spaces: Spaces, env_name: str) -> None:
-        self.normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
+
+class ModelActor:
+    """Calls a model through its `VecNormalize`, with the env's masks, and with a recurrent state for each episode."""
+
+    batched = True
+
+    def __init__(self, model: Model, scenario: Scenario, spaces: Spaces, env_name: str, role: str) -> None:
+        self.normaliser = _normaliser_of(model)
         # Our own networks hold constants of the scenario that they were built for.
         rebuild = getattr(getattr(model, "policy", model), "rebuilt_for", None)
         self.model = model if rebuild is None else rebuild(scenario, *spaces)
+        _require_normaliser_outermost(model, self.normaliser)
         _require_spaces(self.model, spaces, env_name)
+        self.role = role
+        self.parameters = parameters_of(self.model.predict)
+        self.takes_masks = "action_masks" in self.parameters
+        self._reset_model = reset_of(model)
         self.state: object = None
+        self.begins = True
 
     def reset(self) -> None:
         self.state = None
+        self.begins = True
+        self._reset_model()
 
-    def __call__(self, observations: Array) -> Array:
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        count = len(observations)
+        inputs = stacked(observations)
         if self.normaliser is not None:
-            observations = self.normaliser.normalize_obs(observations)
-        memory = {} if self.state is None else {"state": self.state, "episode_start": np.zeros(len(observations), bool)}
-        actions, self.state = self.model.predict(observations, deterministic=True, **memory)
-        return np.asarray(actions)
-
-
-def is_torch_module(item: object) -> bool:
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(item, torch.nn.Module)
-
-
-class ModuleActor:
-    """Calls a torch module on a batch of observations, in evaluation mode."""
-
-    def __init__(self, module: Any) -> None:
-        self.module = module
-
-    def __call__(self, observations: Array) -> Array:
-        torch = sys.modules["torch"]
-        weights = next(self.module.parameters(), torch.zeros(()))
-        modes = {part: part.training for part in self.module.modules()}
-        self.module.eval()
-        try:
-            with torch.no_grad():
-                actions = self.module(torch.as_tensor(observations).to(weights))
-        except RuntimeError as error:
-            raise InputError(
-                f"the module {name_of(self.module)} fails on observations of the shape {observations.shape}: {error}"
-            ) from error
-        finally:
-            for part, mode in modes.items():
-                part.training = mode
-        if not torch.is_tensor(actions):
-            raise InputError(f"the module {name_of(self.module)} must return one tensor of actions")
-        return np.asarray(actions.cpu().double().numpy())
-
-
-def require_plain_observations(model: Model, observer: Observer) -> None:
-    """A saved model keeps its last observations, and not the statistics that they were normalised by."""
-    if getattr(model, "get_vec_normalize_env", lambda: None)() is not None:
-        return
-    last = getattr(model, "_last_obs", None)
-    if isinstance(last, np.ndarray) and last.dtype.kind == "f" and not observer.could_give(last):
-        raise InputError(
-            "the model was trained on normalised observations, and has no VecNormalize attached: load it with "
-            "env=VecNormalize.load(...), or score a function that normalises and then calls the model"
-        )
+            inputs = self.normaliser.normalize_obs(inputs)
+        options: dict[str, object] = {} if self.state is None else {"state": self.state}
+        if self.state is not None or "episode_start" in self.parameters:
+            options["episode_start"] = np.full(count, self.begins)
+        if masks is not None:
+            options["action_masks"] = masks
+        answer = self.model.predict(inputs, deterministic=True, **options)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise InputError(f"{name_of(self.model)}.predict must return (actions, state), as in Stable-Baselines3")
+        actions, self.state = answer
+        self.begins = False
+        return unstacked(actions, count, self.role)
 
 
 def _require_spaces(model: Model, spaces: Spaces, env_name: str) -> None:
+    """Observations need only the same shapes. Actions need the same bounds or levels too."""
+
+    def shapes(space: Space[Any]) -> object:
+        return {key: shapes(part) for key, part in space.items()} if isinstance(space, Dict) else space.shape
+
     for name, ours in spaces._asdict().items():
         theirs = getattr(model, name, None)
-        rescaled = name == "action_space" and isinstance(theirs, Box) and theirs != ours
-        if theirs is not None and (theirs.shape != ours.shape or rescaled):
+        if theirs is not None and (theirs != ours if name == "action_space" else shapes(theirs) != shapes(ours)):
             raise InputError(
                 f"the model's {name} is {theirs}, but that of {env_name} is {ours}: give the scenario that it was "
                 "trained on, and as env= its id or the env with its wrappers"
             )
+
+
+def _normaliser_of(model: Model) -> Any:
+    """Its `VecNormalize`, or None."""
+    return getattr(model, "get_vec_normalize_env", lambda: None)()
+
+
+def _require_normaliser_outermost(model: Model, normaliser: Any) -> None:
+    """Scoring normalises what the env gives, which is too late if the observations were stacked after that."""
+    if normaliser is not None and normaliser.norm_obs and normaliser.observation_space != model.observation_space:
+        outer = type(model.get_env()).__name__
+        raise InputError(
+            f"the model's observations pass its VecNormalize and then {outer}, and scoring cannot keep that order. "
+            "Score model.policy, with an env= that does both: TransformObservation(env, "
+            "model.get_vec_normalize_env().normalize_obs, None) normalises, and for VecFrameStack put "
+            'FlattenObservation(FrameStackObservation(..., n_stack, padding_type="zero")) around that'
+        )
+
+
+def check_normalisation(model: Model, seen_by: Observer | Env) -> None:
+    """A saved model keeps its last observations, and not the statistics that they were normalised by.
+
+    `seen_by` gives the observations that it is to be scored on: our own observer, or an env with wrappers.
+    """
+    if _normaliser_of(model) is not None:
+        return
+    last = getattr(model, "_last_obs", None)
+    # An off-policy algorithm fills this in with or without a VecNormalize.
+    had_normaliser = getattr(model, "_last_original_obs", None) is not None and not hasattr(model, "replay_buffer")
+    if last is None:
+        centred = None
+    elif isinstance(seen_by, Observer):
+        centred = not seen_by.could_give(last)
+    else:
+        centred = _has_other_signs(last, seen_by) if had_normaliser or model.get_env() is None else False
+    if centred and (had_normaliser or isinstance(seen_by, Observer)):
+        raise InputError(
+            f"the model was trained on normalised observations, and has no VecNormalize attached: {_ATTACH}"
+        )
+    if centred or (centred is None and had_normaliser):
+        warn(f"the model seems to have been trained on normalised observations. If so, its score is wrong: {_ATTACH}")
+
+
+def _has_other_signs(last: Array | Mapping[str, Array], env: Env) -> bool | None:
+    """Whether an entry that keeps its sign in `env`, as a magnitude does, has the other in `last`. None if all vary."""
+
+    def table(batch: Array | Mapping[str, Array]) -> Array:
+        arrays = [batch[key] for key in sorted(batch)] if isinstance(batch, Mapping) else [batch]
+        return np.hstack([np.reshape(array, (len(array), -1)) for array in arrays]).astype(float)
+
+    with left_as_found(env):
+        samples = table(stacked([copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_SIGN_SAMPLES)]))
+    signs = np.sign(samples)
+    # An entry that is the same at every reset, such as the time left, may change its sign later on.
+    telling = np.all(signs == signs[0], axis=0) & (np.ptp(samples, axis=0) > 0)
+    return bool(np.any(table(last)[:, telling] * signs[0, telling] < 0)) if telling.any() else None
 
 
 class HeldEnv(NamedTuple):
@@ -149,3 +203,55 @@ def _rebuilt_from_spec(batch: Any) -> tuple[Env | None, list[str]]:
         if hasattr(layer, "obs_rms"):  # the running statistics that the model was trained under
             layer.obs_rms = batch.get_attr("obs_rms", 0)[0]
     return env, [name for name in lacking if name != "Monitor"]
+
+
+def training_of_model(model: Model, held: HeldEnv) -> "Training":
+    """As far as a Stable-Baselines3 model and the env that it holds tell."""
+    from baselines.scoring.running.provenance import Training  # FORWARD: until that module stops importing this one
+
+    maker = EnvMaker(held.env)
+    family = maker.core.rules.family
+    source = maker.core.rules.source
+    reward = maker.core.rules.reward
+    own_channels = source.pool is not None or source.model is not None
+    network = type(model.policy).__name__
+    if type(model.policy) is model.policy_aliases.get("MlpPolicy"):
+        network = f"mlp {getattr(model.policy, 'net_arch', '')}".strip()
+    settings = {name: getattr(model, name, None) for name in _HYPERPARAMETERS}
+    return Training(
+        maker.name,
+        maker.core.rules.scenario,
+        Goal(maker.objective),
+        NONE_SEEN,
+        channels="channels of its own (channels=)" if own_channels else None,
+        family=None if family is None else dict(family.ranges),
+        algorithm=type(model).__name__.lower(),
+        network=network,
+        training_env=maker.name,
+        steps=int(model.num_timesteps),
+        budget=int(model.num_timesteps),
+        reward=reward.name if isinstance(reward, UserReward) else None,
+        trained_pool=source.pool,
+        hyperparameters={name: value for name, value in settings.items() if isinstance(value, int | float)},
+    )
+
+
+def compare_envs(held: HeldEnv, scored: EnvMaker) -> None:
+    """Speak up if a model is not scored on the env that it holds."""
+    trained = EnvMaker(held.env)
+    lacking = [name for name in (*trained.acting_layers, *held.out_of_reach) if name not in scored.acting_layers]
+    if lacking:
+        warn(
+            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that. "
+            "If it changes observations or actions, the score is wrong: give as env= one env that does the same"
+        )
+    elif scored.acting_layers != trained.acting_layers and not held.out_of_reach:
+        warn(f"the model was trained on {trained.name}, but is scored through {', '.join(scored.acting_layers)}")
+    elif _interface(trained) != _interface(scored):
+        warn(f"the model was trained on {trained.name}, but is scored on {scored.name}: leave out env= to use its own")
+
+
+def _interface(maker: EnvMaker) -> tuple[object, ...]:
+    """What decides the meaning of observations and actions."""
+    rules = maker.core.rules
+    return type(rules.observer), type(rules.coder), rules.coder.phases.kind, rules.coder.allocation, maker.kind

@@ -1,48 +1,52 @@
-"""Users' policies, in the one form that scoring needs: as players."""
+"""Users' methods in each form that they may have, and which adapter and player each form gets."""
 
-import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from baselines.envs.by_agent import is_by_agent, require_each_agent
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, maker_of
-from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_pettingzoo_env
+from baselines.envs.making import DEFAULT_ID, DefaultId, Env, EnvLike, EnvMaker, layers_of, maker_of
+from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_by_agent, is_pettingzoo_env, require_each_agent
 from baselines.goals import Goal
-from baselines.scoring.running.cache import Answers
-from baselines.scoring.running.draws import NONE_SEEN
-from baselines.scoring.running.functions import deciding, parameters_of, start_episodes, takes_channels
-from baselines.scoring.running.joint_policy import JointPolicy, Member
+from baselines.scoring.running.actors import (
+    Actor,
+    FunctionActor,
+    ModuleActor,
+    TeamActor,
+    copy_for_another_agent,
+    is_torch_module,
+    parameters_of,
+    state_holder,
+    warning_of_leaks,
+)
+from baselines.scoring.running.draws import NONE_SEEN, Draws
 from baselines.scoring.running.models import (
     HeldEnv,
     ModelActor,
-    ModuleActor,
     Spaces,
+    check_normalisation,
+    compare_envs,
     held_env,
-    is_torch_module,
-    require_plain_observations,
+    is_model,
+    training_of_model,
 )
-from baselines.scoring.running.progress import Advance, no_progress
-from baselines.scoring.running.provenance import Training, compare_envs, training_of_model
-from baselines.scoring.running.results import Results
+from baselines.scoring.running.players import Controller, DirectPlayer, EnvPlayer, deciding, observing
+from baselines.scoring.running.provenance import Training
+from baselines.scoring.running.results import Advance, Results, no_progress
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.timing import working_time
-from baselines.scoring.running.wrapped import WrappedPlayer
 from baselines.solvers.heuristics import allocate_for
-from rismec_env import Decision, InputError, Scenario
-from rismec_env.envs.episodes import Episodes
-from rismec_env.envs.frame import Frame
+from rismec_env import InputError, Scenario
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
-from rismec_env.user_code.sources import require_function
+from rismec_env.user_code import name_of
 
-Controller = Callable[[Frame], Decision]
 SOLVED = " + solved allocation"
+WARM_UP_DRAWS = 2  # one draw would be laid out unlike a batch, and run other compiled code
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class Policy:
     - `takes`: "observation" for a function to an action of `env`, or "channels" for a function to a `Decision` (or a
       `Solution`, or None for an outage). By default it is "channels" if the function has a parameter of that name or
       of the type `Channels`. Parameters named `scenario`, `initial_energy` and `min_bits` are filled in.
+      A function of observations that has a parameter `action_masks` gets those of the env.
     - `batched`: whether the function takes many draws along a leading axis.
     - `solved_allocation`: keep only its phases, and give them the optimal allocation.
     - `group`: policies with the same one are seeds of one method, and share a row of that name.
@@ -77,14 +82,9 @@ class Policy:
     @cached_property
     def maker(self) -> EnvMaker:
         """The env that it is scored on: the one that was named, or else the one that it was trained on."""
-        if isinstance(self.env, DefaultId):
-            own = getattr(self.function, "rismec_env_id", self.env)
-            maker = EnvMaker(own if self._held is None else self._held.env)
-        else:
-            maker = maker_of(as_gymnasium_env(self.env))
-        if self._held is not None:
-            compare_envs(self._held, maker)
-        return maker
+        if not isinstance(self.env, DefaultId):
+            return maker_of(as_gymnasium_env(self.env))
+        return EnvMaker(getattr(self.function, "rismec_env_id", self.env) if self._held is None else self._held.env)
 
     @property
     def trained_on(self) -> Training | None:
@@ -96,128 +96,169 @@ class Policy:
     def takes_batches(self) -> bool:
         if isinstance(self.function, Mapping):
             return all(self._of_agent(agent).takes_batches for agent in self.function)
-        return bool(self.batched) or hasattr(self.function, "predict") or is_torch_module(self.function)
+        return bool(self.batched) or is_model(self.function) or is_torch_module(self.function)
 
-    def untrained(self) -> "Policy | None":
-        """The same policy before its training, if it is an agent of ours."""
-        agent = self.function.untrained() if hasattr(self.function, "as_policy") and self.trained_on else None
-        return None if agent is None else replace(self, function=agent)
-
-    def player(self, scenario: Scenario, goal: Goal) -> Player:
-        if not self.maker.acting_layers or self.takes_channels():
-            return ControllerPlayer(self.controller(scenario, goal), self.takes_batches)
-        player = WrappedPlayer(self.maker, scenario, goal, self.takes_batches, self.solved_allocation)
-        env = player.envs[0]
-        if isinstance(env, JointEnv):
-            player.act = self._joint_policy(scenario, env)
-        else:
-            player.act = self._actor(scenario, Spaces(env.observation_space, env.action_space))
-        player.begin = partial(start_episodes, player.act)
-        return player
-
-    def controller(self, scenario: Scenario, goal: Goal) -> Controller:
-        """A function from a frame to its decisions, for a policy that needs no wrappers."""
-        decide = (
-            deciding(self.function, scenario, self.batched) if self.takes_channels() else self._acting(scenario, goal)
-        )
-        if self.solved_allocation:
-            return lambda frame: allocate_for(scenario, frame, goal, decide(frame))
-        return decide
+    @property
+    def needs_its_env(self) -> bool:
+        """Whether it has any use for observations and actions."""
+        return not self.takes_channels()
 
     def takes_channels(self) -> bool:
         if isinstance(self.function, Mapping):
             if not isinstance(self.maker.sample, JointEnv):
                 raise InputError("a dict can be one policy only with env=baselines.parallel_env(...), by agent")
             return False
-        if hasattr(self.function, "for_scenario") or hasattr(self.function, "predict"):
+        if _is_agent(self.function) or is_model(self.function):
             return False
         if not callable(self.function):
-            raise InputError(f"a policy must be callable, and a {type(self.function).__name__} is not")
-        takes = self.takes or ("channels" if takes_channels(self.function) else "observation")
-        require_choice("takes", takes, ("observation", "channels"))
-        return takes == "channels"
+            raise InputError(
+                "a policy must be callable, or have Stable-Baselines3's predict(observation, deterministic=True), "
+                f"and a {type(self.function).__name__} is neither"
+            )
+        if self.takes is not None:
+            require_choice("takes", self.takes, ("observation", "channels"))
+            return self.takes == "channels"
+        parameters = parameters_of(self.function).values()
+        return any(parameter.name == "channels" or "Channels" in str(parameter.annotation) for parameter in parameters)
 
-    def _actor(self, scenario: Scenario, spaces: Spaces) -> Callable[[Any], Any]:
-        """A function from observations to actions."""
+    def untrained(self) -> "Policy | None":
+        """The same policy before its training, if it is an agent of ours."""
+        agent = self.function.untrained() if _is_agent(self.function) and self.trained_on else None
+        return None if agent is None else replace(self, function=agent)
+
+    def player(self, scenario: Scenario, goal: Goal) -> Player:
+        maker = self.maker
+        if self._held is not None:
+            compare_envs(self._held, maker)
+        if self.takes_channels():
+            if maker.acting_layers and not isinstance(maker.sample, JointEnv):
+                warn(f"{name_of(self.function)} takes channels, and so does not pass {', '.join(maker.acting_layers)}")
+            return _PolicyPlayer(self, DirectPlayer(self.controller(scenario, goal), self.batched))
+        if maker.acting_layers:
+            return _PolicyPlayer(self, self._through(maker.make(scenario), scenario, goal))
+        direct = DirectPlayer(self.controller(scenario, goal), self.takes_batches)
+        # A planner may read or copy the very env that was given, which must then be at the frame that is played.
+        given = maker.spec is None and not self.takes_batches
+        if given and maker.spaces(scenario) == (maker.core.observation_space, maker.core.action_space):
+            return _PolicyPlayer(self, direct, self._through(maker.core, scenario, goal))
+        return _PolicyPlayer(self, direct)
+
+    def player_on(self, draws: Draws, goal: Goal, kind: EpisodeKind) -> Player:
+        """Its player for these draws."""
+        ours = self.maker.core.rules.source
+        has_channels = ours.pool is not None or ours.model is not None
+        if has_channels and not draws.own_channels and self.trained_on is None:
+            warn(f"{self.maker.name} was made with channels of its own, which are not scored: give them as channels=")
+        return self.player(draws.source.scenario, goal)
+
+    def warm_up(self, player: Player, chunk: Chunk) -> None:
+        """Keep what only a first call costs out of the time. A function that may count its calls gets no extra one."""
+        trial = replace(chunk.head(WARM_UP_DRAWS), reward=None)
+        if self.takes_batches:
+            player.play(trial)
+            return
+        scenario = chunk.source.scenario
+        size = self.maker.acting_rules(scenario, chunk.goal).coder.size
+        zeros = Policy(lambda rows: np.zeros((len(rows), size)), self.maker.core, None, True, self.solved_allocation)
+        if not zeros.maker.acting_layers:
+            zeros.player(scenario, chunk.goal).play(trial)
+
+    def controller(self, scenario: Scenario, goal: Goal) -> Controller:
+        """A function from a frame to its decisions, for a policy that needs no wrappers."""
+        if self.takes_channels():
+            decide = deciding(self.function, scenario, self.batched)
+        elif self.maker.acting_layers:
+            raise InputError(f"a policy for {self.maker.name} decides only through that env's wrappers")
+        else:
+            rules = self.maker.acting_rules(scenario, goal)
+            actor = self._actor(scenario, Spaces(rules.observer.space, rules.coder.space))
+            if isinstance(actor, ModelActor):
+                check_normalisation(self.function, rules.observer)
+            decide = observing(actor, rules, self.maker.name)
+        if self.solved_allocation:
+            return lambda frame: allocate_for(scenario, frame, goal, decide(frame))
+        return decide
+
+    def _through(self, env: Env, scenario: Scenario, goal: Goal) -> EnvPlayer:
+        if isinstance(env, JointEnv):
+            actor: Actor = self._team(scenario, env)
+        else:
+            actor = self._actor(scenario, Spaces(env.observation_space, env.action_space))
+        if isinstance(actor, ModelActor):
+            check_normalisation(self.function, env)
+        for layer in layers_of(env) if self._held is None else ():
+            if hasattr(layer, "obs_rms") and layer.obs_rms.count < 1:
+                warn(
+                    f"{type(layer).__name__} has seen no observations, so it does not normalise as it did in training: "
+                    "give as env= the very env that was trained on, or one with its obs_rms"
+                )
+        return EnvPlayer(actor, self.maker, env, scenario, goal, self.solved_allocation)
+
+    def _actor(self, scenario: Scenario, spaces: Spaces, role: str = "policy") -> Actor:
         function = self.function
-        if hasattr(function, "for_scenario"):
-            return cast(Callable[[Any], Any], function.for_scenario(scenario))
-        if hasattr(function, "predict") and not inspect.isclass(function):
-            return ModelActor(function, scenario, spaces, self.maker.name)
+        if _is_agent(function):
+            return FunctionActor(function.for_scenario(scenario), scenario, self.batched, role)
+        if is_model(function):
+            actor = ModelActor(function, scenario, spaces, self.maker.name, role)
+            if actor.takes_masks and not self.maker.sample.has_wrapper_attr("action_masks"):
+                warn(
+                    f"{name_of(function)} takes action masks, but {self.maker.name} has no action_masks(), so it is "
+                    "scored without: give as env= the env that it was trained on"
+                )
+            return actor
         if is_torch_module(function):
-            return ModuleActor(function)
-        parameters = parameters_of(function)
-        if "scenario" in parameters and parameters["scenario"].default is inspect.Parameter.empty:
-            comes_first = next(iter(parameters)) == "scenario"
-            function = partial(function, scenario) if comes_first else partial(function, scenario=scenario)
-        return require_function("policy", function, "observation")
+            return ModuleActor(function, role)
+        return FunctionActor(function, scenario, self.batched, role)
 
     def _of_agent(self, agent: str) -> "Policy":
         """One agent's part of a policy for a parallel env."""
         own = self.function[agent] if isinstance(self.function, Mapping) else self.function
         return replace(own, env=self.maker) if isinstance(own, Policy) else replace(self, function=own, env=self.maker)
 
-    def _joint_policy(self, scenario: Scenario, env: JointEnv) -> JointPolicy:
+    def _team(self, scenario: Scenario, env: JointEnv) -> TeamActor:
         parallel = env.parallel
         if isinstance(self.function, Mapping):
             require_each_agent("policy", self.function, parallel.possible_agents)
         members = {}
-        functions: list[object] = []
+        holders: list[object] = []
         for agent in parallel.possible_agents:
             own = self._of_agent(agent)
-            if own.takes_channels() or hasattr(own.function, "as_policy"):
+            if own.takes_channels() or _is_agent(own.function):
                 raise InputError(f"the policy of {agent} must be a function or a model of that agent's observation")
-            has_memory = hasattr(own.function, "reset")
-            if has_memory and any(own.function is earlier for earlier in functions):
-                own = replace(own, function=copy.deepcopy(own.function))  # no memory may pass between the agents
-            functions.append(own.function)
+            holder = state_holder(own.function)
+            # A model hands its state out, and each agent's actor keeps its own.
+            hands_out_state = is_model(holder) and not hasattr(holder, "reset")
+            if not hands_out_state and any(holder is earlier for earlier in holders):
+                own = replace(own, function=copy_for_another_agent(own.function))
+            holders.append(holder)
             spaces = Spaces(parallel.observation_space(agent), parallel.action_space(agent))
-            members[agent] = Member(own._actor(scenario, spaces), own.takes_batches)
-        return JointPolicy(members)
+            members[agent] = own._actor(scenario, spaces, f"policy of {agent}")
+            if is_model(own.function):
+                check_normalisation(own.function, env.seen_by(agent))
+        return TeamActor(members)
 
-    def _acting(self, scenario: Scenario, goal: Goal) -> Controller:
-        if self.maker.acting_layers:
-            raise InputError(f"a policy for {self.maker.name} decides only through that env's wrappers")
-        _, coder, observer, *_ = self.maker.acting_rules(scenario, goal)
-        act = self._actor(scenario, Spaces(observer.space, coder.space))
-        require_plain_observations(self.function, observer)
+    def _keeping_state(self) -> Sequence[object]:
+        """Its functions and modules. A model hands its state out, and an agent has a reset."""
+        parts = map(self._of_agent, self.function) if isinstance(self.function, Mapping) else [self]
+        return [part.function for part in parts if not is_model(state_holder(part.function))]
 
-        def checked(actions: ArrayLike, batch_shape: tuple[int, ...]) -> Array:
-            try:
-                return coder.checked(actions, batch_shape)
-            except InputError as error:
-                raise InputError(f"{error}. It is played on {self.maker.name}: --env or env= names another") from None
 
-        def decide(frame: Frame) -> Decision:
-            if frame.number == 0:
-                start_episodes(act)
-            rows = observer.observe(frame)
-            if self.takes_batches:
-                return coder.decode(checked(act(rows), (len(rows),)), frame)
-            return coder.decode(np.concatenate([checked(act(row), ()) for row in rows]), frame)
-
-        return decide
+def _is_agent(item: object) -> bool:
+    """Whether it is a run that `agents.load_agent` has opened. This package does not import that one."""
+    return not inspect.isclass(item) and hasattr(item, "for_scenario")
 
 
 @dataclass(frozen=True)
-class ControllerPlayer:
-    controller: Controller
-    batched: bool
+class _PolicyPlayer:
+    policy: Policy
+    usual: Player
+    on_own_episodes: Player | None = None  # takes its place on the kind of episode that the policy's env has
     surface = True
 
     def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
-        def step(episodes: Episodes) -> Answers:
-            count = len(episodes.frame.channels)
-            start = working_time()
-            decision = self.controller(episodes.frame)
-            seconds = np.full(count, (working_time() - start) / count)
-            advance(count)
-            return Answers(decision, seconds, {})
-
-        if self.batched or not chunk.kind.sequential:
-            return chunk.play(step, keep=keep)
-        # The function may keep a state, so it plays each episode through before the next.
-        return Results.join([chunk.play(step, keep=keep, alone=episode) for episode in chunk.one_by_one()])
+        player = (chunk.kind == self.policy.maker.kind and self.on_own_episodes) or self.usual
+        with warning_of_leaks(self.policy._keeping_state()) if chunk.length > 1 else nullcontext():
+            return player.play(chunk, advance, keep)
 
 
 def as_policy(item: object, env: EnvLike) -> Policy:
@@ -228,12 +269,18 @@ def as_policy(item: object, env: EnvLike) -> Policy:
         policy = replace(item, env=env) if isinstance(item.env, DefaultId) and not isinstance(env, str) else item
     else:
         policy = Policy(item, DEFAULT_ID if hasattr(item, "rismec_env_id") and isinstance(env, str) else env)
-    if isinstance(policy.env, DefaultId) and not isinstance(env, DefaultId):
-        named = maker_of(as_gymnasium_env(env))
-        # An id with several frames only asks for such episodes, which a one-frame policy can play.
-        if named.name != policy.maker.name and not named.kind.sequential and not policy.takes_channels():
-            warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
+    chose_its_env = isinstance(item, Policy) and not isinstance(item.env, DefaultId)
+    if not isinstance(env, DefaultId) and policy.env is not env and not chose_its_env and policy.needs_its_env:
+        _warn_if_passed_over(maker_of(as_gymnasium_env(env)), policy)
     return policy
+
+
+def _warn_if_passed_over(named: EnvMaker, policy: Policy) -> None:
+    lacks_wrappers = any(layer not in policy.maker.acting_layers for layer in named.acting_layers)
+    # An id with several frames only asks for such episodes, which a one-frame policy can play.
+    means_interface = isinstance(policy.env, DefaultId) and not named.kind.sequential
+    if named.name != policy.maker.name and (lacks_wrappers or means_interface):
+        warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
 
 
 def seen_by(policies: Mapping[str, Policy]) -> Array:

@@ -11,6 +11,11 @@ from rismec_env.jit import Array
 
 MEASURES = ("feasible", "energy_efficiency", "bits", "energy", "value", "seconds", "reward")
 ALL = slice(None)
+Advance = Callable[[int], object]  # a progress callback: it gets the number of decisions just made
+
+
+def no_progress(count: int) -> None:
+    """For work that nobody watches."""
 
 
 @dataclass
@@ -27,6 +32,7 @@ class Results:
     errors: list[str] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)  # one for each chunk, if they are kept
     tally: Tally | None = None  # of episodes that are scored by their totals. `value` then repeats each episode's EE
+    batched: bool = True  # whether many draws shared the calls that `seconds` times, or each had its own
 
     def overall_value(self, draws: Array | slice = ALL) -> float:
         """The objective over some of the draws."""
@@ -52,7 +58,9 @@ class Results:
         errors = list(dict.fromkeys(error for part in parts for error in part.errors))
         tallies = [part.tally for part in parts if part.tally is not None]
         tally = Tally(*(merge(list(values)) for values in zip(*tallies, strict=True))) if tallies else None
-        return Results(**measures, errors=errors, decisions=[], tally=tally)
+        return Results(
+            **measures, errors=errors, decisions=[], tally=tally, batched=all(part.batched for part in parts)
+        )
 
     @staticmethod
     def join(parts: Sequence["Results"]) -> "Results":

@@ -8,8 +8,7 @@ import numpy as np
 
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
-from baselines.scoring.running.progress import Advance, no_progress
-from baselines.scoring.running.results import Results
+from baselines.scoring.running.results import Advance, Results, no_progress
 from rismec_env import Channels
 from rismec_env.decision import filled_in, join
 from rismec_env.envs.draws import RowGenerators
@@ -37,12 +36,17 @@ class Chunk:
     kind: EpisodeKind
     utopia: Array | None = None
     reward: Reward | None = None  # a user's, to be measured beside the goal
-    only: int | None = None  # one row, if no other is to be played
+    only: int | Array | None = None  # the rows that are played, if not all are
 
     @property
     def places(self) -> Array:
         """Those of the played draws among all."""
-        return self.first + (np.arange(len(self.channels)) if self.only is None else np.array([self.only]))
+        return self.first + (np.arange(len(self.channels)) if self.only is None else np.atleast_1d(self.only))
+
+    @property
+    def length(self) -> int:
+        """The frames in each episode."""
+        return self.kind.length(self.source.scenario)
 
     def head(self, count: int) -> "Chunk":
         """Its first draws, for a trial run."""
@@ -54,7 +58,7 @@ class Chunk:
         episodes, rng = self._start_all()
         if self.only is None:
             return episodes, rng
-        return episodes.one_by_one(rng, np.array([self.only]))[0], rng
+        return episodes.replayed(rng, np.atleast_1d(self.only)), rng
 
     def _start_all(self) -> tuple[Episodes, np.random.Generator]:
         rng = stream(self.purpose, self.seed, 1, self.first)
@@ -70,14 +74,19 @@ class Chunk:
     def one_by_one(self) -> Iterator[ReplayedEpisode]:
         """Each episode on its own."""
         scenario = self.source.scenario
-        size = max(_REPLAY_BYTES // (self.kind.length(scenario) * bytes_per_draw(scenario.sizes)), 1)
+        size = max(_REPLAY_BYTES // (self.length * bytes_per_draw(scenario.sizes)), 1)
         rows = self.places - self.first
         for start in range(0, len(rows), size):
             episodes, rng = self._start_all()
-            yield from episodes.one_by_one(rng, rows[start : start + size])
+            yield from episodes.replayed(rng, rows[start : start + size]).one_by_one()
 
-    def play(self, step: Step, surface: bool = True, keep: bool = False, alone: Episodes | None = None) -> Results:
-        """Play all episodes in step, or the one that is given `alone`. `keep` keeps the decisions."""
+    def play(
+        self, step: Step, surface: bool = True, keep: bool = False, alone: Episodes | None = None, batched: bool = True
+    ) -> Results:
+        """Play all episodes in step, or the one that is given `alone`.
+
+        `keep` keeps the decisions. `batched` says whether the seconds that `step` gives are of calls for many draws.
+        """
         episodes, rng = self.start() if alone is None else (alone, np.random.default_rng(0))  # a replay draws nothing
         count = len(episodes.frame.channels)
         measured = []
@@ -108,7 +117,9 @@ class Chunk:
         for values in measures.values():
             values[list(errors)] = np.nan  # a failure spoils its whole episode
         kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
-        results = Results(**measures, errors=list(dict.fromkeys(errors.values())), decisions=kept, tally=None)
+        results = Results(
+            **measures, errors=list(dict.fromkeys(errors.values())), decisions=kept, tally=None, batched=batched
+        )
         return results.with_tallies(tallies) if tallies else results
 
 

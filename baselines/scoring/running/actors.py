@@ -1,0 +1,219 @@
+"""The one way in which scoring calls a method of observations, and adapters for functions, modules and teams.
+
+`models.py` has the adapter for Stable-Baselines3.
+"""
+
+import copy
+import inspect
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import gymnasium
+import joblib
+import numpy as np
+
+from rismec_env import InputError, Scenario
+from rismec_env.errors import warn
+from rismec_env.jit import Array
+from rismec_env.user_code import name_of, require_function
+
+if TYPE_CHECKING:
+    import torch
+
+# An observation or an action for each episode. A user's wrappers decide their type: arrays, or dicts of them.
+Batch = Sequence[Any] | Array
+
+
+class Actor(Protocol):
+    """A method that meets some episodes side by side, from their start to their end."""
+
+    batched: bool  # if it is not, it meets one episode at a time
+    takes_masks: bool  # whether it wants the env's `action_masks()`
+
+    def reset(self) -> None:
+        """New episodes begin."""
+
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        """The actions, which are the caller's to keep."""
+
+
+class FunctionActor:
+    """A function, or an object that can be called."""
+
+    def __init__(self, function: Callable[..., object], scenario: Scenario, batched: bool, role: str) -> None:
+        parameters = parameters_of(function)
+        self.batched = batched
+        self.takes_masks = "action_masks" in parameters
+        self.reset = reset_of(function)
+        self.role = role
+        if "scenario" in parameters and parameters["scenario"].default is inspect.Parameter.empty:
+            comes_first = next(iter(parameters)) == "scenario"
+            function = partial(function, scenario) if comes_first else partial(function, scenario=scenario)
+        if self.takes_masks and parameters["action_masks"].default is inspect.Parameter.empty:
+            function = partial(function, action_masks=None)
+        self.function = require_function("policy", function, "observation")
+
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        options = {} if masks is None else {"action_masks": masks if self.batched else masks[0]}
+        if not self.batched:
+            return [copy.deepcopy(self.function(observations[0], **options))]
+        return unstacked(self.function(stacked(observations), **options), len(observations), self.role)
+
+
+def is_torch_module(item: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(item, torch.nn.Module)
+
+
+class ModuleActor:
+    """A torch module, which gets tensors and is called in evaluation mode."""
+
+    batched = True
+
+    def __init__(self, module: "torch.nn.Module", role: str) -> None:
+        self.module = module
+        self.takes_masks = "action_masks" in parameters_of(module.forward)
+        self.reset = reset_of(module)
+        self.role = role
+
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        torch = sys.modules["torch"]
+        weights = next(self.module.parameters(), torch.zeros(()))
+        inputs = _each_array(lambda rows: torch.as_tensor(rows).to(weights), stacked(observations))
+        options = {} if masks is None else {"action_masks": torch.as_tensor(masks, device=weights.device)}
+        modes = {part: part.training for part in self.module.modules()}
+        self.module.eval()
+        try:
+            with torch.no_grad():
+                actions = self.module(inputs, **options)
+        except RuntimeError as error:
+            shape = _each_array(np.shape, stacked(observations))
+            raise InputError(
+                f"the module {name_of(self.module)} fails on observations of the shape {shape}: {error}"
+            ) from error
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
+        if not torch.is_tensor(actions):
+            raise InputError(f"the module {name_of(self.module)} must return one tensor of actions")
+        actions = actions.double() if actions.is_floating_point() else actions
+        return unstacked(actions.detach().cpu().numpy(), len(observations), self.role)
+
+
+class TeamActor:
+    """An actor for each agent of a parallel env, which gets its own observation and no other."""
+
+    takes_masks = False
+
+    def __init__(self, members: Mapping[str, Actor]) -> None:
+        self.members = members
+        self.batched = all(member.batched for member in members.values())
+
+    def reset(self) -> None:
+        for member in self.members.values():
+            member.reset()
+
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        by_agent = [member.act([one[agent] for one in observations]) for agent, member in self.members.items()]
+        return [dict(zip(self.members, actions, strict=True)) for actions in zip(*by_agent, strict=True)]
+
+
+def stacked(observations: Batch) -> Any:
+    """With a leading axis for the episodes. Of a Dict or a Tuple space, each entry gets that axis."""
+    if isinstance(observations, np.ndarray):
+        return observations
+    return _each_array(lambda *rows: np.stack(rows), *observations)
+
+
+def unstacked(actions: Any, count: int, role: str) -> Batch:
+    """A copy of a batched method's answer, as it may use the same array for its next one."""
+    if isinstance(actions, Mapping):
+        columns = [unstacked(column, count, role) for column in actions.values()]
+        return [dict(zip(actions, row, strict=True)) for row in zip(*columns, strict=True)]
+    if np.shape(actions)[:1] != (count,):
+        raise InputError(f"the batched {role} gave the shape {np.shape(actions)} for {count} observations")
+    return np.asarray(actions).copy()
+
+
+def _each_array(function: Callable[..., object], *alike: Any) -> Any:
+    """Apply `function` to arrays, or to those under each key of dicts and at each place of tuples."""
+    if isinstance(alike[0], Mapping):
+        return {key: _each_array(function, *(one[key] for one in alike)) for key in alike[0]}
+    if isinstance(alike[0], tuple):
+        return tuple(_each_array(function, *parts) for parts in zip(*alike, strict=True))
+    return function(*alike)
+
+
+def parameters_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(function).parameters)
+    except ValueError:  # some built-ins have no signature
+        return {}
+
+
+def accepts(function: Callable[..., object], *positional: object, **keywords: object) -> bool:
+    try:
+        inspect.signature(function).bind(*positional, **keywords)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def state_holder(method: object) -> object:
+    """The object that holds what a method remembers: itself, or the one behind a partial or a bound method."""
+    if isinstance(method, partial) and not hasattr(method, "reset"):
+        return state_holder(method.func)
+    if inspect.ismethod(method) and not isinstance(method.__self__, gymnasium.Env):  # scoring resets an env itself
+        return method.__self__
+    return method
+
+
+def _own_reset(method: object) -> Callable[[], object] | None:
+    reset = getattr(state_holder(method), "reset", None)
+    return reset if callable(reset) and accepts(reset) else None
+
+
+def reset_of(method: object) -> Callable[[], Any]:
+    """The method's `reset()`, or nothing to do if it has none."""
+    return _own_reset(method) or (lambda: None)
+
+
+def copy_for_another_agent(method: object) -> object:
+    """Agents that share a method must not share what it remembers."""
+    with suppress(TypeError, RuntimeError, pickle.PicklingError):  # it holds a lock, a file or a tensor's graph
+        twin = copy.deepcopy(method)
+        if state_holder(twin) is not state_holder(method):  # the copy of a function is that function
+            return twin
+    if _own_reset(method) is not None:
+        raise InputError(
+            f"the agents share {name_of(method)}, which has a reset and cannot be copied, so its memory would pass "
+            "between them: give a dict with a new one for each agent"
+        )
+    return method
+
+
+@contextmanager
+def warning_of_leaks(methods: Iterable[object]) -> Iterator[None]:
+    """Speak up if a method that has no `reset()` changes as it plays, since the next episode then starts from there."""
+    holders = [state_holder(method) for method in methods if _own_reset(method) is None]
+    before = [_attribute_digests(holder) for holder in holders]
+    yield
+    for holder, digests in zip(holders, before, strict=True):
+        if changed := [name for name, digest in _attribute_digests(holder).items() if digest != digests.get(name)]:
+            warn(
+                f"{name_of(holder)} changes its {', '.join(changed)} as it plays, and has no method reset() without "
+                "arguments. If that is its memory, it passes from each episode to the next: clear it in such a method"
+            )
+
+
+def _attribute_digests(holder: object) -> dict[str, str | None]:
+    digests = {}
+    for name, value in getattr(holder, "__dict__", {}).items():
+        if not isinstance(value, np.random.Generator | np.random.RandomState):  # noise is no memory
+            with suppress(TypeError, RuntimeError, AttributeError, pickle.PicklingError):  # not all can be pickled
+                digests[name] = joblib.hash(value)
+    return digests
