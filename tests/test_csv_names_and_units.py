@@ -106,3 +106,15 @@ def test_further_fields_come_from_the_table():
     ):
         assert {name: values.tolist() for name, values in fields.items()} == {"place": [[1, 2]], "weight": [[3 + 4j]]}
     assert [known[name].width({"K": 5}) for name in ("place", "weight")] == [2, 5]
+
+
+def test_a_misspelt_method_is_named():
+    rows = [["mine", 0, 0.1], ["mine", 1, 0.2], ["other", 0, 0.3], ["Other", 1, 0.4]]
+    with pytest.raises(InputError, match="2 of 'mine', 1 of 'other', 1 of 'Other'"):
+        fields_in(["method", "draw", "phases_1"], *rows)
+
+
+@pytest.mark.parametrize("padding", range(3))
+def test_a_long_file_in_utf_8_stays_so_wherever_its_characters_fall(padding):
+    Path("t.csv").write_text(" " * padding + "−1\n" * 15_000, "utf-8")
+    assert (read_decisions("t.csv")[""].fields["phases"] == -1).all()

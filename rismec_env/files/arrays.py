@@ -133,13 +133,13 @@ def _npy_members(path: Path) -> Members:
 
 
 def _npz_members(path: Path) -> Members:
-    def read(name: str) -> Array:
-        with np.load(path, allow_pickle=False) as arrays:
-            return np.asarray(arrays[name])
+    def read(entry: str) -> Array:
+        with zipfile.ZipFile(path) as archive, archive.open(entry) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
 
     def describe(entry: str, name: str) -> Members:
         with archive.open(entry) as file:
-            return _npy_member(name, file, partial(read, name))
+            return _npy_member(name, file, partial(read, entry))
 
     members: Members = {}
     with zipfile.ZipFile(path) as archive:
@@ -231,9 +231,9 @@ def _hdf5_members(path: Path) -> Members:
             value = np.asarray(file[location].attrs[attribute])
             return value.astype(str) if value.dtype.kind in "SO" else value
 
-    def attributes(location: str, prefix: str) -> Members:
-        names = [str(name) for name in file[location].attrs if not str(name).startswith(_WRITERS_ATTRIBUTES)]
-        return {prefix + name: Member("(an attribute)", partial(read, location, name)) for name in names}
+    def attributes(item: Group | Dataset, prefix: str) -> Members:
+        names = [str(name) for name in item.attrs if not str(name).startswith(_WRITERS_ATTRIBUTES)]
+        return {prefix + name: Member("(an attribute)", partial(read, item.name, name)) for name in names}
 
     def describe(location: str, name: str) -> Members:
         if not isinstance(file.get(location, getlink=True), h5py.HardLink):  # it could lead to another file
@@ -242,14 +242,14 @@ def _hdf5_members(path: Path) -> Members:
         if octave.is_hdf5_variable(item):
             passed.add(location)
             return members_of(name, octave.hdf5_value(item, budget))
-        own = {name: _dataset_member(item, partial(read, location))} if isinstance(item, h5py.Dataset) else {}
-        return own | attributes(location, f"{name}.")
+        own = {name: _dataset_member(item, path, partial(read, location))} if isinstance(item, h5py.Dataset) else {}
+        return own | attributes(item, f"{name}.")
 
     budget = Budget(path)
     passed = {"#refs#", "#subsystem#"}  # groups that hold the insides of variables
     locations: list[str] = []
     with h5py.File(path, "r") as file:
-        members = attributes("/", "")
+        members = attributes(file, "")
         file.visit_links(locations.append)  # `visititems` would give an array that has two names only once
         for location in map(str, locations):
             if location.partition("/")[0] not in passed:
@@ -258,17 +258,17 @@ def _hdf5_members(path: Path) -> Members:
     return members
 
 
-def _is_reversed(dataset: Dataset) -> bool:
+def _is_reversed(dataset: Dataset, path: Path) -> bool:
     """HDF5 holds MATLAB's axes in reverse."""
-    return "MATLAB_class" in dataset.attrs or dataset.file.filename.lower().endswith(".mat")
+    return path.suffix.lower() == ".mat" or "MATLAB_class" in dataset.attrs
 
 
-def _dataset_member(dataset: Dataset, read: Callable[[], Array]) -> Member:
+def _dataset_member(dataset: Dataset, path: Path, read: Callable[[], Array]) -> Member:
     if "MATLAB_object_decode" in dataset.attrs:
         return Member(OBJECT)
     if dataset.shape is None or dataset.attrs.get("MATLAB_empty", 0):
         return Member("(empty)", read)
-    shape = dataset.shape[::-1] if _is_reversed(dataset) else dataset.shape
+    shape = dataset.shape[::-1] if _is_reversed(dataset, path) else dataset.shape
     if dataset.dtype.hasobject:
         return Member(f"{shape} cells" if shape else "(text)", read)
     return Member(str(shape), read, shape)
@@ -305,7 +305,7 @@ def _hdf5_value(item: Group | Dataset, budget: Budget, depth: int = 0) -> object
         if pair is None:
             return None
         array = np.asarray(parts[pair[0]] + 1j * parts[pair[1]])
-    return array.T if _is_reversed(item) else array
+    return array.T if _is_reversed(item, budget.path) else array
 
 
 # Writing

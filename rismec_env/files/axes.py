@@ -2,12 +2,13 @@
 
 There is one rule. Every way to name the arrays' axes is tried, with the fewest assumptions first. If exactly one fits
 the shapes and the stated order, it is used. Otherwise the file is refused, with an order that would settle it.
-einops cannot stand in: it needs the order to be known, and rismec has promised to find it from the shapes.
+A library such as einops needs the order to be known, and a file need not state it.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -101,8 +102,15 @@ class Search(NamedTuple):
         return []
 
     def options(self, assumed: Assumptions) -> Iterator[Option]:
+        letters = {name: self.letters(name) for name in self.shapes}
+
+        @cache  # most sizes differ only in axes that this link does not have
+        def readings(name: str, *lengths: int) -> set[str]:
+            return self._readings(name, dict(zip(letters[name], lengths, strict=True)), assumed)
+
         for sizes in self._possible_sizes(assumed):
-            fitting = list(itertools.takewhile(bool, (self._readings(name, sizes, assumed) for name in self.shapes)))
+            each = (readings(name, *map(sizes.get, own)) for name, own in letters.items())
+            fitting = list(itertools.takewhile(bool, each))
             used = "".join(itertools.chain(*fitting))
             if len(fitting) == len(self.shapes) and all(sizes[axis] == 1 or axis in used for axis in "DS"):
                 yield Option(sizes, dict(zip(self.shapes, fitting, strict=True)))

@@ -4,7 +4,7 @@ import cmath
 import csv
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -20,6 +20,7 @@ Rows = Array | slice
 ALL = slice(None)
 DELIMITERS = "\t;|, "  # a comma or a space may also stand within a cell, so those come last
 TITLE_LINES = 50  # that may stand over a table
+REMEMBERED_CELLS = 2**13  # the search for a header looks at the same cells several times
 _LONGEST_LINE = 10**7
 _PADDING = " \t\u00a0\u200b\ufeff\x1a\r\n"
 _RECENT_ROWS = 200  # that the last number is compared with
@@ -122,7 +123,7 @@ class Table:
     def parsed(self, place: int, parse: Callable[[str], object], rows: Rows = ALL) -> Array:
         values = []
         try:
-            for cell in self.cells[rows, place]:
+            for cell in self.cells[rows, place].tolist():
                 values.append(parse(cell))
         except InputError as error:
             raise InputError(f"line {self.lines[rows][len(values)]}: {error}") from None
@@ -133,12 +134,13 @@ class Table:
 
     def numbers(self, place: int, rows: Rows = ALL, is_flag: bool = False) -> Array:
         """As complex numbers. A flag may also be NaN or a truth value."""
-        for mark in {".", ","} - self._decimal_marks:
-            marked = np.strings.find(self.cells[rows, place], mark) >= 0
-            if marked.any() and self._decimal_marks:  # one of the two could be a thousands mark
-                line = self.lines[rows][marked.argmax()]
-                raise InputError(f"line {line}: the file mixes decimal points and decimal commas")
-            self._decimal_marks.update(mark if marked.any() else "")
+        cells = self.cells[rows, place].tolist()
+        for mark in ".,":
+            if mark not in self._decimal_marks and mark in "".join(cells):
+                if self._decimal_marks:  # one of the two could be a thousands mark
+                    line = self.lines[rows][[mark in cell for cell in cells].index(True)]
+                    raise InputError(f"line {line}: the file mixes decimal points and decimal commas")
+                self._decimal_marks.add(mark)
         values = self.parsed(place, _flag if is_flag else _number, rows).astype(complex)
         if place == self._open_end:
             self._open_end = None
@@ -232,6 +234,7 @@ def _flag(text: str) -> complex:
     return _FLAGS[text.lower()] if text.lower() in _FLAGS else _number(text)
 
 
+@lru_cache(maxsize=REMEMBERED_CELLS)
 def is_number(cell: str) -> bool:
     try:
         _complex(cell)

@@ -16,7 +16,7 @@ from rismec_env.files.csv_table import ALL, column_key, require_unit
 from rismec_env.files.draw_numbers import ascending_order, numbering_among, tell_of_unread, vectors_in
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.long_csv import Entries, Header, LongTable, find_header, require_no_gaps
-from rismec_env.files.members import Members, listed, load, naming_file, refuse_other_half
+from rismec_env.files.members import Members, described, listed, load, naming_file, refuse_other_half
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.files.wide_csv import WideTable
 from rismec_env.jit import Array
@@ -221,9 +221,7 @@ def _load(
         names = {key: name for key, name in names.items() if name != path.stem} | {"phases": path.stem}
     arrays = load(path, members, names.values())
     if not names.keys() & stored.keys() - {"feasible"}:
-        unreadable = [f"{name} {member.kind}" for name, member in members.items() if "cannot be read" in member.kind]
-        held = listed(unreadable or list(members)) or "nothing"
-        raise InputError(f"it has no variable phases, only {held}: store the angles under that name")
+        raise InputError(f"it has no variable phases, only {described(members)}: store the angles under that name")
     unread = {name: member for name, member in members.items() if name not in arrays}
     decided = {key: arrays[name] for key, name in names.items() if key in stored}
     for key, array in decided.items():
@@ -311,6 +309,9 @@ def _read_wide_form(path: Path, fields: Fields) -> dict[str, DecisionArrays]:
     groups = _groups(table.cells[:, keys.index("method")]) if "method" in keys else {}
     if len(groups) > 1 and numbers is not None and numbers.has_repeats():
         unread = [name for name in unread if name.lower() != "method"]
+        if len(set(map(len, groups.values()))) > 1:  # as where a name is misspelt
+            counts = listed([f"{len(rows)} of {method!r}" for method, rows in groups.items()])
+            raise InputError(f"each method must have a row for each draw, but there are {counts}")
     else:
         if len(groups) > 1:
             warn(f"{path}: all its rows count as one method's. To score each method, number the rows in a column draw")

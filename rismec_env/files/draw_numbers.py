@@ -66,8 +66,10 @@ def vectors_in(path: Path, unread: Members, lengths: Collection[int]) -> dict[st
     for name, member in unread.items():
         long = [size for size in member.shape or () if size != 1]
         is_beside_a_link = member.is_table and "." in name  # its own table has looked at it
-        if len(long) == 1 and long[0] in lengths and not is_beside_a_link:
-            with nullcontext() if is_draw_column(name.rpartition(".")[2]) else suppress(InputError):
+        is_vector = len(long) == 1 and long[0] in lengths and not is_beside_a_link
+        is_needed = is_draw_column(name.rpartition(".")[2])
+        if is_vector or (is_needed and not member.is_readable):
+            with nullcontext() if is_needed else suppress(InputError):
                 vectors[name] = load(path, unread, [name])[name].ravel()
     return {name: vector for name, vector in vectors.items() if vector.size in lengths}
 

@@ -33,6 +33,7 @@ class Member(NamedTuple):
     is_table: bool = False  # it is columns of a text with a row for each draw
     row_numbers: Array | None = None  # that its table gives the rows, which are in this order
     units: Collection[str] = ()  # that stand under its table's header
+    is_readable: bool = True
 
 
 Members = dict[str, Member]  # a struct's fields are named outer.inner
@@ -42,7 +43,7 @@ def unreadable(error: Exception) -> Member:
     def read() -> Array:
         raise error
 
-    return Member(f"(cannot be read: {error})", read)
+    return Member(f"(cannot be read: {error})", read, is_readable=False)
 
 
 def add_members(members: Members, more: Members) -> None:
@@ -72,7 +73,7 @@ def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
 def naming_damage(message: str) -> Iterator[None]:
     try:
         yield
-    except (InputError, FileNotFoundError, PermissionError, MemoryError):
+    except (InputError, FileNotFoundError, PermissionError, MemoryError, Warning):
         raise
     except Exception as error:  # zipfile, zlib, numpy, scipy and h5py each have their own errors for damage
         raise InputError(f"{message} ({error})") from error

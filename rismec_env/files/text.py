@@ -18,8 +18,8 @@ def encoding_of(path: Path) -> str:
     import chardet
 
     with open(path, "rb") as file:
-        sample = file.read(_SAMPLE_BYTES).rstrip(_END_OF_FILE.encode())
-    encoding = chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"]
+        sample = b"".join(file.readlines(_SAMPLE_BYTES))  # whole lines, so that no character is cut in two
+    encoding = chardet.detect(sample.rstrip(_END_OF_FILE.encode()), include_encodings=_ENCODINGS)["encoding"]
     if encoding is None:
         raise InputError(f"{path} is not a text file")
     return encoding

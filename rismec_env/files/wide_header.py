@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from rismec_env.errors import InputError, warn
 from rismec_env.files.csv_table import (
     DELIMITERS,
+    REMEMBERED_CELLS,
     TITLE_LINES,
     Layout,
     first_lines,
@@ -66,6 +68,7 @@ class _Reading(NamedTuple):
     is_sure: bool  # or else it needs another column with the number's other part
 
 
+@lru_cache(maxsize=REMEMBERED_CELLS)
 def _with_part(text: str) -> _Reading | None:
     for pattern in (_PART_BEFORE, _PART_AFTER, _PART_WITHIN):
         match = pattern.fullmatch(text)

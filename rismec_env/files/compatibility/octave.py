@@ -67,6 +67,8 @@ def hdf5_value(group: Group, budget: Budget) -> object:
         return cell_array([hdf5_value(value[name], budget) for name in names], tuple(value["dims"][()][::-1]))
     if not _NUMERIC.fullmatch(kind) and not kind.endswith(("string", "range")):
         return None
+    if value.external or value.is_virtual:  # its numbers would come from another file
+        return None
     budget.reserve(value.shape)
     array = np.asarray(value[()]).T
     if kind.endswith("range"):

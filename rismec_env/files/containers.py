@@ -1,1 +1,0 @@
-from rismec_env.files.arrays import READ_SUFFIXES as READERS  # FORWARD  # noqa: F401

@@ -1,1 +1,0 @@
-from rismec_env.files.channel_flags import LinksLike  # FORWARD  # noqa: F401
