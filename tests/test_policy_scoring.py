@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents import BatchedVecEnv, load_agent, train
 from baselines import Policy, load_summary, score_policy, solve_allocation, solve_oracle
-from baselines.scoring.running import cache, rollout, timing
+from baselines.scoring.running import cache, rollout
 from benchmarks.coverage import coverage
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.channels import first_elements
@@ -224,7 +224,7 @@ def test_a_files_links_and_axes_can_be_named(channels):
 
 def test_times_leave_out_compiling(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr("baselines.scoring.running.results.time", SimpleNamespace(perf_counter=lambda: clock.now))
 
     class SlowToCompile(numba.core.event.Listener):
         def on_start(self, event):

@@ -44,7 +44,7 @@ def core_of(env: Env) -> RisMecEnv:
     return cast(RisMecEnv, env.unwrapped)
 
 
-def layers_of(env: object) -> Iterator[Any]:
+def layers_of(env: object) -> Iterator[object]:
     """An env's wrappers from the outside in, and then the bare env."""
     yield env
     if isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
@@ -65,7 +65,7 @@ def _only_rewards(layer: object) -> bool:
     return getattr(type(layer), "step", None) in steps and getattr(type(layer), "reset", None) in resets
 
 
-def added_layers(env: object) -> list[Any]:
+def added_layers(env: object) -> list[object]:
     """The user's wrappers and subclass: all that may change observations, actions or rewards."""
     return [layer for layer in layers_of(env) if not _is_ours(layer) and not _is_one_of(layer, _WATCHING)]
 

@@ -1,25 +1,34 @@
 """The env with queues and deadlines in which the agent sets prices, and each frame is solved at them."""
 
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 
-from baselines.envs.schedule_observations import ScheduleObserver
 from baselines.queues.priced import require_concave
 from baselines.queues.schedulers import solve_at_prices
-from baselines.queues.units import typical_units, usual_charge_price
+from baselines.queues.units import (
+    focused_bits,
+    frame_bits,
+    frame_harvest,
+    steered_gains,
+    typical_units,
+    usual_charge_price,
+)
 from baselines.solution import Multipliers
 from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
-from rismec_env.envs.actions import ActionCoder
+from rismec_env.envs.actions import ActionCoder, PhasePart
 from rismec_env.envs.env import Rules
-from rismec_env.envs.episode_kinds.queue import queue_state
-from rismec_env.envs.episode_kinds.queue_rules import deadlines
+from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
+from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
 from rismec_env.envs.frame import Frame
+from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.envs.queue_env import RisMecQueueEnv
 from rismec_env.jit import Array
+from rismec_env.propagation.movement import devices_move
+from rismec_env.propagation.path_loss import layout_of
 from rismec_env.scenario import ScenarioLike
 
 PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can serve some of them
@@ -28,6 +37,9 @@ PARTS_PER_AGE = 2  # each half of an age's bits has a price, so that a frame can
 PRICE_SPAN = 4.5
 CHARGE_SPAN = 4.0  # the same for a stored joule, which is worth next to nothing unless the battery is about to run out
 BIT_ENTRIES, CHARGE_ENTRY = slice(-1), -1  # of a device's action
+# The observation's parts after `queue`, each with an entry for each device. docs/queues.md says what they are.
+CHANGING_PARTS = ("best_rate", "shared_rate", "harvest", "charge", "stored", "frames_left", "arrivals_left")
+CONSTANT_PARTS = ("load", "mean_harvest", "drop_price", "burst_share", "roaming")
 
 
 class PriceCoder(ActionCoder):
@@ -37,7 +49,7 @@ class PriceCoder(ActionCoder):
         require_concave(scenario, "RisMecSchedule-v0")
         self.scenario = scenario
         self.allocation = "priced"
-        self.phases = SimpleNamespace(kind="solved", size=0)
+        self.phases = cast(PhasePart, SimpleNamespace(kind="solved", size=0))  # never decoded
         bit_entries = PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1)
         self.spans = np.array([PRICE_SPAN] * bit_entries + [CHARGE_SPAN])  # of each entry of one device
         self.usual_prices = np.full((scenario.num_devices, len(self.spans)), usual_charge_price(scenario))
@@ -65,6 +77,58 @@ class PriceCoder(ActionCoder):
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
         raise InputError("prices cannot express an arbitrary decision: use RisMecQueue-v0 with phases='element'")
+
+
+class ScheduleObserver(Observer):
+    """What an agent that sets prices sees. Nothing has a unit, and no size depends on the surface or the antennas."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.kind = QUEUES
+        self.units = typical_units(scenario)
+        self._constants = self._constant_parts()
+        sizes = {"queue": QUEUES.observation_sizes(scenario)["queue"]}
+        self.lay_out(sizes | dict.fromkeys((*CHANGING_PARTS, *CONSTANT_PARTS), scenario.num_devices))
+
+    def could_give(self, observations: Array) -> bool:
+        return bool(np.all(observations >= 0))
+
+    def observe(self, frame: Frame) -> Array:
+        observation = np.empty((len(frame.channels), *self.space.shape), np.float32)
+        for name, values in (self._changing_parts(frame) | self._constants).items():
+            observation[:, self.parts[name]] = np.clip(values, 0, OBSERVATION_LIMIT)
+        return observation
+
+    def _changing_parts(self, frame: Frame) -> dict[str, Array]:
+        scenario = self.scenario
+        units = self.units
+        state = queue_state(frame)
+        shared = steered_gains(scenario, frame.channels, np.ones(scenario.num_devices))
+        common = QUEUES.observe(scenario, frame)
+        deadline = deadlines(scenario)
+        return {
+            "queue": (state.queue / units.bits[:, None]).reshape(len(state.queue), -1),
+            "best_rate": focused_bits(scenario, frame.channels) / units.bits,
+            "shared_rate": frame_bits(scenario, shared) / units.bits,
+            "harvest": frame_harvest(scenario, shared) / units.energy,
+            "charge": common["charge"],
+            "stored": state.initial_energy / units.energy,
+            "frames_left": common["frames_left"],
+            "arrivals_left": np.minimum((scenario.num_frames - deadline - frame.number) / deadline, 1),
+        }
+
+    def _constant_parts(self) -> dict[str, Array]:
+        scenario = self.scenario
+        units = self.units
+        layout = layout_of(scenario)
+        radius = scenario.roaming_radius if devices_move(scenario) else 0.0
+        return {
+            "load": scenario.per_device("arrival_bits") / units.bits,
+            "mean_harvest": units.harvest / units.energy,
+            "drop_price": drop_prices(scenario) / units.price,
+            "burst_share": scenario.per_device("burst_share"),
+            "roaming": radius / np.linalg.norm(layout.devices - layout.beacon, axis=-1),
+        }
 
 
 class RisMecScheduleEnv(RisMecQueueEnv):

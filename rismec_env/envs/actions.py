@@ -1,7 +1,7 @@
 """The action spaces, and the maps between actions and decisions."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete, Space
@@ -49,8 +49,19 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...], name: str = "the
     return array
 
 
+class PhasePart(Protocol):
+    """The first entries of an action, which steer the surface and the beam."""
+
+    kind: str
+    size: int
+
+    def decode(self, actions: Array, frame: Frame) -> Steering: ...
+
+    def encode(self, decision: Decision, frame: Frame) -> Array: ...
+
+
 class PhaseCoder:
-    """The phases' part of an action: "element" pairs, "steered" weights or discrete "levels"."""
+    """Phases as "element" pairs, "steered" weights or discrete "levels"."""
 
     def __init__(self, scenario: Scenario, kind: str) -> None:
         require_choice("phases", kind, ("element", "steered", "levels"))
@@ -102,11 +113,12 @@ class ActionCoder:
     def __init__(self, scenario: Scenario, phases: str, allocation: str) -> None:
         self.scenario = scenario
         self.allocation = allocation
-        self.phases: Any = PhaseCoder(scenario, phases)  # subclasses put in coders of their own
+        coder = PhaseCoder(scenario, phases)
+        self.phases: PhasePart = coder  # subclasses put in coders of their own
         self.size = self.phases.size + self.allocation_size()
         self.space: Space[Any] = Box(-1.0, 1.0, (self.size,), np.float32)
         if phases == "levels":
-            self.space = MultiDiscrete(np.full(self.size, self.phases.levels))
+            self.space = MultiDiscrete(np.full(self.size, coder.levels))
 
     def allocation_size(self) -> int:
         require_choice("allocation", self.allocation, ("demand_first", "raw"))
@@ -144,7 +156,7 @@ class ActionCoder:
             if value is not None and not np.allclose(np.transpose(value), records[usual][:, 0], rtol=1e-9, atol=0):
                 raise InputError(f"actions fix {name} at {usual}, so this decision cannot be encoded")
         decision = filled_in(scenario, decision, len(frame.channels))
-        phases: Array = self.phases.encode(decision, frame)
+        phases = self.phases.encode(decision, frame)
         if self.size == self.phases.size:
             return phases
         gains = power_gains(scenario, frame.channels, decision.phases, decision.beam)

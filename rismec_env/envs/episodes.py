@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from rismec_env.decision import Decision
-from rismec_env.envs.draws import Draw
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
-from rismec_env.envs.frame import Frame, State
+from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError, warn
 from rismec_env.family import Family
 from rismec_env.jit import Array

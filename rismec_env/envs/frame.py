@@ -1,4 +1,4 @@
-"""What a controller knows when it decides."""
+"""A frame: what a controller knows when it decides, and all that was drawn for it."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +16,20 @@ from rismec_env.scenario import Scenario
 Part = TypeVar("Part")
 
 
+class Draw(NamedTuple):
+    """All that is random in one frame of a batch. No decision changes it, so every method meets the same."""
+
+    channels: Channels  # the estimate, under csi_error
+    error: Channels | None  # what the true channels have beyond the estimate
+    arrivals: Array | None = None  # in bits: (rows, K)
+    in_burst: Array | None = None  # the state of each device's Markov chain of arrivals: (rows, K)
+    positions: Array | None = None  # of devices that move, in m: (rows, K, 3)
+    waypoints: Array | None = None  # where they are heading
+
+    def rows(self, index: Array | slice) -> "Draw":
+        return Draw._make(None if part is None else part[index] for part in self)
+
+
 class State(Protocol):
     """What an episode kind carries from frame to frame: a dataclass of arrays, with a row for each episode."""
 
@@ -30,6 +44,10 @@ class State(Protocol):
     @property
     def due_bits(self) -> Array:
         """The bits that cannot wait for a later frame: (rows, K)."""
+
+    @property
+    def queue(self) -> Array | None:
+        """The bits by the further frames that they may wait, (rows, K, D), or None if no bits can wait."""
 
 
 class Frame(NamedTuple):

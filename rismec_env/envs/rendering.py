@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rismec_env.decision import Decision
-from rismec_env.envs.episode_kinds.queue import QueueState
 from rismec_env.envs.episode_kinds.queue_rules import dropped_bits
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
@@ -216,7 +215,7 @@ def _draw(
     draw_layout(layout, scenario)
     demand = scenario.per_device("min_bits") if frame.state is None else frame.state.due_bits[row]
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
-    queue = frame.state.queue[row] if isinstance(frame.state, QueueState) else None
+    queue = None if frame.state is None or frame.state.queue is None else frame.state.queue[row]
     title = "waiting for a decision"
     result = None
     if decision is not None and outcome is not None:

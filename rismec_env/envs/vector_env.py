@@ -127,10 +127,11 @@ class RisMecVectorEnv(VectorEnv[Array, Array, Array]):
             observation = self._start()
         return observation, reward, np.full(count, terminated), np.full(count, truncated), info
 
-    def render(self) -> Any:
+    def render(self) -> tuple[Array, ...] | None:
         """One picture for each env, of the frame played last."""
         if self.render_mode is None:
-            return self.single.render()
+            self.single.render()  # which says what is missing
+            return None
         return tuple(picture(self.single.rules.scenario, self.single.shown(), row) for row in range(self.num_envs))
 
     def _start(self, options: dict[str, Any] | None = None) -> Array:

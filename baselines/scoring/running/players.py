@@ -15,9 +15,8 @@ from baselines.envs.making import Env, EnvMaker, core_of, layers_of
 from baselines.goals import Goal
 from baselines.scoring.running.actors import Actor, accepts, parameters_of, reset_of
 from baselines.scoring.running.cache import Answers
-from baselines.scoring.running.results import Advance, Results, no_progress
+from baselines.scoring.running.results import Advance, Results, no_progress, working_time
 from baselines.scoring.running.rollout import Chunk, by_episode
-from baselines.scoring.running.timing import working_time
 from baselines.solution import Solution
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario, simulate
@@ -276,7 +275,7 @@ def left_as_found(env: Env) -> Iterator[None]:
     states = [{name: saved(value) for name, value in vars(layer).items()} for layer in layers]
     for layer in layers:
         if hasattr(type(layer), "update_running_mean"):
-            layer.update_running_mean = False
+            layer.update_running_mean = False  # type: ignore[attr-defined]
     try:
         yield
     finally:

@@ -40,6 +40,7 @@ from baselines.scoring.running.results import Advance, Results, no_progress
 from baselines.scoring.running.rollout import Chunk, Player
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import InputError, Scenario
+from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
@@ -278,7 +279,7 @@ def as_policy(item: object, env: EnvLike) -> Policy:
 def _warn_if_passed_over(named: EnvMaker, policy: Policy) -> None:
     lacks_wrappers = any(layer not in policy.maker.acting_layers for layer in named.acting_layers)
     # An id with several frames only asks for such episodes, which a one-frame policy can play.
-    means_interface = isinstance(policy.env, DefaultId) and not named.kind.sequential
+    means_interface = isinstance(policy.env, DefaultId) and ONE_FRAME.admits(named.kind)
     if named.name != policy.maker.name and (lacks_wrappers or means_interface):
         warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
 

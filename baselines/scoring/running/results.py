@@ -1,9 +1,12 @@
-"""What a method achieved on each draw."""
+"""What a method achieved on each draw, and the clock that times it."""
 
+import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numba.core import event
 
 from rismec_env import Decision
 from rismec_env.envs.episode_kinds.kind import Tally
@@ -72,3 +75,29 @@ class Results:
     def mean(members: Sequence["Results"]) -> "Results":
         """Of several methods on the same draws."""
         return Results._merged(members, lambda arrays: np.mean(arrays, axis=0))
+
+
+class _CompilerTime(event.Listener, threading.local):
+    """Each thread's seconds in numba's compiler, or waiting for it."""
+
+    seconds = 0.0
+    depth = 0
+
+    def on_start(self, _: object) -> None:
+        if self.depth == 0:
+            self.seconds -= time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, _: object) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self.seconds += time.perf_counter()
+
+
+_compiler = _CompilerTime()
+event.register("numba:compiler_lock", _compiler)
+
+
+def working_time() -> float:
+    """A clock, in seconds, that stands still while this thread compiles, or loads compiled code."""
+    return time.perf_counter() - _compiler.seconds

@@ -1,6 +1,6 @@
 """Playing episodes on shared draws. Every decision goes through `simulate`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, cast
 
@@ -11,7 +11,6 @@ from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.results import Advance, Results, no_progress
 from rismec_env import Channels
 from rismec_env.decision import filled_in, join
-from rismec_env.envs.draws import RowGenerators
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.rewards import Reward
@@ -21,6 +20,22 @@ from rismec_env.shapes import bytes_per_draw
 
 Step = Callable[[Episodes], Answers]
 _REPLAY_BYTES = 2**27  # of channels, for episodes that are played one by one
+
+
+class RowGenerators:
+    """Stands in for a generator, and draws each row from its own, so that an episode does not depend on its batch."""
+
+    def __init__(self, generators: Sequence[np.random.Generator]) -> None:
+        self.generators = generators
+
+    def standard_normal(self, size: tuple[int, ...]) -> Array:
+        return np.array([generator.standard_normal(size[1:]) for generator in self.generators])
+
+    def random(self, size: tuple[int, ...]) -> Array:
+        return np.array([generator.random(size[1:]) for generator in self.generators])
+
+    def gamma(self, shape: float, scale: float, size: tuple[int, ...]) -> Array:
+        return np.array([generator.gamma(shape, scale, size[1:]) for generator in self.generators])
 
 
 @dataclass(frozen=True)

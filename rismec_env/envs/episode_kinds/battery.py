@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rismec_env.envs.draws import Draw
 from rismec_env.envs.episode_kinds.arrivals import gamma_bits
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled
-from rismec_env.envs.frame import Frame, State
+from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
@@ -23,6 +22,10 @@ class BatteryState:
     @property
     def due_bits(self) -> Array:
         return self.min_bits
+
+    @property
+    def queue(self) -> None:
+        return None
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rismec_env.envs.draws import Draw
 from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.arrivals import draw_bursts, gamma_bits, require_possible_bursts
 from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
-from rismec_env.envs.frame import Frame, State
+from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
 from rismec_env.model import Outcome

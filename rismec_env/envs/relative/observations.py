@@ -33,7 +33,7 @@ LEAST_WEIGHT = 0.005  # with antennas, so that no link is left out of the first 
 REFERENCE_ROUNDS = 2  # of weighing the links and aligning to them, and of the alignment's own steps
 
 
-class Parts(NamedTuple):
+class ObservationParts(NamedTuple):
     """Views of rows of observations."""
 
     direct: Array  # (rows, 2K)
@@ -43,14 +43,17 @@ class Parts(NamedTuple):
     link_weights: Array  # (rows, 2K)
 
 
-def split(observations: Array, devices: int, elements: int) -> Parts:
+Parts = ObservationParts  # FORWARD
+
+
+def split(observations: Array, devices: int, elements: int) -> ObservationParts:
     """`RelativeObserver.parts` in shape, for any sizes."""
     links = 2 * devices
     count = len(observations)
     end = 2 * links * (1 + elements)
     cascades = observations[:, 2 * links : end].reshape(count, links, 2 * elements)
     parameters = observations[:, end:-links].reshape(count, devices, PARAMETERS)
-    return Parts(
+    return ObservationParts(
         observations[:, :links], observations[:, links : 2 * links], cascades, parameters, observations[:, -links:]
     )
 
@@ -159,7 +162,7 @@ def _reference(scenario: Scenario, records: Array, channels: Channels) -> Refere
     return Reference(*align(scenario, channels, weights, phases, beam, REFERENCE_ROUNDS), weights)
 
 
-class Look(NamedTuple):
+class Observed(NamedTuple):
     frame: Frame
     observation: Array
     usual_efficiency: Array  # bit/J: the rule's, if every link got most of what the surface can add
@@ -169,7 +172,7 @@ class Look(NamedTuple):
 class RelativeObserver(Observer):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._last: Look | None = None
+        self._last: Observed | None = None
 
     def _further_sizes(self) -> dict[str, int]:
         devices = self.scenario.num_devices
@@ -178,7 +181,7 @@ class RelativeObserver(Observer):
     def observe(self, frame: Frame) -> Array:
         return self.look(frame).observation.copy()
 
-    def look(self, frame: Frame) -> Look:
+    def look(self, frame: Frame) -> Observed:
         """The decoder and the reward need it too, so the last one is kept."""
         if self._last is not None and self._last.frame is frame:
             return self._last
@@ -197,5 +200,5 @@ class RelativeObserver(Observer):
         reach = parts.reach * (elements * scales.cascade)
         hoped = parts.direct * scales.direct + HOPED_REACH * reach
         parts.link_weights[:], efficiency = _expected(records, hoped**2, reach / (hoped + TINY))
-        self._last = Look(frame, observation, efficiency, reference)
+        self._last = Observed(frame, observation, efficiency, reference)
         return self._last
