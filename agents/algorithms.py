@@ -20,11 +20,9 @@ from agents.policies import (
     GroupPolicy,
     around_controller,
 )
-from agents.schedules import FallingRate
+from agents.state import LIBRARIES, package_of
 from rismec_env import InputError
 from rismec_env.user_code import name_of
-
-__all__ = ["ALGORITHMS", "Algorithm", "FallingRate"]  # a model.zip of release 1.0 finds its FallingRate here
 
 # Training itself reads these. The others go to the algorithm's class.
 TRAINING_OPTIONS = {
@@ -37,11 +35,28 @@ TRAINING_OPTIONS = {
     "relative": False,
 }
 _APPLIED_TO_THE_MODEL = ("actor_rate", "box_penalty")  # by `build_model`, where an algorithm's defaults have them
+_OF_ROLLOUTS = ("n_steps", "n_epochs", "clip_range", "gae_lambda")  # off-policy, n_steps means n-step returns
+_BASE_CLASSES = (BaseAlgorithm, OnPolicyAlgorithm, OffPolicyAlgorithm)
 _NOT_SETTABLE = {
     *("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model", "stats_window_size"),
     *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "action_noise", "optimize_memory_usage"),
     *(f"{kind}_buffer_{part}" for kind in ("rollout", "replay") for part in ("class", "kwargs")),
 }
+
+
+@dataclass(frozen=True)
+class FallingRate:
+    """A learning rate that falls linearly towards 0. Saved models refer to this class by name.
+
+    Stable-Baselines3 asks for the rate after it has counted an update's steps, which would leave nothing for the
+    last update. `lead` is one update's share of the run, so that the rate is that of the update's start.
+    """
+
+    initial: float
+    lead: float = 0.0
+
+    def __call__(self, progress_remaining: float) -> float:
+        return self.initial * min(max(progress_remaining + self.lead, 0.0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -158,28 +173,41 @@ def algorithm_for(model: object) -> Algorithm:
     built_in = {entry.model: entry for entry in BUILT_IN.values()}
     parent = next((built_in[cls] for cls in model.__mro__ if cls in built_in), None)
     if parent is None:
-        off_policy = issubclass(model, OffPolicyAlgorithm)
-        like = BUILT_IN["sac" if off_policy else "ppo"]
-        usual = (
-            like.hyperparameters
-            if off_policy
-            else _ON_POLICY
-            if issubclass(model, OnPolicyAlgorithm)
-            else TRAINING_OPTIONS
-        )
+        like = BUILT_IN["sac" if issubclass(model, OffPolicyAlgorithm) else "ppo"]
+        usual = TRAINING_OPTIONS
+        if issubclass(model, OffPolicyAlgorithm):
+            usual = like.hyperparameters
+        elif issubclass(model, OnPolicyAlgorithm):
+            usual = _ON_POLICY
         parent = Algorithm(model, None, like.steps, usual)
     elif model.policy_aliases.get("MlpPolicy") is not parent.model.policy_aliases["MlpPolicy"]:
         parent = replace(parent, policy=None)
     taken = {*parameters_of(model, leading=2), *TRAINING_OPTIONS, *_APPLIED_TO_THE_MODEL}
     defaults = {name: value for name, value in parent.hyperparameters.items() if name in taken}
+    for name in parameters_of(model, leading=2).keys() & defaults.keys():
+        if not means_the_usual(model, name):
+            del defaults[name]
     return replace(parent, model=model, hyperparameters=defaults | changed_defaults(model))
+
+
+def _library_parent(model: type[BaseAlgorithm]) -> type[BaseAlgorithm]:
+    return next(cls for cls in model.__mro__ if issubclass(cls, BaseAlgorithm) and package_of(cls) in LIBRARIES)
+
+
+def means_the_usual(model: type[BaseAlgorithm], name: str) -> bool:
+    """Whether a default of ours with this name is meant for the argument of that name that `model` may have."""
+    if name in TRAINING_OPTIONS:
+        return True
+    if name in _OF_ROLLOUTS and not issubclass(model, OnPolicyAlgorithm):
+        return False
+    parent = _library_parent(model)
+    # What a subclass adds to a whole algorithm is its own. One that is written from a base class uses the usual names.
+    return parent in _BASE_CLASSES or name in parameters_of(parent, leading=2)
 
 
 def changed_defaults(model: type[BaseAlgorithm]) -> Hyperparameters:
     """The defaults that a subclass changes from those of the library's class that it extends. They win over ours."""
-    libraries = ("stable_baselines3", "sb3_contrib", "agents")
-    parent = next(cls for cls in model.__mro__ if cls.__module__.partition(".")[0] in libraries)
-    inherited = parameters_of(parent, leading=2)
+    inherited = parameters_of(_library_parent(model), leading=2)
     return {
         name: parameter.default
         for name, parameter in parameters_of(model, leading=2).items()

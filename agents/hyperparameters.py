@@ -4,12 +4,14 @@ import ast
 import inspect
 import json
 import math
-import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
 from rismec_env import InputError
-from rismec_env.errors import require_choice
 from rismec_env.limits import plain, require_count
 
 Hyperparameters = dict[str, Any]  # plain data, which JSON can hold
@@ -37,16 +39,18 @@ _NOT_NEGATIVE = (
     *("ent_coef", "vf_coef", "target_kl", "rms_prop_eps", "target_policy_noise", "target_noise_clip"),
     *("feasible_bonus", "actor_rate", "box_penalty", "soft_limit", *_SHARES),
 )
-# The kinds of value, each with the words that stand for it in an annotation, and with its name in messages.
-_KINDS = {
-    bool: ("bool", "true or false"),
-    int: ("int", "a whole number"),
-    float: ("float", "a number"),
-    str: ("str|Literal|Module", "a text"),
-    list: ("list|tuple|Sequence|Iterable", "a list, such as [64, 64]"),
-    dict: ("dict|Mapping", 'a dict, such as {"pi": [64]}'),
-    type(None): ("None|NoneType|Optional", "none"),
+# What a value must be, by pydantic's names for the ways in which it is not.
+_WANTED = {
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "string_type": "a text",
+    "list_type": "a list, such as [64, 64]",
+    "tuple_type": "a list, such as [64, 64]",
+    "dict_type": 'a dict, such as {"pi": [64]}',
 }
+_USE_A_CLASS = "Set a class or a function in a class of your own, and give that to --policy or --algo"
+_WANTS_CODE = ("callable_type", "is_subclass_of", "is_type", "needs_python_object")
 
 
 def parameters_of(cls: type, leading: int) -> Parameters:
@@ -55,7 +59,10 @@ def parameters_of(cls: type, leading: int) -> Parameters:
     for parent in cls.__mro__[:-1]:
         if "__init__" not in vars(parent):
             continue
-        parameters = list(inspect.signature(vars(parent)["__init__"]).parameters.values())[1:]
+        signature = inspect.signature(vars(parent)["__init__"])
+        with suppress(NameError, AttributeError, TypeError):  # an annotation may be for type checkers only
+            signature = inspect.signature(vars(parent)["__init__"], eval_str=True)
+        parameters = list(signature.parameters.values())[1:]
         for place, parameter in enumerate(parameters):
             named = parameter.kind is parameter.KEYWORD_ONLY
             if named or (parameter.kind is parameter.POSITIONAL_OR_KEYWORD and place >= leading):
@@ -69,22 +76,17 @@ def parameter_like(name: str, default: object) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
 
 
-def _kinds_of(parameter: inspect.Parameter) -> list[type]:
-    """By its annotation, or else by its default. With neither, it takes any."""
-    annotation = parameter.annotation
-    text = "" if annotation is parameter.empty else annotation if isinstance(annotation, str) else repr(annotation)
-    text = text.replace("type[torch.nn.modules.module.Module]", "Module").replace("type[nn.Module]", "Module")
-    for wrapper in ("Optional", "Union"):
-        text = re.sub(rf"(?:typing\.)?{wrapper}\[(.*)\]", r"\1 None" if wrapper == "Optional" else r"\1", text)
-    while (outer := re.sub(r"\[[^\[\]]*\]", "", text)) != text:  # list[int] takes no int
-        text = outer
-    kinds = [kind for kind, (words, _) in _KINDS.items() if re.search(rf"\b({words})\b", text, re.IGNORECASE)]
-    if kinds and kinds != [type(None)]:
-        return kinds
-    default = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
-    if default is None or type(default) not in _KINDS:
-        return list(_KINDS)
-    return [int, float] if type(default) is int else [type(default)]
+def _type_of(parameter: inspect.Parameter) -> object:
+    """By its annotation, or else by its default. With neither, it takes any value."""
+    default = parameter.default
+    if parameter.name == "activation_fn":  # it is stored by its name
+        return str
+    if parameter.annotation is not parameter.empty and not isinstance(parameter.annotation, str):
+        return parameter.annotation
+    if default is not parameter.empty and callable(default):
+        return Callable
+    by_default = {bool: bool, int: int | float, float: float, str: str, list: list, tuple: list, dict: dict}
+    return by_default.get(type(default), object)
 
 
 def _parsed(text: str) -> object:
@@ -99,43 +101,55 @@ def _parsed(text: str) -> object:
 
 
 def _as_plain_data(name: str, value: object) -> object:
-    def converted(item: Any) -> object:
-        if inspect.isclass(item) and item.__module__ == "torch.nn.modules.activation":
+    def converted(item: type | np.ndarray | np.generic) -> object:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        if isinstance(item, type) and item.__module__ == "torch.nn.modules.activation":
             return item.__name__
-        return item.tolist()
+        raise TypeError
 
     try:
         return json.loads(json.dumps(plain(value), default=converted))
-    except (AttributeError, TypeError):
-        raise InputError(f"{name} is stored in run.json, so it must be a number, a text, a list or a dict") from None
+    except TypeError:
+        raise InputError(
+            f"{name} is stored in run.json, so it must be a number, a text, a list or a dict. {_USE_A_CLASS}"
+        ) from None
 
 
 def checked(parameter: inspect.Parameter, given: object, known_name: bool = True) -> object:
     """`given` as the kind of value that the parameter takes. With `known_name`, our limits for that name hold too."""
     name = parameter.name
-    kinds = _kinds_of(parameter)
-    if kinds == [bool]:
-        require_choice(f"value of {name}", str(given).lower(), ("true", "false"))
-        return str(given).lower() == "true"
-    value = _as_plain_data(name, _parsed(given) if isinstance(given, str) and kinds != [str] else given)
-    if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
-        if float in kinds or int in kinds:
-            return _checked_number(name if known_name else "", parameter, value, kinds)
-        value = [value] if list in kinds else value  # one layer
-    if type(value) in kinds and not isinstance(value, float):
-        return value
-    if str in kinds and isinstance(given, str):
-        return given
-    raise InputError(f"{name} must be {' or '.join(_KINDS[kind][1] for kind in kinds)}, not {given!r}")
+    wanted = _type_of(parameter)
+    value = _as_plain_data(name, _parsed(given) if isinstance(given, str) and wanted is not str else given)
+    if value is None and parameter.default is None:
+        return None
+    readings = [value, given] if isinstance(given, str) else [value]
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if not math.isfinite(value):
+            raise InputError(f"{name} must be a finite number, not {given!r}")
+        value = int(value) if value == int(value) else value  # as in 1e5
+        if known_name:
+            _require_in_range(name, value)
+        readings[:1] = value, [value]  # one layer
+    errors = []
+    for reading in readings:
+        try:
+            valid = TypeAdapter[object](wanted).validate_json(json.dumps(reading), strict=True)
+            return valid if isinstance(valid, float) else reading
+        except PydanticUserError:  # a type that it does not know, such as an array
+            return reading
+        except ValidationError as error:
+            errors.append(error.errors())
+    if all(error["type"] in _WANTS_CODE for error in errors[0]):
+        raise InputError(f"{name} takes code, which a run cannot store among its settings. {_USE_A_CLASS}")
+    kinds = [_WANTED.get(error["type"], error["msg"]) for error in errors[0] if error["type"] not in _WANTS_CODE]
+    inside = "hold" if any(isinstance(step, int) for error in errors[0] for step in error["loc"]) else "be"
+    raise InputError(f"{name} must {inside} {' or '.join(dict.fromkeys(kinds))}, not {given!r}")
 
 
-def _checked_number(known_name: str, parameter: inspect.Parameter, number: float, kinds: list[type]) -> float:
-    whole = int(number) if number == int(number) else number
-    if known_name in COUNTS:
-        return require_count(known_name, whole, *COUNTS[known_name])
-    too_low = (number < 0 and known_name in _NOT_NEGATIVE) or (number <= 0 and known_name in _POSITIVE)
-    if too_low or (number > 1 and known_name in _SHARES):
-        raise InputError(f"{known_name} cannot be {number:g}")
-    if float not in kinds:
-        return require_count(parameter.name, whole, -(2**63), 2**63)
-    return whole if int in kinds else float(number)
+def _require_in_range(name: str, number: float) -> None:
+    if name in COUNTS:
+        require_count(name, number, *COUNTS[name])
+    too_low = (number < 0 and name in _NOT_NEGATIVE) or (number <= 0 and name in _POSITIVE)
+    if too_low or (number > 1 and name in _SHARES):
+        raise InputError(f"{name} cannot be {number:g}")

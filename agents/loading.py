@@ -1,27 +1,35 @@
 """Loading a stored run as an agent, trained or as it was before its training."""
 
+import inspect
 import os
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecCheckNan, VecEnvWrapper, VecMonitor, VecNormalize
 
 from agents import runs
+from agents.envs import validation_for
 from agents.models import model_without_env
-from agents.parts import Parts
-from agents.starts import rebuilt_start
-from agents.stored_parts import Allowed, Imports, stored_parts
-from agents.weights import Weights, acting_weights, fits, read_tensors
+from agents.parts import Allowed, Imports, Parts, stored_parts
+from agents.planning import effective_hyperparameters
+from agents.state import ATTRIBUTES, Header, ModelState, Weights, acting_weights, copied, fits, read_tensors
 from baselines import Policy
 from baselines.envs import schedule, schedule_training
+from baselines.envs.making import EnvMaker
 from baselines.scoring.running.provenance import Training
+from baselines.scoring.validation import Validation
+from baselines.threads import one_thread
 from rismec_env import InputError, Scenario
+from rismec_env.errors import warn
 from rismec_env.jit import Array
 from rismec_env.scenario import ScenarioLike, as_scenario, differences
 
+UNTRAINED = Header(steps=0, seconds=0.0)
 _SIZE_FIELDS = ("num_elements", "beacon_antennas", "server_antennas", "device_antennas", "phase_bits")
+LEAD_TO_SWITCH = 1.003  # another start than the usual one must lead by more than validation's noise
 
 
 class Agent:
@@ -32,22 +40,35 @@ class Agent:
         run: runs.Run,
         scenario: Scenario,
         policy: BasePolicy,
-        progress: dict[str, Any],
+        progress: Header,
         parts: Parts | None = None,
+        *,
+        state: ModelState | None = None,
     ) -> None:
+        """Use `load_agent`. `state` holds the algorithm around `policy`, which may have a `predict` of its own."""
         self.run = run
         self.scenario = scenario
         # An env that changes its scenario serves only for training.
         self.env_id: str = schedule.ID if run.settings.env == schedule_training.ID else run.settings.env
         self.steps: int = progress["steps"]
         self.training_seconds: float = progress["seconds"]
+        self._header = progress
         self._policy = policy
         self._parts = parts or stored_parts(run, Allowed(None))
-        self._memory: Any = None
+        self._state = state
+        self._predict = policy.predict if state is None else state.model.predict
+        self._normaliser = None if state is None else state.model.get_vec_normalize_env()
+        self._takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
+        self._memory: tuple[Array, ...] | None = None
 
-    def __call__(self, observation: Array) -> Array:
-        with torch.inference_mode():
-            actions, memory = self._policy.predict(observation, self._memory, deterministic=True)
+    def __call__(self, observation: Array | dict[str, Array], action_masks: Array | None = None) -> Array:
+        """`action_masks` are the env's. An algorithm that did not train under them passes them over."""
+        if self._normaliser is not None:
+            observation = self._normaliser.normalize_obs(observation)
+        masks = {"action_masks": action_masks} if self._takes_masks else {}
+        # Faster, but a user's code may keep a tensor from this call, which could then not be trained on.
+        with torch.inference_mode(not self._parts.code):
+            actions, memory = self._predict(observation, state=self._memory, deterministic=True, **masks)
         self._memory = memory if self._parts.env.kind.sequential else None
         return np.asarray(actions)
 
@@ -65,7 +86,7 @@ class Agent:
             settings.goal,
             self.run.seen_draws(),
             self.run.channels_text(),
-            family and family["ranges"],
+            family["ranges"] if family else None,
             algorithm=settings.algo,
             network=settings.policy,
             network_options=settings.hyperparameters.get("policy_kwargs"),
@@ -76,14 +97,17 @@ class Agent:
             init=self.run.record.get("init"),
             companions=self._parts.network.companions,
             scenarios=self._parts.env.core.scenarios,
+            hyperparameters=effective_hyperparameters(settings, self._parts),
+            planned_steps=settings.steps if self._header is not UNTRAINED else 0,
+            warnings=(*self.run.record.get("warnings", ()), *self._header.get("warnings", ()), *self._parts.warnings),
         )
 
     def for_scenario(self, scenario: Scenario) -> "Agent":
         """The same weights, reading the observations of another network."""
         if scenario == self.scenario:
             return self
-        progress = {"steps": self.steps, "seconds": self.training_seconds}
-        return _build_agent(self.run, self._parts, scenario, acting_weights(self._policy), progress)
+        weights = acting_weights(self._policy) if self._state is None else self._state.acting()
+        return _agent_of(self.run, self._parts, scenario, self._header, weights)
 
     def untrained(self) -> "Agent | None":
         """The agent that the same command with `--steps 0` gives. None if its `init` is no longer there."""
@@ -92,10 +116,12 @@ class Agent:
     @cached_property
     def _untrained(self) -> "Agent | None":
         path = self.run.folder / runs.UNTRAINED
-        weights = read_tensors(path)[0] if path.exists() else rebuilt_start(self.run, self._parts)
+        weights = read_tensors(path)[0] if path.exists() else _rebuilt_start(self.run, self._parts)
         if weights is None:
             return None
-        return _build_agent(self.run, self._parts, self.scenario, weights, {"steps": 0, "seconds": 0.0})
+        state = small_model(self.run, self._parts, self.scenario)
+        # What an earlier release left out of that file comes from the run's seed, as it did then.
+        return _agent_of(self.run, self._parts, self.scenario, UNTRAINED, state.acting() | weights, state)
 
     def as_policy(self) -> Policy:
         """For `baselines.score_policy`, on any scenario that the weights fit."""
@@ -113,16 +139,48 @@ def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None, im
     run = runs.read_run(source)
     parts = stored_parts(run, allowed)
     network = run.scenario if scenario is None else as_scenario(scenario)
-    return _build_agent(run, parts, network, *read_tensors(run.folder / runs.WEIGHTS))
+    state = small_model(run, parts, network)
+    weights, header = run.weights_for(state.model.policy, state.acts_as_a_whole)
+    found = batch_warnings(run, state)
+    if state.acts_as_a_whole and ATTRIBUTES not in weights:
+        found.append(
+            f"it acts by more than its policy, and an earlier release did not store the rest of {run.settings.algo}"
+        )
+    for message in found:
+        warn(f"{run.name}: {message}")
+    header["warnings"] = list(dict.fromkeys([*header.get("warnings", ()), *found]))
+    return _agent_of(run, parts, network, header, weights, state)
 
 
-def _build_agent(run: runs.Run, parts: Parts, scenario: Scenario, weights: Weights, progress: dict[str, Any]) -> Agent:
+def small_model(run: runs.Run, parts: Parts, scenario: Scenario) -> ModelState:
+    """Untrained, and with no room in its replay buffer."""
     smallest = {"buffer_size": 1} if "buffer_size" in run.settings.hyperparameters else {}
-    policy = model_without_env(run.settings, parts, scenario, **smallest).policy
-    if not fits(policy, weights):
+    return model_without_env(run.settings, parts, scenario, **smallest)
+
+
+def _agent_of(
+    run: runs.Run, parts: Parts, scenario: Scenario, header: Header, weights: Weights, state: ModelState | None = None
+) -> Agent:
+    state = state or small_model(run, parts, scenario)
+    if not fits(state.model.policy, weights, state.acts_as_a_whole):
         raise InputError(_misfit(run, scenario))
-    policy.load_state_dict(weights, strict=False)
-    return Agent(run, scenario, policy, progress, parts)
+    state.load(weights)
+    state.model.num_timesteps = header.get("kept_steps", header["steps"])
+    return Agent(run, scenario, state.model.policy, header, parts, state=state)
+
+
+def batch_warnings(run: runs.Run, state: ModelState) -> list[str]:
+    """Of the wrappers that an algorithm puts around its batch of envs, an agent applies only `VecNormalize`."""
+    found = []
+    batch = state.model.get_env()
+    while isinstance(batch, VecEnvWrapper):
+        if type(batch) not in (VecNormalize, VecMonitor, VecCheckNan):
+            found.append(
+                f"{run.settings.algo} trains under {type(batch).__name__}, and is scored without it. If that changes "
+                "observations or actions, the score is wrong: make it a wrapper of one env, and give it as --env"
+            )
+        batch = batch.venv
+    return found
 
 
 def _misfit(run: runs.Run, scenario: Scenario) -> str:
@@ -134,3 +192,57 @@ def _misfit(run: runs.Run, scenario: Scenario) -> str:
         if name in _SIZE_FIELDS:
             return f"{sized} {name} = {getattr(trained, name)}, but the scenario has {getattr(scenario, name)}"
     return f"{run.folder / runs.WEIGHTS} does not hold the network {run.settings.policy} that {runs.RECORD} describes"
+
+
+def choose_start(policy: BasePolicy, parts: Parts, validation: Validation, env: EnvMaker) -> None:
+    """Give the untrained `policy`, which acts on `env`, the one of the network's starts that validates best."""
+    values = []
+    with one_thread():
+        for start in parts.network.starts:
+            start(controller_of(policy))
+            values.append(validation.merit(validation.measure(policy, env)))
+    usual = values[0] * LEAD_TO_SWITCH if values[0] > 0 else values[0]
+    parts.network.starts[values.index(max(values)) if max(values) > usual else 0](controller_of(policy))
+
+
+def controller_of(policy: BasePolicy) -> torch.nn.Module:
+    return policy.get_submodule("actor.controller" if hasattr(policy, "actor") else "controller")
+
+
+def _rebuilt_start(run: runs.Run, parts: Parts) -> Weights | None:
+    """For a run that did not store its start: from its seed, or from the agent that it started from."""
+    policy = small_model(run, parts, run.scenario).model.policy
+    if init := run.record.get("init"):
+        return _weights_of_init(run, init, policy)
+    if parts.network.starts and not run.record.get("family"):
+        if run.record.get("own_channels"):
+            _take_nearest_start(policy, parts, read_tensors(run.folder / runs.WEIGHTS)[0])
+        else:
+            learner = parts.network.learns_on(parts.env)
+            native = small_model(run, parts.on(learner), run.scenario).model.policy
+            choose_start(native, parts, validation_for(run, parts, None), learner)
+            return copied(acting_weights(native))
+    return copied(acting_weights(policy))
+
+
+def _take_nearest_start(policy: BasePolicy, parts: Parts, trained: Weights) -> None:
+    """The validation draws that chose it are not at hand. The starts lie much further apart than training moves."""
+
+    def distance(start: Callable[[torch.nn.Module], None]) -> float:
+        start(controller_of(policy))
+        return sum(float((weight - trained[name]).square().sum()) for name, weight in acting_weights(policy).items())
+
+    min(parts.network.starts, key=distance)(controller_of(policy))
+
+
+def _weights_of_init(run: runs.Run, source: str, policy: BasePolicy) -> Weights | None:
+    try:
+        init = runs.read_run(source)
+        weights = read_tensors(init.folder / runs.WEIGHTS)[0]
+        replaced = not source.startswith("pretrained:") and init.record.get("created", "") > run.record["created"]
+        if fits(policy, weights) and not replaced:
+            return weights
+    except InputError:
+        pass
+    warn(f"{run.name} has no untrained score, because it started from {source}, which is no longer there")
+    return None

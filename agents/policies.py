@@ -19,7 +19,7 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from agents.controller import Design
-from agents.weights import load_fitting
+from agents.state import load_fitting
 from rismec_env import Scenario
 
 BOX_EDGE = 1.1  # a mean past this is drawn back

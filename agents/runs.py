@@ -6,23 +6,28 @@ import os
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
+from torch import nn
 
-from agents.settings import Settings
+from agents.hyperparameters import COUNTS, Hyperparameters
+from agents.state import Header, Weights, acting_weights, kept_weights, read_tensors
 from baselines.envs.making import EnvMaker
+from baselines.goals import Goal
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice
-from rismec_env.files.arrays import read_npz
+from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import is_set_aside
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
-from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
+from rismec_env.limits import MAX_SCENARIO_BYTES, require_count, require_fits
+from rismec_env.objective import scored_objectives
 from rismec_env.scenario import scenario_fields, scenario_from
+from rismec_env.user_code import COPIES
 
 FORMAT_VERSION = RUN_FORMAT_VERSION
 SEEN_FORMAT_VERSION = 1
@@ -35,10 +40,77 @@ MODEL = "model.zip"
 CURVE = "learning_curve.csv"
 SEEN = "seen_draws.npz"
 SCENARIO = "scenario.toml"
-FILES = (RECORD, WEIGHTS, UNTRAINED, CHECKPOINT, MODEL, CURVE, SEEN, SCENARIO, "learning_curve.png")
+FILES = (RECORD, WEIGHTS, UNTRAINED, CHECKPOINT, MODEL, CURVE, SEEN, SCENARIO, COPIES, "learning_curve.png")
 RUNS = Path("runs")
 PRETRAINED = Path(__file__).parent / "pretrained"
 MOST_RECORD_BYTES = 8 * MAX_SCENARIO_BYTES
+MOST_STEPS = 10**12
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Complete, with every default filled in, so that a stored run does not depend on later defaults."""
+
+    algo: str
+    env: str
+    policy: str  # the network
+    objective: str
+    alpha: float | None
+    steps: int
+    seed: int
+    hyperparameters: Hyperparameters
+    reward: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("objective", self.goal.objective, scored_objectives())
+        # Stored as plain numbers, which JSON can hold.
+        object.__setattr__(self, "steps", require_count("steps", self.steps, least=0, most=MOST_STEPS))
+        object.__setattr__(self, "seed", require_count("seed", self.seed, least=0, most=2**32 - 1))
+        object.__setattr__(self, "alpha", self.goal.alpha)
+        for name in ("width", "rounds"):
+            require_count(name, self.hyperparameters[name], *COUNTS[name])
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.objective, alpha=self.alpha)
+
+    @property
+    def relative(self) -> bool:
+        return self.policy == "relative"
+
+
+class PartRecord(TypedDict):
+    name: str
+    digest: str | None
+
+
+class FamilyRecord(TypedDict):
+    ranges: dict[str, object]
+
+
+Code = dict[str, PartRecord]  # for each role that a user's code fills
+
+
+class Record(TypedDict, total=False):
+    """What run.json holds besides the settings and the scenario. Runs of earlier releases lack some of it."""
+
+    created: str
+    versions: dict[str, str]
+    episode: str
+    own_channels: bool
+    fixed_channels: bool
+    channel_model: str | None
+    notes: dict[str, object]  # from the command line: the command, and its flags for channels
+    family: FamilyRecord | None
+    init: str | None
+    code: Code
+    based_on: str  # the built-in algorithm, if no class of a user's takes its place
+    harvester_digest: str | None
+    focus_score: float | None  # the validation score of `heuristic`
+    heuristic: str
+    validation_reference: str
+    resumes: list[dict[str, int]]  # the steps "from" and "to" which each went
+    warnings: list[str]  # for whoever scores it
 
 
 @dataclass(frozen=True)
@@ -46,16 +118,16 @@ class Run:
     folder: Path
     scenario: Scenario
     settings: Settings
-    record: dict[str, Any]  # the rest of run.json: versions, the command, the channels, the user's code
+    record: Record
 
     @property
     def name(self) -> str:
         return f"pretrained:{self.folder.name}" if self.folder.parent == PRETRAINED else str(self.folder)
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, object]:
         """Of run.json."""
         head = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(self.settings)}
-        return head | {"scenario": scenario_fields(self.scenario)} | self.record
+        return {**head, "scenario": scenario_fields(self.scenario), **self.record}
 
     def write(self) -> None:
         if not (self.folder / SCENARIO).exists():
@@ -76,6 +148,18 @@ class Run:
             return np.empty(0, np.uint64)
         return read_npz(self.folder / SEEN)["fingerprints"]
 
+    def write_seen_draws(self, fingerprints: Array) -> None:
+        write_npz(self.folder / SEEN, {"format_version": SEEN_FORMAT_VERSION, "fingerprints": fingerprints})
+
+    def weights_for(self, policy: nn.Module, whole: bool = False) -> tuple[Weights, Header]:
+        weights, header = read_tensors(self.folder / WEIGHTS)
+        needed = policy.state_dict() if whole else acting_weights(policy)
+        if needed.keys() - weights.keys() and (self.folder / CHECKPOINT).is_file():
+            # Earlier releases left a features extractor and the critics out, but their checkpoints have them.
+            kept = kept_weights(self.folder / CHECKPOINT)
+            weights = {name: tensor for name, tensor in kept.items() if name in needed} | weights
+        return weights, header
+
 
 def pretrained_names() -> list[str]:
     return sorted(path.parent.name for path in PRETRAINED.glob(f"*/{RECORD}"))
@@ -85,7 +169,7 @@ def pretrained_for(kind: EpisodeKind) -> list[str]:
     """The pretrained agents that can play such episodes, as "pretrained:NAME"."""
     specs = [f"pretrained:{name}" for name in pretrained_names()]
     kinds = {spec: EnvMaker(read_run(spec).settings.env).kind for spec in specs}
-    return [spec for spec, own in kinds.items() if own == kind or (kind.has_demand and not own.sequential)]
+    return [spec for spec, own in kinds.items() if kind.admits(own)]
 
 
 def newest_run(needs: str = WEIGHTS) -> Path | None:
@@ -131,7 +215,7 @@ def run_from(content: dict[str, Any], path: Path) -> Run:
         settings = dict(record.pop("settings"))
         if version == 1 and settings["policy"] == "equivariant":  # it chose the network by a hyperparameter
             settings["policy"] = "relative" if settings["hyperparameters"].get("relative") else "absolute"
-        return Run(path.parent, scenario_from(record.pop("scenario")), Settings(**settings), record)
+        return Run(path.parent, scenario_from(record.pop("scenario")), Settings(**settings), cast(Record, record))
     except InputError as error:
         raise InputError(f"{path}: {error}".replace(f"{path}: {path}", str(path))) from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -1,31 +1,53 @@
-"""A model with its env and validation draws."""
+"""One session of training: a model with its envs, validated and saved between updates until it ends or is stopped."""
 
+import copy
+import io
 import os
-from dataclasses import dataclass
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from gymnasium.spaces import flatten
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.utils import set_random_seed
+from torch import nn
 from tqdm import tqdm
 
 from agents import runs
-from agents.checkpoints import Progress
-from agents.models import build_model, model_without_env
-from agents.monitor import Monitor
+from agents.envs import UnbatchedVecEnv, require_buffer_fits, training_env, validation_for
+from agents.loading import UNTRAINED, Agent, batch_warnings, choose_start, small_model
+from agents.models import build_model, model_without_env, set_noise
 from agents.parts import Parts
-from agents.reloading import require_reloadable
-from agents.starts import choose_start
-from agents.stopping import stopping_gently
-from agents.training_envs import require_buffer_fits, training_env
-from agents.validation_draws import validation_for
-from agents.weights import Weights, fits, read_tensors
+from agents.state import Header, ModelState, Progress, Weights, fits, read_tensors, write_tensors
+from baselines.envs.making import Env
+from baselines.envs.wrappers import added_layers
+from baselines.scoring.validation import Measured
 from baselines.threads import one_thread
-from rismec_env import Channels, InputError, Scenario
+from rismec_env import Channels, InputError
+from rismec_env.errors import warn
+from rismec_env.files.atomic import replacing
+from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.sources import ChannelsLike, fingerprints, split_rows, stream
+
+CURVE_POINTS = 40
+SAVE_SECONDS = 20.0
+SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
+LAST_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
+RETRY_SECONDS = 0.2
+WORSE = 0.01  # a run has got worse if it loses this share of its first validation value. Less is noise
+_CHECKED_OBSERVATIONS = 4
+_NOT_IN_MODEL_ZIP = ["_last_obs", "_last_original_obs", "action_noise"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +63,53 @@ class Trained:
     runs: tuple["Trained", ...] = ()
 
 
+class Stop(Protocol):
+    """A request to save and stop, as a `threading.Event` holds it."""
+
+    def set(self) -> None: ...
+
+    def is_set(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a session needs besides the run and its parts. A run does not store these."""
+
+    channels: ChannelsLike
+    tensorboard: bool
+    progress: bool
+    asked: Sequence[str]  # the settings that the user chose
+    stop: Stop = field(default_factory=threading.Event)
+    on_steps: Callable[[int], None] = lambda steps: None
+
+
+class _Stopped(Exception):
+    """Ends the training of an algorithm that does not heed its callback."""
+
+
+@contextmanager
+def stopping_gently(stop: Stop) -> Iterator[None]:
+    """Ctrl-C or SIGTERM sets `stop`, so that the work can be saved. Only a second Ctrl-C stops at once."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupts = 0
+
+    def request_stop(number: int, _: object) -> None:
+        nonlocal interrupts
+        interrupts += number == signal.SIGINT
+        if interrupts > 1:
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous = {number: signal.signal(number, request_stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
 def used_draws(channels: ChannelsLike) -> Array | None:
     """Fingerprints of the draws of a fixed set that training and validation use."""
     if not isinstance(channels, Channels):
@@ -49,96 +118,339 @@ def used_draws(channels: ChannelsLike) -> Array | None:
     return fingerprints(as_batch(channels)[rows])
 
 
-def loaded(channels: ChannelsLike, scenario: Scenario) -> ChannelsLike:
-    return Channels.load(channels, scenario) if isinstance(channels, str | os.PathLike) else channels
+class _Callback(BaseCallback):
+    def __init__(self, between_updates: Callable[[], None], stop: Stop) -> None:
+        super().__init__()
+        self.between_updates = between_updates
+        self.stop = stop
+
+    def _on_rollout_start(self) -> None:
+        self.between_updates()
+
+    def _on_step(self) -> bool:
+        return not self.stop.is_set()
 
 
 class Session:
     """Building one writes nothing, so bad input loses nothing."""
 
-    def __init__(self, run: runs.Run, parts: Parts, channels: ChannelsLike, tensorboard: bool) -> None:
-        if tensorboard and find_spec("tensorboard") is None:
+    def __init__(self, run: runs.Run, parts: Parts, options: Options) -> None:
+        if options.tensorboard and find_spec("tensorboard") is None:
             raise InputError('TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"')
         require_buffer_fits(run)
         self.run = run
         self.parts = parts
-        self.tensorboard = tensorboard
+        self.options = options
         self.progress = Progress()
-        self.validation = validation_for(run, parts, channels)
-        self.seen = used_draws(channels)
+        self.validation = validation_for(run, parts, options.channels)
+        self.seen = used_draws(options.channels)
         learner = parts.network.learns_on(parts.env)
-        self.env = training_env(run, parts, learner, channels, self.validation)
-        scenario = run.scenario if learner.is_ours or not run.record.get("family") else learner.core.rules.scenario
+        self.is_translated = learner is not parts.env
+        self.env = training_env(run, parts, learner, options.channels, self.validation)
+        family = run.record.get("family")
+        self.scenario = run.scenario if learner.is_ours or not family else learner.core.rules.scenario
+        envs = self.env.envs if isinstance(self.env, UnbatchedVecEnv) else []
         with one_thread():
-            self.model = build_model(run.settings, parts, learner, scenario, self.env)
-            if parts.network.starts and not run.record.get("family"):
+            self.model = build_model(run.settings, parts, learner, self.scenario, self.env)
+            self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
+            # What is saved may be in another env's terms, or from an earlier step, than what learns.
+            self.saved = self.live
+            if self.is_translated or parts.reward is not None:
+                self.saved = model_without_env(run.settings, parts, self.scenario)
+            if parts.network.starts and not family:
                 choose_start(self.model.policy, parts, self.validation, learner)
-                self._update_targets()
+                self.live.start_from(self.live.acting())
             elif parts.code:  # a mistake in the user's code shows now, before anything is written
-                self.validation.measure(self.model.policy)
-            if parts.code.keys() & {"network", "policy"} and learner is parts.env:
-                require_reloadable(self.model.policy, model_without_env(run.settings, parts, scenario).policy, self.env)
-        # What is saved may be in another env's terms, or from an earlier step, than what learns.
-        self.saved_model = self.model
-        if learner is not parts.env or parts.reward is not None:
-            self.saved_model = model_without_env(run.settings, parts, scenario)
+                self._measured()
+            if parts.code:
+                self._require_storable()
 
     def start_from(self, start: runs.Run) -> None:
         """Take another run's weights, and with them the draws that it has seen."""
-        weights = read_tensors(start.folder / runs.WEIGHTS)[0]
+        weights = start.weights_for(self.model.policy)[0]
         if not fits(self.model.policy, weights):
             old = start.settings
             raise InputError(f"init holds the {old.policy} network of {old.algo} on {old.env}, which this run's is not")
-        self.take(weights)
+        self.live.start_from(weights)
         if len(earlier := start.seen_draws()):
             self.seen = earlier if self.seen is None else np.concatenate([self.seen, earlier])
 
-    def take(self, weights: Weights) -> None:
-        self.model.policy.load_state_dict(weights, strict=False)
-        self._update_targets()
+    def write_start(self) -> None:
+        if self.seen is not None:
+            self.run.write_seen_draws(self.seen)
+        write_tensors(self.run.folder / runs.UNTRAINED, self.live.acting(), UNTRAINED)
 
-    def _update_targets(self) -> None:
-        model: Any = self.model
-        if hasattr(model, "actor_target"):
-            model.actor_target.load_state_dict(model.actor.state_dict())
+    def restore(self) -> None:
+        """From the furthest point that the run's folder holds."""
+        folder = self.run.folder
+        if (folder / runs.CHECKPOINT).exists():
+            self.progress = self.live.restore_checkpoint(folder / runs.CHECKPOINT, folder / runs.MODEL)
+        elif (folder / runs.UNTRAINED).exists():
+            self.live.start_from(read_tensors(folder / runs.UNTRAINED)[0])
+        else:
+            if init := self.run.record.get("init"):
+                self.start_from(runs.read_run(init))
+            self.write_start()
 
-    def learn(self, show_progress: bool) -> Trained:
+    # Training
+
+    def learn(self) -> Trained:
         model = self.model
+        progress = self.progress
+        stop = self.options.stop
         total = self.run.settings.steps
-        done = self.progress.steps
         # A resumed run meets new draws, and not those of its first steps again.
-        model.set_random_seed(int(stream("train", self.run.settings.seed, done).integers(2**31)))
-        formats = [TensorBoardOutputFormat(str(self.run.folder / "tensorboard"))] if self.tensorboard else []
+        model.set_random_seed(int(stream("train", self.run.settings.seed, progress.steps).integers(2**31)))
+        formats = [TensorBoardOutputFormat(str(self.run.folder / "tensorboard"))] if self.options.tensorboard else []
         model.set_logger(Logger(None, list(formats)))
-        bar = tqdm(
+        self._bar = tqdm(
             total=total,
-            initial=min(done, total),
+            initial=min(progress.steps, total),
             unit="step",
             unit_scale=True,
-            disable=not show_progress,
+            disable=not self.options.progress,
             mininterval=0.2 if os.isatty(2) else 10,
         )
-        monitor = Monitor(self.run, self.validation, self.progress, bar, self.saved_model)
-        monitor.init_callback(model)
+        self._last_save = time.monotonic()
+        self._started = self._last_save - progress.seconds
         # The networks are too small to gain from more threads, and a seed's result must not depend on the core count.
-        with bar, stopping_gently(monitor.stop), one_thread():
-            if done < total:
-                if self.parts.algorithm.off_policy and done:
-                    _refill_replay_buffer(model, monitor, done)
-                monitor.train(total - done)
-            monitor.finish()
+        with self._bar, stopping_gently(stop), one_thread():
+            if progress.steps < total:
+                if isinstance(model, OffPolicyAlgorithm) and progress.steps:
+                    self._refill_replay_buffer(model)
+                with suppress(_Stopped):
+                    callback = _Callback(self._between_updates, stop)
+                    model.learn(total - progress.steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
+                    if not stop.is_set():
+                        progress.steps = model.num_timesteps
+            self._finish()
         model.logger.close()
-        kept = monitor.kept_point()
-        steps = self.progress.steps
-        return Trained(self.run.folder, steps, steps >= total, kept["score"], self.env.seconds, kept.get("reward"))
+        kept = self._kept_point()
+        finished = progress.steps >= total
+        return Trained(self.run.folder, progress.steps, finished, kept["score"], self.env.seconds, kept.get("reward"))
+
+    def _refill_replay_buffer(self, model: OffPolicyAlgorithm) -> None:
+        """The buffer is too large to save often, so the restored policy fills it again, in steps that do not count."""
+        env = model.get_env()
+        assert env is not None and model.replay_buffer is not None
+        self._set_noise()
+        model._last_obs = env.reset()  # type: ignore[assignment]
+        if normaliser := model.get_vec_normalize_env():
+            model._last_original_obs = normaliser.get_original_obs()
+        for _ in range(min(self.progress.steps, model.buffer_size) // model.n_envs):
+            if self.options.stop.is_set():
+                return
+            action, stored = model._sample_action(model.learning_starts, model.action_noise, model.n_envs)
+            model._store_transition(model.replay_buffer, stored, *env.step(action))  # type: ignore[arg-type]
+
+    def _set_noise(self) -> None:
+        settings = self.run.settings
+        first = settings.hyperparameters["initial_noise"]
+        last = settings.hyperparameters["final_noise"]
+        set_noise(self.model, first * (last / first) ** (self.model.num_timesteps / settings.steps))
+
+    def _between_updates(self) -> None:
+        """Saving happens here only, so that a checkpoint's step count matches its weights."""
+        steps = self.progress.steps = self.model.num_timesteps
+        if self.options.stop.is_set():
+            raise _Stopped
+        self._set_noise()
+        self._show_steps()
+        curve = self.progress.curve
+        due = not curve or steps - (curve[-1]["steps"] or 0) >= self.run.settings.steps / CURVE_POINTS
+        if due:
+            self._validate()
+        if steps == 0 or time.monotonic() - self._last_save > SAVE_SECONDS / (SAVE_SOONER if due else 1):
+            self._save(warnings=[], tries=1)
+
+    def _show_steps(self) -> None:
+        steps = min(self.progress.steps, self.run.settings.steps)
+        self._bar.update(steps - self._bar.n)
+        self.options.on_steps(steps)
+
+    def _finish(self) -> None:
+        progress = self.progress
+        self.model.num_timesteps = progress.steps
+        self._show_steps()
+        if self.options.stop.is_set():  # validation may take a while, and whoever asked for the stop may not wait
+            with suppress(PermissionError):
+                self.live.save_checkpoint(self.run.folder / runs.CHECKPOINT, progress)
+        if not progress.curve or progress.curve[-1]["steps"] != progress.steps:
+            self._validate()
+        found = batch_warnings(self.run, self.live)
+        try:  # the checks run the user's code, and a mistake there must not lose the work
+            found += filter(None, [self._ended_worse(), self._env_remembers()])
+            unfaithful = self._stored_differs()
+            found += filter(None, [unfaithful])
+        finally:
+            self._save(found, LAST_SAVE_TRIES)
+        if unfaithful:
+            raise InputError(f"{self.run.name} is saved, but {unfaithful}")
+        for message in found:
+            warn(f"{self.run.name}: {message}")
+
+    # Validating and saving
+
+    def _to_save(self, weights: Weights | None = None) -> ModelState:
+        """With these weights, or else with the live ones."""
+        if self.saved is not self.live:
+            self.saved.load(weights or self.live.whole())
+            self.saved.model.num_timesteps = self.model.num_timesteps
+        return self.saved
+
+    def _agent(self, state: ModelState) -> Agent:
+        return Agent(self.run, self.scenario, state.model.policy, UNTRAINED, self.parts, state=state)
+
+    def _measured(self) -> Measured:
+        state = self._to_save() if self.is_translated else self.live
+        training = self.model.policy.training
+        measured = self.validation.measure(self._agent(state) if state.acts_as_a_whole else state.model.policy)
+        self.model.policy.set_training_mode(training)
+        return measured
+
+    def _validate(self) -> None:
+        measured = self._measured()
+        point = {"steps": self.progress.steps, "seconds": round(time.monotonic() - self._started, 1)} | measured
+        self.progress.curve.append(point)
+        if self.validation.has_reward and self._kept_point() is point:
+            self.progress.best_weights = self.live.whole()
+        shown = [] if measured["score"] is None else [f"validation score {measured['score']:.1%}"]
+        shown += [f"reward {measured['reward']:.4g}"] if self.validation.has_reward else []
+        self._bar.set_postfix_str(", ".join(shown), refresh=False)
+        for name, value in measured.items():
+            self.model.logger.record(f"validation/{name}", value)
+        self.model.logger.dump(self.progress.steps)
+
+    def _kept_point(self) -> Measured:
+        """The curve's point for the weights that the run keeps: the best by a user's reward, and else the last."""
+        curve = self.progress.curve
+        return max(curve, key=self.validation.merit) if self.validation.has_reward else curve[-1]
+
+    def _save(self, warnings: list[str], tries: int) -> None:
+        """The checkpoint comes first, because resuming rebuilds the other files from it."""
+        progress = self.progress
+        progress.seconds = round(time.monotonic() - self._started, 1)
+        header = Header(steps=progress.steps, seconds=progress.seconds, warnings=warnings)
+        if progress.best_weights:
+            header["kept_steps"] = int(self._kept_point()["steps"] or 0)
+        kept = self._to_save(progress.best_weights)
+        columns = list(progress.curve[0])
+        rows = [[point[name] for name in columns] for point in progress.curve]
+
+        def write_model(path: Path) -> None:
+            with replacing(path) as draft:
+                kept.model.save(draft, exclude=_NOT_IN_MODEL_ZIP)
+
+        writers: dict[str, Callable[[Path], None]] = {
+            runs.CHECKPOINT: lambda path: self.live.save_checkpoint(path, progress),
+            runs.WEIGHTS: lambda path: write_tensors(path, kept.acting(), header),
+            runs.CURVE: lambda path: write_csv(path, columns, rows),
+            runs.MODEL: write_model,
+        }
+        refused = [name for name, write in writers.items() if not _written(write, self.run.folder / name, tries)]
+        if refused:
+            message = (
+                f"cannot replace {' and '.join(refused)} in {self.run.folder}, which another program may have open"
+            )
+            if tries == LAST_SAVE_TRIES and refused != [runs.CURVE]:
+                raise PermissionError(f"{message}: close it, and give --resume")
+            warn(f"{message}: the next save, or --resume, writes it")
+        self._last_save = time.monotonic()
+
+    # Checking that the stored run is the trained one
+
+    def _require_storable(self) -> None:
+        algorithm = self.parts.names.algorithm
+        normaliser = self.model.get_vec_normalize_env()
+        if self.is_translated and normaliser and normaliser.norm_obs:
+            raise InputError(
+                f"{algorithm} normalises observations, but the relative network learns on another env than "
+                f"{self.parts.env.name}: use --policy mlp, or a network of your own"
+            )
+        _warn_of_unregistered_layers(self.model.policy)
+        try:
+            self.saved.model.save(io.BytesIO(), exclude=_NOT_IN_MODEL_ZIP)
+        except (TypeError, RuntimeError) as error:
+            raise InputError(f"{algorithm} cannot be saved ({error}): name that in _excluded_save_params") from error
+        if unfaithful := self._stored_differs():
+            raise InputError(f"this run is refused, because {unfaithful}")
+
+    def _stored_differs(self) -> str | None:
+        """Says how, if a newly built model with the stored state does not act as the live one does."""
+        state = self._to_save() if self.is_translated else self.live
+        env = self.parts.env.make(self.scenario)
+        observations = [copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_CHECKED_OBSERVATIONS)]
+
+        def actions_of(agent: Agent) -> Array:
+            set_random_seed(0)  # a network may act at random
+            return np.array([agent(copy.deepcopy(observation)) for observation in observations])
+
+        try:
+            stored = small_model(self.run, self.parts, self.scenario)
+            lost = stored.load(state.acting())
+            stored.model.num_timesteps = state.model.num_timesteps
+            reloaded = actions_of(self._agent(stored))
+        except Exception as error:
+            if not self.parts.code:
+                raise
+            return (
+                f"it could not be opened again ({type(error).__name__}: {error}). To open a run, "
+                f"{self.parts.names.algorithm} is built on an env that has nothing but its spaces"
+            )
+        if np.allclose(actions_of(self._agent(state)), reloaded, atol=1e-6, equal_nan=True):
+            return None
+        without = f", which cannot hold {', '.join(lost)}" if lost else ""
+        return (
+            f"it acts differently when it is built again from its files{without}. Make every layer in __init__, and "
+            "keep every random tensor in a torch.nn.Parameter or pass it to register_buffer"
+        )
+
+    def _ended_worse(self) -> str | None:
+        first = self.progress.curve[0]
+        kept = self._kept_point()
+        before = self.validation.merit(first)
+        if self.validation.merit(kept) >= before - WORSE * abs(before):
+            return None
+        if first["score"] is None or kept["score"] is None:
+            return "it ended worse than it began, on the validation draws"
+        return (
+            f"it ended worse than it began: its validation score fell from {first['score']:.1%} to {kept['score']:.1%}"
+        )
+
+    def _env_remembers(self) -> str | None:
+        """Scoring makes the env anew, so what its wrappers have learned, such as running statistics, is not there."""
+        if not (isinstance(self.env, UnbatchedVecEnv) and self.parts.env.acting_layers):
+            return None
+        trained, new, other = (_first_step(env) for env in (self.env.envs[0], self.env.make(), self.env.make()))
+        if np.array_equal(trained, new) or not np.array_equal(new, other):  # or it is random, whatever the seed
+            return None
+        return (
+            f"{self.parts.env.name} behaves differently after training than when it is new, as it is in validation and "
+            "scoring: keep running statistics in the network, and not in a wrapper"
+        )
 
 
-def _refill_replay_buffer(model: Any, monitor: Monitor, done: int) -> None:
-    """The buffer is too large to save often, so the restored policy fills it again, in steps that do not count."""
-    monitor.set_noise()
-    model._last_obs = model.env.reset()
-    for _ in range(min(done, model.buffer_size) // model.n_envs):
-        if monitor.stop.is_set():
-            return
-        action, stored = model._sample_action(model.learning_starts, model.action_noise, model.n_envs)
-        model._store_transition(model.replay_buffer, stored, *model.env.step(action))
+def _first_step(env: Env) -> Array:
+    """The observations before and after it, from a fixed seed."""
+    env.action_space.seed(0)
+    before = np.array(flatten(env.observation_space, env.reset(seed=0)[0]))
+    return np.append(before, np.array(flatten(env.observation_space, env.step(env.action_space.sample())[0])))
+
+
+def _written(write: Callable[[Path], None], path: Path, tries: int) -> bool:
+    for number in range(tries):
+        time.sleep(RETRY_SECONDS if number else 0)
+        with suppress(PermissionError):
+            write(path)
+            return True
+    return False
+
+
+def _warn_of_unregistered_layers(policy: nn.Module) -> None:
+    registered = set(policy.parameters())
+    for module in policy.modules():
+        for name, value in vars(module).items():
+            items = list(value.values()) if isinstance(value, dict) else value
+            layers = [item for item in items if isinstance(item, nn.Module)] if isinstance(items, list | tuple) else []
+            if any(weight not in registered for layer in layers for weight in layer.parameters()):
+                warn(f"{type(module).__name__}.{name} holds layers that will not be trained: use a torch.nn.ModuleList")

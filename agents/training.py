@@ -2,30 +2,34 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
+import filelock
+import numpy as np
+
 from agents import runs
 from agents.networks import USUAL
-from agents.one_run import require_empty, require_resumable, require_same_source, resume_run, start_run
-from agents.parts import Parts
-from agents.planning import plan_run
-from agents.seed_groups import Group, checked_seeds, read_group
-from agents.seed_processes import Job, train_seeds
-from agents.session import Trained, loaded
-from agents.stored_parts import Allowed, Imports, remember_objects, stored_parts
+from agents.parts import Allowed, Imports, Parts, remember_objects, stored_parts
+from agents.planning import announce, plan_run, report_surprises
+from agents.seed_groups import Group, Job, checked_seeds, read_group, train_seeds
+from agents.session import Options, Session, Trained, used_draws
 from baselines.envs.making import DEFAULT_ID, EnvLike
 from baselines.threads import resolve_jobs
-from rismec_env import InputError
+from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.rewards import RewardFunction
+from rismec_env.errors import note
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike
-from rismec_env.user_code import require_not_importing
+from rismec_env.user_code import COPIES, Sources, copy_modules, name_of, require_not_importing, users_sources
+
+LEASE_SECONDS = 10.0  # for which a lock that is no longer renewed still holds. It allows for a slow file server
 
 
 def train(
@@ -75,22 +79,19 @@ def train(
         ranges=ranges,
         reward=reward,
     )
-    asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
     label = re.sub(r"\W+", "-", run.settings.algo.rpartition(":")[2])
     run = replace(run, folder=runs.RUNS / f"{label}-{datetime.now():%Y%m%d-%H%M%S}" if out is None else Path(out))
     inputs = [scenario, channels, init and runs.read_run(init).folder / runs.WEIGHTS]
     require_apart([run.folder / name for name in runs.FILES], inputs)
-    if seeds is not None:
-        group = Group(checked_seeds(seeds), run)
-        return _start_group(
-            group, parts, loaded(channels, run.scenario), out is None, overwrite, jobs, tensorboard, progress, asked
-        )
-    if out is not None:
-        require_empty(run.folder, overwrite)
+    asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
+    options = Options(_loaded(channels, run.scenario), tensorboard, progress, asked)
+    sources = _sources_of(parts, channels)
     claim = new_folder if out is None else Path
-    trained = start_run(run, parts, loaded(channels, run.scenario), tensorboard, progress, asked, overwrite, claim)
-    remember_objects(trained.folder, parts)
-    return trained
+    if seeds is not None:
+        return _start_group(Group(checked_seeds(seeds), run), parts, sources, options, jobs, overwrite, claim)
+    if out is not None:
+        _require_empty(run.folder, overwrite)
+    return _start_run(run, parts, sources, options, overwrite, claim)
 
 
 def resume(
@@ -116,32 +117,154 @@ def resume(
     if group is None and seeds is not None:
         raise InputError(f"{folder} holds a single run: give the group another --out")
     parts = stored_parts(run, allowed, training=True)
-    require_same_source(run, channels)
-    channels = loaded(channels, run.scenario)
-    asked = [] if steps is None else ["steps"]
+    _require_same_source(run, channels)
+    options = Options(_loaded(channels, run.scenario), tensorboard, progress, [] if steps is None else ["steps"])
+    sources = _sources_of(parts, channels)
     if steps is not None:
         run = replace(run, settings=replace(run.settings, steps=steps))
     if group is None:
-        return resume_run(run, parts, channels, tensorboard, progress, asked)
+        return _resume_run(run, parts, sources, options)
     further = [] if seeds is None else checked_seeds(seeds)
-    group = Group(list(dict.fromkeys(group.seeds + further)), run)
-    return _train_group(group, parts, channels, jobs, tensorboard, progress, asked)
+    return _train_group(Group(list(dict.fromkeys(group.seeds + further)), run), parts, sources, options, jobs)
+
+
+def _loaded(channels: ChannelsLike, scenario: Scenario) -> ChannelsLike:
+    return Channels.load(channels, scenario) if isinstance(channels, str | os.PathLike) else channels
+
+
+def _sources_of(parts: Parts, channels: ChannelsLike) -> Sources:
+    return users_sources(*parts.objects.values(), parts.algorithm.model, parts.env.users_source(), channels)
+
+
+# One run
+
+
+def _start_run(
+    run: runs.Run,
+    parts: Parts,
+    sources: Sources,
+    options: Options,
+    overwrite: bool = False,
+    claim: Callable[[Path], Path] = Path,
+) -> Trained:
+    """`claim` turns the run's folder into one that is free."""
+    session = Session(run, parts, options)
+    if init := run.record.get("init"):
+        session.start_from(runs.read_run(init))
+    announce(run.settings, parts)
+    report_surprises(run.settings, parts, options.asked)
+    record = run.record | {"focus_score": session.validation.focus_score}
+    kind = parts.env.kind
+    if stand_in := kind.validation_reference:
+        note(f"note: validation scores are shares of {stand_in}, and those of evaluate of {kind.reference}")
+        record |= {"validation_reference": stand_in, "heuristic": kind.heuristic}
+    run = session.run = replace(run, folder=claim(run.folder), record=record)
+    with _locked(run.folder):
+        _require_empty(run.folder, overwrite)
+        if overwrite:
+            set_aside(run.folder, [*runs.FILES, "tensorboard"])
+        run.write()
+        remember_objects(run.folder, parts)
+        copy_modules(run.folder / COPIES, sources)
+        session.write_start()
+        return session.learn()
+
+
+def _resume_run(run: runs.Run, parts: Parts, sources: Sources, options: Options) -> Trained:
+    _require_resumable(run, options.channels)
+    session = Session(run, parts, options)
+    with _locked(run.folder):
+        for draft in run.folder.glob(".*.partial*"):
+            draft.unlink()
+        session.restore()
+        done = session.progress.steps
+        report_surprises(run.settings, parts, options.asked, done)
+        if done < run.settings.steps:
+            resumes = [*run.record.get("resumes", []), {"from": done, "to": run.settings.steps}]
+            run = replace(run, record=run.record | {"resumes": resumes})
+            if run.record.get("code", {}) != parts.code:
+                copy_modules(run.folder / f"{COPIES}-from-step-{done}", sources)
+                run = _with_changed_code(run, parts, f"its code was edited after {done:,} steps")
+        session.run = run
+        run.write()
+        return session.learn()
+
+
+def _with_changed_code(run: runs.Run, parts: Parts, warning: str) -> runs.Run:
+    """One digest must never stand for two methods, so the run takes the new digests, and says so from now on."""
+    return replace(
+        run, record=run.record | {"code": parts.code, "warnings": [*run.record.get("warnings", []), warning]}
+    )
+
+
+def _require_same_source(run: runs.Run, channels: ChannelsLike) -> None:
+    """A resumed run must meet the channels that it began with."""
+    trained_on = run.channels_text()
+    if trained_on is None and channels is not None:
+        raise InputError(f"{run.name} was trained without channels of its own: resume it so")
+    if trained_on is None:
+        return
+    same_kind = channels is not None and callable(channels) != bool(run.record.get("fixed_channels"))
+    # A module may be named in several ways, so only the function's own name counts. Release 1.0 did not record it.
+    recorded = (run.record.get("channel_model") or "").rpartition(":")[2]
+    if not same_kind or recorded not in ("", name_of(channels).rpartition(":")[2]):
+        raise InputError(f"{run.name} was trained with {trained_on}: give that again to resume it")
+
+
+def _require_resumable(run: runs.Run, channels: ChannelsLike) -> None:
+    _require_same_source(run, channels)
+    if (run.folder / runs.WEIGHTS).exists() and not (run.folder / runs.CHECKPOINT).exists():
+        raise InputError(f"{run.name} has weights but no {runs.CHECKPOINT}, so resuming would lose them")
+    used = used_draws(channels)
+    if used is not None and (run.folder / runs.WEIGHTS).exists():
+        stored = run.seen_draws()
+        # Those that its `init` had seen follow its own.
+        if not np.array_equal(stored[: len(used)] if run.record.get("init") else stored, used):
+            raise InputError(f"these channels are not the ones that {run.name} was trained on")
+
+
+def _require_empty(folder: Path, overwrite: bool) -> None:
+    if (folder / runs.GROUP_RECORD).exists():
+        raise InputError(f"{folder} holds a group of seeds: use --resume, --seeds, or another --out")
+    if not overwrite and any((folder / name).exists() for name in runs.FILES):
+        raise InputError(f"{folder} already holds a run or its files: use --resume, --overwrite, or another --out")
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """`kill -9` must leave nothing to clean up. The system frees a lock when its process dies.
+
+    Some clusters' file systems have no locks. There the holder keeps renewing a lease, which runs out if it dies.
+    """
+    require_writable(folder)
+    try:
+        try:
+            lock = filelock.FileLock(folder / ".lock", fallback_to_soft=False).acquire(blocking=False)
+        except filelock.Timeout:
+            raise
+        except OSError:
+            lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
+            lock = lease.acquire(timeout=1.5 * LEASE_SECONDS)
+    except filelock.Timeout:
+        raise InputError(f"another process is training in {folder}") from None
+    with lock:
+        yield
+
+
+# A group of seeds
 
 
 def _start_group(
     group: Group,
     parts: Parts,
-    channels: ChannelsLike,
-    new: bool,
-    overwrite: bool,
+    sources: Sources,
+    options: Options,
     jobs: int | None,
-    tensorboard: bool,
-    progress: bool,
-    asked: list[str],
+    overwrite: bool,
+    claim: Callable[[Path], Path],
 ) -> Trained:
-    """With `new`, the group's folder is only the name that a free one is made from."""
     resolve_jobs(jobs)
-    folder = new_folder(group.folder) if new else group.folder
+    folder = claim(group.folder)
     group = replace(group, template=replace(group.template, folder=folder))
     require_writable(folder)
     if (folder / runs.RECORD).exists():
@@ -153,7 +276,7 @@ def _start_group(
     set_aside(folder, ours)
     group.template.scenario.save(folder / runs.SCENARIO)
     try:
-        return _train_group(group, parts, channels, jobs, tensorboard, progress, asked)
+        return _train_group(group, parts, sources, options, jobs)
     except Exception:
         if not any(folder.glob(f"seed-*/{runs.RECORD}")):  # nothing was trained, so a mended command can start afresh
             for name in (runs.GROUP_RECORD, runs.SCENARIO):
@@ -161,28 +284,22 @@ def _start_group(
         raise
 
 
-def _train_group(
-    group: Group,
-    parts: Parts,
-    channels: ChannelsLike,
-    jobs: int | None,
-    tensorboard: bool,
-    progress: bool,
-    asked: list[str],
-) -> Trained:
+def _train_group(group: Group, parts: Parts, sources: Sources, options: Options, jobs: int | None) -> Trained:
     """Every seed is checked before any starts."""
-    calls: list[Job] = []
+    calls = []
     for seed in group.seeds:
         run = group.run_of(seed)
-        proceed = start_run
         if (run.folder / runs.RECORD).exists():
             stored = runs.read_run(run.folder)
             run = replace(stored, settings=replace(stored.settings, steps=run.settings.steps))
-            require_resumable(run, channels)
-            proceed = resume_run  # type: ignore[assignment]
-        calls.append((run, partial(proceed, run, parts, channels, tensorboard, asked=asked)))
+            _require_resumable(run, options.channels)
+            calls.append(Job(run, partial(_resume_run, run, parts, sources)))
+            continue
+        if run.record.get("code", {}) != parts.code:
+            run = _with_changed_code(run, parts, "its code was edited after its group had started")
+        calls.append(Job(run, partial(_start_run, run, parts, sources)))
     most_at_once = resolve_jobs(jobs)
     group.write()
-    for folder in (group.folder, *(run.folder for run, _ in calls)):
+    for folder in (group.folder, *(job.run.folder for job in calls)):
         remember_objects(folder, parts)
-    return train_seeds(group.folder, calls, most_at_once, progress)
+    return train_seeds(group.folder, calls, sources, options, most_at_once)

@@ -14,7 +14,7 @@ import pytest
 
 from agents import load_agent
 from agents.seed_groups import read_group
-from agents.weights import read_tensors
+from agents.state import read_tensors
 from rismec_cli import parser
 
 ROOT = Path(__file__).parents[1]

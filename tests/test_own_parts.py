@@ -17,11 +17,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3 import PPO
 
-from agents import load_agent, resume, train, validation_draws
+from agents import envs, load_agent, resume, train
 from agents.algorithms import ALGORITHMS, Algorithm
 from agents.controller import clip_with_inward_gradient
-from agents.networks.steering import steered_sums
-from agents.starts import controller_of
+from agents.loading import controller_of
+from agents.networks.relative import steered_sums
 from baselines import Baseline, Policy, load_summary, score_policy, score_suite, solve_allocation
 from baselines.scoring.methods import BASELINES
 from rismec_env import InputError, Scenario, observation_parts
@@ -36,7 +36,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(mini-batch|too few seeds)")
 
 @pytest.fixture(autouse=True)
 def own_module(monkeypatch):
-    monkeypatch.setattr(validation_draws, "VALIDATION_FRAMES", 12)
+    monkeypatch.setattr(envs, "VALIDATION_FRAMES", 12)
     monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copy(Path(__file__).with_name("own_parts.py"), "mine.py")
     SMALL.save("small.toml")
@@ -227,7 +227,7 @@ def test_a_run_keeps_the_weights_that_validate_best_by_its_reward(mine):
     resume("run", steps=768)
     with open("run/learning_curve.csv") as file:
         curve = [float(row["reward"]) for row in csv.DictReader(file)]
-    (draws,) = validation_draws.validation_for(load_agent("run").run, load_agent("run")._parts, None).networks[0].chunks
+    (draws,) = envs.validation_for(load_agent("run").run, load_agent("run")._parts, None).networks[0].chunks
     policies = {"agent": load_agent("run"), "model": PPO.load("run/model.zip")}
     report = score_policy(policies, SMALL, channels=draws.channels, baselines=[], reward=mine.fairness)
     assert max(curve) > curve[-1]
@@ -261,7 +261,7 @@ def test_training_and_validation_go_through_the_wrappers(algo, env, mine):
     results = score_policy({"agent": agent, "by hand": by_hand}, SMALL, **FEW).results
     np.testing.assert_allclose(results["agent"].bits, results["by hand"].bits, rtol=1e-4)
     if "Battery" not in env:
-        (draws,) = validation_draws.validation_for(agent.run, agent._parts, None).networks[0].chunks
+        (draws,) = envs.validation_for(agent.run, agent._parts, None).networks[0].chunks
         report = score_policy(by_hand, SMALL, channels=draws.channels, baselines=[])
         assert report.methods["policy"]["score"] == pytest.approx(trained.score, rel=1e-4)
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from agents import load_agent, resume, train
+from agents.models import ReplicaBuffer
 from agents.planning import plan_run
-from agents.replicas import ReplicaBuffer
 from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
 from baselines.queues.priced import priced_value
 from rismec_env import InputError, Scenario
@@ -20,8 +20,8 @@ SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12
 
 @pytest.fixture(autouse=True)
 def brief_validation(brief_tuning, monkeypatch):
-    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 10)
-    monkeypatch.setattr("agents.monitor.CURVE_POINTS", 1)
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 10)
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 1)
 
 
 def test_replicas_share_their_draws_and_their_luck_cancels():

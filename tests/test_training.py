@@ -13,8 +13,8 @@ import torch
 from conftest import line_of_devices
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 
-from agents import load_agent, resume, runs, train, training_envs, validation_draws
-from agents.weights import read_tensors
+from agents import envs, load_agent, resume, runs, train
+from agents.state import read_tensors
 from baselines import score_policy
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.sources import stream
@@ -25,9 +25,9 @@ IDS = ["RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0", "RisM
 
 
 @pytest.fixture(autouse=True)
-def few_validation_draws(monkeypatch):
-    monkeypatch.setattr(validation_draws, "VALIDATION_FRAMES", 30)
-    monkeypatch.setattr(training_envs, "UTOPIA_POOL_DRAWS", 30)
+def few_envs(monkeypatch):
+    monkeypatch.setattr(envs, "VALIDATION_FRAMES", 30)
+    monkeypatch.setattr(envs, "UTOPIA_POOL_DRAWS", 30)
 
 
 def tiny(algo="ppo", scenario=SMALL, out="run", steps=256, **options):
@@ -127,7 +127,7 @@ def test_resuming_keeps_the_optimiser_and_the_schedule():
 def test_a_stopped_run_resumes(stop, cli):
     script = Path(__file__).parents[1] / "train.py"
     flags = ["--out", "run", "--steps", "1e9", "--set", "num_elements=2", "--hp", "n_envs=64"]
-    code = "import runpy, agents.monitor as m; m.SAVE_SECONDS = 0\n"
+    code = "import runpy, agents.session as m; m.SAVE_SECONDS = 0\n"
     code += f"runpy.run_path({str(script)!r}, run_name='__main__')"
     with subprocess.Popen([sys.executable, "-c", code, *flags], stderr=subprocess.DEVNULL) as process:
         checkpoint = Path("run/checkpoint.safetensors")

@@ -6,10 +6,11 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
 from agents.algorithms import Algorithm
-from agents.networks import absolute, mlp, module, policy_class, relative, scheduler
+from agents.networks import absolute, mlp, module, relative, scheduler
 from agents.networks.network import Network
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
+from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.user_code import name_of
 
 NETWORKS: dict[str, Network] = {
@@ -28,7 +29,7 @@ def usual_network(algorithm: Algorithm, env: EnvMaker, scenario: Scenario, objec
     for name, network in NETWORKS.items():
         if network.usual_for(env):
             return name
-    if not env.kind.has_demand:  # the other two are built around it
+    if not env.kind.admits(ONE_FRAME):  # the other two are built around one frame's demand
         return "mlp"
     if relative.is_native(env):
         return "relative"
@@ -41,9 +42,9 @@ def as_network(item: object) -> Network:
     if isinstance(item, Network):
         return item
     if inspect.isclass(item) and issubclass(item, BasePolicy):
-        return policy_class.network_of(item)
+        return module.network_of_policy(item)
     if inspect.isclass(item) and issubclass(item, nn.Module):
-        return module.network_of(item)
+        return module.network_of_module(item)
     what = "an instance, where each seed needs its own" if isinstance(item, nn.Module) else "neither"
     raise InputError(
         "a network is a torch module's class, built from (observation_space, action_space), or a Stable-Baselines3 "

@@ -21,7 +21,8 @@ def _policy(request: Request) -> PolicyRecipe:
     options: dict[str, object] = {}
     if policy is not algorithm.policy:  # a class that was registered with the algorithm keeps its own defaults
         if isinstance(request.observation_space, Dict):
-            policy = algorithm.model.policy_aliases.get("MultiInputPolicy", policy)
+            aliases = algorithm.model.policy_aliases
+            policy = aliases.get("MultiInputPolicy") or aliases.get("MultiInputLstmPolicy") or policy
         width = request.hyperparameters["width"]
         options["net_arch"] = [width, width]
         if algorithm.on_policy:

@@ -1,18 +1,23 @@
-"""A user's torch module as a network. It gives the mean action, and we supply the noise and the critic."""
+"""A user's network: a torch module, to whose mean action we add the noise and the critic, or a whole policy class."""
 
 import inspect
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium.spaces import Box, MultiDiscrete, Space, flatdim
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from agents.algorithms import Algorithm
 from agents.controller import ActionCritic, Controller, Design, clip_with_inward_gradient, level_logits
-from agents.networks import mlp
+from agents.networks import absolute, mlp
 from agents.networks.network import Network, PolicyRecipe, Request, controlled_by, policy_options, require_controller
+from agents.policies import Designed
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError
 from rismec_env.user_code import name_of
@@ -91,7 +96,7 @@ class ModuleController(Controller):
         return _PlainActionCritic(flatdim(observation_space) + flatdim(action_space), design.width, heads)
 
 
-def network_of(module: type[nn.Module]) -> Network:
+def network_of_module(module: type[nn.Module]) -> Network:
     """It is trained with the plain MLP's defaults, so that the two differ in the network alone."""
     name = f"the network {name_of(module)}"
     try:
@@ -123,4 +128,28 @@ def network_of(module: type[nn.Module]) -> Network:
         hyperparameters=mlp.HYPERPARAMETERS,
         unused=("rounds",),
         steps_factor=mlp.STEPS_FACTOR,
+    )
+
+
+def network_of_policy(policy: type[BasePolicy]) -> Network:
+    """It is trained as the plain MLP is."""
+
+    def check(algorithm: Algorithm, env: object) -> None:
+        for family in (ActorCriticPolicy, SACPolicy, TD3Policy):
+            if issubclass(policy, family) and not issubclass(algorithm.plain_policy, family):
+                raise InputError(
+                    f"{policy.__name__} is an {family.__name__}, but {algorithm.model.__name__} needs a subclass of "
+                    f"{algorithm.plain_policy.__name__}. A plain torch module works with every built-in algorithm"
+                )
+
+    if issubclass(policy, Designed):
+        return replace(
+            absolute.NETWORK, policy=lambda request: (policy, absolute.NETWORK.policy(request)[1]), check=check
+        )
+    return replace(
+        mlp.NETWORK,
+        policy=lambda request: (policy, policy_options(request.hyperparameters)),
+        check=check,
+        takes_options=lambda algorithm: policy,
+        unused=(*mlp.NETWORK.unused, "width"),
     )

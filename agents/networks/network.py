@@ -50,7 +50,7 @@ class Network:
     # Initial weights that validation chooses between, as changes to the controller. The first is the usual one.
     starts: tuple[Callable[[Any], None], ...] = ()
     usual_for: Callable[[EnvMaker], bool] = lambda env: False  # the envs that it was made for
-    replicas: int = 1  # envs in a group that shares its draws, for on-policy algorithms: see `agents.replicas`
+    replicas: int = 1  # envs in a group that shares its draws, for on-policy algorithms: see `ReplicaBuffer`
 
 
 def controlled_by(controller: type[Controller], request: Request, **module: Any) -> PolicyRecipe:

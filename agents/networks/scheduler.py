@@ -11,17 +11,77 @@ from agents.algorithms import Algorithm
 from agents.controller import ActionCritic, Controller, Design
 from agents.networks.layers import DeepSetsLayer, output_layer
 from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
-from agents.networks.scheduler_features import FEATURES, FRAMES_LEFT, QUEUED, describe
 from baselines.envs.making import EnvMaker
 from baselines.envs.schedule import PARTS_PER_AGE, PriceCoder
+from baselines.envs.schedule_observations import CHANGING_PARTS, CONSTANT_PARTS
 from rismec_env import InputError
 
+FEATURES = 25
+FRAMES_LEFT, QUEUED = 0, 1  # their places among the features
+_PARTS = (*CHANGING_PARTS, *CONSTANT_PARTS)
+_FLOOR = 0.05  # under each logarithm
+_LEAST_LOAD = 1e-9  # for a device with no arrivals
+_MOST_QUEUED = 20  # frames of arrivals, which only the rarest bursts bring
 RETURN_SCALE = 2.0  # about the size of a device's part of a return, so that the critic's outputs stay near 1
 OFFSET_SCALE = 0.3  # the same for the part of a return that a device's battery and channels explain
 # Training scales a frame's mean cost to 0.25. One more frame of arrivals costs somewhat more than the mean.
 FIRST_QUEUE_COST = 0.4
 LARGEST_LOG_COST = 5.0  # keeps an early, wild output of the critic finite
 LEAST_QUEUED = 1e-4  # in frames of arrivals. Less is left only by the solver's rounding
+
+
+def describe(observation: Tensor, devices: int) -> Tensor:
+    """The observation as features of each age of each queue, (rows, K, D, FEATURES).
+
+    Work is measured in frames of backscatter, and roots tame its long tail.
+
+    The bare factors and offsets only bring each feature into about [−1, 1] on the shipped tasks.
+    """
+    rows = len(observation)
+    queue, rest = observation.tensor_split([observation.shape[1] - len(_PARTS) * devices], dim=1)
+    queue = queue.reshape(rows, devices, -1)
+    part = dict(zip(_PARTS, rest.reshape(rows, len(_PARTS), devices, 1).unbind(1), strict=True))
+    may_wait = torch.arange(queue.shape[-1], dtype=queue.dtype)
+    waiting = queue * (may_wait > 0)
+    backlog = waiting.cumsum(-1)  # must be served by this age's deadline, if none of it is served now
+    slack = may_wait.clamp(min=1)
+    rate = part["best_rate"] + _FLOOR
+    load = part["load"] + _LEAST_LOAD
+
+    def compressed(frames_of_work: Tensor) -> Tensor:
+        return 3 * frames_of_work.clamp(0, 4).sqrt() - 1
+
+    def all_devices(values: Tensor) -> Tensor:
+        return values.sum(1, keepdim=True)
+
+    features = {
+        "frames_left": part["frames_left"],
+        "queued": (queue / all_devices(load)).clamp(max=_MOST_QUEUED),
+        "backlog_over_load": compressed(backlog / slack / load / 4),  # the one that still varies under a light load
+        "arrivals_left": part["arrivals_left"] - 1,
+        "urgency": 2 / slack - 1,
+        "is_due": (may_wait == 0).to(queue.dtype),
+        "work": compressed(queue),
+        "backlog_per_frame": compressed(backlog / slack),
+        "younger_work": compressed(backlog[..., -1:] - backlog),
+        "total_backlog_per_frame": compressed(all_devices(backlog) / slack / 2),
+        "the_same_at_present_rates": compressed(all_devices(backlog / rate) / slack / 2),
+        "total_waiting_per_frame": compressed(all_devices(backlog[..., -1:]) / slack[-1] / 2),
+        "time_for_due_work": compressed(all_devices(queue[..., :1] / rate) / 2),
+        "work_with_most_slack": compressed(queue[..., -1:]),
+        "best_rate": 2 * rate.log(),
+        "shared_rate": (part["shared_rate"] + _FLOOR).log(),
+        "harvest": (part["harvest"] + _FLOOR).log() / 2,
+        "charge": 2 * part["charge"] - 1,
+        "is_nearly_empty": 2 * torch.exp(-2 * part["stored"]) - 1,
+        "load": compressed(part["load"]),
+        "total_load": compressed(all_devices(part["load"]) / 2),
+        "mean_harvest": (part["mean_harvest"] + _FLOOR).log() / 2,
+        "drop_price": (part["drop_price"] + _FLOOR).log() / 4 - 1,
+        "burstiness": 2 * (1 - part["burst_share"]),
+        "roaming": 2 * part["roaming"].clamp(max=1),
+    }
+    return torch.stack([feature.expand_as(queue) for feature in features.values()], -1)
 
 
 class QueueEncoder(nn.Module):

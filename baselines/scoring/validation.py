@@ -8,11 +8,11 @@ import numpy as np
 from baselines.envs.making import EnvLike
 from baselines.goals import Goal
 from baselines.scoring.methods import reference_name
+from baselines.scoring.metrics import metrics_for
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import Policy
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.sanity import HOPELESS_OUTAGE_RATE, outage_rate, warn_if_hopeless
 from baselines.scoring.running.solving import chunks_of, named_player
 from baselines.scoring.running.workers import Workers
 from rismec_env import Scenario
@@ -51,10 +51,11 @@ class Validation:
                 names = (kind.validation_reference or reference_name(scenario, kind), kind.heuristic)
                 played = (_played(named_player(name, scenario, goal, kind, workers), chunks) for name in names)
                 networks.append(_Network(scenario, chunks, *played))
-        self.networks = [network for network in networks if outage_rate(network.reference) < HOPELESS_OUTAGE_RATE]
+        metrics = metrics_for(kind.name, goal.objective, names[0])
+        self.networks = [network for network in networks if not metrics.is_hopeless(network.reference)]
         if not self.networks:
             self.networks = networks[:1]
-            warn_if_hopeless(sets[0], networks[0].reference, "validation draws")
+            metrics.warn_if_hopeless(sets[0], networks[0].reference, "validation draws")
         self.focus_score = self._summary([network.heuristic for network in self.networks])["score"]
 
     def reference_mean(self, measure: str) -> float:
@@ -71,7 +72,7 @@ class Validation:
         return measured["reward" if self.has_reward else "value"] or 0.0
 
     def measure(self, model: object, env: EnvLike | None = None) -> Measured:
-        policy = Policy(model, env or self.env)
+        policy = Policy(model, env or self.env, batched=True)
         return self._summary([_played(policy.player(one.scenario, self.goal), one.chunks) for one in self.networks])
 
     def _summary(self, played: Sequence[Results]) -> Measured:

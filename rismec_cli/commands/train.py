@@ -145,7 +145,7 @@ def _start(arguments: Namespace) -> "Trained":
         overwrite=arguments.overwrite,
         tensorboard=arguments.tensorboard,
         progress=True,
-        notes={"command": shlex.join(["rismec", *arguments.words])} | notes,
+        notes={"command": options.command_line(arguments)} | notes,
         init=arguments.init,
         ranges=parse_settings(arguments.range),
         seeds=arguments.seeds,
@@ -190,9 +190,9 @@ def _resume(arguments: Namespace) -> "Trained":
 def _changed_settings(arguments: Namespace, stored: "Run") -> list[str]:
     """The flags that ask for something else than the run has."""
     from agents.networks import USUAL
+    from agents.parts import Allowed, stored_parts
+    from agents.planning import with_hyperparameters
     from agents.seed_groups import parse_hyperparameters
-    from agents.settings import with_hyperparameters
-    from agents.stored_parts import Allowed, stored_parts
     from baselines.envs.making import env_name
 
     old = stored.settings

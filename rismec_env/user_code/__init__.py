@@ -9,7 +9,7 @@ import sys
 import sysconfig
 import threading
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial, reduce
@@ -320,9 +320,14 @@ class SourceImporter:
     def __init__(self, sources: Sources) -> None:
         self.sources = sources
 
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
         source = self.sources.get(name)
-        if source is None or source.file.suffix != ".py":
+        if source is None:
+            is_folder = any(other.startswith(f"{name}.") for other in self.sources)  # one with no __init__.py
+            return (
+                ModuleSpec(name, None, is_package=True) if is_folder and not PathFinder.find_spec(name, path) else None
+            )
+        if source.file.suffix != ".py":
             return None
         return importlib.util.spec_from_file_location(name, source.file, loader=_SourceLoader(name, source))
 
