@@ -20,9 +20,9 @@ from agents.policies import (
     GroupPolicy,
     around_controller,
 )
-from agents.state import LIBRARIES, package_of
+from agents.state import LIBRARIES
 from rismec_env import InputError
-from rismec_env.user_code import name_of
+from rismec_env.user_code import name_of, package_of
 
 # Training itself reads these. The others go to the algorithm's class.
 TRAINING_OPTIONS = {

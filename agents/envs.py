@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 from agents.families import validation_networks, varied_envs
 from agents.parts import Parts
 from agents.runs import Run
-from agents.state import LIBRARIES, package_of
+from agents.state import LIBRARIES
 from baselines.envs.making import Env, EnvMaker, reward_goal
 from baselines.envs.phases import Utopias
 from baselines.envs.wrappers import added_layers
@@ -30,6 +30,7 @@ from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
 from rismec_env.propagation.channels import concatenate, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, split_rows, stream
 from rismec_env.shapes import bytes_per_draw
+from rismec_env.user_code import package_of
 
 TYPICAL_REWARD = 4.0  # what the oracle's mean reward is scaled to, so that the defaults suit any scenario
 TYPICAL_COST = 0.25  # the same for a frame's cost, where returns add up tens of frames

@@ -11,11 +11,12 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecCheckNan, VecEnvWrapper, VecMonitor, VecNormalize
 
 from agents import runs
+from agents.attributes import ATTRIBUTES
 from agents.envs import validation_for
 from agents.models import model_without_env
 from agents.parts import Allowed, Imports, Parts, stored_parts
 from agents.planning import effective_hyperparameters
-from agents.state import ATTRIBUTES, Header, ModelState, Weights, acting_weights, copied, fits, read_tensors
+from agents.state import Header, ModelState, Weights, acting_weights, copied, fits, read_tensors
 from baselines import Policy
 from baselines.envs import schedule, schedule_training
 from baselines.envs.making import EnvMaker

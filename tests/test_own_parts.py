@@ -219,7 +219,7 @@ def test_a_reward_is_the_envs_and_is_measured_for_every_method(mine, cli):
         assert row["reward"] == pytest.approx(
             -1e3 * np.mean([float(d["energy"]) for d in draws if d["method"] == name])
         )
-    assert status == 0 and "does not optimise" in table
+    assert status == 0 and "Neither the oracle nor our other baselines optimise it" in table
 
 
 def test_a_run_keeps_the_weights_that_validate_best_by_its_reward(mine):
@@ -375,6 +375,8 @@ def test_the_digest_covers_imported_constants():
     Path("own_reward.py").write_text("from own_constants import POWER")
     before = digest_of(import_module("own_reward"))
     Path("own_constants.py").write_text("POWER = 3")
+    for name in ("own_reward", "own_constants"):
+        del sys.modules[name]
     assert digest_of(import_module("own_reward")) != before
 
 

@@ -23,8 +23,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from torch import nn
 
 from agents import envs, load_agent, resume, session, train, training
+from agents.attributes import ATTRIBUTES, Attributes
 from agents.planning import plan_run
-from agents.state import ATTRIBUTES, Attributes, read_tensors, write_tensors
+from agents.state import read_tensors, write_tensors
 from rismec_env import InputError
 from rismec_env.user_code import copy_modules, digest_of, import_module, users_sources
 

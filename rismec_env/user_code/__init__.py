@@ -43,7 +43,6 @@ _folders: set[Path] = set()
 _named: list[ModuleType] = []  # all that `import_module` gave
 _first_read: WeakKeyDictionary[ModuleType, tuple[ModuleSpec | None, bytes]] = WeakKeyDictionary()
 _importing: ContextVar[str | None] = ContextVar("importing", default=None)
-_pickling = threading.Lock()
 
 
 # Importing. `pkgutil.resolve_name` takes no file, and cannot keep a user's agents.py apart from our package.
@@ -183,6 +182,10 @@ def _definition(item: object) -> object:
 
 def module_of(item: object) -> ModuleType | None:
     return sys.modules.get(getattr(_definition(item), "__module__", None) or "")
+
+
+def package_of(item: object) -> str:
+    return getattr(item, "__module__", "").partition(".")[0]
 
 
 def name_of(item: object) -> str:
@@ -339,21 +342,6 @@ class _SourceLoader(SourceFileLoader):
 
     def get_code(self, name: str) -> CodeType:
         return self.source_to_code(self.text, self.path)
-
-
-def pickled_with_code(item: object, *functions: object) -> bytes:
-    """A pickle that carries the user's code behind `functions`: a worker may lack it, or hold an older version."""
-    names = _sources_from(module.__name__ for module in map(module_of, functions) if module is not None)
-    with _pickling:
-        known = cloudpickle.list_registry_pickle_by_value()
-        added = [sys.modules[name] for name in names if name in sys.modules and name not in known]
-        for module in added:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return bytes(cloudpickle.dumps(item))
-        finally:
-            for module in added:
-                cloudpickle.unregister_pickle_by_value(module)
 
 
 # Mistakes
