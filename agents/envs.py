@@ -15,12 +15,11 @@ from agents.families import validation_networks, varied_envs
 from agents.parts import Parts
 from agents.runs import Run
 from agents.state import LIBRARIES
-from baselines.envs.making import Env, EnvMaker, reward_goal
+from baselines.envs.making import Env, EnvMaker, added_layers, core_of, reward_goal
 from baselines.envs.phases import Utopias
-from baselines.envs.wrappers import added_layers
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.validation import Validation
-from rismec_env import Channels, InputError, RisMecEnv, RisMecVectorEnv
+from rismec_env import Channels, InputError, RisMecVectorEnv
 from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.envs.rewards import MILLIJOULE
 from rismec_env.envs.vector_env import batched
@@ -239,7 +238,7 @@ def training_env(
             [make] * count, shaping if passes_rewards_on(maker) else _one_factor(shaping, make, parts)
         )
     outcomes = package_of(parts.algorithm.model) not in LIBRARIES  # a user's algorithm may read any of them
-    first = batched(cast(RisMecEnv, make().unwrapped), count)
+    first = batched(core_of(make()), count)
     if family and parts.varies_sizes:
         another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
         env: BatchedVecEnv = VariedVecEnv(first, another)
@@ -263,7 +262,7 @@ def _env_factory(run: Run, parts: Parts, maker: EnvMaker, channels: ChannelsLike
 
     def make() -> Env:
         env = maker.make(scenario, **options)
-        core = cast(RisMecEnv, env.unwrapped)
+        core = core_of(env)
         reward_goal(core, scenario, settings.goal, utopias, channels=channels, split="all", reward=parts.reward)
         return env
 
@@ -307,7 +306,7 @@ def _one_factor(shaping: Shaping, make: Callable[[], Env], parts: Parts) -> Shap
 
 
 def _gives_our_rewards(env: Env) -> bool:
-    core = cast(RisMecEnv, env.unwrapped)
+    core = core_of(env)
     env.action_space.seed(0)
     ended = True
     for step in range(max(_TRIAL_STEPS, core.kind.length(core.rules.scenario))):

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from baselines.envs.making import EnvMaker
+from baselines.envs.making import EnvMaker, core_of
 from rismec_env import Scenario
 from rismec_env.family import Family
 from rismec_env.propagation.sources import stream
@@ -64,6 +64,7 @@ def validation_networks(env: EnvMaker, ranges: Mapping[str, Any], any_size: bool
     if any_size and env.is_ours:
         families = [Family.of(*sizes, ranges) for sizes in VALIDATION_SIZES]
     else:
-        core: Any = env.make(None, **({"ranges": ranges} if ranges else {})).unwrapped
-        families = [core.rules.family]
+        family = core_of(env.make(None, **({"ranges": ranges} if ranges else {}))).rules.family
+        assert family is not None
+        families = [family]
     return [families[number % len(families)].draw(rng, 1).scenario(0) for number in range(VALIDATION_NETWORKS)]

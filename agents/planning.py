@@ -21,8 +21,7 @@ from agents.networks.scheduler import sets_prices
 from agents.parts import Chooser, Parts, choose_parts
 from agents.runs import Settings
 from baselines.envs import schedule
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike
-from baselines.envs.wrappers import layers_of
+from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, layers_of
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.reports.folders import library_versions

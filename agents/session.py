@@ -28,8 +28,7 @@ from agents.loading import UNTRAINED, Agent, batch_warnings, choose_start, small
 from agents.models import build_model, model_without_env, set_noise
 from agents.parts import Parts
 from agents.state import Header, ModelState, Progress, Weights, fits, read_tensors, write_tensors
-from baselines.envs.making import Env
-from baselines.envs.wrappers import added_layers
+from baselines.envs.making import Env, added_layers
 from baselines.scoring.validation import Measured
 from baselines.threads import one_thread
 from rismec_env import Channels, InputError

@@ -7,7 +7,6 @@ import importlib.util
 import inspect
 import sys
 import sysconfig
-import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
