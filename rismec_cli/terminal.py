@@ -6,7 +6,7 @@ import os
 import sys
 import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import TextIO, cast
 
 _CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # Windows gives the second
@@ -62,7 +62,8 @@ def tolerant_output() -> Iterator[None]:
         try:
             yield
         finally:
-            print(end="", flush=True)  # or Python would meet the closed pipe as it exits
+            with suppress(OSError):  # any other failure shows again, and sets the status, as Python exits
+                print(end="", flush=True)  # or Python would meet the closed pipe there
 
 
 def print_file(text: str) -> None:

@@ -13,7 +13,7 @@ from baselines.envs.making import DEFAULT_ID, EnvLike
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest, evaluate, with_companions
 from baselines.scoring.methods import SUITE_BASELINES, Baselines, named_baselines
-from baselines.scoring.reports.folders import Record, library_versions, new_results
+from baselines.scoring.reports.folders import Json, library_versions, new_results
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import (
     Table,
@@ -90,7 +90,7 @@ class SuiteReport:
             notes.append(f"the mean score of {listed(worse)} is lower than before training.")
         return notes
 
-    def summary(self) -> Record:
+    def summary(self) -> Json:
         """The content of suite.json."""
         tasks = {
             task.name: {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from baselines.scoring.reports.folders import SCENARIO_FILE, Record, keep_scenario, library_versions, new_results
+from baselines.scoring.reports.folders import SCENARIO_FILE, Json, keep_scenario, library_versions, new_results
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import escaped
 from baselines.scoring.running.draws import NONE_SEEN, Draws, select_draws
@@ -129,7 +129,7 @@ class SweepReport:
             parts += [report.table(style)]
         return "\n\n".join(parts)
 
-    def summary(self) -> Record:
+    def summary(self) -> Json:
         """The content of sweep.json. It keeps each value as it was typed, for the plot's axis."""
         points = self._points()
         typed = {field: {str(self._cell(report, field)): at[field] for at, report in points} for field in self.typed}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from baselines.scoring.metrics import OUTAGES, Metrics, metrics_for, released_episode
-from baselines.scoring.reports.folders import Record, column, read_record, read_rows
+from baselines.scoring.reports.folders import Json, column, read_record, read_rows
 from baselines.scoring.run_format import RUN_FORMAT_VERSION
 from baselines.scoring.statistics import mean_interval
 from rismec_cli.plots.methods import Style, styles_of
@@ -46,12 +46,12 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
     return steps, np.array([mean_interval(at) for at in values.T], dtype=float).T
 
 
-def _metrics_of(record: Record) -> Metrics:
+def _metrics_of(record: Json) -> Metrics:
     episode = record.get("episode") or released_episode(record)
     return metrics_for(episode, record["settings"]["objective"], record.get("validation_reference"))
 
 
-def _panels(records: Sequence[Record]) -> list[_Panel]:
+def _panels(records: Sequence[Json]) -> list[_Panel]:
     """The last two are the score and the outages."""
     outage_labels = {_metrics_of(record).outage_label for record in records}
     panels = [
@@ -64,7 +64,7 @@ def _panels(records: Sequence[Record]) -> list[_Panel]:
     return panels
 
 
-def _levels(records: Sequence[Record]) -> dict[str, float]:
+def _levels(records: Sequence[Json]) -> dict[str, float]:
     """The scores of the reference and of the heuristic, where they are the same for all runs."""
     references = {_metrics_of(record).reference_name for record in records}
     heuristic = records[0].get("heuristic", "focus")

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines import load_summary
-from baselines.scoring.reports.folders import Record, column, estimates, read_record, read_rows
+from baselines.scoring.reports.folders import Json, column, estimates, read_record, read_rows
 from baselines.scoring.reports.report import metrics_of
 from baselines.scoring.running.policies import SOLVED
 from baselines.scoring.statistics import Row
@@ -39,7 +39,7 @@ def plot_evaluation(source: Path, folder: Path, look: Look) -> None:
     _plot_comparison(summary, folder, look)
 
 
-def _plot_distribution(summary: Record, source: Path, folder: Path, look: Look) -> None:
+def _plot_distribution(summary: Json, source: Path, folder: Path, look: Look) -> None:
     metrics = metrics_of(summary)
     objective = metrics.objective
     methods = summary["methods"]
@@ -66,7 +66,7 @@ def _plot_distribution(summary: Record, source: Path, folder: Path, look: Look) 
     look.save(figure, folder, "distribution")
 
 
-def _plot_comparison(summary: Record, folder: Path, look: Look) -> None:
+def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
     metrics = metrics_of(summary)
     objective = metrics.objective
     methods = summary["methods"]

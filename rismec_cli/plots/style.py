@@ -23,7 +23,7 @@ from rismec_env.jit import Array
 
 COLUMN = 3.5  # inches
 PAGE = 7.16
-_SETTINGS: Any = {  # matplotlib's own type for these differs between its versions
+_SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,

@@ -22,7 +22,7 @@ from rismec_env.files.text import encoding_of, require_version
 from rismec_env.jit import Array
 from rismec_env.scenario import commented
 
-Record = dict[str, Any]  # the content of a JSON file
+Json = dict[str, Any]  # the content of a JSON file
 
 SCENARIO_FILE = "scenario.toml"
 _LIBRARIES = (
@@ -43,9 +43,9 @@ def library_versions() -> dict[str, str | None]:
     return {name: installed(name) for name in _LIBRARIES}
 
 
-def read_record(path: Path, newest_version: int = 1) -> Record:
+def read_record(path: Path, newest_version: int = 1) -> Json:
     try:
-        record: Record = json.loads(path.read_bytes())
+        record: Json = json.loads(path.read_bytes())
         require_version(path, record["format_version"], newest_version)
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise InputError(f"{path} is not a {path.stem} of rismec's, or is damaged") from None

@@ -13,7 +13,7 @@ from baselines.goals import Goal
 from baselines.scoring.methods import ALGORITHM2, BASELINES
 from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
 from baselines.scoring.reports.folders import (
-    Record,
+    Json,
     keep_scenario,
     library_versions,
     new_results,
@@ -75,8 +75,8 @@ class Report:
     reference: str
     results: dict[str, Results]
     draw_numbers: Array | None
-    draws: Record
-    settings: Record
+    draws: Json
+    settings: Json
     group_of: dict[str, str] = field(default_factory=dict)
     upper_bound: Array | None = None  # each draw's, if they were certified
     untrained: dict[str, Results] = field(default_factory=dict)  # of the agents, before their training
@@ -195,7 +195,7 @@ class Report:
             )
         return notes
 
-    def summary(self) -> Record:
+    def summary(self) -> Json:
         """The content of summary.json."""
         count, frames = self.results[self.reference].value.shape
         return {
@@ -394,12 +394,12 @@ def _rounded_down(share: float | None) -> str:
     return "n/a" if share is None else f"{math.floor(1000 * share) / 10:.1f}"
 
 
-def load_summary(path: str | os.PathLike[str]) -> Record:
+def load_summary(path: str | os.PathLike[str]) -> Json:
     """Read a summary.json, or the one in a folder of results."""
     return read_record(Path(path) / SUMMARY if Path(path).is_dir() else Path(path), FORMAT_VERSION)
 
 
-def metrics_of(summary: Record) -> Metrics:
+def metrics_of(summary: Json) -> Metrics:
     reference = summary["reference"]
     episode = summary.get("episode") or released_episode(summary["methods"][reference], summary["draws"]["frames"])
     return metrics_for(episode, summary["objective"], reference)
