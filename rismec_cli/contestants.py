@@ -111,7 +111,7 @@ def _load_zoo_run(spec: str, arguments: Namespace) -> "Policy":
         raise InputError(
             f"{spec} is a run of RL Baselines3 Zoo, whose files can run code: if you trust it, add --allow-pickle"
         )
-    from agents.zoo_runs import load_zoo_run  # loads torch
+    from agents.zoo import load_zoo_run  # loads torch
 
     return load_zoo_run(spec, arguments.scenario)
 

@@ -13,4 +13,5 @@ def blank_plots(monkeypatch):
 
 @pytest.fixture
 def few_validation_draws(monkeypatch):
-    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 12)
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 12)
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 1)

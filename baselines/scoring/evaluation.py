@@ -3,15 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from tqdm import tqdm
 
 from baselines.certificate.certify import GAP, SECONDS, proof_for
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker
+from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, layers_of
 from baselines.envs.multi_agent import as_gymnasium_env
-from baselines.envs.wrappers import layers_of
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
@@ -22,7 +21,6 @@ from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import Policy, named_policies, seen_by, trainings_of
 from baselines.scoring.running.provenance import check_provenance
 from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Chunk, Player
 from baselines.scoring.running.solving import (
     BaselinePlayer,
     bounds_for,
@@ -32,7 +30,7 @@ from baselines.scoring.running.solving import (
     prepared,
 )
 from baselines.scoring.running.standard import STANDARD_NAME, evaluation_draws
-from baselines.scoring.running.stored import Replay, Stored
+from baselines.scoring.running.stored import Replay
 from baselines.scoring.running.workers import Workers, Workload, require_finishable
 from baselines.scoring.statistics import ENOUGH_SEEDS
 from baselines.threads import one_thread, using_jobs
@@ -47,8 +45,6 @@ from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.user_code import users_sources
-
-WARM_UP_DRAWS = 2  # one draw would be laid out unlike a batch, and run other compiled code
 
 
 def score_policy(
@@ -169,7 +165,7 @@ class Contest:
         if policy.group in self.baselines or policy.group in self.policies:
             raise InputError(f"a group cannot be named {policy.group!r}, which is a method")
         made_for = policy.maker.kind
-        if not self.kind.admits(made_for) and (made_for != ONE_FRAME or _needs_its_env(policy)):
+        if not self.kind.admits(made_for) and (made_for != ONE_FRAME or policy.needs_its_env):
             raise InputError(
                 f"{name} is a policy for {policy.maker.name}, so it needs its {made_for.name} episodes and "
                 f"cannot play {self.kind.name} episodes"
@@ -204,19 +200,9 @@ class Contest:
         frames = draws.count * self.kind.length(self.scenario)
         return Workload(self.scenario, list(self.baselines.values()), frames, certified)
 
-    def policy_player(self, policy: Policy, draws: Draws) -> Player:
-        if isinstance(policy.function, Stored):
-            return policy.function.replay(draws, self.kind, policy.solved_allocation)
-        return policy.player(self.scenario, self.goal)
-
     def baseline_players(self, workers: Workers, progress: bool = True) -> dict[str, BaselinePlayer]:
         tasks = (Task(name, baseline, self.scenario, self.goal) for name, baseline in self.baselines.items())
         return {task.name: prepared(task, self.kind, workers, progress) for task in tasks}
-
-
-def _needs_its_env(policy: Policy) -> bool:
-    """Stored decisions, and a function of the channels, have no use for observations and actions."""
-    return not isinstance(policy.function, Stored) and not policy.takes_channels()
 
 
 def evaluate(
@@ -255,9 +241,11 @@ def _play(
     contest: Contest, draws: Draws, workers: Workers, progress: bool, keep_decisions: bool, certificate: Task | None
 ) -> Report:
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
-    policies = {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
+    policies = {name: policy.player_on(draws, contest.goal, contest.kind) for name, policy in contest.policies.items()}
     before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
-    untrained = {name: contest.policy_player(policy, draws) for name, policy in before_training.items() if policy}
+    untrained = {
+        name: policy.player_on(draws, contest.goal, contest.kind) for name, policy in before_training.items() if policy
+    }
     baselines = contest.baseline_players(workers, progress)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}
@@ -271,7 +259,7 @@ def _play(
                 for name, player in policies.items():
                     bar.set_description(name)
                     if chunk.first == 0:
-                        _warm_up(contest.policies[name], player, chunk)
+                        contest.policies[name].warm_up(player, chunk)
                     parts[name].append(player.play(chunk, bar.update, keep_decisions))
                     if name in untrained:
                         untrained_parts[name].append(untrained[name].play(chunk, bar.update))
@@ -308,19 +296,6 @@ def _play(
         for name in _draws_above(report.upper_bound, results):
             raise SolverError(f"{name} passes the certificate's bound, which must therefore be wrong")
     return report
-
-
-def _warm_up(policy: Policy, player: Player, chunk: Chunk) -> None:
-    """Keep what only a first call costs out of the time. A function that may count its calls gets no extra one."""
-    trial = replace(chunk.head(WARM_UP_DRAWS), reward=None)
-    if policy.takes_batches:
-        player.play(trial)
-    elif not isinstance(player, Replay):
-        scenario = chunk.source.scenario
-        size = policy.maker.acting_rules(scenario, chunk.goal).coder.size
-        zeros = Policy(lambda _: np.zeros(size), policy.maker.core, solved_allocation=policy.solved_allocation)
-        if not zeros.maker.acting_layers:
-            zeros.player(scenario, chunk.goal).play(trial)
 
 
 def _draws_above(bounds: Array, results: Mapping[str, Results]) -> dict[str, int]:

@@ -16,7 +16,7 @@ from baselines.scoring.methods import SUITE_BASELINES, Baselines, named_baseline
 from baselines.scoring.reports.folders import Json, library_versions, new_results
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import (
-    Table,
+    Cells,
     comparison_notes,
     footnotes,
     formatted,
@@ -137,7 +137,7 @@ class SuiteReport:
     def _listed(self) -> list[str]:
         return [task.name for task in self.tasks if "family" not in task.name or len(self.tasks) <= MOST_TASKS_LISTED]
 
-    def _by_task(self) -> Table:
+    def _by_task(self) -> Cells:
         columns = {}
         for method, statistics in next(iter(self.groups.values())).items():
             columns[method] = (method, "score")
@@ -149,7 +149,7 @@ class SuiteReport:
             table.append([name, *(_percent(rows[method], key) for method, key in columns.values())])
         return table
 
-    def _by_group(self) -> Table:
+    def _by_group(self) -> Cells:
         any_untrained = any(UNTRAINED_MEAN in row for rows in self.groups.values() for row in rows.values())
         columns = [*OVER_TASKS, UNTRAINED_MEAN] if any_untrained else list(OVER_TASKS)
         table = [["tasks", "method", *columns]]
@@ -159,7 +159,7 @@ class SuiteReport:
                 table.append([f"{group} ({size})", method, *(_with_ends(row.get(column)) for column in columns)])
         return table
 
-    def _rewards(self) -> Table:
+    def _rewards(self) -> Cells:
         """The user's reward has a scale of its own on each network, so it gets no statistics over the tasks."""
         table = [["reward", *self._first.methods]]
         for name in self._listed():

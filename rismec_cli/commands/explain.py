@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from baselines.scoring.running.draws import Draws
     from baselines.scoring.running.workers import Workers
 
-Shown = tuple[Callable[[str], str], Callable[..., None]]  # the tables in a style, and the plot into (folder, look)
+View = tuple[Callable[[str], str], Callable[..., None]]  # the tables in a style, and the plot into (folder, look)
 FILES = ("explanation.md", *plot_files("explanation"))
 MOST_METHODS = 12
 
@@ -78,7 +78,7 @@ def run(arguments: Namespace) -> None:
     note(f"\nSaved the tables and the picture in {folder}")
 
 
-def _frame(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> Shown:
+def _frame(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> View:
     from baselines.scoring.explanation import explain, explanation
     from rismec_cli.plots.explanation import plot_explanation
 
@@ -86,7 +86,7 @@ def _frame(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> 
     return partial(explanation, accounts, contest.metrics), partial(plot_explanation, accounts, contest.metrics)
 
 
-def _episode(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> Shown:
+def _episode(contest: "Contest", draws: "Draws", row: int, workers: "Workers") -> View:
     from baselines.scoring.explanation import timeline_tables, timelines
     from rismec_cli.plots.explanation import plot_timelines
 

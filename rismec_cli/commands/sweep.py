@@ -82,6 +82,7 @@ def _trained(
     if same:
         trained = resume(out, channels=channels, progress=True, imports=imports)
     else:
+        notes["command"] = options.command_line(arguments)
         trained = train(
             scenario=scenario, out=out, channels=channels, overwrite=True, progress=True, notes=notes, **training
         )

@@ -13,7 +13,7 @@ from rismec_env.jit import Array
 from rismec_env.scenario import FIELDS
 from rismec_env.units import with_prefix
 
-Value = list["Value"] | str | float | None  # of a field, as JSON holds it
+FieldValue = list["FieldValue"] | str | float | None  # of a field, as JSON holds it
 
 _LINKS = {
     "g_pu": "beacon–device",
@@ -123,11 +123,11 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
     decibels = _typed_decibels([typed.get(cell, "") for cell in cells if cell != "null"]) or _USUAL_DECIBELS.get(field)
     scale, unit = (_DECIBEL_REFERENCES[decibels], decibels) if decibels else _linear_unit(field, sizes)
 
-    def converted(value: Value) -> Array:
+    def converted(value: FieldValue) -> Array:
         ratio = np.array(value, float) / scale
         return np.round(10 * np.log10(ratio), 9) if decibels else ratio
 
-    def text(value: Value) -> str:
+    def text(value: FieldValue) -> str:
         if value is None:
             return _UNSET.get(field, "default")
         if isinstance(value, str):

@@ -20,8 +20,8 @@ from baselines.scoring.reports.folders import (
     read_record,
 )
 from baselines.scoring.reports.tables import (
+    Cells,
     RunEntry,
-    Table,
     comparison_notes,
     footnotes,
     formatted,
@@ -123,7 +123,7 @@ class Report:
             row |= {key: mean, f"{key}_ci": half_width}
         return row | {
             "seconds": mean_interval(results.seconds.mean(1))[0],
-            "batched": getattr(results, "batched", True),
+            "batched": results.batched,
             "failures": int(np.isnan(values).sum()),
             "errors": results.errors[:MOST_ERRORS_KEPT],
         }
@@ -268,7 +268,7 @@ class Report:
     def __str__(self) -> str:
         return self.table()
 
-    def _methods_table(self) -> Table:
+    def _methods_table(self) -> Cells:
         rows = self.methods
         any_untrained = any(row["untrained_score"] is not None for row in rows.values())
         columns: dict[str, Callable[[Row], str]] = {
@@ -294,7 +294,7 @@ class Report:
             *([name, *(cell(row) for cell in columns.values())] for name, row in rows.items()),
         ]
 
-    def _groups_table(self) -> Table:
+    def _groups_table(self) -> Cells:
         table = [["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]]
         for name, row in self.methods.items():
             if row.get("iqm") is not None:
@@ -302,7 +302,7 @@ class Report:
                 table.append([name, str(len(row["seeds"])), _with_interval(SCORE._replace(key="iqm"), row), *ends])
         return table
 
-    def _pairs_table(self) -> Table:
+    def _pairs_table(self) -> Cells:
         table = [["a run of", "probability", "p-value"]]
         measures = {"seeds": " in score" if self.reward else "", "seed_rewards": " in reward"}
         for key, measure in measures.items():

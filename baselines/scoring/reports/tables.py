@@ -13,7 +13,7 @@ from rismec_env.errors import require_choice
 from rismec_env.files.scenario_file import SHIPPED
 from rismec_env.scenario import differences, scenario_fields
 
-Table = list[list[str]]  # the first row is the header
+Cells = list[list[str]]  # the first row is the header
 
 MOST_FIELDS_NAMED = 3
 MOST_PAIRS_NAMED = 3

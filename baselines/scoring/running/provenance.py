@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
-from baselines.scoring.running.draws import NONE_SEEN, Draws
-from baselines.scoring.running.models import HeldEnv, Model
+from baselines.scoring.running.draws import Draws
 from rismec_env import Channels
-from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import note, warn
 from rismec_env.family import Family
 from rismec_env.jit import Array
@@ -47,54 +44,6 @@ class Training(NamedTuple):
     hyperparameters: Mapping[str, object] | None = None  # those that bear on its training, as JSON can hold them
     planned_steps: int = 0  # those that it was to take: more than `steps` if it was interrupted
     warnings: tuple[str, ...] = ()  # to be given again wherever it is scored
-
-
-def training_of_model(model: Model, held: HeldEnv) -> Training:
-    """As far as a Stable-Baselines3 model and the env that it holds tell."""
-    maker = EnvMaker(held.env)
-    family = maker.core.rules.family
-    source = maker.core.rules.source
-    reward = maker.core.rules.reward
-    own_channels = source.pool is not None or source.model is not None
-    network = type(model.policy).__name__
-    if type(model.policy) is model.policy_aliases.get("MlpPolicy"):
-        network = f"mlp {getattr(model.policy, 'net_arch', '')}".strip()
-    return Training(
-        maker.name,
-        maker.core.rules.scenario,
-        Goal(maker.objective),
-        NONE_SEEN,
-        channels="channels of its own (channels=)" if own_channels else None,
-        family=None if family is None else dict(family.ranges),
-        algorithm=type(model).__name__.lower(),
-        network=network,
-        training_env=maker.name,
-        steps=int(model.num_timesteps),
-        budget=int(model.num_timesteps),
-        reward=reward.name if isinstance(reward, UserReward) else None,
-        trained_pool=source.pool,
-    )
-
-
-def compare_envs(held: HeldEnv, scored: EnvMaker) -> None:
-    """Speak up if a model is not scored on the env that it holds."""
-    trained = EnvMaker(held.env)
-    lacking = [name for name in (*trained.acting_layers, *held.out_of_reach) if name not in scored.acting_layers]
-    if lacking:
-        warn(
-            f"the model was trained under {', '.join(lacking)}, but is scored on {scored.name}, which lacks that. "
-            "If it changes observations or actions, the score is wrong: give as env= one env that does the same"
-        )
-    elif scored.acting_layers != trained.acting_layers and not held.out_of_reach:
-        warn(f"the model was trained on {trained.name}, but is scored through {', '.join(scored.acting_layers)}")
-    elif _interface(trained) != _interface(scored):
-        warn(f"the model was trained on {trained.name}, but is scored on {scored.name}: leave out env= to use its own")
-
-
-def _interface(maker: EnvMaker) -> tuple[object, ...]:
-    """What decides the meaning of observations and actions."""
-    rules = maker.core.rules
-    return type(rules.observer), type(rules.coder), rules.coder.phases.kind, rules.coder.allocation, maker.kind
 
 
 def far_fields(trained: Training, scenario: Scenario) -> list[str]:

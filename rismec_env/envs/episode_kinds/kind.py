@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.envs.draws import Draw
-from rismec_env.envs.frame import Frame, State
+from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
