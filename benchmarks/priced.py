@@ -12,7 +12,7 @@ from scipy.io import loadmat
 
 from baselines import SolverError, solve_hindsight, solve_oracle, solve_priced
 from baselines.allocation import scaling
-from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
+from baselines.allocation.cones import Allocation, ConicUnits, coefficients, conic_form
 from baselines.allocation.conic import run_clarabel
 from baselines.allocation.problem import Problems, cannot_start
 from baselines.goals import Goal
@@ -77,7 +77,7 @@ def conic_values(frames: PricedFrames, steering: Steering) -> Array:
     # Where idling is the only point, Clarabel has no interior to work in. Such a frame gets energy, and counts as 0.
     stuck = np.array([cannot_start(devices) for devices in problems.devices])
     problems.devices.stored[stuck] = 1
-    data = coefficients(problems, Units(*np.ones((3, *problems.devices.shape))))
+    data = coefficients(problems, ConicUnits(*np.ones((3, *problems.devices.shape))))
     allocation = Allocation(data, conic_form(problems.records), scenario.num_devices, active=True)
     amounts = frames.amounts.reshape(problems.devices.size, -1) / units.data
     served = cp.Variable(amounts.shape, nonneg=True)

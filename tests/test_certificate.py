@@ -121,8 +121,9 @@ def test_antennas_get_the_simple_bound_and_are_told(capsys):
 def test_outages_are_proven_or_said_not_to_be():
     scenario = Scenario(num_elements=6, min_bits=1e5, **NEAR)
     channels = draw_channels(scenario, 19, 2000)
-    best = solve_oracle(scenario, channels)
-    doubtful = channels[np.flatnonzero(~best.feasible & (best.upper_bound > 0))[:2]]
+    answers = enumerate(solve_oracle(scenario, draw) for draw in channels)
+    rows = (row for row, best in answers if not best.feasible and best.upper_bound > 0)
+    doubtful = channels[list(itertools.islice(rows, 2))]
     hurried, proven = certify(scenario, doubtful, seconds=0), certify(scenario, doubtful, seconds=AMPLE)
     assert len(doubtful) == 2 and not hurried.outage_proven.any() and np.all(hurried.gap == math.inf)
     assert (

@@ -20,6 +20,7 @@ from rismec_env.scenario import FIELDS
 
 ACCURACY = 0.01  # as docs/baselines.md states it
 HARD_DRAWS = edge.hard_draws()
+ONE_BIT = {"min_bits": 1, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
 PER_DEVICE = [name for name, field in FIELDS.items() if field.metadata["kind"] == "device"]
 
 
@@ -35,6 +36,11 @@ def networks():
     return [(scenario, draw_channels(scenario, rng)) for scenario in ordinary] + [
         edge.edge_draw(rng, 32) for _ in range(8)
     ]
+
+
+@pytest.fixture(scope="module")
+def optima(networks):
+    return {objective: [best(*network, objective) for network in networks] for objective in OBJECTIVES}
 
 
 def test_hard_draws_reach_their_best_known_values():
@@ -90,9 +96,50 @@ def test_every_corner_has_one_verdict_and_no_false_bound():
         assert not edge.passes_a_bound(solutions), seed
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_network_with_no_stored_energy_is_served_whenever_it_can_pay_for_its_circuit(objective):
+    scenario = Scenario(
+        device_positions=[(26, -2)], num_elements=3, ris_position=(14, 8), harvester="linear", **ONE_BIT
+    )
+    channels = draw_channels(scenario, 0, 300)
+    aligned = np.abs(channels.g_pu[:, 0]) + np.abs(channels.g_pi * channels.g_iu[:, 0]).sum(1)
+    can_pay = scenario.harvester_efficiency * aligned**2 > scenario.backscatter_circuit_power
+    assert 0.2 < can_pay.mean() < 0.8
+    np.testing.assert_array_equal(solve_oracle(scenario, channels, objective).feasible, can_pay)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("harvester", ["rational", "linear"])
+@pytest.mark.parametrize("circuit_power", [1e-5, 1e-4, 1e-3])
+def test_demands_of_one_bit_get_one_verdict_from_the_compiled_solver(harvester, circuit_power):
+    scenario = Scenario(num_elements=3, harvester=harvester, backscatter_circuit_power=circuit_power, **ONE_BIT)
+    channels = draw_channels(scenario, 1, 10)
+    verdicts = [solve_oracle(scenario, channels, objective).feasible.tolist() for objective in OBJECTIVES]
+    assert verdicts == verdicts[:1] * 3
+
+
+def test_the_least_energy_is_found_where_the_penalty_leads_out_of_the_feasible_region():
+    draw = HARD_DRAWS[-1]
+    for demand in (0.997, 1, 1.002):
+        scenario = edge.with_demand(draw.scenario, demand)
+        rival = edge.best_by_other_means(scenario, draw.channels, "energy", generations=15)
+        assert best(scenario, draw.channels, "energy") >= (1 - ACCURACY) * max(rival, draw.value)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_demand_on_the_very_edge_has_a_verdict(objective):
+    scenario = Scenario(num_elements=8, phase_bits=2, min_bits=39361.653734627194)  # the most that these levels serve
+    channels = draw_channels(scenario, 101)
+    changes = (-1e-5, -1e-6, -1e-7, -1e-8, 0, 1e-8, 1e-7, 1e-5)
+    served = [solve_oracle(edge.with_demand(scenario, 1 + change), channels, objective).feasible for change in changes]
+    assert served[0] and not any(served[changes.index(0) :])
+
+
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_device_is_served_where_only_an_aligned_downlink_pays_for_its_circuit(objective):
-    fields = {"min_bits": 1.4, "initial_energy": 0, "max_cpu_frequency": 0, "active_circuit_power": 0}
+    fields = ONE_BIT | {"min_bits": 1.4}
     scenario = Scenario(device_positions=[(12, -2)], num_elements=3, harvester="linear", bit_weights=1e3, **fields)
     channels = Channels(
         g_pu=np.array([-0.0002989 + 0.009344j]),
@@ -186,18 +233,18 @@ def turned(scenario, draw, rng):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("change", [reordered, turned])
-def test_an_equivalent_draw_has_the_same_value(networks, change, objective):
+def test_an_equivalent_draw_has_the_same_value(networks, optima, change, objective):
     rng = np.random.default_rng(1)
-    for scenario, channels in networks:
+    for (scenario, channels), optimum in zip(networks, optima[objective], strict=True):
         same = best(*change(scenario, channels, rng), objective)
-        assert same == pytest.approx(best(scenario, channels, objective), rel=ACCURACY)
+        assert same == pytest.approx(optimum, rel=ACCURACY)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize(
     ("field", "factor"), [("max_beacon_power", 1.01), ("initial_energy", 1.01), ("min_bits", 0.999)]
 )
-def test_an_easier_network_is_never_worse(networks, field, factor, objective):
-    for scenario, channels in networks:
+def test_an_easier_network_is_never_worse(networks, optima, field, factor, objective):
+    for (scenario, channels), optimum in zip(networks, optima[objective], strict=True):
         easier = dataclasses.replace(scenario, **{field: factor * np.array(getattr(scenario, field))})
-        assert best(easier, channels, objective) >= (1 - ACCURACY) * best(scenario, channels, objective)
+        assert best(easier, channels, objective) >= (1 - ACCURACY) * optimum

@@ -79,8 +79,13 @@ def test_the_oracle_matches_differential_evolution(scenario, channels):
     assert solve_oracle(scenario, channels[0]).outcome.energy_efficiency >= (1 - 10 * FINE) * evolved > 0
 
 
-def test_algorithm2_reaches_its_throughput_target(scenario):
-    solutions = solve_algorithm2(scenario, REFERENCE[:20])
+@pytest.fixture(scope="module")
+def solutions():
+    """Algorithm 2's, for the first reference draws."""
+    return solve_algorithm2(Scenario(), REFERENCE[:20])
+
+
+def test_algorithm2_reaches_its_throughput_target(scenario, solutions):
     assert not solve_allocation(scenario, REFERENCE[:20], np.zeros(20)).feasible.all()  # some starts are infeasible
     assert sum(history[-1] for history in solutions.history) >= 0.93 * BEST_BITS[:20].sum()
     for solution in solutions:
@@ -126,7 +131,7 @@ def test_large_surfaces_are_sent_to_the_fast_variant():
 
 def test_the_standard_set_holds_algorithm2s_decisions(scenario, cli):
     assert cli("standard-set", "--out", "set.npz", "--draws", 3, "--jobs", 1)[0] == 0
-    fresh, (channels, shipped, _) = np.load("set.npz"), standard._stored()
+    fresh, channels, shipped = np.load("set.npz"), standard.standard_channels(), standard.algorithm2_answers().answers
     assert len(channels) == 200
     np.testing.assert_allclose(fresh["g_iu"], channels.g_iu[:3], rtol=1e-12)
     decisions = Decision(fresh["phases"], *fresh["plan"]), shipped.decision[:3]
@@ -139,7 +144,6 @@ def test_the_oracle_reaches_a_verdict_where_elastic_solves_stall(objective):
     assert solve_oracle(*problem, objective, extra_starts=4).feasible is False
 
 
-def test_algorithm2_does_not_depend_on_the_draw_before(scenario):
-    channels = draw_channels(scenario, 1, 12)
-    after_others = [solve_algorithm2(scenario, channels[[first, 2]], max_rounds=2)[1].history for first in (0, 1)]
-    assert after_others == [solve_algorithm2(scenario, channels[2], max_rounds=2).history] * 2
+def test_algorithm2_does_not_depend_on_the_draw_before(scenario, solutions):
+    after_itself = solve_algorithm2(scenario, REFERENCE[[2, 2]]).history
+    assert after_itself == (solutions.history[2],) * 2

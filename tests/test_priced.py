@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from baselines import solve_priced
+from baselines.allocation import closed_form
+from baselines.allocation.problem import NOT_CONVERGED
+from baselines.queues import priced, priced_search
 from baselines.queues.priced import priced_value
 from benchmarks.priced import NETWORKS, conic_values, lydroo_value, many_start_values, random_frames
 from rismec_env import InputError, Scenario, draw_channels, simulate
+from rismec_env.errors import recorded_warnings
 from rismec_env.propagation.steering import Steering
 
 OTHERS = {
@@ -66,6 +70,54 @@ def test_devices_with_no_stored_energy_spend_only_their_harvest(beacon_power, en
     solution = solve_priced(scenario, draw_channels(scenario, 0, 40), np.inf, 2e-8, energy_price)
     assert np.all(solution.outcome.consumed <= solution.outcome.harvested * (1 + 1e-8))
     assert beacon_power < 1 or solution.outcome.bits.sum(-1).min() > 1e5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("duration", [1e-3, 1])
+@pytest.mark.parametrize(("energy_price", "charge_price"), [(1, 0), (1, 0.1), (0, 1)])
+def test_the_size_of_a_plentiful_battery_changes_nothing(duration, energy_price, charge_price):
+    channels = draw_channels(Scenario(), 0, 30)
+    offers = duration * np.array([[2e4, 5e4]]), np.array([[2e-8, 3e-10]])
+    profits = []
+    for level in (5e-3 * duration, 5, 5e3, 5e7):
+        scenario = Scenario(frame_duration=duration, initial_energy=level, battery_capacity=2 * level)
+        outcome = solve_priced(scenario, channels, *offers, energy_price, charge_price).outcome
+        # The worth of the stored energy is left out, as its rounding would hide the rest.
+        earned = priced_value(scenario, outcome, *offers, energy_price + charge_price)
+        profits.append(earned + charge_price * outcome.harvested.sum(-1))
+    np.testing.assert_allclose(profits[1:], [profits[1]] * 3, rtol=1e-6)
+    np.testing.assert_allclose(profits[0], profits[1], rtol=2e-3)
+
+
+@pytest.mark.parametrize("fields", NETWORKS.values(), ids=list(NETWORKS))
+def test_falls_back_on_the_closed_form_solver_and_says_so(fields, monkeypatch):
+    frames = random_frames(Scenario(**fields), 6)
+    best = frames.solve()
+    steering = Steering(best.decision.phases)
+    monkeypatch.setattr(priced, "allocate_priced", lambda *_: None)
+    with pytest.warns(RuntimeWarning, match="using the closed_form one"):
+        found = frames.solve(fixed=steering)
+    assert set(found.solver) == {"closed_form"} and found.feasible.all()
+    assert frames.value(found) == pytest.approx(frames.value(best), abs=1e-5 * frames.value(best).mean())
+
+
+def test_a_frame_that_no_solver_answers_is_said_to_be_a_failure(monkeypatch):
+    frames = random_frames(Scenario(), 6)
+    expected = frames.value(frames.solve())
+    search_rows = priced_search._search_rows
+
+    def stalling(relaxed, exact, problems, *arguments):
+        search_rows(relaxed, exact, problems, *arguments)
+        problems.tasks["status"][::2] = NOT_CONVERGED
+
+    monkeypatch.setattr(priced_search, "_search_rows", stalling)
+    with pytest.warns(RuntimeWarning, match="using the closed_form one"):
+        assert frames.value(frames.solve()) == pytest.approx(expected, rel=1e-5)
+    monkeypatch.setattr(closed_form, "minimise", lambda *_: None)
+    with recorded_warnings(held_back=True) as said:
+        failed = frames.solve()
+    assert "stay idle" in said[-1] and list(failed.solver) == ["none", "compiled"] * 3
+    assert not failed.outcome.bits[::2].any() and failed.outcome.bits[1::2].any()
 
 
 def test_free_energy_sends_at_the_largest_power():

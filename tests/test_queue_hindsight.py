@@ -36,6 +36,21 @@ def test_conserves_bits_and_beats_serving_at_once(fields):
     assert plan.cost < replay(scenario, channels, arrivals, at_once).cost
 
 
+def test_plans_an_episode_whose_program_is_degenerate():
+    scenario = Scenario(num_frames=40, arrival_bits=2e4, **CASES["empty batteries"])
+    channels, arrivals = random_episode(scenario, 0)
+    at_once = schedulers.play(scenario, channels, arrivals, schedulers.serve_at_once)
+    assert solve_hindsight(scenario, channels, arrivals).cost < replay(scenario, channels, arrivals, at_once).cost
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_size_of_a_plentiful_battery_changes_nothing():
+    fields = {"num_frames": 6, "frame_duration": 1e-3, "arrival_bits": 40}
+    small, huge = (Scenario(battery_capacity=2 * level, initial_energy=level, **fields) for level in (5e-3, 5e5))
+    episode = random_episode(small, 0)
+    assert solve_hindsight(huge, *episode).cost == pytest.approx(solve_hindsight(small, *episode).cost, rel=1e-3)
+
+
 def test_a_failed_solve_does_not_lose_the_plan(monkeypatch):
     scenario = Scenario(num_frames=6)
     episode = random_episode(scenario, 0)

@@ -9,13 +9,12 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from baselines.certificate import variables as v
-from baselines.certificate.cuts import device_cuts
-from baselines.certificate.devices import model_rows
+from baselines.certificate.devices import device_cuts, model_rows
 from baselines.certificate.program import Program
 from baselines.certificate.relaxation import relaxation_of
-from baselines.certificate.splitting import halves
 from baselines.certificate.surface import RANK, Surface, sector_rows, support
-from baselines.certificate.variables import Box, Rows, link_parts
+from baselines.certificate.tree import halves
+from baselines.certificate.variables import Box, Inequalities, link_parts
 from baselines.goals import Goal
 from baselines.phases.bound import STRETCH, upper_bound
 from rismec_env import Decision, Scenario, draw_channels, simulate
@@ -201,12 +200,12 @@ def test_a_programs_bound_is_at_its_optimum_and_never_below(seed):
     rng = np.random.default_rng(seed)
     size = 10 ** rng.uniform(-6, 6, (3, 2))
     box = Box(-size * rng.random((3, 2)), size * rng.random((3, 2)), None, None)
-    rows, objective = Rows(rng.standard_normal((8, 3, 2)), rng.normal(0.3, 0.4, 8)), rng.standard_normal((3, 2))
+    rows, objective = Inequalities(rng.standard_normal((8, 3, 2)), rng.normal(0.3, 0.4, 8)), rng.standard_normal((3, 2))
     limits = np.column_stack([(box.low / size).ravel(), (box.high / size).ravel()])
     peer = linprog(-objective.ravel(), rows.factors.reshape(8, -1), rows.limits, bounds=limits, method="highs-ipm")
     program = Program()
     program.start(box)
-    program.add(Rows(rows.factors / size, rows.limits))
+    program.add(Inequalities(rows.factors / size, rows.limits))
     bound = program.maximise(objective / size).bound
     assert bound == -math.inf if peer.status == 2 else -peer.fun <= bound < -peer.fun + 1e-5
 

@@ -3,31 +3,61 @@
 import numpy as np
 
 from baselines.allocation import problem as pr
-from baselines.allocation.duality import Prices, activities, closed_forms, dual_bound, lagrangian_rates, record_answer
+from baselines.allocation.compiled import TANGENTS, set_envelope, set_tangent
+from baselines.allocation.duality import (
+    Prices,
+    activities,
+    closed_forms,
+    dual_bound,
+    lagrangian_rates,
+    record_answer,
+    totals,
+)
 from baselines.allocation.highs import minimise
 from baselines.allocation.problem import Problems
 from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
+from rismec_env.model import TOLERANCE
 
 GAP = 1e-6  # relative, between the linear program and the dual bound
 MAX_ROUNDS = 200
 SUBGRADIENT_STEPS = 300
+POWER_GROWTH = 10  # in one round. Where energy has no price yet, the closed forms ask for unlimited power
+ENERGY_UNIT_SHARE = 1e-2  # of a frame's backscatter energy, which is the unit of the rows of energy
 PROGRAM_TOLERANCE = 1e-10  # the least that HiGHS takes
+
+
+def _pool_columns(problem: Problems, pool: list[Array]) -> tuple[Array, Array, Array, Array]:
+    """With a column for each setting in `pool`: the devices' bits, consumption and harvest, and the rows of time.
+
+    The first of those rows is the channel's, and each CPU has one.
+    """
+    devices = len(problem.devices)
+    bits, consumed, harvested = np.concatenate([activities(problem, settings) for settings in pool], axis=2)
+    on_channel = np.tile(np.repeat([1.0, 1.0, 0.0], devices), len(pool))
+    on_cpu = np.tile(np.eye(devices, 3 * devices, 2 * devices), len(pool))
+    return bits, consumed, harvested, np.vstack([on_channel, on_cpu])
+
+
+def _mean_point(pool: list[Array], shares: Array) -> Array:
+    """By concavity, the time-weighted mean of a device's settings does at least as well as their mixture."""
+    by_round = shares.reshape(len(pool), 3, -1)
+    times = by_round.sum(0)
+    sums = (by_round * np.array(pool)).sum(0)
+    means = sums[:2] / np.maximum(times[:2], TINY)
+    return np.array([*times[:2], *means, sums[2]])
 
 
 def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
     """Share the frame among all settings in `pool`. Returns the point, (bits, energy, cost), and the prices."""
     devices = len(problem.devices)
-    bits, consumed, harvested = np.concatenate([activities(problem, settings) for settings in pool], axis=2)
-    kind = np.tile(np.repeat(np.arange(3), devices), len(pool))
-    owner = np.tile(np.arange(devices), 3 * len(pool))
+    bits, consumed, harvested, time_rows = _pool_columns(problem, pool)
     # HiGHS's tolerances are absolute, so each row is put in units of its own size.
     demand = problem.devices.demand
     data_unit = np.where(demand > 0, demand, 1.0)
-    unit = 1e-2 * problem.devices.backscatter_cost.mean()
-    cpu_rows = (kind == 2) & (owner == np.arange(devices)[:, None])
-    rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, kind < 2, cpu_rows])
+    unit = ENERGY_UNIT_SHARE * problem.devices.backscatter_cost.mean()
+    rows = np.vstack([-bits / data_unit[:, None], (consumed - harvested) / unit, time_rows])
     limits = np.concatenate([-demand / data_unit, problem.devices.stored / unit, np.ones(devices + 1)])
     total_bits = problem.devices.weight @ bits
     total_energy = consumed.sum(0)
@@ -46,13 +76,14 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
         rows = np.vstack([rows, total_energy / (100 * unit)])
         extra = np.append(-limits, 0)
         limits = np.append(0 * limits, 1)
-    elif objective == pr.MINIMAX:
-        rows = np.vstack([rows, -problem.tasks.bits_trade * total_bits, problem.tasks.energy_trade * total_energy])
+    elif objective == pr.TCHEBYCHEFF:
+        rows = np.vstack([rows, -problem.tasks.bits_scale * total_bits, problem.tasks.energy_scale * total_energy])
         extra = np.append(extra, [-1, -1])
         limits = np.append(limits, [-1, 0])
         extra_cost = 1.0
         cost = 0 * cost
-    upper = np.append(np.where((kind == 1) & (not problem.tasks.active), 0, np.inf), np.inf)
+    most_radio_time = np.inf if problem.tasks.radio_allowed else 0
+    upper = np.append(np.tile(np.repeat([np.inf, most_radio_time, np.inf], devices), len(pool)), np.inf)
     costs = np.append(cost, extra_cost)
     result = minimise(costs, np.column_stack([rows, extra]), limits, upper, PROGRAM_TOLERANCE)
     if result is None:
@@ -70,16 +101,10 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
         pr.THROUGHPUT: (1.0, 0.0),
         pr.LEAST_ENERGY: (0.0, 1.0),
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
-        pr.MINIMAX: (duals[-2] * problem.tasks.bits_trade, duals[-1] * problem.tasks.energy_trade),
+        pr.TCHEBYCHEFF: (duals[-2] * problem.tasks.bits_scale, duals[-1] * problem.tasks.energy_scale),
     }[objective]
     prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
-    # By concavity, the time-weighted mean of a device's settings does at least as well as their mixture.
-    by_round = shares.reshape(len(pool), 3, devices)
-    times = by_round.sum(0)
-    sums = (by_round * np.array(pool)).sum(0)
-    means = sums[:2] / np.maximum(times[:2], TINY)
-    point = np.array([*times[:2], *means, sums[2]])
-    return point, np.array([total_bits @ shares, total_energy @ shares, costs @ optimum]), prices
+    return _mean_point(pool, shares), np.array([total_bits @ shares, total_energy @ shares, costs @ optimum]), prices
 
 
 def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
@@ -100,8 +125,7 @@ def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Arr
             spent = prices.energy_weight * energy
             if bound - gained + spent <= GAP * (gained + spent):
                 return result
-        # Where energy has no price yet, the closed forms ask for unlimited power.
-        pool.append(closed_forms(problem, prices, 10 * np.max(pool, axis=0)[1]))
+        pool.append(closed_forms(problem, prices, POWER_GROWTH * np.max(pool, axis=0)[1]))
     raise SolverError("the closed-form solver's linear programs did not converge")
 
 
@@ -115,7 +139,7 @@ def _feasible_pool(problem: Problems) -> list[Array] | None:
 
 def _deliver(result: tuple[Array, Array, Prices], problem: Problems) -> int:
     point, (bits, energy, _), prices = result
-    for name, values in zip(pr.POINT_FIELDS, point, strict=False):
+    for name, values in zip(pr.DECISION_FIELDS, point, strict=True):
         problem.devices[name] = values
     record_answer(problem, prices, bits, energy)
     return pr.SOLVED
@@ -151,7 +175,7 @@ def solve_by_subgradient(problem: Problems) -> int:
         columns = activities(problem, settings)
         rates = lagrangian_rates(problem, columns, prices)
         shares = np.zeros(rates.size)
-        shares[np.argmax(rates[: 1 + problem.tasks.active])] = rates[: 1 + problem.tasks.active].max() > 0
+        shares[np.argmax(rates[: 1 + problem.tasks.radio_allowed])] = rates[: 1 + problem.tasks.radio_allowed].max() > 0
         shares[2 * len(problem.devices) :] = 1
         delivered, consumed, harvested = columns @ shares
         slack = np.array(
@@ -165,3 +189,65 @@ def solve_by_subgradient(problem: Problems) -> int:
         nu = np.maximum(prices.nu - step * slack[1] / energy, 0)
         prices = Prices(omega, nu, prices.time, best[2].bits_weight, best[2].energy_weight)
     return _deliver(best, problem)
+
+
+def solve_priced_by_columns(problem: Problems, amounts: Array, prices: Array) -> int:
+    """`solve_by_columns` for PROFIT. The offers are (K, J + 1), and each is one more column."""
+    devices = problem.devices
+    count = len(devices)
+    unit = ENERGY_UNIT_SHARE * devices.backscatter_cost.mean()
+    is_charge = np.arange(prices.shape[1]) == prices.shape[1] - 1
+    own = np.eye(count)
+    taken = np.vstack([np.kron(own, ~is_charge), np.kron(own, is_charge / unit), np.zeros((count + 1, prices.size))])
+    limits = np.concatenate([np.zeros(count), devices.battery / unit, np.ones(count + 1)])
+    pool = [np.array([np.ones(count), np.minimum(devices.power_limit, 1), np.zeros(count)])]
+    for _ in range(MAX_ROUNDS):
+        bits, consumed, harvested, time_rows = _pool_columns(problem, pool)
+        spending = devices.energy_price @ consumed
+        rows = np.hstack([np.vstack([-bits, (consumed - harvested) / unit, time_rows]), taken])
+        upper = np.append(np.full(len(spending), np.inf), amounts)
+        result = minimise(np.append(spending, -prices), rows, limits, upper, PROGRAM_TOLERANCE)
+        if result is None:
+            break
+        shares = np.maximum(result[0][: len(spending)], 0)
+        omega, nu, (time_price,), cpu_prices = np.split(result[1], [count, 2 * count, 2 * count + 1])
+        multipliers = Prices(omega, nu / unit, time_price, bits_weight=0.0, energy_weight=1.0)
+        most_power = np.minimum(POWER_GROWTH * np.max(pool, axis=0)[1], devices.power_limit)
+        settings = closed_forms(problem, multipliers, most_power)
+
+        # The new settings cannot add more than they earn above the price of their time.
+        rates = lagrangian_rates(problem, activities(problem, settings), multipliers)
+        gap = max(rates[:2].max() - time_price, 0) + np.maximum(rates[2] - cpu_prices, 0).sum()
+        if gap <= GAP * (spending + omega @ bits) @ shares + PROGRAM_TOLERANCE:
+            delivered = np.array([(bits @ shares).sum(), (consumed @ shares).sum(), 0.0])
+            return _deliver((_mean_point(pool, shares), delivered, multipliers), problem)
+        pool.append(settings)
+    raise SolverError("the closed-form solver's linear programs did not converge")
+
+
+def _all_can_pay(problem: Problems) -> bool:
+    """With the harvester's real curve."""
+    devices = problem.devices.copy()
+    devices.line_end = 0.0
+    _, consumed, harvested = totals(problem._replace(devices=devices))
+    return bool(all(consumed <= (1 + TOLERANCE / 2) * (harvested + devices.stored)))
+
+
+def solve_on_envelope(problem: Problems) -> int:
+    """The fallback for a harvester that is not concave: the root node of `solve_branching`, by these columns.
+
+    The concave envelope's answer is the optimum if all devices can pay for it. Else tangents give a feasible one.
+    """
+    pairs = list(zip(problem.records, problem.devices, strict=True))
+    for record, device in pairs:
+        set_envelope(record, device, 0.0, 1.0)
+    if solve_by_columns(problem) == pr.INFEASIBLE:
+        return pr.INFEASIBLE
+    if _all_can_pay(problem):
+        return pr.SOLVED
+    for _ in range(TANGENTS):
+        for record, device in pairs:
+            set_tangent(record, device)
+        if solve_by_columns(problem) == pr.INFEASIBLE:
+            raise SolverError("no allocation solver reached a verdict")
+    return pr.SOLVED

@@ -15,7 +15,7 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Array, Record
 
 
-class Units(NamedTuple):
+class ConicUnits(NamedTuple):
     """Clarabel's errors are absolute, so each device counts in units of its own problem's size."""
 
     consumed: Array
@@ -76,7 +76,7 @@ def conic_form(records: Array) -> ConicForm:
     return form
 
 
-def coefficients(problem: Problems, units: Units) -> dict[str, Array]:
+def coefficients(problem: Problems, units: ConicUnits) -> dict[str, Array]:
     """The program's constants. The unit of each activity is what the unit of energy buys of it, within the frame."""
     records, devices, _ = problem
     energy = units.consumed

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.allocation import problem as pr
-from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
+from baselines.allocation.cones import Allocation, ConicUnits, coefficients, conic_form
 from baselines.allocation.duality import Prices, dual_bound, record_answer, totals
 from baselines.allocation.problem import Problems
 from rismec_env.devices import radio
@@ -37,7 +37,7 @@ _ACCEPTED_VIOLATION = 3e-6
 _ACCEPTED_GAP = 1e-4
 
 
-class _Program:
+class _ConicProgram:
     def __init__(self, form: ConicForm, devices: int, objective: int, active: bool) -> None:
         self.lock = threading.Lock()  # the parameters are shared state
         self.shape = form, devices, objective, active
@@ -60,13 +60,13 @@ class _Program:
             pr.EFFICIENCY: (total_bits, [energy <= 1]),
             pr.THROUGHPUT: (total_bits, []),
             pr.LEAST_ENERGY: (-energy, []),
-            pr.MINIMAX: (-extra, [1 - total_bits <= extra, energy <= extra]),
+            pr.TCHEBYCHEFF: (-extra, [1 - total_bits <= extra, energy <= extra]),
             pr.SHORTFALL: (extra, [extra <= 2]),  # the share of the demand that can be met
         }[objective]
         self.problem = cp.Problem(cp.Maximize(goal), constraints + self.coupling)
 
     def run(
-        self, problem: Problems, units: Units, sizes: tuple[float, float], attempt: tuple[Settings, float]
+        self, problem: Problems, units: ConicUnits, sizes: tuple[float, float], attempt: tuple[Settings, float]
     ) -> Prices | None:
         """Fill in the point, and return its prices. The objective counts bits and energy in the units `sizes`."""
         settings, tightening = attempt
@@ -93,13 +93,13 @@ class _Program:
             )
 
 
-_program = lru_cache(maxsize=64)(_Program)
+_program = lru_cache(maxsize=64)(_ConicProgram)
 
 
 def run_clarabel(problem: cp.Problem, settings: Settings) -> str:
     """The status. An inaccurate answer raises no warning here, because callers check it themselves."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
             problem.solve(solver=cp.CLARABEL, warm_start=False, **settings)
         except cp.SolverError:
@@ -110,12 +110,12 @@ def run_clarabel(problem: cp.Problem, settings: Settings) -> str:
 def solve_conic(problem: Problems) -> int:
     """Solve one problem in place. Every verdict is checked against the dual bound."""
     records, devices, task = problem
-    program = _program(conic_form(records), len(devices), task.objective, task.active)
+    program = _program(conic_form(records), len(devices), task.objective, task.radio_allowed)
     spent, total_bits = _guess_sizes(problem)
     for attempt in _ATTEMPTS:
-        balanced = task.objective == pr.MINIMAX
+        balanced = task.objective == pr.TCHEBYCHEFF
         sizes = (
-            (1 / task.bits_trade, 1 / task.energy_trade)
+            (1 / task.bits_scale, 1 / task.energy_scale)
             if balanced
             else (total_bits * devices.weight.mean(), float(spent.max()))
         )
@@ -137,10 +137,10 @@ def _supply(devices: Record) -> Array:
     return np.asarray(devices.stored + devices.full_harvest + TINY)
 
 
-def _units(devices: Record, spent: Array, total_bits: float) -> Units:
+def _units(devices: Record, spent: Array, total_bits: float) -> ConicUnits:
     spent = np.minimum(spent, _supply(devices))
     harvest = min((spent / devices.backscatter_cost).max(), 1) * devices.full_harvest
-    return Units(spent, devices.stored + harvest + spent, np.maximum(devices.demand, total_bits / 100))
+    return ConicUnits(spent, devices.stored + harvest + spent, np.maximum(devices.demand, total_bits / 100))
 
 
 def _guess_sizes(problem: Problems) -> tuple[Array, float]:
@@ -153,26 +153,26 @@ def _guess_sizes(problem: Problems) -> tuple[Array, float]:
     if task.objective == pr.THROUGHPUT:
         local = np.minimum(speed_for(devices.cpu_cost, supply), devices.cpu_limit)
         return supply, max(
-            demand.sum(), rate.max() + local.sum() + task.active * radio.nats(devices.uplink * supply).max()
+            demand.sum(), rate.max() + local.sum() + task.radio_allowed * radio.nats(devices.uplink * supply).max()
         )
     sending = (devices.active_cost + 2 / devices.uplink) / radio.nats(2 + devices.active_cost * devices.uplink)
     ways = [
         np.where(rate > demand, demand * cost / rate, np.inf),
         np.where(devices.cpu_limit >= demand, cpu_power(devices.cpu_cost, demand), np.inf),
-        demand * sending if task.active else supply,
+        demand * sending if task.radio_allowed else supply,
     ]
     least = np.min([*ways, supply], axis=0).sum()
     # Beyond the demand, the best device backscatters for the rest of the frame, if that pays.
     dominant = np.argmax(rate / cost)
     pays = task.objective != pr.LEAST_ENERGY and rate[dominant] / cost[dominant] > demand.sum() / least
-    spent = 1 / task.energy_trade if task.objective == pr.MINIMAX else least + pays * cost[dominant]
+    spent = 1 / task.energy_scale if task.objective == pr.TCHEBYCHEFF else least + pays * cost[dominant]
     return np.minimum(spent, supply), demand.sum() + pays * rate[dominant]
 
 
 def _cannot_meet_demand(problem: Problems, settings: Settings) -> bool:
     """This program is always feasible, and its prices prove where the demand is not."""
     records, devices, task = problem
-    program = _program(conic_form(records), len(devices), pr.SHORTFALL, task.active)
+    program = _program(conic_form(records), len(devices), pr.SHORTFALL, task.radio_allowed)
     prices = program.run(
         problem, _units(devices, _supply(devices), devices.demand.max() + TINY), (1.0, 1.0), (settings, 0.0)
     )
@@ -183,7 +183,7 @@ def _tidy(problem: Problems) -> None:
     """A device that spends next to nothing can overspend by a large share on traces that bring it no bits."""
     point = problem.devices
     point.local = np.minimum(point.local, point.cpu_limit)
-    point.to *= problem.tasks.active
+    point.to *= problem.tasks.radio_allowed
     for name in ("to", "local", "tb"):
         _, consumed, harvested = totals(problem)
         over = consumed - harvested - point.stored > _ACCEPTED_VIOLATION * consumed
@@ -207,7 +207,7 @@ def _accept(problem: Problems, prices: Prices) -> bool:
         pr.EFFICIENCY: (prices.bits_weight, 1.0, bits / max(energy, TINY)),
         pr.THROUGHPUT: (prices.bits_weight, 1.0, 0.0),
         pr.LEAST_ENERGY: (prices.energy_weight, 0.0, 1.0),
-        pr.MINIMAX: (1.0, prices.bits_weight, prices.energy_weight),
+        pr.TCHEBYCHEFF: (1.0, prices.bits_weight, prices.energy_weight),
     }[task.objective]
     prices = Prices(prices.omega / factor, prices.nu / factor, prices.time / factor, w0, e0)
     record_answer(problem, prices, bits, energy)
@@ -217,9 +217,9 @@ def _accept(problem: Problems, prices: Prices) -> bool:
         bound = dual_bound(problem, replace(prices, nu=prices.nu + share * nudge))
         gap = bound - w0 * bits + e0 * energy
         allowed = _ACCEPTED_GAP * (w0 * bits or energy)
-        if task.objective == pr.MINIMAX:
-            least = (w0 / task.bits_trade - bound) / (w0 / task.bits_trade + e0 / task.energy_trade)
-            gap = max(1 - task.bits_trade * bits, task.energy_trade * energy) - least
+        if task.objective == pr.TCHEBYCHEFF:
+            least = (w0 / task.bits_scale - bound) / (w0 / task.bits_scale + e0 / task.energy_scale)
+            gap = max(1 - task.bits_scale * bits, task.energy_scale * energy) - least
             allowed = _ACCEPTED_GAP * least
         elif task.objective == pr.EFFICIENCY:
             # A far more efficient point with far fewer bits would still have to deliver the demand.

@@ -1,64 +1,116 @@
 """The allocation problem at fixed gains, in the units of `rismec_env.devices.scaled`, and its closed forms.
 
-The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consumed + ν·harvested.
+The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consumed + ν·harvested, where w is the worth of a
+device's bit and e the cost of its energy. docs/oracle.md defines the terms.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
+from baselines.allocation.records import Records, record_of
 from rismec_env.devices import cpu
 from rismec_env.devices.harvesters import closed_absorption, frame_harvest, harvest_slopes, harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats_slope
-from rismec_env.devices.scaled import SCALED_FIELDS, TINY
-from rismec_env.jit import Array, Record, record_type, subroutine
+from rismec_env.devices.scaled import TINY
+from rismec_env.jit import Record, named, subroutine
 from rismec_env.objective.objective import Problem
 
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
 
-# Objectives. MINIMAX is the Tchebycheff one: the least of the larger of two weighted distances.
+# The objectives that users choose from.
 EFFICIENCY = Problem.EFFICIENCY.value
 THROUGHPUT = Problem.THROUGHPUT.value
 LEAST_ENERGY = Problem.LEAST_ENERGY.value
-MINIMAX = Problem.NEAREST_TO_UTOPIA.value
-# Two more serve only inside the solvers. SHORTFALL minimises ½·Σ(missing share of the demand)².
-# SURPLUS is a step of Dinkelbach's method: the most bits − η·energy, for the η in the task's `energy_weight`.
-SHORTFALL = max(Problem) + 1
-SURPLUS = SHORTFALL + 1
+TCHEBYCHEFF = Problem.NEAREST_TO_UTOPIA.value  # the least of the larger of two weighted distances
+# Those that serve only inside the solvers.
+SHORTFALL = max(Problem) + 1  # the least ½·Σ(missing share of the demand)²
+SURPLUS = SHORTFALL + 1  # a step of Dinkelbach's method: the most bits − η·energy, with η in `energy_weight`
+PROFIT = SURPLUS + 1  # a frame at given prices: what `solve_priced` maximises
+
 NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
 EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie under its optimum
-
-# A solver writes a device's point: its scaled decision, and the multipliers Ω and ν of its demand and its energy.
-POINT_FIELDS = ("tb", "to", "rho", "power", "local", "omega", "nu")
-# A concave stand-in for the harvest in a device's own slot: the absorbed share lies from `least` to `most`, and below
-# `knee` the harvest is the line offset + tilt·share. A concave harvester needs none, and has (0, 1, 0).
-_ENVELOPE_FIELDS = "least most knee offset tilt"
-# Where demands are penalised and not imposed, a device aims at `aim` times its demand, and has `extra_energy`.
-_PENALTY_FIELDS = "aim extra_energy"
-# A search starts with this aim, so that it ends inside the feasible region.
+# A search for phases starts with this aim, so that it ends inside the feasible region.
 FIRST_AIM = 1.003
 # And with this share of a frame's backscatter energy: a network that can pay for nothing has no interior point.
 EXTRA_ENERGY_SHARE = 1e-6
-# A frame at given prices has a price for each device's energy, and may limit its power. Otherwise they are 1 and inf.
-_PRICED_FIELDS = "energy_price power_limit"
-DEVICE_PROBLEM = record_type(
-    f"{SCALED_FIELDS} {' '.join(POINT_FIELDS)} bits consumed {_ENVELOPE_FIELDS} {_PENALTY_FIELDS} {_PRICED_FIELDS}"
-)
-TASK = record_type(
-    # Asked: the Tchebycheff weights α/R* and β/E*, and a softness, above 0 for penalised demands. Missing the share
-    # s of one then costs s²/(2·softness).
-    "bits_trade energy_trade softness tolerance "
-    # Answered: λ, the Lagrangian's weights of the totals, the totals, and the penalty.
-    "time_price bits_weight energy_weight bits energy penalty",
-    objective=np.int64,
-    status=np.int64,
-    branches=np.int64,  # how many relaxations a harvester that is not concave may take; 0 returns the first
-    active=bool,  # whether the radio may be used
-    warm=bool,  # whether the workspace has just solved a nearby problem of the same kind
-)
+
+
+class DeviceProblem:
+    """One device's data, and its part of the answer."""
+
+    # The device at its gains, as `rismec_env.devices.scaled` defines it.
+    snr: float
+    uplink: float
+    incident: float
+    full_harvest: float
+    backscatter_cost: float
+    active_cost: float
+    cpu_cost: float
+    cpu_limit: float
+    demand: float
+    stored: float
+    weight: float
+    # The answer.
+    tb: float  # backscatter time
+    to: float  # active time
+    rho: float  # reflection coefficient
+    power: float
+    local: float  # bits that the CPU computes
+    omega: float  # Ω, the multiplier of its demand
+    nu: float  # ν, the multiplier of its energy constraint
+    bits: float
+    consumed: float
+    # The range of the absorbed share 1 − ρ. Below `line_end`, a line stands in for a curve that is not concave.
+    least_absorbed: float
+    most_absorbed: float
+    line_end: float
+    line_offset: float
+    line_slope: float
+    # Where demands are penalised and not imposed.
+    aim: float  # a multiple of its demand
+    extra_energy: float
+    # For PROFIT. Other objectives have the price 1, and no limit.
+    energy_price: float
+    power_limit: float
+    battery: float  # Q. `stored` is then the part of it that an iterate does not keep
+    # For the relaxation of PROFIT.
+    backscatter_rate: float
+    top_active_rate: float
+    slot_cost: float  # of a whole frame of backscatter, less the worth of what the others harvest in it
+    tb_at_high_price: float
+    to_at_high_price: float
+
+
+class AllocationTask:
+    """What is asked of a whole problem, and the totals of its answer."""
+
+    objective: int
+    radio_allowed: bool
+    bits_scale: float  # α/R*, for TCHEBYCHEFF
+    energy_scale: float  # β/E*
+    softness: float  # above 0, demands are penalised: missing the share s of one costs s²/(2·softness)
+    tolerance: float
+    most_branches: int  # for a harvester that is not concave. 0 returns the answer for its concave envelope
+    warm: bool  # whether the workspace has just solved a nearby problem with this objective
+    ignored_profit: float  # a part of the profit that no decision changes, which the merit leaves out
+    # The answer.
+    status: int
+    time_price: float  # λ
+    bits_weight: float  # of the two totals in the Lagrangian
+    energy_weight: float
+    bits: float
+    energy: float
+    penalty: float
+    profit: float
+    turnover: float  # the sum of the terms that PROFIT trades against each other, by which its errors are judged
+
+
+Devices: TypeAlias = Records[DeviceProblem]
+DEVICE_PROBLEM = record_of(DeviceProblem)
+ALLOCATION_TASK = record_of(AllocationTask)
+DECISION_FIELDS = ("tb", "to", "rho", "power", "local")
 
 
 class Problems(NamedTuple):
@@ -66,27 +118,35 @@ class Problems(NamedTuple):
 
     records: Record  # (rows or 1, K), the devices in SI
     devices: Record  # (rows, K) of DEVICE_PROBLEM
-    tasks: Record  # (rows,) of TASK
+    tasks: Record  # (rows,) of ALLOCATION_TASK
+
+    def rows(self, rows: slice) -> "Problems":
+        records = self.records if len(self.records) == 1 else self.records[rows]
+        return Problems(records, self.devices[rows], self.tasks[rows])
+
+    def row(self, row: int) -> "Problems":
+        """One problem, as views that the solvers in Python write their answer in."""
+        return Problems(named(self.records[row % len(self.records)]), named(self.devices[row]), named(self.tasks)[row])
 
 
 @subroutine
-def own_harvest(record: Record, device: Record, absorbed: float) -> tuple[float, float, float]:
+def own_harvest(record: Record, device: DeviceProblem, absorbed: float) -> tuple[float, float, float]:
     """What a device harvests of the share `absorbed`, with its two derivatives in that share."""
-    if absorbed < device.knee:
-        return device.offset + device.tilt * absorbed, device.tilt, 0.0
+    if absorbed < device.line_end:
+        return device.line_offset + device.line_slope * absorbed, device.line_slope, 0.0
     slope, bend = harvest_slopes(record, absorbed * device.incident)
     factor = device.incident / MILLI
     return harvested_power(record, absorbed * device.incident) / MILLI, slope * factor, bend * factor * device.incident
 
 
 @subroutine
-def best_absorption(record: Record, device: Record, w: float, nu: float) -> float:
+def best_absorption(record: Record, device: DeviceProblem, w: float, nu: float) -> float:
     """1 − ρ."""
     absorbed = closed_absorption(record, (device.incident, device.snr, nu / (w * MILLI)))
     if not math.isnan(absorbed):
         return min(absorbed, 1.0)
     # Newton's method in a bracket, on ν·F′(a)·(1/snr + 1 − a) = w, whose left side falls.
-    low, high = device.least, device.most
+    low, high = device.least_absorbed, device.most_absorbed
     absorbed = low
     for step in range(60):
         _, slope, bend = own_harvest(record, device, absorbed)
@@ -102,12 +162,20 @@ def best_absorption(record: Record, device: Record, w: float, nu: float) -> floa
 
 
 @subroutine
-def best_local(device: Record, w: float, e: float) -> float:
+def best_local(device: DeviceProblem, w: float, e: float) -> float:
     return min(cpu.best_speed(device.cpu_cost, e / w), device.cpu_limit)
 
 
 @subroutine
-def cannot_start(devices: Array) -> bool:
+def most_spent(device: DeviceProblem, w: float, e: float) -> float:
+    """In one frame of any optimum at which a bit is worth at most `w`, and energy costs at least `e`."""
+    w, e = w + TINY, e + TINY
+    radio = device.active_cost + min(w / e, device.power_limit)  # water-filling stays under w/e
+    return device.backscatter_cost + radio + cpu.cpu_power(device.cpu_cost, best_local(device, w, e))
+
+
+@subroutine
+def cannot_start(devices: Devices) -> bool:
     """Whether idling is the only point: nothing is stored, and no sharing of the frame pays for its circuits.
 
     Device k can pay for at most the share harvest_k/cost_k of the time for which the beacon is on.
@@ -121,22 +189,25 @@ def cannot_start(devices: Array) -> bool:
 
 
 @subroutine
-def set_idle(devices: Array, task: Record) -> None:
+def set_idle(devices: Devices, task: AllocationTask) -> None:
     for device in devices:
         device.tb = device.to = device.rho = device.power = device.local = 0.0
         device.omega = device.nu = device.bits = device.consumed = 0.0
     task.time_price = task.bits_weight = task.energy_weight = 0.0
-    task.bits = task.energy = task.penalty = 0.0
+    task.bits = task.energy = task.penalty = task.profit = task.turnover = 0.0
 
 
 @subroutine
-def merit_of(task: Record) -> tuple[float, float]:
+def merit_of(task: AllocationTask) -> tuple[float, float]:
     """A solved task's value on a logarithmic or relative scale, and that scale's slope in the Lagrangian."""
     if task.objective == SHORTFALL:
         shortfall = math.sqrt(2 * task.penalty + TINY)
         return -shortfall, 1 / shortfall
-    if task.objective == MINIMAX:
-        return -max(1 - task.bits_trade * task.bits, task.energy_trade * task.energy) - task.penalty, 1.0
+    if task.objective == TCHEBYCHEFF:
+        return -max(1 - task.bits_scale * task.bits, task.energy_scale * task.energy) - task.penalty, 1.0
+    if task.objective == PROFIT:
+        profit = max(task.profit - task.ignored_profit, TINY)
+        return math.log(profit), 1 / profit
     if task.objective == LEAST_ENERGY:
         energy = task.energy + task.penalty + TINY
         return -math.log(energy), 1 / energy
@@ -145,7 +216,7 @@ def merit_of(task: Record) -> tuple[float, float]:
 
 
 @subroutine
-def beacon_time_of(devices: Array) -> float:
+def beacon_time_of(devices: Devices) -> float:
     total = 0.0
     for k in range(len(devices)):
         total += devices[k].tb
@@ -153,7 +224,7 @@ def beacon_time_of(devices: Array) -> float:
 
 
 @subroutine
-def gain_slopes(record: Record, device: Record, task: Record, beacon_time: float) -> tuple[float, float]:
+def gain_slopes(record: Record, device: DeviceProblem, task: AllocationTask, beacon_time: float) -> tuple[float, float]:
     """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
     snr = device.snr * device.rho
     radio = device.uplink * device.power

@@ -39,28 +39,34 @@ def checked_frame(scenario: Scenario, channels: Channels, goal: Goal) -> Frame:
     return Frame(as_batch(channels))
 
 
+def device_problems(records: Array, gains: Array) -> Array:
+    """(rows, K) of DEVICE_PROBLEM, from power gains of shape (rows, 2K)."""
+    devices = scale_devices(records, gains, pr.DEVICE_PROBLEM)
+    devices["most_absorbed"] = 1
+    devices["energy_price"] = 1
+    devices["power_limit"] = np.inf
+    return devices
+
+
 def build(scenario: Scenario, frame: Frame, gains: Array, goal: Goal, margins: Margins = NO_MARGINS) -> Problems:
     """From power gains of shape (rows, 2K)."""
     records = frame.records(scenario)
-    devices = scale_devices(records, gains, pr.DEVICE_PROBLEM)
-    devices["most"] = 1
-    devices["energy_price"] = 1
-    devices["power_limit"] = np.inf
+    devices = device_problems(records, gains)
     devices["aim"] = pr.FIRST_AIM
     devices["extra_energy"] = pr.EXTRA_ENERGY_SHARE * devices["backscatter_cost"]
     if margins.demand:
         devices["demand"] *= 1 + margins.demand
     if goal.modes == "backscatter":
         devices["cpu_limit"] = 0
-    tasks = np.zeros(len(gains), pr.TASK)
+    tasks = np.zeros(len(gains), pr.ALLOCATION_TASK)
     tasks["objective"] = goal.code
-    tasks["active"] = goal.modes == "hybrid"
+    tasks["radio_allowed"] = goal.modes == "hybrid"
     tasks["tolerance"] = TOLERANCE
-    tasks["branches"] = BRANCHES
+    tasks["most_branches"] = BRANCHES
     if frame.utopia is not None and goal.alpha is not None:
         # A draw with no utopia is infeasible, whatever its weights.
         weights = np.array([goal.alpha, 1 - goal.alpha]) * units_of(scenario)[:2]
-        tasks["bits_trade"], tasks["energy_trade"] = np.nan_to_num(weights / frame.utopia, nan=1.0).T
+        tasks["bits_scale"], tasks["energy_scale"] = np.nan_to_num(weights / frame.utopia, nan=1.0).T
     return Problems(records, devices, tasks)
 
 
@@ -79,7 +85,7 @@ def decision_of(scenario: Scenario, phases: Array, devices: Array, beam: Array |
 def multipliers_of(scenario: Scenario, goal: Goal, problems: Problems) -> Multipliers:
     _, devices, tasks = problems
     data, energy, _, _ = units_of(scenario)
-    value = {pr.LEAST_ENERGY: energy, pr.MINIMAX: 1.0}.get(goal.code, data)
+    value = {pr.LEAST_ENERGY: energy, pr.TCHEBYCHEFF: 1.0}.get(goal.code, data)
     return Multipliers(
         bits=devices["omega"] * (value / data),
         energy=devices["nu"] * (value / energy),

@@ -1,6 +1,5 @@
 """The optimal allocation at fixed phases, by any of the three solvers."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
-from baselines.allocation.branching import solve_branching
-from baselines.allocation.concave import solve_concave, solve_rows
+from baselines.allocation.compiled import solve_branching, solve_concave, solve_rows
 from baselines.allocation.interior_point import NEGLIGIBLE_BITS
 from baselines.allocation.problem import Problems, Solver
 from baselines.allocation.scaling import NO_MARGINS, Margins
@@ -24,8 +22,8 @@ from rismec_env import Channels, Decision, InputError, Outcome, Scenario
 from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
-from rismec_env.errors import SolverError, require_choice
-from rismec_env.jit import Array, named, pointer_to, subroutine
+from rismec_env.errors import SolverError, require_choice, warn
+from rismec_env.jit import Array, pointer_to, subroutine
 from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch
@@ -177,7 +175,12 @@ def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
 
 @cache
 def kernel_pointer(solver: Solver) -> Solver:
-    example = Scenario().records[0], np.zeros(1, pr.DEVICE_PROBLEM), np.zeros(1, pr.TASK)[0], new_workspace(1)
+    example = (
+        Scenario().records[0],
+        np.zeros(1, pr.DEVICE_PROBLEM),
+        np.zeros(1, pr.ALLOCATION_TASK)[0],
+        new_workspace(1),
+    )
     return cast(Solver, pointer_to(solver, *example))
 
 
@@ -200,16 +203,10 @@ def require_harvester(solver: str, scenario: Scenario, method: str = "") -> None
 
 
 def run_compiled(solver: Solver, problems: Problems) -> None:
-    records, devices, tasks = problems
-
     def run(rows: slice) -> None:
-        solve_rows(solver, rows_of(records, rows), devices[rows], tasks[rows], new_workspace(devices.shape[1]))
+        solve_rows(solver, *problems.rows(rows), new_workspace(problems.devices.shape[1]))
 
-    map_rows(run, len(tasks), grain=128)
-
-
-def rows_of(records: Array, rows: slice) -> Array:
-    return records if len(records) == 1 else records[rows]
+    map_rows(run, len(problems.tasks), grain=128)
 
 
 def _idle(problems: Problems, rows: Array) -> None:
@@ -221,7 +218,7 @@ def _idle(problems: Problems, rows: Array) -> None:
 
 def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     """Solve in place, with idle points where there is no feasible one. Returns the name of each answer's solver."""
-    records, devices, tasks = problems
+    _, devices, tasks = problems
     names = np.full(len(tasks), solver, dtype=object)
     status = tasks["status"]
     if solver == "compiled":
@@ -237,10 +234,9 @@ def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     if solver == "compiled" and len(unsolved):
         message = f"the compiled solver did not converge on {len(unsolved)} of {len(tasks)} problems"
         solvers = [name for name in ("conic", "closed_form") if takes_harvester(name, scenario)] or ["envelope"]
-        warnings.warn(f"{message}: using the {solvers[0]} one", RuntimeWarning, stacklevel=2)
-    for row in unsolved:
-        one = Problems(named(records[row % len(records)]), named(devices[row]), named(tasks)[row])
-        status[row], names[row] = _solve_in_python(one, solvers)
+        warn(f"{message}: using the {solvers[0]} one", RuntimeWarning)
+    for row in unsolved.tolist():
+        status[row], names[row] = _solve_in_python(problems.row(row), solvers)
     _idle(problems, needless | (status != pr.SOLVED))
     return names
 
@@ -262,10 +258,6 @@ def _python_solver(name: str) -> Callable[[Problems], int]:
         from baselines.allocation.conic import solve_conic
 
         return solve_conic
-    if name == "envelope":
-        from baselines.allocation.envelope_columns import solve_on_envelope
+    from baselines.allocation.closed_form import solve_by_columns, solve_by_subgradient, solve_on_envelope
 
-        return solve_on_envelope
-    from baselines.allocation.closed_form import solve_by_columns, solve_by_subgradient
-
-    return solve_by_subgradient if name == "subgradient" else solve_by_columns
+    return {"closed_form": solve_by_columns, "subgradient": solve_by_subgradient, "envelope": solve_on_envelope}[name]

@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 
 from baselines.allocation.highs import new_highs, run_highs
-from baselines.certificate.variables import ROUNDING, Box, Rows
+from baselines.certificate.variables import ROUNDING, Box, Inequalities
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 
@@ -73,7 +73,7 @@ class Program:
         self._high = box.high.ravel() / self._scale
         self._highs.changeColsBounds(len(self._columns), self._columns, self._low, self._high)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Inequalities) -> None:
         if not len(rows.limits):
             return
         factors = rows.factors.reshape(len(rows.limits), len(self._scale)) * self._scale
@@ -108,7 +108,7 @@ class Program:
         if saved is not None:
             factors = np.zeros((len(saved.limits), *self._shape))
             factors.flat[saved.places] = saved.factors
-            self.add(Rows(factors, saved.limits))
+            self.add(Inequalities(factors, saved.limits))
 
     def charges(self, prices: Array, rows: slice, sign: int = 1) -> Array:
         """What these rows charge for more of each variable (sign 1), or for less of it (−1)."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from baselines.allocation import scaling
 from baselines.certificate import variables as v
-from baselines.certificate.cuts import device_cuts
-from baselines.certificate.devices import overstated, propagate, totals
+from baselines.certificate.devices import device_cuts, overstated, propagate, totals
 from baselines.certificate.surface import Surface
 from baselines.certificate.variables import Box
 from baselines.goals import Goal

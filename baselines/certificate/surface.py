@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from baselines.certificate.variables import ROUNDING, Box, Rows, link_parts, new_rows
+from baselines.certificate.variables import ROUNDING, Box, Inequalities, link_parts, new_inequalities
 from rismec_env.jit import Array, kernel, subroutine
 from rismec_env.propagation.gains import squared
 
@@ -105,10 +105,10 @@ class Surface:
         self.vectors[-1, 0] = 1
         self._perturbations = self._rng.standard_normal((links.shape[1] - 1, 2 * RANK)).view(complex) * 0.1
 
-    def cut(self, box: Box, point: Array) -> Rows:
+    def cut(self, box: Box, point: Array) -> Inequalities:
         """The inequality that best parts `point` from what the surface can do."""
         if not self.reach.any():
-            return new_rows(0, point.shape[1])
+            return new_inequalities(0, point.shape[1])
         gains, real, imag = link_parts(point)
         weight = 1 / (self.reach + 1e-3) ** 2
         weights = np.array([weight / 4, weight * (box.spread < math.pi)])
@@ -118,7 +118,7 @@ class Surface:
         prices = np.zeros((4, len(gains)), complex)
         effective = np.zeros((len(gains) + 1, RANK), complex)
         _project(self.links, np.array([gains, real + 1j * imag]), weights, self.vectors, effective, prices)
-        rows = new_rows(1, point.shape[1])
+        rows = new_inequalities(1, point.shape[1])
         for part, price in zip(link_parts(rows.factors), (prices[0].real, prices[1].real, prices[1].imag), strict=True):
             part[0] = price
         rows.limits[0] = support(self.links, prices[0].real, prices[1], self.vectors)
@@ -137,10 +137,10 @@ class Surface:
         return np.angle(mixes @ self.vectors[:-1].T)
 
 
-def sector_rows(box: Box) -> Rows:
+def sector_rows(box: Box) -> Inequalities:
     """For each link with a sector: its two edges, and the plane through the four corners of (link, gain)."""
     which = np.flatnonzero(box.spread < math.pi)
-    rows = new_rows(3 * len(which), box.low.shape[1])
+    rows = new_inequalities(3 * len(which), box.low.shape[1])
     each = np.arange(len(which))
     gains, real, imag = (part.reshape(3, len(which), len(box.spread)) for part in link_parts(rows.factors))
     centre = box.centre[which]

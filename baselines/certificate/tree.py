@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.certificate import variables as v
-from baselines.certificate.cuts import device_cuts
-from baselines.certificate.devices import model_rows
+from baselines.certificate.devices import device_cuts, model_rows, overstated
 from baselines.certificate.program import Optimum, Program, Saved
 from baselines.certificate.relaxation import Relaxation
-from baselines.certificate.splitting import blame_for, halves
 from baselines.certificate.surface import Surface, sector_rows
-from baselines.certificate.variables import Box, Rows, link_parts
+from baselines.certificate.variables import Box, Inequalities, link_parts
 from rismec_env.jit import Array
 
 # These decide the time that a proof takes, not its truth.
+LEAST_PART = 0.2  # of an interval that is split, so that both halves shrink
+LEAST_ENERGY_PRICE = 0.05  # of the point's EE: energy that is lacking matters even where the program gives it no price
 ROUNDS = 8  # of cuts for one bound
 STALL = 0.1  # cuts also end once two rounds take less than this share off the surplus
 PASSES = 2  # of narrowing a box before it is split
@@ -30,6 +30,50 @@ UPLINK_ROUNDS = 3  # of cuts for each of those
 MINOR = 0.1  # an interval with less than this share of the largest blame is left alone
 SHRUNK = 0.85  # another pass is worth its time if an interval fell to this share
 BROKEN = 1e-5  # a cut is added if the point breaks it by this share of its terms
+
+
+def blame_for(
+    problem: Relaxation, box: Box, point: Array, demand_prices: Array, energy_prices: Array, mixing_gains: Array
+) -> Array:
+    """A guess at what each variable's interval adds to the bound. A link's real part stands for its angle.
+
+    `mixing_gains` is what each link gains from mixing settings of the phases.
+    """
+    devices = problem.devices
+    blame = overstated(problem.records, problem.devices, box, point)
+    blame[v.NEEDED_BITS] *= 1 + demand_prices / devices["weight"]
+    blame[v.BITS] *= devices["weight"]
+
+    harvests = [v.OWN_HARVEST, v.OTHERS_HARVEST]
+    sources = [v.ABSORBED, v.DOWNLINK]
+    consumed = (problem.energy * point).sum(0)
+    unreal = blame[harvests + sources].sum(0)
+    lacking = np.clip(consumed - devices["stored"] - point[harvests].sum(0) + unreal, 0, unreal)
+    prices = energy_prices + LEAST_ENERGY_PRICE * problem.efficiency_at(point)
+    blame[harvests + sources] *= prices * lacking / (unreal + 1e-100)
+
+    gains, angles, _ = link_parts(blame)
+    least, most, here = (np.sqrt(link_parts(part)[0]) for part in (box.low, box.high, point))
+    radial = ((most - least) / 2 > here * np.sin(box.spread)) & (box.spread < math.pi / 2)
+    gains += mixing_gains * radial
+    angles += mixing_gains * ~radial
+    return blame
+
+
+def halves(box: Box, point: Array, blame: Array, mean_links: Array) -> tuple[Box, Box]:
+    first, second = box.copy(), box.copy()
+    at = variable, device = np.unravel_index(blame.argmax(), blame.shape)
+    if variable in (v.DOWNLINK_REAL, v.UPLINK_REAL):
+        link = (variable - v.DOWNLINK_REAL) * blame.shape[1] + device
+        spread = box.spread[link]
+        centre = np.angle(mean_links[link]) if spread == math.pi else box.centre[link]
+        first.centre[link] = centre - spread / 2
+        second.centre[link] = centre + spread / 2
+        first.spread[link] = second.spread[link] = spread / 2
+    else:
+        margin = LEAST_PART * (box.high[at] - box.low[at])
+        first.high[at] = second.low[at] = np.clip(point[at], box.low[at] + margin, box.high[at] - margin)
+    return first, second
 
 
 class Deadline(NamedTuple):
@@ -83,7 +127,7 @@ class Tree:
             return 0.0, []
         factors, constant = problem.surplus(self._target)
         program.start(box, self._deadline.seconds_left())
-        for rows in (self._model, Rows(-factors[None], np.array([-constant])), sector_rows(box)):
+        for rows in (self._model, Inequalities(-factors[None], np.array([-constant])), sector_rows(box)):
             program.add(rows)
         program.restore(node.cuts)
 
@@ -135,7 +179,7 @@ class Tree:
         with np.errstate(all="ignore"):
             terms = factors * point
             broken = terms.sum((1, 2)) - limits > BROKEN * np.abs(terms).sum((1, 2))
-        self._program.add(Rows(factors[broken], limits[broken]))
+        self._program.add(Inequalities(factors[broken], limits[broken]))
         return bool(broken.any())
 
     def _blame(self, box: Box, point: Array, prices: Array) -> Array:

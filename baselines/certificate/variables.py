@@ -29,7 +29,7 @@ RADIO_ENERGIES = [RADIO_ENERGY, SPARE_RADIO_ENERGY]
 ROUNDING = 1e-9
 
 
-class Rows(NamedTuple):
+class Inequalities(NamedTuple):
     """The inequalities `factors · point ≤ limits`."""
 
     factors: Array  # (rows, variable, device)
@@ -52,8 +52,8 @@ class Box(NamedTuple):
         return Box(*(part.copy() for part in self))
 
 
-def new_rows(count: int, devices: int) -> Rows:
-    return Rows(np.zeros((count, VARIABLES, devices)), np.zeros(count))
+def new_inequalities(count: int, devices: int) -> Inequalities:
+    return Inequalities(np.zeros((count, VARIABLES, devices)), np.zeros(count))
 
 
 def link_parts(points: Array) -> tuple[Array, Array, Array]:

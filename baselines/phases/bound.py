@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from baselines.allocation import scaling
-from baselines.allocation.dual_bound import proven_bounds
+from baselines.allocation.duality import proven_bounds
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
@@ -108,7 +108,7 @@ def upper_bound(
     efficiency = goal.objective == "efficiency"
     bounded = goal if efficiency else Goal("throughput", goal.modes)
     problems = scaling.build(scenario, frame, gains, bounded, margins)
-    problems.tasks["branches"] = 0  # a harvester that is not concave counts as its envelope
+    problems.tasks["most_branches"] = 0  # a harvester that is not concave counts as its envelope
     problems.devices["snr"] *= products
     loosen(problems.records, problems.devices)
     run_compiled(compiled_solver(scenario), problems)

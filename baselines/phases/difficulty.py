@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from baselines.allocation import problem as pr
-from baselines.phases.merit import OUTAGE, Draw
+from baselines.phases.merit import OUTAGE, Search
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import subroutine
 
@@ -53,10 +53,12 @@ class Effort(NamedTuple):
 
 
 @subroutine
-def count_start(draw: Draw, merit: float) -> None:
+def count_start(search: Search, merit: float) -> None:
     """Note where a climb ended, before the best merit is updated."""
-    state = draw.state
+    state = search.state
     state.tried += 1
+    if max(merit, state.best) <= OUTAGE:
+        state.missed += 1
     if merit > state.best + SAME_MERIT:
         state.agreed = 1
     elif merit > state.best - SAME_MERIT or state.best <= OUTAGE:
@@ -66,85 +68,85 @@ def count_start(draw: Draw, merit: float) -> None:
 
 
 @subroutine
-def describe_best(draw: Draw) -> None:
+def describe_best(search: Search) -> None:
     """After the exact solve at a new best point: note what its allocation says of the draw."""
-    state = draw.state
-    task = draw.task
+    state = search.state
+    task = search.task
     cost = 0.0
     state.sharing = 0
-    for k in range(len(draw.devices)):
-        device = draw.devices[k]
+    for k in range(len(search.devices)):
+        device = search.devices[k]
         cost += device.omega * device.demand + device.nu * device.backscatter_cost * device.tb
-        draw.notes[k].premium = device.omega / (task.bits_weight * device.weight + TINY)
+        search.notes[k].premium = device.omega / (task.bits_weight * device.weight + TINY)
         if device.bits > SPARE_BITS * device.demand and device.tb > SPARE_TIME:
             state.sharing += 1
     gained = task.bits_weight * task.bits
     state.constraint_cost = cost / (gained + task.energy_weight * task.energy + TINY)
-    state.best_energy = task.energy
+    state.likely_energy = task.energy
     state.surrogate_fits = (
-        pr.beacon_time_of(draw.devices) > FULL_FRAME
+        pr.beacon_time_of(search.devices) > FULL_FRAME
         and task.time_price > LEAST_TIME_PRICE * gained
-        and draw.records[0].min_amplitude == 1
+        and search.records[0].min_amplitude == 1
     )
 
 
 @subroutine
-def is_hard(draw: Draw) -> bool:
+def is_hard(search: Search) -> bool:
     """Whether the draw is unlike the surrogate, in which one device has all spare time and constraints cost little."""
-    state = draw.state
+    state = search.state
     return bool(not state.surrogate_fits or state.sharing > 1 or state.constraint_cost > BINDING_COST)
 
 
 @subroutine
-def gap(draw: Draw) -> float:
+def gap(search: Search) -> float:
     """In merit, from the best point to the bound. It is NaN, and so neither wide nor narrow, where it tells nothing."""
-    return float(draw.state.bound - draw.state.best)
+    return float(search.state.bound - search.state.best)
 
 
 @subroutine
-def many_devices_agree(draw: Draw) -> bool:
+def many_devices_agree(search: Search) -> bool:
     """The surrogate's starts aim at many bits, so for least energy their agreeing says little."""
-    state = draw.state
+    state = search.state
     unanimous = state.tried == state.agreed == AGREED_MANY_DEVICES
     enough = unanimous or state.agreed >= AGREED
     return bool(state.many_devices and enough and state.objective != pr.LEAST_ENERGY and state.best > OUTAGE)
 
 
 @subroutine
-def is_settled(draw: Draw) -> bool:
+def is_settled(search: Search) -> bool:
     """Whether enough starts have ended alike."""
-    state = draw.state
+    state = search.state
     if state.best > OUTAGE:
-        return many_devices_agree(draw) or (state.agreed >= AGREED and state.surrogate_fits and state.sharing <= 1)
+        return many_devices_agree(search) or (state.agreed >= AGREED and state.surrogate_fits and state.sharing <= 1)
     if state.proven_outage:
         return bool(state.tried >= PROVEN_OUTAGE_STARTS)
-    if draw.records[0].min_amplitude < 1:  # feasible phases can then lie in a narrow region that few starts find
+    if search.records[0].min_amplitude < 1:  # feasible phases can then lie in a narrow region that few starts find
         return False
     return bool(state.agreed >= OUTAGE_STARTS and state.best < OUTAGE - CLEAR_SHORTFALL)
 
 
 @subroutine
-def needs_focus_starts(draw: Draw) -> bool:
-    if many_devices_agree(draw):
+def needs_focus_starts(search: Search) -> bool:
+    if many_devices_agree(search):
         return False
-    return (draw.state.best > OUTAGE and gap(draw) > WIDE_GAP) or (is_hard(draw) and not is_settled(draw))
+    return (search.state.best > OUTAGE and gap(search) > WIDE_GAP) or (is_hard(search) and not is_settled(search))
 
 
 @subroutine
-def restarts_needed(draw: Draw, effort: Effort) -> int:
+def restarts_needed(search: Search, effort: Effort) -> int:
     """By what is known so far."""
-    state = draw.state
+    state = search.state
     if state.best <= OUTAGE:
-        return effort.usual if is_settled(draw) else max(effort.usual, effort.outage)
-    if not effort.own_starts or many_devices_agree(draw):
+        return effort.usual if is_settled(search) else max(effort.usual, effort.outage)
+    if not effort.own_starts or many_devices_agree(search):
         return effort.usual
     needed = 0
     if not state.surrogate_fits:
         needed += int(effort.hard * (1 + CONTENDER_SHARE * state.contenders))
     if state.constraint_cost > EDGE_COST:
         needed += EDGE_RESTARTS
-    if gap(draw) > WIDE_GAP:
-        for_gap = min(WIDE_GAP_RESTARTS + RESTARTS_PER_GAP * (gap(draw) - WIDE_GAP), MOST_GAP_RESTARTS)
+    if gap(search) > WIDE_GAP:
+        for_gap = min(WIDE_GAP_RESTARTS + RESTARTS_PER_GAP * (gap(search) - WIDE_GAP), MOST_GAP_RESTARTS)
         needed = max(needed, int(for_gap) + 1)
         if state.constraint_cost > BINDING_COST:
             needed += BINDING_RESTARTS

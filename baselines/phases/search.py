@@ -1,6 +1,7 @@
 """Searching for the phases of a batch of draws."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,13 +10,22 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.problem import Solver
+from baselines.allocation.records import Records, record_of
 from baselines.allocation.scaling import NO_MARGINS, Margins
-from baselines.allocation.solve import compiled_solver, rows_of
-from baselines.allocation.workspace import Workspace, new_workspace
+from baselines.allocation.solve import backed_off, compiled_solver, run_compiled
 from baselines.goals import Goal
 from baselines.phases.bound import loosened_unit, upper_bound
 from baselines.phases.difficulty import MOST_RESTARTS, Effort
-from baselines.phases.merit import ALL_ROWS, BEST, NOTES, OUTAGE, STATE, Draw, copy_point
+from baselines.phases.merit import (
+    BEST,
+    OUTAGE,
+    Buffers,
+    Search,
+    copy_point,
+    element_count,
+    links_of,
+    new_buffers,
+)
 from baselines.phases.multistart import first_feasible, search_continuous, search_discrete
 from baselines.phases.starts import Restarts, antenna_starts, random_phases, steering_weights
 from baselines.phases.surrogate import MOST_DOMINANT, SEEDS, Surrogate, new_surrogate
@@ -25,8 +35,8 @@ from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array, kernel, subroutine
-from rismec_env.propagation.antennas import Arrays, draw_of, new_arrays, unit_beams
-from rismec_env.propagation.gains import LINK, Cascades, cascade_form
+from rismec_env.propagation.antennas import Arrays, draw_of, unit_beams
+from rismec_env.propagation.gains import Cascades, cascade_form, power_gains
 
 ANTENNA_STARTS = 16  # the surrogate needs fixed links, so with antennas these take its place
 # With so few elements the surrogate's optima all end alike, and can miss the best one.
@@ -38,34 +48,33 @@ MANY_ELEMENTS = 128
 MANY_ELEMENTS_HARD_STARTS = 1
 THROUGHPUT_HARD_STARTS = 2
 NEAR_MISS = 0.01  # a shortfall. It is measured from 0.3% beyond the demands, so the nearest misses have about that
+FEW_FEASIBLE_STARTS = 8  # where this many starts miss before one is feasible, the best region may have been missed too
 ONE_CLIMB = Effort(usual=1, hard=1, outage=1, own_starts=False)
 
 
-class Found(NamedTuple):
+class FoundPhases(NamedTuple):
     phases: Array
     beam: Array | None
     upper_bound: Array
     shortfall: Array  # relative to the demands, where the search could not meet them, and else 0
+    missed: Array  # the starts that ended infeasible before any was feasible
 
 
-class Scratch(NamedTuple):
-    """The arrays that the searches of one thread share."""
+class SearchReport:
+    """How the search on one draw ended."""
 
-    space: Workspace
-    backoff: Array
-    links: Array
-    notes: Array
-    work: Array
-    state: Array
-    surrogate: Surrogate
-    link_weights: Array
-    steering_work: Array
+    shortfall: float
+    missed: int
+    unsure: bool  # whether it can tell neither feasible phases nor an outage
+
+
+SEARCH_REPORT = record_of(SearchReport)
 
 
 def search_phases(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins = NO_MARGINS,
     given: Array | None = None, feasible_only: bool = False,
-) -> Found:  # fmt: skip
+) -> FoundPhases:  # fmt: skip
     """The best phases found for each draw.
 
     Rows of `given` phases take the place of the random starts. With `feasible_only`, the first phases that meet the
@@ -74,20 +83,29 @@ def search_phases(
     found = _search(scenario, frame, goal, effort, margins, given, feasible_only)
     if not (effort.own_starts and effort.outage) or feasible_only:
         return found
-    for row in np.flatnonzero((found.shortfall > 0) & (found.shortfall < NEAR_MISS) & (found.upper_bound > 0)):
-        other = _by_other_objectives(scenario, frame.rows(slice(row, row + 1)), goal, effort, margins)
-        if other is not None:
-            found.phases[row] = other.phases[0]
-            found.shortfall[row] = 0.0
-            if found.beam is not None and other.beam is not None:
-                found.beam[row] = other.beam[0]
+    near_miss = (found.shortfall > 0) & (found.shortfall < NEAR_MISS) & (found.upper_bound > 0)
+    barely_found = (found.shortfall == 0) & (found.missed >= FEW_FEASIBLE_STARTS)
+    for row in np.flatnonzero(near_miss | barely_found).tolist():
+        one = frame.rows(slice(row, row + 1))
+        best = _merit_at(scenario, one, goal, margins, found, row) if barely_found[row] else -math.inf
+        for other in _by_other_objectives(scenario, one, goal, effort, margins):
+            merit = _merit_at(scenario, one, goal, margins, other, 0)
+            if merit > best:
+                best = merit
+                found.phases[row] = other.phases[0]
+                found.shortfall[row] = 0.0
+                if found.beam is not None and other.beam is not None:
+                    found.beam[row] = other.beam[0]
     return found
 
 
-def _by_other_objectives(scenario: Scenario, one: Frame, goal: Goal, effort: Effort, margins: Margins) -> Found | None:
-    """For a draw that was nearly feasible: climb from the first feasible phases that another objective's search finds.
+def _by_other_objectives(
+    scenario: Scenario, one: Frame, goal: Goal, effort: Effort, margins: Margins
+) -> Iterator[FoundPhases]:
+    """For a draw at the edge: the feasible phases that the other objectives' searches find, and the climbs from them.
 
-    Each objective's climbs take other paths, and whether a draw is an outage should not depend on that.
+    The feasible phases lie in a few small regions there. Each objective's climbs take other paths, and neither an
+    outage nor the choice among those regions should depend on that.
     """
     for objective in ("throughput", "efficiency", "energy"):
         if objective == goal.objective:
@@ -95,15 +113,24 @@ def _by_other_objectives(scenario: Scenario, one: Frame, goal: Goal, effort: Eff
         with suppress(SolverError):
             feasible = _search(scenario, one, Goal(objective, goal.modes), effort, margins)
             if feasible.shortfall[0] == 0:
-                climbed = _search(scenario, one, goal, ONE_CLIMB, margins, feasible.phases)
-                return climbed if climbed.shortfall[0] == 0 else feasible
-    return None
+                yield feasible
+                yield _search(scenario, one, goal, ONE_CLIMB, margins, feasible.phases)
+
+
+def _merit_at(scenario: Scenario, one: Frame, goal: Goal, margins: Margins, found: FoundPhases, row: int) -> float:
+    """The merit of one draw's best allocation at a row of `found`, or −inf."""
+    beam = None if found.beam is None else found.beam[row : row + 1]
+    gains = backed_off(power_gains(scenario, one.channels, found.phases[row : row + 1], beam), margins.backoff)
+    problems = scaling.build(scenario, one, gains, goal, margins)
+    run_compiled(compiled_solver(scenario), problems)
+    task = problems.row(0).tasks
+    return pr.merit_of(task)[0] if task.status == pr.SOLVED else -math.inf
 
 
 def _search(
     scenario: Scenario, frame: Frame, goal: Goal, effort: Effort, margins: Margins, given: Array | None = None,
     feasible_only: bool = False,
-) -> Found:  # fmt: skip
+) -> FoundPhases:  # fmt: skip
     count = len(frame.channels)
     links = 2 * scenario.num_devices
     elements = scenario.num_elements
@@ -113,7 +140,7 @@ def _search(
     idling_is_best = goal.code == pr.LEAST_ENERGY and not frame.records(scenario)["min_bits"].any()
     if idling_is_best or not points.shape[1]:  # there is nothing to choose
         beam = unit_beams(scenario, None, count) if cascades is None else None
-        return Found(points[:, :elements], beam, bounds, np.zeros(count))
+        return FoundPhases(points[:, :elements], beam, bounds, np.zeros(count), np.zeros(count, int))
 
     own_starts = effort.own_starts  # as asked: with antennas, `antenna_starts` makes them in place of the stages
     effort = _fitted(scenario, goal, effort)
@@ -121,28 +148,30 @@ def _search(
         given = random_phases(max(effort.outage, effort.usual + (MOST_RESTARTS if own_starts else 0)), elements)
     bound_merits = _bound_merits(scenario, goal, margins, bounds)
     solver = compiled_solver(scenario)
-    records, devices, tasks = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
+    problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
+    reports = np.zeros(count, SEARCH_REPORT)
 
     def run(rows: slice) -> None:
         if cascades is None:
-            channels = frame.channels[rows]
-            antennas = new_arrays(scenario, channels)
-            starts = antenna_starts(scenario, channels, given, own_starts)
-            own = Cascades(np.zeros((len(starts), links), complex), np.zeros((len(starts), links, elements), complex))
+            own, antennas = links_of(scenario, frame.channels[rows])
+            starts = antenna_starts(scenario, frame.channels[rows], given, own_starts)
         else:
-            antennas = None
+            own, antennas = Cascades(cascades.direct[rows], cascades.reflected[rows]), None
             starts = given[None]
-            own = Cascades(cascades.direct[rows], cascades.reflected[rows])
-        problems = pr.Problems(rows_of(records, rows), devices[rows], tasks[rows])
-        scratch = _new_scratch(scenario, points.shape[1], len(given), margins.backoff)
-        bound = bound_merits[rows]
-        _search_rows(solver, problems, own, antennas, starts, bound, scratch, effort, feasible_only, points[rows])
+        buffers = new_buffers(scenario, points.shape[1], margins.backoff)
+        surrogate = new_surrogate(scenario.num_devices, random_phases(SEEDS, elements))
+        weights = steering_weights(len(given), scenario.num_devices)
+        restarts = Restarts(starts, weights, np.empty((2, elements), complex))
+        _search_rows(
+            solver, problems.rows(rows), own, antennas, restarts, bound_merits[rows], buffers, surrogate, effort,
+            feasible_only, points[rows], reports[rows],
+        )  # fmt: skip
 
     map_rows(run, count, grain=4)
-    if np.any(tasks["status"] == pr.NOT_CONVERGED):
+    if reports["unsure"].any():
         raise SolverError("the search for phases failed: the allocation solver did not converge")
     beam = unit_beams(scenario, points[:, elements:].copy().view(complex), count) if cascades is None else None
-    return Found(points[:, :elements] % (2 * np.pi), beam, bounds, tasks["penalty"])
+    return FoundPhases(points[:, :elements] % (2 * np.pi), beam, bounds, reports["shortfall"], reports["missed"])
 
 
 def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
@@ -170,72 +199,57 @@ def _bound_merits(scenario: Scenario, goal: Goal, margins: Margins, bounds: Arra
     return np.where(bounds == 0, -np.inf, np.nan)
 
 
-def _new_scratch(scenario: Scenario, point_size: int, restarts: int, backoff: Array | float) -> Scratch:
-    devices = scenario.num_devices
-    return Scratch(
-        space=new_workspace(devices),
-        backoff=np.full(2 * devices, backoff),
-        links=np.zeros(2 * devices, LINK),
-        notes=np.zeros(devices, NOTES),
-        work=np.zeros((ALL_ROWS, point_size)),
-        state=np.zeros(1, STATE),
-        surrogate=new_surrogate(devices, random_phases(SEEDS, scenario.num_elements)),
-        link_weights=steering_weights(restarts, devices),
-        steering_work=np.empty((2, scenario.num_elements), complex),
-    )
-
-
 @subroutine
-def _reset(draw: Draw, bound: float, own_starts: bool) -> None:
+def _reset(search: Search, bound: float, own_starts: bool) -> None:
     """Nothing of the last draw may show in this one."""
-    state = draw.state
-    state.objective = draw.task.objective
+    state = search.state
+    state.objective = search.task.objective
     state.bound = bound
     state.proven_outage = bound == -math.inf
-    state.many_devices = own_starts and len(draw.devices) > MOST_DOMINANT
+    state.many_devices = own_starts and len(search.devices) > MOST_DOMINANT
     state.best = state.known_peak = -math.inf
-    state.best_energy = state.constraint_cost = 0.0
+    state.likely_energy = state.constraint_cost = 0.0
+    state.stiffening = 1.0
     state.last_solved = -1
-    state.stalls = state.tried = state.agreed = state.contenders = state.sharing = 0
+    state.stalls = state.tried = state.missed = state.agreed = state.contenders = state.sharing = 0
     state.met_peak = state.surrogate_fits = False
-    for link in draw.links:
+    for link in search.links:
         link.worth = 0.0
 
 
 @kernel
 def _search_rows(
-    solver: Solver, problems: pr.Problems, cascades: Cascades, antennas: Arrays | None, all_starts: Array,
-    bounds: Array, scratch: Scratch, effort: Effort, feasible_only: bool, points: Array,
+    solver: Solver, problems: pr.Problems, cascades: Cascades, antennas: Arrays | None, all_restarts: Restarts,
+    bounds: Array, buffers: Buffers, surrogate: Surrogate, effort: Effort, feasible_only: bool, points: Array,
+    reports: Records[SearchReport],
 ) -> None:  # fmt: skip
-    """Fill in each draw's best point, and its task's status and `penalty` (the shortfall). `bounds` are merits."""
-    space, backoff, links, notes, work, states, surrogate, link_weights, steering_work = scratch
+    """Fill in each draw's best point and its report. `bounds` are merits, and the restarts' points have a row axis."""
+    space, backoff, links, notes, work, states = buffers
     state = states[0]
     for row in range(len(points)):
-        task = problems.tasks[row]
         records = problems.records[row % len(problems.records)]
-        devices = problems.devices[row]
+        devices, task = problems.devices[row], problems.tasks[row]
         own = Cascades(cascades.direct[row], cascades.reflected[row])
         arrays = None if antennas is None else draw_of(antennas, row)
-        draw = Draw(solver, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
-        _reset(draw, bounds[row], effort.own_starts)
-        starts = all_starts[row % len(all_starts)]
+        search = Search(solver, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
+        _reset(search, bounds[row], effort.own_starts)
+        starts = all_restarts.points[row % len(all_restarts.points)]
         if state.proven_outage:  # its phases only serve to show the nearest miss
             starts = starts[:1]
         copy_point(starts[0], work[BEST])
 
-        restarts = Restarts(starts, link_weights, steering_work)
+        restarts = Restarts(starts, all_restarts.link_weights, all_restarts.steering_work)
         if feasible_only:
-            merit = first_feasible(draw, starts, points[row])
-        elif records[0].phase_bits > 0 and own.reflected.shape[1] > 0:
-            merit = search_discrete(draw, surrogate, restarts, effort, points[row])
+            merit = first_feasible(search, starts, points[row])
+        elif records[0].phase_bits > 0 and element_count(search) > 0:
+            merit = search_discrete(search, surrogate, restarts, effort, points[row])
         else:
-            merit = search_continuous(draw, surrogate, restarts, effort, points[row])
+            merit = search_continuous(search, surrogate, restarts, effort, points[row])
 
         # An outage is believed only if it is proven, or if the solves that stalled are no more than the starts that
         # ran, or than those that an outage may take.
         unsure = not state.proven_outage and (merit == -math.inf or state.stalls > max(state.tried, effort.outage))
-        task.penalty = 0.0 if merit > OUTAGE else max(OUTAGE - merit, TINY)
-        if merit > OUTAGE:
-            task.status = pr.SOLVED
-        else:
-            task.status = pr.NOT_CONVERGED if unsure else pr.INFEASIBLE
+        report = reports[row]
+        report.unsure = unsure and not merit > OUTAGE
+        report.shortfall = 0.0 if merit > OUTAGE else max(OUTAGE - merit, TINY)
+        report.missed = state.missed

@@ -36,7 +36,7 @@ CONSTRAINT_PENALTY = 5.0
 _REUSABLE_SIZE = 1_000_000
 
 
-class _Program:
+class _SemidefiniteProgram:
     """(P7), compiled once. Gains are relative to those at v₀, and bits to the throughput there."""
 
     def __init__(self, devices: int, size: int) -> None:
@@ -82,7 +82,7 @@ class _Program:
         self.problem.unpack_results(chain.solver.solve_via_data(data, True, False, settings, memory), chain, inverse)
 
 
-_program = lru_cache(maxsize=4)(_Program)
+_program = lru_cache(maxsize=4)(_SemidefiniteProgram)
 
 
 def _flat_outer(vectors: Array) -> Array:
@@ -179,7 +179,7 @@ class Algorithm1:
         leading = point / np.sqrt(size)
         penalty = fixed_penalty or FIRST_PENALTY
         with program.lock, warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # an inaccurate step is judged by its true throughput
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # a step is judged by its true throughput
             for name, value in data.items():
                 program.data[name].value = value
             for _ in range(1 if fixed_penalty else PENALTY_STEPS):

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.allocation.problem import Devices
+from baselines.allocation.records import Records, record_of
 from rismec_env.devices.radio import nats, nats_slope
 from rismec_env.devices.scaled import TINY, backscatter_snr
-from rismec_env.jit import Array, loose_subroutine, record_type, subroutine
+from rismec_env.jit import Array, loose_subroutine, subroutine
 from rismec_env.propagation.gains import Cascades, squared
 
 SEEDS = 8
@@ -23,8 +25,17 @@ MOMENTUM = 0.4  # of the last iteration's link weights, or a link in a deep fade
 ALIGNED_SHARE = 0.8  # of its largest reflected amplitude, which a dominant device can hope for
 DEMAND_WEIGHT = 1.5  # a slot that meets a demand takes the dominant device's time, and spends energy too
 SAME_OPTIMUM = 0.8  # the mean cosine between two sets of phases that will climb to the same optimum
-# A device as the dominant one: its best surrogate value, and the merit that the climb from there reached.
-CANDIDATE = record_type("value reached", device=int)
+
+
+class Candidate:
+    """For the dominant device."""
+
+    device: int
+    value: float  # its best in the surrogate
+    reached: float  # the merit of the climb from there
+
+
+CANDIDATE = record_of(Candidate)
 
 
 class Surrogate(NamedTuple):
@@ -33,7 +44,7 @@ class Surrogate(NamedTuple):
     seeds: Array  # (SEEDS, N) phasors
     optima: Array  # (K, SEEDS, N) phasors
     values: Array  # (K, SEEDS), and −inf once used
-    candidates: Array  # (K,), the best first
+    candidates: Records[Candidate]  # (K,), the best first
     scores: Array  # (K,), for sorting
     effective: Array  # (2, 2K, LANES): the effective channels, as real and imaginary parts
     link_weights: Array  # (2, 2K, LANES): the value's complex slope in each of them
@@ -106,7 +117,7 @@ def _rough_nats(snr: float) -> float:
 
 
 @loose_subroutine
-def _weigh_links(records: Array, devices: Array, surrogate: Surrogate) -> None:
+def _weigh_links(records: Array, devices: Devices, surrogate: Surrogate) -> None:
     """From each lane's effective channels, its devices' rates and its link weights."""
     effective = surrogate.effective
     weights = surrogate.link_weights
@@ -149,7 +160,7 @@ def _set_phasor(cascades: Cascades, surrogate: Surrogate, n: int, from_seed: boo
 
 
 @loose_subroutine
-def _climb_lanes(records: Array, devices: Array, cascades: Cascades, surrogate: Surrogate, used: int) -> None:
+def _climb_lanes(records: Array, devices: Devices, cascades: Cascades, surrogate: Surrogate, used: int) -> None:
     """Fill in the optima of the first `used` lanes."""
     links, elements = cascades.reflected.shape
     effective = surrogate.effective
@@ -171,7 +182,7 @@ def _climb_lanes(records: Array, devices: Array, cascades: Cascades, surrogate: 
 
 
 @subroutine
-def _lane_value(devices: Array, surrogate: Surrogate, lane: int, efficiency: bool) -> float:
+def _lane_value(devices: Devices, surrogate: Surrogate, lane: int, efficiency: bool) -> float:
     """On the scale of the merit."""
     dominant = surrogate.dominant[lane]
     value = math.log(devices[dominant].weight * surrogate.rates[dominant, lane])
@@ -184,7 +195,9 @@ def _lane_value(devices: Array, surrogate: Surrogate, lane: int, efficiency: boo
 
 
 @subroutine
-def solve_surrogate(records: Array, devices: Array, cascades: Cascades, surrogate: Surrogate, efficiency: bool) -> None:
+def solve_surrogate(
+    records: Array, devices: Devices, cascades: Cascades, surrogate: Surrogate, efficiency: bool
+) -> None:
     """Fill in the optima, their values and the candidates."""
     count = len(devices)
     shortlisted = min(count, MOST_DOMINANT)

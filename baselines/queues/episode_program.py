@@ -14,12 +14,14 @@ from scipy import sparse
 from baselines.allocation import problem as pr
 from baselines.allocation.duality import Prices, closed_forms
 from baselines.allocation.highs import new_highs, run_highs
+from baselines.allocation.offers import BATTERY_HEADROOM
+from baselines.allocation.scaling import device_problems
 from rismec_env import Scenario
 from rismec_env.devices.cpu import best_speed, cpu_power
 from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats
-from rismec_env.devices.scaled import TINY, scale_devices, units_of
+from rismec_env.devices.scaled import TINY, units_of
 from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array, named
@@ -56,8 +58,13 @@ class EpisodeProgram:
         frames, count = arrivals.shape
         self.records = scenario.records.repeat(frames, axis=0)
         self.drop_prices = drop_prices(scenario) * units.data / units.energy
-        self.capacity = scenario.per_device("battery_capacity") / units.energy
-        self.first_levels = scenario.per_device("initial_energy") / units.energy
+        devices = named(device_problems(self.records, gains))
+
+        # What no plan spends is set aside, or the rounding of a large battery would pass HiGHS's tolerance.
+        most_spent = [pr.most_spent(*pair, 1.0) for pair in zip(devices[0], self.drop_prices, strict=True)]
+        stored = scenario.per_device("initial_energy") / units.energy
+        self.first_levels = np.minimum(stored, BATTERY_HEADROOM * frames * np.array(most_spent))
+        self.capacity = scenario.per_device("battery_capacity") / units.energy - (stored - self.first_levels)
 
         # By the end of each frame, this much has arrived, and this much must have been served or dropped.
         self.arrived = arrivals.cumsum(0) / units.data
@@ -65,7 +72,6 @@ class EpisodeProgram:
         self.due = np.where(since >= 0, self.arrived[np.maximum(since, 0), np.arange(count)], 0.0)
 
         # HiGHS's tolerances are absolute, so each row is put in units of its own size.
-        devices = named(scale_devices(self.records, gains))
         self.load = self.arrived[-1].mean() / frames
         dropping = self.drop_prices.mean() * self.load
         backscattering = devices.backscatter_cost.mean() * self.load
@@ -85,8 +91,7 @@ class EpisodeProgram:
 
     def solve(self, gains: Array) -> Allocated:
         """The cheapest allocation with the pool's settings, which then improve for the next solve."""
-        devices = scale_devices(self.records, gains, pr.DEVICE_PROBLEM)
-        devices["most"] = 1
+        devices = device_problems(self.records, gains)
         bits, consumed, harvested = self._activities(devices)
         try:
             cost, values, duals = self._minimise(bits, consumed, harvested)
@@ -194,7 +199,7 @@ class EpisodeProgram:
         return bool(status == highspy.HighsModelStatus.kOptimal)
 
     def _renew_settings(self, devices: Array, times: Array) -> None:
-        """Put the closed forms in the place of the settings that have departures unused for longest."""
+        """Put the closed forms in the place of the settings that have gone unused for longest."""
         self.solves += 1
         self.last_used[times > 0] = self.solves
         flat = pr.Problems(named(self.records.ravel()), named(devices.ravel()), None)

@@ -1,26 +1,24 @@
 """The best decision for one frame, when bits, consumed energy and stored energy have prices."""
 
-import dataclasses
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.allocation import problem as pr
+from baselines.allocation.offers import trim_battery
 from baselines.allocation.problem import Problems
-from baselines.allocation.scaling import decision_of
-from baselines.allocation.solve import rows_of
+from baselines.allocation.scaling import decision_of, device_problems
+from baselines.allocation.workspace import CHARGE
 from baselines.phases.starts import focus_steerings
-from baselines.queues.offers import CHARGE, OFFER, PRICED_DEVICE
-from baselines.queues.priced_search import allocate_rows, search
+from baselines.queues.priced_search import Offers, allocate_priced, search_priced
 from baselines.solution import Multipliers, Solution
 from baselines.threads import map_rows, using_jobs
-from rismec_env import Channels, InputError, Outcome, Scenario, simulate
+from rismec_env import Channels, Decision, InputError, Outcome, Scenario, simulate
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters import HARVESTERS
-from rismec_env.devices.scaled import TINY, scale_devices, units_of
+from rismec_env.devices.scaled import TINY, units_of
 from rismec_env.envs.episode_kinds.battery import BatteryState
 from rismec_env.envs.frame import Frame
+from rismec_env.errors import SolverError, warn
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
@@ -63,6 +61,8 @@ def solve_priced(
     - `jobs`: cores for a batch; all by default.
 
     In the solution's `multipliers`, `bits` is the cost of a device's last bit, and `energy` the worth of a joule.
+    If the compiled solver fails on a frame, it warns and uses the closed-form one. If that fails too, it warns again,
+    and the frame is idle, with the `solver` "none".
     """
     require_fit(scenario, channels)
     if len(channels.batch_shape) > 1:
@@ -149,12 +149,10 @@ def priced(
     offers, price_unit = _scaled_offers(scenario, records, count, amounts, prices, charge_prices)
 
     def problems_at(gains: Array) -> Problems:
-        devices = scale_devices(records, gains, PRICED_DEVICE)
-        devices["most"] = 1
-        devices["battery"] = devices["stored"]
+        devices = device_problems(records, gains)
         devices["energy_price"] = energy_prices * (units.energy / price_unit)
         devices["power_limit"] = max_transmit_power / units.transmit_power
-        return Problems(records, devices, np.zeros(count, pr.TASK))
+        return Problems(records, devices, np.zeros(count, pr.ALLOCATION_TASK))
 
     if fixed is None:
         problems = problems_at(np.ones((count, 2 * scenario.num_devices)))
@@ -166,13 +164,16 @@ def priced(
     if fixed is not None or scenario.phase_bits:
         problems = problems_at(power_gains(scenario, channels, phases, beam))
         if count:
-            map_rows(lambda rows: allocate_rows(_rows(problems, rows), offers[rows]), count, grain=128)
-    if unsolved := np.count_nonzero(problems.tasks["status"] != pr.SOLVED):
-        message = f"the solver did not converge on {unsolved} of {count} priced frames, which stay idle"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        problems.devices[problems.tasks["status"] != pr.SOLVED] = 0
+            map_rows(lambda rows: allocate_priced(problems.rows(rows), offers.rows(rows)), count, grain=128)
+    solvers = np.full(count, "compiled", dtype=object)
+    unsolved = np.flatnonzero(problems.tasks["status"] != pr.SOLVED)
+    if len(unsolved):
+        at_phases = problems_at(power_gains(scenario, channels, phases, beam))
+        solvers[unsolved] = _fall_back(at_phases, offers, unsolved)
+        problems.devices[unsolved] = at_phases.devices[unsolved]
+        problems.tasks[unsolved] = at_phases.tasks[unsolved]
 
-    solution = _made_feasible(scenario, frame, Steering(phases, beam), problems.devices)
+    decision, outcome = _made_feasible(scenario, frame, Steering(phases, beam), problems.devices)
     multipliers = Multipliers(
         bits=problems.devices["omega"] * (price_unit / units.data),
         energy=problems.devices["nu"] * (price_unit / units.energy),
@@ -180,36 +181,58 @@ def priced(
         bits_weight=np.zeros(count),
         energy_weight=np.broadcast_to(energy_prices, problems.devices.shape),
     )
-    return dataclasses.replace(solution, multipliers=multipliers)
+    return Solution(outcome.feasible, decision, outcome, solvers, multipliers)
 
 
-def _rows(problems: Problems, rows: slice) -> Problems:
-    return Problems(rows_of(problems.records, rows), problems.devices[rows], problems.tasks[rows])
+def _fall_back(problems: Problems, offers: Offers, rows: Array) -> list[str]:
+    """Solve these rows in place, by the closed-form solver. Returns the name of each answer's solver."""
+    from baselines.allocation.closed_form import solve_priced_by_columns  # loads scipy
+
+    # The messages give no counts, so that an episode's many calls add up to one warning.
+    warn(
+        "the compiled solver did not converge on some frames at given prices: using the closed_form one", RuntimeWarning
+    )
+    names = []
+    for row in rows:
+        one = problems.row(row)
+        amounts = offers.amounts[row].copy()
+        for device, own_amounts, own_prices in zip(one.devices, amounts, offers.prices[row], strict=True):
+            own_amounts[CHARGE] = trim_battery(device, own_prices[0], own_amounts[CHARGE], own_prices[CHARGE])
+        try:
+            solve_priced_by_columns(one, amounts, offers.prices[row])
+            names.append("closed_form")
+        except SolverError:
+            warn(
+                "no solver converged on some frames at given prices, which stay idle and so score too low",
+                RuntimeWarning,
+            )
+            names.append("none")
+    return names
 
 
 def _scaled_offers(
     scenario: Scenario, records: Array, count: int, amounts: Array, prices: Array, charge_prices: Array | float
-) -> tuple[Array, Array]:
-    """The offers (rows, K, J + 1), and each row's unit of price (rows, 1), in which its highest price is 1."""
+) -> tuple[Offers, Array]:
+    """The offers, and each row's unit of price (rows, 1), in which its highest price is 1."""
     units = units_of(scenario)
     amounts, prices = np.broadcast_arrays(amounts, prices, np.empty((count, scenario.num_devices, 1)))[:2]
     prices = np.where(amounts > 0, prices, 0.0)
     order = np.argsort(-prices, axis=-1, kind="stable")
-    offers = np.zeros((*prices.shape[:2], prices.shape[2] + 1), OFFER)
-    offers["amount"][..., :CHARGE] = np.take_along_axis(np.where(prices > 0, amounts, 0.0), order, -1) / units.data
+    offers = Offers(*np.zeros((2, *prices.shape[:2], prices.shape[2] + 1)))
+    bits = np.take_along_axis(np.where(prices > 0, amounts, 0.0), order, -1) / units.data
     out_of_reach = TOP_RATE + records["max_cpu_frequency"][..., None] / units.frequency
-    offers["amount"] = np.minimum(offers["amount"], out_of_reach)
-    offers["price"][..., :CHARGE] = np.take_along_axis(prices, order, -1) * units.data
-    offers["amount"][..., CHARGE] = records["battery_capacity"] / units.energy
-    offers["price"][..., CHARGE] = charge_prices * units.energy
-    highest = offers["price"].max((1, 2))
+    offers.amounts[..., :CHARGE] = np.minimum(bits, out_of_reach)
+    offers.prices[..., :CHARGE] = np.take_along_axis(prices, order, -1) * units.data
+    offers.amounts[..., CHARGE] = records["battery_capacity"] / units.energy
+    offers.prices[..., CHARGE] = charge_prices * units.energy
+    highest = offers.prices.max((1, 2))
     price_unit = np.where(highest > 0, highest, 1.0)[:, None]
-    offers["price"] /= price_unit[..., None]
+    offers.prices[:] /= price_unit[..., None]
     return offers, price_unit
 
 
 def _search_phases(
-    scenario: Scenario, channels: Channels, problems: Problems, offers: Array, given: list[Steering]
+    scenario: Scenario, channels: Channels, problems: Problems, offers: Offers, given: list[Steering]
 ) -> Steering:
     """From a focus on each device, an even steering, and the `given` ones."""
     elements = scenario.num_elements
@@ -219,7 +242,7 @@ def _search_phases(
         own = channels[rows]
         steerings = [*focus_steerings(scenario, own), steer_channels(scenario, own, np.ones(2 * scenario.num_devices))]
         starts = [_point(steering) for steering in steerings] + [_point(steering)[rows] for steering in given]
-        points[rows] = search(scenario, own, _rows(problems, rows), offers[rows], np.stack(starts, axis=1))
+        points[rows] = search_priced(scenario, own, problems.rows(rows), offers.rows(rows), np.stack(starts, axis=1))
 
     if len(channels):
         map_rows(run, len(channels), grain=64)
@@ -233,7 +256,7 @@ def _point(steering: Steering) -> Array:
     return np.hstack([steering.phases, np.ascontiguousarray(steering.beam).view(float)])
 
 
-def _made_feasible(scenario: Scenario, frame: Frame, steering: Steering, devices: Array) -> Solution:
+def _made_feasible(scenario: Scenario, frame: Frame, steering: Steering, devices: Array) -> tuple[Decision, Outcome]:
     """The allocation as a decision that every device can pay for, and that fits the frame.
 
     An interior point may pass these limits by its tolerance. A device that does is cut back.
@@ -260,7 +283,7 @@ def _made_feasible(scenario: Scenario, frame: Frame, steering: Steering, devices
             share = np.where(overdrawn, 0.0, 1.0)
         for name in ("tb", "to", "local"):
             devices[name] *= share
-    return Solution(outcome.feasible, decision, outcome, np.full(len(devices), "compiled", dtype=object))
+    return decision, outcome
 
 
 def priced_value(

@@ -25,7 +25,7 @@ USUAL_CHARGE_PRICE = 0.05
 BREAK_EVEN_SHARE = 0.4
 
 
-class Units(NamedTuple):
+class TypicalUnits(NamedTuple):
     """For each device, at the mean gains that it has when the surface is steered to it."""
 
     bits: Array  # backscattered in a whole frame
@@ -60,7 +60,7 @@ def frame_harvest(scenario: Scenario, gains: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def typical_units(scenario: Scenario) -> Units:
+def typical_units(scenario: Scenario) -> TypicalUnits:
     direct, cascade = link_scales(scenario)
     amplitudes = direct * open_direct_links(scenario) + ALIGNED_SHARE * scenario.num_elements * cascade
     arrays = np.repeat([scenario.beacon_antennas, scenario.server_antennas], scenario.num_devices)
@@ -68,7 +68,7 @@ def typical_units(scenario: Scenario) -> Units:
     bits = np.maximum(frame_bits(scenario, gains), LEAST_BITS)
     energy = scenario.per_device("backscatter_circuit_power") * scenario.frame_duration
     price = np.min([energy / bits, local_price(scenario), drop_prices(scenario)], axis=0)
-    return Units(bits, energy, price, frame_harvest(scenario, gains))
+    return TypicalUnits(bits, energy, price, frame_harvest(scenario, gains))
 
 
 def local_price(scenario: Scenario) -> Array:

@@ -8,7 +8,7 @@ from baselines.allocation.scaling import checked_frame
 from baselines.allocation.solve import SOLVERS, allocate, require_harvester, utopia_of
 from baselines.goals import Goal
 from baselines.phases.difficulty import Effort
-from baselines.phases.search import Found, search_phases
+from baselines.phases.search import FoundPhases, search_phases
 from baselines.solution import Solution, choose, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, InputError, Scenario
@@ -99,7 +99,7 @@ def throughput_phases(
     smooth = dataclasses.replace(scenario, phase_bits=None) if scenario.phase_bits else scenario
     phases, beam = search_phases(smooth, frame, goal, _FROM_ZERO, feasible_only=True)[:2]
 
-    def take(rows: Array, found: Found, chosen: Array | slice) -> None:
+    def take(rows: Array, found: FoundPhases, chosen: Array | slice) -> None:
         phases[rows] = found.phases[chosen]
         if beam is not None and found.beam is not None:
             beam[rows] = found.beam[chosen]

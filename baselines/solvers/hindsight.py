@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from baselines.allocation import scaling
-from baselines.allocation.cones import Allocation, Units, coefficients, conic_form
+from baselines.allocation.cones import Allocation, ConicUnits, coefficients, conic_form
 from baselines.allocation.conic import run_clarabel
 from baselines.allocation.problem import Problems
 from baselines.goals import Goal
@@ -36,7 +36,7 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
         *map(named, scaling.build(scenario, episode, power_gains(scenario, episode.channels, phases, beam), goal))
     )
     (frames, devices), energy_unit = problems.devices.shape, units_of(scenario).energy
-    data = coefficients(problems, Units(*np.ones((3, frames, devices))))
+    data = coefficients(problems, ConicUnits(*np.ones((3, frames, devices))))
     frame = Allocation(data, conic_form(problems.records), devices, active=True)
     served, missing = cp.Parameter(frames * devices, nonneg=True), cp.Variable(frames * devices, nonneg=True)
     weights = problems.devices.weight.ravel()
