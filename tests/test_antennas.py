@@ -99,7 +99,7 @@ def test_the_baselines_and_the_general_agent_take_them(fields, options):
 
 @pytest.mark.parametrize(("algo", "fields"), [("ppo", {}), ("sac", {}), ("ppo", {"csi_error": 0.01})])
 def test_training_takes_them(algo, fields, monkeypatch):
-    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 30)
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 30)
     small = {"n_envs": 64, "width": 8} | ({"learning_starts": 64} if algo == "sac" else {})
     assert train(algo, Scenario(**ANTENNAS, **fields), steps=512, hyperparameters=small).score > (
         0.85 if (algo, fields) == ("ppo", {}) else 0.1
