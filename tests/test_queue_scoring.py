@@ -13,6 +13,7 @@ from agents import load_agent
 from agents.runs import pretrained_for
 from baselines import Policy, SolverError, load_summary, score_policy
 from baselines.envs.schedule import PRICE_SPAN, PriceCoder
+from baselines.goals import Goal
 from baselines.queues import schedulers
 from baselines.queues.hindsight import replay
 from baselines.queues.mpc import mpc
@@ -20,6 +21,9 @@ from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.metrics import total_estimates
 from baselines.scoring.running import solving, standard
+from baselines.scoring.running.draws import select_draws
+from baselines.scoring.running.workers import Workers
+from baselines.scoring.statistics import ratio_of_totals
 from rismec_env import Decision, InputError, Scenario, draw_channels
 from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds import ONE_FRAME
@@ -73,10 +77,31 @@ def test_the_schedulers_reach_their_levels_on_queues():
     least = {"serve-at-once": 1.55, "lyapunov": 3.4, "price-table": 3.65, "mpc": values["lyapunov"], "hindsight": 4.5}
     assert all(values[name] >= level for name, level in least.items()), values
     assert values["agent"] >= 0.99 * max(values[name] for name in SCHEDULERS)
+    assert values["agent"] > 1.03 * values["lyapunov"]
     assert values["lyapunov"] > report.methods["agent"]["untrained_score"] * values["hindsight"]
     costs = np.array([results.tally.cost.sum(1) for results in report.results.values()])
     assert (report.results["hindsight"].tally.cost.sum(1) <= costs).all()
     assert report.methods["serve-at-once"]["mean_delay"] < 0.1 < report.methods["lyapunov"]["mean_delay"]
+
+
+@pytest.mark.parametrize(
+    ("task", "best_scheduler", "episodes"),  # the best on 500 episodes; a wide lead is clear on fewer
+    [
+        ("queues", "price-table", 500),
+        ("queues-heavy", "price-table", 500),
+        ("queues-bursty", "price-table", 200),
+        ("queues-mobile", "mpc", 200),
+        ("queues-low-power", "price-table", 200),
+    ],
+)
+def test_the_shipped_agent_leads_the_best_tuned_scheduler_by_two_percent(task, best_scheduler, episodes):
+    scenario = Scenario.load(task)
+    workers = Workers(1, cache=False)
+    (chunk,) = solving.chunks_of(select_draws(scenario, count=episodes), Goal(), QUEUES, workers)
+    agent = load_agent("pretrained:scheduler", scenario).as_policy().player(scenario, Goal())
+    scheduler = solving.named_player(best_scheduler, scenario, Goal(), QUEUES, workers)
+    lead, half_width = ratio_of_totals(scheduler.play(chunk).tally.cost, agent.play(chunk).tally.cost)
+    assert lead > 1.02 and lead - half_width > 1
 
 
 def test_every_method_meets_the_same_episodes_however_many_are_scored():
@@ -120,7 +145,8 @@ def test_a_failed_plan_spoils_only_its_own_episode(monkeypatch):
         raise SolverError("no plan")
 
     monkeypatch.setattr(queues, "hindsight", fragile)
-    report = score_policy(scenario=SMALL, baselines="serve-at-once", draws=2, jobs=1, cache=False)
+    with pytest.warns(match="hindsight failed on 1 .*no plan"):
+        report = score_policy(scenario=SMALL, baselines="serve-at-once", draws=2, jobs=1, cache=False)
     assert report.methods["hindsight"]["failures"] == 1
     assert report.methods["serve-at-once"]["score"] == pytest.approx(1, rel=1e-4)
 
