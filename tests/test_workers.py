@@ -186,8 +186,8 @@ def test_planning_a_few_episodes_at_a_time_changes_no_number(kind, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["queue", "battery"])
 def test_a_planners_memory_does_not_grow_with_the_episodes(kind, monkeypatch):
-    scenario = replace(SMALL, num_elements=256, num_frames=40)
-    episode_bytes = 40 * solving.bytes_per_draw(scenario.sizes)
+    scenario = replace(SMALL, num_elements=256, num_frames=20)
+    episode_bytes = 20 * solving.bytes_per_draw(scenario.sizes)
     monkeypatch.setattr(solving, "PLANNING_BYTES", 4 * episode_bytes)
     played_plans(kind, idle, scenario, 1)  # loads the compiled code
     peaks = []

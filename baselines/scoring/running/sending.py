@@ -18,9 +18,9 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
 
 from baselines.scoring.running.cache import SOLVER_VERSION
+from baselines.threads import one_blas_thread
 from rismec_env import InputError
 from rismec_env.user_code import SourceImporter, Sources, file_of, is_users_file, module_of, users_sources
 
@@ -54,7 +54,7 @@ def call_packed(version: str, sender: str, sources: bytes, call: bytes) -> tuple
     raised: dict[str, Warning] = {}
     token = _raised.set(raised)
     try:
-        with threadpool_limits(1):
+        with one_blas_thread():
             result = pickle.loads(call)()
     finally:
         _raised.reset(token)

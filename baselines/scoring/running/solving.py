@@ -15,9 +15,8 @@ from baselines.scoring.methods import BASELINES, PROVER
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
 from baselines.scoring.running.cache import Answers, Entry
 from baselines.scoring.running.draws import Draws, select_draws
-from baselines.scoring.running.progress import Advance, no_progress
-from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Chunk, by_episode
+from baselines.scoring.running.results import Advance, Results, no_progress
+from baselines.scoring.running.rollout import Chunk, Step, by_episode
 from baselines.scoring.running.standard import shipped_answers, shipped_settings
 from baselines.scoring.running.workers import Workers, answer, joined
 from baselines.threads import using_jobs
@@ -51,7 +50,7 @@ class BaselinePlayer:
     def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         if self.task.baseline.plans_from is not None:
             return Results.join([self._play_plans(group, advance, keep) for group in self._groups_of(chunk)])
-        return chunk.play(lambda episodes: self.solve(self.frame_of(episodes), advance), self.surface, keep)
+        return self._play(chunk, lambda episodes: self.solve(self.frame_of(episodes), advance), keep)
 
     def frame_of(self, episodes: Episodes) -> Frame:
         """The current frame, as this baseline may see it."""
@@ -86,15 +85,16 @@ class BaselinePlayer:
         return join_frames(frames).rows(by_episode(len(chunk.places), len(frames)))
 
     def _play_plans(self, chunk: Chunk, advance: Advance, keep: bool) -> Results:
-        length = chunk.kind.length(self.task.scenario)
-        plans = self.solve(self.whole_episodes(chunk), advance, length)
-        starts = np.arange(len(chunk.places)) * length
-        return chunk.play(lambda episodes: plans.rows(starts + episodes.frame.number), self.surface, keep)
+        plans = self.solve(self.whole_episodes(chunk), advance, chunk.length)
+        starts = np.arange(len(chunk.places)) * chunk.length
+        return self._play(chunk, lambda episodes: plans.rows(starts + episodes.frame.number), keep)
+
+    def _play(self, chunk: Chunk, step: Step, keep: bool) -> Results:
+        return chunk.play(step, self.surface, keep, batched=not self.task.slow)
 
     def _groups_of(self, chunk: Chunk) -> Iterator[Chunk]:
         """The chunk's episodes, a few at a time. A planner holds all of their frames, and not only the current one."""
-        scenario = self.task.scenario
-        episode_bytes = chunk.kind.length(scenario) * bytes_per_draw(scenario.sizes)
+        episode_bytes = chunk.length * bytes_per_draw(self.task.scenario.sizes)
         size = max(PLANNING_BYTES // episode_bytes, self.workers.count())
         count = len(chunk.places)
         if count <= size:

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
-from threadpoolctl import threadpool_limits
 
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.running.cache import Answers, Cache, Entry
-from baselines.scoring.running.progress import Advance, no_progress
+from baselines.scoring.running.results import Advance, no_progress, working_time
 from baselines.scoring.running.sending import call_packed, packed
-from baselines.scoring.running.timing import working_time
-from baselines.threads import resolve_jobs, using_jobs
+from baselines.threads import one_blas_thread, resolve_jobs, using_jobs
 from rismec_env import InputError, Scenario
 from rismec_env.decision import filled_in, idle_decision, join
 from rismec_env.envs.frame import Frame
@@ -159,7 +157,7 @@ class Workers:
             with parallel_config("loky", inner_max_num_threads=1):
                 yield from _with_warnings_shown(in_parallel()(delayed(call_packed)(*call) for call in packed(calls)))
         else:
-            with threadpool_limits(1), parallel_config("threading"):
+            with one_blas_thread(), parallel_config("threading"):
                 yield from in_parallel()(delayed(call)() for call in calls)
 
 

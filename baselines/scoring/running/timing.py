@@ -1,1 +1,0 @@
-from baselines.scoring.running.results import working_time as working_time  # FORWARD
