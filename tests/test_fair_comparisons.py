@@ -96,6 +96,10 @@ def test_a_note_names_several_differences_and_not_one(capsys):
     assert "differ in" not in table("ppo", "sac") and "absolute" in table("ppo", "sac")
     assert "default and sac differ in algorithm, network, env and steps" in table("default", "sac")
     assert "sac and elsewhere differ in steps and scenario" in table("sac", "elsewhere")
+    train(
+        "ppo", SMALL, out="slower", steps=300, policy="absolute", hyperparameters={"n_envs": 64, "learning_rate": 1e-5}
+    )
+    assert "learning_rate 0.0015 1e-05" in " ".join(table("ppo", "slower").split())
     with pytest.raises(InputError, match="does not go with the absolute network"):
         train(policy="absolute", hyperparameters={"relative": True})
 

@@ -241,11 +241,10 @@ def _play(
     contest: Contest, draws: Draws, workers: Workers, progress: bool, keep_decisions: bool, certificate: Task | None
 ) -> Report:
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
-    policies = {name: policy.player_on(draws, contest.goal, contest.kind) for name, policy in contest.policies.items()}
+    setting = draws, contest.goal, contest.kind
+    policies = {name: policy.player_on(*setting) for name, policy in contest.policies.items()}
     before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
-    untrained = {
-        name: policy.player_on(draws, contest.goal, contest.kind) for name, policy in before_training.items() if policy
-    }
+    untrained = {name: policy.player_on(*setting) for name, policy in before_training.items() if policy}
     baselines = contest.baseline_players(workers, progress)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}

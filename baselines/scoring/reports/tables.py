@@ -208,7 +208,9 @@ def comparison_notes(runs: Mapping[str, RunEntry]) -> list[str]:
     if not unlike:
         return []
     if len(unlike) > MOST_PAIRS_NAMED:
-        aspects = dict.fromkeys(itertools.chain.from_iterable(unlike.values()))
+        tabled = {name for run in runs.values() for name in run["hyperparameters"]}
+        named = itertools.chain.from_iterable(unlike.values())
+        aspects = dict.fromkeys("hyperparameters" if name in tabled else name for name in named)
         lines = [f"{len(unlike)} pairs of these runs differ in several of {listed(aspects)}."]
     else:
         lines = [f"{first} and {second} differ in {listed(aspects)}." for (first, second), aspects in unlike.items()]
