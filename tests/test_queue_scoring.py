@@ -16,7 +16,6 @@ from baselines.envs.schedule import PRICE_SPAN, PriceCoder
 from baselines.goals import Goal
 from baselines.queues import schedulers
 from baselines.queues.hindsight import replay
-from baselines.queues.mpc import mpc
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.metrics import total_estimates
@@ -36,7 +35,7 @@ SCHEDULERS = {
     "serve-at-once": schedulers.serve_at_once,
     "lyapunov": partial(schedulers.lyapunov, penalty_weight=3e14, charge_price=0.1),
     "price-table": partial(schedulers.price_table, **queues.FIRST_TABLE),
-    "mpc": partial(mpc, **queues.FIRST_MPC),
+    "mpc": partial(schedulers.mpc, **queues.FIRST_MPC),
 }
 
 

@@ -255,6 +255,9 @@ def solve(scenario, frame, goal):
     warnings.warn(f"process {os.getpid()}", RuntimeWarning)
     phases = np.array(ramp(scenario.num_elements)) + near.offset() + TURN
     return solve_allocation(scenario, frame.channels, phases)
+
+def wrong(scenario, frame, goal):
+    return 1 / 0
 """,
     "near.py": "from functools import cache\n\n@cache\ndef offset():\n    return 0.25\n",
     "later/__init__.py": "",
@@ -290,6 +293,12 @@ def test_a_users_baseline_acts_and_warns_on_a_worker_as_it_does_here(steering, s
     found, kept, processes = scored(**elsewhere)
     assert kept == ["turned by 1.5"] and processes and f"process {os.getpid()}" not in processes
     assert found == scored(jobs=1)[0]
+
+
+def test_a_mistake_on_a_worker_shows_the_users_line(steering, scheduler, cli):
+    flags = "--no-agents", "--baselines", "steering:wrong", "--draws", 2, "--scheduler", scheduler
+    status, _, messages = cli("evaluate", *flags)
+    assert status == 2 and "return 1 / 0" in messages and "error: ZeroDivisionError" in messages
 
 
 def test_a_scheduler_with_no_worker_is_reported(cli, monkeypatch):

@@ -11,8 +11,7 @@ from baselines.scoring.methods import queues
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from baselines.solvers import heuristics
 from baselines.solvers.algorithm2 import algorithm2, require_semidefinite_size
-from baselines.solvers.oracle import best_known
-from baselines.solvers.robust import robust_oracle
+from baselines.solvers.oracle import best_known, robust_oracle
 from rismec_env import Decision, InputError, Scenario
 from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.envs.episode_kinds.kind import EpisodeKind

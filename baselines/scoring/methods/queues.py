@@ -10,7 +10,6 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.queues import schedulers
 from baselines.queues.hindsight import hindsight, require_plannable
-from baselines.queues.mpc import mpc
 from baselines.queues.priced import require_concave
 from baselines.queues.units import USUAL_CHARGE_PRICE, typical_units, usual_charge_price
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
@@ -108,6 +107,6 @@ def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial],
 SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
 LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
 PRICE_TABLE = _scheduler(schedulers.price_table, partial(_tune_from, FIRST_TABLE))
-MPC = replace(_scheduler(mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES)
+MPC = replace(_scheduler(schedulers.mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES)
 TUNED = {"lyapunov": LYAPUNOV, "price-table": PRICE_TABLE, "mpc": MPC}
 HINDSIGHT = Baseline(_plan, sees_truth=True, check=_check_hindsight, plans_from=Baseline(_idle), episode=QUEUES.name)

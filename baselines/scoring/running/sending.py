@@ -5,6 +5,7 @@ the user's modules goes along too, for the imports that a function makes only wh
 """
 
 import io
+import marshal
 import os
 import pickle
 import socket
@@ -14,7 +15,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cache, lru_cache
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -84,6 +85,8 @@ class _Pickler(cloudpickle.Pickler):
                     cloudpickle.unregister_pickle_by_value(module)
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle drops the file's name, by which an error shows the user's lines
+            return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, ModuleType):
             self._send_by_value(value)
         elif isinstance(value, FunctionType | type | _CachedFunction) and self._send_by_value(module_of(value)):

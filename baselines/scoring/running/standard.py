@@ -101,10 +101,6 @@ def algorithm2_answers() -> Shipped:
     return Shipped(fingerprints(standard_channels()), Answers(decision, arrays["seconds"], {}))
 
 
-def _stored() -> tuple[Channels, Answers, None]:  # FORWARD: for tests/test_phases.py
-    return standard_channels(), algorithm2_answers().answers, None
-
-
 def _bounds(asked: Settings) -> Shipped | None:
     """None if more effort is asked for than they were given."""
     arrays = _read(FOLDER / "standard-bounds.npz")

@@ -1,1 +1,0 @@
-from baselines.queues.schedulers import mpc  # noqa: F401  # FORWARD
