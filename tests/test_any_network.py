@@ -15,7 +15,7 @@ from safetensors.numpy import load_file
 from stable_baselines3 import PPO
 
 from agents import load_agent, resume, train
-from baselines import Policy, score_policy, score_suite, solve_allocation, solve_oracle
+from baselines import Policy, score_policy, score_suite, solve_allocation
 from baselines.scoring.suite_tasks import tasks_of
 from baselines.scoring.validation import Validation
 from rismec_env import Decision, InputError, Scenario, draw_channels, simulate
@@ -25,6 +25,12 @@ from rismec_env.propagation.gains import power_gains
 
 SEEDS = st.integers(0, 2**32 - 1)
 SMALL = {"n_envs": 16, "width": 8, "rounds": 1}
+
+
+@pytest.fixture(autouse=True)
+def brief_validation(monkeypatch):
+    """No test here rests on the accuracy of a run's validation score."""
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 12)
 
 
 def zero(observation, scenario):
@@ -143,7 +149,6 @@ def test_a_default_run_speaks_the_released_ids_terms(fields):
 @pytest.mark.parametrize(("algo", "policy"), [("group", "equivariant"), ("ppo", "equivariant"), ("sac", "mlp")])
 def test_training_on_a_family(algo, policy, monkeypatch):
     monkeypatch.setattr("agents.families.VALIDATION_NETWORKS", 3)
-    monkeypatch.setattr("agents.validation_draws.VALIDATION_FRAMES", 12)
     options = {"env": "RisMecAny-v0", "policy": policy, "ranges": {"load": (0.1, 0.5)}, "hyperparameters": SMALL}
     with warnings.catch_warnings(action="ignore"):
         assert train(algo, out="run", steps=256, **options).score > 0.3 and resume("run", steps=512).steps == 512
@@ -209,8 +214,9 @@ def test_the_general_agent_is_good_on_unseen_networks():
     while len(scores) < 20:
         scenario = Family.of(int(rng.integers(2, 9)), int(rng.integers(8, 64))).draw(rng, 1).scenario(0)
         channels = draw_channels(scenario, rng, 20)
-        if solve_oracle(scenario, channels).feasible.mean() > 0.5:
-            scores.append(score_policy(agent, scenario, channels=channels, baselines=[]).methods["policy"]["score"])
+        methods = score_policy(agent, scenario, channels=channels, baselines=[]).methods
+        if methods["oracle"]["outage_rate"] < 0.5:
+            scores.append(methods["policy"]["score"])
     assert np.mean(scores) > 0.96
 
 

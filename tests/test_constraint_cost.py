@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agents.adapter import BatchedVecEnv, Shaping, UnbatchedVecEnv
+from agents.envs import BatchedVecEnv, Shaping, UnbatchedVecEnv
 from baselines import score_policy
 from baselines.envs import schedule_training
 from baselines.envs.making import OUR_IDS

@@ -230,6 +230,18 @@ def test_a_method_gets_its_envs_action_masks():
         play(model.policy, "RisMecDiscretePhases-v0", 2, Scenario(num_elements=3, phase_bits=3))
 
 
+def test_masks_are_read_from_a_wrapper_that_changes_only_rewards():
+    class Rewarding(gymnasium.RewardWrapper):
+        def reward(self, reward):
+            return reward
+
+        def action_masks(self):
+            return np.zeros(ACTIONS)
+
+    masked = play(lambda observation, action_masks: action_masks, lambda: Rewarding(make()))
+    np.testing.assert_array_equal(masked.bits, play(zeros, "RisMecBattery-v0").bits)
+
+
 def flipped(env):
     return TransformAction(env, np.negative, None)
 
@@ -367,6 +379,21 @@ def test_no_memory_passes_between_agents(form):
     env = parallel_env(SMALL)
     expected = play({agent: Resetting(PRICES) for agent in env.possible_agents}, env)
     np.testing.assert_allclose(play(form(PRICES), env).energy, expected.energy)
+
+
+def test_agents_that_share_a_random_policy_do_not_draw_the_same():
+    drawn = []
+
+    class Random:
+        def __call__(self, observation):
+            drawn.append(self.space.sample())
+            return drawn[-1]
+
+    policy = Random()
+    policy.space = Box(-1, 1, (PRICES,), seed=0)
+    with pytest.warns(UserWarning, match="changes its space"):
+        play(policy, parallel_env(SMALL))
+    assert len(np.unique(drawn, axis=0)) == len(drawn) == 24
 
 
 def test_memory_that_scoring_cannot_clear_or_copy_is_named():

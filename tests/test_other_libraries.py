@@ -13,8 +13,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.zoo import hyperparams
-from agents.zoo_runs import load_zoo_run
+from agents.zoo import hyperparams, load_zoo_run
 from baselines import load_summary, score_policy
 from rismec_env import InputError, Scenario
 

@@ -27,6 +27,12 @@ SMALL = {"steps": 0, "hyperparameters": {"n_envs": 64, "width": 4}}
 BATTERY = {"scenario": Scenario(num_frames=3, csi_error=0.001), "env": "RisMecBattery-v0", "draws": 4, "baselines": []}
 
 
+@pytest.fixture(autouse=True)
+def brief_validation(monkeypatch):
+    """No test here rests on the accuracy of a run's validation score."""
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 12)
+
+
 def value(policy, **options):
     return score_policy(policy, **{"baselines": [], "draws": 20} | options).results["policy"].value
 

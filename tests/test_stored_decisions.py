@@ -28,9 +28,10 @@ def values(folder):
         ("mat", "--set num_elements=0"),
     ],
 )
-def test_written_decisions_score_the_same(cli, kind, flags):
+def test_written_decisions_score_the_same(cli, kind, flags, monkeypatch):
     words = "evaluate", *FEW, *flags.split(), "--baselines"
     assert cli(*words, "focus", "no-ris", "--no-agents", "--decisions", kind, "--out", "a")[0] == 0
+    monkeypatch.setattr("rismec_cli.plots.results.plot_evaluation", lambda *_: None)  # they would be the same again
     status, _, messages = cli(words[0], f"a/decisions.{kind}", *words[1:], "--out", "b")
     assert status == 0 and "warning" not in messages
     assert {name: values("b")[f"decisions.{kind}: {name}"] for name in values("a")} == pytest.approx(

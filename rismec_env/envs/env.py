@@ -271,11 +271,10 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         episodes = self.episodes
-        frame = self.frame
-        if frame.number == episodes.length:
+        if not episodes.running and self.frame.number == episodes.length:
             raise ResetNeeded("the episode has ended: call reset before the next step")
         outcome, rewards = self.advance(action, (), self.np_random)
-        if episodes.frame is not frame or self._observation is None:
+        if episodes.frame.number > 0 or self._observation is None:  # one frame ends on the observation it began with
             self._observation = self.rules.observer.observe(episodes.frame)[0]
         info: dict[str, Any] = episodes.report(outcome, 0)
         info["feasible"] = bool(info["feasible"])

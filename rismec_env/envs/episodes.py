@@ -93,9 +93,8 @@ class Episodes:
         """How the current frame would end. Nothing moves on."""
         truth = self.true_channels() if surface else without_surface(self.true_channels())
         frame = self.frame if truth is self.frame.channels else self.frame._replace(channels=truth)
-        outcome, left, info, tally = self.kind.settle(
-            self.scenario, self.frame, frame.simulate(self.scenario, decision)
-        )
+        planned = frame.simulate(self.scenario, decision)
+        outcome, left, info, tally = self.kind.settle(self.scenario, self.frame, planned)
         cost = constraint_cost(self.scenario, outcome, tally)
         return Settled(StepOutcome.of({**vars(outcome), "cost": cost, **info}), left, info, tally)
 
@@ -113,8 +112,9 @@ class Episodes:
 
     def report(self, outcome: Outcome, row: int | slice) -> dict[str, Array]:
         """The `info` of a step with this outcome, for one row or for all, without the failed constraint's name."""
-        entries = vars(outcome) | {"feasible": outcome.feasible}
-        return {name: value[row] for name, value in entries.items()}
+        info = {name: value[row] for name, value in vars(outcome).items()}
+        info["feasible"] = info["violation"] <= TOLERANCE
+        return info
 
     def replayed(self, rng: np.random.Generator, rows: Array) -> "ReplayedEpisode":
         """Some of these episodes, with the very draws that they have in the whole batch."""

@@ -6,6 +6,7 @@
 import copy
 import inspect
 import pickle
+import random
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # An observation or an action for each episode. A user's wrappers decide their type: arrays, or dicts of them.
 Batch = Sequence[Any] | Array
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)  # their state is noise, and no memory
 
 
 class Actor(Protocol):
@@ -183,9 +185,12 @@ def reset_of(method: object) -> Callable[[], Any]:
 
 
 def copy_for_another_agent(method: object) -> object:
-    """Agents that share a method must not share what it remembers."""
+    """Agents that share a method must not share what it remembers. Copies of a generator would all draw the same."""
     with suppress(TypeError, RuntimeError, pickle.PicklingError):  # it holds a lock, a file or a tensor's graph
-        twin = copy.deepcopy(method)
+        memo: dict[int, Any] = {}
+        copy.deepcopy(method, memo)
+        parts = memo.get(id(memo), ())  # where deepcopy lists all that it has copied
+        twin = copy.deepcopy(method, {id(part): part for part in parts if isinstance(part, _GENERATORS)})
         if state_holder(twin) is not state_holder(method):  # the copy of a function is that function
             return twin
     if _own_reset(method) is not None:
@@ -213,7 +218,7 @@ def warning_of_leaks(methods: Iterable[object]) -> Iterator[None]:
 def _attribute_digests(holder: object) -> dict[str, str | None]:
     digests = {}
     for name, value in getattr(holder, "__dict__", {}).items():
-        if not isinstance(value, np.random.Generator | np.random.RandomState):  # noise is no memory
+        if not isinstance(value, _GENERATORS):
             with suppress(TypeError, RuntimeError, AttributeError, pickle.PicklingError):  # not all can be pickled
                 digests[name] = joblib.hash(value)
     return digests

@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -15,15 +15,13 @@ from baselines.goals import Goal
 from baselines.scoring.running.actors import Batch, accepts, parameters_of, reset_of, stacked, unstacked
 from baselines.scoring.running.draws import NONE_SEEN
 from baselines.scoring.running.players import left_as_found
+from baselines.scoring.running.provenance import Training
 from rismec_env import InputError, RisMecEnv, Scenario
 from rismec_env.envs.observations import Observer
 from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import warn
 from rismec_env.jit import Array
 from rismec_env.user_code import name_of
-
-if TYPE_CHECKING:
-    from baselines.scoring.running.provenance import Training
 
 Model = Any  # whatever has Stable-Baselines3's `predict`; this package does not import that library
 # Stable-Baselines3's wrappers of a batch that scoring applies itself, or that change nothing.
@@ -205,10 +203,8 @@ def _rebuilt_from_spec(batch: Any) -> tuple[Env | None, list[str]]:
     return env, [name for name in lacking if name != "Monitor"]
 
 
-def training_of_model(model: Model, held: HeldEnv) -> "Training":
+def training_of_model(model: Model, held: HeldEnv) -> Training:
     """As far as a Stable-Baselines3 model and the env that it holds tell."""
-    from baselines.scoring.running.provenance import Training  # FORWARD: until that module stops importing this one
-
     maker = EnvMaker(held.env)
     family = maker.core.rules.family
     source = maker.core.rules.source

@@ -135,7 +135,7 @@ class Policy:
             if maker.acting_layers and not isinstance(maker.sample, JointEnv):
                 warn(f"{name_of(self.function)} takes channels, and so does not pass {', '.join(maker.acting_layers)}")
             return _PolicyPlayer(self, DirectPlayer(self.controller(scenario, goal), self.batched))
-        if maker.acting_layers:
+        if maker.acting_layers or maker.sample.has_wrapper_attr("action_masks"):
             return _PolicyPlayer(self, self._through(maker.make(scenario), scenario, goal))
         direct = DirectPlayer(self.controller(scenario, goal), self.takes_batches)
         # A planner may read or copy the very env that was given, which must then be at the frame that is played.

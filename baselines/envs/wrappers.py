@@ -1,1 +1,0 @@
-from baselines.envs.making import layers_of as layers_of  # FORWARD

@@ -1,1 +1,0 @@
-from rismec_env.envs.frame import Draw as Draw  # FORWARD
