@@ -45,6 +45,7 @@ class Agent:
         parts: Parts | None = None,
         *,
         state: ModelState | None = None,
+        in_training: bool = False,
     ) -> None:
         """Use `load_agent`. `state` holds the algorithm around `policy`, which may have a `predict` of its own."""
         self.run = run
@@ -57,6 +58,7 @@ class Agent:
         self._policy = policy
         self._parts = parts or stored_parts(run, Allowed(None))
         self._state = state
+        self._in_training = in_training
         self._predict = policy.predict if state is None else state.model.predict
         self._normaliser = None if state is None else state.model.get_vec_normalize_env()
         self._takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
@@ -68,7 +70,7 @@ class Agent:
             observation = self._normaliser.normalize_obs(observation)
         masks = {"action_masks": action_masks} if self._takes_masks else {}
         # Faster, but a user's code may keep a tensor from this call, which could then not be trained on.
-        with torch.inference_mode(not self._parts.code):
+        with torch.inference_mode(not self._in_training):
             actions, memory = self._predict(observation, state=self._memory, deterministic=True, **masks)
         self._memory = memory if self._parts.env.kind.sequential else None
         return np.asarray(actions)

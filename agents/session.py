@@ -298,7 +298,7 @@ class Session:
         return self.saved
 
     def _agent(self, state: ModelState) -> Agent:
-        return Agent(self.run, self.scenario, state.model.policy, UNTRAINED, self.parts, state=state)
+        return Agent(self.run, self.scenario, state.model.policy, UNTRAINED, self.parts, state=state, in_training=True)
 
     def _measured(self) -> Measured:
         state = self._to_save() if self.is_translated else self.live

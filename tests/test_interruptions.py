@@ -31,7 +31,7 @@ def interrupted(command, ready):
     return job.returncode, output, messages
 
 
-def test_a_stopped_group_resumes_by_the_printed_command(cli, monkeypatch):
+def test_a_stopped_group_resumes_by_the_printed_command(cli, monkeypatch, blank_plots):
     monkeypatch.setattr(sys, "path", list(sys.path))
     # The model counts training's batches, and is slow enough that saving takes longer than a moment.
     Path("fading.py").write_text(
@@ -97,7 +97,7 @@ def test_ctrl_c_that_a_library_turns_into_another_error_is_still_ctrl_c(cli, mon
         signal.signal(signal.SIGINT, previous)
 
 
-def test_resuming_nothing_is_hard_to_miss(cli):
+def test_resuming_nothing_is_hard_to_miss(cli, blank_plots):
     flags = ["--steps", "0", "--policy", "mlp", "--set", "num_elements=1"]
     assert cli("train", "--out", "runs/long", *flags)[0] == 0
     lines = cli("train", "--resume", "--out", "runs/lnog", *flags)[2].strip().splitlines()

@@ -35,7 +35,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(mini-batch|too few seeds)")
 
 
 @pytest.fixture(autouse=True)
-def own_module(monkeypatch):
+def own_module(monkeypatch, blank_plots):
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 1)
     monkeypatch.setattr(envs, "VALIDATION_FRAMES", 12)
     monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copy(Path(__file__).with_name("own_parts.py"), "mine.py")
@@ -199,20 +200,8 @@ def test_a_reward_is_the_envs_and_is_measured_for_every_method(mine, cli):
             env.reset(seed=0)
             _, reward, _, _, info = env.step(np.zeros(env.action_space.shape))
             np.testing.assert_allclose(reward, -1e3 * info["consumed"].sum(-1))
-    status, table, _ = cli(
-        *[
-            "evaluate",
-            "pretrained:ppo",
-            "--reward",
-            "mine:idleness",
-            "--baselines",
-            "focus",
-            "--draws",
-            "5",
-            "--out",
-            "out",
-        ]
-    )
+    command = "evaluate pretrained:ppo --reward mine:idleness --baselines focus --draws 5 --out out"
+    status, table, _ = cli(*command.split())
     with open("out/draws.csv") as file:
         draws = list(csv.DictReader(file))
     for name, row in load_summary("out")["methods"].items():
@@ -222,7 +211,8 @@ def test_a_reward_is_the_envs_and_is_measured_for_every_method(mine, cli):
     assert status == 0 and "Neither the oracle nor our other baselines optimise it" in table
 
 
-def test_a_run_keeps_the_weights_that_validate_best_by_its_reward(mine):
+def test_a_run_keeps_the_weights_that_validate_best_by_its_reward(mine, monkeypatch):
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 40)
     tiny(policy="mlp", reward=mine.fairness, steps=640, hyperparameters={"learning_rate": 0.1})
     resume("run", steps=768)
     with open("run/learning_curve.csv") as file:

@@ -378,44 +378,38 @@ def test_a_run_that_ends_worse_than_it_began_says_so():
     assert training.hyperparameters["clip_range"] == 0.2 and "soft_limit" not in training.hyperparameters
 
 
-EDITS_ITSELF = """
-import sys, torch
-from pathlib import Path
+EXITS = """
+import sys
 from stable_baselines3 import PPO
+from own_status import STATUS
 
-class Network(torch.nn.Linear):
-    def __init__(self, observation_space, action_space):
-        super().__init__(*observation_space.shape, *action_space.shape)
-        from own_scale import SCALE
-        self.register_buffer("scale", torch.tensor(SCALE))
-
-class Editing(PPO):
+class Exiting(PPO):
     def train(self):
-        Path("own_scale.py").write_text("SCALE = 22.0")
-        if self.seed == 2:
-            sys.exit(0)
+        if STATUS is not None:
+            sys.exit(STATUS)
 """
 
 
-def test_a_groups_seeds_train_the_code_that_it_began_with_and_cannot_exit_in_silence(cli):
-    Path("own_edits.py").write_text(EDITS_ITSELF)
-    Path("own_scale.py").write_text("SCALE = 1.0")
-    SMALL.save("small.toml")
-    flags = "--scenario small.toml --algo own_edits:Editing --policy own_edits:Network --hp n_envs=2 --hp batch_size=16"
-    status, _, messages = cli(*f"train {flags} --steps 16 --seeds 0 2 --jobs 1 --out group".split())
-    assert status == 2 and "sys.exit(0)" in messages
-    for run in (Path("group/seed-0"), Path("group/seed-2")):
-        assert read_tensors(run / "policy.safetensors")[0]["controller.module.scale"] == 1
-        assert (run / "user_code/own_scale.py").read_text() == "SCALE = 1.0"
-        assert (run / "user_code/own_edits.py").read_text() == EDITS_ITSELF
-    first = json.loads(Path("group/seed-0/run.json").read_text())
-    assert "--seeds 0 2" in first["notes"]["command"]
+def test_a_seed_trains_the_code_that_was_imported_and_cannot_exit_in_silence(cli):
+    Path("own_exit.py").write_text(EXITS)
+    Path("own_status.py").write_text("STATUS = 0")
+    import_module("own_exit")
+    Path("own_status.py").write_text("STATUS = None")
+    flags = "--algo own_exit:Exiting --policy mlp --set num_elements=1 --hp n_envs=2 --hp batch_size=16"
+    status, _, messages = cli(*f"train {flags} --steps 16 --seeds 2 --out group".split())
+    assert status == 2 and "sys.exit(0)" in messages and "sys.exit(STATUS)" in messages
+    run = Path("group/seed-2")
+    assert (run / "user_code/own_status.py").read_text() == "STATUS = 0"
+    assert (run / "user_code/own_exit.py").read_text() == EXITS
+    first = json.loads((run / "run.json").read_text())
+    assert "--seeds 2" in first["notes"]["command"]
 
-    with pytest.warns(UserWarning, match="the source of own_edits has changed"):
-        resume("group/seed-0", steps=32, imports="own_edits")
-    agent = load_agent("group/seed-0", imports="own_edits")
-    assert agent.run.record["code"] != first["code"] and "edited after 16 steps" in agent.trained_on.warnings[0]
-    assert Path("group/seed-0/user_code-from-step-16/own_scale.py").read_text() == "SCALE = 22.0"
+    del sys.modules["own_exit"], sys.modules["own_status"]
+    with pytest.warns(UserWarning, match="the source of own_exit has changed"):
+        assert resume(run, imports="own_exit").finished
+    agent = load_agent(run, imports="own_exit")
+    assert agent.run.record["code"] != first["code"] and "edited after 0 steps" in agent.trained_on.warnings[0]
+    assert (run / "user_code-from-step-0/own_status.py").read_text() == "STATUS = None"
 
 
 def test_a_digest_depends_on_imports_alone_and_a_copy_can_be_imported():

@@ -1,3 +1,4 @@
+from agents import session
 import csv
 import json
 import signal
@@ -27,6 +28,7 @@ IDS = ["RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0", "RisM
 @pytest.fixture(autouse=True)
 def few_envs(monkeypatch):
     monkeypatch.setattr(envs, "VALIDATION_FRAMES", 30)
+    monkeypatch.setattr(session, "CURVE_POINTS", 1)
     monkeypatch.setattr(envs, "UTOPIA_POOL_DRAWS", 30)
 
 
@@ -49,12 +51,11 @@ def observations(agent):
 
 @pytest.mark.parametrize(("algo", "env"), [(algo, env) for algo in MODELS for env in IDS])
 def test_every_algorithm_trains_saves_and_resumes_on_every_id(algo, env):
-    tiny(algo, out="untrained", steps=0, env=env)
     assert tiny(algo, env=env).finished
     agent = load_agent("run")
     rows = observations(agent)
     np.testing.assert_array_equal(MODELS[algo].load("run/model.zip").predict(rows, deterministic=True)[0], agent(rows))
-    assert not np.array_equal(load_agent("untrained")(rows), agent(rows))
+    assert not np.array_equal(agent.untrained()(rows), agent(rows))
     assert resume("run", steps=384).steps == 384
 
 
@@ -83,11 +84,9 @@ def test_the_validation_score_is_the_saved_agents(algo, scenario, options):
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 100_000), ("group", 400_000), ("sac", 60_000)])
 def test_agents_learn(algo, steps):
     scenario = Scenario(num_elements=6, ris_position=(14, 8))  # small, for speed, but near enough to matter
-    for name, count in (("before", 0), ("after", steps)):
-        train(algo, scenario, out=name, steps=count, hyperparameters={"relative": False})
-    policies = {name: load_agent(name).as_policy() for name in ("before", "after")}
-    scores = score_policy(policies, scenario, baselines=[], draws=300, seed=9).methods
-    assert scores["after"]["score"] > max(0.85, scores["before"]["score"] + 0.1)
+    agent = load_agent(train(algo, scenario, steps=steps, hyperparameters={"relative": False}).folder)
+    row = score_policy(agent, scenario, baselines=[], draws=300, seed=9).methods["policy"]
+    assert row["score"] > max(0.85, row["untrained_score"] + 0.1)
 
 
 def test_a_seed_gives_one_result():
@@ -123,25 +122,41 @@ def test_resuming_keeps_the_optimiser_and_the_schedule():
     assert after["policy/log_noise"].exp().item() == pytest.approx(0.35 * (0.08 / 0.35) ** (384 / 512))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_resumes(stop, cli):
-    script = Path(__file__).parents[1] / "train.py"
-    flags = ["--out", "run", "--steps", "1e9", "--set", "num_elements=2", "--hp", "n_envs=64"]
-    code = "import runpy, agents.session as m; m.SAVE_SECONDS = 0\n"
-    code += f"runpy.run_path({str(script)!r}, run_name='__main__')"
-    with subprocess.Popen([sys.executable, "-c", code, *flags], stderr=subprocess.DEVNULL) as process:
-        checkpoint = Path("run/checkpoint.safetensors")
-        while process.poll() is None and not (checkpoint.exists() and read_tensors(checkpoint)[1]["steps"]):
-            time.sleep(0.05)
-        busy = cli("train", "--resume", "--out", "run")
-        process.send_signal(stop)
-    assert busy[0] == 2 and "another process" in busy[2]
-    assert process.returncode == (130 if stop == signal.SIGINT else -9)
-    steps = read_tensors(checkpoint)[1]["steps"]
+STOPPED_RUN = ["--out", "run", "--steps", "1e9", "--set", "num_elements=2", "--hp", "n_envs=64"]
+CHECKPOINT = Path("run/checkpoint.safetensors")
+
+
+def assert_resumes(cli):
+    steps = read_tensors(CHECKPOINT)[1]["steps"]
     assert cli("train", "--resume", "--out", "run", "--steps", steps + 512)[0] == 0
     with open("run/learning_curve.csv") as file:
         curve = [int(row["steps"]) for row in csv.DictReader(file)]
     assert steps > 0 == curve[0] and curve[-1] == load_agent("run").steps == steps + 512
+
+
+def test_a_killed_run_resumes(cli, blank_plots):
+    script = Path(__file__).parents[1] / "train.py"
+    code = "import runpy, agents.session as m; m.SAVE_SECONDS = 0\n"
+    code += f"runpy.run_path({str(script)!r}, run_name='__main__')"
+    with subprocess.Popen([sys.executable, "-c", code, *STOPPED_RUN], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (CHECKPOINT.exists() and read_tensors(CHECKPOINT)[1]["steps"]):
+            time.sleep(0.05)
+        process.send_signal(signal.SIGSTOP)  # it keeps its lock, and uses no processor
+        busy = cli("train", "--resume", "--out", "run")
+        process.kill()
+    assert busy[0] == 2 and "another process" in busy[2] and process.returncode == -9
+    assert_resumes(cli)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_run_says_so_and_resumes(stop, cli, blank_plots, monkeypatch):
+    update = PPO.train
+    with monkeypatch.context() as patch:
+        patch.setattr(PPO, "train", lambda model: update(model) or signal.raise_signal(stop))
+        assert cli("train", *STOPPED_RUN)[0] == 130
+    training = load_agent("run").trained_on
+    assert (training.steps, training.planned_steps) == (512, 10**9)
+    assert_resumes(cli)
 
 
 def test_loading_reads_no_pickle(monkeypatch):
@@ -207,6 +222,7 @@ def test_every_update_has_a_learning_rate(algo, capsys):
     assert tiny(algo, steps=10).steps > 10 and "and not 10," in capsys.readouterr().err  # one update, which is the last
     rows = observations(load_agent("run"))
     assert not np.array_equal(load_agent("before")(rows), load_agent("run")(rows))
+    np.testing.assert_array_equal(load_agent("before")(rows), load_agent("run").untrained()(rows))
 
 
 def test_the_noise_of_a_plain_group_policy_falls():
@@ -234,6 +250,6 @@ def test_a_resumed_run_learns_from_a_full_buffer(algo, monkeypatch):
 
 def test_default_ppo_learns_on_another_network():
     scenario = Scenario(snr_gap=1e-3)
-    before, after = (load_agent(train(scenario=scenario, steps=steps).folder) for steps in (0, 80_000))
-    scores = score_policy({"before": before, "after": after}, scenario, baselines=[], draws=500, seed=9).methods
-    assert scores["after"]["score"] > scores["before"]["score"] + 0.03
+    agent = load_agent(train(scenario=scenario, steps=80_000).folder)
+    row = score_policy(agent, scenario, baselines=[], draws=500, seed=9).methods["policy"]
+    assert row["score"] > row["untrained_score"] + 0.03
