@@ -27,7 +27,7 @@ class Design:
     width: int
     rounds: int
     module: type[nn.Module] | None = None  # a user's network, and its further arguments
-    module_options: Mapping[str, Any] = field(default_factory=dict)
+    module_options: Mapping[str, object] = field(default_factory=dict)
 
 
 class ActionCritic(nn.Module):

@@ -2,13 +2,14 @@
 
 import warnings
 from collections import deque
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor
+from torch.distributions import Normal
 
 from baselines.envs.marginal_costs import MarginalCosts, marginal_costs_of, price_targets
 from baselines.envs.schedule import CHARGE_ENTRY, PriceCoder
@@ -83,8 +84,8 @@ class DualHeuristic(PPO):
         noise[..., CHARGE_ENTRY] = 0  # it would come back in the multipliers, and drive this price up
         return noise.flatten(1)
 
-    def _gaussian(self, observation: Tensor) -> Any:
-        return self.policy.get_distribution(observation).distribution
+    def _gaussian(self, observation: Tensor) -> Normal:
+        return cast(Normal, self.policy.get_distribution(observation).distribution)
 
     def _remember(self, observations: tuple[Tensor, ...], costs: tuple[MarginalCosts, ...]) -> None:
         targets, has_target = price_targets(costs, self.gae_lambda)

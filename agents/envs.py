@@ -148,7 +148,7 @@ class BatchedVecEnv(VecEnv):
         setattr(self.env.unwrapped, attr_name, value)
 
     def get_images(self) -> Sequence[Array | None]:
-        return list(self.env.render() or [None] * self.num_envs)
+        return cast(Sequence[Array | None], list(self.env.render() or [None] * self.num_envs))
 
     def _require_all(self, indices: VecEnvIndices, method: str) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
@@ -286,7 +286,7 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
 def passes_rewards_on(maker: EnvMaker) -> bool:
     """Whether every reward is sure to be ours, because no code of the user's has it in hand."""
     untouched = (gymnasium.Wrapper.step, gymnasium.ObservationWrapper.step, gymnasium.ActionWrapper.step)
-    return all(type(layer).step in untouched for layer in added_layers(maker.sample))
+    return all(getattr(type(layer), "step", None) in untouched for layer in added_layers(maker.sample))
 
 
 def _one_factor(shaping: Shaping, make: Callable[[], Env], parts: Parts) -> Shaping:

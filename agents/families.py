@@ -17,7 +17,7 @@ DEVICES = {1: 1, 2: 6, 3: 6, 4: 7, 5: 6, 6: 6, 7: 6, 8: 6, 10: 2, 12: 2, 16: 2}
 ELEMENTS = {4: 1, 8: 4, 11: 4, 15: 4, 20: 5, 28: 4, 40: 4, 56: 4, 80: 4, 120: 3, 200: 1}
 # Most of the family's draws are easy, and teach little. So most batches come from its harder parts, and a few have
 # weights, other harvesters, or a surface that carries most of each link.
-VARIANTS: list[tuple[dict[str, Any], int]] = [
+VARIANTS: list[tuple[dict[str, object], int]] = [
     ({}, 6),
     ({"load": (1, 3.5)}, 4),
     ({"load": (0.5, 3), "snr_gap": (1e-3, 0.1), "noise_density": (1e-16, 1e-14)}, 4),
@@ -40,7 +40,7 @@ VALIDATION_NETWORKS = 30
 
 
 def varied_envs(
-    count: int, ranges: Mapping[str, Any], **options: Any
+    count: int, ranges: Mapping[str, object], **options: Any
 ) -> Callable[[np.random.Generator], VectorEnv[Any, Any, Any]]:
     """A function that makes a batch of `count` envs with new sizes. The user's `ranges` replace the variants."""
 
@@ -58,7 +58,7 @@ def varied_envs(
     return another
 
 
-def validation_networks(env: EnvMaker, ranges: Mapping[str, Any], any_size: bool) -> list[Scenario]:
+def validation_networks(env: EnvMaker, ranges: Mapping[str, object], any_size: bool) -> list[Scenario]:
     """Of the family that `env` plays under `ranges`. Only our own id is also tried at other sizes."""
     rng = stream("validation", 0, 2)  # apart from the streams of the channels and of the episodes
     if any_size and env.is_ours:

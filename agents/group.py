@@ -1,11 +1,12 @@
 """The algorithm `group`: a policy gradient that tries a group of actions on each draw. Seeds play no part in it."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor
+from torch.distributions import Normal
 
 from agents.policies import GroupPolicy, box_gradient
 
@@ -55,18 +56,18 @@ class GroupGradient(PPO):
         self.num_timesteps += rewards.size
         return bool(callback.on_step())
 
-    def _explore(self, env: Any) -> tuple[Tensor, Tensor, Any, Tensor, float]:
+    def _explore(self, env: Any) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
         """The mean action, its deviation, the description, each pair's noise, and the share that varies an entry."""
         policy = self.policy
         observation = torch.as_tensor(self._last_obs)
         if not isinstance(policy, GroupPolicy):
-            gaussian: Any = policy.get_distribution(observation).distribution
+            gaussian = cast(Normal, policy.get_distribution(observation).distribution)
             noise = torch.randn(self.group_size // 2, *gaussian.mean.shape)
-            return gaussian.mean, gaussian.stddev.detach(), None, noise, 1.0
+            return gaussian.mean, gaussian.stddev.detach(), observation, noise, 1.0
         controller = policy.controller
         controller.resize(env.single.rules.scenario)  # on a family, each batch has other sizes
         mean, description = controller(observation)
-        gaussian = policy.distribution_around(mean).distribution
+        gaussian = cast(Normal, policy.distribution_around(mean).distribution)
         noise = torch.randn(self.group_size // 2, *mean.shape)
         varied_share = 1.0
         if controller.explores_phases_apart and len(noise) > 1:
@@ -80,7 +81,7 @@ class GroupGradient(PPO):
 
     def _with_stored_energy(self, rewards: Tensor, description: Tensor, charges: Tensor, ended: bool) -> Tensor:
         """The returns of the tried actions. The critic learns from them what the last frame's charge was worth."""
-        critic: Any = self.policy.energy_critic
+        critic = self.policy.get_submodule("energy_critic")
         with torch.no_grad():
             returns = rewards + (0.0 if ended else self.gamma) * critic(description, charges)
         if self._left is not None:

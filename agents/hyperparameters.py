@@ -76,7 +76,7 @@ def parameter_like(name: str, default: object) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
 
 
-def _type_of(parameter: inspect.Parameter) -> object:
+def _type_of(parameter: inspect.Parameter) -> Any:
     """By its annotation, or else by its default. With neither, it takes any value."""
     default = parameter.default
     if parameter.name == "activation_fn":  # it is stored by its name

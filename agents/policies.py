@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import math
 import typing
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import torch
 from gymnasium.spaces import Space
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel, BasePolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from stable_baselines3.sac.policies import Actor as SACActor
 from stable_baselines3.sac.policies import SACPolicy
@@ -75,7 +77,7 @@ class EquivariantPolicy(Designed, ActorCriticPolicy):
         self.register_buffer("log_noise", torch.zeros(()))
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
-    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Any:
         """Files of release 1.0 have other names for the critics."""
         renamed = {}
         for name, weight in state_dict.items():
@@ -172,16 +174,16 @@ class _Critic(BaseModel):
 
 
 class _OffPolicy(Designed):
-    actor_class: Any
+    actor_class: Callable[..., BasePolicy]
     actor_kwargs: dict[str, Any]
     critic_kwargs: dict[str, Any]
 
-    def make_actor(self, features_extractor: Any = None) -> Any:
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
         return self.actor_class(self.design, **self._update_features_extractor(self.actor_kwargs, features_extractor))
 
 
 class _WithOurCritic(_OffPolicy):
-    def make_critic(self, features_extractor: Any = None) -> Any:
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Any:
         return _Critic(self)
 
 

@@ -95,7 +95,7 @@ class Record(TypedDict, total=False):
     """What run.json holds besides the settings and the scenario. Runs of earlier releases lack some of it."""
 
     created: str
-    versions: dict[str, str]
+    versions: dict[str, str | None]
     episode: str
     own_channels: bool
     fixed_channels: bool

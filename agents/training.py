@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -237,17 +237,19 @@ def _locked(folder: Path) -> Iterator[None]:
     Some clusters' file systems have no locks. There the holder keeps renewing a lease, which runs out if it dies.
     """
     require_writable(folder)
-    try:
+    with ExitStack() as held:
         try:
-            lock = filelock.FileLock(folder / ".lock", fallback_to_soft=False).acquire(blocking=False)
+            try:
+                held.enter_context(filelock.FileLock(folder / ".lock", blocking=False, fallback_to_soft=False))
+            except filelock.Timeout:  # which is an OSError too
+                raise
+            except OSError:
+                patience = 1.5 * LEASE_SECONDS
+                held.enter_context(
+                    filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS, timeout=patience)
+                )
         except filelock.Timeout:
-            raise
-        except OSError:
-            lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
-            lock = lease.acquire(timeout=1.5 * LEASE_SECONDS)
-    except filelock.Timeout:
-        raise InputError(f"another process is training in {folder}") from None
-    with lock:
+            raise InputError(f"another process is training in {folder}") from None
         yield
 
 

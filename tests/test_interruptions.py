@@ -17,6 +17,7 @@ from agents.seed_groups import read_group
 from agents.state import read_tensors
 from rismec_cli import parser
 
+pytest_plugins = ["shortcuts"]
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it signals a process group, as a terminal does")
 

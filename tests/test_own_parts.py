@@ -27,6 +27,7 @@ from baselines.scoring.methods import BASELINES
 from rismec_env import InputError, Scenario, observation_parts
 from rismec_env.user_code import digest_of, import_module
 
+pytest_plugins = ["shortcuts"]
 SMALL = line_of_devices(2, num_elements=3, num_frames=3)
 OFF_POLICY = {"learning_starts": 16, "batch_size": 16, "buffer_size": 200}
 FLAGS = "--scenario small.toml --steps 64 --hp n_envs=8 --hp batch_size=32"

@@ -1,4 +1,3 @@
-from agents import session
 import csv
 import json
 import signal
@@ -14,12 +13,13 @@ import torch
 from conftest import line_of_devices
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 
-from agents import envs, load_agent, resume, runs, train
+from agents import envs, load_agent, resume, runs, session, train
 from agents.state import read_tensors
 from baselines import score_policy
 from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.sources import stream
 
+pytest_plugins = ["shortcuts"]
 SMALL = line_of_devices(2, num_elements=3, num_frames=3)
 MODELS = {"ppo": PPO, "a2c": A2C, "sac": SAC, "td3": TD3, "ddpg": DDPG, "group": PPO}
 IDS = ["RisMec-v0", "RisMecSteered-v0", "RisMecRaw-v0", "RisMecPhases-v0", "RisMecBattery-v0"]

@@ -1,6 +1,6 @@
 """What training must know of a network."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
 from rismec_env import InputError, Scenario
 
-PolicyRecipe = tuple[type[BasePolicy], dict[str, Any]]  # a policy's class and its arguments
+PolicyRecipe = tuple[type[BasePolicy], dict[str, object]]  # a policy's class and its arguments
 
 
 class Request(NamedTuple):
@@ -89,7 +89,7 @@ def require_our_spaces(name: str, env: EnvMaker) -> None:
         )
 
 
-def policy_options(hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+def policy_options(hyperparameters: Hyperparameters) -> dict[str, object]:
     """The stored `policy_kwargs`, as a constructor takes them."""
     options = dict(hyperparameters.get("policy_kwargs") or {})
     if isinstance(name := options.get("activation_fn"), str):

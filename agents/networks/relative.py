@@ -118,7 +118,7 @@ class Links(NamedTuple):
     values: Array  # the devices' parameters
 
     @classmethod
-    def of(cls, parts: shown.Parts, scenario: Scenario) -> "Links":
+    def of(cls, parts: shown.ObservationParts, scenario: Scenario) -> "Links":
         elements = scenario.num_elements
         values = device_values(parts.parameters)
         ratios = values[..., shown.DOWN_RATIO : shown.UP_RATIO + 1].transpose(0, 2, 1).reshape(len(values), -1)

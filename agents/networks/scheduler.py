@@ -12,8 +12,7 @@ from agents.controller import ActionCritic, Controller, Design
 from agents.networks.layers import DeepSetsLayer, output_layer
 from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
 from baselines.envs.making import EnvMaker
-from baselines.envs.schedule import PARTS_PER_AGE, PriceCoder
-from baselines.envs.schedule_observations import CHANGING_PARTS, CONSTANT_PARTS
+from baselines.envs.schedule import CHANGING_PARTS, CONSTANT_PARTS, PARTS_PER_AGE, PriceCoder
 from rismec_env import InputError
 
 FEATURES = 25
