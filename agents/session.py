@@ -1,5 +1,7 @@
 """One session of training: a model with its envs, validated and saved between updates until it ends or is stopped."""
 
+import random
+import torch
 import copy
 import io
 import os
@@ -381,8 +383,8 @@ class Session:
         observations = [copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_CHECKED_OBSERVATIONS)]
 
         def actions_of(agent: Agent) -> Array:
-            set_random_seed(0)  # a network may act at random
-            return np.array([agent(copy.deepcopy(observation)) for observation in observations])
+            with _same_random_numbers():  # a network may act at random
+                return np.array([agent(copy.deepcopy(observation)) for observation in observations])
 
         try:
             stored = small_model(self.run, self.parts, self.scenario)
@@ -427,6 +429,17 @@ class Session:
             f"{self.parts.env.name} behaves differently after training than when it is new, as it is in validation and "
             "scoring: keep running statistics in the network, and not in a wrapper"
         )
+
+
+@contextmanager
+def _same_random_numbers() -> Iterator[None]:
+    """Seed the global generators, and put them back afterwards."""
+    of_python, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(devices=[]):
+        set_random_seed(0)
+        yield
+    random.setstate(of_python)
+    np.random.set_state(of_numpy)  # noqa: NPY002
 
 
 def _first_step(env: Env) -> Array:

@@ -162,7 +162,8 @@ def _start_run(
     with _locked(run.folder):
         _require_empty(run.folder, overwrite)
         if overwrite:
-            set_aside(run.folder, [*runs.FILES, "tensorboard"])
+            later_copies = [path.name for path in run.folder.glob(f"{COPIES}-from-step-*")]
+            set_aside(run.folder, [*runs.FILES, "tensorboard", *later_copies])
         run.write()
         remember_objects(run.folder, parts)
         copy_modules(run.folder / COPIES, sources)
