@@ -1,10 +1,9 @@
 """One session of training: a model with its envs, validated and saved between updates until it ends or is stopped."""
 
-import random
-import torch
 import copy
 import io
 import os
+import random
 import signal
 import threading
 import time
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+import torch
 from gymnasium.spaces import flatten
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
