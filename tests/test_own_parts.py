@@ -77,7 +77,7 @@ ONE_FRAME_ALGORITHMS = [name for name, algorithm in ALGORITHMS.items() if not al
 @pytest.mark.parametrize("algo", [*ONE_FRAME_ALGORITHMS, "sb3_contrib:TRPO", "sb3_contrib:TQC", "sb3_contrib:CrossQ"])
 @pytest.mark.parametrize("policy", ["mine:Network", "relative"])
 def test_every_algorithm_trains_a_module_and_the_relative_network(algo, policy):
-    tiny(algo, policy=policy)
+    twice = 2 * tiny(algo, policy=policy).steps
     agent = load_agent("run", imports=["mine", "sb3_contrib"])
     assert not np.array_equal(agent(rows(agent)), agent.untrained()(rows(agent)))
     if policy == "mine:Network":
@@ -86,7 +86,7 @@ def test_every_algorithm_trains_a_module_and_the_relative_network(algo, policy):
         np.testing.assert_allclose(agent(rows(agent)), expected, atol=1e-6)
     else:
         assert score_policy(agent, SMALL, **FEW).methods["policy"]["untrained_score"] > 0.8
-    assert resume("run", steps=256, imports=["mine", "sb3_contrib"]).steps == 256
+    assert resume("run", steps=twice, imports=["mine", "sb3_contrib"]).steps == twice
 
 
 @pytest.mark.parametrize("env", ["RisMecSteered-v0", "RisMecAny-v0", "RisMecBattery-v0", "RisMecDiscretePhases-v0"])
