@@ -137,6 +137,18 @@ def test_a_demand_on_the_very_edge_has_a_verdict(objective):
     assert served[0] and not any(served[changes.index(0) :])
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_compiled_solver_has_a_verdict_at_every_step_toward_the_edge(objective):
+    for draw in draw_channels(Scenario(), 1, 10):
+        low, high = 1e-3, 30.0
+        for _ in range(26):
+            middle = (low * high) ** 0.5
+            solution = solve_allocation(edge.with_demand(Scenario(), middle), draw, np.zeros(20), objective)
+            assert solution.solver == "compiled"
+            low, high = (middle, high) if solution.feasible else (low, middle)
+
+
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_device_is_served_where_only_an_aligned_downlink_pays_for_its_circuit(objective):
     fields = ONE_BIT | {"min_bits": 1.4}

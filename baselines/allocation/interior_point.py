@@ -44,9 +44,11 @@ PROFIT_WARM_GAP = 2e-2
 FRACTION_TO_BOUNDARY = 0.99
 CAUTIOUS_FRACTION_TO_BOUNDARY = 0.9
 LEAST_GOAL_SHARE = 0.02  # of the error, so that the products do not close long before the constraints hold
-# At the very edge of feasibility there is no interior, and no attempt can close its gap. So all are made again with
-# demands that are larger by this share, which are clearly infeasible there.
+# Near the edge of feasibility there is hardly an interior, and no attempt can close its gap. All are then made again,
+# with demands that are larger by the first share. It is then enough that the answer is optimal for constraints that are
+# off by the second. `simulate` accepts both.
 EDGE_MARGIN = TOLERANCE / 2
+EDGE_TOLERANCE = TOLERANCE / 4
 # The shortfall objective gives bits this much weight, which keeps its multipliers from all going to 0.
 SHORTFALL_BITS_WEIGHT = 1e-7
 LEAST_SHORTFALL_SIZE = 1e-2  # its optimum may be 0, so its gap is measured against at least this
@@ -319,6 +321,12 @@ def _iterate(
         imbalance = _imbalance(task, space, cautious)
         if violation <= task.tolerance and gap + abs(imbalance) <= task.tolerance * size:
             return pr.SOLVED
+        if shared.demand_margin > 0 and violation <= EDGE_TOLERANCE:
+            worth_of_constraints = 0.0
+            for device in devices:
+                worth_of_constraints += device.omega * device.demand + device.nu * device.consumed
+            if gap + abs(imbalance) <= EDGE_TOLERANCE * worth_of_constraints:
+                return pr.SOLVED
         if _is_infeasible(task, bound, size, demand, supply):
             return pr.INFEASIBLE
         _step(devices, task, space, imbalance, size, least_goal, attempt)
