@@ -125,7 +125,10 @@ def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Arr
             spent = prices.energy_weight * energy
             if bound - gained + spent <= GAP * (gained + spent):
                 return result
-        pool.append(closed_forms(problem, prices, POWER_GROWTH * np.max(pool, axis=0)[1]))
+        settings = closed_forms(problem, prices, POWER_GROWTH * np.max(pool, axis=0)[1])
+        if np.allclose(settings, pool[-1], rtol=PROGRAM_TOLERANCE, atol=0):  # the program would stay as it is
+            break
+        pool.append(settings)
     raise SolverError("the closed-form solver's linear programs did not converge")
 
 

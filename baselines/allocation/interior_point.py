@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from baselines.allocation import newton, offers
 from baselines.allocation import problem as pr
+from baselines.allocation.newton import inlined
 from baselines.allocation.problem import AllocationTask, Devices
 from baselines.allocation.workspace import BITS_DISTANCE, ENERGY_DISTANCE, LAMBDA, NU, OMEGA, TB, TO, Workspace
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, Function, loose_subroutine, subroutine
+from rismec_env.jit import Array, subroutine
 from rismec_env.model import TOLERANCE
 
 
@@ -58,11 +59,6 @@ LEAST_GUESSED_BITS = 1e-3  # the cold start scales the multipliers as if each de
 MOST_GUESSED_ENERGY = 10.0  # times a device's supply, or one with dead links would set the scale
 START_BACKSCATTER_SHARE = 0.8  # of the frame
 START_RADIO_SHARE = 0.1
-
-
-def inlined(function: Function) -> Function:
-    """A `loose_subroutine` that is part of an iteration. Passing the workspace in calls adds a fifth to the time."""
-    return subroutine(function, forceinline=True, fastmath={"contract", "arcp", "reassoc", "nsz"})
 
 
 @subroutine
@@ -134,7 +130,7 @@ def _start_cold(
     _keep_for_warm_start(space)
 
 
-@subroutine
+@inlined
 def _keep_for_warm_start(space: Workspace) -> None:
     shared = space.shared[0]
     shared.warm_bits_weight, shared.warm_energy_weight = shared.bits_weight, shared.energy_weight
@@ -214,7 +210,7 @@ def _move(devices: Devices, task: AllocationTask, space: Workspace, du: float, l
         shared.energy_weight += length * shared.energy_weight_slope * du
 
 
-@loose_subroutine
+@inlined
 def _step(
     devices: Devices, task: AllocationTask, space: Workspace, imbalance: float, size: float, least_goal: float,
     attempt: Attempt,

@@ -15,13 +15,18 @@ from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import frame_harvest
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, Record, loose_subroutine
+from rismec_env.jit import Array, Function, Record, loose_subroutine, subroutine
 
 BISECTIONS = 40  # which leaves a share short of its bounds by more than rounding
 POWER_BARRIER_SHARE = 0.3  # of the weight of the active time's own barrier, which a larger one would cancel
 
 NET_PRICE, TIME_PRICE, BEACON_TIME, TRADE_OFF, RIGHT_SIDE = range(5)  # columns of the coupling equations
 BEACON_ROW, HARVEST_ROW, TIME_ROW, TRADE_ROW = range(4)
+
+
+def inlined(function: Function) -> Function:
+    """A `loose_subroutine` that is part of an iteration. Passing the workspace in calls adds a fifth to the time."""
+    return subroutine(function, forceinline=True, fastmath={"contract", "arcp", "reassoc", "nsz"})
 
 
 @loose_subroutine
@@ -275,7 +280,7 @@ def _eliminate(system: Array, work: Array) -> None:
                     work[row, column] -= factor * work[pivot, column]
 
 
-@loose_subroutine
+@inlined
 def assemble(space: Workspace, trade_pivot: float) -> None:
     """The coupling matrix. `trade_pivot` is the trade-off's own term in its equation."""
     system = space.system[0]
@@ -303,7 +308,7 @@ def assemble(space: Workspace, trade_pivot: float) -> None:
     system[TRADE_ROW, TRADE_OFF] += trade_pivot
 
 
-@loose_subroutine
+@inlined
 def direction(space: Workspace, imbalance: float) -> float:
     """Write the step `dx` in the devices' unknowns and in λ, and return the step in u."""
     pairs = space.pairs
