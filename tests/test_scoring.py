@@ -109,7 +109,8 @@ def test_exported_actions_earn_their_labels(scenario):
     assert channels == draw_channels(scenario, stream("train", 0), 20)
 
 
-def test_margins_pay_when_channels_are_estimates():
+def test_margins_pay_when_channels_are_estimates(monkeypatch):
+    monkeypatch.setattr("baselines.scoring.running.solving.VALIDATION_FRAMES", 100)  # tune briefly
     report = score_policy(
         scenario=Scenario(csi_error=0.02, num_elements=4), baselines=["oracle", "robust-oracle"], draws=200
     )

@@ -92,7 +92,7 @@ class _Pickler(cloudpickle.Pickler):
         elif isinstance(value, FunctionType | type | _CachedFunction) and self._send_by_value(module_of(value)):
             self.definitions[value.__module__] = value
             if isinstance(value, _CachedFunction):  # cloudpickle would send only its name
-                return _cached, (value.__wrapped__, value.cache_parameters())  # type: ignore[attr-defined]
+                return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 
     def _send_by_value(self, module: ModuleType | None) -> bool:

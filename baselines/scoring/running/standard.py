@@ -173,7 +173,7 @@ def regenerate_bounds(path: str | os.PathLike[str], workers: Workers, count: int
     """Certify the first `count` shipped draws."""
     channels = standard_channels()[:count]
     answers = _solved(Task("certificate", PROVER, Scenario(), Goal(), BOUNDS_EFFORT), channels, workers)
-    _save(path, {"fingerprints": fingerprints(channels), "upper_bound": answers.bounds} | BOUNDS_EFFORT)
+    _save(path, {"fingerprints": fingerprints(channels), "upper_bound": answers.bounds, **BOUNDS_EFFORT})
 
 
 def _solved(task: Task, channels: Channels, workers: Workers) -> Answers:
