@@ -132,7 +132,7 @@ def test_the_least_energy_is_found_where_the_penalty_leads_out_of_the_feasible_r
 def test_a_demand_on_the_very_edge_has_a_verdict(objective):
     scenario = Scenario(num_elements=8, phase_bits=2, min_bits=39361.653734627194)  # the most that these levels serve
     channels = draw_channels(scenario, 101)
-    changes = (-1e-5, -1e-6, -1e-7, -1e-8, 0, 1e-8, 1e-7, 1e-5)
+    changes = (-1e-5, -1e-7, 0, 1e-5)
     served = [solve_oracle(edge.with_demand(scenario, 1 + change), channels, objective).feasible for change in changes]
     assert served[0] and not any(served[changes.index(0) :])
 

@@ -5,7 +5,7 @@ A class lists a record's fields. It is never instantiated: `record_of` makes a d
 
 from collections.abc import Iterator
 from inspect import get_annotations
-from typing import Protocol, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -39,6 +39,6 @@ class RecordTable(Protocol[Entry]):
     def __getitem__(self, index: int, /) -> Records[Entry]: ...
 
 
-def record_of(fields: type, **arrays: DTypeLike) -> np.dtype[np.void]:
+def record_of(fields: type, **arrays: DTypeLike) -> np.dtype[Any]:
     """The dtype with the fields of this class. `arrays` gives the type and shape of those that are arrays."""
     return np.dtype(list((get_annotations(fields) | arrays).items()), align=True)
