@@ -170,7 +170,7 @@ class EnvPlayer:
             while group := list(itertools.islice(waiting, side_by_side)):
                 self._play_through(group, record)
                 advance(len(group) * chunk.length)
-        by_frame = join(record.decisions)[by_episode(chunk.length, count)]
+        by_frame = self._joined(record.decisions)[by_episode(chunk.length, count)]
 
         def stored(episodes: Episodes) -> Decision:
             return by_frame[episodes.frame.number * count + np.arange(count)]
@@ -222,7 +222,13 @@ class EnvPlayer:
                     f"{self.maker.name} stepped the env inside it {len(episode.decisions)} times in an episode of "
                     f"{length}: it must do so once for each frame"
                 )
-            record.decisions += [filled_in(self.scenario, decision, 1) for decision in episode.decisions]
+            record.decisions += episode.decisions
+
+    def _joined(self, decisions: Sequence[Decision]) -> Decision:
+        """Filling in is slow, so it is done once for each run of decisions that have the same fields."""
+        runs = itertools.groupby(decisions, lambda decision: [value is None for value in vars(decision).values()])
+        batches = (join(list(run)) for _, run in runs)
+        return join([filled_in(self.scenario, batch, len(batch.phases)) for batch in batches])
 
     def _require_playing(self, env: Env, episode: ReplayedEpisode) -> None:
         if core_of(env).episodes is not episode:
@@ -237,7 +243,7 @@ def _totals(info: Mapping[str, Any]) -> dict[str, float]:
     totals = {}
     for name, value in info.items():
         with suppress(TypeError, ValueError):
-            totals[name] = float(np.asarray(value, float).sum())
+            totals[name] = float(np.add.reduce(value, axis=None, dtype=float))
     return totals
 
 
