@@ -1,9 +1,7 @@
 """Making the PettingZoo env, and turning one into the Gymnasium env that scoring plays. PettingZoo is optional."""
 
 import copy
-import re
 import sys
-from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -13,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Dict
 from gymnasium.wrappers import TransformObservation
 
+from baselines.envs.by_agent import OWN_INFO
 from baselines.envs.making import Env, EnvLike
 from baselines.envs.schedule import RisMecScheduleEnv
 from rismec_env import InputError
@@ -23,25 +22,6 @@ if TYPE_CHECKING:
     from pettingzoo import ParallelEnv
 
 ByAgent = dict[str, Any]
-OWN_INFO = ("arrived", "served", "dropped", "queued", "consumed", "harvested", "battery")  # a device's own entries
-
-
-def agent_names(devices: int) -> list[str]:
-    return [f"device_{device}" for device in range(devices)]
-
-
-def is_by_agent(item: object) -> bool:
-    """Whether it is a dict in which a key is an agent's name."""
-    return isinstance(item, Mapping) and any(re.fullmatch(r"device_\d+", str(key)) for key in item)
-
-
-def require_each_agent(what: str, entries: object, agents: Sequence[str]) -> None:
-    if not isinstance(entries, Mapping):
-        raise InputError(f"give a dict with each agent's {what}, not a {type(entries).__name__}")
-    if unknown := [repr(name) for name in entries if name not in agents]:
-        raise InputError(f"unknown agent {', '.join(unknown)}: the agents are {', '.join(agents)}")
-    if missing := [agent for agent in agents if agent not in entries]:
-        raise InputError(f"there is no {what} for {', '.join(missing)}: every agent needs one")
 
 
 def parallel_env(

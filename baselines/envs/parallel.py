@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
-from baselines.envs.multi_agent import OWN_INFO, agent_names, require_each_agent
+from baselines.envs.by_agent import OWN_INFO, agent_names, require_each_agent
 from baselines.envs.schedule import RisMecScheduleEnv
 from baselines.queues.units import frame_bits, frame_harvest, steered_gains, typical_units
 from rismec_env import Channels, Scenario

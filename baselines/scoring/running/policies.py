@@ -9,8 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, Env, EnvLike, EnvMaker, layers_of, maker_of
-from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_by_agent, is_pettingzoo_env, require_each_agent
+from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_pettingzoo_env
 from baselines.goals import Goal
 from baselines.scoring.running.actors import (
     Actor,

@@ -43,9 +43,6 @@ class ObservationParts(NamedTuple):
     link_weights: Array  # (rows, 2K)
 
 
-Parts = ObservationParts  # FORWARD
-
-
 def split(observations: Array, devices: int, elements: int) -> ObservationParts:
     """`RelativeObserver.parts` in shape, for any sizes."""
     links = 2 * devices
