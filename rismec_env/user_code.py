@@ -24,7 +24,7 @@ from rismec_env.errors import InputError, warn
 
 OUR_PACKAGES = ("rismec_env", "baselines", "agents", "rismec_cli")
 COPIES = "user_code"  # the subfolder in which runs and results keep the user's modules
-_OUR_FOLDERS = [Path(inspect.getfile(InputError)).resolve().parents[1] / package for package in OUR_PACKAGES]
+_OUR_FOLDERS = [Path(__file__).resolve().parents[1] / package for package in OUR_PACKAGES]
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib")).resolve()
 # Common names that a user's module may share, each with a file that our package holds.
 _COMMON_NAMES = {"agents": "runs.py", "baselines": "solution.py"}

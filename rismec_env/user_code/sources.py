@@ -1,1 +1,0 @@
-from rismec_env.user_code import *  # noqa: F403  # FORWARD
