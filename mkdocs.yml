@@ -27,6 +27,7 @@ nav:
       - channel-files.md
       - training.md
       - evaluation.md
+      - cluster.md
       - any-network.md
   - Reference:
       - model.md
@@ -34,6 +35,7 @@ nav:
       - extensions.md
       - queues.md
       - baselines.md
+      - oracle.md
       - certificate.md
       - leaderboard.md
       - performance.md
