@@ -10,6 +10,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
 from agents.dhp import BUFFER_SIZE, GRADIENT_STEPS, DualHeuristic
+from agents.gradient import ModelGradient
 from agents.group import GroupGradient
 from agents.hyperparameters import Hyperparameters, Parameters, parameter_like, parameters_of
 from agents.policies import (
@@ -88,6 +89,11 @@ class Algorithm:
         return getattr(self.model, "learns_prices", False)
 
     @property
+    def differentiates_the_model(self) -> bool:
+        """Whether it follows the gradient of `simulate`, and takes no step of an env."""
+        return getattr(self.model, "differentiates_the_model", False)
+
+    @property
     def needs_continuous_actions(self) -> bool:
         return self.tries_actions or issubclass(self.model, SAC | TD3)
 
@@ -152,6 +158,7 @@ _DHP = {  # tuned on validation episodes of the five queue tasks
     "gradient_steps": GRADIENT_STEPS,
     "max_grad_norm": 10.0,
 }
+_GRADIENT = {"n_envs": 128, "n_steps": 25, "learning_rate": 4e-3, "max_grad_norm": 1.0}
 ALGORITHMS = {
     "ppo": Algorithm(
         PPO, EquivariantPolicy, 700_000, _ON_POLICY | {"n_epochs": 2, "max_grad_norm": 1.0}, prefers_relative=True
@@ -162,6 +169,7 @@ ALGORITHMS = {
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
     "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, TRAINING_OPTIONS | _GROUP | {"max_grad_norm": 2.0}),
     "dhp": Algorithm(DualHeuristic, EquivariantPolicy, 300_000, TRAINING_OPTIONS | _DHP),
+    "gradient": Algorithm(ModelGradient, EquivariantPolicy, 640_000, TRAINING_OPTIONS | _GRADIENT),
 }
 BUILT_IN = dict(ALGORITHMS)  # as shipped, whatever a user registers or replaces
 

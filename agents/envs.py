@@ -20,6 +20,7 @@ from baselines.envs.phases import Utopias
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.validation import Validation
 from rismec_env import Channels, InputError, RisMecVectorEnv
+from rismec_env.envs.model_env import typical_value
 from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.envs.rewards import MILLIJOULE
 from rismec_env.envs.vector_env import batched
@@ -40,6 +41,7 @@ MOST_BUFFER_BYTES = 4 * MAX_CHANNEL_BYTES
 _TRIAL_STEPS = 30  # of random actions, enough to meet both outages and feasible frames
 VALIDATION_FRAMES = 1000  # a score to about ±0.5 points, in a fraction of a second
 LEAST_EPISODES = 10
+MODEL_VALIDATION_DRAWS = 40  # under another model, whose reference takes up to a second or two for each
 
 
 class Shaping(NamedTuple):
@@ -278,8 +280,9 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
     if cost := validation.reference_cost():
         return Shaping(penalty_scale=TYPICAL_COST * MILLIJOULE / cost)
     objective = run.settings.goal.definition
-    relative_already = isinstance(maker.core, RisMecAnyEnv) and not objective.weighted
-    typical = 1.0 if relative_already else validation.reference_mean("value") / objective.unit
+    relative_already = isinstance(maker.core, RisMecAnyEnv) and run.scenario.has_papers_model and not objective.weighted
+    unit = typical_value(run.scenario, run.settings.objective) if maker.core.takes_any_model else objective.unit
+    typical = 1.0 if relative_already else validation.reference_mean("value") / unit
     return Shaping(TYPICAL_REWARD / typical if typical > 0 else 1.0, run.settings.hyperparameters["feasible_bonus"])
 
 
@@ -323,6 +326,8 @@ def _gives_our_rewards(env: Env) -> bool:
 def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation:
     kind = parts.env.kind
     count = max(VALIDATION_FRAMES // kind.length(run.scenario), LEAST_EPISODES)
+    if not run.scenario.has_papers_model:
+        count = MODEL_VALIDATION_DRAWS
     if isinstance(channels, Channels):
         count = min(count, len(split_rows(channels, "validation")))
     networks = [run.scenario]

@@ -27,6 +27,7 @@ from rismec_env import InputError, Scenario
 from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.envs.rewards import RewardFunction, reward_function
 from rismec_env.errors import require_choice, warn
+from rismec_env.models import model_name
 from rismec_env.user_code import (
     attribute_of,
     digest_of,
@@ -309,6 +310,8 @@ def stored_parts(run: Run, allowed: Allowed, training: bool = False) -> Parts:
         raise InputError(_how_to_import(run, missing))
     if run.record.get("harvester_digest") not in (None, harvester_digest(run.scenario.harvester)):
         changed.append(f"the harvester {run.scenario.harvester}")
+    if run.record.get("model_digest") not in (None, model_source_digest(run.scenario)):
+        changed.append(f"the source of the model {model_name(run.scenario.model)}")
     warnings = tuple(f"{what} has changed since this run was trained with it" for what in dict.fromkeys(changed))
     for message in warnings:
         warn(f"{run.name}: {message}")
@@ -352,3 +355,10 @@ def _how_to_import(run: Run, missing: dict[str, str]) -> str:
         f"{run.name} was trained with {parts}. A stored run never imports code by itself: if you trust that code, "
         f"pass {flags} (in Python, imports={modules})"
     )
+
+
+def model_source_digest(scenario: Scenario) -> str | None:
+    """Of the user's modules that define the scenario's model. None for one of ours."""
+    modules = dict.fromkeys(map(module_of, type(scenario.model).__mro__))
+    digests = [digest_of(module) for module in modules if (file := file_of(module)) and is_users_file(file)]
+    return " ".join(filter(None, digests)) or None

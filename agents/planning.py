@@ -18,7 +18,7 @@ from agents.envs import passes_rewards_on
 from agents.hyperparameters import Hyperparameters, Parameters, checked, parameters_of
 from agents.networks import USUAL
 from agents.networks.scheduler import sets_prices
-from agents.parts import Chooser, Parts, choose_parts
+from agents.parts import Chooser, Parts, choose_parts, model_source_digest
 from agents.runs import Settings
 from baselines.envs import schedule
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, layers_of
@@ -27,8 +27,10 @@ from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.reports.folders import library_versions
 from rismec_env import InputError, Scenario
 from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_of
+from rismec_env.envs import model_env
 from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.errors import note, require_choice, warn
+from rismec_env.objective import usual_objective
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
 from rismec_env.user_code import name_of
@@ -66,7 +68,7 @@ def plan_run(
     if family and not maker.is_ours:
         scenario = maker.core.rules.scenario  # it has the family's sizes
     played = as_scenario(maker.scenario if scenario is None else scenario)
-    goal = Goal(objective or maker.objective, alpha=alpha)
+    goal = Goal(objective or usual_objective(played, maker.objective), alpha=alpha)
     if family and goal.definition.weighted:
         raise InputError(f"the {goal.objective} objective needs one network: give a scenario")
     start = None if init is None else runs.read_run(init).settings
@@ -91,13 +93,18 @@ def plan_run(
         record["based_on"] = next(name for name, entry in BUILT_IN.items() if entry.model is parts.algorithm.model)
     if harvester_of(played.records) not in REGISTRY.built_in:
         record["harvester_digest"] = harvester_digest(played.harvester)
+    if digest := model_source_digest(played):
+        record["model_digest"] = digest
     return runs.Run(Path(), played, settings, record), parts
 
 
 def implied_training_env(fields: Iterable[str], algo: object, init: str | os.PathLike[str] | None) -> str:
     """Where the user names none. Queues are learned by setting prices, which is far easier than setting amounts."""
     env = implied_env(fields, ())
-    learns_prices = algo is not None and Chooser().algorithm(algo)[1].learns_prices
+    algorithm = Chooser().algorithm(algo or "ppo")[1]
+    if algorithm.differentiates_the_model and env == DEFAULT_ID:
+        return model_env.ID
+    learns_prices = algorithm.learns_prices
     starts_from_scheduler = init is not None and runs.read_run(init).settings.policy == "scheduler"
     return schedule.ID if env == QUEUES.env_id or learns_prices or starts_from_scheduler else str(env)
 
@@ -132,7 +139,8 @@ def choose_settings(
     if steps is None and family and parts.algorithm.tries_actions:
         steps = getattr(parts.algorithm.model, "family_steps", None)
     if steps is None:
-        steps = parts.algorithm.steps * max(parts.network.steps_factor, NOISY_STEPS_FACTOR if scenario.csi_error else 1)
+        factor = max(parts.network.steps_factor, NOISY_STEPS_FACTOR if scenario.csi_error else 1)
+        steps = parts.algorithm.steps * (1 if parts.algorithm.differentiates_the_model else factor)
     names = parts.names
     return Settings(
         names.algorithm, names.env, names.network, goal.objective, goal.alpha, steps, seed, chosen, names.reward
@@ -147,7 +155,9 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
         changes["gamma"] = kind.discount
     if kind.gae_lambda is not None:
         changes["gae_lambda"] = kind.gae_lambda
-    if not parts.algorithm.learns_prices:  # a network's changes are for algorithms that follow rewards
+    if not (
+        parts.algorithm.learns_prices or parts.algorithm.differentiates_the_model
+    ):  # a network's changes are for algorithms that follow rewards
         changes |= parts.network.hyperparameters
     if family and parts.varies_sizes:
         changes |= parts.network.on_family or {}
@@ -203,6 +213,8 @@ def with_hyperparameters(parts: Parts, base: Hyperparameters, asked: Mapping[str
 def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
     algorithm = parts.algorithm
     env = parts.env
+    if algorithm.differentiates_the_model:
+        _require_differentiable(parts)
     parts.network.check(algorithm, env)
     env.kind.check_goal(scenario, goal.objective)
     if not isinstance(env.sample.action_space, Box) and algorithm.needs_continuous_actions:
@@ -232,6 +244,17 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
             )
 
 
+def _require_differentiable(parts: Parts) -> None:
+    start = f"{parts.names.algorithm} follows the gradient of one frame's objective"
+    parts.env.kind.require_one_frame(start)
+    if not parts.env.core.takes_any_model:
+        raise InputError(f"{start} in the actions of {model_env.ID}, and not of {parts.env.name}: leave out --env")
+    if not parts.env.is_plain:
+        raise InputError(f"{start}, which would pass by the code of {parts.env.name}: use another algorithm")
+    if parts.reward is not None:
+        raise InputError(f"{start}, and not the reward {parts.names.reward}: make that the objective of a model")
+
+
 def _require_marginal_costs(parts: Parts) -> None:
     start = f"{parts.names.algorithm} learns from the marginal costs of the frames that RisMecSchedule-v0 solves"
     if not sets_prices(parts.env):
@@ -250,6 +273,9 @@ def idle_hyperparameters(parts: Parts) -> set[str]:
         idle.add("feasible_bonus")
     if algorithm.learns_prices:
         idle |= set(parameters_of(PPO, leading=2)) - {*algorithm.hyperparameters, "gae_lambda", "policy_kwargs"}
+    if algorithm.differentiates_the_model:
+        idle |= set(parameters_of(PPO, leading=2)) - {*algorithm.hyperparameters, "policy_kwargs"}
+        idle |= {"initial_noise", "final_noise", "feasible_bonus"}
     if algorithm.tries_actions:
         used = {
             *TRAINING_OPTIONS,

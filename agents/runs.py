@@ -25,7 +25,7 @@ from rismec_env.files.keeping import is_set_aside
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_SCENARIO_BYTES, require_count, require_fits
-from rismec_env.objective import scored_objectives
+from rismec_env.objective import require_scored
 from rismec_env.scenario import scenario_fields, scenario_from
 from rismec_env.user_code import COPIES
 
@@ -62,7 +62,7 @@ class Settings:
     reward: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("objective", self.goal.objective, scored_objectives())
+        require_scored(self.objective)
         # Stored as plain numbers, which JSON can hold.
         object.__setattr__(self, "steps", require_count("steps", self.steps, least=0, most=MOST_STEPS))
         object.__setattr__(self, "seed", require_count("seed", self.seed, least=0, most=2**32 - 1))
@@ -106,6 +106,7 @@ class Record(TypedDict, total=False):
     code: Code
     based_on: str  # the built-in algorithm, if no class of a user's takes its place
     harvester_digest: str | None
+    model_digest: str | None  # of the source of a user's model
     focus_score: float | None  # the validation score of `heuristic`
     heuristic: str
     validation_reference: str

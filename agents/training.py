@@ -85,7 +85,7 @@ def train(
     require_apart([run.folder / name for name in runs.FILES], inputs)
     asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
     options = Options(_loaded(channels, run.scenario), tensorboard, progress, asked)
-    sources = _sources_of(parts, channels)
+    sources = _sources_of(run, parts, channels)
     claim = new_folder if out is None else Path
     if seeds is not None:
         return _start_group(Group(checked_seeds(seeds), run), parts, sources, options, jobs, overwrite, claim)
@@ -119,7 +119,7 @@ def resume(
     parts = stored_parts(run, allowed, training=True)
     _require_same_source(run, channels)
     options = Options(_loaded(channels, run.scenario), tensorboard, progress, [] if steps is None else ["steps"])
-    sources = _sources_of(parts, channels)
+    sources = _sources_of(run, parts, channels)
     if steps is not None:
         run = replace(run, settings=replace(run.settings, steps=steps))
     if group is None:
@@ -132,8 +132,10 @@ def _loaded(channels: ChannelsLike, scenario: Scenario) -> ChannelsLike:
     return Channels.load(channels, scenario) if isinstance(channels, str | os.PathLike) else channels
 
 
-def _sources_of(parts: Parts, channels: ChannelsLike) -> Sources:
-    return users_sources(*parts.objects.values(), parts.algorithm.model, parts.env.users_source(), channels)
+def _sources_of(run: runs.Run, parts: Parts, channels: ChannelsLike) -> Sources:
+    return users_sources(
+        *parts.objects.values(), parts.algorithm.model, parts.env.users_source(), channels, run.scenario.model
+    )
 
 
 # One run
@@ -153,11 +155,11 @@ def _start_run(
         session.start_from(runs.read_run(init))
     announce(run.settings, parts)
     report_surprises(run.settings, parts, options.asked)
-    record = run.record | {"focus_score": session.validation.focus_score}
+    record = run.record | {"focus_score": session.validation.focus_score, "heuristic": session.validation.heuristic}
     kind = parts.env.kind
     if stand_in := kind.validation_reference:
         note(f"note: validation scores are shares of {stand_in}, and those of evaluate of {kind.reference}")
-        record |= {"validation_reference": stand_in, "heuristic": kind.heuristic}
+        record |= {"validation_reference": stand_in}
     run = session.run = replace(run, folder=claim(run.folder), record=record)
     with _locked(run.folder):
         _require_empty(run.folder, overwrite)

@@ -9,6 +9,7 @@ from baselines.queues.priced import solve_priced
 from baselines.scoring.dataset import export_dataset
 from baselines.scoring.evaluation import score_policy
 from baselines.scoring.methods import Baseline
+from baselines.scoring.multistart import solve_multistart
 from baselines.scoring.reports.report import Report, load_summary
 from baselines.scoring.running.policies import Policy
 from baselines.scoring.suite import score_suite
@@ -34,6 +35,7 @@ __all__ = [
     "solve_algorithm2",
     "solve_allocation",
     "solve_hindsight",
+    "solve_multistart",
     "solve_oracle",
     "solve_priced",
 ]

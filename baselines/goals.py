@@ -9,9 +9,7 @@ from rismec_env import InputError, Outcome
 from rismec_env.errors import require_choice
 from rismec_env.jit import Array
 from rismec_env.limits import plain
-from rismec_env.objective import OBJECTIVES
-from rismec_env.objective.objective import Objective, Problem
-from rismec_env.objective.tchebycheff import tchebycheff_value
+from rismec_env.objective import OBJECTIVES, Objective, Problem, is_own, tchebycheff_value
 
 __all__ = ["MODES", "Goal", "tchebycheff_value"]
 MODES = ("hybrid", "backscatter_local", "backscatter")
@@ -24,7 +22,8 @@ class Goal:
     alpha: float | None = None
 
     def __post_init__(self) -> None:
-        require_choice("objective", self.objective, OBJECTIVES)
+        if not is_own(self.objective):
+            require_choice("objective", self.objective, OBJECTIVES)
         require_choice("modes", self.modes, MODES)
         if not self.definition.weighted:
             if self.alpha is not None:

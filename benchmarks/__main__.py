@@ -7,12 +7,12 @@ from threadpoolctl import threadpool_limits
 
 from baselines import score_policy
 from baselines.threads import using_jobs
-from benchmarks import accuracy, antennas, certificate, coverage, edge, files, outside, priced, queues, speed
+from benchmarks import accuracy, antennas, certificate, coverage, edge, files, models, outside, priced, queues, speed
 from rismec_env.errors import require_choice
 
 BENCHMARKS = {
     name: job
-    for module in (speed, files, accuracy, edge, antennas, outside, coverage, certificate, priced, queues)
+    for module in (speed, files, accuracy, edge, antennas, outside, models, coverage, certificate, priced, queues)
     for name, job in module.BENCHMARKS.items()
 }
 

@@ -1,5 +1,6 @@
 """Checks against other people's work: a published formula, a published data set, and a general solver."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Iterator
@@ -9,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.io import loadmat
 
-from baselines import solve_allocation, solve_oracle
+from baselines import solve_allocation, solve_multistart, solve_oracle
 from benchmarks.peer import JointProblem
 from benchmarks.speed import Row, race
 from rismec_env import Channels, Decision, Scenario, draw_channels, simulate
 from rismec_env.jit import Array
+from rismec_env.models import BinaryOffloading
+
+SEARCHED_DROO_ROWS = 20
 
 
 def aligned_gain(elements: int, bits: int | None, draws: int) -> tuple[float, float]:
@@ -82,6 +86,13 @@ class DrooCase(NamedTuple):
     def solved(self) -> float:
         return float(solve_oracle(*self.network(), "throughput").outcome.weighted_bits)
 
+    def searched(self) -> tuple[float, Array]:
+        """The weighted bits that `multistart` finds when it also chooses who offloads, and that choice."""
+        scenario, channels = self._replace(offloads=np.ones(len(self.gains), bool)).network()
+        scenario = dataclasses.replace(scenario, max_cpu_frequency=1e13, model=BinaryOffloading())
+        found = solve_multistart(scenario, channels, "throughput")
+        return float(found.outcome.weighted_bits), found.decision.offloads > 0
+
 
 def read_droo(path: str, count: int = 1000) -> list[DrooCase]:
     data = loadmat(path)
@@ -98,6 +109,12 @@ def droo() -> Iterator[Row]:
     for what, ours in (("its decisions through `simulate`", DrooCase.simulated), ("the oracle", DrooCase.solved)):
         error = max(abs(ours(case) / case.weighted_bits - 1) for case in cases)
         yield f"DROO's stored optima against {what}, {len(cases):,} rows", f"differ by at most {error:.0e}"
+    cases = cases[:SEARCHED_DROO_ROWS]
+    searched = [case.searched() for case in cases]
+    error = max(abs(bits / case.weighted_bits - 1) for case, (bits, _) in zip(cases, searched, strict=True))
+    same = sum(np.array_equal(case.offloads, modes) for case, (_, modes) in zip(cases, searched, strict=True))
+    what = f"DROO's stored optima against `multistart`, which chooses who offloads, {len(cases)} rows"
+    yield what, f"differ by at most {error:.0e}; the same choice on {same}"
 
 
 CURVES: dict[str, dict[str, Any]] = {

@@ -37,7 +37,7 @@ def race(*jobs: Job, rounds: int = 7, repeats: int = 1) -> list[float]:
     return list(np.median(times[1:], axis=0))
 
 
-def _stepper(
+def stepper(
     count: int, scenario: Scenario | None = None, mode: str = "vector_entry_point", name: str = "RisMec-v0"
 ) -> Job:
     options = {"vector_kwargs": {"autoreset_mode": "SameStep"}} if mode == "sync" else {}
@@ -108,17 +108,17 @@ def oracle_cases() -> Iterator[Row]:
 
 def envs() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    native = _stepper(1024)
+    native = stepper(1024)
     step, normals = race(native, partial(rng.standard_normal, (1024, 416)), rounds=31, repeats=10)
     yield (
         "vector step at 1,024 envs against drawing its normals",
         f"{step / normals:.2f}× ({step * 1e3:.1f} ms)",
     )
-    step, looped = race(native, _stepper(1024, mode="sync"), rounds=31, repeats=5)
+    step, looped = race(native, stepper(1024, mode="sync"), rounds=31, repeats=5)
     yield "vector step against `SyncVectorEnv`", f"{looped / step:.1f}×"
 
     step, *others = race(
-        native, *(_stepper(1024, network, name="RisMecAny-v0") for network in (None, Scenario())), rounds=15, repeats=5
+        native, *(stepper(1024, network, name="RisMecAny-v0") for network in (None, Scenario())), rounds=15, repeats=5
     )
     yield (
         "vector step of `RisMecAny-v0` against `RisMec-v0`'s: a family, and one network",
@@ -189,7 +189,7 @@ def scaling() -> Iterator[Row]:
     }
     for label, scenarios in series.items():
         workloads: dict[str, list[Job]] = {
-            "vector step at 64 envs": [_stepper(64, scenario) for scenario in scenarios],
+            "vector step at 64 envs": [stepper(64, scenario) for scenario in scenarios],
             "oracle": [partial(solve_oracle, scenario, draw_channels(scenario, 3, 32)) for scenario in scenarios],
         }
         for name, jobs in workloads.items():

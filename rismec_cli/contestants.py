@@ -12,6 +12,7 @@ from rismec_cli import options
 from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
 from rismec_env.files.arrays import READ_SUFFIXES
+from rismec_env.objective import own_objective, usual_objective
 from rismec_env.scenario import differences
 from rismec_env.user_code import import_object
 
@@ -145,8 +146,13 @@ class Contestants:
         self.kind = self.leading_env.kind
         self.asked_kind = EnvMaker(asked_env(arguments)).kind
         # The objective is that of the runs that were trained on such episodes, or else the id's.
-        goals = {training.goal for kind, training in trainings if kind == self.kind}
-        self.goal = _goal(goals, self.leading_env.objective, arguments)
+        own = own_objective(self.scenario)
+        goals = {
+            training.goal
+            for kind, training in trainings
+            if kind == self.kind and own_objective(training.scenario) == own
+        }
+        self.goal = _goal(goals, usual_objective(self.scenario, self.leading_env.objective), arguments)
 
     def _scenario(self, trainings: "Sequence[Training]", arguments: Namespace) -> Scenario:
         # A run that trained on a family has no scenario to insist on.
@@ -188,14 +194,13 @@ def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
     """--env, or else that of the baselines that were named, or else that of the fields that were set or are swept."""
     from baselines.scoring.implied_env import implied_env
     from baselines.scoring.methods import BASELINES
-    from baselines.scoring.sweep import swept_name
 
     if arguments.env:
         return str(arguments.env)
     named = [name for flag in ("baselines", "methods") for name in getattr(arguments, flag, None) or ()]
-    swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
-    fields = options.fields_given(arguments) | set(map(swept_name, filter(None, swept)))
-    return implied_env(fields if by_scenario else (), [BASELINES[name] for name in named if name in BASELINES])
+    return implied_env(
+        options.fields_given(arguments) if by_scenario else (), [BASELINES[name] for name in named if name in BASELINES]
+    )
 
 
 def _goal(trained_for: "set[Goal]", usual: str, arguments: Namespace) -> "Goal":

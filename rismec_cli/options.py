@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.fields import plain_name
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart
 from rismec_env.files.scenario_file import parse_settings
 from rismec_env.matplotlib_setup import PLOT_FORMATS
+from rismec_env.models import MODELS, combined, model_class_of
 from rismec_env.objective import scored_objectives
 from rismec_env.propagation.sources import SPLITS, ChannelsLike, require_channel_model
-from rismec_env.scenario import field_name, with_fields
+from rismec_env.scenario import FIELDS, with_fields
 from rismec_env.user_code import OUR_PACKAGES, import_object
 
 if TYPE_CHECKING:
@@ -41,11 +43,21 @@ def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--scenario", metavar="FILE", help="a TOML, YAML or JSON file, or a shipped name, such as paper or queues"
     )
-    parser.add_argument("--set", action="append", default=[], metavar="FIELD=VALUE", help="change one scenario field")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUE",
+        help="change one scenario field, or a model's parameter",
+    )
+    shipped = ", ".join(MODELS)
+    parser.add_argument(
+        "--model", metavar="NAME", help=f"the system model: {shipped}, several joined by +, or MODULE:CLASS"
+    )
 
 
 def add_objective(parser: ArgumentParser) -> None:
-    parser.add_argument("--objective", choices=scored_objectives(), help="default: the env id's")
+    parser.add_argument("--objective", choices=scored_objectives(), help="default: the model's own, or the env id's")
     parser.add_argument("--alpha", type=float, help="a weighted objective's weight on throughput, from 0 to 1")
 
 
@@ -65,7 +77,8 @@ def add_reward(parser: ArgumentParser, purpose: str) -> None:
 
 def named_modules(arguments: Namespace) -> list[str]:
     """The user's modules that this command names, by --import or in a part. Stored runs may use them."""
-    parts = (getattr(arguments, flag, None) for flag in ("algo", "train", "policy", "env", "reward"))
+    parts = [getattr(arguments, flag, None) for flag in ("algo", "train", "policy", "env", "reward")]
+    parts += (getattr(arguments, "model", None) or "").split("+")
     modules = [*arguments.imports, *(part.rpartition(":")[0] for part in parts if part)]
     return [module for module in dict.fromkeys(modules) if module and module not in OUR_PACKAGES]
 
@@ -134,15 +147,27 @@ def worker_options(arguments: Namespace) -> WorkerOptions:
 
 
 def scenario_of(arguments: Namespace, default: Scenario | None = None) -> Scenario:
+    changes = _changes(arguments)  # first, as a model that is named here may be the one in the file
     base = Scenario.load(arguments.scenario) if arguments.scenario else default or Scenario()
-    return with_fields(base, parse_settings(arguments.set)) if arguments.set else base
+    return with_fields(base, changes) if changes else base
+
+
+def _changes(arguments: Namespace) -> dict[str, object]:
+    """What --set and --model ask for."""
+    changes = parse_settings(arguments.set)
+    if arguments.model:
+        parts = [import_object(name) if ":" in name else name for name in arguments.model.split("+")]
+        changes["model"] = parts[0] if len(parts) == 1 else combined(*map(model_class_of, parts))
+    return changes
 
 
 def fields_given(arguments: Namespace) -> set[str]:
-    """The scenario's fields that --scenario or --set names."""
+    """The scenario's fields that --scenario, --set, --model or a sweep names. The model's parameters are left out."""
     from baselines.scoring.implied_env import fields_set_by
 
-    return fields_set_by(arguments.scenario) | set(map(field_name, parse_settings(arguments.set)))
+    swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
+    names = {plain_name(name) for name in [*_changes(arguments), *swept] if name}
+    return fields_set_by(arguments.scenario) | (names & FIELDS.keys())
 
 
 def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike:
@@ -157,7 +182,7 @@ def channels_of(arguments: Namespace, scenario: Scenario | None) -> ChannelsLike
 
 def inputs_of(arguments: Namespace) -> list[str]:
     """The files that a command reads, and so must not write."""
-    named = [getattr(arguments, name, None) for name in ("scenario", "channels", "channel_model")]
+    named = [getattr(arguments, name, None) for name in ("scenario", "model", "channels", "channel_model")]
     named += [*(getattr(arguments, "agents", None) or ()), *(getattr(arguments, "methods", None) or ())]
     if getattr(arguments, "channels", None) and Path(arguments.channels).is_dir():
         named += map(str, Path(arguments.channels).iterdir())

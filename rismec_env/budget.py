@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.radio import backscattered, bit_rate
-from rismec_env.jit import Array, named
+from rismec_env.jit import Array
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.scenario import Scenario
 
@@ -14,7 +13,7 @@ _HUGE_INCIDENT, _HUGE_HARVEST = 1e200, 1e20  # W: a curve that passes the second
 
 def harvest_at(scenario: Scenario, incident: Array) -> Array:
     """Watts, for incident watts of shape (..., K)."""
-    return np.asarray(harvester_of(scenario.records).power(named(scenario.records[0]), incident))
+    return scenario.model.harvested_power(scenario, incident)
 
 
 def most_harvest(scenario: Scenario) -> Array:

@@ -13,7 +13,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.fading import draw_layouts
-from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_amplitudes, link_scales
+from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_amplitudes, scales_from
 from rismec_env.scenario import FIELDS, Scenario
 
 # Each is drawn log-uniformly, unless it is in _UNIFORM. _OWN_UNITS explains the names that are not scenario fields.
@@ -85,7 +85,7 @@ class Networks(NamedTuple):
         return dataclasses.replace(self.template, **fields)
 
     def scales(self) -> LinkScales:
-        return link_scales(self.template, self.amplitudes)
+        return scales_from(self.amplitudes)
 
     def draw_channels(self, rng: np.random.Generator) -> Channels:
         return draw_layouts(self.template, self.layout, self.amplitudes, self.records["rician_factor"][:, 0], rng)
@@ -104,7 +104,9 @@ class Family:
         drawn = dict(RANGES)
         fixed = {}
         for name, value in (ranges or {}).items():
-            require_choice("range", name, [*RANGES, *(name for name in FIELDS if "position" not in name)])
+            require_choice(
+                "range", name, [*RANGES, *(name for name in FIELDS if "position" not in name and name != "model")]
+            )
             if name in ("num_elements", "csi_error"):
                 raise InputError(f"{name} is not among the ranges: give it as an argument, or in a scenario")
             pair = np.ndim(value) > 0
@@ -145,6 +147,8 @@ class Family:
                 far.append(field)
         unlike = ("csi_error", "phase_bits", "min_amplitude")
         far += [name for name in unlike if getattr(scenario, name) != getattr(self.template, name)]
+        if len(scenario.surfaces) > 1:
+            far.append("ris_position")
         if scenario.num_devices > _FAR_DEVICES * MOST_DEVICES:
             far.append("device_positions")
         if scenario.num_elements > _FAR_ELEMENTS * MOST_ELEMENTS:

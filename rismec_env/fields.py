@@ -6,6 +6,7 @@ A validation library would check only the ranges. The units, and the lists that 
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,12 +42,31 @@ def choice_rule(default: str, choices: Iterable[str], doc: str) -> Any:
     return dataclasses.field(default=default, metadata={"kind": "choice", "unit": "", "choices": choices, "doc": doc})
 
 
+def add_fields(instance: object, base: type, names: tuple[str, ...]) -> None:
+    """Make a model's additions real fields of a frozen dataclass, so that `dataclasses.replace` keeps them."""
+    if names:
+        object.__setattr__(instance, "__class__", _class_with(base, names))
+
+
+@cache
+def _class_with(base: type, names: tuple[str, ...]) -> type:
+    fields = [(name, np.ndarray, dataclasses.field(kw_only=True)) for name in names]
+    return dataclasses.make_dataclass(base.__name__, fields, bases=(base,), frozen=True, eq=False, init=False)
+
+
+def plain_name(key: object) -> str:
+    return re.sub(r"[\s-]+", "_", str(key).strip().lower())
+
+
 def spelled_name(key: object, names: Iterable[str]) -> str:
     """The field that `key` spells, in any letter case."""
-    name = re.sub(r"[\s-]+", "_", str(key).strip().lower())
+    name = plain_name(key)
+    spellings = {known.lower(): known for known in names}
+    if key in spellings.values() or name in spellings:
+        return str(key) if key in spellings.values() else spellings[name]
     if name in _DERIVED:
         raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
-    require_choice("scenario field", name, [*names, "format_version"])
+    require_choice("scenario field", name, [*spellings, "format_version"])
     return name
 
 
@@ -75,6 +95,10 @@ def clean(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
         choice = value.strip().lower() if isinstance(value, str) else value
         require_choice(name, choice, rule["choices"])
         return choice
+    if kind == "surfaces":
+        several = _is_list(value) and len(value) > 0 and _is_list(value[0])
+        points = clean(name, value, {**rule, "kind": "positions" if several else "position"})
+        return points[0] if several and len(points) == 1 else points
     if kind == "positions":
         inner = {**rule, "kind": "position"}
         return tuple(clean(f"{name}[{k}]", item, inner) for k, item in enumerate(entries(name, value)))

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,61 +10,14 @@ from numpy.typing import ArrayLike
 from rismec_env.decision import ALLOCATION_FIELDS, Decision
 from rismec_env.devices.accounting import DEVICE_RESULT, FRAME_RESULT, PLAN, frame_outcome
 from rismec_env.errors import InputError
-from rismec_env.jit import Array, Values
+from rismec_env.jit import Array
+from rismec_env.model_checks import first_tensor, simulate_checked
+from rismec_env.outcome import CONSTRAINTS, TOLERANCE, Outcome
 from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.gains import power_gains
 from rismec_env.scenario import Scenario
 
-TOLERANCE = 1e-5  # relative, of each constraint
-CONSTRAINTS = ("bits", "energy", "time", "bounds")
-
-
-@cache
-def _constraint_names(devices: int) -> Array:
-    return np.array(["", *CONSTRAINTS], dtype=object).repeat([1, devices, devices, 1, 1])
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a decision achieves, in SI units. A violation is relative, from 0 to 1."""
-
-    bits: Array  # this field and the next seven have one value for each device
-    consumed: Array
-    harvested: Array
-    backscatter_bits: Array
-    active_bits: Array
-    local_bits: Array
-    bits_violation: Array
-    energy_violation: Array
-    energy_efficiency: Array  # bit/J, feasible or not; 0 where nothing is consumed
-    violation: Array  # the largest of all
-    time_violation: Array
-    bounds_violation: Array
-    weighted_bits: Values = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
-
-    def __post_init__(self) -> None:
-        if self.weighted_bits is None:
-            object.__setattr__(self, "weighted_bits", np.sum(self.bits, axis=-1))
-
-    @property
-    def feasible(self) -> Array:
-        """Whether every constraint holds to a relative 1e-5."""
-        return self.violation <= TOLERANCE
-
-    @property
-    def failed_constraint(self) -> Values:
-        """The most violated of "bits", "energy", "time" and "bounds", or "" where feasible."""
-        parts = (
-            self.bits_violation,
-            self.energy_violation,
-            self.time_violation[..., None],
-            self.bounds_violation[..., None],
-        )
-        place = np.concatenate([np.full_like(parts[-1], TOLERANCE), *parts], -1).argmax(-1)
-        return _constraint_names(self.bits.shape[-1])[place]
-
-    def __getitem__(self, index: Any) -> Outcome:
-        return Outcome(*(value[index] for value in vars(self).values()))
+__all__ = ["CONSTRAINTS", "TOLERANCE", "Outcome", "simulate"]
 
 
 def simulate(
@@ -82,8 +32,16 @@ def simulate(
 
     The channels count as the true ones. Under `phase_bits`, each element applies its nearest level.
     `initial_energy` and `min_bits`, of shape (..., K), replace the scenario's for this frame.
+
+    With a torch tensor in the decision or the channels, the outcome holds tensors of its precision and on its device,
+    and gradients flow through them. The paper's model on arrays runs compiled, and all else by the `Model`'s steps.
     """
     require_fit(scenario, channels)
+    if not scenario.has_papers_model or type(decision) is not Decision or first_tensor(channels, decision) is not None:
+        if initial_energy is not None or min_bits is not None:
+            scenario.require_papers_model("giving initial_energy or min_bits for one frame")
+            raise InputError("with tensors or further variables, initial_energy and min_bits are the scenario's")
+        return simulate_checked(scenario, channels, decision)
     devices = scenario.num_devices
     tau = scenario.frame_duration if decision.execution_time is None else decision.execution_time
     beacon = scenario.max_beacon_power if decision.beacon_power is None else decision.beacon_power[..., None]

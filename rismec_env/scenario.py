@@ -9,7 +9,8 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,7 +22,17 @@ from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write
 from rismec_env.files.text import require_version
 from rismec_env.jit import Array, record_type
 from rismec_env.limits import MAX_ANTENNAS, MAX_DEADLINE, MAX_DEVICE_ANTENNAS, MAX_ELEMENTS, MAX_LINK_ELEMENTS
-from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for
+from rismec_env.models import (
+    Link,
+    Model,
+    Variable,
+    as_model,
+    model_class_of,
+    model_name,
+    parameters_of,
+    with_parameters,
+)
+from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for, link_shapes
 
 PerDevice = float | tuple[float, ...]
 Position = tuple[float, ...]
@@ -78,7 +89,9 @@ class Scenario:
     rician_factor: float = field_rule(0.0, "number", "ratio", 0, 1e12, "of the beacon-RIS and RIS-server links")
     beacon_position: Position = _position((0.0, 0.0), "the power beacon, in 2D or 3D")
     server_position: Position = _position((42.0, 0.0), "the edge server")
-    ris_position: Position = _position((21.0, 35.0), "the RIS")
+    ris_position: Position | tuple[Position, ...] = _position(
+        (21.0, 35.0), "the RIS, or a list of several that share the N elements", "surfaces"
+    )
     device_positions: tuple[Position, ...] = _position(
         ((12.0, 2.0), (10.0, -2.0), (14.0, -3.0), (13.0, 1.0)), "the K devices", "positions"
     )
@@ -126,12 +139,13 @@ class Scenario:
     burst_frames: float = field_rule(4.0, "number", "", 1, 1e6, "mean length of a burst of arrivals, in frames")
     device_speed: float = field_rule(0.0, "number", "m/s", 0, 1e3, "speed of the devices in a queue episode")
     roaming_radius: float = field_rule(3.0, "number", "m", 0, 1e6, "how far a device moves from its position")
+    model: Model = dataclasses.field(default=Model(), metadata={"kind": "model", "unit": "", "doc": "the system model"})
 
     def __post_init__(self) -> None:
         if added := [field.name for field in dataclasses.fields(self) if field.name not in FIELDS]:
             raise InputError(
                 f"{type(self).__name__} adds {', '.join(added)} to Scenario, but the solvers and stored files would "
-                "ignore that: a subclass can only change the defaults"
+                "ignore that: make it a parameter of a Model, as docs/own-model.md shows"
             )
         if self.initial_energy is None:
             count = len(entries("device_positions", self.device_positions))
@@ -140,11 +154,14 @@ class Scenario:
             value = getattr(self, name)
             if name == "harvester":
                 object.__setattr__(self, name, REGISTRY.spelled(value))
+            elif name == "model":
+                object.__setattr__(self, name, as_model(Model() if value is None else value))
             elif not (value is None and field.default is None):
                 object.__setattr__(self, name, clean(name, value, field.metadata))
         self._check_devices()
         self._check_positions()
         self._check_harvester()
+        self._check_model()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Scenario:
@@ -165,6 +182,74 @@ class Scenario:
     def noise_power(self) -> float:
         """σ² in watts."""
         return self.noise_density * self.bandwidth
+
+    @property
+    def has_papers_model(self) -> bool:
+        """Whether the compiled code, which knows only the paper's equations, can be used."""
+        return type(self.model) is Model
+
+    def require_papers_model(self, what: str, advice: str = "") -> None:
+        if not self.has_papers_model:
+            raise InputError(f"{what} works only with the paper's model, and not with {model_name(self.model)}{advice}")
+
+    def require_papers_variables(self, what: str, advice: str = "") -> None:
+        """Refuse a model that has a variable which the paper's solvers and agents do not set."""
+        sizes = {name: variable.size for name, variable in self.with_papers_model.variables.items()}
+        sizes |= {"beacon_power": 1, "execution_time": self.num_devices}
+        if unset := [name for name, variable in self.variables.items() if variable.size != sizes.get(name)]:
+            raise InputError(
+                f"{what} is for the paper's model, and does not set {' or '.join(unset)} as {model_name(self.model)} "
+                f"needs{advice}"
+            )
+
+    @cached_property
+    def with_papers_model(self) -> Scenario:
+        """The same network under the paper's equations."""
+        return self if self.has_papers_model else dataclasses.replace(self, model=Model())
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """What a controller chooses under the model."""
+        return self.model.variables(self)
+
+    @cached_property
+    def further_links(self) -> dict[str, Link]:
+        """The random links that the model adds to the paper's six."""
+        links = self.model.links(self)
+        for name, link in links.items():
+            if name in LINK_AXES or not isinstance(link, Link):
+                raise InputError(f"links of {model_name(self.model)} must give new names, each with a Link: see {name}")
+        return links
+
+    @cached_property
+    def link_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of every link in one draw."""
+        return link_shapes(self.sizes) | {name: link.axes for name, link in self.further_links.items()}
+
+    @cached_property
+    def surfaces(self) -> tuple[Scenario, ...]:
+        """The network with each surface alone. They share the N elements in order, as evenly as possible."""
+        points = self._surface_positions()
+        if len(points) == 1:
+            return (self,)
+        shares = np.array_split(np.arange(self.num_elements), len(points))
+        return tuple(
+            dataclasses.replace(self.with_papers_model, ris_position=point, num_elements=len(share))
+            for point, share in zip(points, shares, strict=True)
+        )
+
+    @cached_property
+    def behind_surface(self) -> Array:
+        """For each device, whether it is behind the RIS as that faces the beacon."""
+        if len(self.surfaces) > 1:
+            raise InputError("with several surfaces, give behind_surface: a truth value for each device")
+        (ris,) = map(in_space, self._surface_positions())
+        devices = np.array([in_space(position) for position in self.device_positions])
+        return np.asarray((devices - ris) @ (in_space(self.beacon_position) - ris) < 0)
+
+    def _surface_positions(self) -> tuple[Position, ...]:
+        several = isinstance(self.ris_position[0], tuple)
+        return cast(tuple[Position, ...], self.ris_position if several else (self.ris_position,))
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's harvester goes along, since a worker process may never have imported it."""
@@ -221,6 +306,11 @@ class Scenario:
             kept["_records"] = code, records
         return records
 
+    @cached_property
+    def devices(self) -> SimpleNamespace:
+        """The numeric fields as attributes, each with K values, which is how a harvester's formulas read them."""
+        return SimpleNamespace(**{name: self.records[name][0] for name in DEVICE.names or ()})
+
     def _new_records(self, harvester_code: int) -> Array:
         records = np.zeros((1, self.num_devices), DEVICE)
         for name in _NUMERIC_FIELDS:
@@ -236,8 +326,10 @@ class Scenario:
         if count * self.num_elements * antennas > MAX_LINK_ELEMENTS:
             also = ", device_antennas and the larger of beacon_antennas and server_antennas" if antennas > 1 else ""
             raise InputError(f"num_elements times the number of devices{also} must be at most {MAX_LINK_ELEMENTS:,}")
-        if self.num_elements % self.ris_rows:
-            raise InputError(f"num_elements = {self.num_elements} does not fill ris_rows = {self.ris_rows} evenly")
+        for share in np.array_split(np.arange(self.num_elements), len(self._surface_positions())):
+            if len(share) % self.ris_rows:
+                what = "num_elements =" if len(share) == self.num_elements else "a surface's share of num_elements,"
+                raise InputError(f"{what} {len(share)} does not fill ris_rows = {self.ris_rows} evenly")
         for field in FIELDS.values():
             value = getattr(self, field.name)
             if field.metadata["kind"] == "device" and isinstance(value, tuple) and len(value) != count:
@@ -257,9 +349,25 @@ class Scenario:
         if np.any(a * c <= b):
             raise InputError("harvester_a × harvester_c must exceed harvester_b, or nothing is harvested")
 
+    def _check_model(self) -> None:
+        """Flags and files name a model's parameters beside the fields."""
+        for name, value in parameters_of(self.model).items():
+            if name in FIELDS or name == "format_version":
+                raise InputError(f"the parameter {name} of {model_name(self.model)} has the name of a scenario field")
+            try:
+                json.dumps(value)
+            except TypeError:
+                raise InputError(
+                    f"the parameter {name} of {model_name(self.model)} is a {type(value).__name__}, which no file can "
+                    "store: make it a number, a text, a truth value or a tuple of those"
+                ) from None
+
     def _check_positions(self) -> None:
-        names = ["beacon_position", "server_position", "ris_position"]
-        points = np.array([in_space(p) for p in (*(getattr(self, n) for n in names), *self.device_positions)])
+        surfaces = self._surface_positions()
+        positions = self.beacon_position, self.server_position, *surfaces, *self.device_positions
+        points = np.array([in_space(position) for position in positions])
+        names = ["beacon_position", "server_position"]
+        names += [f"ris_position[{s}]" for s in range(len(surfaces))] if len(surfaces) > 1 else ["ris_position"]
         names += [f"device_positions[{k}]" for k in range(self.num_devices)]
         close = np.linalg.norm(points[:, None] - points, axis=-1) < MIN_DISTANCE
         pairs = np.argwhere(np.triu(close, 1))
@@ -293,14 +401,33 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
 
 
 def differences(first: Scenario, second: Scenario) -> list[str]:
-    """Names of the fields in which two scenarios differ."""
+    """Names of the fields in which two scenarios differ, and of the parameters if they have one kind of model."""
 
     def differs(field: dataclasses.Field[Any]) -> bool:
         if field.metadata["kind"] == "device" and first.num_devices == second.num_devices:
             return not np.array_equal(first.per_device(field.name), second.per_device(field.name))
         return bool(getattr(first, field.name) != getattr(second, field.name))
 
-    return [field.name for field in dataclasses.fields(Scenario) if differs(field)]
+    names = [name for name, field in FIELDS.items() if differs(field)]
+    if "model" in names and model_name(first.model) == model_name(second.model):
+        names.remove("model")
+        others = parameters_of(second.model)
+        names += [name for name, value in parameters_of(first.model).items() if value != others.get(name)]
+    return names
+
+
+def value_of(scenario: Scenario, name: str) -> Any:
+    """Of a field, or of a parameter of the model. The model itself goes by its name."""
+    if name == "model":
+        return model_name(scenario.model)
+    return getattr(scenario if name in FIELDS else scenario.model, name)
+
+
+def rules_of(scenario: Scenario) -> dict[str, Mapping[str, Any]]:
+    """The kind, unit and meaning of each field and of each parameter of the model."""
+    undeclared = {"kind": "parameter", "unit": "", "doc": "a parameter of the model"}
+    fields = [*FIELDS.values(), *dataclasses.fields(scenario.model)]
+    return {field.name: field.metadata if "unit" in field.metadata else undeclared for field in fields}
 
 
 def in_space(position: Position) -> Array:
@@ -308,40 +435,61 @@ def in_space(position: Position) -> Array:
     return np.array((*position, 0.0)[:3])
 
 
-def field_name(key: object) -> str:
-    return spelled_name(key, FIELDS)
+def field_name(key: object, model: Model | type[Model] = Model) -> str:
+    """The field, or the parameter of `model`, that `key` spells."""
+    return spelled_name(key, [*FIELDS, *(field.name for field in dataclasses.fields(model))])
+
+
+def model_in(fields: Mapping[str, Any], usual: Model | type[Model] = Model) -> Model | type[Model]:
+    """The model that `fields` names. Its parameters may stand among them."""
+    given = next((value for key, value in fields.items() if str(key).strip().lower() == "model"), usual)
+    return given if isinstance(given, Model) else model_class_of(usual if given is None else given)
 
 
 def scenario_from(fields: Mapping[str, Any]) -> Scenario:
-    named = unique((field_name(key), value) for key, value in fields.items())
+    model = model_in(fields)
+    named = unique((field_name(key, model), value) for key, value in fields.items())
     version = named.pop("format_version", FORMAT_VERSION)
     require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
+    parameters = {name: named.pop(name) for name in list(named) if name not in FIELDS}
     for name, value in named.items():
         may_be_unset = FIELDS[name].default is None and name != "initial_energy"
         if may_be_unset and str(value).strip().lower() in ("none", "null", "~", ""):
             named[name] = None
+    named["model"] = with_parameters(model, parameters)
     return Scenario(**named)
 
 
 def scenario_fields(scenario: Scenario) -> dict[str, Any]:
-    """Every field as plain data, which `scenario_from` reads back."""
-    return {"format_version": FORMAT_VERSION} | json.loads(json.dumps(dataclasses.asdict(scenario)))
+    """Every field as plain data, which `scenario_from` reads back. The paper's model goes without saying."""
+    values = {name: getattr(scenario, name) for name in FIELDS if name != "model"}
+    fields = {"format_version": FORMAT_VERSION} | json.loads(json.dumps(values))
+    if scenario.has_papers_model:
+        return fields
+    return fields | {"model": model_name(scenario.model)} | json.loads(json.dumps(parameters_of(scenario.model)))
 
 
 def with_fields(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """`scenario` with some fields changed. A default `initial_energy` follows a new number of devices."""
-    fields = scenario_fields(scenario)
+    """`scenario` with some fields changed. A default `initial_energy` follows a new number of devices.
+
+    Another model keeps the values of the parameters that it shares with the present one.
+    """
+    model = model_in(changes, scenario.model)
+    fields = {name: getattr(scenario, name) for name in FIELDS}
     if scenario.initial_energy == default_initial_energy(scenario.num_devices):
         del fields["initial_energy"]
-    return scenario_from(fields | {field_name(key): value for key, value in changes.items()})
+    if isinstance(model, type):
+        shared = {field.name for field in dataclasses.fields(model)}
+        fields |= {name: value for name, value in parameters_of(scenario.model).items() if name in shared}
+    return scenario_from(fields | {field_name(key, model): value for key, value in changes.items()} | {"model": model})
 
 
 def commented(scenario: Scenario, assign: str = " =") -> str:
     """The scenario as TOML (or, with ":", as YAML), with each field's meaning and unit."""
     lines = []
+    rules = rules_of(scenario)
     for name, value in scenario_fields(scenario).items():
-        if name in FIELDS:
-            rule = FIELDS[name].metadata
+        if rule := rules.get(name):
             unit = "" if rule["unit"] in ("", "ratio") else f" [{rule['unit']}]"
             each = "; one value, or one for each device" if rule["kind"] == "device" else ""
             lines += ["", f"# {rule['doc']}{unit}{each}"]

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
-from rismec_env.errors import InputError
+from rismec_env.errors import InputError, require_choice
 
 _PREFIXES = {"": 0, "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9}
 _SHOWN_PREFIXES = {power: prefix for prefix, power in _PREFIXES.items() if prefix not in ("u", "K")}
@@ -32,7 +32,11 @@ _LINEAR = {
     "": {},
 }
 _DECIBEL = {"W": {"dbm": -3, "dbw": 0}, "W/Hz": {"dbm/hz": -3, "dbw/hz": 0}, "ratio": {"db": 0}}
+ANY_UNIT = "any"  # of a model's parameter that declares none
+_LINEAR[ANY_UNIT] = {symbol: power for spellings in _LINEAR.values() for symbol, power in spellings.items()}
+_DECIBEL[ANY_UNIT] = {symbol: power for spellings in _DECIBEL.values() for symbol, power in spellings.items()}
 _EXAMPLES = {
+    ANY_UNIT: "a number, with or without a unit",
     "W": "a power, such as '30 dBm' or '0.1 mW'",
     "W/Hz": "a noise density, such as '-120 dBm/Hz'",
     "Hz": "a frequency, such as '100 kHz'",
@@ -113,6 +117,10 @@ def _other_quantity(number: float, symbol: str, unit: str) -> str:
     return ""
 
 
+def require_unit(unit: str) -> None:
+    require_choice("SI unit", unit, [known for known in _LINEAR if known != ANY_UNIT])
+
+
 def with_prefix(size: float, unit: str) -> tuple[float, str]:
     """The multiple of `unit` in which `size` is from 1 to 1000: its value in SI, and its symbol.
 
@@ -142,6 +150,6 @@ def _parse(text: str, unit: str) -> float:
         return float(number)
     if symbol.lower() in _DECIBEL.get(unit, {}):
         return float(10.0 ** float(number / 10 + _DECIBEL[unit][symbol.lower()]))
-    if unit == "rad" and symbol in ("deg", "°"):
+    if unit in ("rad", ANY_UNIT) and symbol in ("deg", "°"):
         return math.radians(number)
     return float(number.scaleb(_LINEAR[unit][symbol]))

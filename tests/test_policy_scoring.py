@@ -153,7 +153,7 @@ def test_every_method_measures_from_the_oracles_utopia_point(scenario, channels)
         # No feasible point is nearer: the distances balance, unless even the least energy is the farther one.
         assert np.all(distances[0][served] <= distances[1][served] + 1e-5) or name != "algorithm2-fast"
         assert np.isclose(*distances, atol=1e-5)[served].mean() > 0.3
-    bare = Scenario(num_elements=0), first_elements(channels, 0), []
+    bare = Scenario(num_elements=0), first_elements(channels, Scenario(num_elements=0)), []
     own = solve_allocation(*bare, **goal).outcome
     distance = np.maximum(1 - own.bits.sum(-1) / most.bits.sum(-1), own.consumed.sum(-1) / least.consumed.sum(-1) - 1)
     of_own_utopia = own.feasible / (1 + distance / 2)

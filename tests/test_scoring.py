@@ -29,7 +29,7 @@ def values(report):
 def test_the_report_holds_the_true_statistics(scenario, channels):
     report = score_policy(channels=channels, baselines=["no-ris", "algorithm2-fast"])
     oracle = solve_oracle(scenario, channels).outcome.energy_efficiency
-    bare = solve_allocation(Scenario(num_elements=0), first_elements(channels, 0), [])
+    bare = solve_allocation(Scenario(num_elements=0), first_elements(channels, Scenario(num_elements=0)), [])
     row, efficiency = report.methods["no-ris"], bare.outcome.energy_efficiency
     assert row["score"] == pytest.approx(efficiency.mean() / oracle.mean())
     assert row["outage_rate"] == pytest.approx(1 - bare.feasible.mean()) and row["outage_rate"] > 0

@@ -6,7 +6,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
 from agents.algorithms import Algorithm
-from agents.networks import absolute, mlp, module, relative, scheduler
+from agents.networks import absolute, mlp, module, relative, scheduler, unrolled
 from agents.networks.network import Network
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError, Scenario
@@ -18,6 +18,7 @@ NETWORKS: dict[str, Network] = {
     "absolute": absolute.NETWORK,
     "relative": relative.NETWORK,
     "scheduler": scheduler.NETWORK,
+    "unrolled": unrolled.NETWORK,
 }
 USUAL = "equivariant"  # asks for `usual_network`
 

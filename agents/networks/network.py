@@ -58,7 +58,7 @@ def controlled_by(controller: type[Controller], request: Request, **module: Any)
     coder = request.env.core.rules.coder
     design = Design(
         controller,
-        request.scenario,
+        request.scenario if request.env.core.takes_any_model else request.scenario.with_papers_model,
         coder.phases.kind,
         coder.allocation,
         request.env.kind.name,

@@ -376,7 +376,11 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
     if not env.is_plain:
         raise InputError(f"{learns}, and so would pass by the code of {env.name}: build that env on {NATIVE_ID}")
     env.kind.require_one_frame(f"{learns}, which has one frame")
-    if coder.phases.kind != "element" or coder.allocation == "solved" or "parameters" in env.core.rules.observer.parts:
+    if (
+        coder.phases.kind != "element"
+        or coder.allocation in ("solved", "variables")
+        or "parameters" in env.core.rules.observer.parts
+    ):
         raise InputError(f"{learns}, whose decisions the actions of {env.name} cannot express: use --policy absolute")
 
 

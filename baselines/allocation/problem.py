@@ -15,7 +15,7 @@ from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats_slope
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import Record, named, subroutine
-from rismec_env.objective.objective import Problem
+from rismec_env.objective import Problem
 
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
 

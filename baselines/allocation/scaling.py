@@ -30,9 +30,14 @@ class Margins:
 NO_MARGINS = Margins()
 
 
-def checked_frame(scenario: Scenario, channels: Channels, goal: Goal) -> Frame:
-    """A user's channels as a batch, once they and the goal are known to fit the scenario."""
+def checked_frame(scenario: Scenario, channels: Channels, goal: Goal, solver: str | None) -> Frame:
+    """A user's channels as a batch, once they and the goal are known to fit the scenario.
+
+    `solver` names one that knows only the paper's model.
+    """
     require_fit(scenario, channels)
+    if solver is not None:
+        scenario.require_papers_model(solver, ": use solve_multistart")
     require_demand(scenario, goal.objective)
     if len(channels.batch_shape) > 1:
         raise InputError(f"solvers take one draw or one draw axis, not the axes {channels.batch_shape}")

@@ -62,7 +62,7 @@ def solve_allocation(
     Raises `SolverError` if a solver can tell neither the optimum nor that there is none.
     """
     goal = Goal(objective, modes, alpha)
-    frame = scaling.checked_frame(scenario, channels, goal)
+    frame = scaling.checked_frame(scenario, channels, goal, "solve_allocation")
     require_choice("solver", solver, SOLVERS)
     require_choice("dual_update", dual_update, ("columns", "subgradient"))
     require_harvester(solver, scenario)

@@ -59,7 +59,7 @@ def certify(
     """
     require_certifiable(objective, gap, seconds)
     goal = Goal(objective, modes)
-    frame = checked_frame(scenario, channels, goal)
+    frame = checked_frame(scenario, channels, goal, "the certificate")
     if start is not None and np.ndim(start) > 1 + len(channels.batch_shape):
         raise InputError(f"start has shape {np.shape(start)}, but must hold one set of phases for each draw")
     if proof_for(scenario).startswith("simple"):

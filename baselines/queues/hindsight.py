@@ -88,6 +88,7 @@ def solve_hindsight(scenario: Scenario, channels: Channels, arrivals: ArrayLike)
     The batteries begin at `initial_energy`. The frames times the devices may be at most 4,000.
     """
     require_fit(scenario, channels)
+    scenario.require_papers_model("solve_hindsight")
     if len(channels.batch_shape) != 1:
         raise InputError(
             f"solve_hindsight takes one episode, so the channels need one axis of frames, not {channels.batch_shape}"

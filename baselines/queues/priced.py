@@ -65,6 +65,7 @@ def solve_priced(
     and the frame is idle, with the `solver` "none".
     """
     require_fit(scenario, channels)
+    scenario.require_papers_model("solve_priced")
     if len(channels.batch_shape) > 1:
         raise InputError(f"solvers take one draw or one draw axis, not the axes {channels.batch_shape}")
     shape = (*channels.batch_shape, scenario.num_devices)

@@ -38,12 +38,12 @@ from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
-from rismec_env.errors import SolverError, recorded_warnings, require_choice, warn
+from rismec_env.errors import SolverError, recorded_warnings, warn
 from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.jit import Array
-from rismec_env.objective import scored_objectives
+from rismec_env.objective import require_scored, usual_objective
 from rismec_env.propagation.sources import ChannelsLike
-from rismec_env.scenario import ScenarioLike, as_scenario
+from rismec_env.scenario import ScenarioLike, as_scenario, differences
 from rismec_env.user_code import users_sources
 
 
@@ -93,7 +93,7 @@ def score_policy(
         leading = leading_env([named_env, *(one.maker for one in policies.values())])
         usual_network = (named_env if leading.kind.admits(named_env.kind) else leading).scenario
         network = as_scenario(usual_network if scenario is None else scenario)
-        goal = Goal(objective or leading.objective, alpha=alpha)
+        goal = Goal(objective or usual_objective(network, leading.objective), alpha=alpha)
         kind = leading.kind
         if isinstance(channels, str | os.PathLike):
             source = os.path.basename(channels)
@@ -146,7 +146,7 @@ class Contest:
     reward: RewardFunction | str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("objective", self.goal.objective, scored_objectives())
+        require_scored(self.goal.objective)
         self.kind.check_goal(self.scenario, self.goal.objective)
         if self.named_baselines.get(self.reference, BASELINES[self.reference]) != BASELINES[self.reference]:
             raise InputError(f"a baseline of your own cannot be named {self.reference!r}, which is the reference")
@@ -171,6 +171,7 @@ class Contest:
                 f"cannot play {self.kind.name} episodes"
             )
         if policy.solved_allocation:
+            self.scenario.require_papers_model("a solved allocation")
             self.kind.require_demand("a solved allocation serves each frame's min_bits", "score whole decisions")
 
     @property
@@ -186,11 +187,23 @@ class Contest:
     def baselines(self) -> dict[str, Baseline]:
         """The reference, and then the others."""
         named = {self.reference: BASELINES[self.reference], **self.named_baselines}
-        return {name: baseline.for_kind(self.kind) for name, baseline in named.items()}
+        return {name: baseline.for_task(self.scenario, self.kind) for name, baseline in named.items()}
+
+    @property
+    def unaware(self) -> list[str]:
+        """The methods that were made for, or trained on, other equations than the scenario's."""
+        trainings = trainings_of(self.policies)
+        trained = [name for name, one in trainings.items() if "model" in differences(one.scenario, self.scenario)]
+        rows = dict.fromkeys(self.policies[name].group or name for name in trained)
+        return [*rows, *(name for name, one in self.baselines.items() if one.is_unaware_of(self.scenario))]
 
     def parts(self) -> list[object]:
         """The objects that may be of the user's own code."""
-        parts: list[object] = [self.reward, *(baseline.solve for baseline in self.named_baselines.values())]
+        parts: list[object] = [
+            self.reward,
+            self.scenario.model,
+            *(baseline.solve for baseline in self.named_baselines.values()),
+        ]
         for policy in self.policies.values():
             functions = policy.function.values() if isinstance(policy.function, Mapping) else [policy.function]
             parts += [*functions, *layers_of(policy.maker.sample)]
@@ -288,6 +301,7 @@ def _play(
         reward=None if reward is None else reward.name,
         passed_bounds=_draws_above(np.concatenate(upper_bounds), results),
         episode=contest.kind.name,
+        unaware=contest.unaware,
     )
     if certificate:
         report.upper_bound = np.concatenate(certified_bounds)

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from baselines.envs.making import DEFAULT_ID, DefaultId
 from baselines.scoring.methods.baseline import Baseline
 from rismec_env import Scenario
+from rismec_env.envs import model_env
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.files.scenario_file import reading_fields
-from rismec_env.scenario import FIELDS, ScenarioLike, as_scenario, differences, field_name
+from rismec_env.scenario import FIELDS, ScenarioLike, as_scenario, differences, field_name, model_in
 
 
 def fields_set_by(scenario: ScenarioLike) -> set[str]:
@@ -16,18 +17,21 @@ def fields_set_by(scenario: ScenarioLike) -> set[str]:
     changed = set(differences(as_scenario(scenario), Scenario()))
     named: set[str] = set()
     if isinstance(scenario, Mapping):
-        named = set(map(field_name, scenario))
+        named = {field_name(key, model_in(scenario)) for key in scenario}
     elif isinstance(scenario, str | os.PathLike):
         with reading_fields(scenario) as fields:
-            named = set(map(field_name, fields))
-    return changed if named >= set(FIELDS) else changed | named
+            named = {field_name(key, model_in(fields)) for key in fields}
+    return changed if named >= FIELDS.keys() - {"model"} else changed | named
 
 
 def implied_env(fields: Iterable[str], baselines: Iterable[Baseline]) -> DefaultId:
-    """An id with the episodes that one of the `baselines` is made for, or else that one of the `fields` belongs to."""
+    """An id with the episodes that one of the `baselines` is made for, or else that one of the `fields` belongs to.
+
+    A scenario that names a model gets the id that plays any.
+    """
     for baseline in baselines:
         if baseline.episode is not None:
             return DefaultId(EPISODE_KINDS[baseline.episode].env_id)
     given = set(fields)
     implied = (kind.env_id for kind in EPISODE_KINDS.values() if given.intersection(kind.own_fields))
-    return DefaultId(next(implied, DEFAULT_ID))
+    return DefaultId(next(implied, model_env.ID if "model" in given else DEFAULT_ID))

@@ -4,6 +4,7 @@ Reports, sweeps and plots are handed a `Metrics`, and never ask which kind of ep
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -20,8 +21,7 @@ from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import Tally
 from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
-from rismec_env.objective import OBJECTIVES
-from rismec_env.objective.objective import Objective
+from rismec_env.objective import OBJECTIVES, Objective
 
 HOPELESS_LOSS = 0.8  # if the reference loses so many frames or bits, the scenario is more likely a slip than a study
 LEAST_FRAMES_TO_JUDGE = 5
@@ -53,6 +53,7 @@ class Reference(NamedTuple):
 
     title: str
     best_known: bool = False  # no method should pass it, so a warning says if one does
+    is_search: bool = False  # nothing is known of how near the optimum it is, and tables say so
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Metrics:
     references: ClassVar[Mapping[str, Reference]] = {
         "oracle": Reference("the oracle", best_known=True),
         "oracle-perfect": Reference("oracle-perfect", best_known=True),
+        "multistart": Reference("multistart's best found", best_known=True, is_search=True),
+        "multistart-perfect": Reference("multistart-perfect's best found", best_known=True, is_search=True),
     }
     draw_name: ClassVar = "draw"
     legend: ClassVar = "Outages count as 0"
@@ -87,6 +90,12 @@ class Metrics:
     def value(self) -> Metric:
         return Metric("value", self.objective.label, f"mean {self.objective.label}", self.objective.unit)
 
+    @property
+    def minimised(self) -> tuple[Metric, ...]:
+        """The quantity whose reciprocal is scored, if there is one. Its mean leaves out the outages."""
+        label = self.objective.minimised
+        return (Metric("minimised", f"{label} where feasible", f"mean {label} where feasible"),) if label else ()
+
     def counted(self, count: int, frames: int) -> str:
         """What the methods played, in words."""
         return f"{count:,} draws"
@@ -97,7 +106,10 @@ class Metrics:
 
     def estimates(self, results: Results) -> dict[str, Estimate]:
         """The entries of a method's row that involve no other method."""
-        return {
+        further = {}
+        if self.objective.minimised:
+            further["minimised"] = mean_interval(1 / results.value[results.value > 0])
+        return further | {
             "energy_efficiency": mean_interval(results.energy_efficiency.mean(1)),
             "value": mean_interval(results.value.mean(1)),
             OUTAGES.key: rate_interval(1 - results.feasible.mean(1), results.value.shape[1]),
@@ -105,7 +117,7 @@ class Metrics:
 
     def draw_columns(self, results: Results) -> dict[str, Array]:
         """Further columns of draws.csv."""
-        return {}
+        return results.details
 
     def stored_value(self, row: Mapping[str, str]) -> float:
         """The objective, from a row of draws.csv."""
@@ -117,6 +129,8 @@ class Metrics:
 
     def upper_bounds(self, chunk: Chunk) -> Array:
         """For each draw, a value that no decision can pass. It is 0 where an outage is proven."""
+        if not chunk.source.scenario.has_papers_model:
+            return np.full(len(chunk.places), np.inf)
         episodes, _ = chunk.start()
         truth = episodes.frame._replace(channels=episodes.true_channels())
         return upper_bounds(chunk.source.scenario, truth, chunk.goal)
@@ -131,7 +145,11 @@ class Metrics:
         """If even the reference can hardly serve the scenario, say which fields would help."""
         if self.is_hopeless(reference) and reference.feasible.size >= LEAST_FRAMES_TO_JUDGE:
             channels, _ = next(draws.chunks())
-            cause = binding_constraint(draws.source.scenario, channels[:DIAGNOSED_DRAWS])
+            if draws.source.scenario.has_papers_model:
+                cause = binding_constraint(draws.source.scenario, channels[:DIAGNOSED_DRAWS])
+            else:
+                failed = Counter(reference.details["failed_constraint"][reference.feasible == 0].tolist())
+                cause = f"the constraint that fails most often is {failed.most_common(1)[0][0]}"
             rate = self.loss_rate(reference)
             warn(f"even {self.reference.title} has an outage on {rate:.0%} of the {what}: {cause}")
 

@@ -13,14 +13,14 @@ from baselines.scoring.reports.folders import SCENARIO_FILE, Json, keep_scenario
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import escaped
 from baselines.scoring.running.draws import NONE_SEEN, Draws, select_draws
-from rismec_env import Channels, InputError, Scenario
+from rismec_env import Channels, InputError, Model, Scenario
 from rismec_env.files.atomic import write_text
 from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.matplotlib_setup import plot_files
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
-from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, with_fields
+from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, value_of, with_fields
 from rismec_env.user_code import copy_modules
 
 FORMAT_VERSION = 1
@@ -52,8 +52,8 @@ _CHANNEL_FIELDS = (
 )
 
 
-def swept_name(text: str) -> str:
-    return DEVICES if text.lower().replace("-", "_") == DEVICES else field_name(text)
+def swept_name(text: str, model: Model | type[Model]) -> str:
+    return DEVICES if text.lower().replace("-", "_") == DEVICES else field_name(text, model)
 
 
 def with_devices(scenario: Scenario, count: object) -> Scenario:
@@ -78,7 +78,11 @@ def swept_scenarios(
     for name in list(values)[1:]:
         require_count(f"the number of values of {name}", len(values[name]), most=MAX_SECOND_VALUES)
     for name in values:
-        if isinstance(channels, Channels) and any(part in name for part in _CHANNEL_FIELDS):
+        if (
+            isinstance(channels, Channels)
+            and name in (*FIELDS, DEVICES)
+            and any(part in name for part in _CHANNEL_FIELDS)
+        ):
             raise InputError(f"{name} shapes the channels, so it cannot be swept over a channel file")
     if values.keys() == {DEVICES, "device_positions"}:
         raise InputError(f"device_positions sets {DEVICES}, so the two cannot be swept together")
@@ -118,7 +122,7 @@ class SweepReport:
         return list(zip(points, self.reports, strict=True))
 
     def _cell(self, report: Report, field: str) -> float | str:
-        value = getattr(report.scenario, field)
+        value = report.scenario.num_devices if field == DEVICES else value_of(report.scenario, field)
         return value if isinstance(value, int | float) else json.dumps(value)
 
     def table(self, style: str = "text") -> str:

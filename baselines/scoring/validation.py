@@ -42,13 +42,14 @@ class Validation:
         self.env = env
         self.goal = goal
         self.has_reward = reward is not None
+        self.heuristic = kind.heuristic if sets[0].source.scenario.has_papers_model else "alternating"
         networks = []
         with Workers() as workers:
             for draws in sets:
                 scenario = draws.source.scenario
                 own_reward = None if reward is None else UserReward(scenario, reward)
                 chunks = list(chunks_of(draws, goal, kind, workers, own_reward))
-                names = (kind.validation_reference or reference_name(scenario, kind), kind.heuristic)
+                names = (kind.validation_reference or reference_name(scenario, kind), self.heuristic)
                 played = (_played(named_player(name, scenario, goal, kind, workers), chunks) for name in names)
                 networks.append(_Network(scenario, chunks, *played))
         metrics = metrics_for(kind.name, goal.objective, names[0])

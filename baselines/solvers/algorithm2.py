@@ -48,7 +48,7 @@ def solve_algorithm2(
     - "fast": ascent on throughput, with no semidefinite program. It serves large N, and counts as one round.
     """
     goal = Goal("efficiency", modes)
-    frame = checked_frame(scenario, channels, goal)
+    frame = checked_frame(scenario, channels, goal, "Algorithm 2")
     require_choice("solver", solver, SOLVERS)
     require_harvester(solver, scenario)
     require_choice("variant", variant, VARIANTS)

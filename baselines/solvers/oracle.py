@@ -48,7 +48,7 @@ def solve_oracle(
     The other arguments are those of `solve_allocation`.
     """
     goal = Goal(objective, modes, alpha)
-    frame = checked_frame(scenario, channels, goal)
+    frame = checked_frame(scenario, channels, goal, "the oracle")
     extra = require_count("extra_starts", extra_starts, least=0, most=10_000)
     effort = Effort(usual=extra)
 

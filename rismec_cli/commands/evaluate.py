@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _FIXED_BY_THE_SUITE = (
     "scenario",
     "set",
+    "model",
     "objective",
     "alpha",
     "channels",
@@ -73,7 +74,8 @@ def _usual_agents(arguments: Namespace) -> Contestants:
     from baselines.envs.making import EnvMaker
 
     kind = EnvMaker(contestants.asked_env(arguments)).kind
-    specs = _newest() or pretrained_for(kind)
+    # The pretrained agents know only the paper's model.
+    specs = _newest() or ([] if "model" in options.fields_given(arguments) else pretrained_for(kind))
     try:
         usual = Contestants(specs, arguments)
         if not kind.admits(ONE_FRAME) and any(one.maker.kind != kind for one in usual.policies(None).values()):
@@ -81,12 +83,13 @@ def _usual_agents(arguments: Namespace) -> Contestants:
             usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
     except InputError as error:
-        if not (arguments.scenario or arguments.set):
+        if not (arguments.scenario or arguments.set or arguments.model):
             raise
         alone = Contestants([], arguments)  # a fault in the flags themselves is an error all the same
         note(f"note: scoring the baselines alone, because {error}")
         return alone
-    note(f"Scoring {', '.join(specs)}")
+    if specs:
+        note(f"Scoring {', '.join(specs)}")
     return usual
 
 

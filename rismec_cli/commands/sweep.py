@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rismec_cli import contestants, options
-from rismec_env import InputError, Scenario
+from rismec_env import InputError, Model, Scenario
 from rismec_env.errors import note
 from rismec_env.files.keeping import sole_writer
 from rismec_env.files.scenario_file import parse_value
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("field", help="a scenario field, such as num_elements, or num_devices")
+    parser.add_argument("field", help="a scenario field, such as num_elements; a model's parameter; or num_devices")
     parser.add_argument("values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]')
     parser.add_argument("--by", nargs="+", metavar=("FIELD", "VALUE"), help="a second field, and its values")
     parser.add_argument("--methods", nargs="+", metavar="NAME", help=contestants.ANY_METHOD)
@@ -32,14 +32,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     contestants.add_arguments(parser)
 
 
-def _typed_values(arguments: Namespace) -> dict[str, list[str]]:
+def _typed_values(arguments: Namespace, model: Model) -> dict[str, list[str]]:
     from baselines.scoring.sweep import swept_name
 
-    typed = {swept_name(arguments.field): arguments.values}
+    typed = {swept_name(arguments.field, model): arguments.values}
     if arguments.by:
-        if len(arguments.by) < 2 or swept_name(arguments.by[0]) in typed:
+        if len(arguments.by) < 2 or swept_name(arguments.by[0], model) in typed:
             raise InputError("--by takes another field, and then its values")
-        typed[swept_name(arguments.by[0])] = arguments.by[1:]
+        typed[swept_name(arguments.by[0], model)] = arguments.by[1:]
     for flag in ("steps", "policy", "hp"):
         if getattr(arguments, flag) not in (None, []) and not arguments.train:
             raise InputError(f"--{flag} needs --train")
@@ -98,15 +98,16 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.running.workers import Workers, require_finishable
     from baselines.scoring.sweep import SWEEP_FILES, SweepReport, shared_draws, swept_scenarios
 
-    typed = _typed_values(arguments)
     look = options.look_of(arguments, arguments.methods or ())
     agents, baselines = contestants.agents_and_baselines(arguments.methods or [])
     field = contestants.Contestants(agents, arguments)
+    typed = _typed_values(arguments, field.scenario.model)
     channels = options.channels_of(arguments, field.scenario)
     values = {name: [parse_value(text) for text in texts] for name, texts in typed.items()}
     scenarios = swept_scenarios(field.scenario, values, channels)
     sizes = {scenario.num_elements for scenario in scenarios}
-    most_elements = 0 if arguments.own_draws or arguments.by or channels is not None else max(sizes)
+    nested = len(field.scenario.surfaces) == 1  # several surfaces share the elements anew at each size
+    most_elements = max(sizes) if nested and not (arguments.own_draws or arguments.by) and channels is None else 0
     if most_elements > min(sizes):
         note(
             f"note: each smaller RIS is a part of the one with {most_elements} elements, for smooth curves. "

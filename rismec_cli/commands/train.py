@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from agents.session import Trained
 
 _SETTINGS = ("algo", "env", "policy", "reward", "objective", "alpha", "seed")
-_ENV_HELP = "an id of ours, or MODULE:ID for your own (default: RisMec-v0, or RisMecSchedule-v0 for queues)"
+_ENV_HELP = "an id of ours, or MODULE:ID for your own (default: RisMec-v0, or as --model or queues need)"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -130,7 +130,7 @@ def _start(arguments: Namespace) -> "Trained":
     if arguments.env is None:
         arguments.env = implied_training_env(options.fields_given(arguments), arguments.algo, arguments.init)
     scenario = None
-    if arguments.scenario or arguments.set or arguments.channels or arguments.channel_model:
+    if arguments.scenario or arguments.set or arguments.model or arguments.channels or arguments.channel_model:
         scenario = options.scenario_of(arguments, EnvMaker(arguments.env).scenario)
     channels = options.channels_of(arguments, scenario)
     if arguments.out:
@@ -201,7 +201,7 @@ def _changed_settings(arguments: Namespace, stored: "Run") -> list[str]:
         given["env"] = env_name(given["env"])
     if given.get("algo", "").lower() == old.algo:
         del given["algo"]
-    if given.get("policy") == USUAL and old.policy in ("absolute", "relative"):
+    if given.get("policy") == USUAL and old.policy in ("absolute", "relative", "unrolled"):
         del given["policy"]
     changed = [name for name, value in given.items() if value != getattr(old, name)]
     if asked := parse_hyperparameters(arguments.hp):

@@ -110,15 +110,20 @@ class PhaseCoder:
 class ActionCoder:
     """Turns rows of actions into decisions and back. It sees the frame's estimate and nothing else."""
 
+    space: Space[Any]
+
     def __init__(self, scenario: Scenario, phases: str, allocation: str) -> None:
         self.scenario = scenario
         self.allocation = allocation
         coder = PhaseCoder(scenario, phases)
         self.phases: PhasePart = coder  # subclasses put in coders of their own
-        self.size = self.phases.size + self.allocation_size()
-        self.space: Space[Any] = Box(-1.0, 1.0, (self.size,), np.float32)
+        self.lay_out(self.phases.size + self.allocation_size())
         if phases == "levels":
             self.space = MultiDiscrete(np.full(self.size, coder.levels))
+
+    def lay_out(self, size: int) -> None:
+        self.size = size
+        self.space = Box(-1.0, 1.0, (size,), np.float32)
 
     def allocation_size(self) -> int:
         require_choice("allocation", self.allocation, ("demand_first", "raw"))

@@ -118,6 +118,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     coder_class = ActionCoder
     needs_demand = True  # its actions and rewards rest on each frame's `min_bits`
+    takes_any_model = False  # whether its actions are those of whichever `Model` the scenario has
     scenarios: tuple[Scenario, ...] = ()  # those that it plays in turn, if it has several
     spec: Any = PlainSpec()
     objective, phases, allocation, battery, split, channel_axes = (FixedOption() for _ in range(6))
@@ -161,7 +162,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
             "reward": reward,
             "numeric_info": numeric_info,
         }
-        self.rules = self._next_rules = self._build_rules(as_scenario(scenario))
+        self.rules = self._next_rules = self._rules(as_scenario(scenario))
         self.episodes = self._episodes_for(self.rules)
         self.observation_space = self.rules.observer.space
         self.action_space = self.rules.coder.space
@@ -171,6 +172,17 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         self.played: Played | None = None
         self._observation: Array | None = None
         self._window = _Window()
+
+    def _rules(self, scenario: Scenario) -> Rules:
+        """Under another model, the paper's observations and actions serve if they set all of its variables."""
+        if scenario.has_papers_model or self.takes_any_model:
+            return self._build_rules(scenario)
+        self.kind.check(scenario)
+        scenario.require_papers_variables("this env's action", ": use RisMecModel-v0")
+        papers = self.rules_for(scenario.with_papers_model, objective="throughput", channels=None, reward=None)
+        return papers._replace(
+            scenario=scenario, reward=self._build_reward(scenario), source=self._build_source(scenario)
+        )
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         reward = self._build_reward(scenario)
@@ -199,7 +211,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         """What this env would build for another scenario, with some of its options changed."""
         twin = copy.copy(self)
         twin.options = self.options | options
-        return twin._build_rules(scenario)
+        return twin._rules(scenario)
 
     def adopt(self, rules: Rules, episodes: Episodes | None = None) -> None:
         """Play by `rules` from now on. Scoring also hands in the `episodes`, so that every method meets the same."""
@@ -217,7 +229,7 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     @scenario.setter
     def scenario(self, scenario: ScenarioLike) -> None:
-        rules = self._build_rules(as_scenario(scenario))
+        rules = self._rules(as_scenario(scenario))
         self._episodes_for(rules)  # refuses now what the next reset would
         if (rules.observer.space, rules.coder.space) != (self.rules.observer.space, self.rules.coder.space):
             changed = ", ".join(differences(self.scenario, rules.scenario))
@@ -326,9 +338,12 @@ def _given_channels(scenario: Scenario, options: dict[str, Any] | None, count: i
 
 
 def constraint_codes(names: Array) -> Array:
-    """For tensors, which can hold no text: 0 where feasible, and else 1 + the name's place in `CONSTRAINTS`."""
-    matches = np.asarray(names)[..., None] == np.array(CONSTRAINTS, object)
-    return np.asarray(matches @ np.arange(1, len(CONSTRAINTS) + 1))
+    """For tensors, which can hold no text: 0 where feasible, and else 1 + the name's place in `CONSTRAINTS`.
+
+    A model's further constraints share the next number.
+    """
+    matches = np.asarray(names)[..., None] == np.array(["", *CONSTRAINTS], object)
+    return np.where(matches.any(-1), matches.argmax(-1), len(CONSTRAINTS) + 1)
 
 
 def _rendering() -> ModuleType:

@@ -1,36 +1,24 @@
 """A batch of episodes that run in step. The single env, the vector env and scoring all use it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rismec_env.decision import Decision
+from rismec_env.decision import Decision, resized
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError, warn
 from rismec_env.family import Family
 from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE, Outcome
-from rismec_env.propagation.channels import Channels, without_surface
+from rismec_env.model import TOLERANCE, Outcome, simulate
+from rismec_env.model_checks import bare_network
+from rismec_env.outcome import ModelOutcome
+from rismec_env.propagation.channels import Channels, first_elements, without_surface
 from rismec_env.propagation.fading import add
 from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
 
 _MOST_RESETS = 100  # of a replayed episode: an env that resets until it likes the draw would never stop
-
-
-class StepOutcome(Outcome):
-    """An outcome whose further attributes are the other entries of a step's `info`, such as `cost` and `dropped`."""
-
-    @classmethod
-    def of(cls, entries: Mapping[str, Array]) -> "StepOutcome":
-        outcome = cls.__new__(cls)
-        vars(outcome).update(entries)
-        return outcome
-
-    def __getitem__(self, index: Any) -> "StepOutcome":
-        return self.of({name: value[index] for name, value in vars(self).items()})
 
 
 def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -> Array:
@@ -45,6 +33,14 @@ def constraint_cost(scenario: Scenario, outcome: Outcome, tally: Tally | None) -
 def _past_tolerance(shortfall: Array) -> Array:
     """A solver's rounding breaks no constraint."""
     return np.where(shortfall > TOLERANCE, shortfall, 0.0)
+
+
+def _without_surface(scenario: Scenario, frame: Frame, decision: Decision) -> Outcome:
+    """Another model may charge for each element, or let it add noise. So there the elements are really taken away."""
+    if scenario.has_papers_model:
+        return frame._replace(channels=without_surface(frame.channels)).simulate(scenario, decision)
+    bare = bare_network(scenario)
+    return simulate(bare, first_elements(frame.channels, bare), resized(decision, bare))
 
 
 class Episodes:
@@ -91,12 +87,14 @@ class Episodes:
 
     def play(self, decision: Decision, surface: bool = True) -> Settled:
         """How the current frame would end. Nothing moves on."""
-        truth = self.true_channels() if surface else without_surface(self.true_channels())
+        truth = self.true_channels()
         frame = self.frame if truth is self.frame.channels else self.frame._replace(channels=truth)
-        planned = frame.simulate(self.scenario, decision)
+        planned = (
+            frame.simulate(self.scenario, decision) if surface else _without_surface(self.scenario, frame, decision)
+        )
         outcome, left, info, tally = self.kind.settle(self.scenario, self.frame, planned)
         cost = constraint_cost(self.scenario, outcome, tally)
-        return Settled(StepOutcome.of({**vars(outcome), "cost": cost, **info}), left, info, tally)
+        return Settled(ModelOutcome(**{**vars(outcome), "cost": cost, **info}), left, info, tally)
 
     def apply(self, decision: Decision, rng: np.random.Generator, surface: bool = True) -> Outcome:
         """Play one frame and move on."""

@@ -10,7 +10,7 @@ from rismec_env.decision import Decision
 from rismec_env.family import Networks
 from rismec_env.jit import Array
 from rismec_env.model import Outcome, frame_records, simulate, simulate_networks
-from rismec_env.propagation.channels import Channels, concatenate, links
+from rismec_env.propagation.channels import Channels, concatenate
 from rismec_env.scenario import Scenario
 
 Part = TypeVar("Part")
@@ -84,7 +84,7 @@ class Frame(NamedTuple):
 
     def arrays(self) -> Iterator[Array]:
         """Every array that has a row for each episode."""
-        yield from links(self.channels)
+        yield from vars(self.channels).values()
         yield from vars(self.state).values() if self.state is not None else ()
         yield from () if self.utopia is None else [self.utopia]
 

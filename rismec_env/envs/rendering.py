@@ -14,6 +14,7 @@ from rismec_env.envs.episode_kinds.queue_rules import dropped_bits
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE, Outcome
+from rismec_env.propagation.path_loss import layout_of
 from rismec_env.scenario import Scenario
 from rismec_env.units import with_prefix
 
@@ -94,7 +95,9 @@ def draw_layout(axes: Axes, scenario: Scenario) -> None:
         (label("server", "M", scenario.server_antennas), scenario.server_position, "s", "#0072B2"),
     ]
     if scenario.num_elements:
-        nodes.append((f"RIS, N = {scenario.num_elements}", scenario.ris_position, "D", "#009E73"))
+        nodes += [
+            (f"RIS, N = {one.num_elements}", tuple(layout_of(one).ris), "D", "#009E73") for one in scenario.surfaces
+        ]
     for name, place, marker, colour in nodes:
         axes.scatter(place[0], place[1], marker=marker, color=colour, s=40, label=name)
     if len(devices) <= _NUMBERED_DEVICES:

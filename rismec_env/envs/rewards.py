@@ -13,7 +13,7 @@ from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError, require_choice
 from rismec_env.jit import Array
 from rismec_env.model import Outcome
-from rismec_env.objective import OBJECTIVES, require_demand
+from rismec_env.objective import OBJECTIVES, is_own, require_demand
 from rismec_env.scenario import Scenario
 from rismec_env.user_code import import_object, name_of, require_function
 
@@ -36,7 +36,8 @@ class ObjectiveReward:
         if name in list(OBJECTIVES) and OBJECTIVES[name].weighted:
             raise InputError(f"the {name} reward needs a solver: use baselines.TchebycheffReward(env, alpha)")
         solver_free = [known for known, one in OBJECTIVES.items() if one.scored and not one.weighted]
-        require_choice("objective", name, [*solver_free, VECTOR])
+        if not is_own(name):
+            require_choice("objective", name, [*solver_free, VECTOR])
         require_demand(scenario, name)
         self.name = name
         self.unit_of = unit_of
@@ -51,6 +52,7 @@ class VectorReward:
     """(Mbit, −mJ), for multi-objective RL. An outage is worse than any feasible decision in both."""
 
     def __init__(self, scenario: Scenario, kind: EpisodeKind) -> None:
+        scenario.require_papers_model('the objective "vector"')
         self.throughput = ObjectiveReward(scenario, "throughput")
         most_energy = kind.most_stored(scenario).sum() + scenario.frame_duration * most_harvest(scenario).sum()
         self.ceiling = _CEILING_MARGIN * most_energy / MILLIJOULE

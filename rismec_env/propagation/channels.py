@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rismec_env.arrays import array_like, is_tensor, namespace
 from rismec_env.errors import InputError
+from rismec_env.fields import add_fields
 from rismec_env.files.channel_file import read_links, write_links
 from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.files.members import naming_file
@@ -20,11 +24,14 @@ from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
 from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, link_shapes
 
+if TYPE_CHECKING:
+    import torch
+
 MAX_MAGNITUDE = 1e30  # so that the products of gains, squared, stay finite
 _AxisIndex = int | np.integer | slice | Sequence[int] | Array | EllipsisType | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Channels:
     """Complex amplitude gains, path loss included. Leading axes count draws.
 
@@ -38,6 +45,7 @@ class Channels:
     | `h_im` | RIS → server    | (..., N)    | (..., N, M)    |
 
     The beacon has L antennas, the server M and each device A. If all three are 1, those axes are dropped.
+    The further links of a `Model` are given by name, and become fields too. The arrays may be torch tensors.
     """
 
     g_pu: Array
@@ -47,8 +55,23 @@ class Channels:
     h_ui: Array
     h_im: Array
 
-    def __post_init__(self) -> None:
-        for name in LINK_AXES:
+    def __init__(
+        self,
+        g_pu: ArrayLike,
+        g_pi: ArrayLike,
+        g_iu: ArrayLike,
+        h_um: ArrayLike,
+        h_ui: ArrayLike,
+        h_im: ArrayLike,
+        **further: ArrayLike,
+    ) -> None:
+        vars(self).update(g_pu=g_pu, g_pi=g_pi, g_iu=g_iu, h_um=h_um, h_ui=h_ui, h_im=h_im, **further)
+        add_fields(self, Channels, tuple(further))
+        tensor = next(filter(is_tensor, vars(self).values()), None)
+        for name in vars(self):
+            if tensor is not None:  # no search for a NaN, which would wait for a GPU
+                object.__setattr__(self, name, array_like(getattr(self, name), tensor + 0j))
+                continue
             try:
                 link = np.array(getattr(self, name), dtype=complex, order="C")
             except (TypeError, ValueError) as error:
@@ -101,7 +124,17 @@ class Channels:
         """Write a `.npz`, `.mat` (`mat_version` "5" or "7.3"), `.h5` or `.csv` file, atomically."""
         if len(self.batch_shape) > 1:
             raise InputError(f"a channel file has one draw axis, but these channels have the axes {self.batch_shape}")
+        if further := further_links(self):
+            raise InputError(f"a channel file holds the paper's six links, and would lose {', '.join(further)}")
         write_links(vars(as_batch(self)), bool(self.batch_shape), path, mat_version)
+
+    def to(self, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Channels:
+        """The same draws as torch tensors. `dtype` is `torch.float32`, torch's default, or `torch.float64`."""
+        import torch
+
+        precision = (dtype or torch.get_default_dtype()).to_complex()
+        tensors = {name: torch.as_tensor(link, dtype=precision, device=device) for name, link in vars(self).items()}
+        return named_links(cast(dict[str, Array], tensors))
 
     @property
     def layout(self) -> dict[str, str]:
@@ -111,7 +144,7 @@ class Channels:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes: () for one draw."""
-        return self.g_pu.shape[: -len(self.layout["g_pu"])]
+        return tuple(self.g_pu.shape[: -len(self.layout["g_pu"])])
 
     @property
     def sizes(self) -> Sizes:
@@ -140,7 +173,7 @@ class Channels:
 
     def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> Channels:
         if len(self.batch_shape) == 1 and not isinstance(index, tuple):
-            return from_links([np.ascontiguousarray(link[index]) for link in links(self)])
+            return named_links({name: _rows_of(link, index) for name, link in vars(self).items()})
         rows = np.arange(np.prod(self.batch_shape, dtype=int)).reshape(self.batch_shape)[index]
         return as_batch(self)[rows]
 
@@ -148,7 +181,17 @@ class Channels:
         return (self[index] for index in range(len(self)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Channels) and all(map(np.array_equal, links(self), links(other)))
+        if not isinstance(other, Channels) or vars(self).keys() != vars(other).keys():
+            return False
+        return all(np.array_equal(link, vars(other)[name]) for name, link in vars(self).items())
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return named_links, (vars(self),)
+
+
+def _rows_of(link: Array, index: _AxisIndex) -> Array:
+    rows: Array = link[index]
+    return np.ascontiguousarray(rows) if type(rows) is np.ndarray else rows
 
 
 def links(channels: Channels) -> tuple[Array, Array, Array, Array, Array, Array]:
@@ -163,33 +206,56 @@ def from_links(arrays: Sequence[Array]) -> Channels:
     return channels
 
 
+def named_links(arrays: Mapping[str, Array]) -> Channels:
+    """`from_links` for the six links and then any further ones, by their names."""
+    channels = object.__new__(Channels)
+    vars(channels).update(arrays)
+    add_fields(channels, Channels, tuple(arrays)[len(LINK_AXES) :])
+    return channels
+
+
+def further_links(channels: Channels) -> dict[str, Array]:
+    """Those that a model adds."""
+    return {name: link for name, link in vars(channels).items() if name not in LINK_AXES}
+
+
+def broadcast_draws(channels: Channels, shape: tuple[int, ...]) -> Channels:
+    """The draws repeated to fill the leading axes `shape`, and then laid along one axis."""
+    xp = namespace(channels.g_pu)
+    depth = len(channels.batch_shape)
+
+    def rows(link: Array) -> Array:
+        own = tuple(link.shape[depth:])
+        laid_out: Array = xp.reshape(xp.broadcast_to(link, shape + own), (math.prod(shape), *own))
+        return laid_out
+
+    return named_links({name: rows(link) for name, link in vars(channels).items()})
+
+
 def as_batch(channels: Channels) -> Channels:
     """The same draws along exactly one leading axis."""
     depth = len(channels.batch_shape)
     if depth == 1:
         return channels
     count = math.prod(channels.batch_shape)
-    return from_links([link.reshape(count, *link.shape[depth:]) for link in links(channels)])
+    return named_links({name: link.reshape(count, *link.shape[depth:]) for name, link in vars(channels).items()})
 
 
 def concatenate(batches: Sequence[Channels]) -> Channels:
     """Join draws along one leading axis."""
-    parts = [links(as_batch(batch)) for batch in batches]
-    return from_links([np.concatenate(link) for link in zip(*parts, strict=True)])
+    parts = [vars(as_batch(batch)) for batch in batches]
+    return named_links({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
-def first_elements(channels: Channels, count: int) -> Channels:
-    """The same draws with a smaller RIS."""
-    pairs = zip(links(channels), channels.layout.values(), strict=True)
-    return from_links(
-        [link.take(range(count), axes.index("N") - len(axes)) if "N" in axes else link for link, axes in pairs]
-    )
+def first_elements(channels: Channels, smaller: Scenario) -> Channels:
+    """The same draws, for a scenario with a smaller RIS."""
+    shapes = smaller.link_shapes
+    return named_links({name: link[..., *map(slice, shapes[name])].copy() for name, link in vars(channels).items()})
 
 
 def without_surface(channels: Channels) -> Channels:
     """The same draws with the RIS taken away."""
-    pairs = zip(links(channels), LINK_AXES.values(), strict=True)
-    return from_links([np.zeros_like(link) if axes == "N" else link for link, axes in pairs])
+    return named_links(vars(channels) | {name: np.zeros_like(getattr(channels, name)) for name in ("g_pi", "h_im")})
 
 
 def require_fit(scenario: Scenario, channels: Channels) -> None:
@@ -198,6 +264,8 @@ def require_fit(scenario: Scenario, channels: Channels) -> None:
         raise InputError(f"scenario must be a Scenario, not a {type(scenario).__name__}: Scenario.load reads one")
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be a Channels, not a {type(channels).__name__}")
+    if not scenario.has_papers_model:
+        _require_further_links(scenario, channels)
     if (sizes := channels.sizes) == scenario.sizes:
         return
     for axis, name in ANTENNAS.items():
@@ -207,3 +275,15 @@ def require_fit(scenario: Scenario, channels: Channels) -> None:
         f"the channels have {channels.num_devices} devices and {channels.num_elements} elements, but the "
         f"scenario has {scenario.num_devices} device_positions and num_elements = {scenario.num_elements}"
     )
+
+
+def _require_further_links(scenario: Scenario, channels: Channels) -> None:
+    for name in scenario.further_links:
+        if name not in vars(channels):
+            raise InputError(
+                f"the channels lack {name}, a link of the model: draw them with this scenario, or give "
+                f"Channels(..., {name}=...). A channel file holds only the paper's six links"
+            )
+        expected = (*channels.batch_shape, *scenario.link_shapes[name])
+        if (found := tuple(vars(channels)[name].shape)) != expected:
+            raise InputError(f"{name} has shape {found}, but the model calls for {expected}")

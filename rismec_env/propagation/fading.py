@@ -1,18 +1,26 @@
 """Fading: where channel draws come from."""
 
 import math
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from rismec_env.errors import InputError
 from rismec_env.jit import Array, Values
 from rismec_env.limits import plain, require_count, require_fits
-from rismec_env.propagation.channels import Channels, as_batch, from_links, links, require_fit
+from rismec_env.propagation.channels import Channels, as_batch, named_links, require_fit
 from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import Scenario
 from rismec_env.shapes import DIRECT_LINKS, axes_for, bytes_per_draw, link_shapes
+
+if TYPE_CHECKING:
+    import torch
+
+Randomness: TypeAlias = "np.random.Generator | torch.Generator | int"
 
 
 @dataclass(frozen=True)
@@ -21,12 +29,12 @@ class Fading:
 
     mean: Array
     deviation: Array
-    shapes: tuple[tuple[int, ...], ...]  # of the six links, for one draw
+    shapes: Mapping[str, tuple[int, ...]]  # of each link, for one draw
 
     @cached_property
-    def _spans(self) -> list[tuple[int, int, tuple[int, ...]]]:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        return list(zip([0, *ends], ends, self.shapes, strict=False))
+    def _spans(self) -> list[tuple[str, int, int, tuple[int, ...]]]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()]).tolist()
+        return list(zip(self.shapes, [0, *ends], ends, self.shapes.values(), strict=False))
 
     def draw(self, rng: np.random.Generator, count: int) -> Channels:
         """Draws are taken one after another, so the first ones do not depend on `count`."""
@@ -39,11 +47,21 @@ class Fading:
         else:
             # One block, which the allocator reuses from step to step. Six would be paged in anew each time.
             block = np.empty(count * size, complex)
-            for start, end, _ in self._spans:
+            for _, start, end, _ in self._spans:
                 block[count * start : count * end].reshape(count, end - start)[:] = rows[:, start:end]
-        return from_links(
-            [block[count * start : count * end].reshape(count, *shape) for start, end, shape in self._spans]
+        return named_links(
+            {name: block[count * start : count * end].reshape(count, *shape) for name, start, end, shape in self._spans}
         )
+
+    def draw_tensors(self, generator: "torch.Generator", count: int) -> Channels:
+        """`draw` on the generator's device, in torch's default precision."""
+        import torch
+
+        rows = torch.view_as_complex(
+            torch.randn(count, len(self.mean), 2, generator=generator, device=generator.device)
+        )
+        rows = rows * rows.real.new_tensor(self.deviation) + rows.new_tensor(self.mean)
+        return named_links({name: rows[:, start:end].reshape(count, *shape) for name, start, end, shape in self._spans})  # type: ignore[misc]
 
     def follow(self, previous: Channels, correlation: float, rng: np.random.Generator) -> Channels:
         """One Gauss–Markov step, which leaves the distribution as it is."""
@@ -53,7 +71,7 @@ class Fading:
 
 
 def add(first: Channels, second: Channels, weight: float = 1.0) -> Channels:
-    return from_links([a + weight * b for a, b in zip(links(first), links(second), strict=True)])
+    return named_links({name: link + weight * vars(second)[name] for name, link in vars(first).items()})
 
 
 def line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
@@ -95,7 +113,7 @@ def draw_layouts(
     scenario: Scenario, layout: Layout, amplitudes: dict[str, Array], factors: Array, rng: np.random.Generator
 ) -> Channels:
     """One draw for each of a batch of layouts, with a `rician_factor` for each."""
-    channels = _unit_fading(tuple(link_shapes(scenario.sizes).values())).draw(rng, len(factors))
+    channels = _unit_fading(tuple(link_shapes(scenario.sizes).items())).draw(rng, len(factors))
     offsets = link_offsets(layout)
     for name, amplitude in amplitudes.items():
         link = getattr(channels, name)
@@ -110,56 +128,73 @@ def draw_layouts(
 
 
 @lru_cache(maxsize=64)
-def _unit_fading(shapes: tuple[tuple[int, ...], ...]) -> Fading:
-    size = sum(map(math.prod, shapes))
-    return Fading(np.zeros(size, complex), np.full(size, math.sqrt(0.5)), shapes)
+def _unit_fading(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Fading:
+    size = sum(math.prod(shape) for _, shape in shapes)
+    return Fading(np.zeros(size, complex), np.full(size, math.sqrt(0.5)), dict(shapes))
 
 
 @lru_cache(maxsize=16)
 def fading_of(scenario: Scenario) -> tuple[Fading, Fading]:
     """The known and the unknown part of the channels. The line of sight is always known."""
-    by_link = link_shapes(scenario.sizes)
-    offsets = link_offsets(layout_of(scenario))
-    means, deviations = [], []
-    shapes = tuple(by_link.values())
-    for name, amplitude in link_amplitudes(scenario).items():
-        size = 0.0 if scenario.is_blocked(name) else amplitude.reshape(-1, *(1,) * (len(by_link[name]) - 1))
-        size = np.broadcast_to(size, by_link[name])
-        factor = rician_factor_of(scenario, name)
-        means.append((size * math.sqrt(factor / (1 + factor)) * line_of_sight(scenario, name, offsets[name])).ravel())
-        deviations.append((size / math.sqrt(1 + factor) / math.sqrt(2)).ravel())
-    mean, deviation = np.concatenate(means), np.concatenate(deviations)
+    by_surface = [_means_and_deviations(surface) for surface in scenario.surfaces]
+    parts = []
+    for name, axes in axes_for(scenario.sizes).items():
+        own = [links[name] for links in by_surface]
+        parts.append(np.concatenate(own, axes.index("N") - len(axes)) if "N" in axes else own[0])
+    for link in scenario.further_links.values():
+        parts.append(np.array([np.full(link.axes, link.mean), np.sqrt(np.full(link.axes, link.power) / 2)]))
+    mean, deviation = np.hstack([part.reshape(2, -1) for part in parts])
     return (
-        Fading(mean, deviation * math.sqrt(1 - scenario.csi_error), shapes),
-        Fading(np.zeros_like(mean), deviation * math.sqrt(scenario.csi_error), shapes),
+        Fading(mean, deviation.real * math.sqrt(1 - scenario.csi_error), scenario.link_shapes),
+        Fading(np.zeros_like(mean), deviation.real * math.sqrt(scenario.csi_error), scenario.link_shapes),
     )
 
 
-def _generator(rng: np.random.Generator | int) -> np.random.Generator:
+def _means_and_deviations(scenario: Scenario) -> dict[str, Array]:
+    """Of each link's entries, as (2, *shape), for a network with one surface."""
+    offsets = link_offsets(layout_of(scenario))
+    found = {}
+    for name, amplitude in link_amplitudes(scenario).items():
+        shape = scenario.link_shapes[name]
+        size = np.broadcast_to(
+            0.0 if scenario.is_blocked(name) else amplitude.reshape(-1, *(1,) * (len(shape) - 1)), shape
+        )
+        factor = rician_factor_of(scenario, name)
+        mean = size * math.sqrt(factor / (1 + factor)) * line_of_sight(scenario, name, offsets[name])
+        found[name] = np.array([mean, size / math.sqrt(1 + factor) / math.sqrt(2)])
+    return found
+
+
+def _draw(fading: Fading, rng: Randomness, count: int) -> Channels:
     if isinstance(rng, np.random.Generator):
-        return rng
+        return fading.draw(rng, count)
     if isinstance(seed := plain(rng), int):
         if seed < 0:
             raise InputError(f"a seed cannot be negative, as {seed} is")
-        return np.random.default_rng(seed)
-    raise InputError(f"rng must be a numpy Generator or a seed, not a {type(rng).__name__}")
+        return fading.draw(np.random.default_rng(seed), count)
+    if "torch" in sys.modules and isinstance(rng, sys.modules["torch"].Generator):
+        return fading.draw_tensors(rng, count)
+    raise InputError(f"rng must be a numpy Generator, a torch Generator or a seed, not a {type(rng).__name__}")
 
 
-def draw_channels(scenario: Scenario, rng: np.random.Generator | int, count: int | None = None) -> Channels:
+def draw_channels(scenario: Scenario, rng: Randomness, count: int | None = None) -> Channels:
     """Draw one set of channels, or `count` of them along a leading axis.
 
-    Under `csi_error` the result is the estimate; `draw_true_channels` adds the unknown part.
+    Under `csi_error` the result is the estimate; `draw_true_channels` adds the unknown part. A
+    `torch.Generator` gives tensors on its device.
     """
     draws = 1 if count is None else require_count("count", count, least=0)
     require_fits(f"{draws:,} draws", draws * bytes_per_draw(scenario.sizes))
-    channels = fading_of(scenario)[0].draw(_generator(rng), draws)
+    channels = _draw(fading_of(scenario)[0], rng, draws)
     return channels[0] if count is None else channels
 
 
-def draw_true_channels(scenario: Scenario, estimate: Channels, rng: np.random.Generator | int) -> Channels:
+def draw_true_channels(scenario: Scenario, estimate: Channels, rng: Randomness) -> Channels:
     """The estimate plus an independent error with the share `csi_error` of each link's fading power."""
     require_fit(scenario, estimate)
     if scenario.csi_error == 0:
         return estimate
-    error = fading_of(scenario)[1].draw(_generator(rng), len(as_batch(estimate)))
-    return from_links([a + b.reshape(a.shape) for a, b in zip(links(estimate), links(error), strict=True)])
+    error = _draw(fading_of(scenario)[1], rng, len(as_batch(estimate)))
+    return named_links(
+        {name: vars(estimate)[name] + link.reshape(vars(estimate)[name].shape) for name, link in vars(error).items()}
+    )

@@ -1,12 +1,13 @@
 """Devices that move by random waypoints, and their channels, whose path loss and lines of sight follow them."""
 
+import itertools
 import math
 
 import numpy as np
 
 from rismec_env.errors import InputError
 from rismec_env.jit import Array
-from rismec_env.propagation.channels import Channels, from_links
+from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.fading import line_of_sight, rician_factor_of
 from rismec_env.propagation.path_loss import layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import MIN_DISTANCE, Scenario
@@ -19,8 +20,7 @@ def devices_move(scenario: Scenario) -> bool:
 
 def require_room_to_move(scenario: Scenario) -> None:
     """A path gain grows without limit as a device nears the other end of its link."""
-    layout = layout_of(scenario)
-    for node in ("beacon", "server", "ris"):
+    for layout, node in itertools.product(map(layout_of, scenario.surfaces), ("beacon", "server", "ris")):
         offset = layout.devices - getattr(layout, node)
         along_ground = np.maximum(np.hypot(offset[:, 0], offset[:, 1]) - scenario.roaming_radius, 0)
         too_near = np.flatnonzero(np.hypot(along_ground, offset[:, 2]) < MIN_DISTANCE)
@@ -48,8 +48,27 @@ def walk(scenario: Scenario, positions: Array, waypoints: Array, rng: np.random.
     return positions, np.where(distance <= stride, draw_waypoints(scenario, rng, len(positions)), waypoints)
 
 
+def _split_by_surface(scenario: Scenario, channels: Channels) -> list[Channels]:
+    ends = np.cumsum([surface.num_elements for surface in scenario.surfaces])
+    parts = [
+        np.split(link, ends[:-1], axes.index("N") - len(axes)) if "N" in axes else [link] * len(ends)
+        for link, axes in zip(links(channels), channels.layout.values(), strict=True)
+    ]
+    return [from_links(six) for six in zip(*parts, strict=True)]
+
+
+def _join_surfaces(parts: list[Channels]) -> Channels:
+    by_link = zip(zip(*map(links, parts), strict=True), parts[0].layout.values(), strict=True)
+    return from_links(
+        [np.concatenate(own, axes.index("N") - len(axes)) if "N" in axes else own[0] for own, axes in by_link]
+    )
+
+
 def relocated(scenario: Scenario, channels: Channels, start: Array, end: Array, with_sight: bool = True) -> Channels:
     """The same fading for devices at `end` in place of `start`. An estimate's error has no line of sight."""
+    if len(scenario.surfaces) > 1:
+        parts = zip(scenario.surfaces, _split_by_surface(scenario, channels), strict=True)
+        return _join_surfaces([relocated(surface, part, start, end, with_sight) for surface, part in parts])
     old_layout, new_layout = (layout_of(scenario)._replace(devices=positions) for positions in (start, end))
     old_amplitudes, new_amplitudes = (link_amplitudes(scenario, layout) for layout in (old_layout, new_layout))
     moved = []

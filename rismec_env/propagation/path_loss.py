@@ -1,7 +1,7 @@
 """The mean gains that a scenario's positions give."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +26,10 @@ class Layout(NamedTuple):
 
 
 def layout_of(scenario: Scenario) -> Layout:
-    nodes = (in_space(getattr(scenario, f"{node}_position")) for node in ("beacon", "server", "ris"))
-    return Layout(*nodes, np.array([in_space(position) for position in scenario.device_positions]))  # type: ignore[call-arg]
+    """With the first surface, if there are several. `scenario.surfaces` gives each."""
+    first = scenario.surfaces[0]
+    beacon, server, ris = (in_space(getattr(first, f"{node}_position")) for node in ("beacon", "server", "ris"))
+    return Layout(beacon, server, ris, np.array([in_space(position) for position in scenario.device_positions]))
 
 
 def link_offsets(layout: Layout) -> dict[str, Array]:
@@ -40,6 +42,9 @@ def link_offsets(layout: Layout) -> dict[str, Array]:
 
 def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[str, Array]:
     """Each link's root mean square gain, √C0·d^(−exponent/2), were it not blocked: one value, or one a device."""
+    if len(scenario.surfaces) > 1:
+        each = [link_amplitudes(surface, _with_surface(layout, surface)) for surface in scenario.surfaces]
+        return {name: _over_surfaces(scenario, [one[name] for one in each]) for name in LINK_AXES}
     offsets = link_offsets(layout or layout_of(scenario))
     amplitudes = {}
     for name in LINK_AXES:
@@ -50,6 +55,16 @@ def link_amplitudes(scenario: Scenario, layout: Layout | None = None) -> dict[st
         distance = np.sqrt(squares[..., 0] + squares[..., 1] + squares[..., 2])  # `sum` is slow on a short axis
         amplitudes[name] = np.asarray(math.sqrt(scenario.reference_gain) * distance ** (-exponent / 2))
     return amplitudes
+
+
+def _with_surface(layout: Layout | None, surface: Scenario) -> Layout | None:
+    return layout and layout._replace(ris=layout_of(surface).ris)
+
+
+def _over_surfaces(scenario: Scenario, amplitudes: Sequence[Array]) -> Array:
+    """The root mean square over all elements, from one amplitude for each surface."""
+    elements = [surface.num_elements for surface in scenario.surfaces]
+    return np.asarray(np.sqrt(np.average(np.square(amplitudes), axis=0, weights=elements if any(elements) else None)))
 
 
 def open_direct_links(scenario: Scenario) -> Array:
@@ -64,8 +79,15 @@ class LinkScales(NamedTuple):
     cascade: Array  # of one element's path
 
 
-def link_scales(scenario: Scenario, amplitudes: dict[str, Array] | None = None) -> LinkScales:
-    size = amplitudes or link_amplitudes(scenario)
+def link_scales(scenario: Scenario, layout: Layout | None = None) -> LinkScales:
+    if len(scenario.surfaces) > 1:
+        each = [link_scales(surface, _with_surface(layout, surface)) for surface in scenario.surfaces]
+        return LinkScales(each[0].direct, _over_surfaces(scenario, [one.cascade for one in each]))
+    return scales_from(link_amplitudes(scenario, layout))
+
+
+def scales_from(size: Mapping[str, Array]) -> LinkScales:
+    """From the `link_amplitudes` of networks with one surface."""
     cascades = size["g_pi"] * size["g_iu"], size["h_ui"] * size["h_im"]
     return LinkScales(np.concatenate([size["g_pu"], size["h_um"]], -1), np.concatenate(cascades, -1))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from baselines.certificate.certify import certified
 from baselines.goals import Goal
+from baselines.models import methods as models
 from baselines.scoring.methods import queues
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from baselines.solvers import heuristics
@@ -17,7 +18,8 @@ from rismec_env.envs.episode_kinds.battery import Batteries
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.relative.env import RisMecAnyEnv
-from rismec_env.errors import require_choice
+from rismec_env.errors import note, require_choice
+from rismec_env.model_checks import bare_network, checked_variables
 from rismec_env.user_code import import_object, name_of, require_function
 
 __all__ = ["BASELINES", "Baseline"]
@@ -82,6 +84,19 @@ def _plan_batteries(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     return hindsight(scenario, episode, goal)
 
 
+def _for_any_model(solve: Callable[..., Decision], sees_truth: bool = False) -> Baseline:
+    return Baseline(solve, sees_truth=sees_truth, check=models.require_searchable, any_model=True)
+
+
+def _check_bare_network(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    try:
+        bare = bare_network(scenario)
+    except InputError as error:
+        raise InputError(f"no-ris needs the model to work with num_elements = 0, but {error}") from None
+    models.require_searchable(bare, goal, kind)
+
+
+_NO_RIS_FOR_ANY_MODEL = Baseline(models.no_ris, surface=False, check=_check_bare_network, any_model=True)
 PAPERS_METHOD = _algorithm2()
 PROVER = Baseline(certified, sees_truth=True, proves_bounds=True)  # of --certify
 _PERFECT_ORACLE = Baseline(best_known, sees_truth=True)
@@ -104,19 +119,25 @@ BASELINES = {
     "algorithm2-backscatter-local": _algorithm2(modes="backscatter_local"),
     "focus": Baseline(heuristics.focus),
     "rule": Baseline(_rule),
-    "random-phases": Baseline(heuristics.random_phases),
-    "no-ris": Baseline(heuristics.zero_phases, surface=False),
+    "random-phases": Baseline(heuristics.random_phases, for_other_models=_for_any_model(models.random_phases)),
+    "no-ris": Baseline(heuristics.zero_phases, surface=False, for_other_models=_NO_RIS_FOR_ANY_MODEL),
     "no-ris-backscatter": Baseline(heuristics.zero_phases, "backscatter", surface=False),
     "no-ris-backscatter-local": Baseline(heuristics.zero_phases, "backscatter_local", surface=False),
     "oracle-perfect": _PERFECT_ORACLE,
     "robust-oracle": Baseline(robust_oracle, check=_check_estimates, prepare=_tune_margins),
+    "multistart": _for_any_model(models.multistart),
+    "multistart-perfect": _for_any_model(models.multistart, sees_truth=True),
+    "alternating": _for_any_model(models.alternating),
+    "local-only": _for_any_model(models.local_only),
+    "offload-only": _for_any_model(models.offload_only),
     "hindsight": _HINDSIGHT,
     "serve-at-once": queues.SERVE_AT_ONCE,
     **queues.TUNED,
 }
 ALGORITHM2 = ("algorithm2", "algorithm2-fast")  # tables give the ratio to the first of these that was scored
 SUITE_BASELINES = ("focus", "algorithm2-fast", "random-phases")
-_WITH_TRUE_CHANNELS = {"oracle": "oracle-perfect"}
+MODEL_BASELINES = ("alternating", "random-phases", "no-ris", "local-only", "offload-only")
+_WITH_TRUE_CHANNELS = {"oracle": "oracle-perfect", "multistart": "multistart-perfect"}
 
 BaselineLike = str | Baseline | Callable[..., object]
 Baselines = BaselineLike | Iterable[BaselineLike] | Mapping[str, BaselineLike]
@@ -124,12 +145,22 @@ Baselines = BaselineLike | Iterable[BaselineLike] | Mapping[str, BaselineLike]
 
 def reference_name(scenario: Scenario, kind: EpisodeKind) -> str:
     """The method that scores are shares of. It knows the true channels."""
-    return _WITH_TRUE_CHANNELS.get(kind.reference, kind.reference) if scenario.csi_error else kind.reference
+    name = kind.reference if scenario.has_papers_model else "multistart"
+    return _WITH_TRUE_CHANNELS.get(name, name) if scenario.csi_error else name
 
 
 def default_baselines(scenario: Scenario, kind: EpisodeKind, semidefinite: bool) -> list[str]:
     if kind.usual_baselines:
         return list(kind.usual_baselines)
+    if not scenario.has_papers_model:
+        names = ["multistart", *MODEL_BASELINES] if scenario.csi_error else list(MODEL_BASELINES)
+        try:
+            bare_network(scenario)
+        except InputError:
+            checked_variables(scenario)  # a mistake that shows with any N is an error
+            note("note: no-ris is left out, because the model does not work with num_elements = 0")
+            names.remove("no-ris")
+        return names
     names = ["algorithm2" if semidefinite else "algorithm2-fast", "focus", "random-phases", "no-ris"]
     return ["oracle", "robust-oracle", *names] if scenario.csi_error else names
 

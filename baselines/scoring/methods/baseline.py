@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from baselines.goals import Goal
+from baselines.models.methods import papers_goal
 from baselines.solution import Solution
 from baselines.solvers.heuristics import charging_in_outages
 from rismec_env import Decision, InputError, Scenario
@@ -47,8 +48,12 @@ class Baseline:
     episode: str | None = None  # the name of the one episode kind that it is made for
     variants: tuple["Baseline", ...] = ()  # each replaces this baseline in the kind of episode that it is made for
     training_frames: int | None = None  # if given, `trial` plays so many frames of training episodes instead
+    any_model: bool = False  # one of ours that calls the scenario's `Model`, which takes a good part of a second a draw
+    for_other_models: "Baseline | None" = None  # replaces this baseline where the model is not the paper's
 
-    def for_kind(self, kind: EpisodeKind) -> "Baseline":
+    def for_task(self, scenario: Scenario, kind: EpisodeKind) -> "Baseline":
+        if self.for_other_models is not None and not scenario.has_papers_model:
+            return self.for_other_models
         return next((variant for variant in self.variants if variant.episode == kind.name), self)
 
     @cached_property
@@ -59,6 +64,10 @@ class Baseline:
     @cached_property
     def has_our_solver(self) -> bool:
         return _described(self.solve) is not None
+
+    def is_unaware_of(self, scenario: Scenario) -> bool:
+        """Whether it decides by the paper's equations, while the scenario has other ones."""
+        return not scenario.has_papers_model and self.has_our_solver and not self.any_model
 
 
 def _described(value: object) -> str | None:
@@ -99,7 +108,7 @@ class Task:
         """Whether each draw, or each episode, is worth a job of its own."""
         baseline = self.baseline
         semidefinite = baseline.semidefinite and self.scenario.num_elements > 0
-        return semidefinite or baseline.proves_bounds or baseline.plans_from is not None
+        return semidefinite or baseline.any_model or baseline.proves_bounds or baseline.plans_from is not None
 
     def decide(self, frame: Frame) -> tuple[Decision, Array | None]:
         """The decisions, and the bounds if the baseline proves them."""
@@ -107,7 +116,10 @@ class Task:
         count = len(frame.channels)
         # A user's function gets a copy, so that it cannot change what is simulated.
         given = frame if self.baseline.has_our_solver else frame.rows(np.arange(count))
-        answer = self.baseline.solve(self.scenario, given, goal, **self.settings)
+        scenario = self.scenario
+        if self.baseline.is_unaware_of(scenario):
+            scenario, goal = scenario.with_papers_model, papers_goal(scenario, goal)
+        answer = self.baseline.solve(scenario, given, goal, **self.settings)
         if isinstance(answer, Decision):
             return self._checked(answer, frame), None
         if not isinstance(answer, Solution) or np.shape(answer.feasible) != (count,):

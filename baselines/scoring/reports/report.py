@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from baselines.goals import Goal
+from baselines.models.methods import MULTISTART_VERSION
 from baselines.scoring.methods import ALGORITHM2, BASELINES
 from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
 from baselines.scoring.reports.folders import (
@@ -43,6 +44,7 @@ from rismec_env.files.decision_file import save_decisions
 from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
 from rismec_env.matplotlib_setup import plot_files
+from rismec_env.models import model_name
 from rismec_env.scenario import scenario_fields
 from rismec_env.user_code import Sources, copy_modules
 
@@ -87,6 +89,7 @@ class Report:
     notes: list[str] = field(default_factory=list)  # on how the draws differ from the runs' training
     warnings: list[str] = field(default_factory=list)
     command: str | None = None  # the command line, if there was one
+    unaware: list[str] = field(default_factory=list)  # the methods that do not know the scenario's model
     sources: Sources = field(default_factory=dict, repr=False)  # the user's modules
 
     @cached_property
@@ -164,7 +167,7 @@ class Report:
         passed = {}
         for name, results in self.results.items():
             leads_in_mean = (self.metrics.share(results, reference)[0] or 0.0) > 1 + LEAD_IN_MEAN
-            lead = LEAD_IN_MEAN if leads_in_mean else LEAD_ON_A_DRAW
+            lead = LEAD_IN_MEAN if leads_in_mean or self.metrics.reference.is_search else LEAD_ON_A_DRAW
             count = int(np.sum(results.value.mean(1) > (1 + lead) * reference.value.mean(1)))
             if count and (leads_in_mean or self.metrics.reference.best_known):
                 passed[name] = count
@@ -179,7 +182,14 @@ class Report:
 
     def _all_notes(self) -> list[str]:
         reference = self.metrics.reference
+        model = model_name(self.scenario.model)
         notes = [*self.notes, *comparison_notes(self.runs)]
+        if reference.is_search:
+            notes.append(
+                f"100% is the best that {self.reference} found for the model {model}, which may not be the optimum."
+            )
+        if self.unaware:
+            notes.append(f"{listed(self.unaware)}: unaware of the model {model}, but scored under it.")
         if self.reward:
             notes.append(reward_note(self.reward, self.metrics))
         if self.passed_reference and not reference.best_known:
@@ -208,11 +218,13 @@ class Report:
             "alpha": self.goal.alpha,
             "reference": self.reference,
             "oracle_version": self.oracle_version,
+            **({"multistart_version": MULTISTART_VERSION} if self.metrics.reference.is_search else {}),
             "reward": self.reward,
             "algorithm2": self.algorithm2,
             "draws": self.draws | {"count": count, "frames": frames},
             "methods": self.methods,
             "runs": self.runs,
+            "unaware": self.unaware,
             "passed_reference": self.passed_reference,
             "passed_bounds": self.passed_bounds,
             "comparisons": comparisons(self.methods),
@@ -285,14 +297,19 @@ class Report:
             columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
         if self.algorithm2:
             columns[f"vs {self.algorithm2}"] = partial(_plain, Metric("ratio_to_algorithm2", "", ""))
-        columns |= {metric.header: partial(_plain, metric) for metric in self.metrics.columns}
+        columns |= {
+            metric.header: partial(_plain, metric) for metric in (*self.metrics.minimised, *self.metrics.columns)
+        }
         columns["time per decision"] = lambda row: shown_duration(row["seconds"])
         if any(row["failures"] for row in rows.values()):
             columns["FAILED"] = lambda row: str(row["failures"])
         return [
             ["method", *columns],
-            *([name, *(cell(row) for cell in columns.values())] for name, row in rows.items()),
+            *([self._shown_name(name), *(cell(row) for cell in columns.values())] for name, row in rows.items()),
         ]
+
+    def _shown_name(self, method: str) -> str:
+        return f"{method} (unaware)" if method in self.unaware else method
 
     def _groups_table(self) -> Cells:
         table = [["group", "seeds", "interquartile mean (%)", "lowest (%)", "highest (%)"]]
@@ -384,8 +401,9 @@ def _number(metric: Metric, value: float | None, half_width: float | None) -> st
     if value is None:
         return "n/a"
     value /= metric.unit
-    # A quantity far below its unit would otherwise print as 0.
-    form = ".3g" if metric.key in ("value", "reward") and 0 < abs(value) < 0.1 else f".{metric.digits}f"
+    # A quantity far from its unit would otherwise print as 0, or with needless digits.
+    far_from_unit = 0 < abs(value) < 0.1 or abs(value) >= 1e5
+    form = ".3g" if metric.key in ("value", "reward", "minimised") and far_from_unit else f".{metric.digits}f"
     return f"{value:{form}}" if half_width is None else f"{value:{form}} ± {half_width / metric.unit:{form}}"
 
 

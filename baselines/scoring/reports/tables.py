@@ -11,7 +11,8 @@ from baselines.scoring.running.provenance import Training
 from rismec_env import Scenario
 from rismec_env.errors import require_choice
 from rismec_env.files.scenario_file import SHIPPED
-from rismec_env.scenario import differences, scenario_fields
+from rismec_env.models import parameters_of
+from rismec_env.scenario import differences, scenario_fields, value_of
 
 Cells = list[list[str]]  # the first row is the header
 
@@ -100,9 +101,8 @@ class RunEntry(TypedDict):
 
 def run_entry(training: Training) -> RunEntry:
     if training.family is None:
-        fields = scenario_fields(training.scenario)
         scenario = _scenario_name(training.scenario)
-        changes = {name: fields[name] for name in differences(Scenario(), training.scenario)}
+        changes = _changes(training.scenario)
     else:
         scenario = "random networks"
         changes = {"ranges": training.family}
@@ -125,15 +125,21 @@ def run_entry(training: Training) -> RunEntry:
     )
 
 
+def _changes(scenario: Scenario) -> dict[str, object]:
+    """The fields that differ from their defaults, and the model's parameters."""
+    fields = scenario_fields(scenario)
+    return {name: fields[name] for name in [*differences(Scenario(), scenario), *parameters_of(scenario.model)]}
+
+
 def _scenario_name(scenario: Scenario) -> str:
     """A shipped name, or else how it differs from the default."""
-    changed = differences(Scenario(), scenario)
+    changed = list(_changes(scenario))
     if not changed:
         return "default"
     for name in SHIPPED:
         if not differences(Scenario.load(name), scenario):
             return name
-    named = [_field_text(name, getattr(scenario, name)) for name in changed[:MOST_FIELDS_NAMED]]
+    named = [_field_text(name, value_of(scenario, name)) for name in changed[:MOST_FIELDS_NAMED]]
     if len(changed) > MOST_FIELDS_NAMED:
         named.append(f"{len(changed) - MOST_FIELDS_NAMED} more")
     return ", ".join(named)

@@ -20,8 +20,10 @@ from rismec_env import Decision, InputError
 from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.jit import SOURCE_DIGEST, Array, source_digest
+from rismec_env.model_checks import model_digest
 from rismec_env.scenario import scenario_fields
 
+_SECONDS, _BOUNDS, _HEADER = "its seconds", "its bounds", "its header"  # no variable of a model has such a name
 _SECONDS_BETWEEN_CHECKS = 1.0  # of the source, which takes longer to read than an entry takes to write
 
 
@@ -40,13 +42,13 @@ class Answers(NamedTuple):
 
     def as_arrays(self) -> dict[str, Array]:
         """Of answers with no errors."""
-        parts = vars(self.decision) | {"seconds": self.seconds, "bounds": self.bounds}
+        parts = vars(self.decision) | {_SECONDS: self.seconds, _BOUNDS: self.bounds}
         return {name: value for name, value in parts.items() if value is not None}
 
     @staticmethod
     def from_arrays(arrays: Mapping[str, Array]) -> "Answers":
-        fields = {name: value for name, value in arrays.items() if name not in ("seconds", "bounds")}
-        return Answers(Decision(**fields), arrays["seconds"], {}, arrays.get("bounds"))
+        fields = {name: value for name, value in arrays.items() if name not in (_SECONDS, _BOUNDS)}
+        return Answers(Decision(**fields), arrays[_SECONDS], {}, arrays.get(_BOUNDS))
 
 
 class Entry(NamedTuple):
@@ -70,6 +72,14 @@ def _edited_since_import() -> bool:
     return _version(source_digest(Path(rismec_env.__file__).parent)) != SOLVER_VERSION
 
 
+def key_with(key: str, arrays: Iterable[Array]) -> str:
+    """The key of a task's answers for these arrays."""
+    digest = hashlib.sha256(key.encode())
+    for array in arrays:
+        digest.update(str(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()
+
+
 class Cache:
     """One file for each entry, replaced atomically, so that any number of processes can share the folder.
 
@@ -82,16 +92,15 @@ class Cache:
         self._writable = True
         self._checked = -math.inf
 
-    def key(self, task: Task, about: str, arrays: Iterable[Array] = ()) -> str | None:
+    def key(self, task: Task, about: str) -> str | None:
         """None for what is not cached, such as a user's baseline: no digest could cover all that it may read."""
         if not self.enabled or task.baseline.identity is None:
             return None
         code = [SOLVER_VERSION, task.baseline.identity, harvester_digest(task.scenario.harvester)]
+        if not task.scenario.has_papers_model:
+            code.append(model_digest(task.scenario))
         described = [*code, scenario_fields(task.scenario), vars(task.goal), task.settings, about]
-        digest = hashlib.sha256(json.dumps(described).encode())
-        for array in arrays:
-            digest.update(str(array.shape).encode() + array.tobytes())
-        return digest.hexdigest()
+        return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
     def get(self, key: str | None) -> Entry | None:
         """None for an entry that is missing or damaged. The archive's checksums show damage."""
@@ -99,7 +108,7 @@ class Cache:
             return None
         try:
             arrays = read_npz(self._path(key))
-            stored_key, *messages = json.loads(arrays.pop("header").item())
+            stored_key, *messages = json.loads(arrays.pop(_HEADER).item())
         except (InputError, OSError, KeyError):
             return None
         return Entry(arrays, messages) if stored_key == key else None
@@ -113,7 +122,7 @@ class Cache:
                 self._give_up("rismec or its solvers have changed since they were imported")
                 return
         try:
-            write_npz(self._path(key), entry.arrays | {"header": np.array(json.dumps([key, *entry.warnings]))})
+            write_npz(self._path(key), entry.arrays | {_HEADER: np.array(json.dumps([key, *entry.warnings]))})
         except OSError as error:
             self._give_up(str(error.strerror))
 

@@ -48,7 +48,7 @@ class Draws:
             count = min(size, self.count - start)
             channels = source.draw(rng, count) if pool is None else pool[start : start + count]
             if self.larger:
-                channels = first_elements(channels, self.source.scenario.num_elements)
+                channels = first_elements(channels, self.source.scenario)
             yield channels, start
 
     def includes(self, seen: Array) -> bool:

@@ -13,7 +13,7 @@ from rismec_env.family import Family
 from rismec_env.jit import Array
 from rismec_env.propagation.path_loss import link_scales
 from rismec_env.propagation.sources import fingerprints
-from rismec_env.scenario import FIELDS, Scenario, differences
+from rismec_env.scenario import FIELDS, Scenario, differences, value_of
 
 # Factors from the training's values past which agents were seen to lose much. They carry over to other N far better.
 NEAR = 1.5
@@ -54,11 +54,11 @@ def far_fields(trained: Training, scenario: Scenario) -> list[str]:
 
 
 def _is_near(name: str, old: Scenario, new: Scenario) -> bool:
-    before = getattr(old, name)
-    after = getattr(new, name)
-    if "position" in name or "exponent" in name or name == "reference_gain":
+    before = value_of(old, name)
+    after = value_of(new, name)
+    if name in FIELDS and ("position" in name or "exponent" in name or name == "reference_gain"):
         return old.num_devices == new.num_devices and _within(_extreme_gains(old), _extreme_gains(new), NEAR_GAIN)
-    if FIELDS[name].metadata["kind"] == "choice" or None in (before, after):
+    if any(np.asarray(value).dtype.kind not in "fi" or not np.size(value) for value in (before, after)):
         return False
     factor = NEAR_ELEMENTS if name == "num_elements" else NEAR
     return _within(np.percentile(before, (0, 50, 100)), np.percentile(after, (0, 50, 100)), factor)

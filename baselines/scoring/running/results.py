@@ -36,6 +36,7 @@ class Results:
     decisions: list[Decision] = field(default_factory=list)  # one for each chunk, if they are kept
     tally: Tally | None = None  # of episodes that are scored by their totals. `value` then repeats each episode's EE
     batched: bool = True  # whether many draws shared the calls that `seconds` times, or each had its own
+    details: dict[str, Array] = field(default_factory=dict)  # under another model: see `model_details`
 
     def overall_value(self, draws: Array | slice = ALL) -> float:
         """The objective over some of the draws."""
@@ -62,14 +63,20 @@ class Results:
         tallies = [part.tally for part in parts if part.tally is not None]
         tally = Tally(*(merge(list(values)) for values in zip(*tallies, strict=True))) if tallies else None
         return Results(
-            **measures, errors=errors, decisions=[], tally=tally, batched=all(part.batched for part in parts)
+            **measures,
+            errors=errors,
+            decisions=[],
+            details={},
+            tally=tally,
+            batched=all(part.batched for part in parts),
         )
 
     @staticmethod
     def join(parts: Sequence["Results"]) -> "Results":
         """Of one method on successive draws."""
         decisions = [decision for part in parts for decision in part.decisions]
-        return replace(Results._merged(parts, np.concatenate), decisions=decisions)
+        details = {name: np.concatenate([part.details[name] for part in parts]) for name in parts[0].details}
+        return replace(Results._merged(parts, np.concatenate), decisions=decisions, details=details)
 
     @staticmethod
     def mean(members: Sequence["Results"]) -> "Results":

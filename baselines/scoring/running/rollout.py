@@ -9,12 +9,13 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.results import Advance, Results, no_progress
-from rismec_env import Channels
+from rismec_env import Channels, Decision, Outcome, Scenario
 from rismec_env.decision import filled_in, join
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.rewards import Reward
 from rismec_env.jit import Array
+from rismec_env.objective import own_objective
 from rismec_env.propagation.sources import ChannelSource, stream
 from rismec_env.shapes import bytes_per_draw
 
@@ -132,10 +133,27 @@ class Chunk:
         for values in measures.values():
             values[list(errors)] = np.nan  # a failure spoils its whole episode
         kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
-        results = Results(
-            **measures, errors=list(dict.fromkeys(errors.values())), decisions=kept, tally=None, batched=batched
-        )
+        details = model_details(self.source.scenario, answers.decision, outcome)  # other models have one frame
+        messages = list(dict.fromkeys(errors.values()))
+        results = Results(**measures, errors=messages, decisions=kept, tally=None, batched=batched, details=details)
         return results.with_tallies(tallies) if tallies else results
+
+
+def model_details(scenario: Scenario, decision: Decision, outcome: Outcome) -> dict[str, Array]:
+    """Under another model, columns (draws, 1): the failed constraint, its own objective and the variables it adds."""
+    if scenario.has_papers_model:
+        return {}
+    count = len(outcome.violation)
+    details = {"failed_constraint": outcome.failed_constraint[:, None]}
+    if own_objective(scenario):
+        details[scenario.model.objective_name] = vars(outcome)["objective"][:, None]
+    filled = vars(filled_in(scenario, decision, count))
+    papers = scenario.with_papers_model.variables
+    for name, variable in scenario.variables.items():
+        if name not in papers or variable.size != papers[name].size:
+            values = filled[name].reshape(count, variable.size)
+            details |= {f"{name}[{entry}]": values[:, entry : entry + 1] for entry in range(variable.size)}
+    return details
 
 
 class Player(Protocol):

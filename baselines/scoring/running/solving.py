@@ -11,7 +11,7 @@ from tqdm import tqdm
 from baselines.allocation.solve import require_harvester
 from baselines.certificate.certify import GAP, SECONDS, require_certifiable
 from baselines.goals import Goal
-from baselines.scoring.methods import BASELINES, PROVER
+from baselines.scoring.methods import BASELINES, MODEL_BASELINES, PROVER
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
 from baselines.scoring.running.cache import Answers, Entry
 from baselines.scoring.running.draws import Draws, select_draws
@@ -114,13 +114,15 @@ def check_baseline(name: str, baseline: Baseline, scenario: Scenario, goal: Goal
         raise InputError(f"{name} plays the {own.name} episodes of {own.env_id}, and these are {kind.name} episodes")
     if baseline.episode is None and baseline.has_our_solver:
         kind.require_demand(f"{name} serves each frame's min_bits", f"use {', '.join(kind.usual_baselines)}")
+    if baseline.is_unaware_of(scenario):
+        scenario.require_papers_variables(name, f": use {', '.join(MODEL_BASELINES)}")
     require_harvester(baseline.solver, scenario, name)
     if baseline.check is not None:
         baseline.check(scenario, goal, kind)
 
 
 def named_player(name: str, scenario: Scenario, goal: Goal, kind: EpisodeKind, workers: Workers) -> BaselinePlayer:
-    return prepared(Task(name, BASELINES[name].for_kind(kind), scenario, goal), kind, workers)
+    return prepared(Task(name, BASELINES[name].for_task(scenario, kind), scenario, goal), kind, workers)
 
 
 def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = True) -> BaselinePlayer:
@@ -199,6 +201,7 @@ def _utopia_points(chunk: Chunk, workers: Workers) -> Array:
 def certificate_task(
     scenario: Scenario, goal: Goal, kind: EpisodeKind, gap: float = GAP, seconds: float = SECONDS
 ) -> Task:
+    scenario.require_papers_model("the certificate")
     kind.require_one_frame("--certify bounds single frames")
     require_certifiable(goal.objective, gap, seconds)
     return Task("certificate", PROVER, scenario, goal, {"gap": float(gap), "seconds": float(seconds)})

@@ -13,7 +13,7 @@ import numpy as np
 from joblib import Parallel, delayed, parallel_config
 
 from baselines.scoring.methods.baseline import Baseline, Task
-from baselines.scoring.running.cache import Answers, Cache, Entry
+from baselines.scoring.running.cache import Answers, Cache, Entry, key_with
 from baselines.scoring.running.results import Advance, no_progress, working_time
 from baselines.scoring.running.sending import call_packed, packed
 from baselines.threads import one_blas_thread, resolve_jobs, using_jobs
@@ -33,6 +33,7 @@ MAX_DAYS = 7
 ORACLE_SECONDS = 4e-4
 SEMIDEFINITE_SECONDS = 0.7
 PROOF_SECONDS = 0.1
+MODEL_SECONDS = 0.01  # of the quickest solver for any model
 _SOLVER_FAILURES = (SolverError, np.linalg.LinAlgError)
 _warm: set[tuple[object, ...]] = set()
 
@@ -116,7 +117,8 @@ class Workers:
         """Decisions for every row of `frame`, which is solved and cached in pieces of `size` rows."""
         size = size or (1 if task.slow else DRAWS_PER_TASK)
         pieces = [frame.rows(slice(start, start + size)) for start in range(0, len(frame.channels), size)]
-        keys = [self.cache.key(task, f"frame {frame.number}", piece.arrays()) for piece in pieces]
+        of_task = self.cache.key(task, f"frame {frame.number}")
+        keys = [of_task and key_with(of_task, piece.arrays()) for piece in pieces]
         found: dict[int, Answers] = {}
 
         def accept(number: int, answers: Answers, messages: list[str]) -> None:
@@ -145,7 +147,7 @@ class Workers:
             yield number, result
 
     def _run(self, function: Callable[..., Any], arguments: Mapping[int, Any], slow: bool) -> Iterator[_Done]:
-        """Compiled solvers release the GIL, and run in threads. The `slow` ones use cvxpy, and need processes."""
+        """Compiled solvers release the GIL, and run in threads. The `slow` ones run Python, and need processes."""
         calls = [partial(_job, number, function, *given) for number, given in arguments.items()]
         if not calls:
             return
@@ -231,6 +233,7 @@ class Workload(NamedTuple):
         elements = self.scenario.num_elements / default.num_elements
         seconds = ORACLE_SECONDS * devices * max(elements / 10, 1)  # N hardly counts up to ten times the default
         seconds += SEMIDEFINITE_SECONDS * elements**2 * sum(baseline.semidefinite for baseline in self.baselines)
+        seconds += MODEL_SECONDS * devices * sum(baseline.any_model for baseline in self.baselines)
         if self.certified and not self.scenario.has_antennas:
             seconds += PROOF_SECONDS
         return self.frames * seconds

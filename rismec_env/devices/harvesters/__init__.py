@@ -90,7 +90,7 @@ def harvest_tensor(records: Array, incident: Tensor) -> Tensor:
     """F for a torch tensor (rows, K). Its value and slope are the harvester's own, so there is no second form."""
     harvester = harvester_of(records)
     devices = named(records)
-    watts = incident.detach().double().numpy()
+    watts = incident.detach().double().cpu().numpy()
     harvest = incident.new_tensor(harvester.power(devices, watts))
     if not incident.requires_grad:
         return harvest

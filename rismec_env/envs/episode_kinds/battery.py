@@ -37,6 +37,7 @@ class Batteries(EpisodeKind):
     gae_lambda: float | None = 0.2  # later rewards are mostly the fading's noise, so the critic is trusted early
 
     def check(self, scenario: Scenario) -> None:
+        scenario.require_papers_model("a battery episode")
         stored = scenario.per_device("initial_energy")
         capacity = scenario.per_device("battery_capacity")
         if np.any(stored > capacity):

@@ -77,6 +77,7 @@ class Queues(EpisodeKind):
             raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
 
     def check(self, scenario: Scenario) -> None:
+        scenario.require_papers_model("a queue episode")
         Batteries().check(scenario)
         queue_rules.require_time_to_serve(scenario, scenario.num_frames)
         require_possible_bursts(scenario)

@@ -1,0 +1,136 @@
+"""The algorithm `gradient`: learning by the gradient of the model itself, with no reward and no critic."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from torch import Tensor, nn
+
+from agents.controller import clip_with_inward_gradient
+from agents.policies import EquivariantPolicy
+from rismec_env import Channels, InputError, RisMecEnv, simulate
+from rismec_env.objective import OBJECTIVES
+from rismec_env.outcome import ModelOutcome
+from rismec_env.propagation.fading import add
+
+FIRST_SOFTNESS = 0.1
+FINAL_SOFTNESS = 0.002
+_WARM_UP = 0.03  # of the run, in which the learning rate rises from 0
+_WEIGHT_RANGE = (0.3, 3.0)  # of a draw's value over the batch's mean
+
+
+class ModelGradient(PPO):
+    """Maximises a smooth form of the score, in which each constraint's step is a logistic curve.
+
+    With σ(slack/s) in the place of "feasible", a draw's loss is −log(objective) − Σ log σ(slack/s): the softplus
+    penalty method. The softness s falls from `first_softness` to `final_softness` during the run. Slacks are relative
+    and the objective is in a logarithm, so no weight depends on the model's units.
+
+    It derives from PPO for the training loop and the file format. A step is one draw.
+    """
+
+    differentiates_the_model = True
+
+    def __init__(
+        self, *args: Any, first_softness: float = FIRST_SOFTNESS, final_softness: float = FINAL_SOFTNESS, **kwargs: Any
+    ) -> None:
+        if min(first_softness, final_softness) <= 0:
+            raise ValueError("first_softness and final_softness must be above 0")
+        self.first_softness = first_softness
+        self.final_softness = final_softness
+        self.training_device = "cpu"  # between updates the policy is on the CPU, where it is validated and saved
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+            super().__init__(*args, **kwargs)
+
+    def collect_rollouts(self, env: Any, callback: BaseCallback, rollout_buffer: object, n_rollout_steps: int) -> bool:
+        """Take `n_steps` steps of the optimiser, each on `n_envs` new draws."""
+        callback.on_rollout_start()
+        core: RisMecEnv = env.single
+        optimiser = self.policy.optimizer
+        seed = int(torch.randint(2**31, ()))
+        generator = torch.Generator(self.training_device).manual_seed(seed)
+        self.policy.set_training_mode(True)
+        with self._on_device():
+            for _ in range(n_rollout_steps):
+                done = self.num_timesteps / self._total_timesteps
+                for group in optimiser.param_groups:
+                    group["lr"] = self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1)
+                softness = self.first_softness * (self.final_softness / self.first_softness) ** done
+                optimiser.zero_grad()
+                self._loss(core, self._outcome(core, generator), softness).backward()
+                if nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm).isfinite():
+                    optimiser.step()
+                    self._n_updates += 1
+                self.num_timesteps += self.n_envs
+        if not self._n_updates:
+            raise InputError(
+                "the model's gradient is a NaN or infinite: look for a root, a logarithm or a division at 0"
+            )
+        return callback.on_step()
+
+    def train(self) -> None:
+        """The updates are made as the draws come."""
+
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        def move(device: str) -> None:
+            nn.Module.to(self.policy, device)
+            self.policy.optimizer.load_state_dict(self.policy.optimizer.state_dict())  # which follows the weights
+
+        torch.set_flush_denormal(True)  # a closed slot's gradient is so small that a CPU would slow down severalfold
+        move(self.training_device)
+        try:
+            yield
+        finally:
+            move("cpu")
+            torch.set_flush_denormal(False)
+
+    def _outcome(self, core: RisMecEnv, generator: torch.Generator) -> ModelOutcome:
+        """The network sees the estimate, and its decision meets the true channels."""
+        rules: Any = core.rules
+        estimate, truth = _draw(core, generator, self.n_envs)
+        observations = rules.observer.observe_tensors(estimate)
+        if isinstance(self.policy, EquivariantPolicy):
+            actions = self.policy.controller(observations)[0]
+        else:
+            actions = self.policy.get_distribution(observations).mode()
+        decision = rules.coder.decode(clip_with_inward_gradient(actions, 1.0), None)
+        outcome = simulate(rules.scenario, truth, decision)
+        assert isinstance(outcome, ModelOutcome)
+        return outcome
+
+    def _loss(self, core: RisMecEnv, outcome: ModelOutcome, softness: float) -> Tensor:
+        values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
+        relative = values / (values.detach().mean() + 1e-30)
+        slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
+        ratios = -slacks.sign() * torch.log1p(-0.9999 * slacks.abs())  # log(available / used), which never flattens
+        penalties = nn.functional.softplus(-ratios / softness).sum(-1)
+        # A draw that no decision can serve must not drown the others, so a large penalty grows only as a logarithm.
+        losses = -torch.log(relative + 1e-6) + PEN(penalties, softness)
+        # The score is a mean of values and not of their logarithms, so a draw counts as much as it is worth.
+        loss: Tensor = (losses * relative.detach().clamp(*_WEIGHT_RANGE)).mean()
+        return loss
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "training_device"]
+
+
+def PEN(p: Tensor, s: float) -> Tensor:
+    return torch.log1p(p)
+
+
+def _draw(core: RisMecEnv, generator: torch.Generator, count: int) -> tuple[Channels, Channels]:
+    """The estimate and the true channels, on the generator's device."""
+    source = core.rules.source
+    if source.pool is None and source.model is None:
+        estimate = source.known.draw_tensors(generator, count)
+    else:
+        estimate = source.draw(core.np_random, count).to(generator.device)
+    if not source.scenario.csi_error:
+        return estimate, estimate
+    return estimate, add(estimate, source.unknown.draw_tensors(generator, count))
