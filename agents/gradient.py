@@ -1,5 +1,6 @@
 """The algorithm `gradient`: learning by the gradient of the model itself, with no reward and no critic."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from agents.controller import clip_with_inward_gradient
 from agents.policies import EquivariantPolicy
 from rismec_env import Channels, InputError, RisMecEnv, simulate
+from rismec_env.model_checks import probe_of
 from rismec_env.objective import OBJECTIVES
 from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.fading import add
@@ -46,6 +48,15 @@ class ModelGradient(PPO):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
+
+    def prepare(self, device: str) -> None:
+        """Choose where to train. A model that has no gradient is refused now, before anything is written."""
+        self.training_device = device
+        env: Any = self.env
+        rules = env.single.rules
+        channels, vectors = probe_of(rules.scenario)
+        proposal = torch.tensor(vectors, dtype=torch.float32, device=device, requires_grad=True)
+        simulate(rules.scenario, channels, rules.coder.variables.decision(proposal))
 
     def collect_rollouts(self, env: Any, callback: BaseCallback, rollout_buffer: object, n_rollout_steps: int) -> bool:
         """Take `n_steps` steps of the optimiser, each on `n_envs` new draws."""
@@ -122,6 +133,21 @@ class ModelGradient(PPO):
 
 def PEN(p: Tensor, s: float) -> Tensor:
     return torch.log1p(p)
+
+
+def require_device(device: str, algo: str, differentiates_the_model: bool) -> None:
+    if device == "cpu":
+        return
+    if not re.fullmatch(r"cuda(:\d+)?", str(device)):
+        raise InputError(f"device must be cpu, cuda or cuda:NUMBER, and not {device!r}")
+    if not differentiates_the_model:
+        raise InputError(
+            f"{algo} steps envs that run on the CPU: only the algorithm gradient takes the device {device}"
+        )
+    if (torch.device(device).index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"there is no device {device}: torch {torch.__version__} finds {torch.cuda.device_count()} GPUs"
+        )
 
 
 def _draw(core: RisMecEnv, generator: torch.Generator, count: int) -> tuple[Channels, Channels]:

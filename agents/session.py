@@ -26,6 +26,7 @@ from tqdm import tqdm
 
 from agents import runs
 from agents.envs import UnbatchedVecEnv, require_buffer_fits, training_env, validation_for
+from agents.gradient import ModelGradient, require_device
 from agents.loading import UNTRAINED, Agent, batch_warnings, choose_start, small_model
 from agents.models import build_model, model_without_env, set_noise
 from agents.parts import Parts
@@ -80,6 +81,7 @@ class Options:
     tensorboard: bool
     progress: bool
     asked: Sequence[str]  # the settings that the user chose
+    device: str = "cpu"  # on which `gradient` trains
     stop: Stop = field(default_factory=threading.Event)
     on_steps: Callable[[int], None] = lambda steps: None
 
@@ -139,6 +141,7 @@ class Session:
         if options.tensorboard and find_spec("tensorboard") is None:
             raise InputError('TensorBoard is not installed: in the checkout, run pip install ".[tensorboard]"')
         require_buffer_fits(run)
+        require_device(options.device, run.settings.algo, parts.algorithm.differentiates_the_model)
         self.run = run
         self.parts = parts
         self.options = options
@@ -153,6 +156,8 @@ class Session:
         envs = self.env.envs if isinstance(self.env, UnbatchedVecEnv) else []
         with one_thread():
             self.model = build_model(run.settings, parts, learner, self.scenario, self.env)
+            if isinstance(self.model, ModelGradient):
+                self.model.prepare(options.device)
             self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
             # What is saved may be in another env's terms, or from an earlier step, than what learns.
             self.saved = self.live

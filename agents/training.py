@@ -54,6 +54,7 @@ def train(
     reward: RewardFunction | str | None = None,
     seeds: Iterable[int] | None = None,
     jobs: int | None = None,
+    device: str = "cpu",
 ) -> Trained:
     """Train an agent, or one for each of `seeds`. The arguments are the flags of `rismec train`.
 
@@ -84,7 +85,7 @@ def train(
     inputs = [scenario, channels, init and runs.read_run(init).folder / runs.WEIGHTS]
     require_apart([run.folder / name for name in runs.FILES], inputs)
     asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
-    options = Options(_loaded(channels, run.scenario), tensorboard, progress, asked)
+    options = Options(_loaded(channels, run.scenario), tensorboard, progress, asked, device)
     sources = _sources_of(run, parts, channels)
     claim = new_folder if out is None else Path
     if seeds is not None:
@@ -104,6 +105,7 @@ def resume(
     imports: Imports = None,
     seeds: Iterable[int] | None = None,
     jobs: int | None = None,
+    device: str = "cpu",
 ) -> Trained:
     """Go on from a run's last checkpoint, to its own total or to `steps`. A group also takes further `seeds`.
 
@@ -118,7 +120,9 @@ def resume(
         raise InputError(f"{folder} holds a single run: give the group another --out")
     parts = stored_parts(run, allowed, training=True)
     _require_same_source(run, channels)
-    options = Options(_loaded(channels, run.scenario), tensorboard, progress, [] if steps is None else ["steps"])
+    options = Options(
+        _loaded(channels, run.scenario), tensorboard, progress, [] if steps is None else ["steps"], device
+    )
     sources = _sources_of(run, parts, channels)
     if steps is not None:
         run = replace(run, settings=replace(run.settings, steps=steps))

@@ -86,6 +86,11 @@ class Variables:
             values["beam"] = _complex_beam(values["beam"])
         return decision_of(values)
 
+    def vectors_of(self, decision: Decision, rows: int) -> Array:
+        """The inverse of `decision`, for a batch of so many rows."""
+        values = self.values_in(decision, np.zeros(1))
+        return np.hstack([np.broadcast_to(values[name], (rows, one.size)) for name, one in self.by_name.items()])
+
     def values_in(self, decision: Decision, like: Array) -> dict[str, Array]:
         """A decision's fields, each as (..., size). Those that it leaves out are the paper's: τ = T and P0 = P_max."""
         xp = namespace(like)

@@ -83,6 +83,13 @@ def no_ris(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     return resized(multistart(bare, Frame(first_elements(frame.channels, bare)), goal), scenario)
 
 
+def refine(scenario: Scenario, frame: Frame, goal: Goal, proposed: Decision) -> Decision:
+    """One local solve from each proposed decision. Its whole numbers stay as they are."""
+    vectors = checked_variables(scenario).vectors_of(proposed, len(frame.channels))
+    searches = (search_for(scenario, draw, goal) for draw in frame.channels)
+    return decision_at(scenario, [search.refined(start) for search, start in zip(searches, vectors, strict=True)])
+
+
 def _with_fixed(
     scenario: Scenario, frame: Frame, goal: Goal, fixed: Callable[[Channels], Mapping[str, Array | float]]
 ) -> Decision:

@@ -77,6 +77,18 @@ class Search:
         """The local optimum that one fine solve reaches, on the surface's levels if it has any."""
         return self._on_levels(self.solver.climb(start, self.free, FINE))
 
+    def refined(self, proposal: Array) -> Point:
+        """The local optimum next to another method's decision."""
+        start = self.variables.nearest(proposal)
+        point = self.solver.climb(start, self.free, _CLOSE)
+        point = self.solver.point(point.vector, prices=point.prices)  # judged strictly
+        finished = self._on_levels(point) if point.feasible else self.finished(point.vector)
+        return best_of(finished, self.solver.point(self._rounded(start)))
+
+    def _rounded(self, vector: Array) -> Array:
+        step = self.variables.level_step
+        return np.where(self.variables.surface, step * np.rint(vector / step), vector) if step else vector
+
     def alternating(self) -> Point:
         """From an even steering, the allocation and the phases in turn, each with the other held."""
         point = self.solver.climb(self._steered(self.typical, self._even_weights()), self.allocation, FINE)
@@ -197,8 +209,7 @@ class Search:
         if not step or not variables.surface.any():
             return point
         rest = self.free & ~variables.surface
-        rounded = np.where(variables.surface, step * np.rint(point.vector / step), point.vector)
-        point = self.solver.climb(rounded, rest, FINE)
+        point = self.solver.climb(self._rounded(point.vector), rest, FINE)
         single = step * np.eye(variables.size)[variables.surface & self.free]
         moves = np.vstack([np.zeros(variables.size), single, -single])
         for _ in range(_MOST_ROUNDS):

@@ -12,15 +12,17 @@ from baselines.certificate.certify import GAP, SECONDS, proof_for
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, layers_of
 from baselines.envs.multi_agent import as_gymnasium_env
 from baselines.goals import Goal
+from baselines.models.methods import require_searchable
 from baselines.scoring.implied_env import fields_set_by, implied_env
 from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
 from baselines.scoring.running.draws import Draws
-from baselines.scoring.running.policies import Policy, named_policies, seen_by, trainings_of
+from baselines.scoring.running.policies import Policy, RefiningPlayer, named_policies, seen_by, trainings_of
 from baselines.scoring.running.provenance import check_provenance
 from baselines.scoring.running.results import Results
+from baselines.scoring.running.rollout import Player
 from baselines.scoring.running.solving import (
     BaselinePlayer,
     bounds_for,
@@ -71,6 +73,7 @@ def score_policy(
     reward: RewardFunction | str | None = None,
     channel_axes: AxesLike = None,
     channel_links: LinksLike = None,
+    refine: bool = False,
 ) -> Report:
     """Score a policy against the baselines, and return the report of `rismec evaluate`.
 
@@ -88,7 +91,7 @@ def score_policy(
         baselines = None if baselines is None else named_baselines(baselines)
         if isinstance(env, DefaultId):
             env = implied_env(fields_set_by(scenario), (baselines or {}).values())
-        policies = named_policies(policy, env, solved_allocation)
+        policies = named_policies(policy, env, solved_allocation, refine)
         named_env = EnvMaker(as_gymnasium_env(env))
         leading = leading_env([named_env, *(one.maker for one in policies.values())])
         usual_network = (named_env if leading.kind.admits(named_env.kind) else leading).scenario
@@ -170,6 +173,8 @@ class Contest:
                 f"{name} is a policy for {policy.maker.name}, so it needs its {made_for.name} episodes and "
                 f"cannot play {self.kind.name} episodes"
             )
+        if policy.refined:
+            require_searchable(self.scenario, self.goal, self.kind)
         if policy.solved_allocation:
             self.scenario.require_papers_model("a solved allocation")
             self.kind.require_demand("a solved allocation serves each frame's min_bits", "score whole decisions")
@@ -213,6 +218,10 @@ class Contest:
         frames = draws.count * self.kind.length(self.scenario)
         return Workload(self.scenario, list(self.baselines.values()), frames, certified)
 
+    def policy_player(self, policy: Policy, draws: Draws) -> Player:
+        player = policy.player_on(draws, self.goal, self.kind)
+        return RefiningPlayer(player) if policy.refined else player
+
     def baseline_players(self, workers: Workers, progress: bool = True) -> dict[str, BaselinePlayer]:
         tasks = (Task(name, baseline, self.scenario, self.goal) for name, baseline in self.baselines.items())
         return {task.name: prepared(task, self.kind, workers, progress) for task in tasks}
@@ -254,10 +263,9 @@ def _play(
     contest: Contest, draws: Draws, workers: Workers, progress: bool, keep_decisions: bool, certificate: Task | None
 ) -> Report:
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
-    setting = draws, contest.goal, contest.kind
-    policies = {name: policy.player_on(*setting) for name, policy in contest.policies.items()}
+    policies = {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
     before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
-    untrained = {name: policy.player_on(*setting) for name, policy in before_training.items() if policy}
+    untrained = {name: contest.policy_player(policy, draws) for name, policy in before_training.items() if policy}
     baselines = contest.baseline_players(workers, progress)
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}

@@ -50,6 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     existing.add_argument(
         "--overwrite", action="store_true", help="start afresh, and move the run in --out to a subfolder"
     )
+    parser.add_argument("--device", default="cpu", help="for --algo gradient: cpu (default), cuda, or cuda:NUMBER")
     parser.add_argument("--tensorboard", action="store_true", help="write TensorBoard logs into the run")
 
 
@@ -112,6 +113,8 @@ def _resume_command(arguments: Namespace, folder: Path) -> str:
         words += ["--channel-model", arguments.channel_model]
     if arguments.jobs:
         words += ["--jobs", str(arguments.jobs)]
+    if arguments.device != "cpu":
+        words += ["--device", arguments.device]
     if arguments.tensorboard:
         words.append("--tensorboard")
     return shlex.join(words)
@@ -144,6 +147,7 @@ def _start(arguments: Namespace) -> "Trained":
         channels=channels,
         overwrite=arguments.overwrite,
         tensorboard=arguments.tensorboard,
+        device=arguments.device,
         progress=True,
         notes={"command": options.command_line(arguments)} | notes,
         init=arguments.init,
@@ -180,6 +184,7 @@ def _resume(arguments: Namespace) -> "Trained":
         steps=arguments.steps,
         channels=options.channels_of(arguments, stored.scenario),
         tensorboard=arguments.tensorboard,
+        device=arguments.device,
         progress=True,
         imports=options.named_modules(arguments),
         seeds=arguments.seeds,

@@ -72,11 +72,7 @@ class ModelCoder(ActionCoder):
         return fitted
 
     def encode(self, decision: Decision, frame: Frame) -> Array:
-        values = self.variables.values_in(decision, np.zeros(1))
-        rows = len(frame.channels)
-        spans = self.variables.spans.items()
-        vectors = np.hstack([np.broadcast_to(values[name], (rows, span.stop - span.start)) for name, span in spans])
-        return self.actions(vectors).astype(np.float32)
+        return self.actions(self.variables.vectors_of(decision, len(frame.channels))).astype(np.float32)
 
     def actions(self, vectors: ArrayOrTensor) -> ArrayOrTensor:
         """The inverse of `vectors`."""

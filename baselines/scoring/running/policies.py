@@ -13,6 +13,7 @@ from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, Env, EnvLike, EnvMaker, layers_of, maker_of
 from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_pettingzoo_env
 from baselines.goals import Goal
+from baselines.models.methods import refine
 from baselines.scoring.running.actors import (
     Actor,
     FunctionActor,
@@ -24,6 +25,7 @@ from baselines.scoring.running.actors import (
     state_holder,
     warning_of_leaks,
 )
+from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import NONE_SEEN, Draws
 from baselines.scoring.running.models import (
     HeldEnv,
@@ -37,17 +39,20 @@ from baselines.scoring.running.models import (
 )
 from baselines.scoring.running.players import Controller, DirectPlayer, EnvPlayer, deciding, observing
 from baselines.scoring.running.provenance import Training
-from baselines.scoring.running.results import Advance, Results, no_progress
+from baselines.scoring.running.results import Advance, Results, no_progress, working_time
 from baselines.scoring.running.rollout import Chunk, Player
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import InputError, Scenario
+from rismec_env.decision import join
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.episodes import Episodes
 from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
 from rismec_env.user_code import name_of
 
 SOLVED = " + solved allocation"
+REFINED = " + refined"
 WARM_UP_DRAWS = 2  # one draw would be laid out unlike a batch, and run other compiled code
 
 
@@ -64,6 +69,7 @@ class Policy:
     - `batched`: whether the function takes many draws along a leading axis.
     - `solved_allocation`: keep only its phases, and give them the optimal allocation.
     - `group`: policies with the same one are seeds of one method, and share a row of that name.
+    - `refined`: give each of its decisions to one start of `multistart`'s solver.
 
     A Stable-Baselines3 model or a torch module can stand for the function. Unless it is batched, a function meets each
     episode from start to end, and its method `reset`, if it has one, is called before each. A batched one has a row
@@ -76,6 +82,7 @@ class Policy:
     batched: bool = False
     solved_allocation: bool = False
     group: str | None = None
+    refined: bool = False
 
     @cached_property
     def _held(self) -> HeldEnv | None:
@@ -263,6 +270,29 @@ class _PolicyPlayer:
             return player.play(chunk, advance, keep)
 
 
+@dataclass(frozen=True)
+class RefiningPlayer:
+    """A method proposes, and one local solve finishes, as in DROO. The time is that of both."""
+
+    proposer: Player
+
+    @property
+    def surface(self) -> bool:
+        return self.proposer.surface
+
+    def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
+        proposed = self.proposer.play(chunk, keep=True)
+
+        def step(episodes: Episodes) -> Answers:
+            start = working_time()
+            decision = refine(chunk.source.scenario, episodes.frame, chunk.goal, join(proposed.decisions))
+            count = len(chunk.places)
+            advance(count)
+            return Answers(decision, proposed.seconds[:, 0] + (working_time() - start) / count, {})
+
+        return chunk.play(step, self.surface, keep, batched=proposed.batched)
+
+
 def as_policy(item: object, env: EnvLike) -> Policy:
     """`env` is for whatever does not know its own."""
     if hasattr(item, "as_policy") and not inspect.isclass(item):
@@ -291,13 +321,15 @@ def seen_by(policies: Mapping[str, Policy]) -> Array:
 
 
 def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:
-    """Of those that know theirs. A row with a solved allocation repeats another, and is left out."""
-    trainings = {name: policy.trained_on for name, policy in policies.items() if name.removesuffix(SOLVED) == name}
+    """Of those that know theirs. A row that a solver has finished repeats another, and is left out."""
+    trainings = {name: policy.trained_on for name, policy in policies.items() if not name.endswith((SOLVED, REFINED))}
     return {name: training for name, training in trainings.items() if training is not None}
 
 
-def named_policies(policy: object, env: EnvLike, solved_allocation: bool) -> dict[str, Policy]:
-    """By the names that tables show. With `solved_allocation`, each is followed by a row for its phases alone."""
+def named_policies(
+    policy: object, env: EnvLike, solved_allocation: bool, with_refined: bool = False
+) -> dict[str, Policy]:
+    """By the names that tables show. `solved_allocation` and `with_refined` each add a row after every policy."""
     if is_by_agent(policy) and is_pettingzoo_env(env):
         policy = {"policy": policy}
     named = policy if isinstance(policy, Mapping) else {} if policy is None else {"policy": policy}
@@ -309,4 +341,6 @@ def named_policies(policy: object, env: EnvLike, solved_allocation: bool) -> dic
         rows[name] = one
         if solved_allocation and not one.solved_allocation:
             rows[name + SOLVED] = replace(one, solved_allocation=True, group=one.group and one.group + SOLVED)
+        if with_refined and not one.refined:
+            rows[name + REFINED] = replace(one, refined=True, group=one.group and one.group + REFINED)
     return rows
