@@ -21,7 +21,9 @@ nav:
   - index.md
   - Tutorial: [tutorial.md]
   - How to:
+      - own-model.md
       - own-method.md
+      - gradient.md
       - own-policy.md
       - own-networks.md
       - channel-files.md
