@@ -76,7 +76,7 @@ def conic_values(frames: PricedFrames, steering: Steering) -> Array:
     problems = Problems(*map(named, scaling.build(scenario, frame, gains, Goal())))
     # Where idling is the only point, Clarabel has no interior to work in. Such a frame gets energy, and counts as 0.
     stuck = np.array([cannot_start(devices) for devices in problems.devices])
-    problems.devices.stored[stuck] = 1
+    problems.devices["stored"][stuck] = 1
     data = coefficients(problems, ConicUnits(*np.ones((3, *problems.devices.shape))))
     allocation = Allocation(data, conic_form(problems.records), scenario.num_devices, active=True)
     amounts = frames.amounts.reshape(problems.devices.size, -1) / units.data
@@ -86,7 +86,7 @@ def conic_values(frames: PricedFrames, steering: Steering) -> Array:
         *allocation.constraints,
         served <= amounts,
         cp.sum(served, axis=1) <= allocation.bits,
-        kept <= problems.records.battery_capacity.ravel() / units.energy,
+        kept <= problems.records["battery_capacity"].ravel() / units.energy,
         kept <= data["stored"] + allocation.harvested - allocation.consumed,
     ]
     earned = cp.sum(cp.multiply(frames.prices.reshape(amounts.shape) * units.data / units.energy, served), axis=1)

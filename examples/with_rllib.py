@@ -14,6 +14,7 @@ if not ON_CLUSTER:
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on every system, this keeps Ray on 127.0.0.1
     # Even with usage statistics off, Ray asks cloud metadata servers where it runs unless it finds this file.
     home = tempfile.TemporaryDirectory()
+    os.environ.setdefault("XDG_CACHE_HOME", str(Path.home() / ".cache"))  # where the compiled solvers stay
     os.environ["HOME"] = home.name
     Path(home.name, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
 

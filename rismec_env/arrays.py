@@ -1,17 +1,18 @@
 """Array code that serves NumPy arrays and torch tensors alike. Nothing here imports torch."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeGuard, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 from array_api_compat import array_namespace, is_torch_array
-from numpy.typing import ArrayLike
-
-from rismec_env.jit import Array
+from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
     import torch
 
+Array = NDArray[Any]
+Tensor: TypeAlias = "torch.Tensor"
+Values = TypeVar("Values", float, Array)  # one number in compiled code, and from Python also an array
 ArrayOrTensor = TypeVar("ArrayOrTensor", Array, "torch.Tensor")
 
 
