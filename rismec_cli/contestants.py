@@ -136,11 +136,12 @@ class Contestants:
         self.functions = {spec: as_policy(import_object(spec), env) for spec in specs if _is_function(spec)}
         if arguments.takes:
             self.functions = {spec: replace(one, takes=arguments.takes) for spec, one in self.functions.items()}
-        self.files = {spec: stored_policies(spec, name) for spec, name in shown_names(filter(_is_file, specs)).items()}
         agents = [agent for seeds in self.agents.values() for agent in seeds.values()]
         runs = [*(agent.as_policy() for agent in agents), *self.zoo_runs.values()]
         trainings = [(run.maker.kind, run.trained_on) for run in runs if run.trained_on]
         self.scenario = self._scenario([training for _, training in trainings], arguments)
+        files = shown_names(filter(_is_file, specs))
+        self.files = {spec: stored_policies(spec, name, self.scenario) for spec, name in files.items()}
         policies = [*runs, *self.functions.values()]
         self.leading_env = leading_env([self.env, *(policy.maker for policy in policies)])
         self.kind = self.leading_env.kind

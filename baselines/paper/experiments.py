@@ -90,6 +90,17 @@ def _rounds(scenario: Scenario, channels: Channels, variant: str) -> tuple[tuple
     return final.history, float(final.outcome.energy_efficiency), float(early.outcome.energy_efficiency)
 
 
+def require_papers_network(scenario: Scenario) -> None:
+    scenario.require_papers_model("rismec paper", ": rismec sweep draws figures for any model")
+    require_demand(scenario, "efficiency")
+    if len(scenario.surfaces) > 1:
+        raise InputError("the paper has one surface, so its figures need one point in ris_position")
+    if scenario.has_antennas:
+        raise InputError("the paper has one antenna at each node: leave beacon_antennas and its like at 1")
+    if scenario.csi_error:
+        raise InputError("the paper assumes known channels, so its figures need csi_error = 0")
+
+
 class Experiments:
     """With `full`, every Algorithm 2 is the semidefinite one. Otherwise the sweeps use algorithm2-fast."""
 
@@ -97,11 +108,7 @@ class Experiments:
         self, scenario: Scenario, workers: Workers, draws: int | None = None, seed: int = 0, full: bool = False,
         advance: Callable[[int], object] = int,
     ) -> None:  # fmt: skip
-        require_demand(scenario, "efficiency")
-        if scenario.has_antennas:
-            raise InputError("the paper has one antenna at each node: leave beacon_antennas and its like at 1")
-        if scenario.csi_error:
-            raise InputError("the paper assumes known channels, so its figures need csi_error = 0")
+        require_papers_network(scenario)
         self.scenario = scenario
         self.workers = workers
         self.draws = draws

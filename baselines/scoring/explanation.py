@@ -6,6 +6,7 @@ method's queues and batteries over time, whom it served, and what it lost.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from baselines.allocation.solve import allocate
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest, evaluate
 from baselines.scoring.metrics import Metrics
-from baselines.scoring.reports.tables import formatted
+from baselines.scoring.reports.tables import Cells, escaped, formatted
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import trainings_of
 from baselines.scoring.running.provenance import check_provenance
@@ -22,17 +23,22 @@ from baselines.scoring.running.rollout import Chunk, Player
 from baselines.scoring.running.solving import chunks_of
 from baselines.scoring.running.workers import Workers
 from baselines.solvers.diagnosis import nearest_miss
-from rismec_env import Decision, Outcome, Scenario, simulate
-from rismec_env.decision import filled_in
+from rismec_env import Channels, Decision, InputError, Outcome, Scenario, simulate
+from rismec_env.decision import filled_in, resized
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import SolverError
 from rismec_env.jit import Array
 from rismec_env.model import TOLERANCE
-from rismec_env.propagation.channels import without_surface
+from rismec_env.model_checks import bare_network
+from rismec_env.models.paper import Constraints
+from rismec_env.outcome import ModelOutcome
+from rismec_env.propagation.channels import first_elements, without_surface
 from rismec_env.propagation.gains import power_gains
+from rismec_env.steps import sides_of, simulate_rows, variables_of
 
 BINDING = 1e-3  # a constraint with less slack than this share binds
+VALUES_IN_A_ROW = 8  # of a variable's, in a table
 
 
 @dataclass(frozen=True)
@@ -44,13 +50,36 @@ class Account:
     outcome: Outcome
     gains: Array  # (2, 2K), in dB: without the surface, and with it
     value: float
-    solved_value: float  # of its phases with the optimal allocation
-    gave_up: bool  # it made no plan, so `decision` is the one that misses the demands least
+    solved_value: float | None = None  # of its phases with the optimal allocation, under the paper's model
+    gave_up: bool = False  # it made no plan, so `decision` is the one that misses the demands least
     reward: float | None = None  # the user's, if one was given
+    unaware: bool = False  # it does not know the scenario's model
 
     @property
     def available(self) -> Array:
         return np.asarray(self.scenario.per_device("initial_energy") + self.outcome.harvested)
+
+    def tables(self, style: str) -> list[str]:
+        columns = {
+            "backscatter": np.round(self.decision.backscatter_time * 1e3, 5),  # unused slots are not exactly 0
+            "active": np.round(self.decision.active_time * 1e3, 5),
+            "bits": self.outcome.bits / 1e3,
+            "demand": self.scenario.per_device("min_bits") / 1e3,
+            "consumed": self.outcome.consumed * 1e3,
+            "available": self.available * 1e3,
+        }
+        rows = self._device_rows(columns)
+        binds = ["binds", *(", ".join(self.constraints(k)) for k in range(self.scenario.num_devices))]
+        return [formatted([[row[0], cell, *row[1:]] for row, cell in zip(rows, binds, strict=True)], style, 2)]
+
+    def _device_rows(self, columns: Mapping[str, Array]) -> Cells:
+        count = self.scenario.num_devices
+        rows = [["device", "beacon link", "server link", *columns]]
+        for k in range(count):
+            links = (self.gains[:, link] for link in (k, count + k))
+            gains = (" to ".join(f"{gain:.1f}" for gain in link if not np.isnan(gain)) for link in links)
+            rows.append([str(k), *gains, *(f"{values[k]:z.4g}" for values in columns.values())])
+        return rows
 
     def constraints(self, device: int) -> Iterator[str]:
         outcome = self.outcome
@@ -84,6 +113,58 @@ class Account:
         if self.outcome.bounds_violation > TOLERANCE:
             notes.append("A value is out of its bounds.")
         return " ".join(notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelAccount(Account):
+    """Under another model than the paper's, whose variables and constraints are known only by their names."""
+
+    outcome: ModelOutcome
+    sides: dict[str, tuple[Array, Array]]  # of each constraint's entries: used and available
+
+    def binding(self, name: str) -> Array:
+        """The constraint's entries that hold with no slack. One that has 0 on both sides restricts nothing."""
+        slack = self.outcome.slack[name]
+        return np.flatnonzero((slack >= -TOLERANCE) & (slack < BINDING) & np.any(self.sides[name], axis=0))
+
+    def failing(self, name: str) -> Array:
+        return np.flatnonzero(self.outcome.slack[name] < -TOLERANCE)
+
+    def frame_note(self) -> str:
+        notes = []
+        for verdict, entries_of in (("Failed", self.failing), ("Binding", self.binding)):
+            if names := [name for name in self.sides if len(entries_of(name))]:
+                notes.append(f"{verdict}: {', '.join(names)}.")
+        if self.outcome.bounds_violation > TOLERANCE:
+            notes.append("A value is out of its bounds.")
+        return " ".join(notes) or "No constraint binds."
+
+    def tables(self, style: str) -> list[str]:
+        columns = {
+            "offloaded": np.round(self.outcome.offloaded_bits / 1e3, 5),  # less is a solver's rounding
+            "local": np.round(self.outcome.local_bits / 1e3, 5),
+            "consumed": self.outcome.consumed * 1e3,
+            "harvested": self.outcome.harvested * 1e3,
+        }
+        tables = [formatted(self._device_rows(columns), style), formatted(self._variable_rows(), style, 2)]
+        return tables + ([formatted(self._constraint_rows(), style, 3)] if self.sides else [])
+
+    def _variable_rows(self) -> Cells:
+        rows = [["variable", "values"]]
+        for name, variable in self.scenario.variables.items():
+            for first in range(0, variable.size, VALUES_IN_A_ROW):
+                values = getattr(self.outcome, name)[first : first + VALUES_IN_A_ROW]
+                entries = f"[{first}:{first + len(values)}]" if variable.size > VALUES_IN_A_ROW else ""
+                rows.append([name + entries, ", ".join(f"{value:z.4g}" for value in values)])
+        return rows
+
+    def _constraint_rows(self) -> Cells:
+        rows = [["constraint", "entries that fail", "entries that bind", "tightest entry", "used", "available"]]
+        for name, (used, available) in self.sides.items():
+            tightest = np.argmin(self.outcome.slack[name])
+            entries = (", ".join(map(str, found)) for found in (self.failing(name), self.binding(name)))
+            rows.append([name, *entries, str(tightest), f"{used[tightest]:z.4g}", f"{available[tightest]:z.4g}"])
+        return rows
 
 
 def worst_draw(contest: Contest, draws: Draws, workers: Workers) -> int:
@@ -120,10 +201,51 @@ def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dic
     truth = episode.frame._replace(channels=episode.true_channels())
     accounts = {}
     for name, (results, surface) in played.items():
-        frame = truth if surface else truth._replace(channels=without_surface(truth.channels))
-        account = _account(contest.scenario, frame, contest.goal, results.decisions[0], name == contest.reference)
-        accounts[name] = account if contest.reward is None else replace(account, reward=results.reward.item())
+        decision = results.decisions[0]
+        if contest.scenario.has_papers_model:
+            frame = truth if surface else truth._replace(channels=without_surface(truth.channels))
+            account = _account(contest.scenario, frame, contest.goal, decision, name == contest.reference)
+        else:
+            account = _model_account(contest.scenario, truth.channels, contest.goal, decision, surface)
+        row = contest.policies[name].group or name if name in contest.policies else name
+        reward = None if contest.reward is None else results.reward.item()
+        accounts[name] = replace(account, reward=reward, unaware=row in contest.unaware)
     return accounts
+
+
+def _model_account(scenario: Scenario, channels: Channels, goal: Goal, decision: Decision, surface: bool) -> Account:
+    """A method with no surface plays the network with no elements, as it does in scoring."""
+    try:
+        bare = bare_network(scenario)
+    except InputError:  # the model needs its surface, so no method goes without
+        bare_gains = np.full(2 * scenario.num_devices, np.nan)
+    else:
+        without = bare, first_elements(channels, bare), resized(decision, bare)
+        _, bare_gains, _ = _run_model(*without)
+        if not surface:
+            scenario, channels, decision = without
+    outcome, gains, constraints = _run_model(scenario, channels, decision)
+    used, available, spans = sides_of(constraints, outcome.violation)
+    sides = {name: (used[0, span], available[0, span]) for name, span in spans.items() if span.stop > span.start}
+    decibels = _decibels(np.vstack([bare_gains, gains]))
+    return ModelAccount(
+        scenario, decision[0], gains=decibels, value=goal.value(outcome).item(), outcome=outcome[0], sides=sides
+    )
+
+
+def _run_model(scenario: Scenario, channels: Channels, decision: Decision) -> tuple[ModelOutcome, Array, Constraints]:
+    """For a batch of one draw: the outcome, the 2K gains and the constraints."""
+    given = variables_of(scenario).values_in(decision, np.zeros(1))
+    steps: dict[str, object] = {}
+    with np.errstate(all="ignore"):
+        outcome = simulate_rows(scenario, channels, {k: np.atleast_2d(v) for k, v in given.items()}, steps.__setitem__)
+    gains = [np.broadcast_to(link, outcome.bits.shape) for link in cast(tuple[Array, Array], steps["gains"])]
+    return outcome, np.hstack(gains)[0], cast(Constraints, steps["constraints"])
+
+
+def _decibels(gains: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(gains)
 
 
 def _account(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision, is_reference: bool) -> Account:
@@ -136,9 +258,7 @@ def _account(scenario: Scenario, frame: Frame, goal: Goal, decision: Decision, i
         outcome = _without_rounding(simulate(scenario, frame.channels, decision))
     both = (without_surface(frame.channels), frame.channels)
     gains = np.vstack([power_gains(scenario, channels, decision.phases, decision.beam) for channels in both])
-    with np.errstate(divide="ignore"):
-        decibels = 10 * np.log10(gains)
-    return Account(scenario, decision[0], outcome[0], decibels, value, max(solved.item(), value), gave_up)
+    return Account(scenario, decision[0], outcome[0], _decibels(gains), value, max(solved.item(), value), gave_up)
 
 
 def _without_rounding(nearest: Outcome) -> Outcome:
@@ -148,42 +268,39 @@ def _without_rounding(nearest: Outcome) -> Outcome:
 
 
 def explanation(accounts: Mapping[str, Account], metrics: Metrics, style: str = "text") -> str:
-    objective = metrics.objective
     reference = next(iter(accounts.values()))
-    losses = [["method", objective.label, "score (%)", "lost by phases (%)", "lost by allocation (%)"]]
-    if reference.reward is not None:
-        losses[0].append("reward")
-    parts = []
-    for name, account in accounts.items():
-        shares = account.value, reference.value - account.solved_value, account.solved_value - account.value
-        value = f"{account.value / objective.unit:.4g}" if account.value else "outage"
-        percents = (f"{100 * share / reference.value:z.1f}" if reference.value else "n/a" for share in shares)
-        losses.append([name, value, *percents])
-        if account.reward is not None:
-            losses[-1].append(f"{account.reward:.4g}")
-        parts += [f"{name}: {account.frame_note()}", formatted(_device_rows(account), style, 2)]
-    legend = "Gains are in dB, without the surface and with it. Times are in ms, bits in kbit, and energy in mJ."
-    return "\n\n".join([formatted(losses, style), legend, *parts])
-
-
-def _device_rows(account: Account) -> list[list[str]]:
-    decision = account.decision
-    outcome = account.outcome
-    count = account.scenario.num_devices
-    columns = {
-        "backscatter": np.round(decision.backscatter_time * 1e3, 5),  # a solver's unused slots are not exactly 0
-        "active": np.round(decision.active_time * 1e3, 5),
-        "bits": outcome.bits / 1e3,
-        "demand": account.scenario.per_device("min_bits") / 1e3,
-        "consumed": outcome.consumed * 1e3,
-        "available": account.available * 1e3,
+    scores = {
+        f"{name} (unaware)" if account.unaware else name: _score_cells(account, reference, metrics)
+        for name, account in accounts.items()
     }
-    rows = [["device", "binds", "beacon link", "server link", *columns]]
-    for k in range(count):
-        gains = ("{:.1f} to {:.1f}".format(*account.gains[:, link]) for link in (k, count + k))
-        values = (f"{values[k]:z.4g}" for values in columns.values())
-        rows.append([str(k), ", ".join(account.constraints(k)), *gains, *values])
-    return rows
+    header = ["method", *next(iter(scores.values()))]
+    table = [header, *([name, *cells.values()] for name, cells in scores.items())]
+    legend = "Gains are in dB, without the surface and with it. Times are in ms, bits in kbit, and energy in mJ."
+    if isinstance(reference, ModelAccount):
+        legend = (
+            f"100% is {metrics.reference.title}. In the tables of devices, gains are in dB, without the surface and "
+            "with it, bits are in kbit, and energy is in mJ. Variables and constraints are in SI units."
+        )
+    parts = [formatted(table, style), legend]
+    for name, account in zip(scores, accounts.values(), strict=True):
+        parts += [escaped(f"{name}: {account.frame_note()}", style), *account.tables(style)]
+    return "\n\n".join(parts)
+
+
+def _score_cells(account: Account, reference: Account, metrics: Metrics) -> dict[str, str]:
+    objective = metrics.objective
+    cells = {objective.label: f"{account.value / objective.unit:.4g}" if account.value else "outage"}
+    if objective.minimised:
+        cells[objective.minimised] = f"{1 / account.value:.4g}" if account.value else ""
+    shares = {"score (%)": account.value}
+    if account.solved_value is not None:
+        shares["lost by phases (%)"] = reference.value - account.solved_value
+        shares["lost by allocation (%)"] = account.solved_value - account.value
+    for header, share in shares.items():
+        cells[header] = f"{100 * share / reference.value:z.1f}" if reference.value else "n/a"
+    if account.reward is not None:
+        cells["reward"] = f"{account.reward:.4g}"
+    return cells
 
 
 @dataclass(frozen=True)
@@ -216,8 +333,7 @@ def _replay(chunk: Chunk, results: Results, surface: bool, metrics: Metrics) -> 
         g, h = np.split(power_gains(episode.scenario, channels, decision.phases, decision.beam)[0], 2)
         info = episode.report(episode.apply(decision, rng, surface), 0)
         work, served, lost = metrics.flows(info, state.due_bits[0])
-        with np.errstate(divide="ignore"):
-            frames.append((work, served, lost, info["battery"], info["consumed"], 10 * np.log10(g * h)))
+        frames.append((work, served, lost, info["battery"], info["consumed"], _decibels(g * h)))
     return Timeline(results.overall_value(), *map(np.array, zip(*frames, strict=True)))
 
 

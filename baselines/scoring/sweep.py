@@ -20,7 +20,7 @@ from rismec_env.jit import Array
 from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.matplotlib_setup import plot_files
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
-from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, value_of, with_fields
+from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, rules_of, value_of, with_fields
 from rismec_env.user_code import copy_modules
 
 FORMAT_VERSION = 1
@@ -123,7 +123,7 @@ class SweepReport:
 
     def _cell(self, report: Report, field: str) -> float | str:
         value = report.scenario.num_devices if field == DEVICES else value_of(report.scenario, field)
-        return value if isinstance(value, int | float) else json.dumps(value)
+        return value if type(value) in (int, float) else json.dumps(value)
 
     def table(self, style: str = "text") -> str:
         """Each point's, under its values."""
@@ -134,10 +134,21 @@ class SweepReport:
         return "\n\n".join(parts)
 
     def summary(self) -> Json:
-        """The content of sweep.json. It keeps each value as it was typed, for the plot's axis."""
+        """The content of sweep.json. It keeps each value as it was typed, and its unit, for the plot's axis."""
         points = self._points()
         typed = {field: {str(self._cell(report, field)): at[field] for at, report in points} for field in self.typed}
-        kept = ("reference", "passed_reference", "warnings", "notes", "runs", "draws", "settings")
+        rules = rules_of(self.scenario)
+        kept = (
+            "reference",
+            "passed_reference",
+            "warnings",
+            "notes",
+            "runs",
+            "draws",
+            "settings",
+            "unaware",
+            "multistart_version",
+        )
         summaries = ((at, report.summary()) for at, report in points)
         return {
             "format_version": FORMAT_VERSION,
@@ -145,13 +156,18 @@ class SweepReport:
             "warnings": self.warnings,
             "episode": self.reports[0].episode,
             "typed": typed,
+            "units": {field: rules[field]["unit"] for field in self.typed if field in rules},
             "oracle_version": self.reports[0].oracle_version,
-            "points": [{"values": at} | {key: summary[key] for key in kept} for at, summary in summaries],
+            "points": [
+                {"values": at} | {key: summary[key] for key in kept if key in summary} for at, summary in summaries
+            ],
             "versions": library_versions(),
         }
 
     def save(self, folder: Path) -> None:
-        later = (*_LATER_COLUMNS, *self.reports[0].metrics.sweep_keys)
+        metrics = self.reports[0].metrics
+        minimised = (key for metric in metrics.minimised for key in (metric.key, f"{metric.key}_ci"))
+        later = (*_LATER_COLUMNS, *metrics.sweep_keys, *minimised)
         header = (*self.typed, "method", "objective", "draws", *_COLUMNS, "format_version", *later)
         rows = []
         for report in self.reports:

@@ -39,7 +39,8 @@ def run(arguments: Namespace) -> None:
     scenario = options.scenario_of(arguments)
     if arguments.channels and Path(arguments.channels).exists():
         _print_listing(arguments.channels)
-    source = options.channels_of(arguments, scenario if arguments.scenario or arguments.set else None)
+    is_given = arguments.scenario or arguments.set or arguments.model
+    source = options.channels_of(arguments, scenario if is_given else None)
     channels = _split_of(source, arguments) if isinstance(source, Channels) else _drawn(scenario, source, arguments)
     _print_summary(channels)
     if arguments.out and arguments.stream == "test":

@@ -1,4 +1,4 @@
-"""Export training draws labelled by the oracle."""
+"""Export training draws labelled by the oracle, or by multistart under another model."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -8,7 +8,9 @@ from rismec_env.files.keeping import require_file_output
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="a .npz or .mat file")
-    parser.add_argument("--env", default="RisMec-v0", metavar="ID", help="whose observations and actions to write")
+    parser.add_argument(
+        "--env", metavar="ID", help="whose observations and actions to write (default: RisMec-v0, or RisMecModel-v0)"
+    )
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser, split=False)
@@ -18,12 +20,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from baselines import export_dataset
+    from baselines.envs.making import DEFAULT_ID
 
     scenario = options.scenario_of(arguments)
     require_file_output(arguments.out, options.inputs_of(arguments))
     export_dataset(
-        arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=arguments.env,
-        channels=options.channels_of(arguments, scenario), objective=arguments.objective or "efficiency",
+        arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=arguments.env or DEFAULT_ID,
+        channels=options.channels_of(arguments, scenario), objective=arguments.objective,
         alpha=arguments.alpha, progress=True, **options.worker_options(arguments),
     )  # fmt: skip
     print(f"Saved {arguments.out}")

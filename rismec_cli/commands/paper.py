@@ -61,7 +61,7 @@ def _replacing(files: list[str], folder: Path, scenario: Scenario) -> Iterator[N
 
 def run(arguments: Namespace) -> None:
     from baselines.paper.claims import check_claims, has_layout_of
-    from baselines.paper.experiments import Experiments
+    from baselines.paper.experiments import Experiments, require_papers_network
     from baselines.scoring.running.workers import Workers
     from baselines.threads import using_jobs
     from rismec_cli.plots.paper import figure_data, plot_figure
@@ -72,6 +72,7 @@ def run(arguments: Namespace) -> None:
     if arguments.draws is not None:
         require_count("draws", arguments.draws, most=100_000)
     scenario = options.scenario_of(arguments)
+    require_papers_network(scenario)
     all_files = [*_files(names), SCENARIO_FILE]
     folder = options.output_folder(arguments, all_files)
     look = options.look_of(arguments)

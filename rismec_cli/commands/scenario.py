@@ -9,6 +9,7 @@ from rismec_cli import options
 from rismec_cli.terminal import print_file
 from rismec_env.budget import link_budget
 from rismec_env.files.keeping import require_file_output
+from rismec_env.models import model_name
 from rismec_env.scenario import commented
 
 
@@ -25,9 +26,11 @@ def run(arguments: Namespace) -> None:
         require_file_output(arguments.out, options.inputs_of(arguments))
         scenario.save(arguments.out)
         return
-    budget = {"device": np.arange(scenario.num_devices)} | link_budget(scenario)
+    budget = {"device": np.arange(scenario.num_devices)} | link_budget(scenario.with_papers_model)
     table = tabulate(budget, "keys", floatfmt=".1f").splitlines()
     noise = 10 * np.log10(scenario.noise_power) + 30
     heading = f"Link budget at mean gains, with the RIS at random phases unless aligned. Noise: {noise:.1f} dBm."
+    if not scenario.has_papers_model:
+        table.append(f"These are by the paper's equations, and not by those of {model_name(scenario.model)}.")
     text = commented(scenario) + "\n" + "".join(f"# {line}\n" for line in (heading, *table))
     print_file(text)

@@ -10,15 +10,39 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from baselines.scoring.explanation import Account, Timeline
+from baselines.scoring.explanation import Account, ModelAccount, Timeline
 from baselines.scoring.metrics import Metrics
-from rismec_cli.plots.methods import Style
-from rismec_cli.plots.style import COLUMN, PAGE, Look, legend_below, literal, new_figure, printable, start_at_zero
-from rismec_env.envs.rendering import device_axis, draw_bits, draw_energy, draw_slots, keep_demand_visible, outage_cause
+from rismec_cli.plots.methods import UNAWARE, Style
+from rismec_cli.plots.style import (
+    COLUMN,
+    PAGE,
+    Look,
+    add_grid,
+    blank_figure,
+    in_fitting_unit,
+    legend_below,
+    literal,
+    new_figure,
+    printable,
+    start_at_zero,
+)
+from rismec_env.envs.rendering import (
+    device_axis,
+    draw_bits,
+    draw_energy,
+    draw_slack,
+    draw_slots,
+    draw_variables,
+    keep_demand_visible,
+    outage_cause,
+)
 from rismec_env.jit import Array
 
 TITLE_LENGTH = 105  # characters in a line over a row of panels
 PANELS_PER_DRAW = 4
+DRAW_HEIGHT = 1.6  # inches, of those panels
+NAME_HEIGHT = 0.13  # of each variable or constraint of another model
+AXIS_HEIGHT = 0.5  # of the ticks and the label under those
 # Each link's label, its shift from the device's tick, its marker and its colour.
 _LINKS = (("from the beacon", -0.2, "o", "black"), ("to the server", 0.2, "s", "#D55E00"))
 
@@ -53,25 +77,46 @@ def _draw_gains(axes: Axes, account: Account) -> None:
 
 
 def _verdict(account: Account, metrics: Metrics) -> str:
-    objective = metrics.objective
+    objective = in_fitting_unit(metrics, account.value).objective
     if account.gave_up:
         return f"outage. In the plan that misses least, {outage_cause(account.outcome) or 'nothing lacks'}"
     if not account.outcome.feasible:
         return f"outage, since {outage_cause(account.outcome)}"
+    if objective.minimised:
+        return f"{objective.minimised} = {1 / account.value:.3g}"
     return f"{objective.label} = {account.value / objective.unit:.3g}"
+
+
+def _panels_for(accounts: Sequence[Account]) -> tuple[Figure, list[Axes]]:
+    """A row for each method. Under another model, each is followed by that of its variables and constraints, drawn."""
+    first = accounts[0]
+    if not isinstance(first, ModelAccount):
+        return new_figure(PANELS_PER_DRAW, (PAGE, 0.2 + DRAW_HEIGHT * len(accounts)), rows=len(accounts))
+    names = max(len(first.scenario.variables), len(first.sides))
+    heights = [DRAW_HEIGHT, AXIS_HEIGHT + NAME_HEIGHT * names] * len(accounts)
+    figure = blank_figure((PAGE, 0.2 + sum(heights)))
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    panels = []
+    for row, account in enumerate(accounts):
+        assert isinstance(account, ModelAccount)
+        panels += map(add_grid, grid[2 * row].subgridspec(1, PANELS_PER_DRAW).subplots())
+        variables, constraints = grid[2 * row + 1].subgridspec(1, 2).subplots()
+        draw_variables(variables, account.scenario, account.outcome)
+        draw_slack(constraints, account.outcome)
+    return figure, panels
 
 
 @printable
 def plot_explanation(accounts: Mapping[str, Account], metrics: Metrics, folder: Path, look: Look) -> None:
-    count = len(accounts)
-    figure, panels = new_figure(PANELS_PER_DRAW, (PAGE, 0.2 + 1.6 * count), rows=count)
+    figure, panels = _panels_for(list(accounts.values()))
     for row, (name, account) in enumerate(accounts.items()):
         gains, slots, bits, energy = panels[PANELS_PER_DRAW * row : PANELS_PER_DRAW * (row + 1)]
         _draw_gains(gains, account)
         draw_slots(slots, account.scenario, account.decision)
         draw_bits(bits, account.scenario.per_device("min_bits"), account.outcome)
         draw_energy(energy, account.scenario.per_device("initial_energy"), account.outcome)
-        text = literal(f"{look.text(name)}: {_verdict(account, metrics)}", TITLE_LENGTH)
+        remark = f" ({UNAWARE})" if account.unaware else ""
+        text = literal(f"{look.text(name)}{remark}: {_verdict(account, metrics)}", TITLE_LENGTH)
         # A blank title keeps the room for this text, which may be wider than the panel.
         title = gains.set_title("\n".join(" " for _ in text.splitlines()), loc="left")
         gains.annotate(text, (0, 0), xycoords=title, va="bottom", weight="bold", annotation_clip=False, in_layout=False)

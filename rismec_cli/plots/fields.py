@@ -112,8 +112,11 @@ class FieldValues:
         return f"{self.name} = {text} {times}{unit}".rstrip()
 
 
-def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> FieldValues:
-    """From the field's `cells` in sweep.csv, which are JSON in SI units, and the text that was `typed` for each."""
+def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str], si_unit: str = "") -> FieldValues:
+    """From the field's `cells` in sweep.csv, which are JSON in SI units, and the text that was `typed` for each.
+
+    A model's parameter needs its `si_unit`.
+    """
     values = [json.loads(cell) for cell in cells]
     name = NAMES.get(field, field.replace("_", " "))
     if field.endswith("_position") and (axis := _moving_coordinate(values)) is not None:
@@ -121,7 +124,7 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
         values = [value[axis] for value in values]
     sizes = np.array([value for value in flatten(values) if isinstance(value, int | float)], float)
     decibels = _typed_decibels([typed.get(cell, "") for cell in cells if cell != "null"]) or _USUAL_DECIBELS.get(field)
-    scale, unit = (_DECIBEL_REFERENCES[decibels], decibels) if decibels else _linear_unit(field, sizes)
+    scale, unit = (_DECIBEL_REFERENCES[decibels], decibels) if decibels else _linear_unit(field, sizes, si_unit)
 
     def converted(value: FieldValue) -> Array:
         ratio = np.array(value, float) / scale
@@ -130,6 +133,8 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
     def text(value: FieldValue) -> str:
         if value is None:
             return _UNSET.get(field, "default")
+        if isinstance(value, bool):
+            return json.dumps(value)
         if isinstance(value, str):
             return _CHOICES.get(field, {}).get(value, value)
         if isinstance(value, list):
@@ -137,18 +142,19 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str]) -> 
         return re.sub("^-", "−", f"{converted(value):zg}")
 
     texts = list(map(text, values))
-    if all(isinstance(value, int | float) for value in values):
+    if all(type(value) in (int, float) for value in values):
         return FieldValues(name, unit, texts, converted(values))
     if any(isinstance(value, list) and len(own) > _LONGEST_LIST for value, own in zip(values, texts, strict=True)):
         return FieldValues(name, "", [f"set {number + 1}" for number in range(len(texts))])
     return FieldValues(name, unit, texts)
 
 
-def _moving_coordinate(positions: Sequence[Sequence[float]]) -> int | None:
-    """The one in which the positions differ, if there is just one."""
-    if len(set(map(len, positions))) > 1:
+def _moving_coordinate(positions: Sequence[FieldValue]) -> int | None:
+    """The one in which the positions differ, if there is just one. Each must be one point, and not several."""
+    points = [one for one in positions if isinstance(one, list) and all(type(each) in (int, float) for each in one)]
+    if len(points) < len(positions) or set(map(len, points)) not in ({2}, {3}):
         return None
-    moving = np.flatnonzero(np.ptp(positions, axis=0))
+    moving = np.flatnonzero(np.ptp(np.array(points, float), axis=0))
     return int(moving[0]) if len(moving) == 1 else None
 
 
@@ -164,9 +170,9 @@ def _spans_decades(numbers: Array) -> bool:
     return bool(len(numbers) and 0 < LOGARITHMIC_SPAN * numbers.min() <= numbers.max())
 
 
-def _linear_unit(field: str, values: Array) -> tuple[float, str]:
+def _linear_unit(field: str, values: Array, si_unit: str) -> tuple[float, str]:
     """Its value in SI, and its symbol."""
-    unit = _UNITS.get(field) or (FIELDS[field].metadata["unit"] if field in FIELDS else "")
+    unit = _UNITS.get(field) or (FIELDS[field].metadata["unit"] if field in FIELDS else si_unit)
     unit = "" if unit == "ratio" else unit
     size = float(values.min() if _spans_decades(values) else np.abs(values).max(initial=0))
     if unit in _TAKE_PREFIXES or (unit == "m" and size >= 1e3):

@@ -22,7 +22,12 @@ LABELS = SCHEMES | {
     "lyapunov": "Lyapunov",
     "price-table": "price table",
     "mpc": "MPC",
+    "multistart": "multistart, best found",
+    "multistart-perfect": "multistart, true channels",
+    "local-only": "local only",
+    "offload-only": "offload only",
 }
+UNAWARE = "unaware"  # follows the label of a method that does not know the scenario's model
 
 # The lengths of a line's strokes and gaps, in line widths.
 _DASHES = {
@@ -80,6 +85,11 @@ _KNOWN = _USUAL_RUNS | {
     "pretrained:best": _LineStyle("#882255", "P", "solid"),
     "pretrained:ppo": _LineStyle("#56B4E9", "<", "dash-dot"),
     "pretrained:sac": _LineStyle("#CC79A7", ">", "dashed"),
+    "multistart": _LineStyle("#3A2A1A", "o", "solid"),
+    "multistart-perfect": _LineStyle("#1B3A6B", "x", "dashed"),
+    "alternating": _LineStyle("#B8430F", "s", "dash-dot"),
+    "local-only": _LineStyle("#2E8B57", "^", "short"),
+    "offload-only": _LineStyle("#7FA8E0", "D", "long"),
     # These play queues, which the others cannot, so their colours can serve again.
     "hindsight": _LineStyle("#3A2A1A", "*", "dashed"),
     "serve-at-once": _LineStyle("#A6A6A6", "v", "short"),

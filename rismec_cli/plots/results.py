@@ -8,16 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from baselines import load_summary
+from baselines.scoring.metrics import Metrics
 from baselines.scoring.reports.folders import Json, column, estimates, read_record, read_rows
 from baselines.scoring.reports.report import metrics_of
 from baselines.scoring.running.policies import SOLVED
 from baselines.scoring.statistics import Row
-from rismec_cli.plots.methods import Style, styles_of
+from rismec_cli.plots.methods import UNAWARE, Style, styles_of
 from rismec_cli.plots.style import (
     COLUMN,
     PAGE,
     Look,
+    in_fitting_unit,
     legend_below,
+    literal,
     new_figure,
     printable,
     spaced_markers,
@@ -27,6 +30,7 @@ from rismec_env.jit import Array
 
 MOST_STEPS = 2000  # of a distribution's curve
 NAME_LENGTH = 36  # characters in a line of a bar's name
+AXIS_LENGTH = 60  # and in a line of a wide axis's label
 BAR_OPACITY = 0.6
 UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}
 ROW_SPREAD = 0.6  # of a task's row, over which the methods are set apart so that equal scores all show
@@ -39,8 +43,16 @@ def plot_evaluation(source: Path, folder: Path, look: Look) -> None:
     _plot_comparison(summary, folder, look)
 
 
+def _shown_metrics(summary: Json) -> Metrics:
+    return in_fitting_unit(metrics_of(summary), max(row["value"] or 0 for row in summary["methods"].values()))
+
+
+def _remark(summary: Json, method: str) -> str:
+    return UNAWARE if method in summary.get("unaware", ()) else ""
+
+
 def _plot_distribution(summary: Json, source: Path, folder: Path, look: Look) -> None:
-    metrics = metrics_of(summary)
+    metrics = _shown_metrics(summary)
     objective = metrics.objective
     methods = summary["methods"]
     group_of: dict[str, str] = {member: name for name, row in methods.items() for member in row.get("seeds", ())}
@@ -54,11 +66,10 @@ def _plot_distribution(summary: Json, source: Path, folder: Path, look: Look) ->
     for stagger, (name, own) in staggered(values.items()):
         shares = np.linspace(0, 1, min(len(own), MOST_STEPS) + 1)
         quantiles = np.quantile(own, shares, method="inverted_cdf")
-        axes.step(
-            quantiles, shares, where="post", label=look.label(name), markevery=spaced_markers(stagger), **styles[name]
-        )
+        label = look.label(name, _remark(summary, name))
+        axes.step(quantiles, shares, where="post", label=label, markevery=spaced_markers(stagger), **styles[name])
     axes.set(
-        xlabel=metrics.draw_label.format(objective.label),
+        xlabel=literal(metrics.draw_label.format(objective.label), AXIS_LENGTH),
         ylabel=f"share of {metrics.draw_name}s at or below",
         ylim=(0, 1.01),
     )
@@ -67,18 +78,21 @@ def _plot_distribution(summary: Json, source: Path, folder: Path, look: Look) ->
 
 
 def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
-    metrics = metrics_of(summary)
+    metrics = _shown_metrics(summary)
     objective = metrics.objective
     methods = summary["methods"]
     names = sorted(methods, key=lambda name: methods[name]["value"] or 0)
     rows = [methods[name] for name in names]
     styles = styles_of(names)
-    widths = (3, 1, 1.6) if summary.get("reward") else (3, 1)
-    labels = [look.label(name, length=NAME_LENGTH) for name in names]
+    further = {metric.key: literal(metric.label, NAME_LENGTH // 2) for metric in metrics.minimised}
+    if summary.get("reward"):
+        further["reward"] = f"mean {look.label(summary['reward'], length=NAME_LENGTH // 2)}"
+    widths = (3, 1, *[1.6] * len(further))
+    labels = [look.label(name, _remark(summary, name), NAME_LENGTH) for name in names]
     heights = np.array([(1 + len(label.splitlines())) / 2 for label in labels])  # in rows: a long name takes more
     places = np.cumsum(heights) - heights / 2
     size = (PAGE, 0.6 + 0.22 * heights.sum())
-    figure, (means, losses, *rewards) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
+    figure, (means, losses, *others) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
     colours = [styles[name]["markeredgecolor"] for name in names]
     bar_style: Style = {
         "color": [
@@ -101,16 +115,16 @@ def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
     untrained_values = reference_value * column(rows, "untrained_score")
     draw_bars(means, "value", objective.unit, list(map(_score_text, rows)), untrained_values)
     means.set_yticks(places, labels)
-    means.set(xlabel=f"mean {objective.label}, its 95% interval, and the score")
-    for axes in rewards:
-        texts = [f"{reward:.3g}" for reward in column(rows, "reward")]
-        draw_bars(axes, "reward", 1.0, texts, column(rows, "untrained_reward"))
-        axes.set(xlabel=f"mean {look.label(summary['reward'], length=NAME_LENGTH // 2)}")
+    means.set(xlabel=literal(f"mean {objective.label}, its 95% interval, and the score", AXIS_LENGTH))
+    for axes, (key, label) in zip(others, further.items(), strict=True):
+        texts = ["" if np.isnan(mean) else f"{mean:.3g}" for mean in column(rows, key)]
+        draw_bars(axes, key, 1.0, texts, column(rows, f"untrained_{key}"))
+        axes.set(xlabel=label)
     loss = metrics.loss
     bars = losses.barh(places, column(rows, loss.key) / loss.unit, **bar_style)
     losses.bar_label(bars, fmt=f"%.{loss.digits}f", padding=3, fontsize=7)
     losses.set(xlabel=loss.label)
-    for axes, margin in zip((means, losses, *rewards), (0.18, 0.35, 0.3), strict=False):  # room for the texts
+    for axes, margin in zip((means, losses, *others), (0.18, 0.35, 0.3, 0.3), strict=False):  # room for the texts
         axes.margins(x=margin)
         axes.set_ylim(-0.1, heights.sum() + 0.1)
         axes.grid(False, axis="y")

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,11 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from baselines.scoring.metrics import Metrics
 from baselines.scoring.running.policies import SOLVED
 from rismec_cli.plots.methods import Style, label_of
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
+from rismec_env.units import with_prefix
 
 COLUMN = 3.5  # inches
 PAGE = 7.16
@@ -56,6 +58,7 @@ _MARGIN = 0.04  # of an axis, for half a marker
 _MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
 # The ticks in each decade, for an axis that spans less than this factor.
 _LOG_TICKS = {10: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5)}
+_SMALL_IN_UNIT = 0.01  # an axis that ends below this has ticks that are mostly zeros
 _MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 
 
@@ -98,15 +101,31 @@ class Look:
                 figure.savefig(draft, format=kind, metadata=_UNDATED.get(kind))
 
 
+def in_fitting_unit(metrics: Metrics, largest: float) -> Metrics:
+    """With a smaller multiple of the bit, if even the `largest` value is tiny in the objective's usual unit."""
+    objective = metrics.objective
+    if objective.unit == 1 or not 0 < largest < _SMALL_IN_UNIT * objective.unit:
+        return metrics
+    unit, symbol = with_prefix(largest, "bit")
+    label = objective.label.replace(with_prefix(objective.unit, "bit")[1], symbol)
+    return replace(metrics, objective=replace(objective, label=label, unit=unit))
+
+
+def blank_figure(size: tuple[float, float]) -> Figure:
+    return Figure(size, dpi=300, layout="constrained")
+
+
+def add_grid(axes: Axes) -> Axes:
+    axes.grid(alpha=0.3, linewidth=0.5)
+    axes.set_axisbelow(True)
+    return axes
+
+
 def new_figure(
     columns: int = 1, size: tuple[float, float] = (COLUMN, 3), rows: int = 1, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure(size, dpi=300, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
-    for axes in panels:
-        axes.grid(alpha=0.3, linewidth=0.5)
-        axes.set_axisbelow(True)
-    return figure, panels
+    figure = blank_figure(size)
+    return figure, list(map(add_grid, figure.subplots(rows, columns, squeeze=False, **shared).flat))
 
 
 def legend_below(figure: Figure, panels: Sequence[Axes]) -> None:

@@ -13,13 +13,14 @@ from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, rele
 from baselines.scoring.reports.folders import column, estimates, read_record, read_rows
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import FieldValues, field_values
-from rismec_cli.plots.methods import Style, styles_of
+from rismec_cli.plots.methods import UNAWARE, Style, styles_of
 from rismec_cli.plots.style import (
     COLUMN,
     PAGE,
     Look,
     draw_curve,
     draw_error_bars,
+    in_fitting_unit,
     legend_below,
     literal,
     log_scale,
@@ -33,6 +34,7 @@ from rismec_env.jit import Array
 NANOJOULE = 1e-9
 MOST_TICKS = 8
 TICK_CHARACTERS = 90  # that fit side by side under a row of panels
+Y_CHARACTERS = 34  # that fit beside a panel
 NEAR_ZERO = 0.2  # of an axis, about the distance between its ticks
 MIN_LABEL_DISTANCE = 0.06  # of a panel: closer points share a text
 
@@ -44,6 +46,7 @@ class _Sweep:
     curves: list[dict[str, list[Row]]]  # for each of those, each method's rows along x
     metrics: Metrics
     has_reward: bool
+    unaware: set[str]  # the methods that do not know the model at some point
 
 
 def _read(source: Path) -> _Sweep:
@@ -52,8 +55,9 @@ def _read(source: Path) -> _Sweep:
     second_field = None if next_column == "method" else next_column
     record = read_record(source / "sweep.json") if (source / "sweep.json").exists() else {}
     typed = record.get("typed", {})
+    units = record.get("units", {})
     x_values = list(dict.fromkeys(row[field] for row in rows))
-    x = field_values(field, x_values, typed.get(field, {}))
+    x = field_values(field, x_values, typed.get(field, {}), units.get(field, ""))
     if x.numbers is not None:
         order = np.argsort(x.numbers)
         x_values = [x_values[at] for at in order]
@@ -62,7 +66,7 @@ def _read(source: Path) -> _Sweep:
     second_values = list(dict.fromkeys(second for _, second, _ in found))
     titles = [""]
     if second_field:
-        shown = field_values(second_field, second_values, typed.get(second_field, {}))
+        shown = field_values(second_field, second_values, typed.get(second_field, {}), units.get(second_field, ""))
         titles = [shown.title(number) for number in range(len(second_values))]
     methods = dict.fromkeys(row["method"] for row in rows)
     curves = [
@@ -70,7 +74,9 @@ def _read(source: Path) -> _Sweep:
         for second in second_values
     ]
     metrics = metrics_for(record.get("episode") or released_episode(rows[0]), rows[0]["objective"])
-    return _Sweep(x, titles, curves, metrics, any(row.get("reward") for row in rows))
+    metrics = in_fitting_unit(metrics, np.nan_to_num(column(rows, "value")).max())
+    unaware = {name for point in record.get("points", ()) for name in point.get("unaware", ())}
+    return _Sweep(x, titles, curves, metrics, any(row.get("reward") for row in rows), unaware)
 
 
 @printable
@@ -79,7 +85,8 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
     sweep = _read(source)
     places = np.arange(len(sweep.x.texts)) if sweep.x.numbers is None else sweep.x.numbers
     styles = styles_of(sweep.curves[0])
-    quantities = [sweep.metrics.value, *sweep.metrics.plotted, *([REWARD] if sweep.has_reward else [])]
+    metrics = sweep.metrics
+    quantities = [metrics.value, *metrics.minimised, *metrics.plotted, *([REWARD] if sweep.has_reward else [])]
     columns = len(quantities)
     rows = len(sweep.curves)
     figure, panels = new_figure(columns, (PAGE, 0.7 + 1.8 * rows), rows=rows, sharex=True, sharey="col")
@@ -88,9 +95,10 @@ def plot_sweep(source: Path, folder: Path, look: Look) -> None:
         for axes, curves, title in zip(own_panels, sweep.curves, sweep.titles, strict=True):
             for stagger, (name, points) in staggered(curves.items()):
                 estimate = estimates(points, quantity.key) / quantity.unit
-                draw_curve(axes, places, estimate[0], look.label(name), styles[name], stagger)
+                label = look.label(name, UNAWARE if name in sweep.unaware else "")
+                draw_curve(axes, places, estimate[0], label, styles[name], stagger)
                 draw_error_bars(axes, places, estimate, styles[name], stagger, quantity.bounds)
-            axes.set(ylabel=quantity.label, title=literal(title, TICK_CHARACTERS // columns))
+            axes.set(ylabel=literal(quantity.label, Y_CHARACTERS), title=literal(title, TICK_CHARACTERS // columns))
         _label_x(own_panels[-1], sweep.x, TICK_CHARACTERS // columns)
         if quantity.bounds[0] == 0:
             start_at_zero(own_panels[-1], quantity.least_top)

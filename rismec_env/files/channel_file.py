@@ -51,7 +51,8 @@ FORMAT_VERSION = 1
 CHANNEL_SUFFIXES = (*WRITTEN_SUFFIXES, *HDF5_SUFFIXES)
 _NAMES = {name.replace("_", ""): name for name in (*LINK_AXES, "format_version", "axes")}
 # What our own files hold beside the links: the seed of test draws, and the labels of an exported data set.
-_OUR_EXTRAS = ("seed", "env", "objective", "observations", "actions", "energy_efficiency", "bits", "energy", *FIELDS)
+_LABELS = ("observations", "actions", "value", "energy_efficiency", "bits", "energy", *FIELDS)
+_OUR_EXTRAS = ("seed", "env", "objective", "model", *_LABELS)
 # In long form: each axis's column, and the names that the columns may have.
 _AXIS_COLUMNS = {"D": "draw", "K": "device", "N": "element"} | {axis: name[:-1] for axis, name in ANTENNAS.items()}
 _SPELLINGS = {"link": ("link", "field", "channel", "name"), "subcarrier": ("subcarrier",)}
@@ -94,6 +95,8 @@ def write_links(links: Links, batched: bool, path: str | os.PathLike[str], mat_v
     """The links have one draw axis, which the file keeps if they are `batched`. A CSV has no room for `about`."""
     suffix = checked_suffix(path, CHANNEL_SUFFIXES)
     layout = ANTENNA_AXES if links["g_pu"].ndim > 2 else LINK_AXES
+    if suffix == ".csv" and (further := [name for name in links if name not in layout]):
+        raise InputError(f"a CSV holds the paper's six links, and would lose {', '.join(further)}: use .mat or .npz")
     header = {"format_version": np.array(FORMAT_VERSION), "axes": declared_axes(layout, batched)}
     with keeping_old(path) as draft:
         if suffix == ".csv":

@@ -47,6 +47,7 @@ FIELDS = {
 }
 FORMAT_VERSION = 1
 _OF_DRAWS = ("seed", "g_pu")  # with which a file tells what draws it is for
+_RESERVED = (*_OF_DRAWS, "format_version", "method", "draw", "draw_axis", "feasible")
 _CSV_COLUMNS = ("draw", "method", "field", "index", "value", "format_version")
 _SPELLINGS = {
     "method": ("method",),
@@ -125,6 +126,15 @@ class DecisionArrays:
         return [self.draw_axis] if self.draw_axis and len(fitting) > 1 else fitting
 
 
+def require_storable(variables: Iterable[str]) -> None:
+    """A model's variables stand beside a file's own, and are read in any letter case."""
+    taken = set(_RESERVED)
+    for name in variables:
+        if name.lower() in taken:
+            raise InputError(f"a file of decisions cannot tell the variable {name} from its {name.lower()}: rename it")
+        taken.add(name.lower())
+
+
 def draw_order(numbers: Array, expected: Array | None) -> Array:
     """The order that sorts the draws' numbers, which are 0 to n − 1 or else `expected`, or one higher."""
     numbers = np.ravel(numbers)
@@ -151,6 +161,7 @@ def save_decisions(
     """
     suffix = checked_suffix(path)
     by_method = [vars(decision) for decision in decisions.values()]
+    require_storable(by_method[0])
     fields = {name: np.array([own[name] for own in by_method]) for name in by_method[0]}
     fields["feasible"] = status
     with keeping_old(path) as draft:
@@ -175,7 +186,10 @@ def _csv_rows(methods: list[str], draws: list[int], fields: dict[str, Array]) ->
 
 
 def read_decisions(source: str | os.PathLike[str], fields: Fields = FIELDS) -> dict[str, DecisionArrays]:
-    """By method. A file that does not name its method has one, named "". `fields` are those that it may hold."""
+    """By method. A file that does not name its method has one, named "". `fields` are those that it may hold.
+
+    Their names must be in lower case.
+    """
     path = Path(source)
     suffix = checked_suffix(source, READ_SUFFIXES)
     with naming_file(path):

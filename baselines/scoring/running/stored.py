@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, NoReturn, cast
 
@@ -18,18 +18,28 @@ from baselines.scoring.running.results import Advance, Results, no_progress
 from baselines.scoring.running.rollout import Chunk, Player
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Outcome, Scenario
-from rismec_env.decision import ALLOCATION_FIELDS, filled_in
+from rismec_env.decision import ALLOCATION_FIELDS, OPTIONAL_FIELDS, filled_in
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import warn
-from rismec_env.files.decision_file import DecisionArrays, draw_order, read_decisions
+from rismec_env.files.decision_file import (
+    FIELDS,
+    DecisionArrays,
+    StoredField,
+    draw_order,
+    read_decisions,
+    require_storable,
+)
 from rismec_env.files.draw_numbers import refuse_shuffled_numbering
 from rismec_env.files.members import naming_file
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
 from rismec_env.model import TOLERANCE
+from rismec_env.models import model_name
+from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.channels import without_surface
+from rismec_env.steps import variables_of
 
 _MOST_UNWRAPPED_PHASE = 50  # radians: unwrapped phases reach a few turns, and degrees go far past that
 _SAME_GAIN = 1e-4  # relative, so that a copy with five digits passes
@@ -38,6 +48,20 @@ _FEWEST_DIGITS = 3  # numbers as short as 0.25 were chosen, and not rounded
 _MOST_CHOSEN = 20  # different short values of a field, as on a grid of 0.05: more come from rounding
 _SAMPLE = 10_000  # values of a field that show its digits
 _MOST_GROUPS = 16  # of a field's columns that are moved together, to bound the work for a large surface
+
+
+def stored_fields(scenario: Scenario) -> dict[str, StoredField]:
+    """What a file may hold under the scenario's model, by names in lower case."""
+    fields = dict(FIELDS)
+    if scenario.has_papers_model:
+        return fields
+    require_storable(scenario.variables)
+    variables = variables_of(scenario)
+    for name, variable in scenario.variables.items():
+        if name != "beam":
+            unit = "rad" if variables.angle[variables.spans[name]].all() else ""
+            fields[name.lower()] = fields.get(name, StoredField(0, unit))._replace(size=variable.size)
+    return fields
 
 
 @dataclass(frozen=True)
@@ -122,28 +146,52 @@ class Stored:
             status = fields.pop("feasible", np.zeros((count, 1)))[:, 0]
             if "beacon_power" in fields:
                 fields["beacon_power"] = fields["beacon_power"][:, 0]
-            unused = dict.fromkeys(ALLOCATION_FIELDS, np.zeros(())) | {"phases": np.zeros(scenario.num_elements)}
+            unused = {
+                name: np.zeros(one.size) for name, one in scenario.variables.items() if name not in OPTIONAL_FIELDS
+            }
             whole = filled_in(scenario, Decision(**unused | fields), count)
-        return Replay(scenario, whole, status, surface, solved, None if solved else rounding_of(fields))
+        # Without its surface, another model plays a network with fewer variables than the file's.
+        as_stored = not solved and (surface or scenario.has_papers_model)
+        return Replay(scenario, whole, status, surface, solved, rounding_of(fields) if as_stored else None)
 
     def _fields(self, scenario: Scenario, count: int, frames: int, surface: bool) -> dict[str, Array]:
         """Each with a row for each frame, in file order."""
         names = [name for name in self.arrays.fields if surface or name != "phases"]
         if "phases" not in names and scenario.num_elements and surface:
             raise InputError("it has no phases")
-        widths = {name: self.arrays.known_fields[name].width(scenario.sizes) for name in names}
-        row_bytes = 8 * (scenario.num_elements + (len(ALLOCATION_FIELDS) + 1) * scenario.num_devices)
+        known = stored_fields(scenario)
+        if not scenario.has_papers_model:
+            self._require_variables(scenario)
+        if foreign := [name for name in names if name not in known]:
+            raise InputError(f"{foreign[0]} is no variable of the model {model_name(scenario.model)}")
+        row_bytes = 8 * (variables_of(scenario).size + scenario.num_devices)
         require_fits(f"a set of {count:,} decisions", count * row_bytes)
-        fields = {name: self.arrays.oriented(name, count, widths[name], frames) for name in names}
-        largest = np.abs(fields.get("phases", 0)).max(initial=0)
-        if largest > _MOST_UNWRAPPED_PHASE and not self.arrays.is_ours:
-            raise InputError(f"phases reach {largest:.0f}, which looks like degrees: store radians, within a turn")
+        spelled = {name.lower(): name for name in scenario.variables}
+        fields = {}
+        for name in names:
+            values = self.arrays.oriented(name, count, known[name].width(scenario.sizes), frames)
+            largest = np.abs(values).max(initial=0)
+            if known[name].unit == "rad" and largest > _MOST_UNWRAPPED_PHASE and not self.arrays.is_ours:
+                raise InputError(f"{name} reach {largest:.0f}, which looks like degrees: store radians, within a turn")
+            fields[spelled.get(name, name)] = values
         if self.arrays.is_bare_table and count == scenario.num_elements > 1:
             warn(
                 f"{self.path} is square, and each of its rows is read as a draw. If its columns are the draws, "
                 "transpose it. A header phases_1,phases_2,... says that the rows are"
             )
         return fields
+
+    def _require_variables(self, scenario: Scenario) -> None:
+        needed = [name for name, variable in scenario.variables.items() if variable.size]
+        lacking = [name for name in needed if name.lower() not in self.arrays.fields]
+        model = model_name(scenario.model)
+        if missing := [name for name in lacking if name not in (*OPTIONAL_FIELDS, "phases")]:
+            raise InputError(f"it has no {', '.join(missing)}, which the model {model} needs")
+        for name in lacking:
+            if name in ("execution_time", "beacon_power"):
+                warn(
+                    f"{self.path} has no {name}, which is a variable of the model {model}, so that of the paper is used"
+                )
 
     def _order(self, draws: Draws, count: int) -> Array:
         """For each frame that is scored, its row in the file."""
@@ -211,11 +259,15 @@ class StoredPolicy(Policy):
         """It is not timed."""
 
 
-def stored_policies(source: str | os.PathLike[str], label: str) -> dict[str, Policy]:
-    """A row for each method in the file. One with no allocation gets the optimal one, and its name says so."""
+def stored_policies(source: str | os.PathLike[str], label: str, scenario: Scenario | None = None) -> dict[str, Policy]:
+    """A row for each method in the file. It may hold the variables of the `scenario`'s model.
+
+    Under the paper's model, a method with no allocation gets the optimal one, and its name says so.
+    """
+    scenario = scenario or Scenario()
     policies: dict[str, Policy] = {}
-    for method, arrays in read_decisions(source).items():
-        missing = [name for name in ALLOCATION_FIELDS if name not in arrays.fields]
+    for method, arrays in read_decisions(source, stored_fields(scenario)).items():
+        missing = [name for name in ALLOCATION_FIELDS if name not in arrays.fields and scenario.has_papers_model]
         solved = len(missing) == len(ALLOCATION_FIELDS)
         if missing and not solved:
             raise InputError(f"{source} has no {', '.join(missing)}: store the whole allocation, or none of it")
@@ -310,27 +362,28 @@ def values_but_for_rounding(
     outcome = frame.simulate(scenario, decision)
 
     # To first order, the errors of all values together can move a constraint by the sum of their single effects.
-    needed, available = _constraints(scenario, frame, decision, outcome)
-    reach = np.zeros_like(needed)
+    slack, scale = _slack(scenario, frame, decision, outcome)
+    reach = np.zeros_like(slack)
     for moved in _moved_by_errors(decision, rounding):
-        other_needed, other_available = _constraints(scenario, frame, moved, frame.simulate(scenario, moved))
-        reach += np.abs((other_needed - other_available) - (needed - available))
-    explained = np.all(needed - available - reach <= TOLERANCE * needed, axis=-1)
-    explained &= frame.simulate(scenario, _toward_zero(decision, rounding)).bounds_violation <= TOLERANCE
+        other_slack, _ = _slack(scenario, frame, moved, frame.simulate(scenario, moved))
+        reach += np.abs(other_slack - slack)
+    explained = np.all(slack + reach >= -TOLERANCE * scale, axis=-1)
+    explained &= frame.simulate(scenario, _toward_bounds(scenario, decision, rounding)).bounds_violation <= TOLERANCE
 
-    as_feasible = replace(outcome, violation=np.zeros(len(rows)))
-    values[rows[explained]] = goal.value(as_feasible, frame.utopia)[explained]
+    values[rows[explained]] = goal.definition.value(outcome, goal.alpha, frame.utopia)[explained]
     return values
 
 
-def _constraints(scenario: Scenario, frame: Frame, decision: Decision, outcome: Outcome) -> tuple[Array, Array]:
-    """What is needed and what is there: each device's bits, each device's energy, and the frame's time."""
+def _slack(scenario: Scenario, frame: Frame, decision: Decision, outcome: Outcome) -> tuple[Array, Array | float]:
+    """What each constraint has to spare, and the size that its tolerance is relative to."""
+    if isinstance(outcome, ModelOutcome):
+        return np.hstack([outcome.bits[:, :0], *outcome.slack.values()]), 1.0
     demand = scenario.per_device("min_bits") if frame.min_bits is None else frame.min_bits
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy
     busy = np.sum(decision.backscatter_time + decision.active_time, axis=-1, keepdims=True)
     needed = np.hstack([np.broadcast_to(demand, outcome.bits.shape), outcome.consumed, busy])
     available = np.hstack([outcome.bits, outcome.harvested + stored, np.full_like(busy, scenario.frame_duration)])
-    return needed, available
+    return available - needed, needed
 
 
 def _moved_by_errors(decision: Decision, rounding: Rounding) -> Iterator[Decision]:
@@ -343,11 +396,17 @@ def _moved_by_errors(decision: Decision, rounding: Rounding) -> Iterator[Decisio
         groups = np.arange(values.shape[-1] if values.ndim > 1 else 1) % _MOST_GROUPS
         for error in errors:
             for group in np.unique(groups):
-                yield replace(decision, **{name: values + np.where(groups == group, error, 0)})
+                yield decision.changed(**{name: values + np.where(groups == group, error, 0)})
 
 
-def _toward_zero(decision: Decision, rounding: Rounding) -> Decision:
-    """Each bounded value as near to 0, and so as far within its bounds, as its rounding allows."""
-    bounded = {name: getattr(decision, name) for name in rounding.fields if name not in ("phases", "beam")}
-    errors = {name: np.minimum(rounding.fields[name].error(values), np.abs(values)) for name, values in bounded.items()}
-    return replace(decision, **{name: values - np.sign(values) * errors[name] for name, values in bounded.items()})
+def _toward_bounds(scenario: Scenario, decision: Decision, rounding: Rounding) -> Decision:
+    """Each value as near to being within its bounds as its rounding allows."""
+    moved = {}
+    for name, precision in rounding.fields.items():
+        if name not in ("phases", "beam"):
+            values = getattr(decision, name)
+            # An execution_time or a beacon_power that is no variable is within its bounds at 0.
+            within = np.clip(values, *scenario.variables[name].bounds) if name in scenario.variables else 0
+            error = precision.error(values)
+            moved[name] = np.clip(within, values - error, values + error)
+    return decision.changed(**moved)
