@@ -37,6 +37,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--solved-allocation", action="store_true", help="also score each agent's phases with the optimal allocation"
     )
     parser.add_argument(
+        "--refine",
+        action="store_true",
+        help="also score each agent with one start of the solver refining its decisions",
+    )
+    parser.add_argument(
         "--allow-pickle", action="store_true", help="open runs of RL Baselines3 Zoo, whose files can run code"
     )
     options.add_reward(parser, "also give every method's mean of this")
@@ -127,6 +132,7 @@ class Contestants:
         from baselines.scoring.running.stored import stored_policies
 
         self.solved_allocation = arguments.solved_allocation
+        self.refine = arguments.refine
         self.reward = arguments.reward
         self.agents = {spec: _load(spec, arguments) for spec in filter(_is_our_run, specs)}
         self.zoo_runs = {spec: _load_zoo_run(spec, arguments) for spec in filter(_is_zoo_run, specs)}
@@ -180,7 +186,7 @@ class Contestants:
                 policy = as_policy(agent if scenario is None else agent.for_scenario(scenario), self.env_name)
                 policies[f"{name}/{seed}" if seed else name] = replace(policy, group=name if seed else None)
         stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}
-        return named_policies(policies | self.functions | stored, DEFAULT_ID, self.solved_allocation)
+        return named_policies(policies | self.functions | stored, DEFAULT_ID, self.solved_allocation, self.refine)
 
     def contest(self, scenario: Scenario, policies: "dict[str, Policy]", baselines: Iterable[str]) -> "Contest":
         from baselines.scoring.evaluation import Contest

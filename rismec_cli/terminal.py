@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import TextIO, cast
 
-_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # Windows gives the second
+_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
 _SPELLINGS = {"µ": "u", "±": "+/-", "×": "x", "·": "*", "−": "-", "–": "-", "²": "^2", "³": "^3", "≥": ">=", "≤": "<="}
 
 

@@ -184,7 +184,7 @@ def play_one_draw(
     chunk = next(one for one in chunks_of(draws, contest.goal, contest.kind, workers, reward) if place in one.places)
     chunk = replace(chunk, only=place - chunk.first)
     players: dict[str, Player] = dict(contest.baseline_players(workers))
-    players |= {name: policy.player_on(draws, contest.goal, contest.kind) for name, policy in contest.policies.items()}
+    players |= {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
     played = {}
     for name, player in players.items():
         results = player.play(chunk, keep=True)

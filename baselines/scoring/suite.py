@@ -205,6 +205,7 @@ def score_suite(
     cache: bool = True,
     progress: bool = False,
     reward: RewardFunction | str | None = None,
+    refine: bool = False,
 ) -> SuiteReport:
     """Score a policy's EE on the suite's networks. `tasks` names a version, groups or tasks.
 
@@ -213,7 +214,7 @@ def score_suite(
     """
     version, chosen = choose_tasks([tasks] if isinstance(tasks, str) else tasks)
     with recorded_warnings() as warnings:
-        policies = named_policies(policy, env, solved_allocation)
+        policies = named_policies(policy, env, solved_allocation, refine)
         others = named_baselines(with_companions(SUITE_BASELINES, policies) if baselines is None else baselines)
         if not policies and not others.keys() - {ONE_FRAME.reference}:
             raise InputError("the suite needs a policy or a baseline to score beside the oracle")

@@ -48,7 +48,10 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
 
 def _metrics_of(record: Json) -> Metrics:
     episode = record.get("episode") or released_episode(record)
-    return metrics_for(episode, record["settings"]["objective"], record.get("validation_reference"))
+    reference = record.get("validation_reference")
+    if "model" in record["scenario"]:  # which is stored only if it is not the paper's
+        reference = "multistart-perfect" if record["scenario"]["csi_error"] else "multistart"
+    return metrics_for(episode, record["settings"]["objective"], reference)
 
 
 def _panels(records: Sequence[Json]) -> list[_Panel]:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
 from baselines.paper.experiments import SCHEMES
-from baselines.scoring.running.policies import SOLVED
+from baselines.scoring.running.policies import REFINED, SOLVED
 
 Style = dict[str, Any]  # arguments of matplotlib's `plot`
 
@@ -85,7 +85,7 @@ _KNOWN = _USUAL_RUNS | {
     "pretrained:best": _LineStyle("#882255", "P", "solid"),
     "pretrained:ppo": _LineStyle("#56B4E9", "<", "dash-dot"),
     "pretrained:sac": _LineStyle("#CC79A7", ">", "dashed"),
-    "multistart": _LineStyle("#3A2A1A", "o", "solid"),
+    "multistart": _LineStyle("#4B0F6B", "H", "solid"),
     "multistart-perfect": _LineStyle("#1B3A6B", "x", "dashed"),
     "alternating": _LineStyle("#B8430F", "s", "dash-dot"),
     "local-only": _LineStyle("#2E8B57", "^", "short"),
@@ -104,13 +104,19 @@ _KNOWN = _USUAL_RUNS | {
 _COLOURS = tuple(line.colour for line in _USUAL_RUNS.values())
 _MARKERS = "osD^v<>dp"
 _HALF_FILLS = ("left", "top", "right", "bottom")
-_SOLVED_PALENESS = 0.45  # the share of white in the line of a method with a solved allocation
+_PALENESS = {SOLVED: 0.45, REFINED: 0.65}  # the share of white in the line of a method with a solver's help
 _SHADE = 0.4  # the share of white or black in the colours that serve when the usual ones run out
 _SETTING_DARKNESS = 0.35  # what each further setting of a method takes from its colour
 
 
 def label_of(name: str) -> str:
     return LABELS.get(name, name)
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """The method, and the suffix of a row in which a solver helps it, if there is one."""
+    suffix = next((suffix for suffix in _PALENESS if name.endswith(suffix)), "")
+    return name.removesuffix(suffix), suffix
 
 
 def _line_style_of(name: str) -> _LineStyle:
@@ -149,13 +155,13 @@ def _style(line: _LineStyle) -> Style:
 
 
 def styles_of(names: Iterable[str]) -> dict[str, Style]:
-    """With a solved allocation, a method has its own marker, but hollow, on a wide pale line.
+    """With a solver's help, a method has its own marker, but hollow, on a wide pale line.
 
     If two of users' names in a figure would look the same in grey, the later in the alphabet takes another dash.
     If they would have the same colour, the later takes one that no other has. Nothing else depends on the others.
     """
-    names = list(dict.fromkeys(names))
-    own_lines = {method: _line_style_of(method) for method in sorted(name.removesuffix(SOLVED) for name in names)}
+    parts = {name: split_name(name) for name in names}
+    own_lines = {method: _line_style_of(method) for method in sorted(method for method, _ in parts.values())}
     known_lines = [line for method, line in own_lines.items() if method in _KNOWN]
     lines: dict[str, _LineStyle] = {}
     for method, line in own_lines.items():
@@ -167,8 +173,8 @@ def styles_of(names: Iterable[str]) -> dict[str, Style]:
             line = line._replace(colour=_free_colour(others))
         lines[method] = line
     return {
-        name: _solved(lines[name.removesuffix(SOLVED)]) if name.endswith(SOLVED) else _style(lines[name])
-        for name in names
+        name: _helped(lines[method], suffix) if suffix else _style(lines[method])
+        for name, (method, suffix) in parts.items()
     }
 
 
@@ -183,9 +189,10 @@ def _in_grey(line: _LineStyle) -> _LineStyle:
     return line._replace(colour="")
 
 
-def _solved(line: _LineStyle) -> Style:
+def _helped(line: _LineStyle, suffix: str) -> Style:
     hollow = _style(line._replace(fill="none"))
-    return hollow | {"color": _mixed(line.colour, "white", _SOLVED_PALENESS), "linewidth": 1.6, "markersize": 6}
+    size = 6 if suffix == SOLVED else 8  # both may stand in one figure
+    return hollow | {"color": _mixed(line.colour, "white", _PALENESS[suffix]), "linewidth": 1.6, "markersize": size}
 
 
 def setting_style(name: str, number: int) -> Style:

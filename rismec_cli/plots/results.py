@@ -11,9 +11,9 @@ from baselines import load_summary
 from baselines.scoring.metrics import Metrics
 from baselines.scoring.reports.folders import Json, column, estimates, read_record, read_rows
 from baselines.scoring.reports.report import metrics_of
-from baselines.scoring.running.policies import SOLVED
+from baselines.scoring.running.policies import REFINED, SOLVED
 from baselines.scoring.statistics import Row
-from rismec_cli.plots.methods import UNAWARE, Style, styles_of
+from rismec_cli.plots.methods import UNAWARE, Style, split_name, styles_of
 from rismec_cli.plots.style import (
     COLUMN,
     PAGE,
@@ -32,6 +32,7 @@ MOST_STEPS = 2000  # of a distribution's curve
 NAME_LENGTH = 36  # characters in a line of a bar's name
 AXIS_LENGTH = 60  # and in a line of a wide axis's label
 BAR_OPACITY = 0.6
+HATCHES = {"": "", SOLVED: "////", REFINED: "xxxx"}  # by the suffix of a row's name
 UNTRAINED: Style = {"linewidth": 0.5, "markersize": 2.5, "markeredgewidth": 0.4, "alpha": 0.7}
 ROW_SPREAD = 0.6  # of a task's row, over which the methods are set apart so that equal scores all show
 
@@ -94,13 +95,12 @@ def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
     size = (PAGE, 0.6 + 0.22 * heights.sum())
     figure, (means, losses, *others) = new_figure(len(widths), size, sharey=True, width_ratios=widths)
     colours = [styles[name]["markeredgecolor"] for name in names]
+    hatches = [HATCHES[split_name(name)[1]] for name in names]
     bar_style: Style = {
-        "color": [
-            (colour, 0 if name.endswith(SOLVED) else BAR_OPACITY) for name, colour in zip(names, colours, strict=True)
-        ],
+        "color": [(colour, 0 if hatch else BAR_OPACITY) for hatch, colour in zip(hatches, colours, strict=True)],
         "edgecolor": colours,
         "linewidth": 0.6,
-        "hatch": ["////" if name.endswith(SOLVED) else "" for name in names],
+        "hatch": hatches,
     }
 
     def draw_bars(axes: Axes, key: str, unit: float, texts: list[str], untrained: Array) -> None:

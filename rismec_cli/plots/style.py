@@ -16,8 +16,7 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from baselines.scoring.metrics import Metrics
-from baselines.scoring.running.policies import SOLVED
-from rismec_cli.plots.methods import Style, label_of
+from rismec_cli.plots.methods import Style, label_of, split_name
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
 from rismec_env.jit import Array
@@ -58,7 +57,7 @@ _MARGIN = 0.04  # of an axis, for half a marker
 _MARKER_SPACING = 0.2  # along a dense curve, as a share of the panel's diagonal
 # The ticks in each decade, for an axis that spans less than this factor.
 _LOG_TICKS = {10: (1, 1.5, 2, 3, 4, 5, 7), 300: (1, 2, 5)}
-_SMALL_IN_UNIT = 0.01  # an axis that ends below this has ticks that are mostly zeros
+_SMALL_IN_UNIT = 0.1  # an axis that ends below this has ticks that are mostly zeros
 _MOST_PLAIN_SPAN = 1e5  # of an axis whose ticks are written out
 
 
@@ -81,10 +80,11 @@ class Look:
     met: set[str] = field(default_factory=set)  # the names that were labelled so far
 
     def text(self, name: str) -> str:
-        """What a method is called. A new label also holds for the method with a solved allocation."""
+        """What a method is called. A new label also holds for its rows with a solver's help."""
         self.met.add(name)
-        if name.endswith(SOLVED) and name not in self.labels:
-            return self.text(name.removesuffix(SOLVED)) + SOLVED
+        method, suffix = split_name(name)
+        if suffix and name not in self.labels:
+            return self.text(method) + suffix
         return (self.usual_labels | self.labels).get(name, label_of(name))
 
     def label(self, name: str, remark: str = "", length: int = LINE_LENGTH) -> str:

@@ -24,7 +24,7 @@ from rismec_env.units import with_prefix
 WIDTH = 9.6  # inches
 ROW_HEIGHT = 3.2
 _ROW_SPREAD = 0.6  # of a variable's or a constraint's row, over which its entries lie from top to bottom
-_SMALL_EFFICIENCY = 1e7  # bit/J: below it, a number in Gbit/J is hard to read
+_SMALL_EFFICIENCY = 1e8  # bit/J: below it, a number in Gbit/J is hard to read
 _NUMBERED_DEVICES = 8  # the numbers of more would overlap
 _NUMBER_OFFSET = 7  # points from its device
 _LAYOUT_MARGIN = 0.07  # of the layout's extent
@@ -186,7 +186,8 @@ def draw_variables(axes: Axes, scenario: Scenario, outcome: ModelOutcome) -> Non
         low, high = extent[np.isfinite(extent)].min(), extent[np.isfinite(extent)].max()
         shares = (values - low) / (high - low or 1)
         axes.plot(shares, _entry_heights(len(names), len(values)), "o", color="#0072B2", markersize=2.5)
-        names.append(f"{name}, {low:z.3g} to {high:z.3g}")
+        remark = "" if np.isfinite(extent).all() else " (unbounded)"
+        names.append(f"{name}{remark}, {low:z.3g} to {high:z.3g}")
     _name_rows(axes, names)
     axes.set(xlabel="variables: place in the range", xlim=(-0.04, 1.04))
 

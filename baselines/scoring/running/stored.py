@@ -189,9 +189,7 @@ class Stored:
             raise InputError(f"it has no {', '.join(missing)}, which the model {model} needs")
         for name in lacking:
             if name in ("execution_time", "beacon_power"):
-                warn(
-                    f"{self.path} has no {name}, which is a variable of the model {model}, so that of the paper is used"
-                )
+                warn(f"{self.path} has no {name}, a variable of the model {model}, so the paper's value is used")
 
     def _order(self, draws: Draws, count: int) -> Array:
         """For each frame that is scored, its row in the file."""
