@@ -124,11 +124,11 @@ def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
     bars = losses.barh(places, column(rows, loss.key) / loss.unit, **bar_style)
     losses.bar_label(bars, fmt=f"%.{loss.digits}f", padding=3, fontsize=7)
     losses.set(xlabel=loss.label)
-    for axes, margin in zip((means, losses, *others), (0.18, 0.35, 0.3, 0.3), strict=False):  # room for the texts
+    for axes, margin in zip((means, losses, *others), (0.18, 0.35, 0.4, 0.4), strict=False):  # room for the texts
         axes.margins(x=margin)
         axes.set_ylim(-0.1, heights.sum() + 0.1)
         axes.grid(False, axis="y")
-    for axes in (means, losses):
+    for axes in (means, losses, *others[: len(metrics.minimised)]):
         axes.set_xlim(left=0)
     losses.set_xlim(right=max(losses.get_xlim()[1], loss.least_top))
     if means.get_legend_handles_labels()[0]:

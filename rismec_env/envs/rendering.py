@@ -201,7 +201,7 @@ def draw_slack(axes: Axes, outcome: ModelOutcome) -> None:
         axes.plot(slack[failing], heights[failing], **_FAILING)
     axes.axvline(0, color="black", linestyle=":", linewidth=1)
     _name_rows(axes, list(outcome.slack))
-    axes.set(xlabel="constraints: slack, which is 0 where one binds", xlim=(-1.08, 1.08))
+    axes.set(xlabel="constraints: slack (0 binds)", xlim=(-1.08, 1.08))
 
 
 def _mark_failing(axes: Axes, failing: Array, count: int) -> None:
