@@ -115,9 +115,12 @@ def test_explain_shows_every_value_of_a_models_variables(model, shown, cli, figu
 
 
 @pytest.mark.usefixtures("no_search")
-@pytest.mark.parametrize("model", EVERY_MODEL)
-def test_saved_decisions_score_the_same(model):
-    scenario = under(model)
+@pytest.mark.parametrize(
+    ("model", "fields"),
+    [*((model, {}) for model in EVERY_MODEL), ("noma", {"beacon_antennas": 2}), ("star-ris", {"num_elements": 0})],
+)
+def test_saved_decisions_score_the_same(model, fields):
+    scenario = under(model, **fields)
     common = {"draws": 2, "jobs": 1, "cache": False}
     report = score_policy(None, scenario, baselines={"guess": guess}, keep_decisions=True, **common)
     for suffix in ("mat", "npz", "csv"):

@@ -96,11 +96,11 @@ def _panels_for(accounts: Sequence[Account]) -> tuple[Figure, list[Axes]]:
     heights = [DRAW_HEIGHT, AXIS_HEIGHT + NAME_HEIGHT * names] * len(accounts)
     figure = blank_figure((PAGE, 0.2 + sum(heights)))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    panels = []
+    panels: list[Axes] = []
     for row, account in enumerate(accounts):
         assert isinstance(account, ModelAccount)
-        panels += map(add_grid, grid[2 * row].subgridspec(1, PANELS_PER_DRAW).subplots())
-        variables, constraints = grid[2 * row + 1].subgridspec(1, 2).subplots()
+        panels += map(add_grid, grid[2 * row].subgridspec(1, PANELS_PER_DRAW).subplots(squeeze=False).flat)
+        variables, constraints = grid[2 * row + 1].subgridspec(1, 2).subplots(squeeze=False).flat
         draw_variables(variables, account.scenario, account.outcome)
         draw_slack(constraints, account.outcome)
     return figure, panels

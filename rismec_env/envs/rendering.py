@@ -175,7 +175,7 @@ def _name_rows(axes: Axes, names: Sequence[str]) -> None:
 
 def draw_variables(axes: Axes, scenario: Scenario, outcome: ModelOutcome) -> None:
     """A row for each of a model's variables, with a dot for each entry. Values stand in for a missing bound."""
-    names = []
+    names: list[str] = []
     for name, variable in scenario.variables.items():
         if not variable.size:
             continue
@@ -299,7 +299,7 @@ def _draw(
 ) -> None:
     scenario = scenario if frame.networks is None else frame.networks.scenario(row)
     grid = figure.add_gridspec(_rows(scenario), 1)
-    (layout, slots), (bits, energy) = grid[:2].subgridspec(2, 2).subplots()
+    layout, slots, bits, energy = grid[:2].subgridspec(2, 2).subplots(squeeze=False).flat
     draw_layout(layout, scenario)
     demand = scenario.per_device("min_bits") if frame.state is None else frame.state.due_bits[row]
     stored = scenario.per_device("initial_energy") if frame.initial_energy is None else frame.initial_energy[row]
@@ -314,7 +314,7 @@ def _draw(
         if queue is not None and result.feasible:
             title = _queue_summary(scenario, frame, queue, result)
         if isinstance(result, ModelOutcome) and not scenario.has_papers_model:
-            variables, constraints = grid[2].subgridspec(1, 2).subplots()
+            variables, constraints = grid[2].subgridspec(1, 2).subplots(squeeze=False).flat
             draw_variables(variables, scenario, result)
             draw_slack(constraints, result)
     if queue is None:

@@ -270,7 +270,7 @@ def _dataset_member(dataset: Dataset, path: Path, read: Callable[[], Array]) -> 
         return Member("(empty)", read)
     shape = dataset.shape[::-1] if _is_reversed(dataset, path) else dataset.shape
     if dataset.dtype.hasobject:
-        return Member(f"{shape} cells" if shape else "(text)", read)
+        return Member(f"{shape} cells", read, is_cells=True) if shape else Member("(text)", read)
     return Member(str(shape), read, shape)
 
 

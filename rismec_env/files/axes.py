@@ -1,8 +1,18 @@
 """Putting a user's arrays in the order of `Channels`.
 
-There is one rule. Every way to name the arrays' axes is tried, with the fewest assumptions first. If exactly one fits
-the shapes and the stated order, it is used. Otherwise the file is refused, with an order that would settle it.
-A library such as einops needs the order to be known, and a file need not state it.
+A library such as einops needs the order to be known, and a file need not state it. So the order is found from shapes:
+
+1. Every way to name the arrays' axes is tried, with the fewest `Assumptions` first.
+2. Of several that fit, those are kept that explain the axes of length 1, and then the shapes of empty links.
+3. If exactly one is left, it is used. Otherwise the file is refused, with an order that would settle it.
+
+Two checks can then refuse the result or warn of it, but never change it. An axis that was taken for draws could be
+antennas or the two parts of a number. And where K = N, the mean powers may show that h_ui is transposed.
+
+Axes go by letters: D draws, K devices, N elements, R and C a planar surface's rows and columns, L, M and A the
+antennas of the beacon, the server and a device, S subcarriers, and Z the real and imaginary parts.
+An `Order` is what the user states. A *reading* names one array's axes that are longer than 1. With K = 4 and N = 20,
+a g_iu of shape (20, 4, 100) has the one reading "NKD". A `Fit` has the readings of all links.
 """
 
 import itertools
@@ -20,7 +30,7 @@ from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, require_fits
 from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, bytes_per_draw
 
 Shape = tuple[int, ...]
-_USUAL_ORDER = "DKRCNMALSZ"  # of the axes in our own arrays, by the letters of `channel_flags`
+_USUAL_ORDER = "DKRCNMALSZ"  # of the axes in our own arrays
 _CLEARLY_MORE = 5  # a ratio of variances that fading alone seldom gives
 _FURTHER_AXES = {
     "Z": "real and imaginary parts",
@@ -37,7 +47,7 @@ class Assumptions(NamedTuple):
     flattened: bool = False  # one axis of an array may stand for several
 
 
-class Option(NamedTuple):
+class Fit(NamedTuple):
     """Sizes for the axes, and for each link the orders of its long axes that then fit."""
 
     sizes: dict[str, int]
@@ -61,8 +71,8 @@ def _readings_of(shape: Shape, letters: str, sizes: Sizes, order: Order, flatten
     for reading in itertools.permutations(axes):
         lengths = tuple(sizes[axis] for axis in reading)
         ranks = [rank[axis] for axis in reading if axis in rank]
-        fits = _flattens_to(lengths, _long_axes(shape)) if flattened else lengths == _long_axes(shape)
-        if fits and ranks == sorted(ranks):
+        matches = _flattens_to(lengths, _long_axes(shape)) if flattened else lengths == _long_axes(shape)
+        if matches and ranks == sorted(ranks):
             found.add("".join(reading))
     return found
 
@@ -72,7 +82,7 @@ def _flattens_to(lengths: Shape, shape: Shape) -> bool:
     return set(itertools.accumulate(shape, int.__mul__)) <= set(itertools.accumulate(lengths, int.__mul__))
 
 
-class Search(NamedTuple):
+class AxisSearch(NamedTuple):
     shapes: dict[str, Shape]  # of the links that are given
     known: Sizes | None  # a scenario's sizes
     orders: Orders
@@ -89,19 +99,19 @@ class Search(NamedTuple):
         axes = "D" + ANTENNA_AXES[name] + "".join(axis for axis in "SZ" if axis in order)
         return axes.replace("N", "RC") if "R" in order else axes
 
-    def fitting(self) -> list[Option]:
-        """The options with the fewest assumptions. Antennas count as none if the orders name them."""
+    def fitting(self) -> list[Fit]:
+        """The fits with the fewest assumptions. Antennas count as none if the orders name them."""
         named = any(set(axis) <= set(ANTENNAS) for name in self.shapes for axis in self.orders.of(name))
         whole = [Assumptions(antennas, shared) for antennas in (named, True) for shared in (False, True)]
         flat = [Assumptions(named, shared, flattened=True) for shared in (False, True)]
         for assumed in dict.fromkeys(whole + flat):
-            if options := list(self.options(assumed)):
+            if fits := list(self.fits(assumed)):
                 for is_likely in (self._has_stated_shapes, self._explains_empty_links):
-                    options = [option for option in options if is_likely(option.sizes)] or options
-                return options
+                    fits = [fit for fit in fits if is_likely(fit.sizes)] or fits
+                return fits
         return []
 
-    def options(self, assumed: Assumptions) -> Iterator[Option]:
+    def fits(self, assumed: Assumptions) -> Iterator[Fit]:
         letters = {name: self.letters(name) for name in self.shapes}
 
         @cache  # most sizes differ only in axes that this link does not have
@@ -113,7 +123,7 @@ class Search(NamedTuple):
             fitting = list(itertools.takewhile(bool, each))
             used = "".join(itertools.chain(*fitting))
             if len(fitting) == len(self.shapes) and all(sizes[axis] == 1 or axis in used for axis in "DS"):
-                yield Option(sizes, dict(zip(self.shapes, fitting, strict=True)))
+                yield Fit(sizes, dict(zip(self.shapes, fitting, strict=True)))
 
     def _readings(self, name: str, sizes: Sizes, assumed: Assumptions) -> set[str]:
         order = self.orders.of(name)
@@ -183,17 +193,17 @@ def arrange(
 
     With `exact_shapes`, one draw along a draw axis keeps that axis. `trusted` says that `orders` holds for every link.
     """
-    search = Search({name: link.shape for name, link in links.items()}, known, orders, exact_shapes)
+    search = AxisSearch({name: link.shape for name, link in links.items()}, known, orders, exact_shapes)
     is_real = not any(np.iscomplexobj(link) and link.imag.any() for link in links.values())
-    options = search.fitting()
-    if not options:
+    fits = search.fitting()
+    if not fits:
         raise InputError(_misfit(search, is_real))
-    if not _is_settled(options):
-        raise InputError(_ambiguity(search, options))
-    (option,) = options
-    sizes = option.sizes
+    if not _is_settled(fits):
+        raise InputError(_ambiguity(search, fits))
+    (fit,) = fits
+    sizes = fit.sizes
     if sizes["D"] > 1 and not any("D" in orders.of(name) for name in links):
-        _require_draws(search, option, is_real)
+        _require_draws(search, fit, is_real)
     if orders.subcarrier is not None and orders.subcarrier >= sizes["S"]:
         raise InputError(f"there is no subcarrier {orders.subcarrier}: the {sizes['S']} here are counted from 0")
     require_fits(
@@ -205,16 +215,16 @@ def arrange(
     for name, axes in axes_for(sizes).items():
         shape = [sizes[axis] for axis in axes]
         is_given = name in links and links[name].size
-        link = _ordered(links[name], name, search, option).reshape(-1, *shape) if is_given else np.zeros(())
+        link = _ordered(links[name], name, search, fit).reshape(-1, *shape) if is_given else np.zeros(())
         batch = np.broadcast_to(link, (sizes["D"], *shape))
         arranged[name] = batch if _is_batched(search, sizes) else batch[0]
-    _tell_of_flattening(search, option)
+    _tell_of_flattening(search, fit)
     if orders.usual and not trusted:
         _check_assumed(arranged, search, sizes)
     return arranged
 
 
-def _is_batched(search: Search, sizes: Sizes) -> bool:
+def _is_batched(search: AxisSearch, sizes: Sizes) -> bool:
     if sizes["D"] > 1:
         return True
     if search.orders.usual:
@@ -222,10 +232,10 @@ def _is_batched(search: Search, sizes: Sizes) -> bool:
     return search.exact_shapes and len(search.shapes[search.lead]) > len(axes_for(sizes)[search.lead])
 
 
-def _ordered(array: Array, name: str, search: Search, option: Option) -> Array:
+def _ordered(array: Array, name: str, search: AxisSearch, fit: Fit) -> Array:
     """A link's long axes in our order, with one subcarrier, as complex numbers."""
-    (reading,) = option.readings[name]
-    array = array.reshape([option.sizes[axis] for axis in reading])
+    (reading,) = fit.readings[name]
+    array = array.reshape([fit.sizes[axis] for axis in reading])
     array = np.transpose(array, [reading.index(axis) for axis in search.letters(name) if axis in reading])
     if "Z" in reading:
         if np.iscomplexobj(array) and array.imag.any():
@@ -234,24 +244,24 @@ def _ordered(array: Array, name: str, search: Search, option: Option) -> Array:
     return array[..., search.orders.subcarrier] if "S" in reading else array
 
 
-def _require_draws(search: Search, option: Option, is_real: bool) -> None:
+def _require_draws(search: AxisSearch, fit: Fit, is_real: bool) -> None:
     """No stated order names draws, so the axis that was taken for them may be antennas, or two parts of a number."""
-    count = option.sizes["D"]
-    lead_reading = min(option.readings[search.lead])
-    as_draws = _flag(_settling_axes(search, option))
+    count = fit.sizes["D"]
+    lead_reading = min(fit.readings[search.lead])
+    as_draws = _flag(_settling_axes(search, fit))
     if is_real and count == 2 and lead_reading.endswith("D") and "Z" not in search.orders.usual:
         parts = search._replace(orders=search.orders._replace(usual=(*lead_reading[:-1], "Z")))
-        if options := parts.fitting():
+        if fits := parts.fitting():
             raise InputError(
                 f"the links are real, with a last axis of 2. If it holds real and imaginary parts, give "
-                f"{_flag(_settling_axes(parts, options[0]))}. If it counts draws, give {as_draws} (axes= in Python)"
+                f"{_flag(_settling_axes(parts, fits[0]))}. If it counts draws, give {as_draws} (axes= in Python)"
             )
-    rival = _as_antennas(search, option)
+    rival = _as_antennas(search, fit)
     if rival is None:
         return
     settings = " ".join(f"--set {ANTENNAS[axis]}={rival.sizes[axis]}" for axis in ANTENNAS if rival.sizes[axis] > 1)
     as_antennas = f"a scenario that has them: {settings}" if search.known else _flag(_settling_axes(search, rival))
-    name = next(name for name, readings in option.readings.items() if "D" in min(readings))
+    name = next(name for name, readings in fit.readings.items() if "D" in min(readings))
     message = (
         f"{name} has shape {search.shapes[name]}, and its {count} could be antennas or draws. For antennas, give "
         f"{as_antennas}. For draws, give {as_draws} (axes= in Python)"
@@ -263,28 +273,28 @@ def _require_draws(search: Search, option: Option, is_real: bool) -> None:
         raise InputError(message)
 
 
-def _as_antennas(search: Search, option: Option) -> Option | None:
+def _as_antennas(search: AxisSearch, fit: Fit) -> Fit | None:
     """The reading as one draw of the same devices and elements, with antennas."""
     if any(0 in shape for shape in search.shapes.values()):
         return None
-    free = search._replace(known={axis: option.sizes[axis] for axis in "KN"} | {"D": 1})
-    for rival in free.options(Assumptions(antennas=True)):
+    free = search._replace(known={axis: fit.sizes[axis] for axis in "KN"} | {"D": 1})
+    for rival in free.fits(Assumptions(antennas=True)):
         sizes = rival.sizes
         if max(sizes["L"], sizes["M"]) <= MAX_ANTENNAS and sizes["A"] <= MAX_DEVICE_ANTENNAS:
             return rival
     return None
 
 
-def _tell_of_flattening(search: Search, option: Option) -> None:
-    for name, (reading,) in option.readings.items():
-        if _is_flattened(search, option, name) and (name == search.lead or reading not in option.readings[search.lead]):
+def _tell_of_flattening(search: AxisSearch, fit: Fit) -> None:
+    for name, (reading,) in fit.readings.items():
+        if _is_flattened(search, fit, name) and (name == search.lead or reading not in fit.readings[search.lead]):
             warn(
                 f"{name} is flattened, and is read as {search.orders.words(reading)} with the last of these running "
                 "fastest, as in NumPy. MATLAB flattens with the first running fastest: name such axes in reverse"
             )
 
 
-def _check_assumed(links: dict[str, Array], search: Search, sizes: Sizes) -> None:
+def _check_assumed(links: dict[str, Array], search: AxisSearch, sizes: Sizes) -> None:
     """Some links may have axes of equal length, where only the lead link's order says which is which."""
     assumed = [
         name
@@ -328,28 +338,28 @@ def _flag(axes: str) -> str:
     return f'--channel-axes "{axes}"'
 
 
-def _is_settled(options: list[Option]) -> bool:
-    return len(options) == 1 and all(len(readings) == 1 for readings in options[0].readings.values())
+def _is_settled(fits: list[Fit]) -> bool:
+    return len(fits) == 1 and all(len(readings) == 1 for readings in fits[0].readings.values())
 
 
-def _is_flattened(search: Search, option: Option, name: str) -> bool:
+def _is_flattened(search: AxisSearch, fit: Fit, name: str) -> bool:
     shape = search.shapes[name]
-    return 0 not in shape and any(len(reading) > len(_long_axes(shape)) for reading in option.readings[name])
+    return 0 not in shape and any(len(reading) > len(_long_axes(shape)) for reading in fit.readings[name])
 
 
-def _disorder(reading: str) -> list[int]:
+def _usual_ranks(reading: str) -> list[int]:
     """Least for the order of our own arrays, which is the likeliest."""
     return [_USUAL_ORDER.index(axis) for axis in reading]
 
 
-def _full_order(search: Search, option: Option, name: str, needed: str) -> Order:
+def _full_order(search: AxisSearch, fit: Fit, name: str, needed: str) -> Order:
     """A link's likeliest reading, with its axes of length 1 put back, and with the axes `needed`."""
-    reading = list(min(option.readings[name], key=_disorder))
+    reading = list(min(fit.readings[name], key=_usual_ranks))
     planar = "R" in search.letters(name)
     required = [axis for axis in (needed.replace("N", "RC") if planar else needed) if axis not in reading]
     ones = [place for place, size in enumerate(search.shapes[name]) if size == 1]
-    spare = "LMAD" if axes_for(option.sizes) is not LINK_AXES else "D"
-    optional = [axis for axis in spare if axis in search.letters(name) and option.sizes[axis] == 1]
+    spare = "LMAD" if axes_for(fit.sizes) is not LINK_AXES else "D"
+    optional = [axis for axis in spare if axis in search.letters(name) and fit.sizes[axis] == 1]
     required += optional[: max(len(ones) - len(required), 0)]
     required.sort(key=_USUAL_ORDER.index)
     for place in ones[: len(required)]:
@@ -357,66 +367,68 @@ def _full_order(search: Search, option: Option, name: str, needed: str) -> Order
     return (*reading, *required)
 
 
-def _settling_axes(search: Search, option: Option) -> str:
-    """Axes with which `option` is the only reading: as short a text as will do."""
+def _settling_axes(search: AxisSearch, fit: Fit) -> str:
+    """Axes with which `fit` is the only reading: as short a text as will do."""
     has_surface = any(name in SURFACE_LINKS for name in search.shapes)
-    usual = _full_order(search, option, search.lead, "KN" if has_surface else "K")
-    own = {name: _full_order(search, option, name, LINK_AXES[name]) for name in search.shapes}
-    if option.sizes["D"] > 1 and "D" not in usual:
+    usual = _full_order(search, fit, search.lead, "KN" if has_surface else "K")
+    own = {name: _full_order(search, fit, name, LINK_AXES[name]) for name in search.shapes}
+    if fit.sizes["D"] > 1 and "D" not in usual:
         usual = ("D", *usual)
     open_links = {
         name: order
         for name, order in own.items()
-        if _readings_of(search.shapes[name], "".join(order), option.sizes, usual, _is_flattened(search, option, name))
-        != {min(option.readings[name], key=_disorder)}
+        if _readings_of(search.shapes[name], "".join(order), fit.sizes, usual, _is_flattened(search, fit, name))
+        != {min(fit.readings[name], key=_usual_ranks)}
     }
     for orders in (Orders(usual, open_links), Orders(usual, own)):
         text = orders._replace(subcarrier=search.orders.subcarrier).text()
         found = search._replace(orders=parse_orders(text, has_surface)).fitting()
-        if _is_settled(found) and found[0].sizes == option.sizes:
+        if _is_settled(found) and found[0].sizes == fit.sizes:
             break
     return text
 
 
-def _oddness(option: Option) -> tuple[bool, int]:
-    likeliest = [min(map(_disorder, readings)) for readings in option.readings.values()]
-    return option.sizes["K"] == 1, sum(ranks != sorted(ranks) for ranks in likeliest)
+def _unusual_features(fit: Fit) -> tuple[bool, int]:
+    likeliest = [min(map(_usual_ranks, readings)) for readings in fit.readings.values()]
+    return fit.sizes["K"] == 1, sum(ranks != sorted(ranks) for ranks in likeliest)
 
 
-def _likeliest(options: list[Option]) -> Option:
-    """Of two that are as odd, the one with more draws."""
-    return min(options, key=lambda option: (_oddness(option), -option.sizes["D"]))
+def _likeliest(fits: list[Fit]) -> Fit:
+    """Of two that are as unusual, the one with more draws."""
+    return min(fits, key=lambda fit: (_unusual_features(fit), -fit.sizes["D"]))
 
 
-def _offers(search: Search, options: list[Option]) -> str:
+def _suggested_flags(search: AxisSearch, fits: list[Fit]) -> str:
     """The flag for the likeliest reading. If readings differ in their number of draws, a flag for each number."""
     flags = {}
-    for count in dict.fromkeys(option.sizes["D"] for option in [_likeliest(options), *options]):
-        option = _likeliest([option for option in options if option.sizes["D"] == count])
-        flags[count] = _flag(_settling_axes(search, option))
+    for count in dict.fromkeys(fit.sizes["D"] for fit in [_likeliest(fits), *fits]):
+        fit = _likeliest([fit for fit in fits if fit.sizes["D"] == count])
+        flags[count] = _flag(_settling_axes(search, fit))
     offers = [f"{text} for {count:,} draw{'' if count == 1 else 's'}" for count, text in flags.items()]
     offered = ", or ".join(offers) if len(set(flags.values())) > 1 else flags[count]
     return f"{offered} (axes= in Python), with the words in the order of your arrays"
 
 
-def _ambiguity(search: Search, options: list[Option]) -> str:
-    option = _likeliest(options)
-    name = next((name for name in (search.lead, *search.shapes) if len(option.readings[name]) > 1), search.lead)
-    if _is_flattened(search, option, name):
+def _ambiguity(search: AxisSearch, fits: list[Fit]) -> str:
+    fit = _likeliest(fits)
+    name = next((name for name in (search.lead, *search.shapes) if len(fit.readings[name]) > 1), search.lead)
+    if _is_flattened(search, fit, name):
         swapped = {"K": "N", "N": "K"}
-        reading = min(option.readings[name], key=_disorder)
+        reading = min(fit.readings[name], key=_usual_ranks)
         other = "".join(swapped.get(axis, axis) for axis in reading)
-        as_numpy = _flag(_settling_axes(search, option))
+        as_numpy = _flag(_settling_axes(search, fit))
         advice = f"give {as_numpy} if the last of these axes runs fastest, as NumPy flattens"
-        if other in option.readings[name] - {reading}:
-            readings = {link: found & {other} or found for link, found in option.readings.items()}
-            advice += f", or {_flag(_settling_axes(search, option._replace(readings=readings)))} as MATLAB does"
+        if other in fit.readings[name] - {reading}:
+            readings = {link: found & {other} or found for link, found in fit.readings.items()}
+            advice += f", or {_flag(_settling_axes(search, fit._replace(readings=readings)))} as MATLAB does"
         return f"{name}, of shape {search.shapes[name]}, is flattened in an ambiguous order: {advice} (axes= in Python)"
     shape = search.shapes[name]
-    return f"the axes are ambiguous ({name} has shape {shape}): give their order, as in {_offers(search, options)}"
+    return (
+        f"the axes are ambiguous ({name} has shape {shape}): give their order, as in {_suggested_flags(search, fits)}"
+    )
 
 
-def _misfit(search: Search, is_real: bool) -> str:
+def _misfit(search: AxisSearch, is_real: bool) -> str:
     empty = [name for name, shape in search.shapes.items() if 0 in shape]
     if set(empty) >= search.shapes.keys() & SURFACE_LINKS:  # a surface with no elements
         empty = [name for name in empty if name not in SURFACE_LINKS]
@@ -441,7 +453,7 @@ def _described(sizes: Sizes) -> str:
     return f"{sizes['K']} devices and {sizes['N']} elements{antennas}"
 
 
-def _remedies(search: Search, is_real: bool) -> list[str]:
+def _remedies(search: AxisSearch, is_real: bool) -> list[str]:
     """Further axes with which the shapes would fit."""
     remedies: list[str] = []
     for extra, meaning in _FURTHER_AXES.items():
@@ -450,7 +462,7 @@ def _remedies(search: Search, is_real: bool) -> list[str]:
             continue
         orders = Orders((*search.orders.usual, *extra), search.orders.own, search.orders.subcarrier or 0)
         wider = search._replace(orders=orders)
-        options = wider.options(Assumptions(antennas=search.known is not None))
-        if using_it := [option for option in options if "S" not in extra or option.sizes["S"] > 1]:
-            remedies.append(f"If it holds {meaning}, give {_offers(wider, using_it)}.")
+        fits = wider.fits(Assumptions(antennas=search.known is not None))
+        if using_it := [fit for fit in fits if "S" not in extra or fit.sizes["S"] > 1]:
+            remedies.append(f"If it holds {meaning}, give {_suggested_flags(wider, using_it)}.")
     return remedies

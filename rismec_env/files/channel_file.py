@@ -23,8 +23,8 @@ from rismec_env.files.channel_flags import (
     SURFACE_LINKS,
     AxesLike,
     LinksLike,
+    LinkSource,
     Orders,
-    Source,
     declared_axes,
     parse_links,
     parse_orders,
@@ -40,8 +40,8 @@ from rismec_env.files.draw_numbers import (
     vectors_in,
 )
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.long_csv import Entries, Header, LongTable, find_header, labels_of, require_no_gaps
-from rismec_env.files.members import OTHER_HALF, Member, Members, described, load, open_cells, refuse_other_half
+from rismec_env.files.long_csv import Entries, LongHeader, LongTable, find_header, labels_of, require_no_gaps
+from rismec_env.files.members import PART_NAMES, Member, Members, described, load, open_cells, refuse_separate_part
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.jit import Array
 from rismec_env.limits import require_fits
@@ -55,18 +55,18 @@ _LABELS = ("observations", "actions", "value", "energy_efficiency", "bits", "ene
 _OUR_EXTRAS = ("seed", "env", "objective", "model", *_LABELS)
 # In long form: each axis's column, and the names that the columns may have.
 _AXIS_COLUMNS = {"D": "draw", "K": "device", "N": "element"} | {axis: name[:-1] for axis, name in ANTENNAS.items()}
-_SPELLINGS = {"link": ("link", "field", "channel", "name"), "subcarrier": ("subcarrier",)}
-_SPELLINGS |= {_AXIS_COLUMNS[axis]: (column_key(_AXIS_COLUMNS[axis]),) for axis in ANTENNAS}
+_COLUMN_NAMES = {"link": ("link", "field", "channel", "name"), "subcarrier": ("subcarrier",)}
+_COLUMN_NAMES |= {_AXIS_COLUMNS[axis]: (column_key(_AXIS_COLUMNS[axis]),) for axis in ANTENNAS}
 
 Links = dict[str, Array]
-Sources = dict[str, Source]
+LinkSources = dict[str, LinkSource]
 
 
 def listing_of(source: str | os.PathLike[str]) -> dict[str, str]:
     """Each member's shape or kind. A long-form CSV has none."""
     path = Path(source)
     members = {} if _long_header(path) else members_in(path, wanted=lambda name: False)
-    return {name: member.kind for name, member in members.items()}
+    return {name: member.description for name, member in members.items()}
 
 
 def read_links(source: str | os.PathLike[str], sizes: Sizes | None, axes: AxesLike, links: LinksLike) -> Links:
@@ -106,7 +106,7 @@ def write_links(links: Links, batched: bool, path: str | os.PathLike[str], mat_v
             write_arrays(draft, {**header, **about, **arrays}, suffix, mat_version)
 
 
-def _require_gain_unit(path: Path, name: str, units: Collection[str], source: Source) -> None:
+def _require_gain_unit(path: Path, name: str, units: Collection[str], source: LinkSource) -> None:
     remedy = f", or for power gains in dB give --channel-links {name}=db({source.variable})"
     require_unit(path, name, units, "dB" if source.form == "db" else "", remedy)
 
@@ -114,10 +114,10 @@ def _require_gain_unit(path: Path, name: str, units: Collection[str], source: So
 # An array for each link
 
 
-def _read_arrays(path: Path, sizes: Sizes | None, orders: Orders, sources: Sources, absent: set[str]) -> Links:
+def _read_arrays(path: Path, sizes: Sizes | None, orders: Orders, sources: LinkSources, absent: set[str]) -> Links:
     named = {source.variable.partition("{")[0] for source in sources.values() if source.variable}
     members = members_in(path, lambda name: name in named or _known_name(name) not in (None, *sources))
-    spellings = _spellings(path, members, sources)
+    spellings = _members_of_links(path, members, sources)
     arrays = load(path, members, spellings.values())
     is_ours = "format_version" in spellings
     if is_ours:
@@ -127,18 +127,15 @@ def _read_arrays(path: Path, sizes: Sizes | None, orders: Orders, sources: Sourc
         raise InputError(_missing(missing, members))
     used = {spelled: members[spelled] for spelled in arrays}
     require_same_rows(used)
-    opened = {name.rpartition("{")[0] for name in members}  # cell arrays whose cells are members
-    replaced = [name for name in members if _known_name(name) in sources]  # by the user's own choice
-    accounted = {*used, *opened, *replaced, *(_OUR_EXTRAS if is_ours else ())}
-    unread = {name: member for name, member in members.items() if name not in accounted}
+    unread = _unread_members(members, [*used, *(_OUR_EXTRAS if is_ours else ())], sources)
 
     found = {}
     for name, spelled in spellings.items():
         if name in LINK_AXES:
-            source = Source(spelled, sources[name].form if name in sources else "")
+            source = LinkSource(spelled, sources[name].form if name in sources else "")
             found[name] = _gains(path, name, source, arrays[spelled], members[spelled])
             if not np.any(np.imag(found[name])):
-                refuse_other_half(name, spelled, unread)
+                refuse_separate_part(name, spelled, unread)
     if not found:
         raise InputError("links says that every link is 0")
 
@@ -152,16 +149,29 @@ def _read_arrays(path: Path, sizes: Sizes | None, orders: Orders, sources: Sourc
     links = arrange(found, sizes, orders, exact_shapes=path.suffix.lower() != ".mat", trusted=trusted)
     has_draws = links["g_pu"].ndim - 1 in (len(LINK_AXES["g_pu"]), len(ANTENNA_AXES["g_pu"]))
     if has_draws and not is_table:  # a table's rows are in order already
-        vectors = vectors_in(path, unread, [len(links["g_pu"])])
-        # Tables in a folder that number their own rows no longer line up with another file's numbers.
         is_numbered = any(member.row_numbers is not None for member in used.values())
-        if not is_numbered and (numbering := numbering_among(vectors)):
-            links = _in_order(path, links, numbering, vectors[numbering])
-            del unread[numbering]
-        else:
-            refuse_shuffled_numbering(vectors)
+        links, unread = _ordered_by_numbering(path, links, unread, is_numbered)
     tell_of_unread(path, list(unread), "the six links must be the whole complex gains")
     return links
+
+
+def _unread_members(members: Members, used: Collection[str], sources: LinkSources) -> Members:
+    """Those that the user may not know to be left out."""
+    opened = {name.rpartition("{")[0] for name in members}  # cell arrays whose cells are members
+    replaced = [name for name in members if _known_name(name) in sources]  # by the user's own choice
+    accounted = {*used, *opened, *replaced}
+    return {name: member for name, member in members.items() if name not in accounted}
+
+
+def _ordered_by_numbering(path: Path, links: Links, unread: Members, is_numbered: bool) -> tuple[Links, Members]:
+    """If an unread vector numbers the draws, the links in its order, and the members that are then still unread."""
+    vectors = vectors_in(path, unread, [len(links["g_pu"])])
+    # Tables in a folder that number their own rows no longer line up with another file's numbers.
+    if is_numbered or not (numbering := numbering_among(vectors)):
+        refuse_shuffled_numbering(vectors)
+        return links, unread
+    others = {name: member for name, member in unread.items() if name != numbering}
+    return _in_order(path, links, numbering, vectors[numbering]), others
 
 
 def _key(name: str) -> str:
@@ -173,7 +183,7 @@ def _known_name(name: str) -> str | None:
     return _NAMES.get(_key(name)) if name.count(".") <= 1 else None
 
 
-def _spellings(path: Path, members: Members, sources: Sources) -> dict[str, str]:
+def _members_of_links(path: Path, members: Members, sources: LinkSources) -> dict[str, str]:
     """The member behind each link, and behind format_version and axes."""
     spellings: dict[str, str] = {}
     for spelled in members:
@@ -196,16 +206,16 @@ def _spellings(path: Path, members: Members, sources: Sources) -> dict[str, str]
 def _missing(missing: list[str], members: Members) -> str:
     deeper = {name: [found for found in members if _key(found) == _key(name)] for name in missing}
     flags = ",".join(f"{name}={found[0] if len(found) == 1 else 'NAME'}" for name, found in deeper.items())
-    cells = ", NAME{2} for a cell" if any(" cells" in member.kind for member in members.values()) else ""
+    cells = ", NAME{2} for a cell" if any(member.is_cells for member in members.values()) else ""
     return (
         f"the link {missing[0]} is missing. It holds {described(members)}. Name the variables with "
         f"--channel-links {flags} (links= in Python), with 0 for a blocked link{cells}, or surface=0 for no RIS"
     )
 
 
-def _gains(path: Path, name: str, source: Source, array: Array, member: Member) -> Array:
+def _gains(path: Path, name: str, source: LinkSource, array: Array, member: Member) -> Array:
     if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be a numeric array, and is {member.kind}")
+        raise InputError(f"{name} must be a numeric array, and is {member.description}")
     _require_gain_unit(path, name, member.units, source)
     gains = source.gains(name, array)
     if not np.isfinite(gains).all():
@@ -248,26 +258,26 @@ def _write_long_form(path: Path, links: Links, layout: dict[str, str], batched: 
     write_csv(path, header[skipped:], (row[skipped:] for row in rows()))
 
 
-def _long_header(path: Path) -> Header | None:
-    def is_whole(header: Header) -> bool:
+def _long_header(path: Path) -> LongHeader | None:
+    def is_whole(header: LongHeader) -> bool:
         return "link" in header.columns and header.has_values
 
-    def lacks_a_column(header: Header) -> bool:
+    def lacks_a_column(header: LongHeader) -> bool:
         mostly_known = 2 * len(header.columns) > len(header.names)
         has_places = bool(header.columns.keys() & {"device", "element"})
         return mostly_known and has_places and ("link" in header.columns or header.has_values)
 
     if path.suffix.lower() != ".csv" or not path.is_file():
         return None
-    header = find_header(path, _SPELLINGS, is_whole)
-    if header is None and find_header(path, _SPELLINGS, lacks_a_column):
+    header = find_header(path, _COLUMN_NAMES, is_whole)
+    if header is None and find_header(path, _COLUMN_NAMES, lacks_a_column):
         raise InputError("found no header with the columns draw, link, device, element, and value (or real and imag)")
     return header
 
 
-def _read_long_form(table: LongTable, known: Sizes | None, subcarrier: int | None, sources: Sources) -> Links:
+def _read_long_form(table: LongTable, known: Sizes | None, subcarrier: int | None, sources: LinkSources) -> Links:
     """Draws may have any numbers. The other axes count from 0 or from 1."""
-    sources = {name: sources.get(name, Source(name)) for name in LINK_AXES}
+    sources = {name: sources.get(name, LinkSource(name)) for name in LINK_AXES}
     layout = ANTENNA_AXES if any(column.endswith("antenna") for column in table.columns) else LINK_AXES
     given = _entries(table, layout, subcarrier, sources)
     _check_unread_columns(table, is_real=not any(entries.values.imag.any() for entries in given.values()))
@@ -296,7 +306,9 @@ def _missing_gain(name: str, place: list[str]) -> str:
     return f"{name} for {', '.join(place)} is missing"
 
 
-def _entries(table: LongTable, layout: dict[str, str], subcarrier: int | None, sources: Sources) -> dict[str, Entries]:
+def _entries(
+    table: LongTable, layout: dict[str, str], subcarrier: int | None, sources: LinkSources
+) -> dict[str, Entries]:
     """Of each link that has rows."""
     keys = [column_key(source.variable or name) for name, source in sources.items()]
 
@@ -340,9 +352,9 @@ def _on_subcarrier(table: LongTable, subcarrier: int | None) -> Array:
 
 def _check_unread_columns(table: LongTable, is_real: bool) -> None:
     for place, column in table.unread_columns().items():
-        is_named_as_half = re.search(OTHER_HALF, column_key(table.layout.names[place]))
-        could_be_half = is_named_as_half or place > table.columns["link"]
-        if is_real and could_be_half and is_number(next(filter(None, table.cells[::-1, place]))):
+        is_named_as_part = re.search(PART_NAMES, column_key(table.layout.names[place]))
+        could_be_part = is_named_as_part or place > table.columns["link"]
+        if is_real and could_be_part and is_number(next(filter(None, table.cells[::-1, place]))):
             raise InputError(
                 f"the gains are all real, and {column} could be their phase or imag part: write each complex gain "
                 "in the column value, or in real and imag, or else remove that column"

@@ -36,7 +36,7 @@ Order = tuple[str, ...]  # for each named axis, the letters that it may be
 AxesLike = str | Mapping[str, str] | None
 
 
-class Source(NamedTuple):
+class LinkSource(NamedTuple):
     variable: str | None  # None for a link that is 0
     form: str = ""
 
@@ -55,9 +55,9 @@ class Source(NamedTuple):
         return np.sqrt(array.real)
 
 
-def parse_links(links: LinksLike) -> dict[str, Source]:
+def parse_links(links: LinksLike) -> dict[str, LinkSource]:
     """Of "h_im=G, g_iu=conj(result.Hr), g_pu=C{1}", or of such a mapping. `surface=0` says that there is no RIS."""
-    sources: dict[str, Source] = {}
+    sources: dict[str, LinkSource] = {}
     for name, text in _pairs(links):
         require_choice("link", name, [*LINK_AXES, "surface"])
         source = _source(name, text)
@@ -68,7 +68,7 @@ def parse_links(links: LinksLike) -> dict[str, Source]:
         sources[name] = source
     if sources.pop("surface", None) is None:
         return sources
-    return dict.fromkeys(SURFACE_LINKS, Source(None)) | sources
+    return dict.fromkeys(SURFACE_LINKS, LinkSource(None)) | sources
 
 
 def _pairs(links: LinksLike) -> list[tuple[str, str]]:
@@ -80,14 +80,14 @@ def _pairs(links: LinksLike) -> list[tuple[str, str]]:
     raise InputError(f"links must map links to variables, and a {type(links).__name__} does not")
 
 
-def _source(name: str, text: str) -> Source:
+def _source(name: str, text: str) -> LinkSource:
     if text in ("0", "0.0"):
-        return Source(None)
+        return LinkSource(None)
     call = re.fullmatch(r"(\w+)\((.+)\)", text)
     if call:
         require_choice(f"form of {name}", call[1].lower(), FORMS)
     variable = (call[2] if call else text).strip().replace("/", ".").strip(".")  # an HDF5 path names groups so
-    return Source(variable, call[1].lower() if call else "")
+    return LinkSource(variable, call[1].lower() if call else "")
 
 
 class Orders(NamedTuple):

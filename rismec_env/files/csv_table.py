@@ -31,7 +31,7 @@ _SCALED_UNIT = re.compile(r"(?i:db|deg).*|[°%]|.*(10|\de).*|[pnuµμmkKMG](s|se
 _FLAGS = {"true": 1.0, "false": 0.0, "nan": cmath.nan, "na": cmath.nan, "": cmath.nan}  # pandas leaves NaN empty
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     delimiter: str
     skipped_lines: int  # the title and the header
     names: list[str]  # of the columns, or "" for one with no name
@@ -44,7 +44,7 @@ class Table:
 
     # The csv module splits the cells. pandas tells no row's line, and fills short rows in silence.
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: TableLayout) -> None:
         require_fits(str(path), path.stat().st_size)
         self.path = path
         self.layout = layout
@@ -72,7 +72,10 @@ class Table:
             warn(f"{path}: rows that start with # or %, the first on line {self._marked_lines[0]}, {fate}")
 
     def _texts(self, file: TextIO) -> Iterator[str]:
-        for self._line, self._text in enumerate(file, 1):
+        """The lines under the header. The csv module hands back only cells, so the current line is kept here."""
+        for line, text in enumerate(file, 1):
+            self._line = line
+            self._text = text
             if self._line > self.layout.skipped_lines:
                 text = self._text.strip(_PADDING) if self.layout.delimiter == " " else self._text
                 # A quote in a comment must not open a cell.
@@ -94,8 +97,12 @@ class Table:
             if not count and not any(row[width:]) and self._holds_units(padded):
                 self.units = [unit_in(cell) or earlier for cell, earlier in zip(padded, self.units, strict=True)]
                 continue
-            if is_comment(row[0]) and not self._is_labelled_row(padded):
-                continue
+            if is_comment(row[0]):
+                if not self._has_numbers_after_label(padded):
+                    continue
+                self._marked_lines.append(self._line)
+                if not self.layout.has_labels:
+                    continue
             if any(row[width:]):
                 raise InputError(f"more cells than the {width} columns; decimal commas need semicolons or quotes")
             self.cells[count] = padded
@@ -113,12 +120,9 @@ class Table:
             return all(map(is_unit, values))
         return any(values) or not self.layout.has_labels
 
-    def _is_labelled_row(self, row: list[str]) -> bool:
+    def _has_numbers_after_label(self, row: list[str]) -> bool:
         values = [row[place] for place in self.layout.number_places if place]
-        if not values or not all(map(is_numeric, values)):
-            return False
-        self._marked_lines.append(self._line)
-        return self.layout.has_labels
+        return bool(values) and all(map(is_numeric, values))
 
     def parsed(self, place: int, parse: Callable[[str], object], rows: Rows = ALL) -> Array:
         values = []
@@ -134,6 +138,13 @@ class Table:
 
     def numbers(self, place: int, rows: Rows = ALL, is_flag: bool = False) -> Array:
         """As complex numbers. A flag may also be NaN or a truth value."""
+        self._require_one_decimal_mark(place, rows)
+        values = self.parsed(place, _flag if is_flag else _number, rows).astype(complex)
+        self._check_open_end(place)
+        return values
+
+    def _require_one_decimal_mark(self, place: int, rows: Rows) -> None:
+        """In these cells and in all that were read before."""
         cells = self.cells[rows, place].tolist()
         for mark in ".,":
             if mark not in self._decimal_marks and mark in "".join(cells):
@@ -141,11 +152,12 @@ class Table:
                     line = self.lines[rows][[mark in cell for cell in cells].index(True)]
                     raise InputError(f"line {line}: the file mixes decimal points and decimal commas")
                 self._decimal_marks.add(mark)
-        values = self.parsed(place, _flag if is_flag else _number, rows).astype(complex)
+
+    def _check_open_end(self, place: int) -> None:
+        """A file that ends within this column may have been cut short. That is looked into once."""
         if place == self._open_end:
             self._open_end = None
             _check_ending(self.path, self.cells[-_RECENT_ROWS:, place].tolist())
-        return values
 
 
 def _opened(path: Path) -> TextIO:

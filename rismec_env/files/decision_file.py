@@ -15,8 +15,8 @@ from rismec_env.files.arrays import READ_SUFFIXES, checked_suffix, members_in, w
 from rismec_env.files.csv_table import ALL, column_key, require_unit
 from rismec_env.files.draw_numbers import ascending_order, numbering_among, tell_of_unread, vectors_in
 from rismec_env.files.keeping import keeping_old
-from rismec_env.files.long_csv import Entries, Header, LongTable, find_header, require_no_gaps
-from rismec_env.files.members import Members, described, listed, load, naming_file, refuse_other_half
+from rismec_env.files.long_csv import Entries, LongHeader, LongTable, find_header, require_no_gaps
+from rismec_env.files.members import Members, described, listed, load, naming_file, refuse_separate_part
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.files.wide_csv import WideTable
 from rismec_env.jit import Array
@@ -240,10 +240,10 @@ def _load(
     decided = {key: arrays[name] for key, name in names.items() if key in stored}
     for key, array in decided.items():
         if array.dtype.kind not in "biufc":
-            raise InputError(f"{key} must hold numbers, and is {members[names[key]].kind}")
+            raise InputError(f"{key} must hold numbers, and is {members[names[key]].description}")
         require_unit(path, key, members[names[key]].units, stored[key].unit)
         if key in fields and fields[key].is_complex and not np.iscomplex(array).any():
-            refuse_other_half(key, names[key], unread)
+            refuse_separate_part(key, names[key], unread)
     return decided, {key: arrays[name] for key, name in names.items() if key not in stored}, unread
 
 
@@ -357,7 +357,7 @@ def _groups(cells: Iterable[str]) -> dict[str, Array]:
     return {cell: np.array(rows) for cell, rows in groups.items()}
 
 
-def _is_long_form(header: Header) -> bool:
+def _is_long_form(header: LongHeader) -> bool:
     if "field" in header.columns:
         return header.has_values
     has_places = "element" in header.columns or {"draw", "index"} <= header.columns.keys()
@@ -365,7 +365,7 @@ def _is_long_form(header: Header) -> bool:
     return has_places and mostly_known and header.has_values != ("phases" in header.columns)
 
 
-def _read_long_form(path: Path, header: Header, fields: Fields) -> dict[str, DecisionArrays]:
+def _read_long_form(path: Path, header: LongHeader, fields: Fields) -> dict[str, DecisionArrays]:
     """A row for each number."""
     columns = header.columns
     if not header.has_values:

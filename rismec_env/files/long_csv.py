@@ -12,9 +12,9 @@ from rismec_env.errors import InputError
 from rismec_env.files.csv_table import (
     DELIMITERS,
     TITLE_LINES,
-    Layout,
     Rows,
     Table,
+    TableLayout,
     column_key,
     first_lines,
     is_draw_column,
@@ -46,7 +46,7 @@ _SHARED_COLUMNS = {
 }
 
 
-class Header(NamedTuple):
+class LongHeader(NamedTuple):
     line: int
     delimiter: str
     names: list[str]  # as written
@@ -58,7 +58,7 @@ class Header(NamedTuple):
         return "value" in self.columns or "real" in self.columns
 
 
-def find_header(path: Path, spellings: Spellings, accepts: Callable[[Header], bool]) -> Header | None:
+def find_header(path: Path, spellings: Spellings, accepts: Callable[[LongHeader], bool]) -> LongHeader | None:
     """The first line that `accepts` takes for the header. What stands over it is a title."""
     known = {key: column for column, keys in (_SHARED_COLUMNS | dict(spellings)).items() for key in keys}
     for number, line in enumerate(first_lines(path, TITLE_LINES), 1):
@@ -71,7 +71,7 @@ def find_header(path: Path, spellings: Spellings, accepts: Callable[[Header], bo
             repeated = [column for column in columns if found.count(column) > 1]
             if "value" in columns and "imag" in columns and "real" not in columns:
                 columns["real"] = columns.pop("value")
-            header = Header(number, delimiter, names, columns, repeated)
+            header = LongHeader(number, delimiter, names, columns, repeated)
             is_sentence = delimiter == " " and len(columns) < len(names)
             if not is_sentence and accepts(header):
                 return header
@@ -79,7 +79,7 @@ def find_header(path: Path, spellings: Spellings, accepts: Callable[[Header], bo
 
 
 class LongTable(Table):
-    def __init__(self, path: Path, header: Header, newest_version: int) -> None:
+    def __init__(self, path: Path, header: LongHeader, newest_version: int) -> None:
         self.columns = columns = header.columns
         if header.repeated:
             raise InputError(f"line {header.line}: the header gives the column {header.repeated[0]} twice")
@@ -88,7 +88,7 @@ class LongTable(Table):
             raise InputError(f"line {header.line}: the columns {value} and {real} both give the values: keep one")
         value_places = [columns[name] for name in ("value", "real", "imag") if name in columns]
         has_labels = all(place > 0 for column, place in columns.items() if column != "method")
-        super().__init__(path, Layout(header.delimiter, header.line, header.names, value_places, has_labels))
+        super().__init__(path, TableLayout(header.delimiter, header.line, header.names, value_places, has_labels))
         self.value_units = [self.units[place] for place in value_places]
         for version in np.unique(self.indices("format_version", self.is_filled("format_version"))).tolist():
             require_version("the file", version, newest_version)

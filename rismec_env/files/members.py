@@ -17,8 +17,8 @@ from rismec_env.limits import COMPLEX_BYTES, require_fits
 
 Wanted = Callable[[str], bool]  # whether a member of this name would be used
 OBJECT = "(a MATLAB object, such as a string or a table)"
-# Names, of columns or of variables, that could hold a part of the gains.
-OTHER_HALF = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|ang|deg|rad)(\b|\d)"
+# Names, of columns or of variables, that could hold the imaginary part or the phase of the gains.
+PART_NAMES = r"imag|phas|angle|theta|^(im|i|q|ph|phi|arg|ang|deg|rad)(\b|\d)"
 _MOST_LISTED = 30
 _MOST_SHAPES_LISTED = 6
 
@@ -26,7 +26,7 @@ _MOST_SHAPES_LISTED = 6
 class Member(NamedTuple):
     """It is read only when it is needed, so that a fault in it does not keep the other members from use."""
 
-    kind: str  # its shape, or else what it is, for messages
+    description: str  # its shape, or else what it is, for messages
     read: Callable[[], Array] = lambda: np.array(None)
     shape: tuple[int, ...] | None = None  # if it is an array of numbers
     item_bytes: int = COMPLEX_BYTES
@@ -34,6 +34,7 @@ class Member(NamedTuple):
     row_numbers: Array | None = None  # that its table gives the rows, which are in this order
     units: Collection[str] = ()  # that stand under its table's header
     is_readable: bool = True
+    is_cells: bool = False  # it is a MATLAB cell array
 
 
 Members = dict[str, Member]  # a struct's fields are named outer.inner
@@ -58,7 +59,7 @@ def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
 
 
 def described(members: Members) -> str:
-    return listed([f"{name} {member.kind}" for name, member in members.items()]) or "nothing"
+    return listed([f"{name} {member.description}" for name, member in members.items()]) or "nothing"
 
 
 @contextmanager
@@ -122,7 +123,7 @@ def members_of(name: str, value: object) -> Members:
     if not isinstance(value, np.ndarray):
         return {name: Member("(a sparse matrix)")}
     if _is_cells(value):
-        return {name: Member(f"{value.shape} cells of {_shapes_in(value) or 'nothing'}", lambda: value)}
+        return {name: Member(f"{value.shape} cells of {_shapes_in(value) or 'nothing'}", lambda: value, is_cells=True)}
     if value.dtype.kind == "U":
         return {name: Member("(text)", lambda: value)}
     return {name: Member(str(value.shape), lambda: value, value.shape)}
@@ -174,12 +175,12 @@ def open_cells(path: Path, members: Members, spelled: str) -> str:
     return name
 
 
-def refuse_other_half(name: str, spelled: str, unread: Mapping[str, Member]) -> None:
+def refuse_separate_part(name: str, spelled: str, unread: Mapping[str, Member]) -> None:
     """`name` was read as real numbers from the member `spelled`, which may be only a part of complex ones."""
     own = spelled.rpartition(".")[2]
     for other, member in unread.items():
         holds_many_numbers = math.prod(member.shape or ()) > 1
-        if _is_named_as_half(other, own) or (holds_many_numbers and _is_named_after(other, own)):
+        if _is_named_as_part(other, own) or (holds_many_numbers and _is_named_after(other, own)):
             raise InputError(
                 f"{name} is real, and {other} looks like its other half: save one complex array, or name a table's "
                 f"columns as in {own}_1_re and {own}_1_im, or {own}_1_mag and {own}_1_phase. "
@@ -187,9 +188,9 @@ def refuse_other_half(name: str, spelled: str, unread: Mapping[str, Member]) -> 
             )
 
 
-def _is_named_as_half(other: str, own: str) -> bool:
+def _is_named_as_part(other: str, own: str) -> bool:
     before, found, after = column_key(other).partition(column_key(own))
-    return bool(found and re.search(OTHER_HALF, before + after))
+    return bool(found and re.search(PART_NAMES, before + after))
 
 
 def _is_named_after(other: str, own: str) -> bool:

@@ -20,7 +20,7 @@ from rismec_env.files.csv_table import (
 )
 from rismec_env.files.draw_numbers import RowNumbers, counts_from_0_or_1, refuse_shuffled_numbering
 from rismec_env.files.members import Member, Members, Wanted
-from rismec_env.files.wide_header import SAMPLE_ROWS, Column, layout_of, parse_columns
+from rismec_env.files.wide_header import SAMPLE_ROWS, Column, parse_columns, table_layout
 from rismec_env.jit import Array
 
 Columns = dict[int, Column]  # of one variable, by their places in the table
@@ -42,7 +42,7 @@ def wide_members(path: Path, wanted: Wanted) -> Members:
 
 class WideTable(Table):
     def __init__(self, path: Path, wanted: Wanted) -> None:
-        layout, self._remark = layout_of(path)
+        layout, self._remark = table_layout(path)
         super().__init__(path, layout)
         self.names = layout.names
         self.has_header = any(self.names)

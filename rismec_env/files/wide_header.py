@@ -13,7 +13,7 @@ from rismec_env.files.csv_table import (
     DELIMITERS,
     REMEMBERED_CELLS,
     TITLE_LINES,
-    Layout,
+    TableLayout,
     first_lines,
     is_comment,
     is_draw_column,
@@ -107,7 +107,7 @@ def parse_columns(names: Sequence[str]) -> list[Column | None]:
     return [chosen(name, reading) for name, reading in zip(names, readings, strict=True)]
 
 
-def layout_of(path: Path) -> tuple[Layout, str]:
+def table_layout(path: Path) -> tuple[TableLayout, str]:
     """And a remark on a line that could have been meant as the header."""
     lines = _with_plain_labels(first_lines(path, TITLE_LINES + SAMPLE_ROWS))
     last_lines = [line for line in lines if re.search(r"\d", line) and not is_comment(line.split(",")[0])]
@@ -133,7 +133,7 @@ def layout_of(path: Path) -> tuple[Layout, str]:
     names = _aligned(names, sample, width) if names else []
     number_places = {place for row in sample for place, cell in enumerate(row) if is_numeric(cell)}
     padded = names + [""] * (width - len(names))
-    layout = Layout(delimiter, start, padded, number_places & set(range(len(padded))), 0 not in number_places)
+    layout = TableLayout(delimiter, start, padded, number_places & set(range(len(padded))), 0 not in number_places)
     return layout, "" if names else remark
 
 
