@@ -40,6 +40,7 @@ paper: .venv/installed
 
 leaderboard: .venv/installed
 	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.model_scores
 
 # Other RL libraries pin their own dependencies, so they get environments of their own.
 examples: .venv-examples/installed .venv-rllib/installed
