@@ -158,6 +158,7 @@ _DHP = {  # tuned on validation episodes of the five queue tasks
     "gradient_steps": GRADIENT_STEPS,
     "max_grad_norm": 10.0,
 }
+# Many small updates beat fewer large ones in the same minutes. Below 128 draws, an update is hardly quicker.
 _GRADIENT = {"n_envs": 128, "n_steps": 25, "learning_rate": 4e-3, "max_grad_norm": 1.0}
 ALGORITHMS = {
     "ppo": Algorithm(

@@ -14,23 +14,24 @@ from torch import Tensor, nn
 from agents.controller import clip_with_inward_gradient
 from agents.policies import EquivariantPolicy
 from rismec_env import Channels, InputError, RisMecEnv, simulate
+from rismec_env.errors import warn
 from rismec_env.model_checks import probe_of
 from rismec_env.objective import OBJECTIVES
 from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.fading import add
+from rismec_env.steps import log_ratio
 
-FIRST_SOFTNESS = 0.1
-FINAL_SOFTNESS = 0.002
-_WARM_UP = 0.03  # of the run, in which the learning rate rises from 0
-_WEIGHT_RANGE = (0.3, 3.0)  # of a draw's value over the batch's mean
+FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
+FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
+_WARM_UP = 0.03  # of the run, in which the learning rate rises from nearly 0
+_WEIGHT_RANGE = (0.3, 3.0)  # of a draw's weight: a poor draw must still be learned, and a lucky one not rule the batch
+_LARGEST_RATIO = 1e6  # of the two sides of a constraint: about all that single precision resolves in a slack
 
 
 class ModelGradient(PPO):
-    """Maximises a smooth form of the score, in which each constraint's step is a logistic curve.
+    """The penalty method with a softplus penalty, whose softness falls from `first_softness` to `final_softness`.
 
-    With σ(slack/s) in the place of "feasible", a draw's loss is −log(objective) − Σ log σ(slack/s): the softplus
-    penalty method. The softness s falls from `first_softness` to `final_softness` during the run. Slacks are relative
-    and the objective is in a logarithm, so no weight depends on the model's units.
+    Slacks are relative and the objective is in a logarithm, so no weight depends on the model's units.
 
     It derives from PPO for the training loop and the file format. A step is one draw.
     """
@@ -61,11 +62,14 @@ class ModelGradient(PPO):
     def collect_rollouts(self, env: Any, callback: BaseCallback, rollout_buffer: object, n_rollout_steps: int) -> bool:
         """Take `n_steps` steps of the optimiser, each on `n_envs` new draws."""
         callback.on_rollout_start()
+        if not callback.on_step():  # a run stops only here, where its step count matches its weights
+            return False
         core: RisMecEnv = env.single
         optimiser = self.policy.optimizer
         seed = int(torch.randint(2**31, ()))
         generator = torch.Generator(self.training_device).manual_seed(seed)
         self.policy.set_training_mode(True)
+        skipped = 0
         with self._on_device():
             for _ in range(n_rollout_steps):
                 done = self.num_timesteps / self._total_timesteps
@@ -76,13 +80,15 @@ class ModelGradient(PPO):
                 self._loss(core, self._outcome(core, generator), softness).backward()
                 if nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm).isfinite():
                     optimiser.step()
-                    self._n_updates += 1
+                else:
+                    skipped += 1
                 self.num_timesteps += self.n_envs
-        if not self._n_updates:
-            raise InputError(
-                "the model's gradient is a NaN or infinite: look for a root, a logarithm or a division at 0"
-            )
-        return callback.on_step()
+        advice = "look for a root, a logarithm or a division at 0"
+        if skipped == n_rollout_steps:
+            raise InputError(f"the model's gradient is a NaN or infinite: {advice}")
+        if skipped:
+            warn(f"some updates were left out, as the model's gradient was a NaN or infinite: {advice}")
+        return True
 
     def train(self) -> None:
         """The updates are made as the draws come."""
@@ -117,22 +123,24 @@ class ModelGradient(PPO):
 
     def _loss(self, core: RisMecEnv, outcome: ModelOutcome, softness: float) -> Tensor:
         values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
-        relative = values / (values.detach().mean() + 1e-30)
         slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
-        ratios = -slacks.sign() * torch.log1p(-0.9999 * slacks.abs())  # log(available / used), which never flattens
-        penalties = nn.functional.softplus(-ratios / softness).sum(-1)
+        penalties = nn.functional.softplus(-log_ratio(slacks, _LARGEST_RATIO) / softness).sum(-1)
+        # An idle CPU has a huge EE and serves nobody, so a draw that is far from feasible follows the penalty alone.
+        feasibility = GATE(penalties.detach())
+        usual = (feasibility * values.detach()).sum() / (feasibility.sum() + 1e-30) + 1e-30
         # A draw that no decision can serve must not drown the others, so a large penalty grows only as a logarithm.
-        losses = -torch.log(relative + 1e-6) + PEN(penalties, softness)
+        losses = -feasibility * torch.log(values / usual + 1e-6) + torch.log1p(penalties)
         # The score is a mean of values and not of their logarithms, so a draw counts as much as it is worth.
-        loss: Tensor = (losses * relative.detach().clamp(*_WEIGHT_RANGE)).mean()
+        weights = (values.detach() / usual).clamp(*_WEIGHT_RANGE)
+        loss: Tensor = (weights * losses).mean()
         return loss
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "training_device"]
 
 
-def PEN(p: Tensor, s: float) -> Tensor:
-    return torch.log1p(p)
+def GATE(p: Tensor) -> Tensor:
+    return 1 / (1 + p)
 
 
 def require_device(device: str, algo: str, differentiates_the_model: bool) -> None:

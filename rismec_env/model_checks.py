@@ -1,13 +1,14 @@
 """Checks of a `Model` before its first use. A mistake in array code often gives a wrong number, and no error."""
 
 import dataclasses
+import difflib
 import inspect
 import keyword
 import traceback
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rismec_env.decision import ALLOCATION_FIELDS, Decision
 from rismec_env.errors import InputError, recorded_warnings, warn
 from rismec_env.fingerprint import fingerprint
 from rismec_env.jit import Array, Tensor
-from rismec_env.models import MODELS, Model, Variable, model_name
+from rismec_env.models import MODELS, Model, Variable, model_name, parameters_of
 from rismec_env.outcome import ModelOutcome, Outcome
 from rismec_env.propagation.channels import Channels, broadcast_draws
 from rismec_env.propagation.fading import draw_channels
@@ -26,6 +27,7 @@ from rismec_env.user_code import is_users_file
 
 _PROBE_ROWS = (7, 11, 13, 17, 19, 23, 29, 31)  # the first that is no axis's length is used, so that a mix-up shows
 _PROBE_SEED = 0x50524F42  # "PROB": any fixed number keeps these draws apart from those of small seeds
+_ALIKE_NAMES = 0.88  # of difflib: "gain" is that close to "gains", and "secret_bits" is to no step
 _SAME = 1e-9  # relative: a row alone and in a batch may differ by rounding
 _RESERVED = {*Outcome.__annotations__, *ModelOutcome.__annotations__, *dir(ModelOutcome), *dir(Decision), "cost"}
 _RESERVED -= {"execution_time", "beacon_power", "beam"}
@@ -64,18 +66,22 @@ def bare_network(scenario: Scenario) -> Scenario:
 
 
 def first_tensor(channels: Channels, decision: Decision) -> Array | None:
+    return next(_tensors(channels, decision), None)
+
+
+def _tensors(channels: Channels, decision: Decision) -> Iterator[Tensor]:
     for value in (*vars(decision).values(), channels.g_pu):
         if type(value) is not np.ndarray and value is not None and is_tensor(value):
-            return cast(Array, value)
-    return None
+            yield value
 
 
 def simulate_checked(scenario: Scenario, channels: Channels, decision: Decision) -> ModelOutcome:
     """`simulate` through the model's steps, which always get one leading axis."""
-    tensor = first_tensor(channels, decision)
-    if tensor is not None:
-        like_first: Tensor = tensor.real
-        channels = channels.to(like_first.device, like_first.dtype if like_first.is_floating_point() else None)
+    tensors = [tensor.real for tensor in _tensors(channels, decision)]
+    if tensors:  # a GPU wins over the CPU, and the widest precision over the others
+        device = max((tensor.device for tensor in tensors), key=lambda device: device.type != "cpu")
+        precisions = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+        channels = channels.to(device, max(precisions, key=lambda dtype: dtype.itemsize, default=None))
     like = channels.g_pu.real
     xp = namespace(like)
     values = checked_variables(scenario).values_in(decision, like)
@@ -96,7 +102,7 @@ def simulate_checked(scenario: Scenario, channels: Channels, decision: Decision)
             outcome = simulate_rows(scenario, channels, values)
     except (TypeError, RuntimeError, AttributeError) as error:
         place = _users_line(error)
-        if tensor is None or place is None:
+        if not tensors or place is None:
             raise
         raise InputError(
             f"{_model_at(scenario, place)}: this line does not work on torch tensors ({error}). Take its functions "
@@ -105,6 +111,8 @@ def simulate_checked(scenario: Scenario, channels: Channels, decision: Decision)
         ) from error
     undefined = xp.isnan(outcome.violation + outcome.energy_efficiency + outcome.objective)
     if bool(xp.any(undefined)):
+        if any(bool(xp.any(xp.isnan(given))) for given in (*values.values(), *vars(channels).values())):
+            raise InputError("the decision or the channels hold a NaN")
         outcome = _with_outages(outcome, undefined)
         warn(f"the model {model_name(scenario.model)} gives a NaN for some decisions, which count as outages")
     return outcome if len(shape) == 1 else outcome[np.arange(count).reshape(shape)[()]]
@@ -166,6 +174,7 @@ def has_unbounded_efficiency(scenario: Scenario) -> bool:
 
 
 def _check(scenario: Scenario) -> None:
+    _check_spelling(scenario)
     _check_variables(scenario)
     channels, vectors = probe_of(scenario)
     together = _results(scenario, channels, vectors)
@@ -175,12 +184,26 @@ def _check(scenario: Scenario) -> None:
             if not np.allclose(alone[step, part][0], values[row], rtol=_SAME, atol=_SAME * _finite_size(values)):
                 problem = "a row's result depends on the other rows of the batch, or on chance"
                 raise _fault(scenario, step, f"{problem}. Give each sum or mean an axis, as in .sum(-1)")
+    _warn_of_signs(scenario, together)
     _warn_of_idle_variables(scenario, channels, vectors, together)
     _warn_of_nan_at_bounds(scenario, channels, vectors)
 
 
 def _finite_size(values: Array) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+
+def _check_spelling(scenario: Scenario) -> None:
+    """A misspelt step overrides nothing, so the paper's numbers would stand under the model's name."""
+    model = scenario.model
+    if hasattr(model, "minimize"):
+        raise InputError(f"the model {model_name(model)} sets minimize, which is spelt minimise")
+    if type(model).objective is Model.objective and model.minimise:
+        raise InputError(f"the model {model_name(model)} sets minimise, but has no method `objective` to minimise")
+    inherited = [name for name in vars(Model) if getattr(type(model), name) is getattr(Model, name)]
+    for name in sorted({*dir(model)} - {*dir(Model), *parameters_of(model)}):
+        if not name.startswith("_") and (meant := difflib.get_close_matches(name, inherited, 1, _ALIKE_NAMES)):
+            warn(f"{name} of the model {model_name(model)} overrides nothing. Did you mean {meant[0]}?")
 
 
 def _check_variables(scenario: Scenario) -> None:
@@ -305,6 +328,21 @@ def _nan_fault(scenario: Scenario, step: str, channels: Channels, vectors: Array
         if place := _users_line(error):
             return InputError(f"{_model_at(scenario, place)}: it gives a NaN ({error})")
     return _fault(scenario, step, "it gives a NaN")
+
+
+def _warn_of_signs(scenario: Scenario, results: dict[tuple[str, str], Array]) -> None:
+    for (step, part), values in results.items():
+        if not (values < 0).any():
+            continue
+        if step != "constraints":
+            warn(str(_fault(scenario, step, "it is negative for some decisions: does it lack a .clip(0, None)?")))
+            continue
+        name, _, side = part.rpartition(" ")
+        if not results[step, f"{name} {'available' if side == 'used' else 'used'}"].any():
+            problem = (
+                f"{name} has 0 on one side, where no relative tolerance applies. Write (x, limit), not (x − limit, 0)"
+            )
+            warn(str(_fault(scenario, step, problem)))
 
 
 def _warn_of_idle_variables(

@@ -70,7 +70,8 @@ class Variables:
         high = array_like(np.where(self.integer, np.floor(self.high), self.high), vectors)
         inside: ArrayOrTensor = xp.clip(self.wrapped(vectors), low, high)
         if self.integer.any():  # the gradient passes the bounds too, as half of a rounded range lies beyond them
-            whole = xp.clip(xp.round(vectors), low, high) + (rounded(vectors) - xp.round(vectors))
+            straight_through = rounded(vectors) - xp.round(vectors)  # 0, with a slope of 1
+            whole = xp.clip(xp.round(vectors), low, high) + straight_through
             inside = xp.where(array_like(self.integer, vectors) > 0, whole, inside)
         return inside
 
@@ -115,7 +116,10 @@ class Variables:
         return values
 
     def within_bounds(self, values: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
-        """What the network makes of (rows, size) values, and by how much each row breaks the bounds, from 0 to 1."""
+        """What the network makes of (rows, size) values, and by how much each row breaks the bounds, from 0 to 1.
+
+        That is the largest distance from an allowed value, over the width of the range.
+        """
         like = values["cpu_frequency"]
         xp = namespace(like)
         applied = dict(values)
@@ -278,6 +282,13 @@ def simulate_rows(
         fields[f"{name}_violation"] = excess[:, span.start if is_one_number else span]
         fields[f"{name}_slack"] = slack[:, span]
     return ModelOutcome(**fields, violation=xp.max(xp.concat([excess, bounds[:, None]], axis=-1), axis=-1))
+
+
+def log_ratio(slack: ArrayOrTensor, most: float) -> ArrayOrTensor:
+    """log(available/used) from a slack, which flattens as it nears ±1. The ratio is capped near `most`."""
+    xp = namespace(slack)
+    logarithm: ArrayOrTensor = -xp.sign(slack) * xp.log1p((1 / most - 1) * xp.abs(slack))
+    return logarithm
 
 
 def _slack(used: Array, available: Array) -> Array:

@@ -1,8 +1,8 @@
 """One network for any model. It proposes a decision, sees what the model makes of it, and corrects it, in a few rounds.
 
 Its outputs follow from the model's variables: some for each element, some for each device, some for the frame. The
-elements share their weights, and so do the devices. It starts from each variable's typical value, and holds no rule
-for any of them.
+elements share their weights, and so do the devices. The angles of the elements come from a steering iteration whose
+weights are learned, and which steers evenly before training. Every other variable starts from its typical value.
 """
 
 import dataclasses
@@ -22,13 +22,13 @@ from agents.networks.module import ModuleController
 from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
 from baselines.envs.making import EnvMaker
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.arrays import array_like, as_numpy, squared
+from rismec_env.arrays import Array, array_like, as_numpy, squared
 from rismec_env.envs import model_env
 from rismec_env.envs.model_env import ModelCoder, ModelObserver, first_antennas
 from rismec_env.model_checks import probe_of
 from rismec_env.models import parameters_of
 from rismec_env.propagation.channels import named_links
-from rismec_env.steps import Variables, simulate_rows
+from rismec_env.steps import Variables, log_ratio, simulate_rows
 
 _DEVICE_FIELDS = (
     *("min_bits", "initial_energy", "bit_weights", "capacitance", "max_cpu_frequency"),
@@ -39,6 +39,10 @@ _STEERING_STEPS = 2  # in each round
 _WEIGHT_SPAN = 3.0  # an output of 1 changes a link's weight by e³, so that one device can soon stand out
 _FINE_SLACK = 0.03  # a second feature resolves slacks of about this size, where the last corrections are made
 _NOISE = 0.3  # of the exploration noise on angles, for the other variables, whose constraints are tight
+_WIDENING = 0.49  # of a range of whole numbers at each end, so that the numbers there get their share of it
+_HIGHEST_START = 0.95  # of a range: nearer to its upper bound, a variable would start with no slope
+_LARGEST_RATIO = 1e3  # of the two sides of a constraint, beyond which the network need not tell them apart
+_LOGARITHMS = ("bits", "offloaded_bits", "consumed", "harvested")  # of each device, which the network sees
 _TINY = 1e-12
 
 
@@ -56,24 +60,42 @@ def _groups(variables: Variables) -> Groups:
     elements, devices = scenario.num_elements, scenario.num_devices
     # Where K = N, a variable's size does not tell whose it is, but its size with more elements does.
     larger = dataclasses.replace(scenario, num_elements=2 * elements).variables if devices == elements else None
-    places: list[list[list[int]]] = [[], [], []]
+    angle_sets: list[list[int]] = []
+    element_values: list[list[int]] = []
+    device_values: list[list[int]] = []
     frame: list[int] = []
     for name, span in variables.spans.items():
         entries = list(range(span.start, span.stop))
         of_elements = elements > 0 and (larger is None or larger[name].size != len(entries))
-        if of_elements and len(entries) % elements == 0 and variables.angle[span].all():
-            places[0] += np.reshape(entries, (-1, elements)).tolist()
+        if name == "beam":
+            frame += entries
+        elif of_elements and len(entries) % elements == 0 and variables.angle[span].all():
+            angle_sets += np.reshape(entries, (-1, elements)).tolist()
         elif of_elements and len(entries) == elements:
-            places[1].append(entries)
-        elif len(entries) == devices and name != "beam":
-            places[2].append(entries)
+            element_values.append(entries)
+        elif len(entries) == devices:
+            device_values.append(entries)
         else:
             frame += entries
     steered, by_element, by_device = (
         torch.tensor(rows, dtype=torch.long).reshape(len(rows), size)
-        for rows, size in zip(places, (elements, elements, devices), strict=True)
+        for rows, size in ((angle_sets, elements), (element_values, elements), (device_values, devices))
     )
     return Groups(steered, by_element.T, by_device.T, torch.tensor(frame, dtype=torch.long))
+
+
+def _output_scales(variables: Variables) -> Array:
+    """For each entry: the logit that gives its typical value, and the lower end and the width of its range."""
+    widening = _WIDENING * variables.integer
+    reach = model_env.REACH * variables.unit  # in the place of a missing bound, as the env's actions have
+    low = np.where(np.isfinite(variables.low), variables.low - widening, variables.typical - reach)
+    high = np.where(np.isfinite(variables.high), variables.high + widening, variables.typical + reach)
+    share = np.clip((variables.typical - low) / np.maximum(high - low, _TINY), 1e-6, _HIGHEST_START)
+    share = np.where(variables.integer & MID, 0.5, share)
+    return np.array([np.log(share / (1 - share)), low, high - low])
+
+
+MID = False
 
 
 def _device_constants(scenario: Scenario, observer: ModelObserver) -> Tensor:
@@ -105,18 +127,25 @@ class UnrolledController(Controller):
         self.groups = groups = _groups(self.variables)
         self.order = torch.cat([places.flatten() for places in groups]).argsort()
         self.constants = _device_constants(scenario, self.observer)
+        self.output_scales = _output_scales(self.variables)
         self.phase_size = scenario.num_elements
         channels, vectors = probe_of(scenario)
-        self.usual = self._measured(channels, np.full(vectors.shape, self.variables.typical)).mean(0)
-        self.usual[:, len(_LOGARITHMS) + 1 :] = 0  # a slack has its own zero
+        self.usual_features = self._measured(channels, np.full(vectors.shape, self.variables.typical)).mean(0)
+        self.usual_features[:, len(_LOGARITHMS) + 1 :] = 0  # a slack has its own zero
 
         width = design.width
         sets = len(groups.steered)
         # With a set of angles for each device, the sets share their weights too.
-        self.own_sets = sets >= scenario.num_devices > 2
-        steering = 2 * (sets - self.own_sets * (scenario.num_devices - 2))
-        self.sizes = [steering, groups.devices.shape[1]]
-        self.seen_size = seen = self.usual.shape[1] + groups.devices.shape[1] + len(groups.frame)
+        devices = scenario.num_devices
+        self.own_sets = self.variables.by_name["phases"].size == devices * scenario.num_elements > scenario.num_elements
+        weighed_sets = (
+            sets - devices + 2 if self.own_sets else sets
+        )  # those K sets take two: shared, and a device's own
+        self.sizes = [
+            2 * weighed_sets,
+            groups.devices.shape[1],
+        ]  # a device's outputs: its links' weights, its variables
+        self.seen_size = seen = self.usual_features.shape[1] + groups.devices.shape[1] + len(groups.frame)
         self.embed = nn.Sequential(nn.Linear(self.constants.shape[1] + 4, width), nn.SiLU(), nn.Linear(width, width))
         rounds = range(design.rounds + 1)
         self.layers = nn.ModuleList(DeepSetsLayer(width, seen, normalised=True) for _ in rounds)
@@ -134,6 +163,7 @@ class UnrolledController(Controller):
         devices = self.design.scenario.num_devices
         channels = self.observer.channels_in(observation)
         paths = _Paths.of(channels, self.observer)
+        # The observation starts with the sizes of each device's two direct links, and the means of its two cascades.
         magnitudes = observation[:, : 4 * devices].reshape(rows, 4, devices).mT
         constants = self.constants.to(observation).expand(rows, -1, -1)
         state = self.embed(torch.cat([constants, (magnitudes + 0.02).log()], -1))
@@ -184,23 +214,15 @@ class UnrolledController(Controller):
 
     def _vectors(self, raw: Tensor) -> Tensor:
         """Outputs of 0 give the typical values. Near a bound, an output multiplies the distance from it."""
-        variables = self.variables
-        widening = 0.49 * variables.integer
-        low, high = variables.low - widening, variables.high + widening
-        # With a far bound in the place of a missing one, as the env's actions have.
-        low, high = (
-            np.where(np.isfinite(bound), bound, variables.typical + sign * model_env.REACH * variables.unit)
-            for bound, sign in ((low, -1), (high, 1))
-        )
-        share = np.clip((variables.typical - low) / np.maximum(high - low, _TINY), 1e-6, 0.95)
-        start, lowest, width = array_like(np.array([np.log(share / (1 - share)), low, high - low]), raw)
-        vectors = torch.where(array_like(variables.angle, raw) > 0, raw, lowest + width * torch.sigmoid(raw + start))
+        start, lowest, width = array_like(self.output_scales, raw)
+        is_angle = array_like(self.variables.angle, raw) > 0
+        vectors = torch.where(is_angle, raw, lowest + width * torch.sigmoid(raw + start))
         return self.coder.fitted(vectors)
 
     def _seen(self, channels: Channels, vectors: Tensor) -> Tensor:
         """(rows, K, features): the proposal, and what the model makes of it."""
         given = as_numpy(vectors) if vectors.is_cpu else vectors
-        measured = self._measured(channels, given) - self.usual.to(vectors)
+        measured = self._measured(channels, given) - self.usual_features.to(vectors)
         relative = (vectors - array_like(self.variables.typical, vectors)) / array_like(self.variables.unit, vectors)
         values = ((1 + relative).clamp(min=0) + 1e-6).log() / 3
         shared = values[:, None, self.groups.frame].expand(-1, len(self.groups.devices), -1)
@@ -220,7 +242,7 @@ class UnrolledController(Controller):
         )
         floored = sizes + 1e-4 * sizes.mean(1, keepdim=True)
         logarithms = (torch.cat([floored, whole], -1) + 1e-20).log()
-        ratios = -slack.sign() * (1 - slack.abs()).clamp(min=1e-3).log()  # log(available / used)
+        ratios = log_ratio(slack, _LARGEST_RATIO)
         features = torch.cat([logarithms, ratios, (ratios / _FINE_SLACK).tanh()], -1)
         return features.float().nan_to_num(0, 0, 0)
 
@@ -233,9 +255,6 @@ class UnrolledController(Controller):
         return DeepSetsCritic(self.design.width, self.design.width)
 
     action_critic = staticmethod(ModuleController.action_critic)
-
-
-_LOGARITHMS = ("bits", "offloaded_bits", "consumed", "harvested")
 
 
 class _Paths(NamedTuple):

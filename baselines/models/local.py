@@ -37,7 +37,8 @@ _STALLED = 0.5  # a larger penalty that does not halve the shortfall shows that 
 
 _IDLE_FACTORS = 10.0 ** np.arange(-3.5, 2.1, 0.25)  # of its typical value: those tried for an entry with no effect
 _NUDGE = 1e-6  # units, by which an entry is raised from its bound to see whether that pays
-_LEAST_GAIN = 1e-11  # of such a nudge; less is rounding
+_LEAST_RISE = 1e-11  # of the Lagrangian, from such a nudge; less is rounding
+_KEPT_RISE = 0.9  # an entry without which the rise falls below this share is needed for it
 
 
 class Point(NamedTuple):
@@ -77,6 +78,8 @@ class LocalSolver:
         self.scenario = scenario
         self.variables = variables_of(scenario)
         self.objective = objective
+        self._low = np.where(self.variables.angle, -np.inf, self.variables.low)  # an angle may go round
+        self._high = np.where(self.variables.angle, np.inf, self.variables.high)
         self._channels = channels
         self._repeated: dict[int, Channels] = {}
 
@@ -136,6 +139,22 @@ class LocalSolver:
                 last = last._replace(vector=unstuck)
         return best
 
+    def priced_optimum(self, point: Point, free: Array) -> Array:
+        """Where the Lagrangian is largest in the entries that are `free`: constraints are priced, and not enforced."""
+        places = np.flatnonzero(free)
+        rows = np.tile(point.vector, (len(places) + 1, 1))
+
+        def loss_and_slopes(values: Array) -> tuple[float, Array]:
+            rows[:, places] = values
+            rows[np.arange(1, len(rows)), places] += _DIFFERENCE
+            losses = np.minimum(-self.lagrangian(rows, point.prices), _HUGE)
+            return losses[0], (losses[1:] - losses[0]) / _DIFFERENCE
+
+        bounds = Bounds(self._low[places], self._high[places])
+        vector = point.vector.copy()
+        vector[places] = minimize(loss_and_slopes, vector[places], jac=True, method="L-BFGS-B", bounds=bounds).x
+        return vector
+
     def _units_at(self, vector: Array, last: Array) -> Array:
         """For amounts, such as times and powers, their present sizes. One of N angles moves the objective little."""
         variables = self.variables
@@ -179,8 +198,7 @@ class LocalSolver:
             values, slopes = differences(start[places], units[places])
         steepest = (np.abs(slopes) / np.append(1, np.maximum(values[1:], 1))[:, None]).max(0)
         unit = units[places] / np.clip(steepest / _STEEPEST, 1, _HUGE)
-        low = np.where(variables.angle, -np.inf, variables.low)[places]
-        high = np.where(variables.angle, np.inf, variables.high)[places]
+        low, high = self._low[places], self._high[places]
         shortfall_slopes = _SHORTFALL_UNIT * np.append(-penalty, np.ones(len(scales))) / penalty
         memory: dict[bytes, tuple[Array, Array]] = {}
 
@@ -228,13 +246,14 @@ class LocalSolver:
         values = variables.low[idle] + _IDLE_FACTORS[:, None] * variables.unit[idle]
         trials[:, idle] = np.minimum(values, variables.high[idle])
         nudges = np.diag(_NUDGE * units)[on_bound]
-        gains = self._gains_from(nudges, trials, point.prices)
-        if gains.max() <= _LEAST_GAIN:
+        rises = self._rises_from(nudges, trials, point.prices)
+        if rises.max() <= _LEAST_RISE:
             return None
-        # Only the entries that the best gain depends on are changed.
-        trial, nudge = np.unravel_index(gains.argmax(), gains.shape)
+        # Only the entries that the best rise depends on are changed.
+        trial, nudge = np.unravel_index(rises.argmax(), rises.shape)
         each_reverted = np.where(np.eye(variables.size, dtype=bool)[idle], vector, trials[trial])
-        needed = idle[self._gains_from(nudges[[nudge]], each_reverted, point.prices)[:, 0] < 0.9 * gains.max()]
+        reverted_rises = self._rises_from(nudges[[nudge]], each_reverted, point.prices)[:, 0]
+        needed = idle[reverted_rises < _KEPT_RISE * rises.max()]
         unstuck = vector.copy()
         unstuck[needed] = trials[trial, needed]
         return unstuck if len(needed) else None
@@ -245,7 +264,7 @@ class LocalSolver:
         results = np.column_stack(self.measure(np.vstack([vector, vector + steps])))
         return np.asarray(places[np.isclose(results[1:], results[0], rtol=1e-9, atol=0).all(1)])
 
-    def _gains_from(self, nudges: Array, vectors: Array, prices: Array) -> Array:
+    def _rises_from(self, nudges: Array, vectors: Array, prices: Array) -> Array:
         """In the Lagrangian, as (vector, nudge)."""
         rows = (vectors[:, None] + np.vstack([np.zeros(len(vectors[0])), nudges])).reshape(-1, len(vectors[0]))
         values = self.lagrangian(rows, prices).reshape(len(vectors), -1)

@@ -43,11 +43,7 @@ def require_searchable(scenario: Scenario, goal: Goal, kind: EpisodeKind = ONE_F
 def multistart(
     scenario: Scenario, frame: Frame, goal: Goal, starts: int | None = None, from_oracle: bool = True
 ) -> Decision:
-    points = []
-    for row, draw in enumerate(frame.channels):
-        known = _oracles_decision(scenario, frame.rows(slice(row, row + 1)), goal) if from_oracle else None
-        points.append(search_for(scenario, draw, goal).best(starts or usual_starts(scenario), known))
-    return decision_at(scenario, points)
+    return _best_with(scenario, frame, goal, lambda draw: {}, starts, from_oracle)
 
 
 def alternating(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
@@ -57,12 +53,12 @@ def alternating(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
 
 def local_only(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     """Nothing is offloaded. Backscatter slots remain, since the beacon charges the devices only during those."""
-    return _with_fixed(scenario, frame, goal, lambda draw: {"reflection": 0, "active_time": 0, "transmit_power": 0})
+    return _best_with(scenario, frame, goal, lambda draw: {"reflection": 0, "active_time": 0, "transmit_power": 0})
 
 
 def offload_only(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     """The CPUs stand still."""
-    return _with_fixed(scenario, frame, goal, lambda draw: {"cpu_frequency": 0})
+    return _best_with(scenario, frame, goal, lambda draw: {"cpu_frequency": 0})
 
 
 def random_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
@@ -74,7 +70,7 @@ def random_phases(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
         rng = np.random.default_rng(fingerprints(draw)[0])
         return {name: rng.uniform(0, 2 * np.pi, variables.by_name[name].size) for name in names}
 
-    return _with_fixed(scenario, frame, goal, phases_for)
+    return _best_with(scenario, frame, goal, phases_for)
 
 
 def no_ris(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
@@ -90,12 +86,20 @@ def refine(scenario: Scenario, frame: Frame, goal: Goal, proposed: Decision) -> 
     return decision_at(scenario, [search.refined(start) for search, start in zip(searches, vectors, strict=True)])
 
 
-def _with_fixed(
-    scenario: Scenario, frame: Frame, goal: Goal, fixed: Callable[[Channels], Mapping[str, Array | float]]
+def _best_with(
+    scenario: Scenario,
+    frame: Frame,
+    goal: Goal,
+    fixed: Callable[[Channels], Mapping[str, Array | float]],
+    starts: int | None = None,
+    from_oracle: bool = True,
 ) -> Decision:
-    starts = usual_starts(scenario)
-    searches = (search_for(scenario, draw, goal, fixed(draw)) for draw in frame.channels)
-    return decision_at(scenario, [search.best(starts) for search in searches])
+    """`fixed` gives the variables that are held on a draw. A baseline gets the same search as the reference."""
+    points = []
+    for row, draw in enumerate(frame.channels):
+        known = _oracles_decision(scenario, frame.rows(slice(row, row + 1)), goal) if from_oracle else None
+        points.append(search_for(scenario, draw, goal, fixed(draw)).best(starts or usual_starts(scenario), known))
+    return decision_at(scenario, points)
 
 
 def search_for(

@@ -23,9 +23,11 @@ _NEAR_BEST = 0.01
 _START_TOLERANCE = 1e-3  # of the solves that make a start, which only has to be about right
 _CLOSE = 1e-6  # the tolerance at which two choices of whole numbers are compared
 _MOST_LISTED = 32  # choices of whole numbers that are all tried; with more, neighbours are
-_SHAKEN_SHARE = 0.3  # of the best point's entries are drawn anew for a start near it
+_PERTURBED_SHARE = 0.3  # of the best point's entries are drawn anew for a start near it
 _REOPENED = 0.3  # of its typical value: where a slot or a power starts that an earlier optimum had closed
 _MOST_ROUNDS = 20  # of turns between the phases and the allocation
+_STEP_SHARES = (1, 1 / 4, 1 / 16)  # of a turn's change in the phases, tried until one pays
+_JOINT_EVERY = 4  # starts, of which one moves the phases from its first step. Some optima are found only so
 
 
 def usual_starts(scenario: Scenario) -> int:
@@ -59,18 +61,21 @@ class Search:
 
     def best(self, starts: int, known: Decision | None = None) -> Point:
         """`known` is a good decision for the paper's model."""
-        found = [] if known is None else [self._from(start, hold_first=False) for start in self._like(known)]
-        found.append(self._from(self._frugal(), hold_first=False))
+        found = (
+            []
+            if known is None
+            else [self._solve_from(start, allocation_first=False) for start in self._starts_like(known)]
+        )
+        found.append(self._solve_from(self._least_energy_start(), allocation_first=False))
         for number, start in enumerate(self._starts(found), 1):
             if number >= starts * (1 if any(point.feasible for point in found) else _STARTS_BEFORE_AN_OUTAGE):
                 break
-            # Solved together from the first step, the phases forget their start. Some optima are found only so.
-            found.append(self._from(start, hold_first=number % 4 != 1))
+            found.append(self._solve_from(start, allocation_first=number % _JOINT_EVERY != 1))
         if (self.variables.integer & self.free).any():
             found += self._whole_numbers(best_of(*found))
         finished = [self.finished(point.vector) for point in _leading(found)]
         if known is not None:
-            finished += [self.solver.climb(start, self.allocation, FINE) for start in self._like(known)]
+            finished += [self.solver.climb(start, self.allocation, FINE) for start in self._starts_like(known)]
         return best_of(*finished)
 
     def finished(self, start: Array) -> Point:
@@ -95,29 +100,36 @@ class Search:
         if (self.variables.integer & self.free).any():
             point = best_of(*self._whole_numbers(point, self.allocation))
             point = self.solver.climb(point.vector, self.allocation, FINE)
-        for _ in range(_MOST_ROUNDS):
-            steered = self.solver.climb(point.vector, self.free & self.steering, _CLOSE)
-            previous, point = point, best_of(point, self.solver.climb(steered.vector, self.allocation, FINE))
-            if not point.beats(previous, ROUGH):
+        for _ in range(_MOST_ROUNDS if (self.free & self.steering).any() else 0):
+            # With the allocation held, tight constraints would pin the phases. So the phases' turn prices them.
+            move = self.solver.priced_optimum(point, self.free & self.steering) - point.vector
+            starts = (self.variables.wrapped(point.vector + share * move) for share in _STEP_SHARES)
+            trials = (self.solver.climb(start, self.allocation, FINE) for start in starts)
+            better = next((trial for trial in trials if trial.beats(point, ROUGH)), None)
+            if better is None:
                 break
+            point = better
         return self._on_levels(point)
 
-    def _from(self, start: Array, hold_first: bool, free: Array | None = None, tolerance: float = ROUGH) -> Point:
+    def _solve_from(
+        self, start: Array, allocation_first: bool, free: Array | None = None, tolerance: float = ROUGH
+    ) -> Point:
+        """With `allocation_first` the phases wait for a fitting allocation, or they would forget their start."""
         free = self.free if free is None else free
-        if hold_first and (free & self.steering).any():
+        if allocation_first and (free & self.steering).any():
             start = self.solver.climb(start, self.allocation & ~self.further, _START_TOLERANCE).vector
         return self.solver.climb(start, free, tolerance)
 
     def _even_weights(self) -> Array:
         return np.ones((1, 2 * self.scenario.num_devices))
 
-    def _frugal(self) -> Array:
+    def _least_energy_start(self) -> Array:
         """The decision that spends least. Some optima serve just the demands, and other starts miss them."""
         solver = LocalSolver(self.scenario, self.channels, lambda outcome: 1 / outcome.consumed.sum(-1))
         return solver.climb(self._steered(self.typical, self._even_weights()), self.free, _START_TOLERANCE).vector
 
     def _starts(self, found: list[Point]) -> Iterator[Array]:
-        """An even steering, a focus on each device, and then random starts and shakes of the best so far, in turn."""
+        """An even steering, a focus on each device, and then random starts and perturbations of the best, in turn."""
         devices = self.scenario.num_devices
         yield self._steered(self.typical, self._even_weights())
         if (self.free & self.variables.surface).any():
@@ -128,8 +140,8 @@ class Search:
         while True:
             yield self._random()
             best = best_of(*found).vector
-            shaken = self.rng.random(len(best)) < _SHAKEN_SHARE
-            yield np.where(shaken, self._random(), self._reopened(best))
+            perturbed = self.rng.random(len(best)) < _PERTURBED_SHARE
+            yield np.where(perturbed, self._random(), self._reopened(best))
 
     def _random(self) -> Array:
         variables = self.variables
@@ -159,7 +171,7 @@ class Search:
         vector[places] = np.resize(phases, places.sum()) if len(phases) else vector[places]
         return variables.wrapped(vector)
 
-    def _like(self, known: Decision) -> list[Array]:
+    def _starts_like(self, known: Decision) -> list[Array]:
         """Starts with the values of `known`. A model often holds the paper's at a bound of its further variables."""
         variables = self.variables
         vector = self._with_phases(self.typical, known.phases)
@@ -188,7 +200,7 @@ class Search:
             if choice not in tried:
                 start = self._reopened(best.vector)
                 start[places] = choice
-                tried[choice] = self._from(start, hold_first=True, free=free, tolerance=_CLOSE)
+                tried[choice] = self._solve_from(start, allocation_first=True, free=free, tolerance=_CLOSE)
             return tried[choice]
 
         if math.prod((highest - lowest + 1).tolist()) <= _MOST_LISTED:

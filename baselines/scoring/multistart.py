@@ -32,9 +32,10 @@ def solve_multistart(
     """The best decision found for the scenario's model, for one draw or for many along a leading axis.
 
     It is the best of many local optima, and is not proven to be the global one. `objective` is "efficiency",
-    "throughput" or "energy". It defaults to the model's own, which is EE unless the model says otherwise. `starts`
-    defaults to about K + 4. With `from_oracle`, the oracle's decision for the paper's model is one more start. In a
-    batch, an infeasible draw holds the decision that came nearest to feasible. `score_policy` has the other arguments.
+    "throughput" or "energy", which is the devices' own, with no overhead. It defaults to the model's objective.
+    `starts` defaults to min(K, 8) + 4, and 3 more for each variable that the model adds. It is tripled while none is
+    feasible. With `from_oracle`, the search also starts from the oracle's decision for the paper's model. In a batch,
+    an infeasible draw holds the decision that came nearest to feasible. `score_policy` has the other arguments.
     """
     goal = Goal(objective or usual_objective(scenario))
     frame = checked_frame(scenario, channels, goal, None)

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ActiveRis(Model):
-    """An element's coefficient is a·e^{jθ}, where a is its entry of `amplitudes`."""
+    """An element's coefficient is a·e^{jθ}, where a is its entry of `amplitudes`.
+
+    With `min_amplitude` below 1, β(θ) is a loss after the amplifier that only the signals meet.
+    """
 
     max_amplitude: float = parameter(10.0, "", "the most that an element amplifies, as an amplitude", high=1e6)
     surface_power: float = parameter(0.1, "W", "P_A, the most that the RIS radiates")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rismec_env.arrays import array_like
+from rismec_env.errors import InputError
 from rismec_env.models.paper import Gains, Model, Variable
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ class Noma(Model):
     """All devices share one backscatter slot and one active slot. The strongest channel is decoded first."""
 
     def variables(self, scenario: Scenario) -> dict[str, Variable]:
+        if scenario.server_antennas > 1:
+            raise InputError("noma is stated for one antenna at the server, where all signals add up")
         frame = scenario.frame_duration
         return super().variables(scenario) | {
             "backscatter_time": Variable(1, 0, frame, typical=0.9 * frame),

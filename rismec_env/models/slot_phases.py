@@ -35,7 +35,12 @@ class SlotPhases(Model):
         """Device k harvests in slot i through g_k(θ_i), and in its own slot only what it does not reflect."""
         if decision.backscatter_time.shape[-1] != scenario.num_devices:
             raise InputError("slot-phases needs a backscatter slot for each device")
-        g, _ = self._gains_by_slot(scenario, channels, decision)
+        if type(self).gains is SlotPhases.gains:
+            g, _ = self._gains_by_slot(scenario, channels, decision)
+        else:  # a subclass's gains hold in every slot, at K times the work
+            xp = namespace(decision.phases)
+            throughout = xp.concat([_by_slot(scenario, decision.phases)] * scenario.num_devices, axis=-1)
+            g = xp.moveaxis(self.gains(scenario, channels, decision.changed(phases=throughout))[0], 0, -2)
         absorbed = 1 - array_like(np.eye(scenario.num_devices), g) * decision.reflection[..., None, :]
         power = self.harvested_power(scenario, absorbed * decision.beacon_power[..., None] * g)
         harvested: Array = (decision.backscatter_time[..., None] * power).sum(-2)
@@ -44,7 +49,14 @@ class SlotPhases(Model):
     def _gains_by_slot(self, scenario: Scenario, channels: Channels, decision: Decision) -> Gains:
         """(..., slot, device). The slots go through the usual step as one more leading axis."""
         xp = namespace(decision.phases)
-        shape = *decision.phases.shape[:-1], scenario.num_devices, scenario.num_elements
-        phases = xp.moveaxis(xp.reshape(decision.phases, shape), -2, 0)
-        g, h = super().gains(scenario, channels, decision.changed(phases=phases))
+        g, h = super().gains(scenario, channels, decision.changed(phases=_by_slot(scenario, decision.phases)))
         return xp.moveaxis(g, 0, -2), xp.moveaxis(h, 0, -2)
+
+
+def _by_slot(scenario: Scenario, phases: Array) -> Array:
+    """From (..., K·N) to (K, ..., N)."""
+    xp = namespace(phases)
+    sets: Array = xp.moveaxis(
+        xp.reshape(phases, (*phases.shape[:-1], scenario.num_devices, scenario.num_elements)), -2, 0
+    )
+    return sets

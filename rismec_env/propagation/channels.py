@@ -169,7 +169,7 @@ class Channels:
         return self.batch_shape[0]
 
     def __bool__(self) -> bool:
-        return self.g_pu.size > 0
+        return math.prod(self.g_pu.shape) > 0
 
     def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> Channels:
         if len(self.batch_shape) == 1 and not isinstance(index, tuple):
