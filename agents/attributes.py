@@ -7,12 +7,16 @@ import base64
 import io
 import json
 import logging
+import random
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
-from types import ModuleType
-from typing import Any
+from contextlib import suppress
+from functools import partial
+from types import MethodType, ModuleType
+from typing import Any, cast
 
 import gymnasium
+import joblib
 import numpy as np
 import safetensors.torch
 import torch
@@ -38,9 +42,18 @@ OF_ONE_SESSION = {
 }
 _NOT_STATE = (
     *(gymnasium.Env, gymnasium.Space, EnvSpec, BaseBuffer, BaseCallback, logging.Logger),
-    *(Distribution, torch.distributions.Distribution),
+    *(Distribution, torch.distributions.Distribution, random.SystemRandom),
 )
 _TORCH_BOOKKEEPING = set(vars(nn.Module()))
+# Random generators, by the names that they are stored under.
+_GENERATORS: dict[str, type] = {
+    "generator": np.random.Generator,
+    "RandomState": np.random.RandomState,
+    "Random": random.Random,
+    "torch.Generator": torch.Generator,
+}
+# Training seeds these, and opening a run must leave them alone. SciPy's distributions refer to the first.
+_GLOBAL_GENERATORS = (np.random.random.__self__, random.random.__self__, torch.default_generator)  # type: ignore[attr-defined]
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, set)}
 
 
@@ -64,11 +77,11 @@ class Attributes:
     def restore(self, weights: dict[str, Tensor]) -> list[str]:
         """Returns the names of those that it could not restore, such as an object that training had made."""
         entries = json.loads(weights[ATTRIBUTES].numpy().tobytes()) if ATTRIBUTES in weights else []
-        unchanged = {place: self._initial[place] for place in self._changed() if place in self._initial}
+        initial_of_changed = {place: self._initial[place] for place in self._changed() if place in self._initial}
         stored = {tuple(place): text for place, text in entries}
         owners = {place: value for place, value, is_leaf in self._walk() if not is_leaf}
         lost = []
-        for place, text in (unchanged | stored).items():
+        for place, text in (initial_of_changed | stored).items():
             try:
                 _assign(owners[place[:-1]], place[-1], json.loads(text))
             except (LookupError, TypeError, ValueError):
@@ -81,7 +94,7 @@ class Attributes:
         changed = {}
         for place, value, is_leaf in self._walk():
             # Layers and generators may be drawn at random before the run's seed is set.
-            is_random = isinstance(value, nn.Parameter | np.random.Generator)
+            is_random = isinstance(value, (nn.Parameter, *_GENERATORS.values()))
             if is_leaf and ((text := self._text(value)) != self._initial.get(place) or is_random):
                 changed[place] = text
         return changed
@@ -89,6 +102,7 @@ class Attributes:
     def _walk(self) -> Iterator[tuple[Place, object, bool]]:
         """Every object that the roots reach, and whether it is a value, as against the owner of further ones."""
         seen: dict[int, object] = {key: item for key, item in self._elsewhere.items() if isinstance(item, Tensor)}
+        seen |= {id(generator): generator for generator in _GLOBAL_GENERATORS}
 
         def visit(place: Place, item: object) -> Iterator[tuple[Place, object, bool]]:
             if id(item) in seen or not _may_hold_state(item):
@@ -121,11 +135,35 @@ class Attributes:
             if id(value) in self._elsewhere:
                 del state["state"]
             return json.dumps({"optimiser": _encoded(state)})
-        if isinstance(value, np.random.Generator):
-            return json.dumps({"generator": _encoded(value.bit_generator.state)})
+        for name, kind in _GENERATORS.items():
+            if isinstance(value, kind):
+                return json.dumps({name: _encoded(_generator_state(value))})
         if isinstance(value, Tensor) or self._is_data(value):
             return json.dumps(_encoded(value))
-        return json.dumps({"unstorable": repr(value)})  # which at least shows a change
+        return json.dumps({"unstorable": _digest(value)})
+
+
+def _digest(value: object) -> str:
+    """Shows whether a value that cannot be stored has changed, so that it can be named as lost."""
+    if not isinstance(value, MethodType | partial):  # their pickles hold the whole object that they are bound to
+        with suppress(Exception):  # a pickle runs the user's code, and not all can be pickled
+            return cast(str, joblib.hash(value))
+    return repr(value)
+
+
+def _generator_state(generator: Any) -> object:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _set_generator_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
 
 
 def _may_hold_state(item: object) -> bool:
@@ -152,8 +190,8 @@ def _members(item: object) -> Mapping[Any, object] | None:
         return dict(item) if all(isinstance(key, str | int) for key in item) else None
     if isinstance(item, list | tuple | deque):
         return dict(enumerate(item))
-    is_code = isinstance(item, type | ModuleType)
-    return None if is_code or isinstance(item, Tensor | Optimizer) else getattr(item, "__dict__", None) or None
+    is_one_value = isinstance(item, (type, ModuleType, Tensor, Optimizer, *_GENERATORS.values()))
+    return None if is_one_value else getattr(item, "__dict__", None) or None
 
 
 def _encoded(value: object) -> object:
@@ -193,9 +231,12 @@ def _assign(owner: object, key: str | int, stored: object) -> None:
     current = (_members(owner) or {}).get(key)
     if isinstance(current, Optimizer) and isinstance(stored, dict):
         current.load_state_dict(current.state_dict() | _decoded(stored["optimiser"]))
-    elif isinstance(stored, dict) and "generator" in stored:
-        generator = current if isinstance(current, np.random.Generator) else np.random.default_rng()
-        generator.bit_generator.state = _decoded(stored["generator"])
+    elif isinstance(stored, dict) and stored.keys() <= _GENERATORS.keys():
+        ((name, state),) = stored.items()
+        kind = _GENERATORS[name]
+        make = np.random.default_rng if kind is np.random.Generator else kind
+        generator = current if isinstance(current, kind) else make()
+        _set_generator_state(generator, _decoded(state))
         if generator is not current:
             _set(owner, key, generator)
     else:

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 from agents.families import validation_networks, varied_envs
 from agents.parts import Parts
 from agents.runs import Run
-from agents.state import LIBRARIES
 from baselines.envs.making import Env, EnvMaker, added_layers, core_of, reward_goal
 from baselines.envs.phases import Utopias
+from baselines.scoring.running.actors import MODEL_PACKAGES
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.validation import Validation
 from rismec_env import Channels, InputError, RisMecVectorEnv
@@ -239,7 +239,7 @@ def training_env(
         return UnbatchedVecEnv(
             [make] * count, shaping if passes_rewards_on(maker) else _one_factor(shaping, make, parts)
         )
-    outcomes = package_of(parts.algorithm.model) not in LIBRARIES  # a user's algorithm may read any of them
+    outcomes = package_of(parts.algorithm.model) not in MODEL_PACKAGES  # a user's algorithm may read any of them
     first = batched(core_of(make()), count)
     if family and parts.varies_sizes:
         another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
@@ -278,7 +278,8 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
         scale = TYPICAL_REWARD / typical if typical > 0 else 1.0
         return Shaping(scale, penalty_scale=scale)
     if cost := validation.reference_cost():
-        return Shaping(penalty_scale=TYPICAL_COST * MILLIJOULE / cost)
+        scale = TYPICAL_COST * MILLIJOULE / cost
+        return Shaping(scale, penalty_scale=scale)
     objective = run.settings.goal.definition
     relative_already = isinstance(maker.core, RisMecAnyEnv) and run.scenario.has_papers_model and not objective.weighted
     unit = typical_value(run.scenario, run.settings.objective) if maker.core.takes_any_model else objective.unit
@@ -298,8 +299,7 @@ def _one_factor(shaping: Shaping, make: Callable[[], Env], parts: Parts) -> Shap
     A trial only picks the factor: the one that suits our rewards, unless the env is seen to give its own.
     """
     if _gives_our_rewards(make()):
-        factor = shaping.penalty_scale if shaping.reward_scale == 1 else shaping.reward_scale
-        return Shaping(factor, penalty_scale=factor)
+        return Shaping(shaping.reward_scale, penalty_scale=shaping.reward_scale)
     if parts.reward is not None:
         warn(
             f"{parts.env.name} changes the reward {parts.names.reward}, or sets its own. Training follows the env's, "

@@ -1,14 +1,15 @@
 """Loading a stored run as an agent, trained or as it was before its training."""
 
-import inspect
 import os
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Dict, Space
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.vec_env import VecCheckNan, VecEnvWrapper, VecMonitor, VecNormalize
 
 from agents import runs
 from agents.attributes import ATTRIBUTES
@@ -16,10 +17,12 @@ from agents.envs import validation_for
 from agents.models import model_without_env
 from agents.parts import Allowed, Imports, Parts, stored_parts
 from agents.planning import effective_hyperparameters
-from agents.state import Header, ModelState, Weights, acting_weights, copied, fits, read_tensors
+from agents.state import ModelState, TensorHeader, Weights, acting_weights, copied, fits, read_tensors
 from baselines import Policy
-from baselines.envs import schedule, schedule_training
+from baselines.envs import schedule
 from baselines.envs.making import EnvMaker
+from baselines.envs.schedule_training import ID as TASKS_ID
+from baselines.scoring.running.models import Predictor, unknown_batch_wrappers
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.validation import Validation
 from baselines.threads import one_thread
@@ -28,7 +31,7 @@ from rismec_env.errors import warn
 from rismec_env.jit import Array
 from rismec_env.scenario import ScenarioLike, as_scenario, differences
 
-UNTRAINED = Header(steps=0, seconds=0.0)
+UNTRAINED_HEADER = TensorHeader(steps=0, seconds=0.0)
 _SIZE_FIELDS = ("num_elements", "beacon_antennas", "server_antennas", "device_antennas", "phase_bits")
 LEAD_TO_SWITCH = 1.003  # another start than the usual one must lead by more than validation's noise
 
@@ -41,7 +44,7 @@ class Agent:
         run: runs.Run,
         scenario: Scenario,
         policy: BasePolicy,
-        progress: Header,
+        progress: TensorHeader,
         parts: Parts | None = None,
         *,
         state: ModelState | None = None,
@@ -51,7 +54,7 @@ class Agent:
         self.run = run
         self.scenario = scenario
         # An env that changes its scenario serves only for training.
-        self.env_id: str = schedule.ID if run.settings.env == schedule_training.ID else run.settings.env
+        self.env_id: str = schedule.ID if run.settings.env == TASKS_ID else run.settings.env
         self.steps: int = progress["steps"]
         self.training_seconds: float = progress["seconds"]
         self._header = progress
@@ -59,25 +62,22 @@ class Agent:
         self._parts = parts or stored_parts(run, Allowed(None))
         self._state = state
         self._in_training = in_training
-        self._predict = policy.predict if state is None else state.model.predict
-        self._normaliser = None if state is None else state.model.get_vec_normalize_env()
-        self._takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
-        self._memory: tuple[Array, ...] | None = None
+        # What it calls `predict` on.
+        self.model: BaseAlgorithm | BasePolicy = state.model if state and state.has_own_predict else policy
+        self._predictor = Predictor(self.model, state and state.model.get_vec_normalize_env())
 
     def __call__(self, observation: Array | dict[str, Array], action_masks: Array | None = None) -> Array:
         """`action_masks` are the env's. An algorithm that did not train under them passes them over."""
-        if self._normaliser is not None:
-            observation = self._normaliser.normalize_obs(observation)
-        masks = {"action_masks": action_masks} if self._takes_masks else {}
+        if not self._parts.env.kind.sequential:
+            self.reset()
+        episodes = _episodes_in(observation, self._policy.observation_space)
         # Faster, but a user's code may keep a tensor from this call, which could then not be trained on.
         with torch.inference_mode(not self._in_training):
-            actions, memory = self._predict(observation, state=self._memory, deterministic=True, **masks)
-        self._memory = memory if self._parts.env.kind.sequential else None
-        return np.asarray(actions)
+            return np.asarray(self._predictor.predict(observation, episodes, action_masks))
 
     def reset(self) -> None:
         """Call this before each episode of several frames, if the policy is recurrent."""
-        self._memory = None
+        self._predictor.reset()
 
     @cached_property
     def trained_on(self) -> Training:
@@ -101,7 +101,7 @@ class Agent:
             companions=self._parts.network.companions,
             scenarios=self._parts.env.core.scenarios,
             hyperparameters=effective_hyperparameters(settings, self._parts),
-            planned_steps=settings.steps if self._header is not UNTRAINED else 0,
+            planned_steps=settings.steps if self._header is not UNTRAINED_HEADER else 0,
             warnings=(*self.run.record.get("warnings", ()), *self._header.get("warnings", ()), *self._parts.warnings),
         )
 
@@ -110,7 +110,9 @@ class Agent:
         if scenario == self.scenario:
             return self
         weights = acting_weights(self._policy) if self._state is None else self._state.acting()
-        return _agent_of(self.run, self._parts, scenario, self._header, weights)
+        state = small_model(self.run, self._parts, scenario)
+        _load(self.run, scenario, state, weights, self._header)
+        return Agent(self.run, scenario, state.model.policy, self._header, self._parts, state=state)
 
     def untrained(self) -> "Agent | None":
         """The agent that the same command with `--steps 0` gives. None if its `init` is no longer there."""
@@ -124,12 +126,21 @@ class Agent:
             return None
         state = small_model(self.run, self._parts, self.scenario)
         # What an earlier release left out of that file comes from the run's seed, as it did then.
-        return _agent_of(self.run, self._parts, self.scenario, UNTRAINED, state.acting() | weights, state)
+        _load(self.run, self.scenario, state, state.acting() | weights, UNTRAINED_HEADER)
+        return Agent(self.run, self.scenario, state.model.policy, UNTRAINED_HEADER, self._parts, state=state)
 
     def as_policy(self) -> Policy:
         """For `baselines.score_policy`, on any scenario that the weights fit."""
         env = self._parts.env
         return Policy(self, self.env_id if env.is_ours else env, "observation", batched=True)
+
+
+def _episodes_in(observation: Any, space: Space[Any]) -> int:
+    """The rows of a batch, or 1 for a single observation."""
+    if isinstance(observation, dict) and isinstance(space, Dict):
+        key = next(iter(observation))
+        return _episodes_in(observation[key], space[key])
+    return len(observation) if np.ndim(observation) > len(space.shape or ()) else 1
 
 
 def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None, imports: Imports = None) -> Agent:
@@ -141,18 +152,20 @@ def load_agent(source: str | os.PathLike[str], scenario: ScenarioLike = None, im
     allowed = Allowed(imports)  # first, because a module may register the scenario's harvester
     run = runs.read_run(source)
     parts = stored_parts(run, allowed)
-    network = run.scenario if scenario is None else as_scenario(scenario)
-    state = small_model(run, parts, network)
-    weights, header = run.weights_for(state.model.policy, state.acts_as_a_whole)
+    scenario = run.scenario if scenario is None else as_scenario(scenario)
+    state = small_model(run, parts, scenario)
+    weights, header = run.weights_for(state.model.policy, state.needs_algorithm_to_act)
     found = batch_warnings(run, state)
-    if state.acts_as_a_whole and ATTRIBUTES not in weights:
+    if state.needs_algorithm_to_act and ATTRIBUTES not in weights:
         found.append(
             f"it acts by more than its policy, and an earlier release did not store the rest of {run.settings.algo}"
         )
+    if lost := _load(run, scenario, state, weights, header):
+        found.append(f"it is opened without {', '.join(lost)}, which training made or changed and a run cannot store")
     for message in found:
         warn(f"{run.name}: {message}")
     header["warnings"] = list(dict.fromkeys([*header.get("warnings", ()), *found]))
-    return _agent_of(run, parts, network, header, weights, state)
+    return Agent(run, scenario, state.model.policy, header, parts, state=state)
 
 
 def small_model(run: runs.Run, parts: Parts, scenario: Scenario) -> ModelState:
@@ -161,29 +174,22 @@ def small_model(run: runs.Run, parts: Parts, scenario: Scenario) -> ModelState:
     return model_without_env(run.settings, parts, scenario, **smallest)
 
 
-def _agent_of(
-    run: runs.Run, parts: Parts, scenario: Scenario, header: Header, weights: Weights, state: ModelState | None = None
-) -> Agent:
-    state = state or small_model(run, parts, scenario)
-    if not fits(state.model.policy, weights, state.acts_as_a_whole):
+def _load(run: runs.Run, scenario: Scenario, state: ModelState, weights: Weights, header: TensorHeader) -> list[str]:
+    """Returns the names of the attributes that could not be restored."""
+    if not fits(state.model.policy, weights, state.needs_algorithm_to_act):
         raise InputError(_misfit(run, scenario))
-    state.load(weights)
     state.model.num_timesteps = header.get("kept_steps", header["steps"])
-    return Agent(run, scenario, state.model.policy, header, parts, state=state)
+    return state.load(weights)
 
 
 def batch_warnings(run: runs.Run, state: ModelState) -> list[str]:
     """Of the wrappers that an algorithm puts around its batch of envs, an agent applies only `VecNormalize`."""
-    found = []
     batch = state.model.get_env()
-    while isinstance(batch, VecEnvWrapper):
-        if type(batch) not in (VecNormalize, VecMonitor, VecCheckNan):
-            found.append(
-                f"{run.settings.algo} trains under {type(batch).__name__}, and is scored without it. If that changes "
-                "observations or actions, the score is wrong: make it a wrapper of one env, and give it as --env"
-            )
-        batch = batch.venv
-    return found
+    return [
+        f"{run.settings.algo} trains under {name}, and is scored without it. If that changes observations or actions, "
+        "the score is wrong: make it a wrapper of one env, and give it as --env"
+        for name in ([] if batch is None else unknown_batch_wrappers(batch))
+    ]
 
 
 def _misfit(run: runs.Run, scenario: Scenario) -> str:

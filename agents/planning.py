@@ -23,7 +23,7 @@ from agents.runs import Settings
 from baselines.envs import schedule
 from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, layers_of
 from baselines.goals import Goal
-from baselines.scoring.implied_env import fields_set_by, implied_env
+from baselines.scoring.implied_env import fields_set_by, implied_env, warn_of_unused_frames
 from baselines.scoring.reports.folders import library_versions
 from rismec_env import InputError, Scenario
 from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_of
@@ -58,7 +58,8 @@ def plan_run(
     reward: object = None,
 ) -> tuple[runs.Run, Parts]:
     """The arguments are those of `train`. The run has no folder yet."""
-    if isinstance(env, DefaultId):
+    env_is_implied = isinstance(env, DefaultId)
+    if env_is_implied:
         env = implied_training_env(fields_set_by(scenario), algo, init)
     chooser = Chooser()
     maker = chooser.env(env)
@@ -68,6 +69,8 @@ def plan_run(
     if family and not maker.is_ours:
         scenario = maker.core.rules.scenario  # it has the family's sizes
     played = as_scenario(maker.scenario if scenario is None else scenario)
+    if env_is_implied:
+        warn_of_unused_frames(played, maker.kind)
     goal = Goal(objective or usual_objective(played, maker.objective), alpha=alpha)
     if family and goal.definition.weighted:
         raise InputError(f"the {goal.objective} objective needs one network: give a scenario")
@@ -107,6 +110,17 @@ def implied_training_env(fields: Iterable[str], algo: object, init: str | os.Pat
     learns_prices = algorithm.learns_prices
     starts_from_scheduler = init is not None and runs.read_run(init).settings.policy == "scheduler"
     return schedule.ID if env == QUEUES.env_id or learns_prices or starts_from_scheduler else str(env)
+
+
+def parse_hyperparameters(settings: list[str]) -> dict[str, str]:
+    """From the texts of `--hp`."""
+    found = {}
+    for setting in settings:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"a hyperparameter is written name=value, not {setting!r}")
+        found[name.strip().replace("-", "_")] = value.strip()
+    return found
 
 
 def _as_json(notes: Mapping[str, object]) -> dict[str, object]:

@@ -12,10 +12,10 @@ import numpy as np
 from torch import nn
 
 from agents.hyperparameters import COUNTS, Hyperparameters
-from agents.state import Header, Weights, acting_weights, kept_weights, read_tensors
+from agents.state import TensorHeader, Weights, acting_weights, kept_weights, read_tensors
 from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
-from baselines.scoring.run_format import RUN_FORMAT_VERSION
+from baselines.scoring.reports.folders import RUN_FORMAT_VERSION, SCENARIO_FILE
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice
@@ -29,7 +29,6 @@ from rismec_env.objective import require_scored
 from rismec_env.scenario import scenario_fields, scenario_from
 from rismec_env.user_code import COPIES
 
-FORMAT_VERSION = RUN_FORMAT_VERSION
 SEEN_FORMAT_VERSION = 1
 RECORD = "run.json"
 GROUP_RECORD = "group.json"
@@ -39,7 +38,7 @@ CHECKPOINT = "checkpoint.safetensors"
 MODEL = "model.zip"
 CURVE = "learning_curve.csv"
 SEEN = "seen_draws.npz"
-SCENARIO = "scenario.toml"
+SCENARIO = SCENARIO_FILE
 FILES = (RECORD, WEIGHTS, UNTRAINED, CHECKPOINT, MODEL, CURVE, SEEN, SCENARIO, COPIES, "learning_curve.png")
 RUNS = Path("runs")
 PRETRAINED = Path(__file__).parent / "pretrained"
@@ -127,7 +126,7 @@ class Run:
 
     def content(self) -> dict[str, object]:
         """Of run.json."""
-        head = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(self.settings)}
+        head = {"format_version": RUN_FORMAT_VERSION, "settings": dataclasses.asdict(self.settings)}
         return {**head, "scenario": scenario_fields(self.scenario), **self.record}
 
     def write(self) -> None:
@@ -152,7 +151,7 @@ class Run:
     def write_seen_draws(self, fingerprints: Array) -> None:
         write_npz(self.folder / SEEN, {"format_version": SEEN_FORMAT_VERSION, "fingerprints": fingerprints})
 
-    def weights_for(self, policy: nn.Module, whole: bool = False) -> tuple[Weights, Header]:
+    def weights_for(self, policy: nn.Module, whole: bool = False) -> tuple[Weights, TensorHeader]:
         weights, header = read_tensors(self.folder / WEIGHTS)
         needed = policy.state_dict() if whole else acting_weights(policy)
         if needed.keys() - weights.keys() and (self.folder / CHECKPOINT).is_file():
@@ -212,7 +211,7 @@ def run_from(content: dict[str, Any], path: Path) -> Run:
     try:
         record = dict(content)
         version = record.pop("format_version")
-        require_version(path, version, FORMAT_VERSION)
+        require_version(path, version, RUN_FORMAT_VERSION)
         settings = dict(record.pop("settings"))
         if version == 1 and settings["policy"] == "equivariant":  # it chose the network by a hyperparameter
             settings["policy"] = "relative" if settings["hyperparameters"].get("relative") else "absolute"

@@ -20,7 +20,7 @@ import cloudpickle
 from tqdm import tqdm
 
 from agents import runs
-from agents.planning import plan_run
+from agents.planning import parse_hyperparameters, plan_run
 from agents.session import Options, Trained, stopping_gently
 from rismec_env import InputError, Scenario
 from rismec_env.errors import warn
@@ -86,8 +86,8 @@ def _read(folder: Path) -> dict[str, Any] | None:
     try:
         content: dict[str, Any] = json.loads(path.read_bytes())
         require_version(path, content["format_version"], FORMAT_VERSION)
-        dict(content["flags" if content["format_version"] == 1 else "run"])
-        return content | {"seeds": [int(seed) for seed in content["seeds"]]}
+        template = "flags" if content["format_version"] == 1 else "run"
+        return content | {template: dict(content[template]), "seeds": [int(seed) for seed in content["seeds"]]}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:
@@ -137,17 +137,6 @@ def _template_of_version_1(folder: Path, flags: dict[str, Any]) -> runs.Run:
     return replace(run, folder=folder)
 
 
-def parse_hyperparameters(settings: list[str]) -> dict[str, str]:
-    """From the texts of `--hp`."""
-    found = {}
-    for setting in settings:
-        name, equals, value = setting.partition("=")
-        if not equals:
-            raise InputError(f"a hyperparameter is written name=value, not {setting!r}")
-        found[name.strip().replace("-", "_")] = value.strip()
-    return found
-
-
 class Job(NamedTuple):
     run: runs.Run
     train: Callable[[Options], Trained]
@@ -193,8 +182,11 @@ class _Seed:
                 process.stdin.write(request)
                 process.stdin.close()
                 while self.result is None:
-                    name, value = pickle.load(process.stdout)
-                    setattr(self, name, value)
+                    match pickle.load(process.stdout):
+                        case "steps", steps:
+                            self.steps = steps
+                        case "result", (result, messages):
+                            self.result, self.warnings = result, messages
             log.seek(0)
             self.lines = [line for line in log.read().decode(errors="replace").splitlines() if line.strip()]
         if self.result is None:
@@ -206,7 +198,7 @@ class _Seed:
 
 
 def work(answers: BinaryIO) -> None:
-    """The main function of a seed's process. Each answer sets an attribute of its `_Seed`."""
+    """The main function of a seed's process. It answers with its steps so far, and at last with its result."""
     sys.path[:], sources, request = pickle.load(sys.stdin.buffer)
     sys.meta_path.insert(0, SourceImporter(sources))  # the files may have been edited since the group began
     said: list[str] = []
@@ -234,8 +226,7 @@ def work(answers: BinaryIO) -> None:
         result = error
     for number in (signal.SIGINT, signal.SIGTERM):  # the work is saved, and only the answer is left to give
         signal.signal(number, signal.SIG_IGN)
-    answer("warnings", said)
-    answer("result", result)
+    answer("result", (result, said))
 
 
 def train_seeds(folder: Path, jobs: Sequence[Job], sources: Sources, options: Options, most_at_once: int) -> Trained:
@@ -246,7 +237,7 @@ def train_seeds(folder: Path, jobs: Sequence[Job], sources: Sources, options: Op
         total=len(jobs),
         bar_format="{percentage:3.0f}%|{bar}| of {total} seeds [{elapsed}<{remaining}]",
         mininterval=1 if sys.stderr.isatty() else 10,
-        disable=not options.progress,
+        disable=not options.show_progress,
     )
 
     def say_once(lines: Iterable[str]) -> None:
@@ -257,7 +248,7 @@ def train_seeds(folder: Path, jobs: Sequence[Job], sources: Sources, options: Op
 
     def train(seed: _Seed) -> None:
         if not stop.is_set() and not any(isinstance(other.result, Exception) for other in seeds):
-            seed.train(sources, replace(options, progress=False, stop=stop))
+            seed.train(sources, replace(options, show_progress=False, stop=stop))
 
     with bar, tempfile.TemporaryDirectory() as private:
         stop = _StopFile(Path(private, "stop"))

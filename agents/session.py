@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -27,10 +27,10 @@ from tqdm import tqdm
 from agents import runs
 from agents.envs import UnbatchedVecEnv, require_buffer_fits, training_env, validation_for
 from agents.gradient import ModelGradient, require_device
-from agents.loading import UNTRAINED, Agent, batch_warnings, choose_start, small_model
+from agents.loading import UNTRAINED_HEADER, Agent, batch_warnings, choose_start, small_model
 from agents.models import build_model, model_without_env, set_noise
 from agents.parts import Parts
-from agents.state import Header, ModelState, Progress, Weights, fits, read_tensors, write_tensors
+from agents.state import ModelState, Progress, TensorHeader, Weights, fits, read_tensors, write_tensors
 from baselines.envs.making import Env, added_layers
 from baselines.scoring.validation import Measured
 from baselines.threads import one_thread
@@ -45,10 +45,10 @@ from rismec_env.propagation.sources import ChannelsLike, fingerprints, split_row
 CURVE_POINTS = 40
 SAVE_SECONDS = 20.0
 SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
-LAST_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
+FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
 RETRY_SECONDS = 0.2
 WORSE = 0.01  # a run has got worse if it loses this share of its first validation value. Less is noise
-_CHECKED_OBSERVATIONS = 4
+_CHECKED_STEPS = 8
 _NOT_IN_MODEL_ZIP = ["_last_obs", "_last_original_obs", "action_noise"]
 
 
@@ -79,7 +79,7 @@ class Options:
 
     channels: ChannelsLike
     tensorboard: bool
-    progress: bool
+    show_progress: bool
     asked: Sequence[str]  # the settings that the user chose
     device: str = "cpu"  # on which `gradient` trains
     stop: Stop = field(default_factory=threading.Event)
@@ -148,23 +148,23 @@ class Session:
         self.progress = Progress()
         self.validation = validation_for(run, parts, options.channels)
         self.seen = used_draws(options.channels)
-        learner = parts.network.learns_on(parts.env)
-        self.is_translated = learner is not parts.env
-        self.env = training_env(run, parts, learner, options.channels, self.validation)
+        training_maker = parts.network.learns_on(parts.env)
+        self.learns_on_another_env = training_maker is not parts.env
+        self.env = training_env(run, parts, training_maker, options.channels, self.validation)
         family = run.record.get("family")
-        self.scenario = run.scenario if learner.is_ours or not family else learner.core.rules.scenario
+        self.scenario = run.scenario if training_maker.is_ours or not family else training_maker.core.rules.scenario
         envs = self.env.envs if isinstance(self.env, UnbatchedVecEnv) else []
         with one_thread():
-            self.model = build_model(run.settings, parts, learner, self.scenario, self.env)
+            self.model = build_model(run.settings, parts, training_maker, self.scenario, self.env)
             if isinstance(self.model, ModelGradient):
                 self.model.prepare(options.device)
             self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
-            # What is saved may be in another env's terms, or from an earlier step, than what learns.
-            self.saved = self.live
-            if self.is_translated or parts.reward is not None:
-                self.saved = model_without_env(run.settings, parts, self.scenario)
+            # The model that is exported may be in another env's terms, or from an earlier step, than the live one.
+            self.exported = self.live
+            if self.learns_on_another_env or parts.reward is not None:
+                self.exported = model_without_env(run.settings, parts, self.scenario)
             if parts.network.starts and not family:
-                choose_start(self.model.policy, parts, self.validation, learner)
+                choose_start(self.model.policy, parts, self.validation, training_maker)
                 self.live.start_from(self.live.acting())
             elif parts.code:  # a mistake in the user's code shows now, before anything is written
                 self._measured()
@@ -184,7 +184,7 @@ class Session:
     def write_start(self) -> None:
         if self.seen is not None:
             self.run.write_seen_draws(self.seen)
-        write_tensors(self.run.folder / runs.UNTRAINED, self.live.acting(), UNTRAINED)
+        write_tensors(self.run.folder / runs.UNTRAINED, self.live.acting(), UNTRAINED_HEADER)
 
     def restore(self) -> None:
         """From the furthest point that the run's folder holds."""
@@ -214,7 +214,7 @@ class Session:
             initial=min(progress.steps, total),
             unit="step",
             unit_scale=True,
-            disable=not self.options.progress,
+            disable=not self.options.show_progress,
             mininterval=0.2 if os.isatty(2) else 10,
         )
         self._last_save = time.monotonic()
@@ -267,7 +267,7 @@ class Session:
         if due:
             self._validate()
         if steps == 0 or time.monotonic() - self._last_save > SAVE_SECONDS / (SAVE_SOONER if due else 1):
-            self._save(warnings=[], tries=1)
+            self._save(warnings=[], final=False)
 
     def _show_steps(self) -> None:
         steps = min(self.progress.steps, self.run.settings.steps)
@@ -289,7 +289,7 @@ class Session:
             unfaithful = self._stored_differs()
             found += filter(None, [unfaithful])
         finally:
-            self._save(found, LAST_SAVE_TRIES)
+            self._save(found, final=True)
         if unfaithful:
             raise InputError(f"{self.run.name} is saved, but {unfaithful}")
         for message in found:
@@ -297,20 +297,26 @@ class Session:
 
     # Validating and saving
 
-    def _to_save(self, weights: Weights | None = None) -> ModelState:
-        """With these weights, or else with the live ones."""
-        if self.saved is not self.live:
-            self.saved.load(weights or self.live.whole())
-            self.saved.model.num_timesteps = self.model.num_timesteps
-        return self.saved
+    def _sync_exported(self, weights: Weights | None = None) -> ModelState:
+        """Give the exported model these weights, or else the live ones."""
+        if self.exported is not self.live:
+            self.exported.load(weights or self.live.whole())
+            self.exported.model.num_timesteps = self.model.num_timesteps
+        return self.exported
+
+    def _acting_now(self) -> ModelState:
+        """The live weights, in a model that acts on the run's own env."""
+        return self._sync_exported() if self.learns_on_another_env else self.live
 
     def _agent(self, state: ModelState) -> Agent:
-        return Agent(self.run, self.scenario, state.model.policy, UNTRAINED, self.parts, state=state, in_training=True)
+        return Agent(
+            self.run, self.scenario, state.model.policy, UNTRAINED_HEADER, self.parts, state=state, in_training=True
+        )
 
     def _measured(self) -> Measured:
-        state = self._to_save() if self.is_translated else self.live
+        state = self._acting_now()
         training = self.model.policy.training
-        measured = self.validation.measure(self._agent(state) if state.acts_as_a_whole else state.model.policy)
+        measured = self.validation.measure(self._agent(state) if state.needs_algorithm_to_act else state.model.policy)
         self.model.policy.set_training_mode(training)
         return measured
 
@@ -332,14 +338,14 @@ class Session:
         curve = self.progress.curve
         return max(curve, key=self.validation.merit) if self.validation.has_reward else curve[-1]
 
-    def _save(self, warnings: list[str], tries: int) -> None:
+    def _save(self, warnings: list[str], final: bool) -> None:
         """The checkpoint comes first, because resuming rebuilds the other files from it."""
         progress = self.progress
         progress.seconds = round(time.monotonic() - self._started, 1)
-        header = Header(steps=progress.steps, seconds=progress.seconds, warnings=warnings)
+        header = TensorHeader(steps=progress.steps, seconds=progress.seconds, warnings=warnings)
         if progress.best_weights:
             header["kept_steps"] = int(self._kept_point()["steps"] or 0)
-        kept = self._to_save(progress.best_weights)
+        kept = self._sync_exported(progress.best_weights)
         columns = list(progress.curve[0])
         rows = [[point[name] for name in columns] for point in progress.curve]
 
@@ -353,12 +359,13 @@ class Session:
             runs.CURVE: lambda path: write_csv(path, columns, rows),
             runs.MODEL: write_model,
         }
+        tries = FINAL_SAVE_TRIES if final else 1
         refused = [name for name, write in writers.items() if not _written(write, self.run.folder / name, tries)]
         if refused:
             message = (
                 f"cannot replace {' and '.join(refused)} in {self.run.folder}, which another program may have open"
             )
-            if tries == LAST_SAVE_TRIES and refused != [runs.CURVE]:
+            if final and refused != [runs.CURVE]:
                 raise PermissionError(f"{message}: close it, and give --resume")
             warn(f"{message}: the next save, or --resume, writes it")
         self._last_save = time.monotonic()
@@ -368,14 +375,14 @@ class Session:
     def _require_storable(self) -> None:
         algorithm = self.parts.names.algorithm
         normaliser = self.model.get_vec_normalize_env()
-        if self.is_translated and normaliser and normaliser.norm_obs:
+        if self.learns_on_another_env and normaliser and normaliser.norm_obs:
             raise InputError(
                 f"{algorithm} normalises observations, but the relative network learns on another env than "
                 f"{self.parts.env.name}: use --policy mlp, or a network of your own"
             )
         _warn_of_unregistered_layers(self.model.policy)
         try:
-            self.saved.model.save(io.BytesIO(), exclude=_NOT_IN_MODEL_ZIP)
+            self.exported.model.save(io.BytesIO(), exclude=_NOT_IN_MODEL_ZIP)
         except (TypeError, RuntimeError) as error:
             raise InputError(f"{algorithm} cannot be saved ({error}): name that in _excluded_save_params") from error
         if unfaithful := self._stored_differs():
@@ -383,19 +390,15 @@ class Session:
 
     def _stored_differs(self) -> str | None:
         """Says how, if a newly built model with the stored state does not act as the live one does."""
-        state = self._to_save() if self.is_translated else self.live
-        env = self.parts.env.make(self.scenario)
-        observations = [copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_CHECKED_OBSERVATIONS)]
-
-        def actions_of(agent: Agent) -> Array:
-            with _same_random_numbers():  # a network may act at random
-                return np.array([agent(copy.deepcopy(observation)) for observation in observations])
-
+        state = self._acting_now()
+        weights = state.acting()  # taken first, because acting may change a memory or a generator
+        steps = _play_briefly(self._agent(state), self.parts.env.make(self.scenario))
         try:
             stored = small_model(self.run, self.parts, self.scenario)
-            lost = stored.load(state.acting())
+            lost = stored.load(weights)
             stored.model.num_timesteps = state.model.num_timesteps
-            reloaded = actions_of(self._agent(stored))
+            agent = self._agent(stored)
+            reloaded = [step.action_of(agent) for step, _ in steps]
         except Exception as error:
             if not self.parts.code:
                 raise
@@ -403,12 +406,12 @@ class Session:
                 f"it could not be opened again ({type(error).__name__}: {error}). To open a run, "
                 f"{self.parts.names.algorithm} is built on an env that has nothing but its spaces"
             )
-        if np.allclose(actions_of(self._agent(state)), reloaded, atol=1e-6, equal_nan=True):
+        if np.allclose([action for _, action in steps], reloaded, atol=1e-6, equal_nan=True):
             return None
         without = f", which cannot hold {', '.join(lost)}" if lost else ""
         return (
-            f"it acts differently when it is built again from its files{without}. Make every layer in __init__, and "
-            "keep every random tensor in a torch.nn.Parameter or pass it to register_buffer"
+            f"it acts differently when it is built again from what a run stores{without}. Make every layer in "
+            "__init__, and keep every random tensor in a torch.nn.Parameter or pass it to register_buffer"
         )
 
     def _ended_worse(self) -> str | None:
@@ -436,15 +439,47 @@ class Session:
         )
 
 
+class _Step(NamedTuple):
+    """All that an agent is given for one action."""
+
+    begins_episode: bool
+    observation: Array
+    masks: Array | None
+
+    def action_of(self, agent: Agent) -> Array:
+        if self.begins_episode:
+            agent.reset()
+        with _same_random_numbers():  # a network may act at random
+            return np.array(agent(copy.deepcopy(self.observation), self.masks))
+
+
+def _play_briefly(agent: Agent, env: Env) -> list[tuple[_Step, Array]]:
+    """A few steps, with the agent's actions. They are kept, since a second play may meet a wrapper's other noise."""
+    played = []
+    ended = True
+    for number in range(_CHECKED_STEPS):
+        if ended:
+            observation, _ = env.reset(seed=number)
+        masks = np.array(env.get_wrapper_attr("action_masks")()) if env.has_wrapper_attr("action_masks") else None
+        step = _Step(ended, copy.deepcopy(observation), masks)
+        action = step.action_of(agent)
+        played.append((step, action))
+        observation, _, terminated, truncated, _ = env.step(action.copy()[()])  # a discrete action as a scalar
+        ended = terminated or truncated
+    return played
+
+
 @contextmanager
 def _same_random_numbers() -> Iterator[None]:
     """Seed the global generators, and put them back afterwards."""
     of_python, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with torch.random.fork_rng(devices=[]):
-        set_random_seed(0)
-        yield
-    random.setstate(of_python)
-    np.random.set_state(of_numpy)  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(devices=[]):
+            set_random_seed(0)
+            yield
+    finally:
+        random.setstate(of_python)
+        np.random.set_state(of_numpy)  # noqa: NPY002
 
 
 def _first_step(env: Env) -> Array:

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from agents.attributes import ATTRIBUTES, OF_ONE_SESSION, Attributes
+from baselines.scoring.running.actors import MODEL_PACKAGES
 from baselines.scoring.validation import Measured
 from rismec_env import InputError
 from rismec_env.errors import warn
@@ -28,13 +29,17 @@ from rismec_env.user_code import package_of
 
 Weights = dict[str, Tensor]
 
-LIBRARIES = ("stable_baselines3", "sb3_contrib", "agents")
-_OUR_ACTORS = ("controller.", "actor.")
-# The parts of Stable-Baselines3's own policies that a deterministic action never reads.
-_CRITICS = ("critic.", "critic_target.", "actor_target.", "value_net.", "mlp_extractor.value_net.", "log_std")
+LIBRARIES = MODEL_PACKAGES  # FORWARD
+# The parts that a deterministic action never reads, in our policies and in Stable-Baselines3's own. A run leaves them
+# out of its weights, because their sizes would tie it to one scenario and one algorithm.
+_ONLY_FOR_LEARNING = (
+    *("critic.", "critic_target.", "actor_target.", "energy_critic.", "value_net.", "mlp_extractor.value_net."),
+    *("log_std", "log_noise"),
+)
+_STORED_BY_1_0 = ("controller.", "actor.")  # all that release 1.0 stored of our policies, and of their subclasses
 
 
-class Header(TypedDict):
+class TensorHeader(TypedDict):
     """What a file says of its tensors."""
 
     steps: int
@@ -45,11 +50,11 @@ class Header(TypedDict):
     updates: NotRequired[int]
 
 
-def write_tensors(path: Path, tensors: Weights, header: Header) -> None:
+def write_tensors(path: Path, tensors: Weights, header: TensorHeader) -> None:
     write_bytes(path, safetensors.torch.save(copied(tensors), {"state": json.dumps(header)}))
 
 
-def read_tensors(path: Path) -> tuple[Weights, Header]:
+def read_tensors(path: Path) -> tuple[Weights, TensorHeader]:
     """The tensors are copies: the file's own map it, and Windows cannot replace a file that is mapped."""
     if not path.is_file():
         raise InputError(f"{path.parent} has no {path.name}")
@@ -78,21 +83,16 @@ def load_fitting(policy: nn.Module, weights: Weights) -> None:
 
 def acting_weights(policy: nn.Module) -> Weights:
     """Those that may decide a deterministic action: all of them, unless we know the policy's class."""
-    weights = policy.state_dict()
-    if package_of(type(policy)) == "agents":
-        return {name: tensor for name, tensor in weights.items() if name.startswith(_OUR_ACTORS)}
-    if package_of(type(policy)) == "stable_baselines3":
-        return {name: tensor for name, tensor in weights.items() if not name.startswith(_CRITICS)}
-    return dict(weights)
+    left_out = _ONLY_FOR_LEARNING if package_of(type(policy)) in ("agents", "stable_baselines3") else ()
+    return {name: tensor for name, tensor in policy.state_dict().items() if not name.startswith(left_out)}
 
 
 def fits(policy: nn.Module, weights: Weights, whole: bool = False) -> bool:
     """Whether `weights` are this policy's, and hold all that it acts by, or with `whole` all that it has."""
     own = policy.state_dict()
     needed = own if whole else acting_weights(policy)
-    stored_by_1_0 = all(name.startswith(_OUR_ACTORS) for name in weights)  # also of a subclass of our policies
-    if hasattr(policy, "design") and stored_by_1_0:
-        needed = {name: tensor for name, tensor in own.items() if name.startswith(_OUR_ACTORS)}
+    if hasattr(policy, "design") and all(name.startswith(_STORED_BY_1_0) for name in weights):
+        needed = {name: tensor for name, tensor in own.items() if name.startswith(_STORED_BY_1_0)}
     has_all = all(name in weights and weights[name].shape == tensor.shape for name, tensor in needed.items())
     return has_all and weights.keys() <= {*own, ATTRIBUTES}
 
@@ -114,8 +114,8 @@ class ModelState:
 
     def __init__(self, model: BaseAlgorithm, users_code: bool, env_layers: Iterable[object] = ()) -> None:
         self.model = model
-        # Whether more than the policy decides an action.
-        self.acts_as_a_whole = package_of(model.predict) not in LIBRARIES or model.get_vec_normalize_env() is not None
+        self.has_own_predict = package_of(model.predict) not in MODEL_PACKAGES
+        self.needs_algorithm_to_act = self.has_own_predict or model.get_vec_normalize_env() is not None
         self._attributes = None
         if users_code:
             roots = {"policy": model.policy, "algorithm": model, "batch": model.env, "env": [*map(vars, env_layers)]}
@@ -124,7 +124,7 @@ class ModelState:
 
     def acting(self) -> Weights:
         """What an agent needs."""
-        if self.acts_as_a_whole:
+        if self.needs_algorithm_to_act:
             return self.whole()
         return copied(acting_weights(self.model.policy)) | self._saved("policy")
 
@@ -172,7 +172,7 @@ class ModelState:
             for name, value in values.items()
             if value is not None
         }
-        header = Header(steps=progress.steps, seconds=progress.seconds)
+        header = TensorHeader(steps=progress.steps, seconds=progress.seconds)
         header |= {"curve": progress.curve, "updates": self.model._n_updates}
         write_tensors(path, tensors | self._saved(), header)
 
@@ -198,7 +198,7 @@ class ModelState:
         except (RuntimeError, KeyError, ValueError) as error:
             raise InputError(f"{path} does not belong to this run ({str(error).splitlines()[0]})") from None
         self._copy_to_ars()
-        if ATTRIBUTES not in tensors and package_of(type(self.model)) not in LIBRARIES and progress.steps:
+        if ATTRIBUTES not in tensors and package_of(type(self.model)) not in MODEL_PACKAGES and progress.steps:
             self._take_numbers_from(model_zip)
         elif self._attributes and (lost := self._attributes.restore(tensors)):
             warn(f"{', '.join(lost)} cannot be restored, and so starts afresh: make it in __init__, from plain data")

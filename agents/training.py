@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -86,13 +86,14 @@ def train(
     require_apart([run.folder / name for name in runs.FILES], inputs)
     asked = [*(hyperparameters or ()), *(() if steps is None else ["steps"])]
     options = Options(_loaded(channels, run.scenario), tensorboard, progress, asked, device)
-    sources = _sources_of(run, parts, channels)
-    claim = new_folder if out is None else Path
+    modules = _users_modules(run, parts, channels)
+    auto_named = out is None
     if seeds is not None:
-        return _start_group(Group(checked_seeds(seeds), run), parts, sources, options, jobs, overwrite, claim)
-    if out is not None:
-        _require_empty(run.folder, overwrite)
-    return _start_run(run, parts, sources, options, overwrite, claim)
+        group = Group(checked_seeds(seeds), run)
+        return _start_group(group, parts, modules, options, resolve_jobs(jobs), overwrite, auto_named)
+    if not auto_named:
+        _require_empty(run.folder, overwrite)  # to refuse at once. The check that counts is made under the lock
+    return _start_run(run, parts, modules, options, overwrite, auto_named)
 
 
 def resume(
@@ -119,24 +120,25 @@ def resume(
     if group is None and seeds is not None:
         raise InputError(f"{folder} holds a single run: give the group another --out")
     parts = stored_parts(run, allowed, training=True)
-    _require_same_source(run, channels)
+    _require_same_channels(run, channels)  # before a file is read. Each of a group's seeds is checked again
     options = Options(
         _loaded(channels, run.scenario), tensorboard, progress, [] if steps is None else ["steps"], device
     )
-    sources = _sources_of(run, parts, channels)
+    modules = _users_modules(run, parts, channels)
     if steps is not None:
         run = replace(run, settings=replace(run.settings, steps=steps))
     if group is None:
-        return _resume_run(run, parts, sources, options)
+        return _resume_run(run, parts, modules, options)
     further = [] if seeds is None else checked_seeds(seeds)
-    return _train_group(Group(list(dict.fromkeys(group.seeds + further)), run), parts, sources, options, jobs)
+    group = Group(list(dict.fromkeys(group.seeds + further)), run)
+    return _train_group(group, parts, modules, options, resolve_jobs(jobs))
 
 
 def _loaded(channels: ChannelsLike, scenario: Scenario) -> ChannelsLike:
     return Channels.load(channels, scenario) if isinstance(channels, str | os.PathLike) else channels
 
 
-def _sources_of(run: runs.Run, parts: Parts, channels: ChannelsLike) -> Sources:
+def _users_modules(run: runs.Run, parts: Parts, channels: ChannelsLike) -> Sources:
     return users_sources(
         *parts.objects.values(), parts.algorithm.model, parts.env.users_source(), channels, run.scenario.model
     )
@@ -148,12 +150,12 @@ def _sources_of(run: runs.Run, parts: Parts, channels: ChannelsLike) -> Sources:
 def _start_run(
     run: runs.Run,
     parts: Parts,
-    sources: Sources,
+    modules: Sources,
     options: Options,
     overwrite: bool = False,
-    claim: Callable[[Path], Path] = Path,
+    auto_named: bool = False,
 ) -> Trained:
-    """`claim` turns the run's folder into one that is free."""
+    """An `auto_named` folder gets a suffix if it is taken. It is made only once the input has proved good."""
     session = Session(run, parts, options)
     if init := run.record.get("init"):
         session.start_from(runs.read_run(init))
@@ -164,7 +166,7 @@ def _start_run(
     if stand_in := kind.validation_reference:
         note(f"note: validation scores are shares of {stand_in}, and those of evaluate of {kind.reference}")
         record |= {"validation_reference": stand_in}
-    run = session.run = replace(run, folder=claim(run.folder), record=record)
+    run = session.run = replace(run, folder=new_folder(run.folder) if auto_named else run.folder, record=record)
     with _locked(run.folder):
         _require_empty(run.folder, overwrite)
         if overwrite:
@@ -172,12 +174,12 @@ def _start_run(
             set_aside(run.folder, [*runs.FILES, "tensorboard", *later_copies])
         run.write()
         remember_objects(run.folder, parts)
-        copy_modules(run.folder / COPIES, sources)
+        copy_modules(run.folder / COPIES, modules)
         session.write_start()
         return session.learn()
 
 
-def _resume_run(run: runs.Run, parts: Parts, sources: Sources, options: Options) -> Trained:
+def _resume_run(run: runs.Run, parts: Parts, modules: Sources, options: Options) -> Trained:
     _require_resumable(run, options.channels)
     session = Session(run, parts, options)
     with _locked(run.folder):
@@ -190,7 +192,7 @@ def _resume_run(run: runs.Run, parts: Parts, sources: Sources, options: Options)
             resumes = [*run.record.get("resumes", []), {"from": done, "to": run.settings.steps}]
             run = replace(run, record=run.record | {"resumes": resumes})
             if run.record.get("code", {}) != parts.code:
-                copy_modules(run.folder / f"{COPIES}-from-step-{done}", sources)
+                copy_modules(run.folder / f"{COPIES}-from-step-{done}", modules)
                 run = _with_changed_code(run, parts, f"its code was edited after {done:,} steps")
         session.run = run
         run.write()
@@ -204,7 +206,7 @@ def _with_changed_code(run: runs.Run, parts: Parts, warning: str) -> runs.Run:
     )
 
 
-def _require_same_source(run: runs.Run, channels: ChannelsLike) -> None:
+def _require_same_channels(run: runs.Run, channels: ChannelsLike) -> None:
     """A resumed run must meet the channels that it began with."""
     trained_on = run.channels_text()
     if trained_on is None and channels is not None:
@@ -219,7 +221,7 @@ def _require_same_source(run: runs.Run, channels: ChannelsLike) -> None:
 
 
 def _require_resumable(run: runs.Run, channels: ChannelsLike) -> None:
-    _require_same_source(run, channels)
+    _require_same_channels(run, channels)
     if (run.folder / runs.WEIGHTS).exists() and not (run.folder / runs.CHECKPOINT).exists():
         raise InputError(f"{run.name} has weights but no {runs.CHECKPOINT}, so resuming would lose them")
     used = used_draws(channels)
@@ -266,14 +268,13 @@ def _locked(folder: Path) -> Iterator[None]:
 def _start_group(
     group: Group,
     parts: Parts,
-    sources: Sources,
+    modules: Sources,
     options: Options,
-    jobs: int | None,
+    most_at_once: int,
     overwrite: bool,
-    claim: Callable[[Path], Path],
+    auto_named: bool,
 ) -> Trained:
-    resolve_jobs(jobs)
-    folder = claim(group.folder)
+    folder = new_folder(group.folder) if auto_named else group.folder
     group = replace(group, template=replace(group.template, folder=folder))
     require_writable(folder)
     if (folder / runs.RECORD).exists():
@@ -285,7 +286,7 @@ def _start_group(
     set_aside(folder, ours)
     group.template.scenario.save(folder / runs.SCENARIO)
     try:
-        return _train_group(group, parts, sources, options, jobs)
+        return _train_group(group, parts, modules, options, most_at_once)
     except Exception:
         if not any(folder.glob(f"seed-*/{runs.RECORD}")):  # nothing was trained, so a mended command can start afresh
             for name in (runs.GROUP_RECORD, runs.SCENARIO):
@@ -293,7 +294,7 @@ def _start_group(
         raise
 
 
-def _train_group(group: Group, parts: Parts, sources: Sources, options: Options, jobs: int | None) -> Trained:
+def _train_group(group: Group, parts: Parts, modules: Sources, options: Options, most_at_once: int) -> Trained:
     """Every seed is checked before any starts."""
     calls = []
     for seed in group.seeds:
@@ -302,13 +303,12 @@ def _train_group(group: Group, parts: Parts, sources: Sources, options: Options,
             stored = runs.read_run(run.folder)
             run = replace(stored, settings=replace(stored.settings, steps=run.settings.steps))
             _require_resumable(run, options.channels)
-            calls.append(Job(run, partial(_resume_run, run, parts, sources)))
+            calls.append(Job(run, partial(_resume_run, run, parts, modules)))
             continue
         if run.record.get("code", {}) != parts.code:
             run = _with_changed_code(run, parts, "its code was edited after its group had started")
-        calls.append(Job(run, partial(_start_run, run, parts, sources)))
-    most_at_once = resolve_jobs(jobs)
+        calls.append(Job(run, partial(_start_run, run, parts, modules)))
     group.write()
     for folder in (group.folder, *(job.run.folder for job in calls)):
         remember_objects(folder, parts)
-    return train_seeds(group.folder, calls, sources, options, most_at_once)
+    return train_seeds(group.folder, calls, modules, options, most_at_once)

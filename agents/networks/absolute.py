@@ -17,7 +17,7 @@ from baselines.envs.making import EnvMaker
 from rismec_env import InputError
 from rismec_env.devices.harvesters import harvest_tensor
 from rismec_env.devices.harvesters.harvester import MILLI
-from rismec_env.devices.radio import nats, nats_tensor
+from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import scale_devices
 from rismec_env.envs.actions import BEAM_SPAN
 from rismec_env.envs.decoding import ACTIVE_DEAD_ZONE, STEERING_STEEPNESS
@@ -120,7 +120,7 @@ class LinkReader:
         """Features (rows, K, GAIN_FEATURES) of the power gains (rows, 2K)."""
         g = gains[:, : self.devices]
         h = gains[:, self.devices :]
-        rate = nats_tensor(self.snr * g * h)
+        rate = torch.log1p(self.snr * g * h)
         needed_time = links.demand / (rate + links.demand / 2 + 1e-9)
         harvest = harvest_tensor(self.design.scenario.records, self.incident * g) / self.circuit
         log_budget = torch.log(links.stored + harvest + 1e-3)
@@ -133,7 +133,7 @@ class LinkReader:
             torch.log(harvest + 0.02) / 1.5,
             torch.tanh(log_budget - torch.log(needed_time + 1e-3)),
             log_budget.clamp(-4, 4) / 2,
-            nats_tensor(self.uplink * h) / 2 - 3,
+            torch.log1p(self.uplink * h) / 2 - 3,
         ]
         return torch.stack(features, -1)
 

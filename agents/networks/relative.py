@@ -28,7 +28,6 @@ from agents.networks.network import (
 from agents.networks.relative_features import FEATURES, describe, device_values
 from baselines.envs.making import EnvMaker
 from rismec_env import Decision, InputError, Scenario
-from rismec_env.devices.radio import nats_tensor
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import Observer, cascade_shrink
@@ -109,7 +108,7 @@ def backward_in_torch(cascades: Array, phasors: Array, floor: Array, by_sums: Te
     return -torch.stack([(by_angle * across).sum(-1), (by_angle * along).sum(-1)], -1)
 
 
-class Links(NamedTuple):
+class RelativeLinks(NamedTuple):
     """A batch's 2K links, in units of the direct links' root mean squares."""
 
     direct: Tensor
@@ -118,7 +117,7 @@ class Links(NamedTuple):
     values: Array  # the devices' parameters
 
     @classmethod
-    def of(cls, parts: shown.ObservationParts, scenario: Scenario) -> "Links":
+    def of(cls, parts: shown.ObservationParts, scenario: Scenario) -> "RelativeLinks":
         elements = scenario.num_elements
         values = device_values(parts.parameters)
         ratios = values[..., shown.DOWN_RATIO : shown.UP_RATIO + 1].transpose(0, 2, 1).reshape(len(values), -1)
@@ -152,13 +151,13 @@ def _by_device(values: Tensor) -> Tensor:
 class _Outlook:
     """What each device could have if the surface served it alone. It is the same in every round."""
 
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: RelativeLinks) -> None:
         self.links = links
         focused = np.empty(links.direct.shape, np.float32)
         focused_gains(links.direct.numpy(), links.reach.numpy(), links.cascades, focused)
         self.best_gains = torch.from_numpy(focused) + 1e-12
         self.surface_share = _by_device(4 * links.reach / (links.direct + links.reach + 1e-9) - 2)
-        rate = nats_tensor(links.parameter(shown.SNR) * _by_device(self.best_gains).prod(-1))
+        rate = torch.log1p(links.parameter(shown.SNR) * _by_device(self.best_gains).prod(-1))
         self.log_efficiency = torch.log(rate * links.parameter(shown.WEIGHT) / links.parameter(shown.CIRCUIT) + 1e-9)
         self.behind_best = (self.log_efficiency - self.log_efficiency.amax(1, keepdim=True))[..., None]
         # The first guess: the dominant device gets its best gains, and the others a share of the surface.
@@ -217,12 +216,12 @@ class RelativeController(Controller):
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         devices = self.scenario.num_devices
         parts = shown.split(observation.numpy(), devices, self.scenario.num_elements)
-        weights, allocation, description = self.decide(Links.of(parts, self.scenario))
+        weights, allocation, description = self.decide(RelativeLinks.of(parts, self.scenario))
         changes = weights - _as_complex_pairs(torch.tensor(parts.link_weights))
         offsets = weights.new_zeros(len(weights), self.phase_size - 4 * devices)
         return torch.cat([changes.flatten(1), offsets, allocation], 1), description
 
-    def decide(self, links: Links) -> tuple[Tensor, Tensor, Tensor]:
+    def decide(self, links: RelativeLinks) -> tuple[Tensor, Tensor, Tensor]:
         """The complex link weights (rows, 2K, 2), the allocation's part of the action, and the description."""
         outlook = _Outlook(links)
         worths = outlook.first_guess[1]
@@ -282,7 +281,7 @@ class RelativeActionCritic(ActionCritic):
     def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
         devices = self.scenario.num_devices
         parts = shown.split(observation.numpy(), devices, self.scenario.num_elements)
-        links = Links.of(parts, self.scenario)
+        links = RelativeLinks.of(parts, self.scenario)
         changes = actions[:, : 4 * devices].reshape(len(actions), 2 * devices, 2)
         gains = links.effective(changes + _as_complex_pairs(torch.tensor(parts.link_weights))).square().sum(-1)
         features = _Outlook(links).features(links.under_rule(gains.detach(), 1), gains)
@@ -317,7 +316,7 @@ class TranslatedController(RelativeController):
     def _directly(self, rows: Array) -> tuple[Tensor, Tensor]:
         scenario = self.scenario
         rows = np.hstack([rows, np.broadcast_to(self.further_parts, (len(rows), len(self.further_parts)))])
-        links = Links.of(shown.split(rows, scenario.num_devices, scenario.num_elements), scenario)
+        links = RelativeLinks.of(shown.split(rows, scenario.num_devices, scenario.num_elements), scenario)
         weights, allocation, description = self.decide(links)
         cascades = torch.complex(*torch.from_numpy(links.cascades).unbind(2))
         total = (

@@ -13,13 +13,13 @@ from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, laye
 from baselines.envs.multi_agent import as_gymnasium_env
 from baselines.goals import Goal
 from baselines.models.methods import require_searchable
-from baselines.scoring.implied_env import fields_set_by, implied_env
+from baselines.scoring.implied_env import fields_set_by, implied_env, warn_of_unused_frames
 from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
 from baselines.scoring.methods.baseline import Baseline, Task
 from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
 from baselines.scoring.running.draws import Draws
-from baselines.scoring.running.policies import Policy, RefiningPlayer, named_policies, seen_by, trainings_of
+from baselines.scoring.running.policies import Policy, RefiningPlayer, draws_seen_by, named_policies, trainings_of
 from baselines.scoring.running.provenance import check_provenance
 from baselines.scoring.running.results import Results
 from baselines.scoring.running.rollout import Player
@@ -88,33 +88,37 @@ def score_policy(
     heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
     """
     with recorded_warnings() as warnings:
-        baselines = None if baselines is None else named_baselines(baselines)
+        compared = None if baselines is None else named_baselines(baselines)
         if isinstance(env, DefaultId):
-            env = implied_env(fields_set_by(scenario), (baselines or {}).values())
+            env = implied_env(fields_set_by(scenario), (compared or {}).values())
         policies = named_policies(policy, env, solved_allocation, refine)
         named_env = EnvMaker(as_gymnasium_env(env))
         leading = leading_env([named_env, *(one.maker for one in policies.values())])
-        usual_network = (named_env if leading.kind.admits(named_env.kind) else leading).scenario
-        network = as_scenario(usual_network if scenario is None else scenario)
-        goal = Goal(objective or usual_objective(network, leading.objective), alpha=alpha)
         kind = leading.kind
+        if scenario is None:
+            scenario = as_scenario((named_env if kind.admits(named_env.kind) else leading).scenario)
+        else:
+            scenario = as_scenario(scenario)
+            if isinstance(env, DefaultId):
+                warn_of_unused_frames(scenario, kind)
+        goal = Goal(objective or usual_objective(scenario, leading.objective), alpha=alpha)
         if isinstance(channels, str | os.PathLike):
             source = os.path.basename(channels)
-            channels = Channels.load(channels, network, axes=channel_axes, links=channel_links)
+            channels = Channels.load(channels, scenario, axes=channel_axes, links=channel_links)
         elif channel_axes or channel_links:
             raise InputError("channel_axes and channel_links describe a file, so channels must be its path")
         else:
             source = None
-        seen = seen_by(policies)
-        chosen = evaluation_draws(network, goal, kind, channels, draws, seed, split, seen)
+        seen = draws_seen_by(policies)
+        chosen = evaluation_draws(scenario, goal, kind, channels, draws, seed, split, seen)
         chosen.description["source"] = source or chosen.description["source"]
-        if baselines is None:
-            usual = default_baselines(network, kind, chosen.description["source"] == STANDARD_NAME)
-            baselines = with_companions(usual, policies)
+        if compared is None:
+            usual = default_baselines(scenario, kind, chosen.description["source"] == STANDARD_NAME)
+            compared = named_baselines(with_companions(usual, policies))
         if not certify and (certify_gap, certify_seconds) != (GAP, SECONDS):
             raise InputError("certify_gap and certify_seconds belong to certify=True")
-        certificate = certificate_task(network, goal, kind, certify_gap, certify_seconds) if certify else None
-        contest = Contest(network, goal, kind, policies, named_baselines(baselines), reward)
+        certificate = certificate_task(scenario, goal, kind, certify_gap, certify_seconds) if certify else None
+        contest = Contest(scenario, goal, kind, policies, compared, reward)
         with Workers(jobs, scheduler, cache) as workers:
             report = evaluate(contest, chosen, workers, progress, keep_decisions, certificate=certificate)
     report.warnings = warnings
@@ -242,7 +246,7 @@ def evaluate(
     for all its tasks.
     """
     require_finishable([contest.workload(draws, certificate is not None)], workers)
-    draws.require_unseen(seen_by(contest.policies))
+    draws.require_unseen(draws_seen_by(contest.policies))
     with recorded_warnings() as warnings:
         trainings = trainings_of(contest.policies)
         notes = check_provenance(trainings, draws, contest.goal, contest.reward is not None) if remarks else []
@@ -314,8 +318,8 @@ def _play(
     if certificate:
         report.upper_bound = np.concatenate(certified_bounds)
         report.settings[certificate.name] = certificate.settings | {"proof": proof_for(report.scenario)}
-        for name in _draws_above(report.upper_bound, results):
-            raise SolverError(f"{name} passes the certificate's bound, which must therefore be wrong")
+        if above := _draws_above(report.upper_bound, results):
+            raise SolverError(f"{next(iter(above))} passes the certificate's bound, which must therefore be wrong")
     return report
 
 
@@ -327,8 +331,10 @@ def _draws_above(bounds: Array, results: Mapping[str, Results]) -> dict[str, int
 
 def _warn_if_passed(report: Report) -> None:
     reference = report.metrics.reference
+    if not reference.best_known:
+        return
     total = len(report.results[report.reference].value)
-    for name, count in report.passed_reference.items() if reference.best_known else ():
+    for name, count in report.passed_reference.items():
         warn(
             f"{name} passes the reference, {reference.title}, on {count} of {total} {report.metrics.draw_name}s. "
             "The reference is not the best possible here, so every score overstates how close a method is to that"

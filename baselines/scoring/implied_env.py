@@ -8,6 +8,8 @@ from baselines.scoring.methods.baseline import Baseline
 from rismec_env import Scenario
 from rismec_env.envs import model_env
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
+from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.errors import warn
 from rismec_env.files.scenario_file import reading_fields
 from rismec_env.scenario import FIELDS, ScenarioLike, as_scenario, differences, field_name, model_in
 
@@ -35,3 +37,13 @@ def implied_env(fields: Iterable[str], baselines: Iterable[Baseline]) -> Default
     given = set(fields)
     implied = (kind.env_id for kind in EPISODE_KINDS.values() if given.intersection(kind.own_fields))
     return DefaultId(next(implied, model_env.ID if "model" in given else DEFAULT_ID))
+
+
+def warn_of_unused_frames(scenario: Scenario, kind: EpisodeKind) -> None:
+    """For an env that the user did not name. `Scenario.load("queues")` differs from the default in nothing else."""
+    if not kind.sequential and scenario.num_frames != Scenario().num_frames:
+        ids = " or ".join(f'env="{other.env_id}"' for other in EPISODE_KINDS.values() if other.sequential)
+        warn(
+            f"the scenario has num_frames = {scenario.num_frames}, but single frames are played, as env= is not given: "
+            f'give {ids} for episodes, or env="{kind.env_id}" to go on so'
+        )

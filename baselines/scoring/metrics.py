@@ -23,7 +23,7 @@ from rismec_env.errors import require_choice, warn
 from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES, Objective
 
-HOPELESS_LOSS = 0.8  # if the reference loses so many frames or bits, the scenario is more likely a slip than a study
+HOPELESS_RATE = 0.8  # if the reference loses so many frames or bits, the scenario is more likely a slip than a study
 LEAST_FRAMES_TO_JUDGE = 5
 DIAGNOSED_DRAWS = 20
 DELAY_PERCENTILE = 95
@@ -39,13 +39,14 @@ class Metric(NamedTuple):
     digits: int = 3
     bounds: tuple[float, float] = (0.0, math.inf)  # the values that it can take, in its unit
     least_top: float = 0.0  # of its axis, so that a solver's rounding does not fill a panel
+    any_size: bool = False  # whether it may lie far from its unit, and is then shown to three significant digits
 
 
 OUTAGES = Metric("outage_rate", "outage (%)", "outages (%)", 0.01, 1, (0, 100), least_top=1.0)
 DROPPED = Metric("dropped_share", "dropped (%)", "dropped bits (%)", 0.01, 2, (0, 100), least_top=0.1)
 MEAN_DELAY = Metric("mean_delay", "mean delay", "mean delay (frames)", digits=2)
 LONG_DELAY = Metric("delay_p95", f"{DELAY_PERCENTILE}% delay", f"{DELAY_PERCENTILE}% delay (frames)", digits=0)
-REWARD = Metric("reward", "reward", "mean reward", bounds=(-math.inf, math.inf))
+REWARD = Metric("reward", "reward", "mean reward", bounds=(-math.inf, math.inf), any_size=True)
 
 
 class Reference(NamedTuple):
@@ -73,7 +74,7 @@ class Metrics:
     legend: ClassVar = "Outages count as 0"
     draw_label: ClassVar = "{}; an outage counts as 0"  # the axis of one draw's value, from the objective's label
     outage_label: ClassVar = OUTAGES.label
-    loss: ClassVar = OUTAGES  # shown beside each method's value
+    failure_metric: ClassVar = OUTAGES  # shown beside each method's value
     columns: ClassVar[tuple[Metric, ...]] = (OUTAGES,)
     plotted: ClassVar[tuple[Metric, ...]] = (OUTAGES,)  # along a sweep
     trade_off: ClassVar[Metric | None] = None  # a sweep also draws the energy per bit against this
@@ -83,18 +84,25 @@ class Metrics:
     lost_name: ClassVar = "missed"  # those that were due and not served
 
     @property
+    def loss(self) -> Metric:  # FORWARD
+        return self.failure_metric
+
+    @property
     def reference(self) -> Reference:
         return self.references.get(self.reference_name, Reference(self.reference_name))
 
     @property
     def value(self) -> Metric:
-        return Metric("value", self.objective.label, f"mean {self.objective.label}", self.objective.unit)
+        label = self.objective.label
+        return Metric("value", label, f"mean {label}", self.objective.unit, any_size=True)
 
     @property
     def minimised(self) -> tuple[Metric, ...]:
         """The quantity whose reciprocal is scored, if there is one. Its mean leaves out the outages."""
         label = self.objective.minimised
-        return (Metric("minimised", f"{label} where feasible", f"mean {label} where feasible"),) if label else ()
+        if not label:
+            return ()
+        return (Metric("minimised", f"{label} where feasible", f"mean {label} where feasible", any_size=True),)
 
     def counted(self, count: int, frames: int) -> str:
         """What the methods played, in words."""
@@ -135,11 +143,11 @@ class Metrics:
         truth = episodes.frame._replace(channels=episodes.true_channels())
         return upper_bounds(chunk.source.scenario, truth, chunk.goal)
 
-    def loss_rate(self, results: Results) -> float:
-        return self.estimates(results)[self.loss.key][0] or 0.0
+    def failure_rate(self, results: Results) -> float:
+        return self.estimates(results)[self.failure_metric.key][0] or 0.0
 
     def is_hopeless(self, reference: Results) -> bool:
-        return self.loss_rate(reference) >= HOPELESS_LOSS
+        return self.failure_rate(reference) >= HOPELESS_RATE
 
     def warn_if_hopeless(self, draws: Draws, reference: Results, what: str) -> None:
         """If even the reference can hardly serve the scenario, say which fields would help."""
@@ -150,12 +158,12 @@ class Metrics:
             else:
                 failed = Counter(reference.details["failed_constraint"][reference.feasible == 0].tolist())
                 cause = f"the constraint that fails most often is {failed.most_common(1)[0][0]}"
-            rate = self.loss_rate(reference)
+            rate = self.failure_rate(reference)
             warn(f"even {self.reference.title} has an outage on {rate:.0%} of the {what}: {cause}")
 
 
-class BatteryMetrics(Metrics):
-    """An episode's value is the mean over its frames."""
+class EpisodeMetrics(Metrics):
+    """For several frames, as with batteries. An episode's value is the mean over its frames."""
 
     # The oracle takes each frame by itself, so a method that saves energy for later may well pass it.
     references: ClassVar[Mapping[str, Reference]] = {"oracle": Reference("the oracle")}
@@ -169,14 +177,14 @@ class BatteryMetrics(Metrics):
         return np.full(len(chunk.places), np.inf)
 
 
-class QueueMetrics(BatteryMetrics):
+class QueueMetrics(EpisodeMetrics):
     """Work may wait, so each statistic is a ratio of totals, with an interval over episodes."""
 
     references: ClassVar[Mapping[str, Reference]] = {"hindsight": Reference("hindsight", best_known=True)}
     legend = "Dropped bits count as energy, and delays are in frames"
     draw_label = "{} of an episode"
     outage_label = "infeasible\nframes (%)"
-    loss = DROPPED
+    failure_metric = DROPPED
     columns = (DROPPED, MEAN_DELAY, LONG_DELAY)
     plotted = (DROPPED, MEAN_DELAY)
     trade_off = MEAN_DELAY
@@ -211,7 +219,7 @@ class QueueMetrics(BatteryMetrics):
             warn(f"no bits arrive in the {what}, so there is no EE: use more episodes, or a larger burst_share")
         elif self.is_hopeless(reference):
             warn(
-                f"even {self.reference.title} drops {self.loss_rate(reference):.0%} of the bits, so EE is mostly "
+                f"even {self.reference.title} drops {self.failure_rate(reference):.0%} of the bits, so EE is mostly "
                 "set by drop_energy: lower arrival_bits, or raise max_beacon_power or initial_energy"
             )
 
@@ -236,18 +244,25 @@ def total_estimates(tally: Tally) -> dict[str, Estimate]:
     }
 
 
-METRICS: dict[str, type[Metrics]] = {"one-frame": Metrics, "battery": BatteryMetrics, "queue": QueueMetrics}
+METRICS: dict[str, type[Metrics]] = {"queue": QueueMetrics}  # the kinds of episode that have their own
 
 
 def metrics_for(episode: str, objective: str, reference: str | None = None) -> Metrics:
     """From the names that results store. The reference defaults to that of the kind of episode."""
     require_choice("kind of episode", episode, EPISODE_KINDS)
     kind = EPISODE_KINDS[episode]
-    return METRICS[kind.metrics](OBJECTIVES[objective], reference or kind.reference)
+    usual = EpisodeMetrics if kind.sequential else Metrics
+    return METRICS.get(episode, usual)(OBJECTIVES[objective], reference or kind.reference)
 
 
-def released_episode(keys: Mapping[str, object], frames: int = 1) -> str:
-    """The kind of episode of a record from before it was stored, by the `keys` that only queues wrote."""
-    if keys.keys() & {DROPPED.key, "validation_reference"}:
+def stored_kind(record: Mapping[str, object], row: Mapping[str, object], frames: int = 1) -> str:
+    """The name of a record's kind of episode. Earlier releases did not store it, but only queues wrote some keys."""
+    if episode := record.get("episode"):
+        return str(episode)
+    if row.keys() & {DROPPED.key, "validation_reference"}:
         return "queue"
     return "battery" if frames > 1 else "one-frame"
+
+
+def released_episode(keys: Mapping[str, object]) -> str:  # FORWARD
+    return stored_kind({}, keys)

@@ -1,3 +1,5 @@
-"""The version of a run's run.json. `agents` writes that file, and plots read it without loading torch."""
+"""Moved to reports/folders.py."""  # FORWARD: delete this file
 
-RUN_FORMAT_VERSION = 2
+from baselines.scoring.reports.folders import RUN_FORMAT_VERSION
+
+__all__ = ["RUN_FORMAT_VERSION"]

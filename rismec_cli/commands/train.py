@@ -126,8 +126,7 @@ def _given(arguments: Namespace) -> dict[str, Any]:
 
 def _start(arguments: Namespace) -> "Trained":
     from agents import runs, train
-    from agents.planning import implied_training_env
-    from agents.seed_groups import parse_hyperparameters
+    from agents.planning import implied_training_env, parse_hyperparameters
     from baselines.envs.making import EnvMaker
 
     if arguments.env is None:
@@ -196,8 +195,7 @@ def _changed_settings(arguments: Namespace, stored: "Run") -> list[str]:
     """The flags that ask for something else than the run has."""
     from agents.networks import USUAL
     from agents.parts import Allowed, stored_parts
-    from agents.planning import with_hyperparameters
-    from agents.seed_groups import parse_hyperparameters
+    from agents.planning import parse_hyperparameters, with_hyperparameters
     from baselines.envs.making import env_name
 
     old = stored.settings

@@ -1,6 +1,7 @@
 """The baselines by name, with the checks and the tuning of those that serve each frame's demand."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -85,7 +86,7 @@ def _plan_batteries(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
 
 
 def _for_any_model(solve: Callable[..., Decision], sees_truth: bool = False) -> Baseline:
-    return Baseline(solve, sees_truth=sees_truth, check=models.require_searchable, any_model=True)
+    return Baseline(solve, sees_truth=sees_truth, check=models.require_searchable, uses_scenario_model=True)
 
 
 def _check_bare_network(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
@@ -96,7 +97,7 @@ def _check_bare_network(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> No
     models.require_searchable(bare, goal, kind)
 
 
-_NO_RIS_FOR_ANY_MODEL = Baseline(models.no_ris, surface=False, check=_check_bare_network, any_model=True)
+_NO_RIS_FOR_ANY_MODEL = Baseline(models.no_ris, surface=False, check=_check_bare_network, uses_scenario_model=True)
 PAPERS_METHOD = _algorithm2()
 PROVER = Baseline(certified, sees_truth=True, proves_bounds=True)  # of --certify
 _PERFECT_ORACLE = Baseline(best_known, sees_truth=True)
@@ -134,6 +135,7 @@ BASELINES = {
     "serve-at-once": queues.SERVE_AT_ONCE,
     **queues.TUNED,
 }
+_WITH_VARIANTS = [baseline for baseline in BASELINES.values() if baseline.variants or baseline.for_other_models]
 ALGORITHM2 = ("algorithm2", "algorithm2-fast")  # tables give the ratio to the first of these that was scored
 SUITE_BASELINES = ("focus", "algorithm2-fast", "random-phases")
 MODEL_BASELINES = ("alternating", "random-phases", "no-ris", "local-only", "offload-only")
@@ -175,8 +177,20 @@ def as_baseline(item: object) -> Baseline:
     if isinstance(item, Baseline):
         if not item.has_our_solver and item.prepare is None:
             require_function("baseline", item.solve, "scenario", "frame", "goal")
-        return item
+        return _with_its_own_solver(item)
     return Baseline(require_function("baseline", item, "scenario", "frame", "goal"))  # type: ignore[arg-type]
+
+
+def _with_its_own_solver(baseline: Baseline) -> Baseline:
+    """A copy of one of ours with another `solve` still holds our variants, which would play under its name."""
+    for ours in _WITH_VARIANTS:
+        if baseline.solve is ours.solve:
+            continue
+        if ours.variants and baseline.variants is ours.variants:
+            baseline = replace(baseline, variants=tuple(replace(one, solve=baseline.solve) for one in ours.variants))
+        if ours.for_other_models and baseline.for_other_models is ours.for_other_models:
+            baseline = replace(baseline, for_other_models=None)
+    return baseline
 
 
 def named_baselines(baselines: Baselines) -> dict[str, Baseline]:

@@ -48,12 +48,15 @@ class Baseline:
     episode: str | None = None  # the name of the one episode kind that it is made for
     variants: tuple["Baseline", ...] = ()  # each replaces this baseline in the kind of episode that it is made for
     training_frames: int | None = None  # if given, `trial` plays so many frames of training episodes instead
-    any_model: bool = False  # one of ours that calls the scenario's `Model`, which takes a good part of a second a draw
+    uses_scenario_model: bool = False  # one of ours that decides by the scenario's `Model`, and not by the paper's
     for_other_models: "Baseline | None" = None  # replaces this baseline where the model is not the paper's
 
     def for_task(self, scenario: Scenario, kind: EpisodeKind) -> "Baseline":
         if self.for_other_models is not None and not scenario.has_papers_model:
             return self.for_other_models
+        return self.for_kind(kind)
+
+    def for_kind(self, kind: EpisodeKind) -> "Baseline":
         return next((variant for variant in self.variants if variant.episode == kind.name), self)
 
     @cached_property
@@ -67,7 +70,7 @@ class Baseline:
 
     def is_unaware_of(self, scenario: Scenario) -> bool:
         """Whether it decides by the paper's equations, while the scenario has other ones."""
-        return not scenario.has_papers_model and self.has_our_solver and not self.any_model
+        return not scenario.has_papers_model and self.has_our_solver and not self.uses_scenario_model
 
 
 def _described(value: object) -> str | None:
@@ -108,7 +111,8 @@ class Task:
         """Whether each draw, or each episode, is worth a job of its own."""
         baseline = self.baseline
         semidefinite = baseline.semidefinite and self.scenario.num_elements > 0
-        return semidefinite or baseline.any_model or baseline.proves_bounds or baseline.plans_from is not None
+        searches = baseline.uses_scenario_model  # which takes a good part of a second a draw
+        return semidefinite or searches or baseline.proves_bounds or baseline.plans_from is not None
 
     def decide(self, frame: Frame) -> tuple[Decision, Array | None]:
         """The decisions, and the bounds if the baseline proves them."""

@@ -15,9 +15,9 @@ from baselines.queues.units import USUAL_CHARGE_PRICE, typical_units, usual_char
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from rismec_env import Decision, Scenario
 from rismec_env.decision import idle_decision
-from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
+from rismec_env.envs.episode_kinds.queue_rules import newest
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import Array
 
@@ -89,7 +89,7 @@ def _idle(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
 
 def arrivals_of(scenario: Scenario, frame: Frame) -> Array:
     """The bits that have just reached each device: (rows, K)."""
-    return queue_rules.newest(scenario, queue_state(frame).queue)
+    return newest(scenario, queue_state(frame).queue)
 
 
 def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:

@@ -25,6 +25,7 @@ from rismec_env.scenario import commented
 Json = dict[str, Any]  # the content of a JSON file
 
 SCENARIO_FILE = "scenario.toml"
+RUN_FORMAT_VERSION = 2  # of run.json. `agents` writes that file, and plots read it without loading torch
 _LIBRARIES = (
     *("rismec", "numpy", "scipy", "numba"),
     *("cvxpy", "scs", "clarabel", "highspy"),

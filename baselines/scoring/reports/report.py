@@ -12,7 +12,7 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.models.methods import MULTISTART_VERSION
 from baselines.scoring.methods import ALGORITHM2, BASELINES
-from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
+from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, stored_kind
 from baselines.scoring.reports.folders import (
     Json,
     keep_scenario,
@@ -62,6 +62,7 @@ MOST_ERRORS_KEPT = 5
 LEAD_IN_MEAN = 0.001
 LEAD_ON_A_DRAW = 0.01
 SCORE = Metric("score", "score (%)", "score (%)", 0.01, 1)
+RATIO = Metric("ratio_to_algorithm2", "vs Algorithm 2", "ratio to Algorithm 2")
 
 
 @dataclass
@@ -91,6 +92,8 @@ class Report:
     command: str | None = None  # the command line, if there was one
     unaware: list[str] = field(default_factory=list)  # the methods that do not know the scenario's model
     sources: Sources = field(default_factory=dict, repr=False)  # the user's modules
+    # The files that `save_decisions` wrote. They are this report's own, so `save` must not set them aside as earlier.
+    _saved_decisions: set[Path] = field(default_factory=set, init=False, repr=False, compare=False)
 
     @cached_property
     def metrics(self) -> Metrics:
@@ -237,7 +240,7 @@ class Report:
 
     @property
     def oracle_version(self) -> int | None:
-        """None if the reference is a user's own."""
+        """None if a user has put a baseline of their own in `BASELINES` under the reference's name."""
         return ORACLE_VERSION if BASELINES[self.reference].identity else None
 
     def _certificate(self, bounds: Array) -> dict[str, float | None]:
@@ -296,7 +299,7 @@ class Report:
         if self.upper_bound is not None:
             columns["guaranteed (%)"] = lambda row: _rounded_down(row["guaranteed_share"])
         if self.algorithm2:
-            columns[f"vs {self.algorithm2}"] = partial(_plain, Metric("ratio_to_algorithm2", "", ""))
+            columns[f"vs {self.algorithm2}"] = partial(_plain, RATIO)
         columns |= {
             metric.header: partial(_plain, metric) for metric in (*self.metrics.minimised, *self.metrics.columns)
         }
@@ -327,10 +330,6 @@ class Report:
                 claim = f"{pair['first']} beats {pair['second']}{measure}"
                 table.append([claim, f"{pair['probability']:.2f}", f"{pair['p_value']:.2g}"])
         return table
-
-    @cached_property
-    def _saved_decisions(self) -> set[Path]:
-        return set()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write draws.csv, summary.json, table.md, table.tex, scenario.toml and the user's modules.
@@ -403,7 +402,7 @@ def _number(metric: Metric, value: float | None, half_width: float | None) -> st
     value /= metric.unit
     # A quantity far from its unit would otherwise print as 0, or with needless digits.
     far_from_unit = 0 < abs(value) < 0.1 or abs(value) >= 1e5
-    form = ".3g" if metric.key in ("value", "reward", "minimised") and far_from_unit else f".{metric.digits}f"
+    form = ".3g" if metric.any_size and far_from_unit else f".{metric.digits}f"
     return f"{value:{form}}" if half_width is None else f"{value:{form}} ± {half_width / metric.unit:{form}}"
 
 
@@ -419,5 +418,5 @@ def load_summary(path: str | os.PathLike[str]) -> Json:
 
 def metrics_of(summary: Json) -> Metrics:
     reference = summary["reference"]
-    episode = summary.get("episode") or released_episode(summary["methods"][reference], summary["draws"]["frames"])
+    episode = stored_kind(summary, summary["methods"][reference], summary["draws"]["frames"])
     return metrics_for(episode, summary["objective"], reference)

@@ -4,23 +4,25 @@
 """
 
 import copy
+import hashlib
 import inspect
+import io
 import pickle
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING, Any, Protocol
 
 import gymnasium
-import joblib
 import numpy as np
 
 from rismec_env import InputError, Scenario
 from rismec_env.errors import warn
 from rismec_env.jit import Array
-from rismec_env.user_code import name_of, require_function
+from rismec_env.user_code import name_of, package_of, require_function
 
 if TYPE_CHECKING:
     import torch
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 # An observation or an action for each episode. A user's wrappers decide their type: arrays, or dicts of them.
 Batch = Sequence[Any] | Array
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)  # their state is noise, and no memory
+# Their models keep no memory: `predict` hands its state out, and is given it again.
+MODEL_PACKAGES = ("stable_baselines3", "sb3_contrib", "agents")
 
 
 class Actor(Protocol):
@@ -186,12 +190,15 @@ def reset_of(method: object) -> Callable[[], Any]:
 
 def copy_for_another_agent(method: object) -> object:
     """Agents that share a method must not share what it remembers. Copies of a generator would all draw the same."""
+    if _is_library_object(state_holder(method)):
+        return method
     with suppress(TypeError, RuntimeError, pickle.PicklingError):  # it holds a lock, a file or a tensor's graph
         memo: dict[int, Any] = {}
         copy.deepcopy(method, memo)
         parts = memo.get(id(memo), ())  # where deepcopy lists all that it has copied
         twin = copy.deepcopy(method, {id(part): part for part in parts if isinstance(part, _GENERATORS)})
-        if state_holder(twin) is not state_holder(method):  # the copy of a function is that function
+        # The copy of a function is that function, and a reset of its own shows that it remembers.
+        if state_holder(twin) is not state_holder(method) or _own_reset(method) is None:
             return twin
     if _own_reset(method) is not None:
         raise InputError(
@@ -204,21 +211,56 @@ def copy_for_another_agent(method: object) -> object:
 @contextmanager
 def warning_of_leaks(methods: Iterable[object]) -> Iterator[None]:
     """Speak up if a method that has no `reset()` changes as it plays, since the next episode then starts from there."""
-    holders = [state_holder(method) for method in methods if _own_reset(method) is None]
-    before = [_attribute_digests(holder) for holder in holders]
+    watched = [method for method in methods if _own_reset(method) is None]
+    before = [_memory_digests(method) for method in watched]
     yield
-    for holder, digests in zip(holders, before, strict=True):
-        if changed := [name for name, digest in _attribute_digests(holder).items() if digest != digests.get(name)]:
+    for method, digests in zip(watched, before, strict=True):
+        if changed := [name for name, digest in _memory_digests(method).items() if digest != digests.get(name)]:
             warn(
-                f"{name_of(holder)} changes its {', '.join(changed)} as it plays, and has no method reset() without "
-                "arguments. If that is its memory, it passes from each episode to the next: clear it in such a method"
+                f"{name_of(state_holder(method))} changes its {', '.join(changed)} as it plays, and has no method "
+                "reset() without arguments. If that is its memory, it passes from each episode to the next: clear it "
+                "in such a method"
             )
 
 
-def _attribute_digests(holder: object) -> dict[str, str | None]:
+def _is_library_object(item: object) -> bool:
+    return package_of(type(item)) in MODEL_PACKAGES
+
+
+def _variables_of(method: object) -> dict[str, object]:
+    """By name, all that it may remember in: its attributes, the variables of its closure, and a partial's arguments."""
+    if isinstance(method, partial):
+        positional = dict(zip(parameters_of(method.func), method.args, strict=False))
+        return _variables_of(method.func) | positional | method.keywords
+    holder = state_holder(method)
+    if _is_library_object(holder):
+        return {}
+    variables = dict(getattr(holder, "__dict__", {}))
+    if is_torch_module(holder):
+        del variables["training"]  # the first call may switch it off
+    if inspect.isfunction(holder):
+        with suppress(ValueError):  # one of them has no value yet
+            variables |= inspect.getclosurevars(holder).nonlocals
+    return variables
+
+
+class _MemoryPickler(pickle.Pickler):
+    """Leaves out, at any depth, what changes without being the method's memory, and code, which may not pickle."""
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, (*_GENERATORS, gymnasium.Env, ModuleType)) or _is_library_object(value):
+            return tuple, ()
+        if isinstance(value, FunctionType) and "<" in value.__qualname__:  # a lambda or a nested function
+            return tuple, ()
+        if is_torch_module(value):
+            return dict, (), None, None, iter(_variables_of(value).items())
+        return NotImplemented
+
+
+def _memory_digests(method: object) -> dict[str, bytes]:
     digests = {}
-    for name, value in getattr(holder, "__dict__", {}).items():
-        if not isinstance(value, _GENERATORS):
-            with suppress(TypeError, RuntimeError, AttributeError, pickle.PicklingError):  # not all can be pickled
-                digests[name] = joblib.hash(value)
+    for name, value in _variables_of(method).items():
+        with suppress(TypeError, ValueError, RuntimeError, AttributeError, pickle.PicklingError):  # not all pickle
+            _MemoryPickler(pickled := io.BytesIO()).dump(value)
+            digests[name] = hashlib.sha256(pickled.getvalue()).digest()
     return digests

@@ -24,7 +24,7 @@ from rismec_env.jit import Array
 from rismec_env.user_code import name_of
 
 Model = Any  # whatever has Stable-Baselines3's `predict`; this package does not import that library
-# Stable-Baselines3's wrappers of a batch that scoring applies itself, or that change nothing.
+# Stable-Baselines3's wrappers of a batch that we apply ourselves, or that change nothing.
 _KNOWN_BATCH_WRAPPERS = {"VecNormalize", "VecMonitor", "VecCheckNan", "VecVideoRecorder"}
 _HYPERPARAMETERS = ("gamma", "learning_rate", "n_steps", "batch_size", "gae_lambda")
 _SIGN_SAMPLES = 40  # observations: an entry of either sign is positive in all of them once in 10¹² times
@@ -42,20 +42,13 @@ def is_model(item: object) -> bool:
     return not inspect.isclass(item) and callable(predict) and accepts(predict, "observation", deterministic=True)
 
 
-class ModelActor:
-    """Calls a model through its `VecNormalize`, with the env's masks, and with a recurrent state for each episode."""
+class Predictor:
+    """Calls a model's `predict` as training did: through its `VecNormalize`, with masks and its recurrent state."""
 
-    batched = True
-
-    def __init__(self, model: Model, scenario: Scenario, spaces: Spaces, env_name: str, role: str) -> None:
-        self.normaliser = _normaliser_of(model)
-        # Our own networks hold constants of the scenario that they were built for.
-        rebuild = getattr(getattr(model, "policy", model), "rebuilt_for", None)
-        self.model = model if rebuild is None else rebuild(scenario, *spaces)
-        _require_normaliser_outermost(model, self.normaliser)
-        _require_spaces(self.model, spaces, env_name)
-        self.role = role
-        self.parameters = parameters_of(self.model.predict)
+    def __init__(self, model: Model, normaliser: Any) -> None:
+        self.model = model
+        self.normaliser = normaliser
+        self.parameters = parameters_of(model.predict)
         self.takes_masks = "action_masks" in self.parameters
         self._reset_model = reset_of(model)
         self.state: object = None
@@ -66,22 +59,38 @@ class ModelActor:
         self.begins = True
         self._reset_model()
 
-    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
-        count = len(observations)
-        inputs = stacked(observations)
+    def predict(self, observations: object, episodes: int, masks: Array | None) -> Any:
         if self.normaliser is not None:
-            inputs = self.normaliser.normalize_obs(inputs)
+            observations = self.normaliser.normalize_obs(observations)
         options: dict[str, object] = {} if self.state is None else {"state": self.state}
         if self.state is not None or "episode_start" in self.parameters:
-            options["episode_start"] = np.full(count, self.begins)
-        if masks is not None:
+            options["episode_start"] = np.full(episodes, self.begins)
+        if self.takes_masks and masks is not None:
             options["action_masks"] = masks
-        answer = self.model.predict(inputs, deterministic=True, **options)
+        answer = self.model.predict(observations, deterministic=True, **options)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise InputError(f"{name_of(self.model)}.predict must return (actions, state), as in Stable-Baselines3")
         actions, self.state = answer
         self.begins = False
-        return unstacked(actions, count, self.role)
+        return actions
+
+
+class ModelActor(Predictor):
+    """A model that the user gives. It is refused unless it fits the env."""
+
+    batched = True
+
+    def __init__(self, model: Model, scenario: Scenario, spaces: Spaces, env_name: str, role: str) -> None:
+        # Our own networks hold constants of the scenario that they were built for.
+        rebuild = getattr(getattr(model, "policy", model), "rebuilt_for", None)
+        super().__init__(model if rebuild is None else rebuild(scenario, *spaces), _normaliser_of(model))
+        _require_normaliser_outermost(model, self.normaliser)
+        _require_spaces(self.model, spaces, env_name)
+        self.role = role
+
+    def act(self, observations: Batch, masks: Array | None = None) -> Batch:
+        count = len(observations)
+        return unstacked(self.predict(stacked(observations), count, masks), count, self.role)
 
 
 def _require_spaces(model: Model, spaces: Spaces, env_name: str) -> None:
@@ -116,10 +125,17 @@ def _require_normaliser_outermost(model: Model, normaliser: Any) -> None:
         )
 
 
-def check_normalisation(model: Model, seen_by: Observer | Env) -> None:
+def check_normalisation(model: Model, scored_on: Observer | Env) -> None:
     """A saved model keeps its last observations, and not the statistics that they were normalised by.
 
-    `seen_by` gives the observations that it is to be scored on: our own observer, or an env with wrappers.
+    `scored_on` gives the observations that it is to be scored on: our own observer, or an env with wrappers.
+
+    | its last observations                    | it had a `VecNormalize` | that is not known |
+    | ---------------------------------------- | ----------------------- | ----------------- |
+    | cannot come from our observer            | refuse                  | refuse            |
+    | have other signs than the wrappers' have | refuse                  | warn              |
+    | tell nothing (`centred` is None)         | warn                    | accept            |
+    | fit                                      | accept                  | accept            |
     """
     if _normaliser_of(model) is not None:
         return
@@ -128,11 +144,11 @@ def check_normalisation(model: Model, seen_by: Observer | Env) -> None:
     had_normaliser = getattr(model, "_last_original_obs", None) is not None and not hasattr(model, "replay_buffer")
     if last is None:
         centred = None
-    elif isinstance(seen_by, Observer):
-        centred = not seen_by.could_give(last)
+    elif isinstance(scored_on, Observer):
+        centred = not scored_on.could_give(last)
     else:
-        centred = _has_other_signs(last, seen_by) if had_normaliser or model.get_env() is None else False
-    if centred and (had_normaliser or isinstance(seen_by, Observer)):
+        centred = _has_other_signs(last, scored_on) if had_normaliser or model.get_env() is None else False
+    if centred and (had_normaliser or isinstance(scored_on, Observer)):
         raise InputError(
             f"the model was trained on normalised observations, and has no VecNormalize attached: {_ATTACH}"
         )
@@ -167,8 +183,8 @@ def held_env(model: Model) -> HeldEnv | None:
     batch = model.get_env() if hasattr(model, "get_env") else None
     if batch is None:
         return None
-    *wrappers, inner = _batch_layers(batch)
-    lacking = [type(layer).__name__ for layer in wrappers if type(layer).__name__ not in _KNOWN_BATCH_WRAPPERS]
+    *_, inner = _batch_layers(batch)
+    lacking = unknown_batch_wrappers(batch)
     if hasattr(inner, "envs"):
         env = inner.envs[0]
     elif hasattr(inner, "single"):  # our natively batched env
@@ -179,6 +195,12 @@ def held_env(model: Model) -> HeldEnv | None:
         env, remote_wrappers = _rebuilt_from_spec(inner)
         lacking += remote_wrappers
     return HeldEnv(env, lacking) if env is not None and isinstance(env.unwrapped, RisMecEnv) else None
+
+
+def unknown_batch_wrappers(batch: Any) -> list[str]:
+    """The names of those that may change observations or actions, and that are not applied outside training."""
+    *wrappers, _ = _batch_layers(batch)
+    return [type(layer).__name__ for layer in wrappers if type(layer).__name__ not in _KNOWN_BATCH_WRAPPERS]
 
 
 def _batch_layers(batch: Any) -> Iterator[Any]:

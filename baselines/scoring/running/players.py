@@ -33,6 +33,7 @@ Controller = Callable[[Frame], Decision]
 MOST_ENVS = 64  # that run side by side, so that a network is called on batches
 MOST_STEPS_PER_FRAME = 1000  # a wrapper may take several steps to build one action, but not without end
 _SAME_INFO = 1e-4  # relative, so that an info in single precision agrees
+_WRAPPER_STREAM = 2  # a chunk's episodes draw from the streams 1 and 3
 _OF_THE_FRAME = ("initial_energy", "min_bits")
 
 
@@ -59,7 +60,7 @@ class DirectPlayer:
         return Results.join([chunk.play(step, keep=keep, alone=one, batched=False) for one in chunk.one_by_one()])
 
 
-def observing(actor: Actor, rules: Rules, env_name: str) -> Controller:
+def observation_controller(actor: Actor, rules: Rules, env_name: str) -> Controller:
     """The controller that shows `actor` the observations of an env without wrappers, and decodes its actions."""
 
     def actions_for(observations: Array, begins: bool) -> Array:
@@ -81,7 +82,7 @@ def observing(actor: Actor, rules: Rules, env_name: str) -> Controller:
     return decide
 
 
-def deciding(function: Callable[..., object], scenario: Scenario, batched: bool) -> Controller:
+def channel_controller(function: Callable[..., object], scenario: Scenario, batched: bool) -> Controller:
     """The controller of a function of the channels, which also gets whatever else its parameters ask for."""
     parameters = list(parameters_of(function))
     leading = [scenario] if parameters[:1] == ["scenario"] else []
@@ -163,13 +164,15 @@ class EnvPlayer:
         side_by_side = min(count, MOST_ENVS) if batched else 1
         self.envs += [self.maker.make(self.scenario) for _ in range(side_by_side - len(self.envs))]
         # Wrappers may draw random numbers of their own, such as noise.
-        seeds = (int(stream(chunk.purpose, chunk.seed, 2, place).integers(2**31)) for place in chunk.places.tolist())
+        streams = (stream(chunk.purpose, chunk.seed, _WRAPPER_STREAM, place) for place in chunk.places.tolist())
+        seeds = (int(rng.integers(2**31)) for rng in streams)
         waiting = zip(chunk.one_by_one(), seeds, strict=True)
         record = _Record()
         with left_as_found(self.envs[0]) if is_users_own else nullcontext():
             while group := list(itertools.islice(waiting, side_by_side)):
                 self._play_through(group, record)
                 advance(len(group) * chunk.length)
+        # The first frame of every episode, then the second of every episode, and so on.
         by_frame = self._joined(record.decisions)[by_episode(chunk.length, count)]
 
         def stored(episodes: Episodes) -> Decision:
@@ -177,9 +180,12 @@ class EnvPlayer:
 
         def step(episodes: Episodes) -> Answers:
             decision = stored(episodes)
+            seconds = record.seconds / len(record.decisions)
             if self.solved_allocation:
+                start = working_time()
                 decision = allocate_for(self.scenario, episodes.frame, self.goal, decision)
-            return Answers(decision, np.full(count, record.seconds / len(record.decisions)), {})
+                seconds += (working_time() - start) / count
+            return Answers(decision, np.full(count, seconds), {})
 
         if differing := _differing_entries(record.infos, _simulated_totals(chunk, stored)):
             warn(

@@ -1,11 +1,19 @@
-"""Users' methods in each form that they may have, and which adapter and player each form gets."""
+"""Users' methods in each form that they may have, and which adapter and player each form gets.
+
+This package does not import `agents`, so it knows that package's objects by these attributes:
+
+- An `Agent` has `as_policy()`, `for_scenario(scenario)`, `untrained()`, `trained_on` and `model`.
+- A model that `train` saved has `rismec_env_id`. If the network is ours, its policy has `rebuilt_for`.
+- A `BatchedVecEnv` has `single`, the env that plays its batch.
+"""
 
 import inspect
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -37,7 +45,13 @@ from baselines.scoring.running.models import (
     is_model,
     training_of_model,
 )
-from baselines.scoring.running.players import Controller, DirectPlayer, EnvPlayer, deciding, observing
+from baselines.scoring.running.players import (
+    Controller,
+    DirectPlayer,
+    EnvPlayer,
+    channel_controller,
+    observation_controller,
+)
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.running.results import Advance, Results, no_progress, working_time
 from baselines.scoring.running.rollout import Chunk, Player
@@ -54,6 +68,7 @@ from rismec_env.user_code import name_of
 SOLVED = " + solved allocation"
 REFINED = " + refined"
 WARM_UP_DRAWS = 2  # one draw would be laid out unlike a batch, and run other compiled code
+Form = Literal["team", "agent", "model", "module", "function", "channels"]
 
 
 @dataclass(frozen=True)
@@ -101,11 +116,33 @@ class Policy:
             return training_of_model(self.function, self._held)
         return getattr(self.function, "trained_on", None)
 
+    @cached_property
+    def _form(self) -> Form:
+        function = self.function
+        if self.takes is not None:
+            require_choice("takes", self.takes, ("observation", "channels"))
+        if isinstance(function, Mapping):
+            if not isinstance(self.maker.sample, JointEnv):
+                raise InputError("a dict can be one policy only with env=baselines.parallel_env(...), by agent")
+            return "team"
+        if self.takes != "channels" and _is_agent(function):
+            return "agent"
+        if self.takes != "channels" and is_model(function):
+            return "model"
+        if not callable(function):
+            raise InputError(
+                "a policy must be callable, or have Stable-Baselines3's predict(observation, deterministic=True), "
+                f"and a {type(function).__name__} is neither"
+            )
+        if self.takes == "channels" or (self.takes is None and _has_channels_parameter(function)):
+            return "channels"
+        return "module" if is_torch_module(function) else "function"
+
     @property
     def takes_batches(self) -> bool:
-        if isinstance(self.function, Mapping):
+        if self._form == "team":
             return all(self._of_agent(agent).takes_batches for agent in self.function)
-        return bool(self.batched) or is_model(self.function) or is_torch_module(self.function)
+        return bool(self.batched) or self._form in ("model", "module")
 
     @property
     def needs_its_env(self) -> bool:
@@ -113,22 +150,7 @@ class Policy:
         return not self.takes_channels()
 
     def takes_channels(self) -> bool:
-        if isinstance(self.function, Mapping):
-            if not isinstance(self.maker.sample, JointEnv):
-                raise InputError("a dict can be one policy only with env=baselines.parallel_env(...), by agent")
-            return False
-        if _is_agent(self.function) or is_model(self.function):
-            return False
-        if not callable(self.function):
-            raise InputError(
-                "a policy must be callable, or have Stable-Baselines3's predict(observation, deterministic=True), "
-                f"and a {type(self.function).__name__} is neither"
-            )
-        if self.takes is not None:
-            require_choice("takes", self.takes, ("observation", "channels"))
-            return self.takes == "channels"
-        parameters = parameters_of(self.function).values()
-        return any(parameter.name == "channels" or "Channels" in str(parameter.annotation) for parameter in parameters)
+        return self._form == "channels"
 
     def untrained(self) -> "Policy | None":
         """The same policy before its training, if it is an agent of ours."""
@@ -136,21 +158,7 @@ class Policy:
         return None if agent is None else replace(self, function=agent)
 
     def player(self, scenario: Scenario, goal: Goal) -> Player:
-        maker = self.maker
-        if self._held is not None:
-            compare_envs(self._held, maker)
-        if self.takes_channels():
-            if maker.acting_layers and not isinstance(maker.sample, JointEnv):
-                warn(f"{name_of(self.function)} takes channels, and so does not pass {', '.join(maker.acting_layers)}")
-            return _PolicyPlayer(self, DirectPlayer(self.controller(scenario, goal), self.batched))
-        if maker.acting_layers or maker.sample.has_wrapper_attr("action_masks"):
-            return _PolicyPlayer(self, self._through(maker.make(scenario), scenario, goal))
-        direct = DirectPlayer(self.controller(scenario, goal), self.takes_batches)
-        # A planner may read or copy the very env that was given, which must then be at the frame that is played.
-        given = maker.spec is None and not self.takes_batches
-        if given and maker.spaces(scenario) == (maker.core.observation_space, maker.core.action_space):
-            return _PolicyPlayer(self, direct, self._through(maker.core, scenario, goal))
-        return _PolicyPlayer(self, direct)
+        return self._watched_player(scenario, goal, self.maker.kind)
 
     def player_on(self, draws: Draws, goal: Goal, kind: EpisodeKind) -> Player:
         """Its player for these draws."""
@@ -158,24 +166,59 @@ class Policy:
         has_channels = ours.pool is not None or ours.model is not None
         if has_channels and not draws.own_channels and self.trained_on is None:
             warn(f"{self.maker.name} was made with channels of its own, which are not scored: give them as channels=")
-        return self.player(draws.source.scenario, goal)
+        return self._watched_player(draws.source.scenario, goal, kind)
+
+    def _watched_player(self, scenario: Scenario, goal: Goal, kind: EpisodeKind) -> Player:
+        policy = self
+        if self._form == "agent":  # on another scenario it is another object that plays, and that must be watched
+            policy = replace(self, function=self.function.for_scenario(scenario), env=self.maker)
+        return _WatchedPlayer(policy._player(scenario, goal, kind), policy._methods())
+
+    def _player(self, scenario: Scenario, goal: Goal, kind: EpisodeKind) -> Player:
+        maker = self.maker
+        if self._held is not None:
+            compare_envs(self._held, maker)
+        if self.takes_channels():
+            if maker.acting_layers and not isinstance(maker.sample, JointEnv):
+                warn(f"{name_of(self.function)} takes channels, and so does not pass {', '.join(maker.acting_layers)}")
+        elif maker.acting_layers or maker.sample.has_wrapper_attr("action_masks"):
+            return self._through(maker.make(scenario), scenario, goal)
+        elif self._may_read_its_env(scenario, kind):
+            return self._through(maker.core, scenario, goal)
+        return DirectPlayer(self.controller(scenario, goal), self.takes_batches)
+
+    def _may_read_its_env(self, scenario: Scenario, kind: EpisodeKind) -> bool:
+        """A planner may read or copy the very env that was given, which must then be at the frame that is played."""
+        maker = self.maker
+        was_given = maker.spec is None
+        if not was_given or self.takes_batches or kind != maker.kind:
+            return False
+        return maker.spaces(scenario) == (maker.core.observation_space, maker.core.action_space)
 
     def warm_up(self, player: Player, chunk: Chunk) -> None:
-        """Keep what only a first call costs out of the time. A function that may count its calls gets no extra one."""
+        """Keep what only a first call costs out of the time. A batched method plays a few more draws for that.
+
+        Any other may count its calls, so a function that gives zeros takes its place.
+        """
         trial = replace(chunk.head(WARM_UP_DRAWS), reward=None)
         if self.takes_batches:
             player.play(trial)
             return
         scenario = chunk.source.scenario
         size = self.maker.acting_rules(scenario, chunk.goal).coder.size
-        zeros = Policy(lambda rows: np.zeros((len(rows), size)), self.maker.core, None, True, self.solved_allocation)
+        zeros = Policy(
+            lambda rows: np.zeros((len(rows), size)),
+            self.maker.core,
+            batched=True,
+            solved_allocation=self.solved_allocation,
+        )
         if not zeros.maker.acting_layers:
             zeros.player(scenario, chunk.goal).play(trial)
 
     def controller(self, scenario: Scenario, goal: Goal) -> Controller:
         """A function from a frame to its decisions, for a policy that needs no wrappers."""
         if self.takes_channels():
-            decide = deciding(self.function, scenario, self.batched)
+            decide = channel_controller(self.function, scenario, self.batched)
         elif self.maker.acting_layers:
             raise InputError(f"a policy for {self.maker.name} decides only through that env's wrappers")
         else:
@@ -183,7 +226,7 @@ class Policy:
             actor = self._actor(scenario, Spaces(rules.observer.space, rules.coder.space))
             if isinstance(actor, ModelActor):
                 check_normalisation(self.function, rules.observer)
-            decide = observing(actor, rules, self.maker.name)
+            decide = observation_controller(actor, rules, self.maker.name)
         if self.solved_allocation:
             return lambda frame: allocate_for(scenario, frame, goal, decide(frame))
         return decide
@@ -205,19 +248,20 @@ class Policy:
 
     def _actor(self, scenario: Scenario, spaces: Spaces, role: str = "policy") -> Actor:
         function = self.function
-        if _is_agent(function):
+        if self._form == "agent":  # it plays the env that it trained on, and so has masks if it had them then
             return FunctionActor(function.for_scenario(scenario), scenario, self.batched, role)
-        if is_model(function):
-            actor = ModelActor(function, scenario, spaces, self.maker.name, role)
-            if actor.takes_masks and not self.maker.sample.has_wrapper_attr("action_masks"):
-                warn(
-                    f"{name_of(function)} takes action masks, but {self.maker.name} has no action_masks(), so it is "
-                    "scored without: give as env= the env that it was trained on"
-                )
-            return actor
-        if is_torch_module(function):
-            return ModuleActor(function, role)
-        return FunctionActor(function, scenario, self.batched, role)
+        if self._form == "model":
+            actor: Actor = ModelActor(function, scenario, spaces, self.maker.name, role)
+        elif self._form == "module":
+            actor = ModuleActor(function, role)
+        else:
+            actor = FunctionActor(function, scenario, self.batched, role)
+        if actor.takes_masks and not self.maker.sample.has_wrapper_attr("action_masks"):
+            warn(
+                f"{name_of(function)} takes action masks, but {self.maker.name} has no action_masks(), so it is "
+                "scored without: give as env= the env that it was trained on"
+            )
+        return actor
 
     def _of_agent(self, agent: str) -> "Policy":
         """One agent's part of a policy for a parallel env."""
@@ -232,42 +276,47 @@ class Policy:
         holders: list[object] = []
         for agent in parallel.possible_agents:
             own = self._of_agent(agent)
-            if own.takes_channels() or _is_agent(own.function):
+            if own._form in ("channels", "agent"):
                 raise InputError(f"the policy of {agent} must be a function or a model of that agent's observation")
             holder = state_holder(own.function)
-            # A model hands its state out, and each agent's actor keeps its own.
-            hands_out_state = is_model(holder) and not hasattr(holder, "reset")
-            if not hands_out_state and any(holder is earlier for earlier in holders):
+            if any(holder is earlier for earlier in holders):
                 own = replace(own, function=copy_for_another_agent(own.function))
             holders.append(holder)
             spaces = Spaces(parallel.observation_space(agent), parallel.action_space(agent))
             members[agent] = own._actor(scenario, spaces, f"policy of {agent}")
-            if is_model(own.function):
+            if own._form == "model":
                 check_normalisation(own.function, env.seen_by(agent))
         return TeamActor(members)
 
-    def _keeping_state(self) -> Sequence[object]:
-        """Its functions and modules. A model hands its state out, and an agent has a reset."""
-        parts = map(self._of_agent, self.function) if isinstance(self.function, Mapping) else [self]
-        return [part.function for part in parts if not is_model(state_holder(part.function))]
+    def _methods(self) -> list[object]:
+        """The objects that are called as it plays."""
+        if self._form == "team":
+            return [self._of_agent(agent).function for agent in self.function]
+        return [self.function.model if self._form == "agent" else self.function]
+
+
+def _has_channels_parameter(function: Any) -> bool:
+    """Annotations are compared as text, which they are under `from __future__ import annotations`."""
+    parameters = parameters_of(function).values()
+    return any(one.name == "channels" or re.search(r"\bChannels\b", str(one.annotation)) for one in parameters)
 
 
 def _is_agent(item: object) -> bool:
-    """Whether it is a run that `agents.load_agent` has opened. This package does not import that one."""
+    """Whether it is a run that `agents.load_agent` has opened."""
     return not inspect.isclass(item) and hasattr(item, "for_scenario")
 
 
 @dataclass(frozen=True)
-class _PolicyPlayer:
-    policy: Policy
-    usual: Player
-    on_own_episodes: Player | None = None  # takes its place on the kind of episode that the policy's env has
+class _WatchedPlayer:
+    """Warns if the memory of one of the `methods` passes between episodes."""
+
+    player: Player
+    methods: Sequence[object]
     surface = True
 
     def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
-        player = (chunk.kind == self.policy.maker.kind and self.on_own_episodes) or self.usual
-        with warning_of_leaks(self.policy._keeping_state()) if chunk.length > 1 else nullcontext():
-            return player.play(chunk, advance, keep)
+        with warning_of_leaks(self.methods) if chunk.length > 1 else nullcontext():
+            return self.player.play(chunk, advance, keep)
 
 
 @dataclass(frozen=True)
@@ -294,7 +343,13 @@ class RefiningPlayer:
 
 
 def as_policy(item: object, env: EnvLike) -> Policy:
-    """`env` is for whatever does not know its own."""
+    """Its env is the first of these that there is:
+
+    1. an agent's own, or the one in `Policy(..., env=...)`
+    2. `env`, unless that is only an id and the item is a `Policy` or a model that `train` saved
+    3. the one that a model holds, or was saved with
+    4. the default
+    """
     if hasattr(item, "as_policy") and not inspect.isclass(item):
         policy = cast(Policy, item.as_policy())
     elif isinstance(item, Policy):
@@ -310,14 +365,17 @@ def as_policy(item: object, env: EnvLike) -> Policy:
 def _warn_if_passed_over(named: EnvMaker, policy: Policy) -> None:
     lacks_wrappers = any(layer not in policy.maker.acting_layers for layer in named.acting_layers)
     # An id with several frames only asks for such episodes, which a one-frame policy can play.
-    means_interface = isinstance(policy.env, DefaultId) and ONE_FRAME.admits(named.kind)
-    if named.name != policy.maker.name and (lacks_wrappers or means_interface):
+    names_other_actions = isinstance(policy.env, DefaultId) and ONE_FRAME.admits(named.kind)
+    if named.name != policy.maker.name and (lacks_wrappers or names_other_actions):
         warn(f"a policy is scored on its own env, {policy.maker.name}: for {named.name}, use Policy(..., env=...)")
 
 
-def seen_by(policies: Mapping[str, Policy]) -> Array:
+def draws_seen_by(policies: Mapping[str, Policy]) -> Array:
     """Fingerprints of the draws that any of them was trained or validated on."""
     return np.concatenate([NONE_SEEN, *(policy.trained_on.seen for policy in policies.values() if policy.trained_on)])
+
+
+seen_by = draws_seen_by  # FORWARD
 
 
 def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:

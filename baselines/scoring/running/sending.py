@@ -25,6 +25,7 @@ from baselines.threads import one_blas_thread
 from rismec_env import InputError
 from rismec_env.user_code import SourceImporter, Sources, file_of, is_users_file, module_of, users_sources
 
+_VERSION = f"{SOLVER_VERSION} {sys.implementation.cache_tag}"  # bytecode runs only on the Python that made it
 _CachedFunction = type(cache(len))
 _pickling = threading.Lock()  # cloudpickle has one list of the modules to pickle by value
 _receiving = threading.Lock()
@@ -41,14 +42,14 @@ def packed(calls: Sequence[Callable[[], object]]) -> list[tuple[object, ...]]:
         pickles.append(file.getvalue())
     sources = users_sources(*definitions.values()) if definitions else {}
     sources.pop("__main__", None)  # the worker has its own
-    shared = (SOLVER_VERSION, _this_process(), pickle.dumps(sources))
+    shared = (_VERSION, _this_process(), pickle.dumps(sources))
     return [(*shared, call) for call in pickles]
 
 
 def call_packed(version: str, sender: str, sources: bytes, call: bytes) -> tuple[Any, list[Warning]]:
     """In the worker: the call's result, and the warnings that Python would have shown there."""
-    if version != SOLVER_VERSION:
-        raise InputError("a worker has another version of rismec or its solvers: install the same everywhere")
+    if version != _VERSION:
+        raise InputError("a worker has another version of rismec, its solvers or Python: install the same everywhere")
     if sender != _this_process():  # a Dask worker can be a thread of the caller
         with _receiving:
             _receive(_set_up_worker(), pickle.loads(sources))

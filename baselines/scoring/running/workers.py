@@ -233,7 +233,7 @@ class Workload(NamedTuple):
         elements = self.scenario.num_elements / default.num_elements
         seconds = ORACLE_SECONDS * devices * max(elements / 10, 1)  # N hardly counts up to ten times the default
         seconds += SEMIDEFINITE_SECONDS * elements**2 * sum(baseline.semidefinite for baseline in self.baselines)
-        seconds += MODEL_SECONDS * devices * sum(baseline.any_model for baseline in self.baselines)
+        seconds += MODEL_SECONDS * devices * sum(baseline.uses_scenario_model for baseline in self.baselines)
         if self.certified and not self.scenario.has_antennas:
             seconds += PROOF_SECONDS
         return self.frames * seconds
