@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from agents.envs import BatchedVecEnv, Shaping, UnbatchedVecEnv
 from baselines import score_policy
-from baselines.envs import schedule_training
 from baselines.envs.making import OUR_IDS
+from baselines.envs.schedule_training import ID as TASKS_ID
 from rismec_env import Scenario
 from rismec_env.decision import idle_decision
 from rismec_env.model import TOLERANCE
@@ -22,7 +22,7 @@ SMALL = Scenario(num_frames=FRAMES, num_elements=4, deadline=2, phase_bits=2, ma
 
 def options_of(name, scenario=SMALL):
     """Some ids bring networks of their own."""
-    return {} if name in ("RisMecAny-v0", schedule_training.ID) else {"scenario": scenario}
+    return {} if name in ("RisMecAny-v0", TASKS_ID) else {"scenario": scenario}
 
 
 @pytest.mark.parametrize("name", OUR_IDS)

@@ -12,7 +12,7 @@ from gymnasium.wrappers import vector
 
 from agents import BatchedVecEnv
 from baselines import TchebycheffReward
-from baselines.envs import schedule_training
+from baselines.envs.schedule_training import ID as TASKS_ID
 from rismec_env import InputError, Scenario, draw_channels
 
 IDS = [name for name in gymnasium.registry if name.startswith("RisMec")]
@@ -28,7 +28,7 @@ def first_step(env):
 @pytest.mark.parametrize("name", IDS)
 @pytest.mark.parametrize("make", [gymnasium.make, lambda spec, **options: gymnasium.make_vec(spec, 2, **options)])
 def test_ids_need_no_argument_and_specs_survive_json(name, make):
-    other = Scenario.load("queues") if name == schedule_training.ID else OTHER  # it takes no other
+    other = Scenario.load("queues") if name == TASKS_ID else OTHER  # it takes no other
     for options in ({}, {"scenario": other}):
         env = make(name, **options)
         np.testing.assert_array_equal(first_step(make(EnvSpec.from_json(env.spec.to_json()))), first_step(env))
@@ -38,7 +38,7 @@ def test_ids_need_no_argument_and_specs_survive_json(name, make):
 @pytest.mark.parametrize("scenario", [OTHER, "queues-heavy"])
 def test_an_env_that_chooses_its_scenarios_refuses_another(scenario):
     with pytest.raises(InputError, match="use RisMecSchedule-v0"):
-        gymnasium.make(schedule_training.ID, scenario=scenario).reset()
+        gymnasium.make(TASKS_ID, scenario=scenario).reset()
 
 
 def test_wrappers_and_modes_survive_json():

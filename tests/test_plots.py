@@ -35,7 +35,7 @@ from rismec_env import Scenario
 from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.envs.rendering import device_axis
 from rismec_env.files.text import write_csv
-from rismec_env.scenario import FIELDS
+from rismec_env.scenario import FIELDS, value_of
 
 RELEASED = DATA / "releases" / "8ee24e5" / "files"
 PRETRAINED = [f"pretrained:{name}" for name in pretrained_names()]
@@ -179,7 +179,7 @@ def test_a_sweep_in_dbm_has_that_axis():
 
 def test_every_field_has_a_name_of_its_own_and_its_unit():
     assert NAMES.keys() <= {*FIELDS, "num_devices"}
-    shown = {name: field_values(name, [json.dumps(getattr(Scenario(), name))], {}) for name in FIELDS}
+    shown = {name: field_values(name, [json.dumps(value_of(Scenario(), name))], {}) for name in FIELDS}
     assert len({own.name for own in shown.values()}) == len(FIELDS)
     for name, own in shown.items():
         assert "_" not in own.title(0) and not any("e+" in text or "e-" in text for text in own.texts)

@@ -12,8 +12,8 @@ import baselines  # noqa: F401  (registers RisMecSchedule-v0)
 from rismec_env import Decision, InputError, Scenario, draw_channels, observation_parts, simulate
 from rismec_env.decision import idle_decision
 from rismec_env.envs import rendering
-from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
+from rismec_env.envs.episode_kinds.queue_rules import admit, by_delay, empty_queue, serve
 from rismec_env.envs.episodes import Episodes
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.movement import relocated
@@ -107,7 +107,7 @@ def served_by(scenario, queue, **changes):
     decision = dataclasses.replace(idle_decision(scenario, 1), cpu_frequency=np.full((1, 4), 3e6), **changes)
     stored = np.full((1, 4), 1e-3)
     planned = simulate(scenario, draw_channels(scenario, 0, 1), decision, initial_energy=stored, min_bits=0.0)
-    return queue_rules.serve(scenario, queue, stored, planned)
+    return serve(scenario, queue, stored, planned)
 
 
 def test_the_oldest_bits_are_served_first_and_what_is_due_is_dropped():
@@ -116,7 +116,7 @@ def test_the_oldest_bits_are_served_first_and_what_is_due_is_dropped():
     step = served_by(scenario, queue)
     np.testing.assert_allclose(step.queue[0] / 1e3, [[0, 3, 0], [1, 0, 0], [0, 0, 0], [0, 0, 0]])
     np.testing.assert_allclose(step.dropped[0], [0, 2e3, 0, 0])
-    np.testing.assert_allclose(queue_rules.by_delay(scenario, step.served)[0], [2e3, 1e3, 4e3])
+    np.testing.assert_allclose(by_delay(scenario, step.served)[0], [2e3, 1e3, 4e3])
     assert step.cost[0] == pytest.approx(4 * 1e-26 * 3e6**3 + 2e-8 * 2 * 2e3)
 
 
@@ -135,12 +135,12 @@ def test_a_longer_deadline_never_makes_the_same_plan_cost_more():
     costs = []
     for deadline in range(1, 7):
         scenario = Scenario(deadline=deadline)
-        queue = queue_rules.empty_queue(scenario, rows)
+        queue = empty_queue(scenario, rows)
         stored = np.zeros((rows, 4))
         costs.append(0)
         for draw, bits, decision in zip(channels, arrivals, plan, strict=True):
             planned = simulate(scenario, draw, decision, initial_energy=stored, min_bits=0.0)
-            step = queue_rules.serve(scenario, queue_rules.admit(scenario, queue, bits), stored, planned)
+            step = serve(scenario, admit(scenario, queue, bits), stored, planned)
             queue, stored = step.queue, step.battery
             costs[-1] += step.cost
     assert (np.diff(costs, axis=0) <= 1e-15).all() and costs[-1].sum() < 0.9 * costs[0].sum()

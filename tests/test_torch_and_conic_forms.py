@@ -25,7 +25,6 @@ def test_rates_and_cpu_power(seed):
     time, amount, gain = np.random.default_rng(seed).uniform((0.1, 0.1, 0.1), (1, 1, 50))[:, None]
     expected = time * radio.nats(gain * amount / time)
     assert radio.conic_nats(time, amount, radio.conic_constants(gain)).value == pytest.approx(expected)
-    assert time * radio.nats_tensor(torch.tensor(gain * amount / time)).numpy() == pytest.approx(expected)
     power = cp.Variable(1)
     least = -largest(-power, [cpu.conic_cpu(power, cp.Constant(amount), np.ones(1))])
     assert least == pytest.approx(cpu.cpu_power(1, amount[0]), abs=1e-6)

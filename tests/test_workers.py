@@ -111,6 +111,8 @@ def test_every_field_of_a_baseline_is_in_its_keys():
         "episode": None,
         "variants": (queues.MPC,),
         "training_frames": 40,
+        "any_model": True,
+        "for_other_models": queues.MPC,
     }
     assert changes.keys() == {field.name for field in fields(Baseline)}
     changed = [replace(ours, **{name: value}) for name, value in changes.items()]
