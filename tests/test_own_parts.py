@@ -77,6 +77,10 @@ ONE_FRAME_ALGORITHMS = [name for name, algorithm in ALGORITHMS.items() if not al
 @pytest.mark.parametrize("algo", [*ONE_FRAME_ALGORITHMS, "sb3_contrib:TRPO", "sb3_contrib:TQC", "sb3_contrib:CrossQ"])
 @pytest.mark.parametrize("policy", ["mine:Network", "relative"])
 def test_every_algorithm_trains_a_module_and_the_relative_network(algo, policy):
+    if policy == "relative" and ALGORITHMS.get(algo, ALGORITHMS["ppo"]).differentiates_the_model:
+        with pytest.raises(InputError, match="actions of RisMecModel-v0 cannot express"):
+            tiny(algo, policy=policy)
+        return
     twice = 2 * tiny(algo, policy=policy).steps
     agent = load_agent("run", imports=["mine", "sb3_contrib"])
     assert not np.array_equal(agent(rows(agent)), agent.untrained()(rows(agent)))

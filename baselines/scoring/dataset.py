@@ -30,6 +30,13 @@ from rismec_env.shapes import bytes_per_draw
 DEFAULT_DRAWS = 10_000
 
 
+class _DefaultObjective(str):
+    """It gives way to a model's own objective, which the same name does not if the caller gives it."""
+
+
+_DEFAULT_OBJECTIVE = _DefaultObjective("efficiency")
+
+
 def export_dataset(
     path: str | os.PathLike[str],
     scenario: ScenarioLike = None,
@@ -38,7 +45,7 @@ def export_dataset(
     seed: int = 0,
     env: str = DEFAULT_ID,
     channels: ChannelsLike = None,
-    objective: str | None = None,
+    objective: str | None = _DEFAULT_OBJECTIVE,
     alpha: float | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -55,7 +62,8 @@ def export_dataset(
     """
     suffix = checked_suffix(path, (".npz", ".mat"))
     network = as_scenario(scenario)
-    objective = objective or usual_objective(network)
+    if objective is None or objective is _DEFAULT_OBJECTIVE:
+        objective = usual_objective(network)
     contest = Contest(network, Goal(objective, alpha=alpha))
     require_file_output(path, [scenario, channels])
     if isinstance(env, DefaultId):
