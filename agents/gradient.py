@@ -125,8 +125,8 @@ class ModelGradient(PPO):
         values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
         slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
         penalties = nn.functional.softplus(-log_ratio(slacks, _LARGEST_RATIO) / softness).sum(-1)
-        # An idle CPU has a huge EE and serves nobody, so a draw that is far from feasible follows the penalty alone.
-        feasibility = GATE(penalties.detach())
+        # An idle CPU has a huge EE and serves nobody, so the objective counts less the further from feasible a draw is.
+        feasibility = 1 / (1 + penalties.detach())
         usual = (feasibility * values.detach()).sum() / (feasibility.sum() + 1e-30) + 1e-30
         # A draw that no decision can serve must not drown the others, so a large penalty grows only as a logarithm.
         losses = -feasibility * torch.log(values / usual + 1e-6) + torch.log1p(penalties)
@@ -137,10 +137,6 @@ class ModelGradient(PPO):
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "training_device"]
-
-
-def GATE(p: Tensor) -> Tensor:
-    return 1 / (1 + p)
 
 
 def require_device(device: str, algo: str, differentiates_the_model: bool) -> None:

@@ -91,11 +91,7 @@ def _output_scales(variables: Variables) -> Array:
     low = np.where(np.isfinite(variables.low), variables.low - widening, variables.typical - reach)
     high = np.where(np.isfinite(variables.high), variables.high + widening, variables.typical + reach)
     share = np.clip((variables.typical - low) / np.maximum(high - low, _TINY), 1e-6, _HIGHEST_START)
-    share = np.where(variables.integer & MID, 0.5, share)
     return np.array([np.log(share / (1 - share)), low, high - low])
-
-
-MID = False
 
 
 def _device_constants(scenario: Scenario, observer: ModelObserver) -> Tensor:

@@ -179,6 +179,8 @@ class Contest:
             )
         if policy.refined:
             require_searchable(self.scenario, self.goal, self.kind)
+            if self.scenario.csi_error:
+                raise InputError("refining does not go with csi_error: it would spend the margin kept for the error")
         if policy.solved_allocation:
             self.scenario.require_papers_model("a solved allocation")
             self.kind.require_demand("a solved allocation serves each frame's min_bits", "score whole decisions")
