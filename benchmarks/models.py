@@ -1,19 +1,23 @@
-"""How good and how quick `multistart` is, and the speed of the env for any model."""
+"""How good and how quick `multistart` is, and the speed of the env and the tensors for any model."""
 
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import torch
 
+from agents.session import one_thread
 from baselines import Solution, solve_multistart, solve_oracle
 from baselines.models.search import usual_starts
 from benchmarks.peer import JointProblem
 from benchmarks.speed import Row, peak_of_process, race, stepper
-from rismec_env import Scenario, draw_channels
+from rismec_env import Decision, Scenario, draw_channels, simulate
 from rismec_env.family import Family
 from rismec_env.jit import Array
+from rismec_env.model_checks import random_vectors
 from rismec_env.models import MODELS, Model, StarRis
+from rismec_env.steps import variables_of
 
 SEED = 28  # the solver's constants were tuned on other draws and networks
 
@@ -103,4 +107,23 @@ def model_env() -> Iterator[Row]:
         yield f"a batched step of `RisMecModel-v0` on {name}, 1,024 envs", f"{ours / papers:.1f}× that of `RisMec-v0`"
 
 
-BENCHMARKS = {job.__name__: job for job in (multistart, multistart_time, model_starts, multistart_size, model_env)}
+def tensors() -> Iterator[Row]:
+    scenario = Scenario()
+    channels = draw_channels(scenario, SEED, 1024)
+    variables = variables_of(scenario)
+    decision = variables.decision(random_vectors(variables, np.random.default_rng(SEED), len(channels)))
+    fields = {name: torch.tensor(getattr(decision, name), dtype=torch.float32) for name in scenario.variables}
+    given = channels.to(), Decision(**{name: values.requires_grad_() for name, values in fields.items()})
+    with one_thread():
+        both_ways, compiled = race(
+            lambda: simulate(scenario, *given).energy_efficiency.sum().backward(),
+            partial(simulate, scenario, channels, decision),
+            repeats=20,
+        )
+    what = "forward and backward through `simulate` on tensors, 1,024 draws"
+    yield what, f"{both_ways / compiled:.1f}× the compiled forward pass"
+
+
+BENCHMARKS = {
+    job.__name__: job for job in (multistart, multistart_time, model_starts, multistart_size, model_env, tensors)
+}

@@ -13,6 +13,7 @@ import torch
 from conftest import line_of_devices
 
 from agents import load_agent, resume, train
+from agents.gradient import FINAL_SOFTNESS, ModelGradient
 from baselines import score_policy
 from rismec_env import Channels, Decision, InputError, draw_channels, simulate
 from rismec_env.model_checks import probe_of
@@ -125,6 +126,26 @@ def test_a_decision_may_mix_tensors_and_numbers():
     outcome = simulate(SMALL, Channels(**links), Decision(np.zeros(3), 0.4, 0, reflection, 0, 1e6))
     outcome.bits.sum().backward()
     assert outcome.bits.shape == (5, 2) and reflection.grad > 0
+
+
+def test_the_widest_precision_wins_and_a_nan_is_the_callers():
+    channels = draw_channels(SMALL, 0, 5).to("cpu", torch.float64)
+    assert simulate(SMALL, channels, Decision(0, 0.4, 0, torch.tensor(0.8), 0, 1e6)).bits.dtype == torch.float64
+    with pytest.raises(InputError, match="hold a NaN"):
+        simulate(SMALL, channels, Decision(0, 0.4, 0, torch.tensor(np.nan), 0, 1e6))
+
+
+def test_the_loss_leads_away_from_an_idle_cpu_with_a_huge_efficiency():
+    frequency = torch.tensor(1e3, requires_grad=True)
+    outcome = simulate(SMALL, draw_channels(SMALL, 0, 5), Decision(0, 0, 0, 0, 0, frequency))
+    core = gymnasium.make("RisMecModel-v0", scenario=SMALL).unwrapped
+    ModelGradient._loss(None, core, outcome, FINAL_SOFTNESS).backward()
+    assert not outcome.feasible.any() and frequency.grad < 0
+
+
+def test_refining_on_an_estimate_is_refused():
+    with pytest.raises(InputError, match="refining does not go with csi_error"):
+        score_policy(lambda seen: np.zeros(12), dataclasses.replace(SMALL, csi_error=0.1), draws=1, refine=True)
 
 
 def test_channels_are_drawn_as_tensors_with_the_same_law():

@@ -342,6 +342,38 @@ def test_what_may_be_a_mistake_gets_a_warning():
     assert not outcome.feasible and outcome.energy_efficiency == 0
 
 
+@pytest.mark.parametrize(
+    ("step", "expression", "message"),
+    [
+        ("offloaded_bits", "usual - 3e4", "line 10.*negative"),
+        ("constraints", "usual | {'half': (given[2].reflection - 0.8, 0)}", r"half has 0 on one side"),
+        ("constraint", "usual", "Did you mean constraints"),
+        ("offload_bits", "usual", "Did you mean offloaded_bits"),
+    ],
+)
+def test_a_slip_of_sign_or_spelling_gets_a_warning(step, expression, message):
+    model = type("Slip", (faulty(step, expression),), {})
+    model.objective = lambda self, scenario, channels, decision, outcome: outcome.consumed.sum(-1)
+    with pytest.warns(UserWarning, match=message):
+        check_model(model)
+
+
+@pytest.mark.parametrize(("name", "message"), [("minimize", "spelt minimise"), ("minimise", "no method `objective`")])
+def test_a_wish_to_minimise_is_never_passed_over(name, message):
+    with pytest.raises(InputError, match=message):
+        check_model(type("Slip", (Model,), {name: True}))
+
+
+def test_a_subclasss_gains_hold_in_every_slot():
+    class Shaded(SlotPhases):
+        def gains(self, scenario, channels, decision):
+            g, h = super().gains(scenario, channels, decision)
+            return g / 100, h
+
+    usual, shaded = (random_play(Scenario(model=model, harvester="linear"))[2] for model in (SlotPhases, Shaded))
+    np.testing.assert_allclose(shaded.harvested, usual.harvested / 100)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", [*MODELS, "star-ris-server"])
 def test_the_env_plays_each_shipped_model(name):

@@ -222,6 +222,12 @@ def mine():
     sys.modules.pop("mine", None)
 
 
+def test_alternating_moves_the_phases_where_only_constraints_depend_on_them(cli, mine):
+    flags = ["--model", "mine:Latency", "--scenario", "small.toml", "--draws", "1", "--jobs", "1"]
+    assert cli("evaluate", *flags, "--baselines", "alternating", "--out", "results")[0] == 0
+    assert load_summary("results")["methods"]["alternating"]["score"] > 0.995
+
+
 def test_a_model_that_minimises_latency(cli, mine):
     flags = ["--model", "mine:Latency", "--scenario", "small.toml", "--draws", "2", "--jobs", "1"]
     status, table, messages = cli("evaluate", *flags, "--baselines", "local-only", "oracle", "--out", "results")

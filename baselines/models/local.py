@@ -32,6 +32,7 @@ _SHORTFALL_UNIT = 3.0  # in the logarithm of the objective
 _AT_BOUND = 1e-7  # units
 
 _FIRST_PENALTY = 20  # for a shortfall of 100%. It must pass the sum of the multipliers, which is seldom over 5
+_MOST_GROWTH = 100  # of the objective in one solve. A latency of 0 would otherwise outweigh any penalty
 _PENALTY_GROWTH = 10
 _STALLED = 0.5  # a larger penalty that does not halve the shortfall shows that no feasible point is near
 
@@ -179,7 +180,7 @@ class LocalSolver:
         sides = np.nan_to_num(np.abs([used, available]), nan=0, posinf=0)
         scales = np.maximum(sides.min(0), _LEAST_SCALE * sides.max(0))
         scales[scales == 0] = 1
-        floor = 1e-9 * first_value if 0 < first_value < np.inf else 1e-300
+        floor, ceiling = (1e-9 * first_value, _MOST_GROWTH * first_value) if first_value > 0 else (1e-300, np.inf)
         rows = np.tile(start, (len(places) + 1, 1))
 
         def differences(point: Array, unit: Array) -> tuple[Array, Array]:
@@ -188,7 +189,7 @@ class LocalSolver:
             rows[:, places] = point
             rows[np.arange(1, len(rows)), places] += steps * unit
             value, used, available = self.measure(rows)
-            values = np.column_stack([np.log(value + floor), (available - used) / scales])
+            values = np.column_stack([np.log(np.minimum(value, ceiling) + floor), (available - used) / scales])
             if not np.isfinite(values).all():
                 values = np.nan_to_num(values, nan=-_HUGE, neginf=-_HUGE, posinf=_HUGE)
             return values[0], (values[1:] - values[0]).T / steps
