@@ -87,8 +87,13 @@ class Attributes:
             except (LookupError, TypeError, ValueError):
                 if place in stored:
                     found = sum(place[:depth] in owners for depth in range(1, len(place)))
-                    lost.append(".".join(key for key in place[: found + 1] if isinstance(key, str)))
+                    lost.append(_name(place[: found + 1]))
         return list(dict.fromkeys(lost))
+
+    def changed_names(self, root: str) -> list[str]:
+        """Those under this root that are stored, but for optimisers."""
+        places = (place for place, text in self._changed().items() if not text.startswith('{"optimiser"'))
+        return list(dict.fromkeys(_name(place) for place in places if place[0] == root))
 
     def _changed(self) -> dict[Place, str]:
         changed = {}
@@ -164,6 +169,10 @@ def _set_generator_state(generator: Any, state: Any) -> None:
         generator.setstate(state)
     else:
         generator.set_state(state)
+
+
+def _name(place: Place) -> str:
+    return ".".join(key for key in place if isinstance(key, str))
 
 
 def _may_hold_state(item: object) -> bool:

@@ -46,8 +46,8 @@ _WANTED = {
     "float_type": "a number",
     "string_type": "a text",
     "list_type": "a list, such as [64, 64]",
-    "tuple_type": "a list, such as [64, 64]",
-    "dict_type": 'a dict, such as {"pi": [64]}',
+    "tuple_type": """a list, with its texts in quotes, such as '[1, "episode"]'""",
+    "dict_type": """a dict, in quotes for the shell, such as '{"pi": [64], "vf": [64]}'""",
 }
 _USE_A_CLASS = "Set a class or a function in a class of your own, and give that to --policy or --algo"
 _WANTS_CODE = ("callable_type", "is_subclass_of", "is_type", "needs_python_object")
@@ -152,4 +152,18 @@ def _require_in_range(name: str, number: float) -> None:
         require_count(name, number, *COUNTS[name])
     too_low = (number < 0 and name in _NOT_NEGATIVE) or (number <= 0 and name in _POSITIVE)
     if too_low or (number > 1 and name in _SHARES):
-        raise InputError(f"{name} cannot be {number:g}")
+        lower = "above 0" if name in _POSITIVE else "at least 0"
+        upper = " and at most 1" if name in _SHARES else ""
+        raise InputError(f"{name} cannot be {number:g}: it must be {lower}{upper}")
+
+
+def check_layers(net_arch: object, on_policy: bool) -> None:
+    """Stable-Baselines3 passes over a key that it does not know, and builds layers of no units."""
+    keys = ("pi", "vf" if on_policy else "qf")
+    by_key = net_arch if isinstance(net_arch, dict) else dict.fromkeys(keys, net_arch)
+    # Only its on-policy algorithms have a default, no hidden layer, for a key that is left out.
+    if by_key.keys() - keys or (not on_policy and len(by_key) < len(keys)):
+        raise InputError(f"net_arch takes the keys {' and '.join(keys)} for this algorithm, not {' and '.join(by_key)}")
+    for sizes in by_key.values():
+        if any(isinstance(size, int) and size < 1 for size in sizes or ()):
+            raise InputError(f"each layer of net_arch needs at least 1 unit, and it has {sizes}")

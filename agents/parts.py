@@ -312,7 +312,10 @@ def stored_parts(run: Run, allowed: Allowed, training: bool = False) -> Parts:
         changed.append(f"the harvester {run.scenario.harvester}")
     if run.record.get("model_digest") not in (None, model_source_digest(run.scenario)):
         changed.append(f"the source of the model {model_name(run.scenario.model)}")
-    warnings = tuple(f"{what} has changed since this run was trained with it" for what in dict.fromkeys(changed))
+    warnings = tuple(
+        f"{what} has changed since this run was trained with it, or a module that it imports has"
+        for what in dict.fromkeys(changed)
+    )
     for message in warnings:
         warn(f"{run.name}: {message}")
     if "network" not in found and settings.policy not in NETWORKS:

@@ -15,7 +15,7 @@ from stable_baselines3 import PPO, TD3
 from agents import runs
 from agents.algorithms import BUILT_IN, TRAINING_OPTIONS, changed_defaults, means_the_usual
 from agents.envs import passes_rewards_on
-from agents.hyperparameters import Hyperparameters, Parameters, checked, parameters_of
+from agents.hyperparameters import Hyperparameters, Parameters, check_layers, checked, parameters_of
 from agents.networks import USUAL
 from agents.networks.scheduler import sets_prices
 from agents.parts import Chooser, Parts, choose_parts, model_source_digest
@@ -202,7 +202,8 @@ def with_hyperparameters(parts: Parts, base: Hyperparameters, asked: Mapping[str
     chosen = dict(base)
     options = dict(base.get("policy_kwargs") or {})
     for name, value in asked.items():
-        require_choice(f"{parts.names.algorithm} hyperparameter", name, [*of_algorithm, *of_network])
+        if name not in of_algorithm and name not in of_network:
+            _refuse_hyperparameter(parts, name, [*of_algorithm, *of_network])
         if name in of_network and (name in TRAINING_OPTIONS or name not in of_algorithm):
             options[name] = checked(of_network[name], value, known_name=False)
         elif name == "policy_kwargs":
@@ -221,7 +222,19 @@ def with_hyperparameters(parts: Parts, base: Hyperparameters, asked: Mapping[str
     for name, parameter in of_network.items():
         if parameter.default is parameter.empty and name not in options:
             raise InputError(f"{parts.names.network} has no default for {name}: give it with --hp {name}=VALUE")
+    if parts.names.network == "mlp" and parts.algorithm.plain_policy is not parts.algorithm.policy:
+        check_layers(options.get("net_arch"), parts.algorithm.on_policy)
     return chosen | {"policy_kwargs": options} if options else chosen
+
+
+def _refuse_hyperparameter(parts: Parts, name: str, known: list[str]) -> None:
+    """A real setting of another network or algorithm is no misspelling."""
+    what = f"{parts.names.algorithm} hyperparameter"
+    if name in parameters_of(parts.algorithm.plain_policy, leading=2) and name not in _GIVEN_TO_POLICIES:
+        raise InputError(f"unknown {what} {name!r}: it needs --policy mlp, and the network is {parts.names.network}")
+    if owners := [algo for algo, algorithm in BUILT_IN.items() if name in algorithm.accepted()]:
+        raise InputError(f"unknown {what} {name!r}: it is one of {', '.join(owners)}")
+    require_choice(what, name, known)
 
 
 def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
@@ -279,10 +292,12 @@ def _require_marginal_costs(parts: Parts) -> None:
         raise InputError(f"{start}, and so cannot follow the reward {parts.names.reward}: use another algorithm")
 
 
-def idle_hyperparameters(parts: Parts) -> set[str]:
+def idle_hyperparameters(settings: Settings, parts: Parts) -> set[str]:
     """Those that are accepted, and have no effect in such a run."""
     algorithm = parts.algorithm
     idle = set(parts.network.unused)
+    if settings.policy == "mlp" and "net_arch" in (settings.hyperparameters.get("policy_kwargs") or {}):
+        idle.add("width")
     if parts.reward is not None or not parts.env.kind.has_demand or not passes_rewards_on(parts.env):
         idle.add("feasible_bonus")
     if algorithm.learns_prices:
@@ -314,14 +329,14 @@ def effective_hyperparameters(settings: Settings, parts: Parts) -> Hyperparamete
     """Those that bear on a run, with the defaults of the algorithm's class, for comparing it with another."""
     accepted = parts.algorithm.accepted().items()
     defaults = {name: one.default for name, one in accepted if isinstance(one.default, int | float | str)}
-    left_out = {"relative", "policy_kwargs", *idle_hyperparameters(parts)}
+    left_out = {"relative", "policy_kwargs", *idle_hyperparameters(settings, parts)}
     return {name: value for name, value in (defaults | settings.hyperparameters).items() if name not in left_out}
 
 
 def report_surprises(settings: Settings, parts: Parts, asked: Iterable[str], done: int = 0) -> None:
     """Say where a run will not do quite what its settings, of which the user chose `asked`, suggest."""
     chosen = settings.hyperparameters
-    for name in idle_hyperparameters(parts).intersection(asked):
+    for name in idle_hyperparameters(settings, parts).intersection(asked):
         warn(f"{name} has no effect on {settings.algo} with the {settings.policy} network on {settings.env}")
     update = parts.algorithm.steps_per_update(chosen)
     total = done + math.ceil(max(settings.steps - done, 0) / update) * update

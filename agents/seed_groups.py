@@ -235,7 +235,7 @@ def train_seeds(folder: Path, jobs: Sequence[Job], sources: Sources, options: Op
     said: set[str] = set()
     bar = tqdm(
         total=len(jobs),
-        bar_format="{percentage:3.0f}%|{bar}| of {total} seeds [{elapsed}<{remaining}]",
+        bar_format="{percentage:3.0f}%|{bar}| {n:.1f} of {total} seeds [{elapsed}<{remaining}]",
         mininterval=1 if sys.stderr.isatty() else 10,
         disable=not options.show_progress,
     )

@@ -3,6 +3,7 @@
 import copy
 import io
 import os
+import pickle
 import random
 import signal
 import threading
@@ -30,12 +31,12 @@ from agents.gradient import ModelGradient, require_device
 from agents.loading import UNTRAINED_HEADER, Agent, batch_warnings, choose_start, small_model
 from agents.models import build_model, model_without_env, set_noise
 from agents.parts import Parts
-from agents.state import ModelState, Progress, TensorHeader, Weights, fits, read_tensors, write_tensors
+from agents.state import KEEP_PLAIN, ModelState, Progress, TensorHeader, Weights, fits, read_tensors, write_tensors
 from baselines.envs.making import Env, added_layers
 from baselines.scoring.validation import Measured
 from baselines.threads import one_thread
 from rismec_env import Channels, InputError
-from rismec_env.errors import warn
+from rismec_env.errors import note, warn
 from rismec_env.files.atomic import replacing
 from rismec_env.files.text import write_csv
 from rismec_env.jit import Array
@@ -49,6 +50,7 @@ FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone read
 RETRY_SECONDS = 0.2
 WORSE = 0.01  # a run has got worse if it loses this share of its first validation value. Less is noise
 _CHECKED_STEPS = 8
+_CANNOT_SAVE = (TypeError, RuntimeError, pickle.PicklingError)
 _NOT_IN_MODEL_ZIP = ["_last_obs", "_last_original_obs", "action_noise"]
 
 
@@ -224,7 +226,7 @@ class Session:
             if progress.steps < total:
                 if isinstance(model, OffPolicyAlgorithm) and progress.steps:
                     self._refill_replay_buffer(model)
-                with suppress(_Stopped):
+                with suppress(_Stopped), _naming_divergence(self.run, model.policy):
                     callback = _Callback(self._between_updates, stop)
                     model.learn(total - progress.steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
                     if not stop.is_set():
@@ -294,6 +296,8 @@ class Session:
             raise InputError(f"{self.run.name} is saved, but {unfaithful}")
         for message in found:
             warn(f"{self.run.name}: {message}")
+        if self.parts.code:
+            self._tell_what_is_not_stored()
 
     # Validating and saving
 
@@ -350,8 +354,12 @@ class Session:
         rows = [[point[name] for name in columns] for point in progress.curve]
 
         def write_model(path: Path) -> None:
-            with replacing(path) as draft:
-                kept.model.save(draft, exclude=_NOT_IN_MODEL_ZIP)
+            try:
+                with replacing(path) as draft:
+                    kept.model.save(draft, exclude=_NOT_IN_MODEL_ZIP)
+            except _CANNOT_SAVE as error:  # as for a dict with tuples for keys
+                path.unlink(missing_ok=True)  # it has earlier weights
+                warn(f"{self.run.name} is whole, but has no {path.name}: Stable-Baselines3 cannot save it ({error})")
 
         writers: dict[str, Callable[[Path], None]] = {
             runs.CHECKPOINT: lambda path: self.live.save_checkpoint(path, progress),
@@ -383,7 +391,7 @@ class Session:
         _warn_of_unregistered_layers(self.model.policy)
         try:
             self.exported.model.save(io.BytesIO(), exclude=_NOT_IN_MODEL_ZIP)
-        except (TypeError, RuntimeError) as error:
+        except _CANNOT_SAVE as error:
             raise InputError(f"{algorithm} cannot be saved ({error}): name that in _excluded_save_params") from error
         if unfaithful := self._stored_differs():
             raise InputError(f"this run is refused, because {unfaithful}")
@@ -414,6 +422,13 @@ class Session:
             "__init__, and keep every random tensor in a torch.nn.Parameter or pass it to register_buffer"
         )
 
+    def _tell_what_is_not_stored(self) -> None:
+        """These do not bear on how the stored agent acts, so its scores carry no warning of them."""
+        if lost := small_model(self.run, self.parts, self.scenario).load(self.live.whole()):
+            warn(f"{self.run.name} cannot store {', '.join(lost)}, so --resume would go on without it: {KEEP_PLAIN}")
+        if missing := self.live.missing_from_model_zip():
+            note(f"note: {runs.MODEL} lacks {', '.join(missing)}, which load_agent and evaluate restore")
+
     def _ended_worse(self) -> str | None:
         first = self.progress.curve[0]
         kept = self._kept_point()
@@ -437,6 +452,22 @@ class Session:
             f"{self.parts.env.name} behaves differently after training than when it is new, as it is in validation and "
             "scoring: keep running statistics in the network, and not in a wrapper"
         )
+
+
+@contextmanager
+def _naming_divergence(run: runs.Run, policy: nn.Module) -> Iterator[None]:
+    """NaNs show first as a ValueError: torch's, about a distribution's parameters, or an env's, about its action."""
+    try:
+        yield
+    except ValueError as error:
+        has_nans = not all(weight.isfinite().all() for weight in policy.parameters())
+        if not has_nans and "to satisfy the constraint" not in str(error):
+            raise
+        rate = run.settings.hyperparameters.get("learning_rate")
+        raise InputError(
+            f"{run.name} has diverged: its network gives values that are not finite. Lower learning_rate, which is "
+            f"{rate}, or check the other hyperparameters, and start again with --overwrite"
+        ) from error
 
 
 class _Step(NamedTuple):

@@ -36,6 +36,7 @@ _ONLY_FOR_LEARNING = (
     *("critic.", "critic_target.", "actor_target.", "energy_critic.", "value_net.", "mlp_extractor.value_net."),
     *("log_std", "log_noise"),
 )
+KEEP_PLAIN = "make it in __init__, and keep in it only plain data or objects that are made there"
 _STORED_BY_1_0 = ("controller.", "actor.")  # all that release 1.0 stored of our policies, and of their subclasses
 
 
@@ -134,6 +135,10 @@ class ModelState:
     def _saved(self, *roots: str) -> Weights:
         return {} if self._attributes is None else self._attributes.saved(*roots)
 
+    def missing_from_model_zip(self) -> list[str]:
+        """Of a policy, Stable-Baselines3 saves only the `state_dict`."""
+        return [] if self._attributes is None else self._attributes.changed_names("policy")
+
     def load(self, weights: Weights) -> list[str]:
         """Returns the names of the attributes that it could not restore."""
         load_fitting(self.model.policy, weights)
@@ -201,7 +206,7 @@ class ModelState:
         if ATTRIBUTES not in tensors and package_of(type(self.model)) not in MODEL_PACKAGES and progress.steps:
             self._take_numbers_from(model_zip)
         elif self._attributes and (lost := self._attributes.restore(tensors)):
-            warn(f"{', '.join(lost)} cannot be restored, and so starts afresh: make it in __init__, from plain data")
+            warn(f"{', '.join(lost)} cannot be restored, so training goes on without what it held: {KEEP_PLAIN}")
         return progress
 
     def _take_numbers_from(self, model_zip: Path) -> None:

@@ -22,7 +22,7 @@ from baselines.envs.making import DEFAULT_ID, EnvLike
 from baselines.threads import resolve_jobs
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.rewards import RewardFunction
-from rismec_env.errors import note
+from rismec_env.errors import note, recorded_warnings
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside
 from rismec_env.propagation.sources import ChannelsLike
@@ -185,12 +185,15 @@ def _resume_run(run: runs.Run, parts: Parts, modules: Sources, options: Options)
     with _locked(run.folder):
         for draft in run.folder.glob(".*.partial*"):
             draft.unlink()
-        session.restore()
+        with recorded_warnings() as lost:
+            session.restore()
         done = session.progress.steps
         report_surprises(run.settings, parts, options.asked, done)
         if done < run.settings.steps:
             resumes = [*run.record.get("resumes", []), {"from": done, "to": run.settings.steps}]
             run = replace(run, record=run.record | {"resumes": resumes})
+            for message in lost:
+                run = _with_warning(run, f"when it was resumed at {done:,} steps, {message}")
             if run.record.get("code", {}) != parts.code:
                 copy_modules(run.folder / f"{COPIES}-from-step-{done}", modules)
                 run = _with_changed_code(run, parts, f"its code was edited after {done:,} steps")
@@ -201,9 +204,12 @@ def _resume_run(run: runs.Run, parts: Parts, modules: Sources, options: Options)
 
 def _with_changed_code(run: runs.Run, parts: Parts, warning: str) -> runs.Run:
     """One digest must never stand for two methods, so the run takes the new digests, and says so from now on."""
-    return replace(
-        run, record=run.record | {"code": parts.code, "warnings": [*run.record.get("warnings", []), warning]}
-    )
+    return _with_warning(replace(run, record=run.record | {"code": parts.code}), warning)
+
+
+def _with_warning(run: runs.Run, warning: str) -> runs.Run:
+    """It is given wherever the run is scored."""
+    return replace(run, record=run.record | {"warnings": [*run.record.get("warnings", []), warning]})
 
 
 def _require_same_channels(run: runs.Run, channels: ChannelsLike) -> None:

@@ -1,9 +1,11 @@
 """What a method remembers is cleared, copied or stored, and else the user is told."""
 
+import copy
 import dataclasses
 import random
 import warnings
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium
@@ -15,7 +17,7 @@ from shortcuts import few_validation_draws  # noqa: F401
 from stable_baselines3 import PPO
 from test_faithful_play import ACTIONS, PRICES, SMALL, make, play, zeros
 
-from agents import load_agent, train
+from agents import load_agent, resume, train
 from agents.attributes import Attributes
 from agents.planning import plan_run
 from baselines import Policy, parallel_env, score_policy
@@ -80,8 +82,8 @@ def test_models_modules_and_generators_that_a_function_uses_are_no_memory():
     assert play(act, env).bits.shape == (3, SMALL.num_frames)
 
 
-def tiny(algo, policy="mlp", **options):
-    settings = {"n_envs": 4, "n_steps": 8, "batch_size": 32}
+def tiny(algo, policy="mlp", hyperparameters=None, **options):
+    settings = {"n_envs": 4, "n_steps": 8, "batch_size": 32} | (hyperparameters or {})
     return train(
         algo, SMALL, policy=policy, steps=32, out="run", hyperparameters=settings, **({"env": BATTERY} | options)
     )
@@ -157,10 +159,82 @@ class Forgetful(Resetting):
         self.updates.count = 1
 
 
-def test_what_a_run_could_not_store_is_named_when_it_is_opened():
-    tiny(Forgetful)
+def test_what_a_run_could_not_store_is_named_from_the_end_of_its_training_on():
+    with pytest.warns(UserWarning, match="cannot store algorithm.updates, so --resume"):
+        tiny(Forgetful)
     with pytest.warns(UserWarning, match="opened without algorithm.updates, which"):
         assert "algorithm.updates" in load_agent("run").trained_on.warnings[-1]
+    with warnings.catch_warnings(action="ignore"):
+        resume("run", steps=64)
+        assert "resumed at 32 steps, algorithm.updates cannot" in load_agent("run").trained_on.warnings[0]
+
+
+class ByPair(Resetting):
+    def train(self):
+        self.multipliers = {(0, 1): 2.0}
+
+
+def test_a_model_that_stable_baselines3_cannot_save_does_not_fail_its_run():
+    with pytest.warns(UserWarning, match="is whole, but has no model.zip"):
+        assert tiny(ByPair).finished
+    assert load_agent("run").model.multipliers == {(0, 1): 2.0} and not Path("run/model.zip").exists()
+
+
+class Annealed(torch.nn.Linear):
+    def __init__(self, observation_space, action_space):
+        super().__init__(*observation_space.shape, *action_space.shape)
+        self.temperature = 1.0
+
+
+class Annealing(PPO):
+    def train(self):
+        self.policy.controller.module.temperature /= 2
+
+
+def test_state_that_model_zip_lacks_is_named(capsys):
+    tiny(Annealing, Annealed)
+    assert "model.zip lacks policy.controller.module.temperature, which" in capsys.readouterr().err
+
+
+def test_training_that_diverges_says_so():
+    with pytest.raises(InputError, match=r"has diverged.*learning_rate"):
+        tiny("ppo", hyperparameters={"log_std_init": 100})
+
+
+@pytest.mark.parametrize(
+    ("algo", "policy", "asked", "cause"),
+    [
+        ("ppo", "mlp", {"net_arch": {"pi": [8], "qf": [8]}}, "keys pi and vf for this algorithm, not pi and qf"),
+        ("sac", "mlp", {"net_arch": {"pi": [8]}}, "keys pi and qf"),
+        ("ppo", "mlp", {"policy_kwargs": {"net_arch": [64, 0]}}, "at least 1 unit"),
+        ("ppo", "absolute", {"net_arch": [8]}, "needs --policy mlp"),
+        ("ppo", "absolute", {"group_size": 4}, "one of group"),
+        ("sac", "mlp", {"tau": 5}, "above 0 and at most 1"),
+    ],
+)
+def test_a_setting_that_cannot_work_is_refused_with_its_cause(algo, policy, asked, cause):
+    with pytest.raises(InputError, match=cause):
+        plan_run(algo, policy=policy, hyperparameters=asked)
+
+
+def test_a_planner_may_copy_an_env_that_was_never_reset():
+    env = make()
+
+    def plan(observation):
+        copy.deepcopy(env).step(np.zeros(ACTIONS))
+        return np.zeros(ACTIONS)
+
+    np.testing.assert_array_equal(play(plan, env).bits, play(zeros, BATTERY).bits)
+
+
+def test_a_models_predict_is_refused_in_favour_of_the_model():
+    with pytest.raises(InputError, match="give the model itself"):
+        play(PPO("MlpPolicy", make()).predict, BATTERY)
+
+
+def test_a_reference_with_no_feasible_draw_says_why_however_few_they_are():
+    with pytest.warns(UserWarning, match="has an outage on 100%"):
+        score_policy(scenario={"max_beacon_power": 1e-6}, baselines=[], draws=2)
 
 
 class Masked(gymnasium.Wrapper):
@@ -242,7 +316,7 @@ def test_takes_is_heeded_and_only_the_type_channels_implies_it():
 
 
 def test_a_scenario_of_episodes_is_not_played_as_single_frames_in_silence():
-    queues = dataclasses.replace(Scenario.load("queues"), num_elements=3)
+    queues = dataclasses.replace(Scenario.load("queues"), num_elements=24)
     with pytest.warns(UserWarning, match='num_frames = 40, but single frames .* env="RisMecQueue-v0"'):
         score_policy(scenario=queues, baselines=[], draws=1)
     with pytest.warns(UserWarning, match="single frames"):

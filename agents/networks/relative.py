@@ -380,7 +380,8 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
         or coder.allocation in ("solved", "variables")
         or "parameters" in env.core.rules.observer.parts
     ):
-        raise InputError(f"{learns}, whose decisions the actions of {env.name} cannot express: use --policy absolute")
+        advice = "leave out --policy" if env.core.takes_any_model else "use --policy absolute"
+        raise InputError(f"{learns}, whose decisions the actions of {env.name} cannot express: {advice}")
 
 
 def _policy(request: Request) -> PolicyRecipe:

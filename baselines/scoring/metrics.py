@@ -151,7 +151,8 @@ class Metrics:
 
     def warn_if_hopeless(self, draws: Draws, reference: Results, what: str) -> None:
         """If even the reference can hardly serve the scenario, say which fields would help."""
-        if self.is_hopeless(reference) and reference.feasible.size >= LEAST_FRAMES_TO_JUDGE:
+        has_no_scores = not reference.feasible.any()
+        if self.is_hopeless(reference) and (has_no_scores or reference.feasible.size >= LEAST_FRAMES_TO_JUDGE):
             channels, _ = next(draws.chunks())
             if draws.source.scenario.has_papers_model:
                 cause = binding_constraint(draws.source.scenario, channels[:DIAGNOSED_DRAWS])

@@ -66,8 +66,17 @@ class FunctionActor:
     def act(self, observations: Batch, masks: Array | None = None) -> Batch:
         options = {} if masks is None else {"action_masks": masks if self.batched else masks[0]}
         if not self.batched:
-            return [copy.deepcopy(self.function(observations[0], **options))]
-        return unstacked(self.function(stacked(observations), **options), len(observations), self.role)
+            return [copy.deepcopy(self._answer(observations[0], options))]
+        return unstacked(self._answer(stacked(observations), options), len(observations), self.role)
+
+    def _answer(self, observation: object, options: Mapping[str, object]) -> object:
+        answer = self.function(observation, **options)
+        if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
+            raise InputError(
+                f"the {self.role} returns (action, state), as a model's predict does: give the model itself, or "
+                "return only the action"
+            )
+        return answer
 
 
 def is_torch_module(item: object) -> bool:

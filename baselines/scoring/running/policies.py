@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import Any, Literal, cast
 
 import numpy as np
+from gymnasium.wrappers import OrderEnforcing
 
 from baselines.envs.by_agent import is_by_agent, require_each_agent
 from baselines.envs.making import DEFAULT_ID, DefaultId, Env, EnvLike, EnvMaker, layers_of, maker_of
@@ -184,7 +185,9 @@ class Policy:
         elif maker.acting_layers or maker.sample.has_wrapper_attr("action_masks"):
             return self._through(maker.make(scenario), scenario, goal)
         elif self._may_read_its_env(scenario, kind):
-            return self._through(maker.core, scenario, goal)
+            # A copy of the env that `gymnasium.make` gives can be stepped only if this wrapper has seen a reset.
+            enforcing = (layer for layer in layers_of(maker.sample) if isinstance(layer, OrderEnforcing))
+            return self._through(next(enforcing, maker.core), scenario, goal)
         return DirectPlayer(self.controller(scenario, goal), self.takes_batches)
 
     def _may_read_its_env(self, scenario: Scenario, kind: EpisodeKind) -> bool:
