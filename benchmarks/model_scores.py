@@ -22,19 +22,21 @@ from rismec_env.propagation.sources import stream
 FOLDER = Path("runs/models")
 SHIPPED = [*list(MODELS)[1:], "star-ris-server"]
 MODEL_DRAWS = 30  # `multistart` takes about a second for each
+BASELINE_DRAWS = 15  # and so does each baseline
 PPO_STEPS = 300_000  # which take about as long as the default run of `gradient`
-FLAGS = {"gradient": "", "ppo": f"--env RisMecModel-v0 --steps {PPO_STEPS}"}
+BRIEF_PPO_STEPS = 100_000
 SEEDS = range(3)
 
 
-def trained(algo: str, name: str, scenario: Scenario, seed: int = 0) -> tuple[Path, float]:
+def trained(algo: str, name: str, scenario: Scenario, seed: int = 0, steps: int | None = None) -> tuple[Path, float]:
     """The run, and the processor minutes of its command, which other work on the machine hardly changes."""
     run = FOLDER / f"{algo}-{name}-{seed}"
     minutes = FOLDER / f"{run.name}.minutes"
     if not minutes.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
         scenario.save(file := FOLDER / f"{run.name}.toml")
-        flags = f"--algo {algo} {FLAGS[algo]} --scenario {file} --seed {seed} --out {run} --resume"
+        flags = f"--algo {algo} --env RisMecModel-v0 --scenario {file} --seed {seed} --out {run} --resume"
+        flags += f" --steps {steps}" if steps else ""
         before = sum(os.times()[2:4])
         subprocess.run([sys.executable, "train.py", *flags.split()], check=True, stdout=sys.stderr)
         minutes.write_text(f"{(sum(os.times()[2:4]) - before) / 60:.1f}")
@@ -81,8 +83,8 @@ def baselines() -> Iterator[str]:
     rows = []
     for name in SHIPPED:
         scenario = Scenario.load(name)
-        agent = load_agent(trained("ppo", name, scenario)[0])
-        methods = score_policy(agent, scenario, baselines=list(MODEL_BASELINES), draws=MODEL_DRAWS, seed=0).methods
+        agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_PPO_STEPS)[0])
+        methods = score_policy(agent, scenario, baselines=list(MODEL_BASELINES), draws=BASELINE_DRAWS, seed=0).methods
         scores = [f"{100 * methods[baseline]['score']:.1f}" for baseline in MODEL_BASELINES]
         rows.append([name, f"{methods['multistart']['value'] / 1e6:.4g}", *scores, _learned(methods["policy"])])
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
@@ -92,9 +94,9 @@ def baselines() -> Iterator[str]:
 def against_ppo() -> Iterator[str]:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
-    for algo, colour in zip(FLAGS, ("C0", "C1"), strict=True):
+    for algo, steps, colour in (("gradient", None, "C0"), ("ppo", PPO_STEPS, "C1")):
         for seed in SEEDS:
-            run, minutes = trained(algo, "paper", Scenario(), seed)
+            run, minutes = trained(algo, "paper", Scenario(), seed, steps)
             curve = np.genfromtxt(run / "learning_curve.csv", delimiter=",", names=True)
             times = minutes * curve["steps"] / curve["steps"][-1]
             axes.plot(times, 100 * curve["score"], colour, linewidth=1, label=None if seed else algo)
