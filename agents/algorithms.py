@@ -21,7 +21,7 @@ from agents.policies import (
     GroupPolicy,
     around_controller,
 )
-from agents.state import LIBRARIES
+from baselines.scoring.running.actors import MODEL_PACKAGES
 from rismec_env import InputError
 from rismec_env.user_code import name_of, package_of
 
@@ -200,7 +200,7 @@ def algorithm_for(model: object) -> Algorithm:
 
 
 def _library_parent(model: type[BaseAlgorithm]) -> type[BaseAlgorithm]:
-    return next(cls for cls in model.__mro__ if issubclass(cls, BaseAlgorithm) and package_of(cls) in LIBRARIES)
+    return next(cls for cls in model.__mro__ if issubclass(cls, BaseAlgorithm) and package_of(cls) in MODEL_PACKAGES)
 
 
 def means_the_usual(model: type[BaseAlgorithm], name: str) -> bool:

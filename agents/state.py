@@ -29,7 +29,6 @@ from rismec_env.user_code import package_of
 
 Weights = dict[str, Tensor]
 
-LIBRARIES = MODEL_PACKAGES  # FORWARD
 # The parts that a deterministic action never reads, in our policies and in Stable-Baselines3's own. A run leaves them
 # out of its weights, because their sizes would tie it to one scenario and one algorithm.
 _ONLY_FOR_LEARNING = (

@@ -84,10 +84,6 @@ class Metrics:
     lost_name: ClassVar = "missed"  # those that were due and not served
 
     @property
-    def loss(self) -> Metric:  # FORWARD
-        return self.failure_metric
-
-    @property
     def reference(self) -> Reference:
         return self.references.get(self.reference_name, Reference(self.reference_name))
 
@@ -263,7 +259,3 @@ def stored_kind(record: Mapping[str, object], row: Mapping[str, object], frames:
     if row.keys() & {DROPPED.key, "validation_reference"}:
         return "queue"
     return "battery" if frames > 1 else "one-frame"
-
-
-def released_episode(keys: Mapping[str, object]) -> str:  # FORWARD
-    return stored_kind({}, keys)

@@ -78,6 +78,8 @@ def _print_summary(channels: Channels) -> None:
     antennas = "".join(f", {name} = {sizes[axis]}" for axis, name in ANTENNAS.items() if sizes[axis] > 1)
     print(f"{len(as_batch(channels)):,} draws, {sizes['K']} devices, {sizes['N']} elements{antennas}")
     for name, link in vars(channels).items():
-        if link.size:
+        if link.size and not link.any():
+            print(f"{name}: blocked, as all its gains are 0")
+        elif link.size:
             power = 10 * np.log10(max(np.mean(np.abs(link) ** 2), 1e-300))
             print(f"{name}: mean power {power:.3f} dB, first gain {link.flat[0]:.6g}, last gain {link.flat[-1]:.6g}")

@@ -147,7 +147,7 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.evaluation import evaluate
     from baselines.scoring.methods import default_baselines
     from baselines.scoring.reports.report import RESULT_FILES
-    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.policies import draws_seen_by
     from baselines.scoring.running.solving import certificate_task
     from baselines.scoring.running.standard import evaluation_draws
     from baselines.scoring.running.workers import Workers
@@ -171,7 +171,14 @@ def run(arguments: Namespace) -> int:
     policies = field.policies(scenario)
     channels = options.channels_of(arguments, scenario)
     draws = evaluation_draws(
-        scenario, field.goal, field.kind, channels, arguments.draws, arguments.seed, arguments.split, seen_by(policies)
+        scenario,
+        field.goal,
+        field.kind,
+        channels,
+        arguments.draws,
+        arguments.seed,
+        arguments.split,
+        draws_seen_by(policies),
     )
     if arguments.channels:
         draws.description["source"] = Path(arguments.channels).name

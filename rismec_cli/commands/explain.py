@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     from baselines.scoring.explanation import worst_draw
     from baselines.scoring.reports.tables import escaped, footnotes
     from baselines.scoring.running.draws import STANDARD_DRAWS
-    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.policies import draws_seen_by
     from baselines.scoring.running.standard import evaluation_draws
     from baselines.scoring.running.workers import Workers
 
@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
         count = max(number + 1, field.kind.standard_draws or STANDARD_DRAWS)
     channels = options.channels_of(arguments, scenario)
     draws = evaluation_draws(
-        scenario, goal, field.kind, channels, count, arguments.seed, arguments.split, seen_by(policies)
+        scenario, goal, field.kind, channels, count, arguments.seed, arguments.split, draws_seen_by(policies)
     )
     numbers = range(draws.count) if draws.rows is None else draws.rows.tolist()
     if number is not None and number not in numbers:

@@ -94,7 +94,7 @@ def _trained(
 def run(arguments: Namespace) -> int:
     from baselines.scoring.evaluation import evaluate, with_companions
     from baselines.scoring.methods import default_baselines, reference_name
-    from baselines.scoring.running.policies import seen_by
+    from baselines.scoring.running.policies import draws_seen_by
     from baselines.scoring.running.workers import Workers, require_finishable
     from baselines.scoring.sweep import SWEEP_FILES, SweepReport, shared_draws, swept_scenarios
 
@@ -122,7 +122,7 @@ def run(arguments: Namespace) -> int:
         policies = field.policies(scenario) | trained_here
         usual = with_companions(default_baselines(scenario, field.kind, semidefinite=False), policies)
         contest = field.contest(scenario, policies, [*references, *(baselines if arguments.methods else usual)])
-        chosen = count, arguments.seed, arguments.split, seen_by(policies)
+        chosen = count, arguments.seed, arguments.split, draws_seen_by(policies)
         return contest, shared_draws(scenario, most_elements, channels, *chosen)
 
     # Every point is checked before any work is done.

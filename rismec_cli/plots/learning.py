@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from baselines.scoring.metrics import OUTAGES, Metrics, metrics_for, released_episode
-from baselines.scoring.reports.folders import Json, column, read_record, read_rows
-from baselines.scoring.run_format import RUN_FORMAT_VERSION
+from baselines.scoring.metrics import OUTAGES, Metrics, metrics_for, stored_kind
+from baselines.scoring.reports.folders import RUN_FORMAT_VERSION, Json, column, read_record, read_rows
 from baselines.scoring.statistics import mean_interval
 from rismec_cli.plots.methods import Style, styles_of
 from rismec_cli.plots.style import (
@@ -47,7 +46,7 @@ def _mean_curve(runs: Sequence[Path], key: str) -> tuple[Array, Array]:
 
 
 def _metrics_of(record: Json) -> Metrics:
-    episode = record.get("episode") or released_episode(record)
+    episode = stored_kind(record, record)
     reference = record.get("validation_reference")
     if "model" in record["scenario"]:  # which is stored only if it is not the paper's
         reference = "multistart-perfect" if record["scenario"]["csi_error"] else "multistart"

@@ -120,7 +120,7 @@ def _plot_comparison(summary: Json, folder: Path, look: Look) -> None:
         texts = ["" if np.isnan(mean) else f"{mean:.3g}" for mean in column(rows, key)]
         draw_bars(axes, key, 1.0, texts, column(rows, f"untrained_{key}"))
         axes.set(xlabel=label)
-    loss = metrics.loss
+    loss = metrics.failure_metric
     bars = losses.barh(places, column(rows, loss.key) / loss.unit, **bar_style)
     losses.bar_label(bars, fmt=f"%.{loss.digits}f", padding=3, fontsize=7)
     losses.set(xlabel=loss.label)

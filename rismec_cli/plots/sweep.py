@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
-from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, released_episode
+from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, stored_kind
 from baselines.scoring.reports.folders import column, estimates, read_record, read_rows
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import FieldValues, field_values
@@ -73,7 +73,7 @@ def _read(source: Path) -> _Sweep:
         {name: [found.get((x_value, second, name), {}) for x_value in x_values] for name in methods}
         for second in second_values
     ]
-    metrics = metrics_for(record.get("episode") or released_episode(rows[0]), rows[0]["objective"])
+    metrics = metrics_for(stored_kind(record, rows[0]), rows[0]["objective"])
     metrics = in_fitting_unit(metrics, np.nan_to_num(column(rows, "value")).max())
     unaware = {name for point in record.get("points", ()) for name in point.get("unaware", ())}
     return _Sweep(x, titles, curves, metrics, any(row.get("reward") for row in rows), unaware)

@@ -305,6 +305,8 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
 
     def encode(self, decision: Decision) -> Array:
         """The action nearest to `decision` in the current frame. Steering weights have no such inverse."""
+        if not isinstance(decision, Decision):
+            raise InputError(f"encode takes a Decision, not {decision!r}. A solver gives None where none is feasible")
         return np.asarray(self.rules.coder.encode(decision, self.frame)[0])
 
     def render(self) -> Array | None:

@@ -27,7 +27,7 @@ _RECENT_ROWS = 200  # that the last number is compared with
 _FEWEST_TO_COMPARE = 4
 _MISSING_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|#n/?[a-z]|#[a-z/0]+[!?]", re.IGNORECASE)
 _NO_UNIT = re.compile(r"[-–—]*|1|none|si|lin(ear)?|complex|a\.u\.|v/v|(unit|dimension)less", re.IGNORECASE)
-_SCALED_UNIT = re.compile(r"(?i:db|deg).*|[°%]|.*(10|\de).*|[pnuµμmkKMG](s|sec|W|Hz|V|rad)")
+_SCALED_UNIT = re.compile(r"(?i:db|deg).*|[°%]|.*(10|\de).*|[pnuµμmkKMG](s|sec|W|Hz|V|rad)(/.*)?")
 _FLAGS = {"true": 1.0, "false": 0.0, "nan": cmath.nan, "na": cmath.nan, "": cmath.nan}  # pandas leaves NaN empty
 
 

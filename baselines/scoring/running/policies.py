@@ -378,9 +378,6 @@ def draws_seen_by(policies: Mapping[str, Policy]) -> Array:
     return np.concatenate([NONE_SEEN, *(policy.trained_on.seen for policy in policies.values() if policy.trained_on)])
 
 
-seen_by = draws_seen_by  # FORWARD
-
-
 def trainings_of(policies: Mapping[str, Policy]) -> dict[str, Training]:
     """Of those that know theirs. A row that a solver has finished repeats another, and is left out."""
     trainings = {name: policy.trained_on for name, policy in policies.items() if not name.endswith((SOLVED, REFINED))}
