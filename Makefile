@@ -8,11 +8,13 @@ run: .venv/installed
 	$(BIN)/python train.py --algo ppo
 	$(BIN)/python evaluate.py
 
+# The bytecode serves the tests' many processes where PYTHONDONTWRITEBYTECODE is set.
 test: install
-	$(MAKE) -j 2 lint warm-up-oracle warm-up-antennas warm-up-queues
+	$(BIN)/python -m compileall -q rismec_env baselines agents rismec_cli
+	PYTHONPATH=tests/startup $(MAKE) -j 2 lint $(addprefix warm-up-,oracle antennas queues networks)
 	$(BIN)/pytest -n 2 --dist worksteal
 
-# Compiles the solvers once, so that the test workers share the cache.
+# Compiles the kernels once, so that the test workers share the cache.
 warm-up-%: install
 	$(BIN)/python -m tests.warm_up $*
 
@@ -58,16 +60,21 @@ examples: .venv-examples/installed .venv-rllib/installed
 	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" octave --no-gui examples/round_trip.m
 	PATH="$(CURDIR)/.venv-examples/bin:$$PATH" jupyter execute examples/tutorial.ipynb
 
+# pip would write the bytecode on one core, and for the libraries' tests too. Like pip, go on if a file does not compile.
+define install_into_venv
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --no-compile -c constraints.txt -e "$1"
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib || true
+	touch .venv/installed $@
+endef
+
 # Only what training and scoring need.
 .venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -c constraints.txt -e .
-	touch $@
+	$(call install_into_venv,.)
 
 # Adds one of pyproject.toml's extras.
-.venv/with-%: .venv/installed
-	$(BIN)/pip install -c constraints.txt -e ".[$*]"
-	touch $@
+.venv/with-%: pyproject.toml constraints.txt
+	$(call install_into_venv,.[$*])
 
 .venv-lowest/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest

@@ -1,6 +1,8 @@
 import dataclasses
+import gc
 import json
 import os
+import runpy
 import signal
 from pathlib import Path
 
@@ -30,6 +32,27 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 collect_ignore = ["own_parts.py", "data"]  # importing it leaves a file behind, which tests look for
 
 DATA = Path(__file__).parent / "data"
+STARTUP = Path(__file__).parent / "startup"
+LONG_TESTS = ("test_training.py", "test_wheel.py")
+
+
+def python_path(*folders):
+    """A value for PYTHONPATH."""
+    return os.pathsep.join(str(folder) for folder in (STARTUP, *folders) if folder)
+
+
+def pytest_configure():
+    os.environ["PYTHONPATH"] = python_path(os.getenv("PYTHONPATH"))
+    runpy.run_path(str(STARTUP / "sitecustomize.py"))  # for this process, which has started already
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests come first, or one worker would idle while the other finishes the last of them."""
+    items.sort(key=lambda item: item.path.name not in LONG_TESTS)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries are loaded by now, and later collections need not search them
 
 
 def reference_cases(name):

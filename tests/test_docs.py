@@ -13,6 +13,7 @@ from baselines import load_summary
 from baselines.scoring.methods import BASELINES
 from rismec_env import Scenario
 
+pytest_plugins = ["shortcuts"]
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]}
 MANUAL = {path.name: text for path, text in PAGES.items() if path.parent.name == "docs"}
@@ -63,7 +64,7 @@ def test_recipes_run(heading):
         exec(re.search(r"```python\n(.*?)```", PAGES[ROOT / "CONTRIBUTING.md"].split(heading)[1], re.DOTALL)[1], {})
 
 
-def test_the_tutorial_runs_and_its_seeds_make_one_row(cli):
+def test_the_tutorial_runs_and_its_seeds_make_one_row(cli, seeds_in_this_process):
     page = PAGES[ROOT / "docs" / "tutorial.md"].replace("0 1 2 3 4", "0 1").replace("300000", "0").replace("2000", "20")
     Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     for command in re.findall(r"^rismec (.*)", page, re.MULTILINE):

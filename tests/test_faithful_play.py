@@ -191,8 +191,9 @@ def test_an_env_cannot_try_out_the_scored_episode(wrap):
 def test_a_function_that_reads_the_env_that_was_given_finds_it_at_the_frame():
     env = make()
     read, scored = [], []
-    play(lambda observation: read.append(env.unwrapped.channels.g_pu) or np.zeros(ACTIONS), env)
-    play(lambda channels: scored.append(channels.g_pu), "RisMecBattery-v0")
+    with pytest.warns(UserWarning, match="as it plays"):
+        play(lambda observation: read.append(env.unwrapped.channels.g_pu) or np.zeros(ACTIONS), env)
+        play(lambda channels: scored.append(channels.g_pu), "RisMecBattery-v0")
     np.testing.assert_array_equal(read, scored)
     assert len(read) == 12
 
@@ -391,8 +392,7 @@ def test_agents_that_share_a_random_policy_do_not_draw_the_same():
 
     policy = Random()
     policy.space = Box(-1, 1, (PRICES,), seed=0)
-    with pytest.warns(UserWarning, match="changes its space"):
-        play(policy, parallel_env(SMALL))
+    play(policy, parallel_env(SMALL))
     assert len(np.unique(drawn, axis=0)) == len(drawn) == 24
 
 
@@ -414,7 +414,9 @@ def test_agents_may_answer_in_one_array(batched):
         return np.negative(observation[..., -PRICES:], out=actions)
 
     expected = play(lambda observation: -observation[-PRICES:], parallel_env(SMALL))
-    np.testing.assert_array_equal(play(reusing, parallel_env(SMALL), batched=batched).energy, expected.energy)
+    with pytest.warns(UserWarning, match="as it plays"):
+        found = play(reusing, parallel_env(SMALL), batched=batched)
+    np.testing.assert_array_equal(found.energy, expected.energy)
 
 
 def test_a_predict_of_another_library_is_refused():

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from conftest import python_path
 
 from rismec_env import Scenario
 
@@ -14,7 +15,7 @@ MAIN = "import sys; from rismec_cli.main import main; sys.exit(main(sys.argv[1:]
 
 
 def python(*words, **variables):
-    variables = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    variables = os.environ | {"PYTHONPATH": python_path(ROOT)} | variables
     return subprocess.run([sys.executable, *words], env=variables, capture_output=True)
 
 

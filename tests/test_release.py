@@ -20,6 +20,7 @@ import agents
 from baselines import load_summary
 from rismec_env.files.arrays import read_npz
 
+pytest_plugins = ["shortcuts"]
 RELEASES = {name: DATA / "releases" / name for name in ("1.0.0", "8ee24e5", "de74075")}
 PROMISES = {name: json.loads((folder / "promises.json").read_text()) for name, folder in RELEASES.items()}
 ARRAYS = {name: dict(np.load(folder / "episodes.npz")) for name, folder in RELEASES.items()}
@@ -126,7 +127,7 @@ def test_a_seeded_run_trains_as_it_did(name, users_module):
 
 
 @each_release_with_files
-def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release):
+def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release, seeds_in_this_process):
     shutil.copytree(FILES[release] / "group", "group")
     released.command("evaluate group --baselines --draws 4 --out results")
     old, new = (load_summary(folder)["methods"]["group"] for folder in (FILES[release] / "results", "results"))
