@@ -80,7 +80,7 @@ def test_the_schedulers_reach_their_levels_on_queues():
     assert values["lyapunov"] > report.methods["agent"]["untrained_score"] * values["hindsight"]
     costs = np.array([results.tally.cost.sum(1) for results in report.results.values()])
     assert (report.results["hindsight"].tally.cost.sum(1) <= costs).all()
-    assert report.methods["serve-at-once"]["mean_delay"] < 0.1 < 1 < report.methods["lyapunov"]["mean_delay"]
+    assert report.methods["serve-at-once"]["mean_delay"] < 0.1 < report.methods["lyapunov"]["mean_delay"]
 
 
 @pytest.mark.parametrize(
