@@ -1,10 +1,12 @@
 import dataclasses
+import functools
 import gc
 import json
 import os
 import runpy
 import signal
 from pathlib import Path
+from unittest.mock import patch
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
@@ -14,6 +16,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from baselines.scoring.methods import BASELINES, queues
+from baselines.scoring.running import cache
 from rismec_env import Channels, Scenario, draw_channels
 
 settings.register_profile(
@@ -73,6 +76,13 @@ def line_of_devices(count, **fields):
 def own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("RISMEC_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def source_is_read_once():
+    """Every scoring would read all the source again, which no test edits."""
+    with patch.object(cache, "_edited_since_import", functools.cache(cache._edited_since_import)):
+        yield
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from agents.zoo import hyperparams, load_zoo_run
 from baselines import load_summary, score_policy
 from rismec_env import InputError, Scenario
 
+pytest_plugins = ["shortcuts"]
 EXAMPLES = Path(__file__).parents[1] / "examples"
 ENV = "RisMecAny-v0"
 RUN = f"logs/ppo/{ENV}_1"
@@ -62,7 +63,7 @@ def test_a_zoo_run_acts_as_it_did_before_and_after_its_training(normalize):
     np.testing.assert_array_equal(values(policy.untrained(), "paper"), before)
 
 
-def test_evaluate_scores_a_trusted_zoo_run_on_its_own_scenario(cli):
+def test_evaluate_scores_a_trusted_zoo_run_on_its_own_scenario(cli, blank_plots):
     Scenario(num_elements=6, max_beacon_power=2).save("mine.toml")
     before, after = zoo_train({"scenario": "mine.toml"})
     words = ("evaluate", RUN, "--baselines", "--draws", DRAWS, "--out", "out")

@@ -23,6 +23,7 @@ from rismec_env import InputError, Scenario, draw_channels
 from rismec_env.propagation.channels import first_elements
 from rismec_env.propagation.sources import stream
 
+pytest_plugins = ["shortcuts"]
 SMALL = {"steps": 0, "hyperparameters": {"n_envs": 64, "width": 4}}
 BATTERY = {"scenario": Scenario(num_frames=3, csi_error=0.001), "env": "RisMecBattery-v0", "draws": 4, "baselines": []}
 
@@ -46,7 +47,7 @@ def test_an_agent_is_rebuilt_for_the_scenario_that_it_is_scored_on():
             np.testing.assert_array_equal(value(policy, scenario=scenario), expected)
 
 
-def test_files_and_their_helpers_of_one_name_stay_apart(cli, monkeypatch):
+def test_files_and_their_helpers_of_one_name_stay_apart(cli, monkeypatch, blank_plots):
     monkeypatch.setattr(sys, "path", list(sys.path))
     for folder, level in (("a", 0.0), ("b", 0.4)):
         Path(folder).mkdir()
@@ -98,7 +99,7 @@ def test_a_function_meets_battery_episodes_one_after_another(monkeypatch):
     np.testing.assert_array_equal(alone, value(together, **BATTERY))
 
 
-def test_draws_that_an_agent_saw_are_left_out_before_the_count(scenario, cli):
+def test_draws_that_an_agent_saw_are_left_out_before_the_count(scenario, cli, blank_plots):
     channels = draw_channels(scenario, stream("test", 5), 50)
     channels.save("c.npz")
     train(out="run", channels=channels, **SMALL)
@@ -110,7 +111,7 @@ def test_draws_that_an_agent_saw_are_left_out_before_the_count(scenario, cli):
         value(agent, seed=5)
 
 
-def test_a_runs_own_channel_model_is_named(cli):
+def test_a_runs_own_channel_model_is_named(cli, blank_plots):
     model = f"{Path(__file__).parents[1]}/examples/own_channel_model.py:blocked"
     assert cli("train", "--channel-model", model, "--out", "run", "--steps", 0)[0] == 0
     for words in (("evaluate", "run", "--baselines"), ("sweep", "min_bits", 1e4, "--methods", "run")):

@@ -38,6 +38,12 @@ each_release = pytest.mark.parametrize("release", RELEASES)
 each_release_with_files = pytest.mark.parametrize("release", FILES)
 
 
+@pytest.fixture(autouse=True)
+def shared_cache(own_folders, tmp_path_factory, monkeypatch):
+    """Many runs validate on the same draws, against a scheduler that takes seconds to tune."""
+    monkeypatch.setenv("RISMEC_CACHE", str(tmp_path_factory.getbasetemp() / "cache-of-releases"))
+
+
 @pytest.fixture
 def users_module(tmp_path, monkeypatch):
     """The module as it was when the release trained with it."""
@@ -117,7 +123,7 @@ def test_stored_runs_act_as_they_did_and_resume(release, name, users_module):
 
 
 @pytest.mark.parametrize("name", released.ALL_RUNS)
-def test_a_seeded_run_trains_as_it_did(name, users_module):
+def test_a_seeded_run_trains_as_it_did(name, users_module, blank_plots):
     released.command(f"train {released.ALL_RUNS[name]} --out run")
     actions = released.actions_of(agents.load_agent("run", imports=released.IMPORTS))
     for release in (release for release in FILES if (release, name) in STORED_RUNS):
@@ -127,7 +133,7 @@ def test_a_seeded_run_trains_as_it_did(name, users_module):
 
 
 @each_release_with_files
-def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release, seeds_in_this_process):
+def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release, seeds_in_this_process, blank_plots):
     shutil.copytree(FILES[release] / "group", "group")
     released.command("evaluate group --baselines --draws 4 --out results")
     old, new = (load_summary(folder)["methods"]["group"] for folder in (FILES[release] / "results", "results"))
@@ -137,7 +143,7 @@ def test_a_stored_group_scores_as_it_did_and_takes_more_seeds(release, seeds_in_
     np.testing.assert_allclose(actions, ARRAYS[release]["absolute trained"], atol=1e-3)
 
 
-def test_stored_queue_decisions_score_as_they_did():
+def test_stored_queue_decisions_score_as_they_did(blank_plots):
     stored = FILES["de74075"] / "queue-results"
     released.command(f"evaluate {stored / 'decisions.npz'} {released.QUEUES} --baselines --draws 2 --out results")
     old, new = (load_summary(folder)["methods"] for folder in (stored, "results"))
@@ -158,7 +164,7 @@ def test_stored_results_are_drawn(release, folder):
     assert Path(f"plots/{(PLOTS | QUEUE_PLOTS)[folder]}.png").stat().st_size > 10_000
 
 
-def test_stored_bounds_lie_above_todays_oracle():
+def test_stored_bounds_lie_above_todays_oracle(blank_plots):
     released.command("evaluate --no-agents --baselines --draws 2 --out results")
     for files in FILES.values():
         bounds = read_npz(files / "bounds.npz")["upper_bound"]

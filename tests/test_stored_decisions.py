@@ -11,6 +11,7 @@ from scipy.io import loadmat, savemat
 from baselines import load_summary, solve_oracle
 from rismec_env import Channels, Scenario
 
+pytest_plugins = ["shortcuts"]
 FEW = ("--draws", 6, "--seed", 3)
 
 
@@ -39,7 +40,7 @@ def test_written_decisions_score_the_same(cli, kind, flags, monkeypatch):
     )
 
 
-def test_phases_from_another_program(cli):
+def test_phases_from_another_program(cli, blank_plots):
     assert cli("channels", "--stream", "test", *FEW, "--out", "c.mat")[0] == 0
     phases = solve_oracle(Scenario(), Channels.load("c.mat")).decision.phases
     told = {name: loadmat("c.mat")[name] for name in ("seed", "g_pu")}
