@@ -32,7 +32,8 @@ settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-collect_ignore = ["own_parts.py", "data"]  # importing it leaves a file behind, which tests look for
+# Importing own_parts.py leaves a file behind, which tests look for.
+collect_ignore = ["own_parts.py", "data", "startup"]
 
 DATA = Path(__file__).parent / "data"
 STARTUP = Path(__file__).parent / "startup"

@@ -114,7 +114,7 @@ def test_saved_models_load_in_stable_baselines3(release, algo):
 
 
 @pytest.mark.parametrize(("release", "name"), sorted(STORED_RUNS))
-def test_stored_runs_act_as_they_did_and_resume(release, name, users_module):
+def test_stored_runs_act_as_they_did_and_resume(release, name, users_module, few_validation_draws):
     shutil.copytree(FILES[release] / f"run-{name}", "run")
     actions = released.actions_of(agents.load_agent("run", imports=released.IMPORTS))
     np.testing.assert_allclose(actions, ARRAYS[release][f"{name} trained"], atol=1e-4)
