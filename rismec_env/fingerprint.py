@@ -1,4 +1,8 @@
-"""A digest of code: of a function, the constants that it reads, and the functions that it calls, in turn."""
+"""A digest of code: of a function, the constants that it reads, and the functions that it calls, in turn.
+
+It is for users' harvesters and models. A digest of files would not do: a notebook has none, a constant may change
+while the program runs, and stored runs hold this digest of their harvester.
+"""
 
 import dis
 import hashlib

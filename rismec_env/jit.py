@@ -1,21 +1,17 @@
-"""Compilation of inner loops with numba, cached on disk.
+"""Compiling inner loops with numba, whose cache keeps them on disk.
 
-Every use of numba's private parts is in this file, and each has a public way to fall back on. The savings are in
-processor time, for `solve_oracle` on the default network with numba 0.68, with and without the one part:
+Three of numba's private parts are used, all in this file, and so pyproject.toml bounds its version. Each saves users
+much, measured for `solve_oracle` on the default network:
 
-- `FunctionCache`: 21 s after each edit to a file that no compiled code reads.
 - `JITCodeLibrary` and `Compiler`: 14 s of the 36 s that the first solve would compile for.
-- `CompileResultWAP`: 6 s in every process that solves.
-- The attribute `_numba_type_`: a fifth of the time for a single draw.
+- `CompileResultWAP`, with `_numba_type_`: 6 s in every process that solves, and a fifth of a single draw's time.
 - The option `_nrt`: 15% of each solve.
 """
 
 import hashlib
 import math
-import pkgutil
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+import tempfile
+from collections.abc import Callable, Iterable
 from functools import cache, wraps
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,11 +19,15 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import overload, register_jitable
 from numpy.typing import DTypeLike, NDArray
+from platformdirs import user_cache_path
 
 from rismec_env.errors import note
-from rismec_env.fingerprint import fingerprint, tuple_like
+from rismec_env.fingerprint import tuple_like
 
 Array = NDArray[Any]
 Record: TypeAlias = Any  # an entry of an array of a `record_type`, or a `named` array: its fields read as attributes
@@ -38,128 +38,80 @@ NumbaObject: TypeAlias = Any  # numba has no annotations
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)  # NUMBA_DISABLE_JIT=1, for stepping through the model in a debugger
+_PACKAGES = Path(__file__).parents[1]
+# Each package with kernels, and the packages whose code they can read.
+_READABLE = {"rismec_env": ("rismec_env",), "baselines": ("rismec_env", "baselines")}
+# No kernel reads anything in these folders, so that an edit there costs no compile.
+NEVER_COMPILED = ("files", "models", "paper", "scoring")
 _note_once = cache(note)
-_NOT_SAVED = "note: compiled code cannot be saved, so each run compiles: set NUMBA_CACHE_DIR to a writable folder"
 
 
-def source_digest(package: Path) -> str:
-    """A digest of the package's source files."""
-    sources = (path.read_bytes().replace(b"\r\n", b"\n") for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()
+def source_digest(package: Path, left_out: Iterable[str] = ()) -> str:
+    """A digest of the package's source files, but for those in the folders `left_out`."""
+    paths = (path for path in sorted(package.rglob("*.py")) if path.relative_to(package).parts[0] not in left_out)
+    return hashlib.sha256(b"\0".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)).hexdigest()
 
 
 # Taken on import, so that it describes the code that runs, whatever is edited later.
 SOURCE_DIGEST = source_digest(Path(__file__).parent)
 
 
-def _private(path: str, *attributes: str) -> NumbaObject:
-    """One of numba's private classes, or None if this numba lacks it or one of these attributes of it."""
-    try:
-        found = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError):
+@cache
+def _cache_folder(package: str) -> Path | None:
+    """numba notices edits to a kernel's own file only, so the folder is named for all that the kernel can read."""
+    if package not in _READABLE:  # a user's kernel, which may read anything
         return None
-    return found if all(hasattr(found, attribute) for attribute in attributes) else None
+    digest = "-".join(source_digest(_PACKAGES / name, NEVER_COMPILED)[:16] for name in _READABLE[package])
+    folder = Path(numba.config.CACHE_DIR or user_cache_path("rismec") / "compiled") / digest
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        for file in folder.rglob("*.nb[ic]"):
+            if not file.stat().st_size:  # a crash can leave one, and numba would raise on it from then on
+                file.unlink(missing_ok=True)
+    except OSError:
+        _note_once(
+            "note: compiled code cannot be saved, so each run compiles: set NUMBA_CACHE_DIR to a writable folder"
+        )
+        return None
+    return folder
 
 
-_FunctionCache = _private("numba.core.caching:FunctionCache", "load_overload", "save_overload", "flush")
-_Compiler = _private("numba.core.compiler:Compiler")
-_Library = _private("numba.core.codegen:JITCodeLibrary", "_optimize_final_module", "_get_module_for_linking")
-_Pointer = _private("numba.types:CompileResultWAP")
-
-# A division by zero gives an infinity or a NaN, as in NumPy.
-_OPTIONS: dict[str, object] = {"error_model": "numpy"}
-# Compiled code allocates nothing, and so needs no reference counts, which are slow to compile and to keep.
-if _private("numba.core.cpu:CPUTargetOptions", "_nrt"):
-    _OPTIONS["_nrt"] = False
-
-
-def _link_only_options() -> dict[str, object]:
-    """Leave a subroutine's code to the kernels that link it. numba would assemble it again at each level of calls."""
-    if not (_Compiler and _Library):
-        return {}
-
-    class LinkOnly(_Library):  # type: ignore[valid-type, misc]
-        def _optimize_final_module(self) -> None:
-            if not (hasattr(self, "_finalized") and hasattr(self, "_final_module")):
-                super()._optimize_final_module()
-                return
-            self._finalized = True
-            self._get_module_for_linking()  # which keeps a copy
-            self._finalized = False
-            for function in self._final_module.functions:
-                if not function.is_declaration:
-                    function.linkage = "available_externally"
-
-    class LinkOnlyCompiler(_Compiler):  # type: ignore[valid-type, misc]
-        def __init__(self, typing: NumbaObject, context: NumbaObject, _: NumbaObject, *others: NumbaObject) -> None:
-            super().__init__(typing, context, LinkOnly(context.codegen(), "subroutine"), *others)
-
-    return {"pipeline_class": LinkOnlyCompiler, "no_cfunc_wrapper": True}
-
-
-_SUBROUTINE_OPTIONS = _OPTIONS | _link_only_options()
-
-
-def _field_names(kind: NumbaObject) -> list[object]:
-    """Of the named tuples in a signature. numba's cache tells those apart by their class and their entries' types."""
-    entries = kind if isinstance(kind, tuple) else getattr(kind, "types", ())
-    return [getattr(kind, "fields", None) if entries else None, *map(_field_names, entries)]
-
-
-class _DiskCache:
-    """numba's cache, with a fingerprint of all that a kernel calls and reads in the names of its files.
-
-    By itself it notices edits to the kernel's own file only. A damaged or unwritable cache costs just a compile.
-    """
-
-    cache_path = None
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.name = function.__qualname__
-        self.files: dict[NumbaObject, NumbaObject] = {}  # by signature
-
-    def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
-        # Taken at the first call, when all that the kernel reads has been defined.
-        digest = fingerprint(self.function, _field_names(signature), _OWN_SOURCE, sorted(_SUBROUTINE_OPTIONS))
-        self.function.__qualname__ = f"{self.name}_{digest[:16]}"
-        compiled = None
-        try:
-            self.files[signature] = _FunctionCache(self.function)
-            compiled = self.files[signature].load_overload(signature, context)
-        except Exception:  # no folder can be written to, or a damaged file, whose unpickling can raise anything
-            with suppress(KeyError, OSError):
-                self.files[signature].flush()
-        if compiled is None:
+class _CompilingNote(event.Listener):  # type: ignore[misc]
+    def on_start(self, started: NumbaObject) -> None:
+        function = started.data["dispatcher"].py_func
+        if "nogil" in (getattr(function, "compile_options", None) or ()):  # a kernel, and not another library's code
             _note_once("note: rismec is compiling its inner loops. This happens once, and takes up to half a minute")
-        return compiled
 
-    def save_overload(self, signature: NumbaObject, compiled: NumbaObject) -> None:
-        try:
-            self.files[signature].save_overload(signature, compiled)
-        except Exception:
-            _note_once(_NOT_SAVED)
-
-    def flush(self) -> None:
-        for files in self.files.values():
-            files.flush()
+    def on_end(self, ended: NumbaObject) -> None:
+        pass
 
 
-_OWN_SOURCE = Path(__file__).read_bytes()
-_package_digest = cache(source_digest)
+event.register("numba:compile", _CompilingNote())
 
 
-def _with_public_cache(function: Callable[..., Any], options: dict[str, object]) -> NumbaObject:
-    """The files are named before the kernel's module has run to its end, so any edit to its package renews them."""
-    package = sys.modules.get(str(function.__module__).partition(".")[0])
-    if folders := list(getattr(package, "__path__", ())):
-        digest = fingerprint(function, SOURCE_DIGEST, [_package_digest(Path(folder)) for folder in folders])
-        function.__qualname__ += f"_{digest[:16]}"
-        try:
-            return numba.njit(function, cache=True, **options)
-        except RuntimeError:
-            _note_once(_NOT_SAVED)
-    return numba.njit(function, **options)
+class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Leaves a subroutine's code to the kernels that link it. numba would assemble it again at each level of calls."""
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy
+        self._finalized = False
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _LinkOnlyCompiler(Compiler):  # type: ignore[misc]
+    def __init__(self, typing: NumbaObject, context: NumbaObject, _: NumbaObject, *others: NumbaObject) -> None:
+        super().__init__(typing, context, _LinkOnlyLibrary(context.codegen(), "subroutine"), *others)
+
+
+_OPTIONS = {
+    "error_model": "numpy",  # a division by zero gives an infinity or a NaN
+    "_nrt": False,  # compiled code allocates nothing, and reference counts are slow to compile and to keep
+}
+_SUBROUTINE_OPTIONS = _OPTIONS | {"pipeline_class": _LinkOnlyCompiler, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function, reorder_sums: bool = False) -> Function:
@@ -171,17 +123,18 @@ def kernel(function: Function, reorder_sums: bool = False) -> Function:
         return _interpreted_kernel(function)
     own_options = {"nogil": True, "fastmath": {"reassoc"} if reorder_sums else False}
     vars(function)["compile_options"] = own_options
-    compiled = numba.njit(function, **_OPTIONS, **own_options)
-    if _FunctionCache and hasattr(compiled, "_cache"):
-        compiled._cache = _DiskCache(function)
-    else:
-        compiled = _with_public_cache(function, _OPTIONS | own_options)
-    return cast(Function, compiled)
+    folder = _cache_folder(function.__module__.partition(".")[0])
+    usual_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # which numba reads as it decorates
+    try:
+        return cast(Function, numba.njit(function, cache=folder is not None, **_OPTIONS, **own_options))
+    finally:
+        numba.config.CACHE_DIR = usual_folder
 
 
 def subroutine(function: Function, **options: object) -> Function:
     """Let kernels call a function. Called from Python it stays as it is, so a formula also serves whole arrays."""
-    vars(function)["compile_options"] = options
+    vars(function)["compile_options"] = options  # part of the fingerprint of a user's harvester
     if INTERPRETED:
         _use_numpys_math(function)
     return cast(Function, register_jitable(**_SUBROUTINE_OPTIONS, **options)(function))
@@ -209,11 +162,7 @@ def pointer_to(compiled: NumbaObject, *example: object) -> NumbaObject:
         return compiled
     arguments = tuple(map(numba.typeof, example))
     compiled.compile(arguments)
-    result = compiled.overloads[arguments]
-    if _Pointer is None:  # a C callback, which takes a second compile in each run
-        options = _OPTIONS | {"fastmath": compiled.targetoptions["fastmath"]}
-        return numba.cfunc(result.signature, **options)(compiled.py_func)
-    pointer = _Pointer(result)
+    pointer = numba.types.CompileResultWAP(compiled.overloads[arguments])
     pointer._numba_type_ = numba.typeof(pointer)  # or numba works the type out again in every call
     return pointer
 

@@ -1,66 +1,42 @@
-"""Compiled code: its cache on disk, other versions of numba, and running without a compiler."""
+"""Compiled code: its cache on disk, and running without a compiler."""
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
+
+from rismec_env.jit import NEVER_COMPILED
 
 ROOT = Path(__file__).parents[1]
-KERNEL = "from rismec_env.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\nprint(twice(21))\n"
-CONSTANTS = """
-from typing import NamedTuple
+# It compiles one small kernel of ours, which reads a constant of another file.
+KERNEL = """
 import numpy as np
-FIRST, SECOND = range(2)
-OFFSET = 0
-TABLE = np.zeros(2)
-UNRELATED = 1
-class Pair(NamedTuple):
-    left: int
-    right: int
+from rismec_env import Scenario
+from rismec_env.devices.scaled import scale_devices
+print(scale_devices(Scenario().records, np.ones((1, 8)))["backscatter_cost"][0, 0])
 """
-# Its kernel reads a constant by name, by attribute, in an array and through a function that is defined later.
-MODULE = """
+USERS_KERNEL = """
 import constants
-from constants import FIRST, TABLE
-from rismec_env.jit import kernel, subroutine
+from rismec_env.jit import kernel, pointer_to, subroutine
 
 @kernel
-def total(pair):
-    return later(pair.left) + 10 * FIRST
+def total(value):
+    return later(value)
 
 @subroutine
 def later(value):
-    return value + 100 * constants.OFFSET + 1000 * int(TABLE[1])
-"""
-POINTER = """
-from rismec_env.jit import kernel, pointer_to
-from rismec_env import Decision, Scenario, draw_channels, simulate
-import mine, constants
+    return value + constants.OFFSET
 
 @kernel
 def apply(function, value):
     return function(value)
 
-pair = constants.Pair(5, 7)
-scenario = Scenario()
-outcome = simulate(scenario, draw_channels(scenario, 0), Decision([0] * 20, 0.25, 0, 0.8, 0, 1e6))
-print(apply(pointer_to(mine.total, pair), pair), outcome.bits.sum())
-"""
-# Hides private parts of numba while rismec looks for them. numba itself needs them afterwards.
-HIDE = """
-import numba, numba.core.caching, numba.core.codegen, numba.core.cpu
-places = [(numba.core.caching, "FunctionCache"), (numba.core.codegen, "JITCodeLibrary"),
-          (numba.core.cpu, "CPUTargetOptions"), (numba.types, "CompileResultWAP")]
-hidden = [vars(module).pop(name) for module, name in places]
-import rismec_env.jit
-for (module, name), part in zip(places, hidden):
-    setattr(module, name, part)
-assert not {"_nrt", "pipeline_class"} & set(rismec_env.jit._SUBROUTINE_OPTIONS)
+print(apply(pointer_to(total, 5), 5))
 """
 PLAY = """
 import json, gymnasium, numpy as np, baselines
@@ -101,66 +77,48 @@ def replace_in(path, old, new):
     Path(path).write_text(text.replace(old, new), "utf-8")
 
 
-@pytest.fixture
-def users_module():
-    Path("constants.py").write_text(CONSTANTS)
-    Path("mine.py").write_text(MODULE)
+def run_kernel(**variables):
+    """Its result, and whether it had to be compiled."""
+    done = python("-c", KERNEL, **{"NUMBA_CACHE_DIR": "compiled"} | variables)
+    return float(done.stdout), b"compiling" in done.stderr
 
 
-def test_only_what_a_kernel_reads_compiles_it_again(users_module):
-    def run():
-        done = python("-c", "import mine, constants; print(mine.total(constants.Pair(5, 7)))")
-        return int(done.stdout), b"compiling" in done.stderr
-
-    assert run() == (5, True)
-    for old, new, expected in [
-        ("UNRELATED = 1", "UNRELATED = 2", (5, False)),
-        ("FIRST, SECOND", "SECOND, FIRST", (15, True)),
-        ("OFFSET = 0", "OFFSET = 1", (115, True)),
-        ("np.zeros", "np.ones", (1115, True)),
-        ("left: int\n    right", "right: int\n    left", (1117, True)),
-    ]:
-        replace_in("constants.py", old, new)
-        assert run() == expected, new
-
-
-def test_edits_to_the_package():
+def test_edits_and_damage_compile_again():
     shutil.copytree(ROOT / "rismec_env", "rismec_env", ignore=shutil.ignore_patterns("__pycache__"))
-    code = (
-        "from rismec_env import *; s = Scenario(); "
-        "print(simulate(s, draw_channels(s, 0), Decision([0] * 20, 0.25, 0, 0.8, 0, 1e6)).harvested.sum())"
-    )
-    first = python("-c", code)
-    replace_in("rismec_env/limits.py", "MAX_DEVICES = 1024", "MAX_DEVICES = 1000")
-    assert b"compiling" not in python("-c", code).stderr
+    assert run_kernel() == (0.1, True)
+    replace_in("rismec_env/files/scenario_file.py", "cannot read the value", "cannot parse the value")
+    assert run_kernel() == (0.1, False)
+    for suffix in ("nbi", "nbc"):
+        (path,) = Path("compiled").rglob(f"*.{suffix}")
+        path.write_bytes(b"")
+        assert run_kernel() == (0.1, True) and path.stat().st_size
     replace_in("rismec_env/devices/harvesters/harvester.py", "MILLI = 1e-3", "MILLI = 2e-3")
-    assert float(python("-c", code).stdout) > float(first.stdout)
+    assert run_kernel() == (0.05, True)
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_compile_cache_mends_itself(suffix):
-    Path("script.py").write_text(KERNEL)
-    python("script.py", NUMBA_CACHE_DIR="compiled")
-    (path,) = Path("compiled").rglob(f"*.{suffix}")
-    path.write_bytes(b"")
-    assert python("script.py", NUMBA_CACHE_DIR="compiled").stdout.strip() == b"42" and path.stat().st_size
+def test_a_users_kernel_follows_the_constants_of_other_files():
+    Path("mine.py").write_text(USERS_KERNEL)
+    for offset in (0, 100):
+        Path("constants.py").write_text(f"OFFSET = {offset}")
+        assert int(python("mine.py").stdout) == 5 + offset
 
 
 def test_no_folder_for_the_compile_cache():
-    Path("script.py").write_text(KERNEL)
-    Path("__pycache__").write_text("a file, so that not even root can write into it")
-    blocked = str(Path("__pycache__").resolve())
-    done = python("script.py", NUMBA_CACHE_DIR="", HOME=blocked, XDG_CACHE_HOME=blocked)
-    assert done.stdout.strip() == b"42" and b"NUMBA_CACHE_DIR" in done.stderr
+    Path("compiled").write_text("a file, so that not even root can write into it")
+    done = python("-c", KERNEL, NUMBA_CACHE_DIR="compiled")
+    assert float(done.stdout) == 0.1 and b"NUMBA_CACHE_DIR" in done.stderr
 
 
-def test_a_numba_without_its_private_parts(users_module):
-    usual = python("-c", POINTER).stdout
-    assert usual.startswith(b"5 ")
-    assert python("-c", HIDE + POINTER, NUMBA_CACHE_DIR="compiled").stdout == usual
-    assert list(Path("compiled").rglob("*frame_outcome*.nbc"))
-    replace_in("constants.py", "OFFSET = 0", "OFFSET = 1")
-    assert python("-c", HIDE + POINTER, NUMBA_CACHE_DIR="compiled").stdout == b"10" + usual
+def test_no_kernel_reads_the_folders_that_its_cache_leaves_out():
+    packages = [ROOT / "rismec_env", ROOT / "baselines"]
+    sources = [path for package in packages for path in package.rglob("*.py")]
+    left_out = {path for path in sources if path.relative_to(ROOT).parts[1] in NEVER_COMPILED}
+    compiled = {path for path in sources if re.search(r"@(kernel|\w*subroutine)", path.read_text("utf-8"))}
+    assert left_out and compiled and not left_out & compiled
+    for path in compiled:
+        assert not re.search(
+            rf"from \w+\.({'|'.join(NEVER_COMPILED)})\b.* import .*\b[A-Z_]{{3,}}\b", path.read_text("utf-8")
+        )
 
 
 def test_without_a_compiler_the_rewards_are_the_same():
