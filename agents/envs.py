@@ -20,16 +20,15 @@ from baselines.scoring.running.actors import MODEL_PACKAGES
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.validation import Validation
 from rismec_env import Channels, InputError, RisMecVectorEnv
+from rismec_env.arrays import Array
 from rismec_env.envs.model_env import typical_value
 from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.envs.rewards import MILLIJOULE
 from rismec_env.envs.vector_env import batched
 from rismec_env.errors import warn
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_CHANNEL_BYTES, require_fits
 from rismec_env.propagation.channels import concatenate, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, split_rows, stream
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import MAX_CHANNEL_BYTES, bytes_per_draw, require_fits
 from rismec_env.user_code import package_of
 
 TYPICAL_REWARD = 4.0  # what the oracle's mean reward is scaled to, so that the defaults suit any scenario

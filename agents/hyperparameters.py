@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from rismec_env import InputError
-from rismec_env.limits import plain, require_count
+from rismec_env.sizes import plain, require_count
 
 Hyperparameters = dict[str, Any]  # plain data, which JSON can hold
 Parameters = dict[str, inspect.Parameter]

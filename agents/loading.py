@@ -21,14 +21,14 @@ from agents.state import ModelState, TensorHeader, Weights, acting_weights, copi
 from baselines import Policy
 from baselines.envs import schedule
 from baselines.envs.making import EnvMaker
-from baselines.envs.schedule_training import ID as TASKS_ID
+from baselines.envs.schedule import TASKS_ID
 from baselines.scoring.running.models import Predictor, unknown_batch_wrappers
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.validation import Validation
 from baselines.threads import one_thread
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.scenario import ScenarioLike, as_scenario, differences
 
 UNTRAINED_HEADER = TensorHeader(steps=0, seconds=0.0)

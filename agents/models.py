@@ -21,8 +21,8 @@ from agents.runs import Settings
 from agents.state import ModelState
 from baselines.envs.making import Env, EnvMaker
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.user_code import user_lines
 
 ACTOR_WARM_UP = 0.15  # of the run: by then the critic's gradient is worth following

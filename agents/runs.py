@@ -17,16 +17,16 @@ from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
 from baselines.scoring.reports.folders import RUN_FORMAT_VERSION, SCENARIO_FILE
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.errors import require_choice
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import is_set_aside
 from rismec_env.files.text import require_version
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_SCENARIO_BYTES, require_count, require_fits
 from rismec_env.objective import require_scored
 from rismec_env.scenario import scenario_fields, scenario_from
+from rismec_env.sizes import MAX_SCENARIO_BYTES, require_count, require_fits
 from rismec_env.user_code import COPIES
 
 SEEN_FORMAT_VERSION = 1

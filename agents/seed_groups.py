@@ -27,7 +27,7 @@ from rismec_env.errors import warn
 from rismec_env.files.atomic import write_text
 from rismec_env.files.scenario_file import parse_settings
 from rismec_env.files.text import require_version
-from rismec_env.limits import require_count, require_fits
+from rismec_env.sizes import require_count, require_fits
 from rismec_env.user_code import SourceImporter, Sources, keeping_user_lines
 
 FORMAT_VERSION = 2

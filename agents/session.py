@@ -36,10 +36,10 @@ from baselines.envs.making import Env, added_layers
 from baselines.scoring.validation import Measured
 from baselines.threads import one_thread
 from rismec_env import Channels, InputError
+from rismec_env.arrays import Array
 from rismec_env.errors import note, warn
 from rismec_env.files.atomic import replacing
 from rismec_env.files.text import write_csv
-from rismec_env.jit import Array
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.sources import ChannelsLike, fingerprints, split_rows, stream
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rismec_env import InputError, Outcome
+from rismec_env.arrays import Array
 from rismec_env.errors import require_choice
-from rismec_env.jit import Array
-from rismec_env.limits import plain
 from rismec_env.objective import OBJECTIVES, Objective, Problem, is_own, tchebycheff_value
+from rismec_env.sizes import plain
 
 __all__ = ["MODES", "Goal", "tchebycheff_value"]
 MODES = ("hybrid", "backscatter_local", "backscatter")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from rismec_env import Channels, Decision, Outcome
+from rismec_env.arrays import Array
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
-from rismec_env.limits import require_count
+from rismec_env.sizes import require_count
 
 MAX_JOBS = 1024
 # Python cannot interrupt a kernel, so a piece of work grows only while it takes less than this.

@@ -11,7 +11,7 @@ from baselines import SolverError, solve_algorithm2, solve_allocation, solve_ora
 from benchmarks import checks
 from benchmarks.speed import Row
 from rismec_env import Channels, Scenario, draw_channels
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 

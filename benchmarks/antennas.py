@@ -10,7 +10,7 @@ from benchmarks.accuracy import compared
 from benchmarks.speed import Row, race
 from benchmarks.suite_tasks import ANTENNAS, servable
 from rismec_env import Scenario, draw_channels
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 USUAL = Scenario(beacon_antennas=4, server_antennas=4, device_antennas=2)
 

@@ -8,7 +8,7 @@ from scipy.optimize import differential_evolution
 
 from baselines import Solution, solve_allocation
 from rismec_env import Channels, Decision, Scenario, simulate
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 Problem = tuple[Scenario, Channels, dict[str, object]]
 

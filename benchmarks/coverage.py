@@ -7,7 +7,7 @@ import numpy as np
 from baselines import score_policy
 from baselines.scoring.statistics import group_row, ratio_interval
 from benchmarks.speed import Row
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 
 def coverage(values: Array, reference: Array, size: int, samples: int) -> tuple[float, float]:

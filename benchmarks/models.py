@@ -13,8 +13,8 @@ from baselines.models.search import usual_starts
 from benchmarks.peer import JointProblem
 from benchmarks.speed import Row, peak_of_process, race, stepper
 from rismec_env import Decision, Scenario, draw_channels, simulate
+from rismec_env.arrays import Array
 from rismec_env.family import Family
-from rismec_env.jit import Array
 from rismec_env.model_checks import random_vectors
 from rismec_env.models import MODELS, Model, StarRis
 from rismec_env.steps import variables_of

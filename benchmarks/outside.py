@@ -14,7 +14,7 @@ from baselines import solve_allocation, solve_multistart, solve_oracle
 from benchmarks.peer import JointProblem
 from benchmarks.speed import Row, race
 from rismec_env import Channels, Decision, Scenario, draw_channels, simulate
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.models import BinaryOffloading
 
 SEARCHED_DROO_ROWS = 20

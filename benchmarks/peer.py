@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 
 from rismec_env import Channels, Decision, Scenario, simulate
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 
 def _harvest(scenario: Scenario, milliwatts: Any) -> Any:

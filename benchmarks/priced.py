@@ -20,12 +20,12 @@ from baselines.queues.priced import priced, priced_value
 from baselines.solution import Solution
 from benchmarks.speed import Row, race
 from rismec_env import Channels, Scenario, draw_channels
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import units_of
-from rismec_env.envs.episode_kinds.arrivals import gamma_bits
-from rismec_env.envs.episode_kinds.battery import BatteryState
-from rismec_env.envs.episode_kinds.queue_rules import takes_arrivals
+from rismec_env.envs.episode_kinds.battery import BatteryState, gamma_bits
+from rismec_env.envs.episode_kinds.queue import takes_arrivals
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array, named
+from rismec_env.jit import named
 from rismec_env.propagation.channels import concatenate
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.gains import power_gains

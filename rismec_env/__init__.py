@@ -7,12 +7,13 @@ from rismec_env.envs.env import RisMecEnv
 from rismec_env.envs.observations import observation_parts
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError
-from rismec_env.model import Outcome, simulate
 from rismec_env.model_checks import check_model
 from rismec_env.models import Link, Model, Variable, parameter
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.fading import draw_channels, draw_true_channels
 from rismec_env.scenario import Scenario
+from rismec_env.simulation import simulate
 
 __all__ = [
     "Channels",

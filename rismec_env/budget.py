@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.devices.radio import backscattered, bit_rate
-from rismec_env.jit import Array
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.scenario import Scenario
 
@@ -35,7 +35,9 @@ def link_budget(scenario: Scenario) -> dict[str, Array]:
     direct, cascade = link_scales(scenario)
     direct = direct * open_direct_links(scenario) + 1e-30  # a blocked link stays finite in dB
     g, h = np.split(direct**2 + scenario.num_elements * cascade**2, 2)
-    best_g, best_h = np.split((direct + scenario.num_elements * np.pi / 4 * cascade) ** 2, 2)
+    # Aligned paths add by their mean amplitudes, which differ from one surface to the next.
+    aligned = np.pi / 4 * sum(surface.num_elements * link_scales(surface).cascade for surface in scenario.surfaces)
+    best_g, best_h = np.split((direct + aligned) ** 2, 2)
     incident = scenario.max_beacon_power * g
     received = backscattered(scenario, incident, h)
     ratios = {

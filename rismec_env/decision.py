@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rismec_env.arrays import is_tensor
+from rismec_env.arrays import Array, is_tensor
 from rismec_env.errors import InputError
 from rismec_env.fields import add_fields
-from rismec_env.jit import Array, Record
 from rismec_env.scenario import Scenario
 
 ALLOCATION_FIELDS = ("backscatter_time", "active_time", "reflection", "transmit_power", "cpu_frequency")
@@ -96,7 +95,7 @@ class Decision:
         return decision_of, (vars(self),)
 
     @classmethod
-    def unchecked(cls, phases: Array, allocation: Record, beam: Array | None = None) -> Decision:
+    def unchecked(cls, phases: Array, allocation: Array | dict[str, Array], beam: Array | None = None) -> Decision:
         """Wrap arrays that are known to be valid. `allocation` has the five fields that every decision needs."""
         decision = cls.__new__(cls)
         vars(decision).update(phases=phases, **{name: allocation[name] for name in ALLOCATION_FIELDS})

@@ -26,14 +26,26 @@ class SolverError(RuntimeError):
     solutions: Sequence[Any] = ()
 
 
+class Message(str):
+    """A warning's text. It keeps the category, so that one that was held back is given again as it was."""
+
+    category: type[Warning]
+
+    def __new__(cls, text: str, category: type[Warning] = UserWarning) -> "Message":
+        message = super().__new__(cls, text)
+        message.category = category
+        return message
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """For whatever bears on a number, such as input that may not mean what the user thinks. Reports keep it."""
+    message = message if isinstance(message, Message) else Message(message, category)
     lists, shown = _listeners.get()
     for messages in lists:
         if message not in messages:
             messages.append(message)
     if shown:
-        warnings.warn(message, category, stacklevel=1)
+        warnings.warn(str(message), message.category, stacklevel=1)
 
 
 @contextmanager

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice
 from rismec_env.fields import clean
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.fading import draw_layouts
 from rismec_env.propagation.path_loss import Layout, LinkScales, layout_of, link_amplitudes, scales_from
 from rismec_env.scenario import FIELDS, Scenario
+from rismec_env.sizes import MAX_DEVICES, require_count
 
 # Each is drawn log-uniformly, unless it is in _UNIFORM. _OWN_UNITS explains the names that are not scenario fields.
 RANGES = {

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rismec_env.errors import InputError, require_choice
-from rismec_env.limits import MAX_DEVICES, plain
+from rismec_env.sizes import MAX_DEVICES, plain
 from rismec_env.units import decibel_units, to_si
 
 _Key = TypeVar("_Key")

@@ -11,45 +11,60 @@ much, measured for `solve_oracle` on the default network:
 import hashlib
 import math
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, wraps
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, Protocol, TypeAlias, TypeVar, cast, get_type_hints, overload
+from weakref import WeakSet
 
 import numba
 import numpy as np
+from numba import extending
 from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.extending import overload, register_jitable
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from platformdirs import user_cache_path
 
+from rismec_env.arrays import Array
 from rismec_env.errors import note
 from rismec_env.fingerprint import tuple_like
 
-Array = NDArray[Any]
-Record: TypeAlias = Any  # an entry of an array of a `record_type`, or a `named` array: its fields read as attributes
-Values: TypeAlias = Any  # one number in compiled code; from Python also an array or a torch tensor
-Tensor: TypeAlias = Any  # of torch, which this package does not import
+Columns: TypeAlias = np.recarray[Any, Any]  # an array of records whose fields read as attributes
 Expression: TypeAlias = Any  # of cvxpy, or one of its constraints; cvxpy is imported on use
 NumbaObject: TypeAlias = Any  # numba has no annotations
 Function = TypeVar("Function", bound=Callable[..., Any])
+Entry = TypeVar("Entry")
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)  # NUMBA_DISABLE_JIT=1, for stepping through the model in a debugger
 _PACKAGES = Path(__file__).parents[1]
-# Each package with kernels, and the packages whose code they can read.
-_READABLE = {"rismec_env": ("rismec_env",), "baselines": ("rismec_env", "baselines")}
-# No kernel reads anything in these folders, so that an edit there costs no compile.
-NEVER_COMPILED = ("files", "models", "paper", "scoring")
+# Each package with kernels, and the packages whose code they can read. Those of `agents` read only their own file
+# there, and numba notices edits to that.
+_READABLE = {"rismec_env": ("rismec_env",), "baselines": ("rismec_env", "baselines"), "agents": ("rismec_env",)}
+# No kernel reads these folders and modules, so an edit there costs no compile. tests/test_compilation.py checks that.
+NEVER_COMPILED = {
+    "rismec_env": (
+        *("files", "models", "budget", "decision", "family", "fields", "model_checks", "scenario", "simulation"),
+        *("steps", "units", "user_code", "propagation/channels", "propagation/fading", "propagation/sources"),
+        *("envs/actions", "envs/env", "envs/episode_kinds", "envs/episodes", "envs/frame", "envs/model_env"),
+        *("envs/queue_env", "envs/rendering", "envs/rewards", "envs/vector_env"),
+    ),
+    "baselines": ("envs", "models", "paper", "scoring", "solvers"),
+}
 _note_once = cache(note)
+_kernels: WeakSet[Callable[..., Any]] = WeakSet()
+
+
+def source_files(package: Path, left_out: Iterable[str] = ()) -> list[Path]:
+    """All but those of the folders and modules `left_out`."""
+    skipped = {path for name in left_out for path in [package / f"{name}.py", *(package / name).rglob("*.py")]}
+    return sorted(set(package.rglob("*.py")) - skipped)
 
 
 def source_digest(package: Path, left_out: Iterable[str] = ()) -> str:
-    """A digest of the package's source files, but for those in the folders `left_out`."""
-    paths = (path for path in sorted(package.rglob("*.py")) if path.relative_to(package).parts[0] not in left_out)
-    return hashlib.sha256(b"\0".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)).hexdigest()
+    texts = (path.read_bytes().replace(b"\r\n", b"\n") for path in source_files(package, left_out))
+    return hashlib.sha256(b"\0".join(texts)).hexdigest()
 
 
 # Taken on import, so that it describes the code that runs, whatever is edited later.
@@ -57,11 +72,11 @@ SOURCE_DIGEST = source_digest(Path(__file__).parent)
 
 
 @cache
-def _cache_folder(package: str) -> Path | None:
+def cache_folder(package: str) -> Path | None:
     """numba notices edits to a kernel's own file only, so the folder is named for all that the kernel can read."""
     if package not in _READABLE:  # a user's kernel, which may read anything
         return None
-    digest = "-".join(source_digest(_PACKAGES / name, NEVER_COMPILED)[:16] for name in _READABLE[package])
+    digest = "-".join(source_digest(_PACKAGES / name, NEVER_COMPILED[name])[:16] for name in _READABLE[package])
     folder = Path(numba.config.CACHE_DIR or user_cache_path("rismec") / "compiled") / digest
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -77,10 +92,9 @@ def _cache_folder(package: str) -> Path | None:
     return folder
 
 
-class _CompilingNote(event.Listener):  # type: ignore[misc]
+class _CompilingNote(event.Listener):
     def on_start(self, started: NumbaObject) -> None:
-        function = started.data["dispatcher"].py_func
-        if "nogil" in (getattr(function, "compile_options", None) or ()):  # a kernel, and not another library's code
+        if started.data["dispatcher"].py_func in _kernels:  # and not another library's code
             _note_once("note: rismec is compiling its inner loops. This happens once, and takes up to half a minute")
 
     def on_end(self, ended: NumbaObject) -> None:
@@ -90,7 +104,7 @@ class _CompilingNote(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _CompilingNote())
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _LinkOnlyLibrary(JITCodeLibrary):
     """Leaves a subroutine's code to the kernels that link it. numba would assemble it again at each level of calls."""
 
     def _optimize_final_module(self) -> None:
@@ -102,7 +116,7 @@ class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
                 function.linkage = "available_externally"
 
 
-class _LinkOnlyCompiler(Compiler):  # type: ignore[misc]
+class _LinkOnlyCompiler(Compiler):
     def __init__(self, typing: NumbaObject, context: NumbaObject, _: NumbaObject, *others: NumbaObject) -> None:
         super().__init__(typing, context, _LinkOnlyLibrary(context.codegen(), "subroutine"), *others)
 
@@ -112,6 +126,7 @@ _OPTIONS = {
     "_nrt": False,  # compiled code allocates nothing, and reference counts are slow to compile and to keep
 }
 _SUBROUTINE_OPTIONS = _OPTIONS | {"pipeline_class": _LinkOnlyCompiler, "no_cfunc_wrapper": True}
+_LOOSE_MATH = {"contract", "arcp", "reassoc", "nsz"}
 
 
 def kernel(function: Function, reorder_sums: bool = False) -> Function:
@@ -123,7 +138,8 @@ def kernel(function: Function, reorder_sums: bool = False) -> Function:
         return _interpreted_kernel(function)
     own_options = {"nogil": True, "fastmath": {"reassoc"} if reorder_sums else False}
     vars(function)["compile_options"] = own_options
-    folder = _cache_folder(function.__module__.partition(".")[0])
+    _kernels.add(function)
+    folder = cache_folder(function.__module__.partition(".")[0])
     usual_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)  # which numba reads as it decorates
     try:
@@ -137,12 +153,17 @@ def subroutine(function: Function, **options: object) -> Function:
     vars(function)["compile_options"] = options  # part of the fingerprint of a user's harvester
     if INTERPRETED:
         _use_numpys_math(function)
-    return cast(Function, register_jitable(**_SUBROUTINE_OPTIONS, **options)(function))
+    return cast(Function, extending.register_jitable(**_SUBROUTINE_OPTIONS, **options)(function))
 
 
 def loose_subroutine(function: Function) -> Function:
     """A `subroutine` whose last digits do not matter, so that its arithmetic may be reordered and fused."""
-    return subroutine(function, fastmath={"contract", "arcp", "reassoc", "nsz"})
+    return subroutine(function, fastmath=_LOOSE_MATH)
+
+
+def inlined(function: Function) -> Function:
+    """A `loose_subroutine` that becomes part of its caller. Passing a workspace in calls adds a fifth to a solve."""
+    return subroutine(function, forceinline=True, fastmath=_LOOSE_MATH)
 
 
 def compiled_as(compiled_form: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -150,7 +171,7 @@ def compiled_as(compiled_form: Callable[..., Any]) -> Callable[[Function], Funct
 
     def register(function: Function) -> Function:
         vars(function)["compiled_form"] = compiled_form
-        overload(function, jit_options=_SUBROUTINE_OPTIONS, strict=False)(lambda *_: compiled_form)
+        extending.overload(function, jit_options=_SUBROUTINE_OPTIONS, strict=False)(lambda *_: compiled_form)
         return function
 
     return register
@@ -167,12 +188,46 @@ def pointer_to(compiled: NumbaObject, *example: object) -> NumbaObject:
     return pointer
 
 
+class Records(Protocol[Entry]):
+    """An array of records with one axis."""
+
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Entry]: ...
+    def __setitem__(self, index: int, entry: Entry, /) -> None: ...
+    @overload
+    def __getitem__(self, index: int, /) -> Entry: ...
+    @overload
+    def __getitem__(self, index: slice, /) -> "Records[Entry]": ...
+
+
+class RecordTable(Protocol[Entry]):
+    """An array of records with two axes."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def flat(self) -> Iterator[Entry]: ...
+    def __len__(self) -> int: ...
+    @overload
+    def __getitem__(self, index: tuple[int, int], /) -> Entry: ...
+    @overload
+    def __getitem__(self, index: int, /) -> Records[Entry]: ...
+
+
+def record_of(fields: type, **arrays: DTypeLike) -> np.dtype[Any]:
+    """The dtype of records that compiled code shares with Python, from a class that lists their fields.
+
+    The class is never instantiated. It lets mypy check the fields. `arrays` gives the type and shape of array fields.
+    """
+    return record_type("", **get_type_hints(fields) | arrays)
+
+
 def record_type(floats: str, **others: DTypeLike) -> np.dtype[Any]:
-    """Named fields for arrays that compiled code shares with Python. `floats` holds names between spaces."""
+    """`record_of` for fields that no class lists. `floats` holds names between spaces."""
     return np.dtype([*((name, float) for name in floats.split()), *others.items()], align=True)
 
 
-def named(records: Array) -> Record:
+def named(records: Array) -> Columns:
     """A view whose fields read as attributes, as they do in compiled code."""
     return records.view(np.recarray)
 

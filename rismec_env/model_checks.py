@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.arrays import is_tensor, namespace
+from rismec_env.arrays import Array, Tensor, is_tensor, namespace
 from rismec_env.decision import ALLOCATION_FIELDS, Decision
 from rismec_env.errors import InputError, recorded_warnings, warn
 from rismec_env.fingerprint import fingerprint
-from rismec_env.jit import Array, Tensor
 from rismec_env.models import MODELS, Model, Variable, model_name, parameters_of
 from rismec_env.outcome import ModelOutcome, Outcome
 from rismec_env.propagation.channels import Channels, broadcast_draws
@@ -65,7 +64,7 @@ def bare_network(scenario: Scenario) -> Scenario:
     return bare
 
 
-def first_tensor(channels: Channels, decision: Decision) -> Array | None:
+def first_tensor(channels: Channels, decision: Decision) -> "Tensor | None":
     return next(_tensors(channels, decision), None)
 
 

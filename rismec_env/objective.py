@@ -7,8 +7,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice
-from rismec_env.jit import Array
 from rismec_env.model_checks import has_unbounded_efficiency
 from rismec_env.models import Model, model_name
 from rismec_env.outcome import Outcome

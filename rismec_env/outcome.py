@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rismec_env.arrays import as_numpy
-from rismec_env.jit import Array, Values
+from rismec_env.arrays import Array, as_numpy
 
 TOLERANCE = 1e-5  # relative, of each constraint
 CONSTRAINTS = ("bits", "energy", "time", "bounds")
@@ -36,7 +35,7 @@ class Outcome:
     violation: Array  # the largest of all
     time_violation: Array
     bounds_violation: Array
-    weighted_bits: Values = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
+    weighted_bits: Any = None  # the throughput: the sum of `bits`, each times its device's `bit_weights`
 
     def __post_init__(self) -> None:
         if self.weighted_bits is None:
@@ -48,7 +47,7 @@ class Outcome:
         return self.violation <= TOLERANCE
 
     @property
-    def failed_constraint(self) -> Values:
+    def failed_constraint(self) -> Any:
         """The most violated of "bits", "energy", "time" and "bounds", or "" where feasible."""
         parts = (
             self.bits_violation,
@@ -86,7 +85,7 @@ class ModelOutcome(Outcome):
         return {name.removesuffix("_slack"): value for name, value in vars(self).items() if name.endswith("_slack")}
 
     @property
-    def failed_constraint(self) -> Values:
+    def failed_constraint(self) -> Any:
         """The name of the most violated constraint, or "" where feasible."""
         if "objective" not in vars(self):  # of the compiled code
             return super().failed_constraint

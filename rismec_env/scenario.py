@@ -14,14 +14,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.devices.harvesters import HARVESTERS, REGISTRY
 from rismec_env.devices.harvesters.registry import from_elsewhere
 from rismec_env.errors import InputError, warn
 from rismec_env.fields import choice_rule, clean, entries, field_rule, spelled_name, unique
 from rismec_env.files.scenario_file import FORMAT_VERSION, reading_fields, write_scenario
 from rismec_env.files.text import require_version
-from rismec_env.jit import Array, record_type
-from rismec_env.limits import MAX_ANTENNAS, MAX_DEADLINE, MAX_DEVICE_ANTENNAS, MAX_ELEMENTS, MAX_LINK_ELEMENTS
+from rismec_env.jit import record_type
 from rismec_env.models import (
     Link,
     Model,
@@ -32,7 +32,19 @@ from rismec_env.models import (
     parameters_of,
     with_parameters,
 )
-from rismec_env.shapes import ANTENNAS, DIRECT_LINKS, LINK_AXES, Sizes, axes_for, link_shapes
+from rismec_env.sizes import (
+    ANTENNAS,
+    DIRECT_LINKS,
+    LINK_AXES,
+    MAX_ANTENNAS,
+    MAX_DEADLINE,
+    MAX_DEVICE_ANTENNAS,
+    MAX_ELEMENTS,
+    MAX_LINK_ELEMENTS,
+    Sizes,
+    axes_for,
+    link_shapes,
+)
 
 PerDevice = float | tuple[float, ...]
 Position = tuple[float, ...]

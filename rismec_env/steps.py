@@ -9,10 +9,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from rismec_env.arrays import ArrayOrTensor, array_like, namespace, ratio, rounded, squared
+from rismec_env.arrays import Array, ArrayOrTensor, array_like, namespace, ratio, rounded, squared
 from rismec_env.decision import OPTIONAL_FIELDS, Decision, decision_of
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
 from rismec_env.models import Model, Variable, model_name
 from rismec_env.models.paper import Constraints
 from rismec_env.outcome import ModelOutcome

@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -133,9 +133,11 @@ def _execute(name: str, path: Path) -> None:
 
 def _enter(folder: Path) -> None:
     """Put `folder` first, and forget the modules of earlier folders that it has its own versions of."""
+    tops = {name.partition(".")[0] for name in list(sys.modules)} - _COMMON_NAMES.keys()
+    held = {top for top in tops if (folder / f"{top}.py").exists() or (folder / top).is_dir()}
     for name, module in list(sys.modules.items()):
         top = name.partition(".")[0]
-        if top in _COMMON_NAMES or not ((folder / f"{top}.py").exists() or (folder / top).is_dir()):
+        if top not in held:
             continue
         file = file_of(module)
         if file and any(file == old / f"{top}.py" or old / top in file.parents for old in _folders - {folder}):
@@ -273,7 +275,7 @@ def _sources_from(names: Iterable[str]) -> Sources:
 
 
 def _users_source(name: str) -> Source | None:
-    """As this process first read it, so that a later edit is not taken for the code that runs. A reload counts."""
+    """As rismec first read it, so that a later edit is not taken for the code that runs. A reload counts."""
     module = sys.modules.get(name)
     spec = _spec_of(name) if module is None else getattr(module, "__spec__", None)
     file = Path(spec.origin).resolve() if spec and spec.origin and module is None else file_of(module)
@@ -282,7 +284,8 @@ def _users_source(name: str) -> Source | None:
     if module is None:  # such as one that a function imports when it is called
         return Source(file, file.read_bytes())
     if module not in _first_read or _first_read[module][0] is not spec:
-        _first_read[module] = spec, file.read_bytes()
+        loader = getattr(spec, "loader", None)
+        _first_read[module] = spec, loader.text if isinstance(loader, _SourceLoader) else file.read_bytes()
     return Source(file, _first_read[module][1])
 
 
@@ -299,16 +302,19 @@ def _spec_of(name: str) -> ModuleSpec | None:
     return PathFinder.find_spec(name.rpartition(".")[2], list(parent.submodule_search_locations))
 
 
-def _imported_by(name: str, source: Source) -> Iterator[str]:
+@lru_cache(1024)  # scoring asks again for each piece of work
+def _imported_by(name: str, source: Source) -> tuple[str, ...]:
     """Some of the names may be those of a module's attributes."""
     package = name if source.file.name == "__init__.py" else name.rpartition(".")[0]
+    names: list[str] = []
     with suppress(SyntaxError, ValueError, ImportError):  # a compiled module, or a mistake that its import will show
         for statement in ast.walk(ast.parse(source.text)):
             if isinstance(statement, ast.Import):
-                yield from (module for alias in statement.names for module in _with_packages(alias.name))
+                names += [module for alias in statement.names for module in _with_packages(alias.name)]
             elif isinstance(statement, ast.ImportFrom):
                 module = importlib.util.resolve_name("." * statement.level + (statement.module or ""), package)
-                yield from (module, *(f"{module}.{alias.name}" for alias in statement.names))
+                names += [module, *(f"{module}.{alias.name}" for alias in statement.names)]
+    return tuple(names)
 
 
 def _with_packages(name: str) -> list[str]:

@@ -1,16 +1,19 @@
 """Compiled code: its cache on disk, and running without a compiler."""
 
+import ast
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+from conftest import python_path
 
-from rismec_env.jit import NEVER_COMPILED
+from rismec_env.jit import NEVER_COMPILED, source_files
 
 ROOT = Path(__file__).parents[1]
 # It compiles one small kernel of ours, which reads a constant of another file.
@@ -40,7 +43,7 @@ print(apply(pointer_to(total, 5), 5))
 """
 PLAY = """
 import json, gymnasium, numpy as np, baselines
-from baselines.envs import schedule_training
+from baselines.envs.schedule import TASKS_ID
 from rismec_env import Scenario, draw_channels
 from rismec_env.devices.harvesters import HARVESTERS, Harvester
 
@@ -51,7 +54,7 @@ for fields in ({}, {"harvester": "own", "phase_bits": 2, "min_amplitude": 0.5, "
     for env_id in [name for name in gymnasium.registry if name.startswith("RisMec")]:
         if "Discrete" in env_id and not scenario.phase_bits:
             continue
-        env = gymnasium.make(env_id, scenario=None if env_id == schedule_training.ID else scenario)
+        env = gymnasium.make(env_id, scenario=None if env_id == TASKS_ID else scenario)
         env.action_space.seed(0)
         for seed in range(3):
             env.reset(seed=seed)
@@ -65,7 +68,7 @@ print(json.dumps([float(value) for value in values]))
 
 
 def python(*words, **variables):
-    variables = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": "1"} | variables
+    variables = os.environ | {"PYTHONPATH": python_path(ROOT), "PYTHONDONTWRITEBYTECODE": "1"} | variables
     done = subprocess.run([sys.executable, *words], env=variables, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     return done
@@ -109,16 +112,62 @@ def test_no_folder_for_the_compile_cache():
     assert float(done.stdout) == 0.1 and b"NUMBA_CACHE_DIR" in done.stderr
 
 
-def test_no_kernel_reads_the_folders_that_its_cache_leaves_out():
-    packages = [ROOT / "rismec_env", ROOT / "baselines"]
-    sources = [path for package in packages for path in package.rglob("*.py")]
-    left_out = {path for path in sources if path.relative_to(ROOT).parts[1] in NEVER_COMPILED}
-    compiled = {path for path in sources if re.search(r"@(kernel|\w*subroutine)", path.read_text("utf-8"))}
-    assert left_out and compiled and not left_out & compiled
-    for path in compiled:
-        assert not re.search(
-            rf"from \w+\.({'|'.join(NEVER_COMPILED)})\b.* import .*\b[A-Z_]{{3,}}\b", path.read_text("utf-8")
-        )
+def file_of(dotted):
+    stem = ROOT / dotted.replace(".", "/")
+    return next((path for path in (stem.with_suffix(".py"), stem / "__init__.py") if path.exists()), None)
+
+
+def assigned(code):
+    return {node.id for node in ast.walk(code) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+
+@cache
+def definitions(path):
+    """A file's global names, each with its statement, or with the dotted name that it imports."""
+    found = {}
+    for statement in ast.parse(path.read_text("utf-8")).body:
+        if isinstance(statement, ast.ImportFrom):
+            found |= {alias.asname or alias.name: f"{statement.module}.{alias.name}" for alias in statement.names}
+        elif isinstance(statement, ast.FunctionDef):
+            found[statement.name] = statement
+        elif isinstance(statement, ast.ClassDef):  # compiled code calls no methods
+            statement.body = [part for part in statement.body if not isinstance(part, ast.FunctionDef)]
+            found[statement.name] = statement
+        elif isinstance(statement, ast.Assign | ast.AnnAssign):
+            found |= dict.fromkeys(assigned(statement), statement)
+    return found
+
+
+def follow(path, name, seen):
+    """Add to `seen` a file's global name, and all that it reads in turn."""
+    definition = definitions(path).get(name) if path else None
+    # A Scenario shows only in the annotations of formulas that Python calls too.
+    if definition is None or (path, name) in seen or path.name == "jit.py" or name == "Scenario":
+        return
+    seen.add((path, name))
+    if isinstance(definition, str):
+        module, _, name = definition.rpartition(".")
+        return follow(file_of(module), name, seen)
+    its_own = assigned(definition)
+    for node in ast.walk(definition):
+        if isinstance(node, ast.Name) and node.id not in its_own:
+            follow(path, node.id, seen)
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            imported = definitions(path).get(node.value.id)
+            follow(file_of(imported) if isinstance(imported, str) else None, node.attr, seen)
+
+
+def test_no_kernel_reads_a_file_that_its_cache_leaves_out():
+    digested = {path for package, names in NEVER_COMPILED.items() for path in source_files(ROOT / package, names)}
+    read = set()
+    for package in ("rismec_env", "baselines", "agents"):
+        for path in (ROOT / package).rglob("*.py"):
+            seen = set()
+            for name in re.findall(r"^@\w*(?:kernel|subroutine|inlined)\ndef (\w+)", path.read_text("utf-8"), re.M):
+                follow(path, name, seen)
+            read |= {file for file, _ in seen if not (package == "agents" and file == path)}
+    assert ROOT / "rismec_env" / "outcome.py" in read  # which has no compiled code, but a constant that kernels read
+    assert read - digested == set()
 
 
 def test_without_a_compiler_the_rewards_are_the_same():

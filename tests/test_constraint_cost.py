@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from agents.envs import BatchedVecEnv, Shaping, UnbatchedVecEnv
 from baselines import score_policy
 from baselines.envs.making import OUR_IDS
-from baselines.envs.schedule_training import ID as TASKS_ID
+from baselines.envs.schedule import TASKS_ID
 from rismec_env import Scenario
 from rismec_env.decision import idle_decision
-from rismec_env.model import TOLERANCE
+from rismec_env.outcome import TOLERANCE
 
 FRAMES = 5
 SMALL = Scenario(num_frames=FRAMES, num_elements=4, deadline=2, phase_bits=2, max_beacon_power=0.3)

@@ -114,7 +114,7 @@ def test_solvers_refuse_a_curve_by_name(channels):
         Scenario(harvester_efficiency=0.5)
 
 
-def test_the_recipe_for_a_harvester():
+def test_the_recipe_for_a_harvester(monkeypatch):
     """Follow CONTRIBUTING.md in a copy of the source."""
     recipe = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8").split("## A harvester")[1]
     module, registration, check = re.findall(r"```python\n(.*?)```", recipe, re.DOTALL)[:3]
@@ -129,5 +129,6 @@ def test_the_recipe_for_a_harvester():
         .replace("HARVESTERS = {", f"{imported}\nHARVESTERS = {{\n{entry}")
     )
     (folder / "__init__.py").write_text(text, encoding="utf-8")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "compiled")  # which leaves nothing in the user's own cache
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True)
     assert done.returncode == 0 and done.stderr.count("compiling") == 1, done.stderr

@@ -12,7 +12,7 @@ from gymnasium.wrappers import vector
 
 from agents import BatchedVecEnv
 from baselines import TchebycheffReward
-from baselines.envs.schedule_training import ID as TASKS_ID
+from baselines.envs.schedule import TASKS_ID
 from rismec_env import InputError, Scenario, draw_channels
 
 IDS = [name for name in gymnasium.registry if name.startswith("RisMec")]

@@ -22,7 +22,7 @@ from baselines.scoring.running.workers import Workers
 from rismec_env import InputError, Scenario, draw_channels, observation_parts
 from rismec_env.envs.episode_kinds.queue import QUEUES, QueueState
 from rismec_env.propagation.channels import from_links
-from rismec_env.shapes import LINK_AXES
+from rismec_env.sizes import LINK_AXES
 
 SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12, 2), (10, -2)])
 VARIED = [

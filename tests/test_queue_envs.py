@@ -12,8 +12,7 @@ import baselines  # noqa: F401  (registers RisMecSchedule-v0)
 from rismec_env import Decision, InputError, Scenario, draw_channels, observation_parts, simulate
 from rismec_env.decision import idle_decision
 from rismec_env.envs import rendering
-from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
-from rismec_env.envs.episode_kinds.queue_rules import admit, by_delay, empty_queue, serve
+from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS, admit, by_delay, empty_queue, serve
 from rismec_env.envs.episodes import Episodes
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.movement import relocated

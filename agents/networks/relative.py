@@ -28,6 +28,7 @@ from agents.networks.network import (
 from agents.networks.relative_features import FEATURES, describe, device_values
 from baselines.envs.making import EnvMaker
 from rismec_env import Decision, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import Observer, cascade_shrink
@@ -35,7 +36,6 @@ from rismec_env.envs.relative import observations as shown
 from rismec_env.envs.relative.actions import RelativeCoder, decode_relative
 from rismec_env.envs.relative.plans import KINDS
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.propagation.gains import power_gains, squared
 from rismec_env.propagation.link_weights import focused_gains, steer_backward, steer_forward
 from rismec_env.propagation.surface import applied_tensor

@@ -4,13 +4,24 @@ import math
 
 import numpy as np
 
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters import REGISTRY
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.scaled import TINY
 from rismec_env.envs.relative import observations as shown
-from rismec_env.envs.relative.plans import DEVICE_PLAN, FRAME_PLAN, between, energy_left, radio_cost, spent
+from rismec_env.envs.relative.plans import (
+    DEVICE_PLAN,
+    FRAME_PLAN,
+    DevicePlan,
+    FramePlan,
+    between,
+    energy_left,
+    radio_cost,
+    spent,
+)
 from rismec_env.envs.relative.rule import follow_rule, link_worths, set_prices
-from rismec_env.jit import Array, Record, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 from rismec_env.scenario import DEVICE
 
 _RATIOS, _SHARES = 17, 14  # how many features there are of each kind
@@ -26,7 +37,7 @@ _LOG_ROUNDING = 1e-3  # of a logarithm in single precision
 
 
 @subroutine
-def _fit_device(values: Array, record: Record) -> None:
+def _fit_device(values: Array, record: DeviceRecord) -> None:
     """A device with the observed parameters, in units that make it simple."""
     record.frame_duration = record.cycles_per_bit = record.max_beacon_power = record.amplifier_efficiency = 1.0
     record.bandwidth = math.log(2)
@@ -42,7 +53,7 @@ def _fit_device(values: Array, record: Record) -> None:
 
 
 @subroutine
-def _fit_harvester(values: Array, elements: int, gain: float, record: Record) -> None:
+def _fit_harvester(values: Array, elements: int, gain: float, record: DeviceRecord) -> None:
     """A rational curve through the two observed points of the device's curve that lie around `gain`."""
     point = shown.HARVEST
     point_gain = shown.first_curve_gain(values[shown.DOWN_RATIO], elements)
@@ -64,7 +75,7 @@ def _fit_harvester(values: Array, elements: int, gain: float, record: Record) ->
 
 
 @subroutine
-def _ratios(device: Record, frame: Record, features: Array) -> None:
+def _ratios(device: DevicePlan, frame: FramePlan, features: Array) -> None:
     """Features that are shown as logarithms. Those that vary little are squared, which doubles theirs."""
     price = frame.efficiency
     circuit = device.backscatter_cost
@@ -88,7 +99,7 @@ def _ratios(device: Record, frame: Record, features: Array) -> None:
 
 
 @subroutine
-def _shares(device: Record, frame: Record, count: int, features: Array) -> None:
+def _shares(device: DevicePlan, frame: FramePlan, count: int, features: Array) -> None:
     """Features without a logarithm. The factors and limits give each a spread near 1, and roots lift small ones."""
     features[0] = 2 * math.sqrt(min(device.needed_tb, 1.5))
     features[1] = 2 * math.sqrt(min(device.needed_to, 1.5))

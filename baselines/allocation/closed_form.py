@@ -14,11 +14,11 @@ from baselines.allocation.duality import (
     totals,
 )
 from baselines.allocation.highs import minimise
-from baselines.allocation.problem import Problems
+from baselines.allocation.problem import OneProblem
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE
+from rismec_env.outcome import TOLERANCE
 
 GAP = 1e-6  # relative, between the linear program and the dual bound
 MAX_ROUNDS = 200
@@ -28,7 +28,7 @@ ENERGY_UNIT_SHARE = 1e-2  # of a frame's backscatter energy, which is the unit o
 PROGRAM_TOLERANCE = 1e-10  # the least that HiGHS takes
 
 
-def _pool_columns(problem: Problems, pool: list[Array]) -> tuple[Array, Array, Array, Array]:
+def _pool_columns(problem: OneProblem, pool: list[Array]) -> tuple[Array, Array, Array, Array]:
     """With a column for each setting in `pool`: the devices' bits, consumption and harvest, and the rows of time.
 
     The first of those rows is the channel's, and each CPU has one.
@@ -49,7 +49,7 @@ def _mean_point(pool: list[Array], shares: Array) -> Array:
     return np.array([*times[:2], *means, sums[2]])
 
 
-def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
+def _time_program(problem: OneProblem, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
     """Share the frame among all settings in `pool`. Returns the point, (bits, energy, cost), and the prices."""
     devices = len(problem.devices)
     bits, consumed, harvested, time_rows = _pool_columns(problem, pool)
@@ -77,12 +77,12 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
         extra = np.append(-limits, 0)
         limits = np.append(0 * limits, 1)
     elif objective == pr.TCHEBYCHEFF:
-        rows = np.vstack([rows, -problem.tasks.bits_scale * total_bits, problem.tasks.energy_scale * total_energy])
+        rows = np.vstack([rows, -problem.task.bits_scale * total_bits, problem.task.energy_scale * total_energy])
         extra = np.append(extra, [-1, -1])
         limits = np.append(limits, [-1, 0])
         extra_cost = 1.0
         cost = 0 * cost
-    most_radio_time = np.inf if problem.tasks.radio_allowed else 0
+    most_radio_time = np.inf if problem.task.radio_allowed else 0
     upper = np.append(np.tile(np.repeat([np.inf, most_radio_time, np.inf], devices), len(pool)), np.inf)
     costs = np.append(cost, extra_cost)
     result = minimise(costs, np.column_stack([rows, extra]), limits, upper, PROGRAM_TOLERANCE)
@@ -101,13 +101,13 @@ def _time_program(problem: Problems, pool: list[Array], objective: int) -> tuple
         pr.THROUGHPUT: (1.0, 0.0),
         pr.LEAST_ENERGY: (0.0, 1.0),
         pr.EFFICIENCY: (1.0, duals[-1] / (100 * unit)),
-        pr.TCHEBYCHEFF: (duals[-2] * problem.tasks.bits_scale, duals[-1] * problem.tasks.energy_scale),
+        pr.TCHEBYCHEFF: (duals[-2] * problem.task.bits_scale, duals[-1] * problem.task.energy_scale),
     }[objective]
     prices = Prices(duals[:devices] / data_unit, duals[devices : 2 * devices] / unit, duals[2 * devices], *weights)
     return _mean_point(pool, shares), np.array([total_bits @ shares, total_energy @ shares, costs @ optimum]), prices
 
 
-def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
+def _generate(problem: OneProblem, pool: list[Array], objective: int) -> tuple[Array, Array, Prices] | None:
     """Grow `pool` until the duality gap closes. None means that the demand cannot be met."""
     for _ in range(MAX_ROUNDS):
         result = _time_program(problem, pool, objective)
@@ -132,7 +132,7 @@ def _generate(problem: Problems, pool: list[Array], objective: int) -> tuple[Arr
     raise SolverError("the closed-form solver's linear programs did not converge")
 
 
-def _feasible_pool(problem: Problems) -> list[Array] | None:
+def _feasible_pool(problem: OneProblem) -> list[Array] | None:
     local = np.minimum(problem.devices.demand, problem.devices.cpu_limit)
     pool = [
         np.array([np.full(len(problem.devices), rho), np.ones(len(problem.devices)), rho * local]) for rho in (1.0, 0.1)
@@ -140,7 +140,7 @@ def _feasible_pool(problem: Problems) -> list[Array] | None:
     return pool if _generate(problem, pool, pr.SHORTFALL) else None
 
 
-def _deliver(result: tuple[Array, Array, Prices], problem: Problems) -> int:
+def _deliver(result: tuple[Array, Array, Prices], problem: OneProblem) -> int:
     point, (bits, energy, _), prices = result
     for name, values in zip(pr.DECISION_FIELDS, point, strict=True):
         problem.devices[name] = values
@@ -148,14 +148,14 @@ def _deliver(result: tuple[Array, Array, Prices], problem: Problems) -> int:
     return pr.SOLVED
 
 
-def solve_by_columns(problem: Problems) -> int:
+def solve_by_columns(problem: OneProblem) -> int:
     """Take the multipliers from the linear program, and keep the earlier (ρ, p, f) as its columns."""
     pool = _feasible_pool(problem)
-    result = None if pool is None else _generate(problem, pool, problem.tasks.objective)
+    result = None if pool is None else _generate(problem, pool, problem.task.objective)
     return pr.INFEASIBLE if result is None else _deliver(result, problem)
 
 
-def solve_by_subgradient(problem: Problems) -> int:
+def solve_by_subgradient(problem: OneProblem) -> int:
     """The paper's projected subgradient steps. Returns the best feasible iterate, which need not be optimal.
 
     The steps cannot prove infeasibility, so the columns' first phase decides that and gives the start.
@@ -163,7 +163,7 @@ def solve_by_subgradient(problem: Problems) -> int:
     pool = _feasible_pool(problem)
     if pool is None:
         return pr.INFEASIBLE
-    best = _time_program(problem, pool, problem.tasks.objective)
+    best = _time_program(problem, pool, problem.task.objective)
     if best is None:
         raise SolverError("the closed-form solver's first linear program failed")
     prices = best[2]
@@ -171,14 +171,14 @@ def solve_by_subgradient(problem: Problems) -> int:
     worth = prices.bits_weight * bits + prices.energy_weight * energy
     for iteration in range(SUBGRADIENT_STEPS):
         settings = closed_forms(problem, prices, 1e3)
-        result = _time_program(problem, [settings], problem.tasks.objective)
+        result = _time_program(problem, [settings], problem.task.objective)
         if result is not None and result[1][2] < best[1][2]:
             best = result
         # The Lagrangian is linear in the times, so its maximiser gives the frame to one activity.
         columns = activities(problem, settings)
         rates = lagrangian_rates(problem, columns, prices)
         shares = np.zeros(rates.size)
-        shares[np.argmax(rates[: 1 + problem.tasks.radio_allowed])] = rates[: 1 + problem.tasks.radio_allowed].max() > 0
+        shares[np.argmax(rates[: 1 + problem.task.radio_allowed])] = rates[: 1 + problem.task.radio_allowed].max() > 0
         shares[2 * len(problem.devices) :] = 1
         delivered, consumed, harvested = columns @ shares
         slack = np.array(
@@ -194,7 +194,7 @@ def solve_by_subgradient(problem: Problems) -> int:
     return _deliver(best, problem)
 
 
-def solve_priced_by_columns(problem: Problems, amounts: Array, prices: Array) -> int:
+def solve_priced_by_columns(problem: OneProblem, amounts: Array, prices: Array) -> int:
     """`solve_by_columns` for PROFIT. The offers are (K, J + 1), and each is one more column."""
     devices = problem.devices
     count = len(devices)
@@ -228,7 +228,7 @@ def solve_priced_by_columns(problem: Problems, amounts: Array, prices: Array) ->
     raise SolverError("the closed-form solver's linear programs did not converge")
 
 
-def _all_can_pay(problem: Problems) -> bool:
+def _all_can_pay(problem: OneProblem) -> bool:
     """With the harvester's real curve."""
     devices = problem.devices.copy()
     devices.line_end = 0.0
@@ -236,7 +236,7 @@ def _all_can_pay(problem: Problems) -> bool:
     return bool(all(consumed <= (1 + TOLERANCE / 2) * (harvested + devices.stored)))
 
 
-def solve_on_envelope(problem: Problems) -> int:
+def solve_on_envelope(problem: OneProblem) -> int:
     """The fallback for a harvester that is not concave: the root node of `solve_branching`, by these columns.
 
     The concave envelope's answer is the optimum if all devices can pay for it. Else tangents give a feasible one.

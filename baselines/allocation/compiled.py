@@ -15,10 +15,12 @@ from baselines.allocation.interior_point import NEGLIGIBLE_BITS, interior_point
 from baselines.allocation.newton import linearise
 from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices, Solver
 from baselines.allocation.workspace import MAX_OPEN, NU, Workspace
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters import convex_below, share_for
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats
-from rismec_env.jit import Array, Record, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 
 # A gap that is small beside the bits can hide a far more efficient point that delivers little more than the demand.
 # So such a point is looked for where the bits pass this multiple of the demand.
@@ -32,9 +34,7 @@ LEAST_PART = 0.15  # of an interval that is split, so that both halves shrink
 
 
 @subroutine
-def _may_be_beaten(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, rise: float
-) -> bool:
+def _may_be_beaten(records: Array, devices: Devices, task: AllocationTask, space: Workspace, rise: float) -> bool:
     """After a solve for EE: whether its multipliers leave room for an EE that is higher by the share `rise`."""
     shared = space.shared[0]
     efficiency = shared.energy_weight
@@ -42,19 +42,17 @@ def _may_be_beaten(
     surplus, _ = linearise(records, devices, task, space)
     shared.energy_weight = efficiency
     linearise(records, devices, task, space)
-    return surplus > rise * demand
+    return surplus > rise * shared.total_demand
 
 
 @subroutine
-def _dinkelbach(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float, known: float
-) -> bool:
+def _dinkelbach(records: Array, devices: Devices, task: AllocationTask, space: Workspace, known: float) -> bool:
     """Dinkelbach's method, from the task's `energy_weight`. Returns whether it found the optimum, above `known`."""
-    task.objective = pr.SURPLUS
+    task.objective = pr.DINKELBACH_STEP
     task.warm = False
     converged = False
     for _ in range(DINKELBACH_STEPS):
-        interior_point(records, devices, task, space, demand, supply)
+        interior_point(records, devices, task, space)
         efficiency = (task.bits - task.penalty) / task.energy
         if task.status != pr.SOLVED or not efficiency > known:
             break
@@ -81,22 +79,24 @@ def _most_bits(devices: Devices) -> float:
 @kernel
 def solve_concave(records: Array, devices: Devices, task: AllocationTask, space: Workspace) -> None:
     """Solve one problem in place."""
+    shared = space.shared[0]
+    shared.total_demand = shared.total_supply = 0.0
     if task.objective == pr.PROFIT:
         if offers.set_limits(devices, space) > 0:
-            interior_point(records, devices, task, space, 0.0, 0.0)
+            interior_point(records, devices, task, space)
         else:
             pr.set_idle(devices, task)
             task.status = pr.SOLVED
         return
-    demand = supply = 0.0
     for device in devices:
-        demand += device.weight * device.demand
-        supply += device.stored + device.full_harvest
+        shared.total_demand += device.weight * device.demand
+        shared.total_supply += device.stored + device.full_harvest
+    demand = shared.total_demand
     if task.softness == 0 and pr.cannot_start(devices):  # there is no interior point
         pr.set_idle(devices, task)
         task.status = pr.INFEASIBLE if demand > 0 else pr.SOLVED
         return
-    interior_point(records, devices, task, space, demand, supply)
+    interior_point(records, devices, task, space)
     if task.status == pr.NOT_CONVERGED and demand == 0 and _most_bits(devices) < NEGLIGIBLE_BITS:
         pr.set_idle(devices, task)
         task.status = pr.SOLVED
@@ -105,16 +105,16 @@ def solve_concave(records: Array, devices: Devices, task: AllocationTask, space:
     rise = max(pr.EFFICIENCY_ACCURACY, 100 * task.tolerance)  # which the solver can tell from no rise
     known = 0.0
     if task.status == pr.SOLVED:
-        if task.bits < DEMAND_MULTIPLE * demand or not _may_be_beaten(records, devices, task, space, demand, rise):
+        if task.bits < DEMAND_MULTIPLE * demand or not _may_be_beaten(records, devices, task, space, rise):
             return
         known = task.energy_weight
     elif task.status == pr.INFEASIBLE or not task.energy_weight > 0:
         return
     task.energy_weight *= 1 + rise  # a price that rules out the point with many bits
-    if _dinkelbach(records, devices, task, space, demand, supply, known):
+    if _dinkelbach(records, devices, task, space, known):
         return
     if known > 0:
-        interior_point(records, devices, task, space, demand, supply)  # the first answer stands
+        interior_point(records, devices, task, space)  # the first answer stands
     elif task.status == pr.SOLVED:
         task.status = pr.NOT_CONVERGED
 
@@ -126,12 +126,12 @@ def solve_rows(solver: Solver, records: Array, devices: Array, tasks: Array, spa
 
 
 @subroutine
-def _bend(record: Record, device: DeviceProblem) -> float:
+def _bend(record: DeviceRecord, device: DeviceProblem) -> float:
     return min(convex_below(record, 0.0) / device.incident, 1.0)
 
 
 @subroutine
-def set_envelope(record: Record, device: DeviceProblem, least: float, most: float) -> None:
+def set_envelope(record: DeviceRecord, device: DeviceProblem, least: float, most: float) -> None:
     """A line from the interval's start to where it touches the curve, or to the interval's end."""
     device.least_absorbed = least
     device.most_absorbed = most
@@ -152,7 +152,7 @@ def set_envelope(record: Record, device: DeviceProblem, least: float, most: floa
 
 
 @subroutine
-def set_tangent(record: Record, device: DeviceProblem) -> None:
+def set_tangent(record: DeviceRecord, device: DeviceProblem) -> None:
     """At the share that really gives the harvest which the last solve counted on."""
     counted = pr.own_harvest(record, device, 1 - device.rho)[0]
     share = share_for(record, device.incident, max(counted, 0.0) * MILLI)

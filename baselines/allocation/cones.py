@@ -6,13 +6,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from baselines.allocation.problem import Problems
+from baselines.allocation.problem import OneProblem, Problems
+from rismec_env.arrays import Array
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import conic_cpu, cpu_power, speed_for
 from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.harvesters.harvester import MILLI, ConicForm
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, Record
+from rismec_env.jit import named
 
 
 class ConicUnits(NamedTuple):
@@ -57,7 +58,7 @@ class Allocation:
         self.consumed = times(data["tb_cost"], tb) + times(data["cpu_cost"], cpu) + z + times(data["to_cost"], to)
         self.harvested = times(data["own_harvest"], own) + times(data["full_harvest"], beacon)
 
-    def read(self, data: dict[str, Array], point: Record, scale: float = 1.0) -> None:
+    def read(self, data: dict[str, Array], point: Array, scale: float = 1.0) -> None:
         tb, s, to, z, local = (np.maximum(part.value, 0) for part in (self.tb, self.s, self.to, self.z, self.local))
         values = {
             "tb": data["tb_unit"] * tb / scale,
@@ -76,9 +77,9 @@ def conic_form(records: Array) -> ConicForm:
     return form
 
 
-def coefficients(problem: Problems, units: ConicUnits) -> dict[str, Array]:
+def coefficients(problem: Problems | OneProblem, units: ConicUnits) -> dict[str, Array]:
     """The program's constants. The unit of each activity is what the unit of energy buys of it, within the frame."""
-    records, devices, _ = problem
+    records, devices = named(problem.records), named(problem.devices)
     energy = units.consumed
     tb = np.minimum(energy / devices.backscatter_cost, 1)
     to = np.minimum(energy / (devices.active_cost + 1 / devices.uplink), 1)

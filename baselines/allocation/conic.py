@@ -12,13 +12,14 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation.cones import Allocation, ConicUnits, coefficients, conic_form
 from baselines.allocation.duality import Prices, dual_bound, record_answer, totals
-from baselines.allocation.problem import Problems
+from baselines.allocation.problem import OneProblem
+from rismec_env.arrays import Array
 from rismec_env.devices import radio
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters.harvester import ConicForm
 from rismec_env.devices.scaled import TINY
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array, Record
+from rismec_env.jit import Columns
 
 Settings = dict[str, float]  # Clarabel's
 
@@ -66,7 +67,7 @@ class _ConicProgram:
         self.problem = cp.Problem(cp.Maximize(goal), constraints + self.coupling)
 
     def run(
-        self, problem: Problems, units: ConicUnits, sizes: tuple[float, float], attempt: tuple[Settings, float]
+        self, problem: OneProblem, units: ConicUnits, sizes: tuple[float, float], attempt: tuple[Settings, float]
     ) -> Prices | None:
         """Fill in the point, and return its prices. The objective counts bits and energy in the units `sizes`."""
         settings, tightening = attempt
@@ -107,7 +108,7 @@ def run_clarabel(problem: cp.Problem, settings: Settings) -> str:
     return str(problem.status)
 
 
-def solve_conic(problem: Problems) -> int:
+def solve_conic(problem: OneProblem) -> int:
     """Solve one problem in place. Every verdict is checked against the dual bound."""
     records, devices, task = problem
     program = _program(conic_form(records), len(devices), task.objective, task.radio_allowed)
@@ -133,17 +134,17 @@ def solve_conic(problem: Problems) -> int:
     raise SolverError("the conic solver found no answer that its dual bound confirms")
 
 
-def _supply(devices: Record) -> Array:
+def _supply(devices: Columns) -> Array:
     return np.asarray(devices.stored + devices.full_harvest + TINY)
 
 
-def _units(devices: Record, spent: Array, total_bits: float) -> ConicUnits:
+def _units(devices: Columns, spent: Array, total_bits: float) -> ConicUnits:
     spent = np.minimum(spent, _supply(devices))
     harvest = min((spent / devices.backscatter_cost).max(), 1) * devices.full_harvest
     return ConicUnits(spent, devices.stored + harvest + spent, np.maximum(devices.demand, total_bits / 100))
 
 
-def _guess_sizes(problem: Problems) -> tuple[Array, float]:
+def _guess_sizes(problem: OneProblem) -> tuple[Array, float]:
     """Roughly what each device spends at the optimum, and the total of bits there."""
     _, devices, task = problem
     supply = _supply(devices)
@@ -169,7 +170,7 @@ def _guess_sizes(problem: Problems) -> tuple[Array, float]:
     return np.minimum(spent, supply), demand.sum() + pays * rate[dominant]
 
 
-def _cannot_meet_demand(problem: Problems, settings: Settings) -> bool:
+def _cannot_meet_demand(problem: OneProblem, settings: Settings) -> bool:
     """This program is always feasible, and its prices prove where the demand is not."""
     records, devices, task = problem
     program = _program(conic_form(records), len(devices), pr.SHORTFALL, task.radio_allowed)
@@ -179,11 +180,11 @@ def _cannot_meet_demand(problem: Problems, settings: Settings) -> bool:
     return prices is not None and dual_bound(problem, replace(prices, bits_weight=0, energy_weight=0)) < 0
 
 
-def _tidy(problem: Problems) -> None:
+def _tidy(problem: OneProblem) -> None:
     """A device that spends next to nothing can overspend by a large share on traces that bring it no bits."""
     point = problem.devices
     point.local = np.minimum(point.local, point.cpu_limit)
-    point.to *= problem.tasks.radio_allowed
+    point.to *= problem.task.radio_allowed
     for name in ("to", "local", "tb"):
         _, consumed, harvested = totals(problem)
         over = consumed - harvested - point.stored > _ACCEPTED_VIOLATION * consumed
@@ -192,7 +193,7 @@ def _tidy(problem: Problems) -> None:
         point[name][over & (point[name] < 1e-8)] = 0
 
 
-def _accept(problem: Problems, prices: Prices) -> bool:
+def _accept(problem: OneProblem, prices: Prices) -> bool:
     """Fill in the multipliers and totals, and tell whether the point is feasible and optimal."""
     _tidy(problem)
     _, devices, task = problem

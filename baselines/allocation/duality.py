@@ -18,13 +18,15 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation.compiled import set_envelope
-from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices, Problems
+from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices, OneProblem
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import harvest_slopes, harvester_of
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, Record, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 
 # Each term moves outward by this share of its size, which is far more than rounding moves it.
 ROUNDING = 1e-12
@@ -44,7 +46,7 @@ def _net(gained: float, spent: float) -> float:
 
 
 @subroutine
-def _backscatter_gain(record: Record, device: DeviceProblem, w: float, nu: float) -> float:
+def _backscatter_gain(record: DeviceRecord, device: DeviceProblem, w: float, nu: float) -> float:
     """No reflection coefficient has more of w·rate + ν·harvest. That is concave, and so lies under its tangent."""
     absorbed = min(max(pr.best_absorption(record, device, w, nu), 0.0), 1.0)
     harvest, harvest_slope, _ = pr.own_harvest(record, device, absorbed)
@@ -105,7 +107,7 @@ def _efficiency_bound(records: Array, devices: Devices, task: AllocationTask, de
 
 
 @subroutine
-def _rises(record: Record, incident: float) -> bool:
+def _rises(record: DeviceRecord, incident: float) -> bool:
     """Up to this incident power. A curve that is first convex and then concave has its least slope at an end."""
     return bool(harvest_slopes(record, TINY)[0] >= 0 and harvest_slopes(record, incident)[0] >= 0)
 
@@ -166,7 +168,7 @@ def _closed_forms(records: Array, devices: Devices, w: Array, e: Array, nu: Arra
         settings[2, k] = pr.best_local(devices[k], w[k], e[k])
 
 
-def closed_forms(problem: Problems, prices: Prices, most_power: Array | float = np.inf) -> Array:
+def closed_forms(problem: OneProblem, prices: Prices, most_power: Array | float = np.inf) -> Array:
     """The settings (ρ, q, local) that maximise the Lagrangian, as (3, K)."""
     settings = np.empty((3, len(prices.nu)))
     w = np.maximum(prices.bits_weight * problem.devices.weight + prices.omega, TINY)
@@ -176,14 +178,13 @@ def closed_forms(problem: Problems, prices: Prices, most_power: Array | float = 
     return settings
 
 
-def activities(problem: Problems, settings: Array | tuple[Array, Array, Array]) -> Array:
+def activities(problem: OneProblem, settings: Array | tuple[Array, Array, Array]) -> Array:
     """What one frame of each of the 3K activities gives: (bits, consumed, harvested) by device and activity."""
     records, devices, _ = problem
     rho, power, local = settings
     own = harvester_of(records).power(records, devices.incident * (1 - rho)) / MILLI
-    own = np.where(
-        1 - rho < devices.line_end, devices.line_offset + devices.line_slope * (1 - rho), own
-    )  # see `pr.own_harvest`
+    on_line = 1 - rho < devices.line_end  # as in `pr.own_harvest`
+    own = np.where(on_line, devices.line_offset + devices.line_slope * (1 - rho), own)
     full = devices.full_harvest
     harvested = np.hstack([full[:, None] + np.diag(own - full), np.zeros((len(own), 2 * len(own)))])
     bits = nats(devices.snr * rho), nats(devices.uplink * power), local
@@ -191,30 +192,30 @@ def activities(problem: Problems, settings: Array | tuple[Array, Array, Array]) 
     return np.array([*(np.hstack([np.diag(part) for part in parts]) for parts in (bits, consumed)), harvested])
 
 
-def totals(problem: Problems) -> Array:
+def totals(problem: OneProblem) -> Array:
     """Each device's bits, consumption and harvest at the problem's point."""
     point = problem.devices
     times = np.concatenate([point.tb, point.to, np.ones(len(point))])
     return np.asarray(activities(problem, (point.rho, point.power, point.local)) @ times)
 
 
-def lagrangian_rates(problem: Problems, columns: Array, prices: Prices) -> Array:
+def lagrangian_rates(problem: OneProblem, columns: Array, prices: Prices) -> Array:
     """The Lagrangian's gain from one frame of each activity, as (3, K)."""
     w = prices.bits_weight * problem.devices.weight + prices.omega
     e = prices.energy_weight * problem.devices.energy_price + prices.nu
     return np.asarray(w @ columns[0] - e @ columns[1] + prices.nu @ columns[2]).reshape(3, -1)
 
 
-def dual_bound(problem: Problems, prices: Prices) -> float:
+def dual_bound(problem: OneProblem, prices: Prices) -> float:
     """No feasible point has more of bits_weight·bits − energy_weight·energy."""
     devices = problem.devices.copy()
     devices.omega = prices.omega
     devices.nu = prices.nu
     weights = float(prices.bits_weight), float(prices.energy_weight)
-    return dual_value(np.asarray(problem.records), np.asarray(devices), bool(problem.tasks.radio_allowed), *weights)
+    return dual_value(np.asarray(problem.records), np.asarray(devices), bool(problem.task.radio_allowed), *weights)
 
 
-def record_answer(problem: Problems, prices: Prices, bits: float, energy: float) -> None:
+def record_answer(problem: OneProblem, prices: Prices, bits: float, energy: float) -> None:
     _, devices, task = problem
     devices.omega = prices.omega
     devices.nu = prices.nu

@@ -4,8 +4,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from rismec_env.arrays import Array
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 
 
 def new_highs(options: dict[str, bool | int | float | str]) -> highspy.Highs:

@@ -2,7 +2,7 @@
 
 ρ, p and f follow from the multipliers in closed form, so the unknowns are the times and the multipliers. A
 point counts as solved only when it is feasible and its duality gap is closed, and as infeasible only when the
-dual bound proves it. Throughout, `demand` and `supply` are the totals of weighted bits due and of energy.
+dual bound proves it.
 """
 
 import math
@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from baselines.allocation import newton, offers
 from baselines.allocation import problem as pr
-from baselines.allocation.newton import inlined
 from baselines.allocation.problem import AllocationTask, Devices
-from baselines.allocation.workspace import BITS_DISTANCE, ENERGY_DISTANCE, LAMBDA, NU, OMEGA, TB, TO, Workspace
+from baselines.allocation.workspace import BITS_DISTANCE, ENERGY_DISTANCE, LAMBDA, NU, OMEGA, TB, TO, Shared, Workspace
+from rismec_env.arrays import Array
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, subroutine
-from rismec_env.model import TOLERANCE
+from rismec_env.jit import inlined, subroutine
+from rismec_env.outcome import TOLERANCE
 
 
 class Attempt(NamedTuple):
@@ -39,6 +39,7 @@ ATTEMPTS = (
     Attempt(0.2, 2.5, 300, wide_start=True),
     Attempt(0.7, 1.5, 300, rho_barrier=True),
 )
+WARM_ATTEMPT, BOLD_ATTEMPT = 0, 1
 # A warm start is the last iterate with at least this gap. A later one is too near the boundary to move.
 WARM_GAP = 2e-3
 PROFIT_WARM_GAP = 2e-2
@@ -62,10 +63,11 @@ START_RADIO_SHARE = 0.1
 
 
 @subroutine
-def _guess_point(devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float) -> float:
+def _guess_point(devices: Devices, task: AllocationTask, space: Workspace) -> float:
     """Even times, and multipliers of the problem's own scale. Returns a guess at the objective's size."""
     count = len(devices)
     pairs = space.pairs
+    shared = space.shared[0]
     bits = energy = TINY
     for device in devices:
         wanted = max(device.demand, LEAST_GUESSED_BITS)
@@ -74,13 +76,13 @@ def _guess_point(devices: Devices, task: AllocationTask, space: Workspace, deman
         computing = 3 * cpu_power(device.cpu_cost, wanted) if device.cpu_limit > 0 else math.inf
         energy += min(wanted * cost, computing, MOST_GUESSED_ENERGY * (device.stored + device.full_harvest))
     efficiency = bits / energy
-    if demand == 0:
-        demand = bits
+    demand = shared.total_demand if shared.total_demand > 0 else bits
+    supply = shared.total_supply + TINY
 
     bits_weight, energy_weight = 1.0, 0.0
     if task.objective == pr.EFFICIENCY:
         energy_weight = efficiency
-    elif task.objective == pr.SURPLUS:
+    elif task.objective == pr.DINKELBACH_STEP:
         energy_weight = task.energy_weight
     elif task.objective == pr.LEAST_ENERGY:
         bits_weight, energy_weight = 0.0, 1.0
@@ -88,7 +90,7 @@ def _guess_point(devices: Devices, task: AllocationTask, space: Workspace, deman
         bits_weight = SHORTFALL_BITS_WEIGHT / demand
     elif task.objective == pr.TCHEBYCHEFF:
         bits_weight, energy_weight = task.bits_scale / 2, task.energy_scale / 2
-    space.shared[0].bits_weight, space.shared[0].energy_weight = bits_weight, energy_weight
+    shared.bits_weight, shared.energy_weight = bits_weight, energy_weight
     scale = 1 / demand if task.objective == pr.SHORTFALL else bits_weight + energy_weight / efficiency
     for k in range(count):
         pairs[k, OMEGA].x = scale * devices[k].weight
@@ -99,16 +101,11 @@ def _guess_point(devices: Devices, task: AllocationTask, space: Workspace, deman
 
 
 @subroutine
-def _start_cold(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float, wide: bool
-) -> None:
+def _start_cold(records: Array, devices: Devices, task: AllocationTask, space: Workspace, wide: bool) -> None:
     """Save a first iterate, whose pairs have even products and whose price of time is above every slot's worth."""
     pairs = space.pairs
     count = len(devices)
-    if task.objective == pr.PROFIT:
-        size = offers.start_cold(devices, space)
-    else:
-        size = _guess_point(devices, task, space, demand, supply + TINY)
+    size = offers.start_cold(devices, space) if task.objective == pr.PROFIT else _guess_point(devices, task, space)
     pairs[-1, BITS_DISTANCE].x = pairs[-1, ENERGY_DISTANCE].x = 0.5 if task.objective == pr.TCHEBYCHEFF else 0.0
     pairs[-1, LAMBDA].x = 0.0
     if wide:
@@ -262,7 +259,7 @@ def _imbalance(task: AllocationTask, space: Workspace, cautious: bool) -> float:
 
 
 @inlined
-def _gap_and_size(task: AllocationTask, space: Workspace, bound: float, demand: float) -> tuple[float, float]:
+def _gap_and_size(task: AllocationTask, space: Workspace, bound: float) -> tuple[float, float]:
     """The duality gap, and the size of the objective, against which that is measured."""
     bits_distance, energy_distance = space.pairs[-1, BITS_DISTANCE], space.pairs[-1, ENERGY_DISTANCE]
     gained = task.bits_weight * task.bits
@@ -270,12 +267,13 @@ def _gap_and_size(task: AllocationTask, space: Workspace, bound: float, demand: 
     gap = abs(bound - gained + spent + task.penalty)
     gap += bits_distance.x * bits_distance.z + energy_distance.x * energy_distance.z
     size = LEAST_SHORTFALL_SIZE + abs(bound) if task.objective == pr.SHORTFALL else gained + spent
-    return gap, size + NEGLIGIBLE_BITS if demand == 0 else size
+    return gap, size + NEGLIGIBLE_BITS if space.shared[0].total_demand == 0 else size
 
 
 @inlined
-def _is_infeasible(task: AllocationTask, bound: float, size: float, demand: float, supply: float) -> bool:
+def _is_infeasible(task: AllocationTask, shared: Shared, bound: float, size: float) -> bool:
     """Any feasible point delivers the demand and spends at most the supply, and so would beat a bound that is low."""
+    demand, supply = shared.total_demand, shared.total_supply
     if task.objective == pr.SHORTFALL or demand == 0:
         return False
     least = task.bits_weight * demand - task.energy_weight * supply
@@ -286,10 +284,7 @@ def _is_infeasible(task: AllocationTask, bound: float, size: float, demand: floa
 
 
 @subroutine
-def _iterate(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float,
-    attempt: Attempt,
-) -> int:  # fmt: skip
+def _iterate(records: Array, devices: Devices, task: AllocationTask, space: Workspace, attempt: Attempt) -> int:
     """From the saved iterate to a status."""
     cautious = attempt.centring > 0
     priced = task.objective == pr.PROFIT
@@ -310,7 +305,7 @@ def _iterate(
             size = task.turnover
             least_goal = min(LEAST_GOAL_SHARE * gap, size)
         else:
-            gap, size = _gap_and_size(task, space, bound, demand)
+            gap, size = _gap_and_size(task, space, bound)
             least_goal = LEAST_GOAL_SHARE * (gap + min(max(violation, 0.0), 1.0) * size)
         if not math.isfinite(gap):
             break
@@ -323,36 +318,32 @@ def _iterate(
                 worth_of_constraints += device.omega * device.demand + device.nu * device.consumed
             if gap + abs(imbalance) <= EDGE_TOLERANCE * worth_of_constraints:
                 return pr.SOLVED
-        if _is_infeasible(task, bound, size, demand, supply):
+        if _is_infeasible(task, shared, bound, size):
             return pr.INFEASIBLE
         _step(devices, task, space, imbalance, size, least_goal, attempt)
     return pr.NOT_CONVERGED
 
 
 @subroutine
-def _make_attempts(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float
-) -> None:
+def _make_attempts(records: Array, devices: Devices, task: AllocationTask, space: Workspace) -> None:
     shared = space.shared[0]
-    for number in range(0 if task.warm else 1, len(ATTEMPTS)):
-        if task.warm and number == 1 < shared.last_attempt:  # it has just failed on a nearby problem
-            continue
-        if number:
+    for number in range(WARM_ATTEMPT if task.warm else BOLD_ATTEMPT, len(ATTEMPTS)):
+        if number == BOLD_ATTEMPT and task.warm and shared.last_attempt > BOLD_ATTEMPT:
+            continue  # it has just failed on a nearby problem
+        if number != WARM_ATTEMPT:
             shared.last_attempt = number
-            _start_cold(records, devices, task, space, demand, supply, ATTEMPTS[number].wide_start)
-        task.status = _iterate(records, devices, task, space, demand, supply, ATTEMPTS[number])
+            _start_cold(records, devices, task, space, ATTEMPTS[number].wide_start)
+        task.status = _iterate(records, devices, task, space, ATTEMPTS[number])
         if task.status != pr.NOT_CONVERGED:
             return
 
 
 @subroutine
-def interior_point(
-    records: Array, devices: Devices, task: AllocationTask, space: Workspace, demand: float, supply: float
-) -> None:
-    """Solve one problem in place, more cautiously at each attempt."""
+def interior_point(records: Array, devices: Devices, task: AllocationTask, space: Workspace) -> None:
+    """Solve one problem in place, more cautiously at each attempt. The workspace must have its two totals."""
     for margin in (0.0, EDGE_MARGIN):
         space.shared[0].demand_margin = margin
-        _make_attempts(records, devices, task, space, demand, supply)
-        if task.status != pr.NOT_CONVERGED or task.softness > 0 or demand == 0:
+        _make_attempts(records, devices, task, space)
+        if task.status != pr.NOT_CONVERGED or task.softness > 0 or space.shared[0].total_demand == 0:
             return
         task.warm = False

@@ -1,7 +1,7 @@
 """The interior-point method's Newton system: its residuals and slopes at an iterate, and its solution in O(K).
 
 Eliminating a device's two times leaves a 2×2 block in (Ω, ν). The blocks are coupled by four scalars: the net
-price of backscatter time, λ, Σtb, and the trade-off u between bits and energy.
+price of backscatter time, λ, Σtb, and the trade-off u between bits and energy. docs/oracle.md has their equations.
 """
 
 import math
@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from baselines.allocation import problem as pr
 from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices
-from baselines.allocation.records import Records
 from baselines.allocation.workspace import LAMBDA, NU, OMEGA, TB, TO, Pair, Shared, Slopes, Workspace
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import frame_harvest
 from rismec_env.devices.radio import best_power, nats, nats_slope
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, Function, Record, loose_subroutine, subroutine
+from rismec_env.jit import Records, inlined, loose_subroutine
 
 BISECTIONS = 40  # which leaves a share short of its bounds by more than rounding
 POWER_BARRIER_SHARE = 0.3  # of the weight of the active time's own barrier, which a larger one would cancel
@@ -24,18 +25,13 @@ NET_PRICE, TIME_PRICE, BEACON_TIME, TRADE_OFF, RIGHT_SIDE = range(5)  # columns 
 BEACON_ROW, HARVEST_ROW, TIME_ROW, TRADE_ROW = range(4)
 
 
-def inlined(function: Function) -> Function:
-    """A `loose_subroutine` that is part of an iteration. Passing the workspace in calls adds a fifth to the time."""
-    return subroutine(function, forceinline=True, fastmath={"contract", "arcp", "reassoc", "nsz"})
-
-
 @loose_subroutine
 def _barrier_bend(device: DeviceProblem, absorbed: float) -> float:
     return float(1 / (absorbed - device.least_absorbed) ** 2 + 1 / (device.most_absorbed - absorbed) ** 2)
 
 
 @loose_subroutine
-def _central_absorption(record: Record, device: DeviceProblem, w: float, nu: float, barrier: float) -> float:
+def _central_absorption(record: DeviceRecord, device: DeviceProblem, w: float, nu: float, barrier: float) -> float:
     """`pr.best_absorption` with a logarithmic barrier of this weight at both its bounds, by bisection.
 
     With a straight harvester and a low SNR, the closed form jumps from one bound to the other at the least change in
@@ -191,7 +187,7 @@ class Response(NamedTuple):
 
 @loose_subroutine
 def _factorise(pairs: Records[Pair], slopes: Slopes) -> None:
-    """LDLᵀ of a device's block."""
+    """LDLᵀ of a device's block. Here `tb`, `to`, `rho` and `bit` are those variables' responses."""
     tb = pairs[TB].x * pairs[TB].inverse_z
     to = pairs[TO].x * pairs[TO].inverse_z
     rho = slopes.rho_response
@@ -221,18 +217,20 @@ def _factorise(pairs: Records[Pair], slopes: Slopes) -> None:
 
 
 @loose_subroutine
-def _respond(slopes: Slopes, bits: float, energy: float, tb: float, to: float, dw: float, de: float) -> Response:
-    """To the right-hand sides of the device's four rows, and to changes in the objective's two weights."""
+def _respond(
+    slopes: Slopes, rhs_bits: float, rhs_energy: float, rhs_tb: float, rhs_to: float, dw: float, de: float
+) -> Response:
+    """A device's step, at the right-hand sides of its four rows and at changes in the objective's two weights."""
     rate = slopes.rate
     net = slopes.net_power
     active_rate = slopes.active_rate
     active_power = slopes.active_power
-    dtb = slopes.tb_response * (tb + rate * dw - slopes.cost * de)
-    dto = slopes.to_response * (to + active_rate * dw - active_power * de)
+    dtb = slopes.tb_response * (rhs_tb + rate * dw - slopes.cost * de)
+    dto = slopes.to_response * (rhs_to + active_rate * dw - active_power * de)
     drho = slopes.rho_response * slopes.rate_slope * dw
     dbit = slopes.bit_response * (dw - slopes.bit_cost * de)
-    first = bits - rate * dtb - active_rate * dto - slopes.rate_slope * drho - dbit
-    second = energy - net * dtb + active_power * dto - slopes.harvest_slope * drho + slopes.bit_cost * dbit
+    first = rhs_bits - rate * dtb - active_rate * dto - slopes.rate_slope * drho - dbit
+    second = rhs_energy - net * dtb + active_power * dto - slopes.harvest_slope * drho + slopes.bit_cost * dbit
     dnu = (second - slopes.factor * first) * slopes.second_pivot
     domega = first * slopes.pivot - slopes.factor * dnu
     dtb += slopes.tb_response * (rate * domega + net * dnu)
@@ -295,12 +293,8 @@ def assemble(space: Workspace, trade_pivot: float) -> None:
         _add(system[:, NET_PRICE], _respond(slopes, 0.0, 0.0, -1.0, 0.0, 0.0, 0.0), slopes, shared)
         _add(system[:, TIME_PRICE], _respond(slopes, 0.0, 0.0, 0.0, -1.0, 0.0, 0.0), slopes, shared)
         _add(system[:, BEACON_TIME], _respond(slopes, 0.0, -slopes.harvest, 0.0, 0.0, 0.0, 0.0), slopes, shared)
-        _add(
-            system[:, TRADE_OFF],
-            _respond(slopes, 0.0, 0.0, 0.0, 0.0, slopes.weight * shared.bits_weight_slope, shared.energy_weight_slope),
-            slopes,
-            shared,
-        )
+        dw, de = slopes.weight * shared.bits_weight_slope, shared.energy_weight_slope
+        _add(system[:, TRADE_OFF], _respond(slopes, 0.0, 0.0, 0.0, 0.0, dw, de), slopes, shared)
     system[BEACON_ROW, BEACON_TIME] -= 1
     system[HARVEST_ROW, NET_PRICE] += 1
     system[HARVEST_ROW, TIME_PRICE] -= 1
@@ -330,17 +324,11 @@ def direction(space: Workspace, imbalance: float) -> float:
     for k in range(len(space.slopes)):
         row = pairs[k]
         slopes = space.slopes[k]
-        spare = row[NU].rhs + slopes.harvest * solved[BEACON_TIME]
-        tb = row[TB].rhs + solved[NET_PRICE]
-        step = _respond(
-            slopes,
-            row[OMEGA].rhs,
-            spare,
-            tb,
-            row[TO].rhs - time.dx,
-            slopes.weight * shared.bits_weight_slope * du,
-            shared.energy_weight_slope * du,
-        )
+        rhs_energy = row[NU].rhs + slopes.harvest * solved[BEACON_TIME]
+        rhs_tb = row[TB].rhs + solved[NET_PRICE]
+        rhs_to = row[TO].rhs - time.dx
+        dw, de = slopes.weight * shared.bits_weight_slope * du, shared.energy_weight_slope * du
+        step = _respond(slopes, row[OMEGA].rhs, rhs_energy, rhs_tb, rhs_to, dw, de)
         row[OMEGA].dx = step.omega
         row[NU].dx = step.nu
         row[TB].dx = step.tb

@@ -8,12 +8,13 @@ import math
 
 from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices, most_spent
 from baselines.allocation.workspace import CHARGE, LAMBDA, NU, OMEGA, TB, TO, Pair, Workspace
+from rismec_env.arrays import Array
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from rismec_env.jit import loose_subroutine, subroutine
 
 # A device gets this share of a frame's backscatter energy, or one that can pay for nothing has no interior point.
-EXTRA_ENERGY_SHARE = 1e-13
+PROFIT_EXTRA_ENERGY_SHARE = 1e-13
 BATTERY_HEADROOM = 2.0  # times what a device may spend, so that the part which is left never runs out
 LEAST_TURNOVER_SHARE = 1e-5  # of the first guess at the turnover
 # A cold start needs only the right order of size, with every variable well inside its bounds.
@@ -136,7 +137,8 @@ def set_demands(devices: Devices, space: Workspace) -> None:
         device.demand = 0.0
         for j in range(space.offers.shape[1] - 1):
             device.demand += space.offers[k, j].taken
-        device.stored = device.battery + EXTRA_ENERGY_SHARE * device.backscatter_cost - space.offers[k, CHARGE].taken
+        extra_energy = PROFIT_EXTRA_ENERGY_SHARE * device.backscatter_cost
+        device.stored = device.battery + extra_energy - space.offers[k, CHARGE].taken
 
 
 @loose_subroutine

@@ -1,20 +1,21 @@
 """The allocation problem at fixed gains, in the units of `rismec_env.devices.scaled`, and its closed forms.
 
-The closed forms are Theorems 1–3, mended. They maximise w·bits − e·consumed + ν·harvested, where w is the worth of a
-device's bit and e the cost of its energy. docs/oracle.md defines the terms.
+The closed forms are Theorems 1–3, with the corrections that docs/paper.md lists. They maximise
+w·bits − e·consumed + ν·harvested, where w is the worth of a device's bit and e the cost of its energy. docs/oracle.md
+defines the terms.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from baselines.allocation.records import Records, record_of
-from rismec_env.devices import cpu
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord, cpu
 from rismec_env.devices.harvesters import closed_absorption, frame_harvest, harvest_slopes, harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats_slope
-from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Record, named, subroutine
+from rismec_env.devices.scaled import TINY, ScaledDevice
+from rismec_env.jit import Columns, Records, named, record_of, subroutine
 from rismec_env.objective import Problem
 
 Solver: TypeAlias = Callable[..., None]  # a kernel that solves one problem: (records, devices, task, workspace)
@@ -26,8 +27,8 @@ LEAST_ENERGY = Problem.LEAST_ENERGY.value
 TCHEBYCHEFF = Problem.NEAREST_TO_UTOPIA.value  # the least of the larger of two weighted distances
 # Those that serve only inside the solvers.
 SHORTFALL = max(Problem) + 1  # the least ½·Σ(missing share of the demand)²
-SURPLUS = SHORTFALL + 1  # a step of Dinkelbach's method: the most bits − η·energy, with η in `energy_weight`
-PROFIT = SURPLUS + 1  # a frame at given prices: what `solve_priced` maximises
+DINKELBACH_STEP = SHORTFALL + 1  # the most bits − η·energy, with η in `energy_weight`
+PROFIT = DINKELBACH_STEP + 1  # a frame at given prices: what `solve_priced` maximises
 
 NOT_CONVERGED, SOLVED, INFEASIBLE = range(3)
 EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie under its optimum
@@ -35,23 +36,13 @@ EFFICIENCY_ACCURACY = 1e-5  # the share by which a solved problem's EE may lie u
 FIRST_AIM = 1.003
 # And with this share of a frame's backscatter energy: a network that can pay for nothing has no interior point.
 EXTRA_ENERGY_SHARE = 1e-6
+# In the search for ρ, Newton's method may cycle. After the first number of steps, bisection takes the rest.
+_NEWTON_STEPS, _ABSORPTION_STEPS = 25, 60
 
 
-class DeviceProblem:
+class DeviceProblem(ScaledDevice):
     """One device's data, and its part of the answer."""
 
-    # The device at its gains, as `rismec_env.devices.scaled` defines it.
-    snr: float
-    uplink: float
-    incident: float
-    full_harvest: float
-    backscatter_cost: float
-    active_cost: float
-    cpu_cost: float
-    cpu_limit: float
-    demand: float
-    stored: float
-    weight: float
     # The answer.
     tb: float  # backscatter time
     to: float  # active time
@@ -113,24 +104,32 @@ ALLOCATION_TASK = record_of(AllocationTask)
 DECISION_FIELDS = ("tb", "to", "rho", "power", "local")
 
 
-class Problems(NamedTuple):
-    """A batch of problems, or without the leading axis one problem, in `named` records."""
+class OneProblem(NamedTuple):
+    """Views of a row of `Problems`, in which the solvers in Python write their answer."""
 
-    records: Record  # (rows or 1, K), the devices in SI
-    devices: Record  # (rows, K) of DEVICE_PROBLEM
-    tasks: Record  # (rows,) of ALLOCATION_TASK
+    records: Columns  # (K,)
+    devices: Columns  # (K,)
+    task: AllocationTask
+
+
+class Problems(NamedTuple):
+    """A batch of problems."""
+
+    records: Array  # (rows or 1, K), the devices in SI
+    devices: Array  # (rows, K) of DEVICE_PROBLEM
+    tasks: Array  # (rows,) of ALLOCATION_TASK
 
     def rows(self, rows: slice) -> "Problems":
         records = self.records if len(self.records) == 1 else self.records[rows]
         return Problems(records, self.devices[rows], self.tasks[rows])
 
-    def row(self, row: int) -> "Problems":
-        """One problem, as views that the solvers in Python write their answer in."""
-        return Problems(named(self.records[row % len(self.records)]), named(self.devices[row]), named(self.tasks)[row])
+    def row(self, row: int) -> OneProblem:
+        records = self.records[row % len(self.records)]
+        return OneProblem(named(records), named(self.devices[row]), named(self.tasks)[row])
 
 
 @subroutine
-def own_harvest(record: Record, device: DeviceProblem, absorbed: float) -> tuple[float, float, float]:
+def own_harvest(record: DeviceRecord, device: DeviceProblem, absorbed: float) -> tuple[float, float, float]:
     """What a device harvests of the share `absorbed`, with its two derivatives in that share."""
     if absorbed < device.line_end:
         return device.line_offset + device.line_slope * absorbed, device.line_slope, 0.0
@@ -140,7 +139,7 @@ def own_harvest(record: Record, device: DeviceProblem, absorbed: float) -> tuple
 
 
 @subroutine
-def best_absorption(record: Record, device: DeviceProblem, w: float, nu: float) -> float:
+def best_absorption(record: DeviceRecord, device: DeviceProblem, w: float, nu: float) -> float:
     """1 − ρ."""
     absorbed = closed_absorption(record, (device.incident, device.snr, nu / (w * MILLI)))
     if not math.isnan(absorbed):
@@ -148,7 +147,7 @@ def best_absorption(record: Record, device: DeviceProblem, w: float, nu: float) 
     # Newton's method in a bracket, on ν·F′(a)·(1/snr + 1 − a) = w, whose left side falls.
     low, high = device.least_absorbed, device.most_absorbed
     absorbed = low
-    for step in range(60):
+    for step in range(_ABSORPTION_STEPS):
         _, slope, bend = own_harvest(record, device, absorbed)
         room = 1 / device.snr + (1 - absorbed)
         excess = nu * slope * room - w
@@ -156,8 +155,12 @@ def best_absorption(record: Record, device: DeviceProblem, w: float, nu: float) 
         change = excess / (nu * (slope - bend * room))
         if low == high or abs(change) <= 1e-13 * absorbed:
             break
-        inside = low < absorbed + change < high and step < 25
-        absorbed = absorbed + change if inside else high if step == 0 else (low + high) / 2
+        if low < absorbed + change < high and step < _NEWTON_STEPS:
+            absorbed += change
+        elif step == 0:  # the answer may be the upper bound itself, which bisection would never reach
+            absorbed = high
+        else:
+            absorbed = (low + high) / 2
     return absorbed
 
 
@@ -224,7 +227,9 @@ def beacon_time_of(devices: Devices) -> float:
 
 
 @subroutine
-def gain_slopes(record: Record, device: DeviceProblem, task: AllocationTask, beacon_time: float) -> tuple[float, float]:
+def gain_slopes(
+    record: DeviceRecord, device: DeviceProblem, task: AllocationTask, beacon_time: float
+) -> tuple[float, float]:
     """The Lagrangian's derivatives in log |g|² and log |h|². At an optimum they are the optimal value's too."""
     snr = device.snr * device.rho
     radio = device.uplink * device.power

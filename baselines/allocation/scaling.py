@@ -9,9 +9,9 @@ from baselines.allocation.problem import Problems
 from baselines.goals import Goal
 from baselines.solution import Multipliers
 from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import scale_devices, units_of
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 from rismec_env.objective import require_demand
 from rismec_env.propagation.channels import as_batch, require_fit
 

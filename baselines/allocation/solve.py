@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,25 +12,25 @@ from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.compiled import solve_branching, solve_concave, solve_rows
 from baselines.allocation.interior_point import NEGLIGIBLE_BITS
-from baselines.allocation.problem import Problems, Solver
+from baselines.allocation.problem import OneProblem, Problems, Solver
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.workspace import new_workspace
 from baselines.goals import Goal
 from baselines.solution import Solution, for_channels
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, Decision, InputError, Outcome, Scenario
+from rismec_env.arrays import Array, Values
 from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, require_choice, warn
-from rismec_env.jit import Array, pointer_to, subroutine
-from rismec_env.model import TOLERANCE
+from rismec_env.jit import pointer_to, subroutine
+from rismec_env.outcome import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.surface import applied_phases
 
-Gain = TypeVar("Gain", float, Array)
 SOLVERS = ("compiled", "conic", "closed_form")
 NEGLIGIBLE_SHARE = 1e-6  # of the throughput
 LEAST_KEPT = 0.05  # a back-off leaves this share of an amplitude, so that a weak link still has a gradient
@@ -84,11 +84,9 @@ def solve_allocation(
     if angles.shape not in ((scenario.num_elements,), (*channels.batch_shape, scenario.num_elements)):
         raise InputError(f"phases has shape {angles.shape}, but must have {fitting}")
     angles = np.broadcast_to(angles, (len(frame.channels), scenario.num_elements))
-    if given.beam is not None and given.beam.shape not in (
-        (scenario.beacon_antennas,),
-        (len(angles), scenario.beacon_antennas),
-    ):
-        raise InputError(f"beam has shape {given.beam.shape}, but beacon_antennas is {scenario.beacon_antennas}")
+    antennas = scenario.beacon_antennas
+    if given.beam is not None and given.beam.shape not in ((antennas,), (len(angles), antennas)):
+        raise InputError(f"beam has shape {given.beam.shape}, but beacon_antennas is {antennas}")
     beams = unit_beams(scenario, given.beam, len(angles))
 
     def solve(rows: slice) -> Solution:
@@ -150,7 +148,7 @@ def _idle_overdrawn(problems: Problems, outcome: Outcome) -> bool:
 
 
 @subroutine
-def backed_off(gain: Gain, backoff: Gain | float) -> Gain:
+def backed_off(gain: Values, backoff: Values | float) -> Values:
     """The power gain that a solver plans with, after an amplitude is taken off."""
     return np.maximum(np.sqrt(gain) - backoff, LEAST_KEPT * np.sqrt(gain)) ** 2
 
@@ -162,9 +160,8 @@ def least_shortfall(scenario: Scenario, frame: Frame, phases: Array, beam: Array
     problems.tasks["softness"] = 1.0
     run_compiled(compiled_solver(scenario), problems)
     _idle(problems, problems.tasks["status"] != pr.SOLVED)  # an outage too, only a deeper one
-    return scaling.decision_of(
-        scenario, phases, problems.devices, unit_beams(scenario, beam, len(phases)) if scenario.has_antennas else None
-    )
+    beam = unit_beams(scenario, beam, len(phases)) if scenario.has_antennas else None
+    return scaling.decision_of(scenario, phases, problems.devices, beam)
 
 
 def utopia_of(most_bits: Solution, least_energy: Solution) -> Array:
@@ -241,10 +238,10 @@ def solve_scaled(scenario: Scenario, problems: Problems, solver: str) -> Array:
     return names
 
 
-def _solve_in_python(problem: Problems, solvers: list[str]) -> tuple[int, str]:
+def _solve_in_python(problem: OneProblem, solvers: list[str]) -> tuple[int, str]:
     """The verdict of the first solver that reaches one, and its name."""
     if pr.cannot_start(problem.devices):
-        pr.set_idle(problem.devices, problem.tasks)
+        pr.set_idle(problem.devices, problem.task)
         return pr.INFEASIBLE if problem.devices.demand.any() else pr.SOLVED, solvers[0]
     for name in solvers[:-1]:
         with suppress(SolverError):
@@ -252,7 +249,7 @@ def _solve_in_python(problem: Problems, solvers: list[str]) -> tuple[int, str]:
     return _python_solver(solvers[-1])(problem), solvers[-1]
 
 
-def _python_solver(name: str) -> Callable[[Problems], int]:
+def _python_solver(name: str) -> Callable[[OneProblem], int]:
     # Imported on use, because cvxpy and scipy take a second to load.
     if name == "conic":
         from baselines.allocation.conic import solve_conic

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.allocation.problem import DEVICE_PROBLEM, Devices
-from baselines.allocation.records import Records, RecordTable, record_of
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
+from rismec_env.jit import Records, RecordTable, record_of
 
 # The columns of a device's pairs: (Ω, spare bits), (ν, spare energy), and each of its two times with its reduced cost.
 OMEGA, NU, TB, TO = range(4)
@@ -72,6 +72,8 @@ class Shared:
     # The slopes of the equation that u must solve.
     imbalance_per_bit: float
     imbalance_per_energy: float
+    total_demand: float  # the weighted bits that are due. This and the next are 0 for PROFIT
+    total_supply: float  # the most energy that the devices can have
     least_turnover: float  # for PROFIT, whose optimum may be to idle
     last_attempt: int  # the one that the last cold start needed
     # What the present attempt asks for.

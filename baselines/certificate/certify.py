@@ -22,12 +22,12 @@ from baselines.solution import Solution, for_channels
 from baselines.solvers.oracle import best_known
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, note
-from rismec_env.jit import Array
-from rismec_env.limits import plain
 from rismec_env.propagation.gains import cascade_form
+from rismec_env.sizes import plain
 
 GAP = 0.01
 SECONDS = 10.0
@@ -110,7 +110,7 @@ class _Incumbent:
         count = len(starts)
         with suppress(SolverError):  # which only costs a chance to improve
             found = search_phases(
-                self.scenario, self.frame, self.goal, Effort(count, count, count, own_starts=False), given=starts
+                self.scenario, self.frame, self.goal, Effort(count, count, count, heuristic_starts=False), given=starts
             )
             value = self.goal.value(allocate(self.scenario, self.frame, found.phases, self.goal).outcome)[0]
             if value > self.value:

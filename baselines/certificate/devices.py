@@ -12,9 +12,11 @@ from baselines.allocation.compiled import set_envelope
 from baselines.allocation.problem import DeviceProblem, Devices
 from baselines.certificate import variables as v
 from baselines.certificate.variables import Inequalities, new_inequalities
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.radio import nats, nats_slope
-from rismec_env.jit import Array, Record, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 
 PRODUCTS = v.VARIABLES - v.BACKSCATTER_BITS
 # Each harvest, with the time and the gain that it comes from.
@@ -58,7 +60,7 @@ def model_rows(devices: Array) -> Inequalities:
 
 
 @subroutine
-def true_harvest(record: Record, device: DeviceProblem, gain: float) -> float:
+def true_harvest(record: DeviceRecord, device: DeviceProblem, gain: float) -> float:
     device.line_end = 0.0
     return pr.own_harvest(record, device, gain)[0]
 
@@ -70,7 +72,7 @@ def _radio_bits(device: DeviceProblem, x: Array, part: int) -> float:
 
 
 @subroutine
-def _products(record: Record, device: DeviceProblem, x: Array) -> tuple[float, ...]:
+def _products(record: DeviceRecord, device: DeviceProblem, x: Array) -> tuple[float, ...]:
     """What the products really are at a device's point. Each rises with all its factors."""
     rate = nats(device.snr * x[v.REFLECTED] * x[v.UPLINK])
     return (
@@ -265,7 +267,7 @@ def _radio_cuts(
 
 @subroutine
 def _harvest_cuts(
-    record: Record,
+    record: DeviceRecord,
     device: DeviceProblem,
     names: tuple[int, int, int],
     x: Array,

@@ -8,8 +8,8 @@ import numpy as np
 
 from baselines.allocation.highs import new_highs, run_highs
 from baselines.certificate.variables import ROUNDING, Box, Inequalities
+from rismec_env.arrays import Array
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 
 _OPTIONS: dict[str, bool | int | float | str] = {
     "presolve": "off",

@@ -14,8 +14,8 @@ from baselines.certificate.variables import Box
 from baselines.goals import Goal
 from baselines.phases.bound import loosen, loosened_unit
 from rismec_env import Scenario, draw_channels
+from rismec_env.arrays import Array
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 from rismec_env.propagation.gains import cascade_form
 
 

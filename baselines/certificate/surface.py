@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from baselines.certificate.variables import ROUNDING, Box, Inequalities, link_parts, new_inequalities
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.arrays import Array
+from rismec_env.jit import kernel, subroutine
 from rismec_env.propagation.gains import squared
 
 RANK = 3  # of the semidefinite relaxation's factor. A poor one only loosens a cut

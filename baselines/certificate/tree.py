@@ -16,7 +16,7 @@ from baselines.certificate.program import Optimum, Program, Saved
 from baselines.certificate.relaxation import Relaxation
 from baselines.certificate.surface import Surface, sector_rows
 from baselines.certificate.variables import Box, Inequalities, link_parts
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 # These decide the time that a proof takes, not its truth.
 LEAST_PART = 0.2  # of an interval that is split, so that both halves shrink

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 (
     DOWNLINK, UPLINK,  # |g|² and |h|²

@@ -14,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Space
 
 import rismec_env
-from baselines.envs import phases, schedule, schedule_training
+from baselines.envs import phases, schedule
 from baselines.envs.phases import Utopias, solve_for
 from baselines.envs.utopia_reward import UtopiaReward
 from baselines.goals import Goal
@@ -25,7 +25,7 @@ from rismec_env.scenario import differences
 from rismec_env.user_code import OUR_PACKAGES, attribute_of, import_module, name_of
 
 Env = gymnasium.Env[Any, Any]
-OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule_training.ID)
+OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule.TASKS_ID)
 # Wrappers by their classes' names: those that only watch, and those that change neither observations nor actions.
 _WATCHING = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
 _NOT_ACTING = {"TimeLimit", "NormalizeReward", "TchebycheffReward", "TchebycheffVectorReward"}

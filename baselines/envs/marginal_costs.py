@@ -12,9 +12,9 @@ import numpy as np
 
 from baselines.envs.schedule import BIT_ENTRIES, PriceCoder
 from baselines.queues.schedulers import with_due_bits
+from rismec_env.arrays import Array
 from rismec_env.envs.env import Played
-from rismec_env.envs.episode_kinds.queue_rules import drop_prices
-from rismec_env.jit import Array
+from rismec_env.envs.episode_kinds.queue import drop_prices
 
 # Fewer bits than these are left by the solver's rounding, and not by its choice.
 NEGLIGIBLE_OFFER_SHARE = 0.02

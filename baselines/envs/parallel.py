@@ -14,11 +14,11 @@ from baselines.envs.by_agent import OWN_INFO, agent_names, require_each_agent
 from baselines.envs.schedule import RisMecScheduleEnv
 from baselines.queues.units import frame_bits, frame_harvest, steered_gains, typical_units
 from rismec_env import Channels, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.actions import checked_actions
 from rismec_env.envs.env import RESET_OPTIONS
 from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer, space_of_parts
 from rismec_env.errors import note, require_choice
-from rismec_env.jit import Array
 
 Value = TypeVar("Value")
 Info = dict[str, float]

@@ -9,11 +9,11 @@ from baselines.allocation.solve import allocate, least_shortfall
 from baselines.goals import Goal
 from baselines.solvers.oracle import best_utopia
 from rismec_env import InputError, RisMecEnv, RisMecVectorEnv, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision, set_rows
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import VECTOR
-from rismec_env.jit import Array
 from rismec_env.propagation.sources import fingerprints
 from rismec_env.propagation.steering import Steering
 from rismec_env.scenario import ScenarioLike

@@ -19,14 +19,13 @@ from baselines.queues.units import (
 )
 from baselines.solution import Multipliers
 from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.actions import ActionCoder, PhasePart
 from rismec_env.envs.env import Rules
-from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
-from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
+from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS, deadlines, drop_prices, queue_state
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.envs.queue_env import RisMecQueueEnv
-from rismec_env.jit import Array
 from rismec_env.propagation.movement import devices_move
 from rismec_env.propagation.path_loss import layout_of
 from rismec_env.scenario import ScenarioLike
@@ -158,5 +157,34 @@ class RisMecScheduleVectorEnv(RisMecVectorEnv):
     env_class = RisMecScheduleEnv
 
 
+class RisMecScheduleTasksEnv(RisMecScheduleEnv):
+    """Trains one agent for the five shipped tasks: each reset moves on to the next, and a seed starts afresh."""
+
+    def __init__(self, scenario: ScenarioLike = None, **options: Any) -> None:
+        super().__init__(scenario, **options)
+        self.scenarios = tuple(map(Scenario.load, TASKS))
+        self._chosen = self.scenarios[0]
+        self._rng: np.random.Generator | None = None
+        self._turn = 0
+
+    def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
+        if self._next_rules.scenario != self._chosen:
+            raise InputError("this env chooses its own scenarios: use RisMecSchedule-v0 to play yours")
+        self._turn = self._turn + 1 if rng is self._rng else 0
+        self._rng = rng
+        self._chosen = self.scenarios[self._turn % len(self.scenarios)]
+        replicas = self.episodes.replicas
+        self.adopt(self.rules_for(self._chosen))
+        self.episodes.replicas = replicas
+        return super().begin(rng, count, options)
+
+
+class RisMecScheduleTasksVectorEnv(RisMecVectorEnv):
+    env_class = RisMecScheduleTasksEnv
+
+
 ID = "RisMecSchedule-v0"
-gymnasium.register(ID, f"{__name__}:RisMecScheduleEnv", vector_entry_point=f"{__name__}:RisMecScheduleVectorEnv")
+TASKS_ID = "RisMecScheduleTasks-v0"
+for _id in (ID, TASKS_ID):
+    _stem = f"{__name__}:{_id.removesuffix('-v0')}"
+    gymnasium.register(_id, f"{_stem}Env", vector_entry_point=f"{_stem}VectorEnv")

@@ -9,12 +9,12 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 from baselines.envs.phases import Utopias, solve_for
 from baselines.goals import Goal
 from rismec_env import InputError, Outcome, RisMecEnv, RisMecVectorEnv
+from rismec_env.arrays import Array
 from rismec_env.envs.env import Rules
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import or_penalty
-from rismec_env.jit import Array
-from rismec_env.limits import plain
+from rismec_env.sizes import plain
 
 
 class UtopiaReward:

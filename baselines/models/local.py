@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from rismec_env import Channels, Outcome, Scenario
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.outcome import TOLERANCE
 from rismec_env.propagation.channels import broadcast_draws
 from rismec_env.steps import run_steps, sides_of, variables_of

@@ -10,12 +10,12 @@ from baselines.models.search import Search, usual_starts
 from baselines.solvers.oracle import best_known
 from baselines.threads import using_jobs
 from rismec_env import Channels, Decision, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import resized
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, recorded_warnings
-from rismec_env.jit import Array
 from rismec_env.model_checks import bare_network, checked_variables
 from rismec_env.objective import is_own
 from rismec_env.propagation.channels import first_elements

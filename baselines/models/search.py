@@ -9,7 +9,7 @@ import numpy as np
 from baselines.models.local import FINE, ROUGH, LocalSolver, Point, best_of
 from baselines.phases.starts import WEIGHT_SPREAD, focus_weights
 from rismec_env import Channels, Decision, Outcome, Scenario
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.model_checks import random_vectors
 from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.steering import steer_channels

@@ -11,7 +11,7 @@ from baselines.paper.experiments import SEMIDEFINITE_DRAWS, Curve, Experiments
 from baselines.scoring.statistics import ratio_interval
 from baselines.solvers.algorithm2 import ALPHAS
 from rismec_env import Channels, Scenario, simulate
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.scenario import differences
 
 CLOSE = 0.15  # a figure holds if ours is within this share of it

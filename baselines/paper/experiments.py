@@ -17,9 +17,9 @@ from baselines.scoring.sweep import shared_draws
 from baselines.solution import Solution
 from baselines.solvers.algorithm2 import ALPHAS, front_at, solve_algorithm2
 from rismec_env import Channels, InputError, Outcome, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 from rismec_env.objective import require_demand
 from rismec_env.propagation.channels import concatenate, without_surface
 

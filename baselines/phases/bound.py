@@ -11,12 +11,13 @@ from baselines.allocation.solve import compiled_solver, run_compiled
 from baselines.goals import Goal
 from baselines.threads import map_rows
 from rismec_env import Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.harvesters import harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.scaled import units_of
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array, kernel
-from rismec_env.model import TOLERANCE
+from rismec_env.jit import kernel
+from rismec_env.outcome import TOLERANCE
 from rismec_env.propagation.antennas import largest_amplitudes
 from rismec_env.propagation.gains import Cascades, squared
 

@@ -23,7 +23,7 @@ from baselines.phases.merit import (
     SLOPE_CHANGES,
     STEPS,
     TRIAL,
-    Search,
+    PhaseSearch,
     Subproblem,
     copy_point,
     dot,
@@ -31,8 +31,9 @@ from baselines.phases.merit import (
     exact_merit,
     set_aims,
 )
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from rismec_env.jit import loose_subroutine, subroutine
 
 MAX_STEPS = 150
 MAX_TURN = 1.5  # radians in a step that uses remembered curvature: beyond a quarter turn the slope says little
@@ -80,7 +81,7 @@ MARGIN_SHRINKS = (1.0, 0.1, 0.01)  # of the margin beyond the demands that the l
 
 
 @loose_subroutine
-def _direction(search: Search, stored: int) -> None:
+def _direction(search: PhaseSearch, stored: int) -> None:
     """L-BFGS's two loops, around the diagonal guess at the curvature.
 
     Among many devices some are in deep fades, which bend the merit more than is guessed. The last step then sets the
@@ -121,7 +122,7 @@ def _direction(search: Search, stored: int) -> None:
 
 
 @subroutine
-def _nears_known_peak(search: Search, subproblem: Subproblem, point: Array, merit: float) -> bool:
+def _nears_known_peak(search: PhaseSearch, subproblem: Subproblem, point: Array, merit: float) -> bool:
     within = PEAK_MERIT
     if subproblem.objective == pr.SHORTFALL:
         merit += OUTAGE
@@ -137,7 +138,7 @@ def _nears_known_peak(search: Search, subproblem: Subproblem, point: Array, meri
 
 @subroutine
 def _line_search(
-    search: Search, subproblem: Subproblem, point: Array, merit: float, predicted: float, length: float
+    search: PhaseSearch, subproblem: Subproblem, point: Array, merit: float, predicted: float, length: float
 ) -> float:
     """Backtrack along the direction, whose whole step has the slope `predicted`. Returns the merit of the row TRIAL."""
     direction = search.work[DIRECTION]
@@ -155,7 +156,7 @@ def _line_search(
 
 
 @subroutine
-def ascend(search: Search, subproblem: Subproblem, point: Array, precision: float, incumbent: float) -> float:
+def ascend(search: PhaseSearch, subproblem: Subproblem, point: Array, precision: float, incumbent: float) -> float:
     """Ascend from `point`, in place, until a step predicts less than `precision`. Returns the merit.
 
     It gives up once the merit `incumbent` is far out of reach, or once it is on its way to the known peak. Otherwise
@@ -201,7 +202,7 @@ def ascend(search: Search, subproblem: Subproblem, point: Array, precision: floa
 
 
 @subroutine
-def first_subproblem(search: Search, tolerance: float) -> Subproblem:
+def first_subproblem(search: PhaseSearch, tolerance: float) -> Subproblem:
     """Demands are penalised, at a stiffness that rests on a guess at the objective's size."""
     set_aims(search.devices, 1.0, pr.EXTRA_ENERGY_SHARE)
     objective = search.state.objective
@@ -216,7 +217,7 @@ def first_subproblem(search: Search, tolerance: float) -> Subproblem:
 
 
 @subroutine
-def make_feasible(search: Search, point: Array, incumbent: float) -> float:
+def make_feasible(search: PhaseSearch, point: Array, incumbent: float) -> float:
     """Reduce the shortfall of an infeasible point. Returns the exact merit, or OUTAGE minus the shortfall.
 
     Only a shortfall that comes near 0, or beats that of the merit `incumbent`, is followed to its end.
@@ -240,7 +241,7 @@ def make_feasible(search: Search, point: Array, incumbent: float) -> float:
 
 
 @subroutine
-def _optimistic_merit(search: Search, merit: float) -> float:
+def _optimistic_merit(search: PhaseSearch, merit: float) -> float:
     """After a penalised solve: the most that the nearby optimum with imposed demands is likely to be worth.
 
     That is the Lagrangian, plus its error, which grows faster than the worth of the slack that it prices. The power
@@ -257,7 +258,7 @@ def _optimistic_merit(search: Search, merit: float) -> float:
 
 
 @subroutine
-def _next_round(search: Search, subproblem: Subproblem, precision: float) -> Subproblem:
+def _next_round(search: PhaseSearch, subproblem: Subproblem, precision: float) -> Subproblem:
     """After a penalised solve: a stiffer subproblem, and for each device the aim that its multiplier asks for."""
     scale = pr.merit_of(search.task)[1]
     elasticities = 0.0  # of the objective in the demands
@@ -278,7 +279,13 @@ def _next_round(search: Search, subproblem: Subproblem, precision: float) -> Sub
 
 @subroutine
 def _impose_demands(
-    search: Search, subproblem: Subproblem, point: Array, merit: float, best: float, precision: float, incumbent: float
+    search: PhaseSearch,
+    subproblem: Subproblem,
+    point: Array,
+    merit: float,
+    best: float,
+    precision: float,
+    incumbent: float,
 ) -> float:
     """From a penalised optimum with this `merit` to the true one. `best` is the merit of the row FEASIBLE, or −inf."""
     feasible = search.work[FEASIBLE]
@@ -317,7 +324,7 @@ def _impose_demands(
 
 
 @subroutine
-def climb(search: Search, point: Array, precision: float, incumbent: float) -> float:
+def climb(search: PhaseSearch, point: Array, precision: float, incumbent: float) -> float:
     """Climb from `point`, in place. Returns the merit, which is exact, and the last solve's, if it beats `incumbent`.
 
     It is −inf if the climb was on its way to the known peak, and OUTAGE minus the shortfall if nothing was feasible.

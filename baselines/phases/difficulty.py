@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from baselines.allocation import problem as pr
-from baselines.phases.merit import OUTAGE, Search
+from baselines.phases.merit import OUTAGE, PhaseSearch
 from rismec_env.devices.scaled import TINY
 from rismec_env.jit import subroutine
 
@@ -48,12 +48,12 @@ class Effort(NamedTuple):
     usual: int = 0  # for every draw, on top of those that its difficulty asks for
     hard: int = 8  # for a draw that the surrogate does not fit
     outage: int = 40  # before a draw counts as an outage
-    own_starts: bool = True  # False leaves only the random or given starts, and the polish
+    heuristic_starts: bool = True  # False leaves only the random or given starts, and the polish
     thorough: bool = False  # whether every stage runs, however easy the draw looks
 
 
 @subroutine
-def count_start(search: Search, merit: float) -> None:
+def count_start(search: PhaseSearch, merit: float) -> None:
     """Note where a climb ended, before the best merit is updated."""
     state = search.state
     state.tried += 1
@@ -68,7 +68,7 @@ def count_start(search: Search, merit: float) -> None:
 
 
 @subroutine
-def describe_best(search: Search) -> None:
+def describe_best(search: PhaseSearch) -> None:
     """After the exact solve at a new best point: note what its allocation says of the draw."""
     state = search.state
     task = search.task
@@ -91,20 +91,20 @@ def describe_best(search: Search) -> None:
 
 
 @subroutine
-def is_hard(search: Search) -> bool:
+def is_hard(search: PhaseSearch) -> bool:
     """Whether the draw is unlike the surrogate, in which one device has all spare time and constraints cost little."""
     state = search.state
     return bool(not state.surrogate_fits or state.sharing > 1 or state.constraint_cost > BINDING_COST)
 
 
 @subroutine
-def gap(search: Search) -> float:
+def gap(search: PhaseSearch) -> float:
     """In merit, from the best point to the bound. It is NaN, and so neither wide nor narrow, where it tells nothing."""
     return float(search.state.bound - search.state.best)
 
 
 @subroutine
-def many_devices_agree(search: Search) -> bool:
+def many_devices_agree(search: PhaseSearch) -> bool:
     """The surrogate's starts aim at many bits, so for least energy their agreeing says little."""
     state = search.state
     unanimous = state.tried == state.agreed == AGREED_MANY_DEVICES
@@ -113,7 +113,7 @@ def many_devices_agree(search: Search) -> bool:
 
 
 @subroutine
-def is_settled(search: Search) -> bool:
+def is_settled(search: PhaseSearch) -> bool:
     """Whether enough starts have ended alike."""
     state = search.state
     if state.best > OUTAGE:
@@ -126,19 +126,19 @@ def is_settled(search: Search) -> bool:
 
 
 @subroutine
-def needs_focus_starts(search: Search) -> bool:
+def needs_focus_starts(search: PhaseSearch) -> bool:
     if many_devices_agree(search):
         return False
     return (search.state.best > OUTAGE and gap(search) > WIDE_GAP) or (is_hard(search) and not is_settled(search))
 
 
 @subroutine
-def restarts_needed(search: Search, effort: Effort) -> int:
+def restarts_needed(search: PhaseSearch, effort: Effort) -> int:
     """By what is known so far."""
     state = search.state
     if state.best <= OUTAGE:
         return effort.usual if is_settled(search) else max(effort.usual, effort.outage)
-    if not effort.own_starts or many_devices_agree(search):
+    if not effort.heuristic_starts or many_devices_agree(search):
         return effort.usual
     needed = 0
     if not state.surrogate_fits:

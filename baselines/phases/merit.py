@@ -12,13 +12,13 @@ import numpy as np
 
 from baselines.allocation import problem as pr
 from baselines.allocation.problem import AllocationTask, Devices, Solver
-from baselines.allocation.records import Records, record_of
 from baselines.allocation.scaling import TOLERANCE
 from baselines.allocation.solve import LEAST_KEPT, backed_off
 from baselines.allocation.workspace import Workspace, new_workspace
 from rismec_env import Channels, Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import TINY, set_gains
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from rismec_env.jit import Records, loose_subroutine, record_of, subroutine
 from rismec_env.propagation.antennas import Arrays, combine, new_arrays
 from rismec_env.propagation.gains import (
     IMAG,
@@ -41,7 +41,7 @@ SMALL_DEMAND = 0.01
 ABOVE_LEAST_KEPT = 1.0005 * LEAST_KEPT  # tells a link at the back-off's floor from one above it, despite rounding
 MEMORY = 6  # steps that L-BFGS remembers
 
-# Rows of `Search.work`, after those of the gains. Each has the length of a point.
+# Rows of `PhaseSearch.work`, after those of the gains. Each has the length of a point.
 (
     SLOPE, NEW_SLOPE, CURVATURE, DIRECTION, TRIAL,  # of an ascent
     FEASIBLE,  # the best feasible point of a climb
@@ -87,7 +87,7 @@ SEARCH_STATE = record_of(SearchState, coefficients=(float, MEMORY))
 DEVICE_NOTES = record_of(DeviceNotes)
 
 
-class Search(NamedTuple):
+class PhaseSearch(NamedTuple):
     """The search for one draw's phases: its problem, and the arrays that each evaluation overwrites."""
 
     solver: Solver
@@ -159,12 +159,12 @@ def dot(first: Array, second: Array) -> float:
 
 
 @subroutine
-def element_count(search: Search) -> int:
+def element_count(search: PhaseSearch) -> int:
     return int(search.cascades.reflected.shape[1])
 
 
 @subroutine
-def _combine(antennas: Arrays | None, search: Search, point: Array) -> float:
+def _combine(antennas: Arrays | None, search: PhaseSearch, point: Array) -> float:
     """Make `search.cascades` the single-antenna links at this point. Returns the norm of its beam."""
     if antennas is None:
         return 1.0
@@ -179,7 +179,7 @@ def _combine(antennas: Arrays | None, search: Search, point: Array) -> float:
 
 
 @subroutine
-def _beam_slopes(antennas: Arrays | None, search: Search, norm: float, slope: Array, curvature: Array) -> None:
+def _beam_slopes(antennas: Arrays | None, search: PhaseSearch, norm: float, slope: Array, curvature: Array) -> None:
     if antennas is None:
         return
     elements = element_count(search)
@@ -200,7 +200,7 @@ def _beam_slopes(antennas: Arrays | None, search: Search, norm: float, slope: Ar
 
 
 @loose_subroutine
-def evaluate(search: Search, subproblem: Subproblem, point: Array, slope: Array) -> float:
+def evaluate(search: PhaseSearch, subproblem: Subproblem, point: Array, slope: Array) -> float:
     """The merit of the best allocation at `point`, or −inf. Fills in its slope and a guess at its curvature."""
     records, devices, task = search.records, search.devices, search.task
     links = search.links
@@ -238,7 +238,7 @@ def evaluate(search: Search, subproblem: Subproblem, point: Array, slope: Array)
 
 
 @subroutine
-def exact_merit(search: Search, point: Array) -> float:
+def exact_merit(search: PhaseSearch, point: Array) -> float:
     """With the demands imposed. It is −inf where they cannot be met."""
     return evaluate(search, Subproblem(search.state.objective, 0.0, TOLERANCE), point, search.work[SLOPE])
 
@@ -254,7 +254,7 @@ def set_aims(devices: Devices, aim: float, energy_share: float) -> None:
 
 
 @subroutine
-def ranked_merit(search: Search, point: Array, incumbent: float) -> float:
+def ranked_merit(search: PhaseSearch, point: Array, incumbent: float) -> float:
     """The exact merit. An infeasible point is ranked by its shortfall if the merit to beat is an outage's too."""
     merit = exact_merit(search, point)
     if merit > -math.inf or incumbent > OUTAGE or search.state.objective == pr.PROFIT:  # which has no demands

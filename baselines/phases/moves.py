@@ -7,8 +7,9 @@ of phases gains. Only moves that it predicts to gain are solved.
 import math
 
 from baselines.phases.climb import COARSE, climb
-from baselines.phases.merit import STEPS, TRIAL, Search, copy_point, element_count, ranked_merit
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from baselines.phases.merit import STEPS, TRIAL, PhaseSearch, copy_point, element_count, ranked_merit
+from rismec_env.arrays import Array
+from rismec_env.jit import loose_subroutine, subroutine
 from rismec_env.propagation.gains import IMAG, REAL, squared
 from rismec_env.propagation.surface import amplitude, nearest_level
 
@@ -21,14 +22,14 @@ PREDICTION_ERROR = 1e-3  # a move that seems to lose less than this is tried too
 
 
 @subroutine
-def coefficient_change(search: Search, n: int, phase: float) -> complex:
+def coefficient_change(search: PhaseSearch, n: int, phase: float) -> complex:
     """From element n's coefficient at the last solve to that at `phase`."""
     size = amplitude(search.records[0], phase)
     return complex(size * math.cos(phase) - search.work[REAL, n], size * math.sin(phase) - search.work[IMAG, n])
 
 
 @subroutine
-def predicted_improvement(search: Search, n: int, change: complex) -> float:
+def predicted_improvement(search: PhaseSearch, n: int, change: complex) -> float:
     """In merit, from a change in element n's coefficient."""
     total = 0.0
     for m in range(len(search.links)):
@@ -39,7 +40,7 @@ def predicted_improvement(search: Search, n: int, change: complex) -> float:
 
 
 @subroutine
-def turn_element(search: Search, optimum: Array, point: Array) -> float:
+def turn_element(search: PhaseSearch, optimum: Array, point: Array) -> float:
     """Make the far turn of one element that is predicted to lose least, and return its predicted gain.
 
     An element that the links want in opposite directions has two optima.
@@ -60,7 +61,7 @@ def turn_element(search: Search, optimum: Array, point: Array) -> float:
 
 
 @loose_subroutine
-def weak_link(search: Search, rank: int) -> tuple[int, float]:
+def weak_link(search: PhaseSearch, rank: int) -> tuple[int, float]:
     """The link of this rank in sensitivity, from 0 for the highest, and its sensitivity.
 
     That is the link's worth, times the power that the surface adds at random phases over the gain that it has. A weak
@@ -83,7 +84,7 @@ def weak_link(search: Search, rank: int) -> tuple[int, float]:
 
 
 @loose_subroutine
-def rotate_link(search: Search, link: int, factor: complex, optimum: Array, point: Array) -> None:
+def rotate_link(search: PhaseSearch, link: int, factor: complex, optimum: Array, point: Array) -> None:
     """Steer by the optimum's complex link weights, with that of one link multiplied by `factor`."""
     copy_point(optimum, point)
     for n in range(element_count(search)):
@@ -95,17 +96,17 @@ def rotate_link(search: Search, link: int, factor: complex, optimum: Array, poin
 
 
 @subroutine
-def level_step(search: Search) -> float:
+def level_step(search: PhaseSearch) -> float:
     return 2 * math.pi / (1 << int(search.records[0].phase_bits))
 
 
 @subroutine
-def _moved(search: Search, phase: float, move: int) -> float:
+def _moved(search: PhaseSearch, phase: float, move: int) -> float:
     return nearest_level(search.records[0], phase + MOVES[move] * level_step(search))
 
 
 @subroutine
-def _predict(search: Search, point: Array, gains: Array) -> None:
+def _predict(search: PhaseSearch, point: Array, gains: Array) -> None:
     """After a solve: what each move of each element gains."""
     for n in range(element_count(search)):
         for move in range(len(gains)):
@@ -115,7 +116,7 @@ def _predict(search: Search, point: Array, gains: Array) -> None:
 
 
 @subroutine
-def _move_many(search: Search, point: Array, gains: Array, trial: Array) -> int:
+def _move_many(search: PhaseSearch, point: Array, gains: Array, trial: Array) -> int:
     """Make each element's best move, if it still gains after the earlier ones. Returns how many were made."""
     copy_point(point, trial)
     made = 0
@@ -138,7 +139,7 @@ def _move_many(search: Search, point: Array, gains: Array, trial: Array) -> int:
 
 
 @subroutine
-def _move_one(search: Search, point: Array, gains: Array, trial: Array) -> bool:
+def _move_one(search: PhaseSearch, point: Array, gains: Array, trial: Array) -> bool:
     """Make the best move that has not been tried, and strike it off. Returns False if none is worth trying."""
     best = element = 0
     for move in range(len(gains)):
@@ -154,7 +155,7 @@ def _move_one(search: Search, point: Array, gains: Array, trial: Array) -> bool:
 
 
 @subroutine
-def move_elements(search: Search, point: Array) -> float:
+def move_elements(search: PhaseSearch, point: Array) -> float:
     """Move elements for as long as that helps. Returns the merit."""
     moves = MOVES_BY_BITS[min(int(search.records[0].phase_bits), len(MOVES_BY_BITS)) - 1]
     gains = search.work[STEPS : STEPS + moves]
@@ -172,7 +173,7 @@ def move_elements(search: Search, point: Array) -> float:
 
 
 @subroutine
-def search_levels(search: Search, point: Array) -> float:
+def search_levels(search: PhaseSearch, point: Array) -> float:
     """Round `point` in place, and take it to a local optimum on the levels. Returns the merit."""
     elements = element_count(search)
     for n in range(elements):

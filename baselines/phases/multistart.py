@@ -15,7 +15,7 @@ from baselines.phases.merit import (
     OUTAGE,
     SLOPE,
     START,
-    Search,
+    PhaseSearch,
     copy_point,
     element_count,
     evaluate,
@@ -24,7 +24,8 @@ from baselines.phases.merit import (
 from baselines.phases.moves import level_step, rotate_link, search_levels, turn_element, weak_link
 from baselines.phases.starts import Restarts
 from baselines.phases.surrogate import Surrogate, solve_surrogate, take_optimum
-from rismec_env.jit import Array, subroutine
+from rismec_env.arrays import Array
+from rismec_env.jit import subroutine
 from rismec_env.propagation.steering import steer_draw
 
 DOMINANT_DEVICES = 6  # that get starts of their own
@@ -63,7 +64,7 @@ DISCRETE_JITTER = 0.7
 
 
 @subroutine
-def try_start(search: Search, start: Array, incumbent: float, near_best: bool) -> float:
+def try_start(search: PhaseSearch, start: Array, incumbent: float, near_best: bool) -> float:
     """Climb from `start`, in place, keep its end if that is the best so far, and return its merit."""
     state = search.state
     if not near_best:
@@ -83,14 +84,14 @@ def try_start(search: Search, start: Array, incumbent: float, near_best: bool) -
 
 
 @subroutine
-def likely_dominant(search: Search, surrogate: Surrogate, rank: int) -> bool:
+def likely_dominant(search: PhaseSearch, surrogate: Surrogate, rank: int) -> bool:
     """Whether the candidate of this rank is worth a climb."""
     behind = surrogate.candidates[0].value - surrogate.candidates[rank].value
     return bool(behind < ERROR_BETWEEN or difficulty.is_hard(search))
 
 
 @subroutine
-def surrogate_starts(search: Search, surrogate: Surrogate, thorough: bool) -> None:
+def surrogate_starts(search: PhaseSearch, surrogate: Surrogate, thorough: bool) -> None:
     """Each likely dominant device's best optimum of the surrogate, then its next ones if that came near the best."""
     state = search.state
     start = search.work[START]
@@ -111,13 +112,13 @@ def surrogate_starts(search: Search, surrogate: Surrogate, thorough: bool) -> No
 
 
 @subroutine
-def _steer(search: Search, restarts: Restarts, row: int, start: Array) -> None:
+def _steer(search: PhaseSearch, restarts: Restarts, row: int, start: Array) -> None:
     weights = restarts.link_weights[row]
     steer_draw(search.cascades.direct, search.cascades.reflected, weights, restarts.steering_work, start)
 
 
 @subroutine
-def focus_starts(search: Search, surrogate: Surrogate, restarts: Restarts) -> None:
+def focus_starts(search: PhaseSearch, surrogate: Surrogate, restarts: Restarts) -> None:
     """The surface steered to each candidate for the dominant device."""
     start = search.work[START]
     for candidate in surrogate.candidates[:DOMINANT_DEVICES]:
@@ -126,14 +127,14 @@ def focus_starts(search: Search, surrogate: Surrogate, restarts: Restarts) -> No
 
 
 @subroutine
-def random_starts(search: Search, restarts: Restarts, effort: Effort) -> None:
+def random_starts(search: PhaseSearch, restarts: Restarts, effort: Effort) -> None:
     """As many as the draw's difficulty asks for: steered with a random weight for each device, or uniform."""
     start = search.work[START]
     for index in range(len(restarts.points)):
         if index >= difficulty.restarts_needed(search, effort):
             return
         uniform_every = UNIFORM_EVERY if search.state.best > OUTAGE else UNIFORM_EVERY_IN_OUTAGE
-        if effort.own_starts and (index + 1) % uniform_every:
+        if effort.heuristic_starts and (index + 1) % uniform_every:
             _steer(search, restarts, len(search.devices) + index, start)
         else:
             copy_point(restarts.points[index], start)
@@ -142,7 +143,7 @@ def random_starts(search: Search, restarts: Restarts, effort: Effort) -> None:
 
 
 @subroutine
-def downlink_starts(search: Search, restarts: Restarts) -> None:
+def downlink_starts(search: PhaseSearch, restarts: Restarts) -> None:
     """Before an outage with no stored energy: the surface steered to each device's downlink alone.
 
     Such a network does nothing until its harvest pays for a circuit, and below that the merit has no slope toward it.
@@ -161,7 +162,7 @@ def downlink_starts(search: Search, restarts: Restarts) -> None:
 
 
 @subroutine
-def other_dominant_devices(search: Search) -> None:
+def other_dominant_devices(search: PhaseSearch) -> None:
     """From the best point, make each close runner-up dominant by raising its weight for one ascent."""
     start = search.work[START]
     for k in range(len(search.devices)):
@@ -177,7 +178,7 @@ def other_dominant_devices(search: Search) -> None:
 
 
 @subroutine
-def neighbouring_optima(search: Search) -> None:
+def neighbouring_optima(search: PhaseSearch) -> None:
     """From the best point, rotate each weak link that is worth much both ways.
 
     If fewer than `ROTATED_LINKS` are sensitive enough, one element of a small surface is turned far too.
@@ -202,14 +203,14 @@ def neighbouring_optima(search: Search) -> None:
 
 
 @subroutine
-def _keep_if_best(search: Search, point: Array, merit: float) -> None:
+def _keep_if_best(search: PhaseSearch, point: Array, merit: float) -> None:
     if merit > search.state.best:
         search.state.best = merit
         copy_point(point, search.work[BEST])
 
 
 @subroutine
-def polish(search: Search) -> None:
+def polish(search: PhaseSearch) -> None:
     """Climb on from the best point, precisely.
 
     The penalty can lead a climb out of a small feasible region, to a peak that just misses the demands. The best point
@@ -232,21 +233,23 @@ def polish(search: Search) -> None:
 
 
 @subroutine
-def search_continuous(search: Search, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array) -> float:
+def search_continuous(
+    search: PhaseSearch, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array
+) -> float:
     """Leave the best point found in `point`, and return its merit."""
     thorough = effort.thorough
-    if effort.own_starts:
+    if effort.heuristic_starts:
         surrogate_starts(search, surrogate, thorough)
         if thorough or difficulty.needs_focus_starts(search):
             focus_starts(search, surrogate, restarts)
     random_starts(search, restarts, effort)
-    if effort.own_starts:
+    if effort.heuristic_starts:
         downlink_starts(search, restarts)
     elif search.state.best <= OUTAGE:  # a given start may be feasible, though the climb from it is not
         _keep_if_best(search, restarts.points[0], exact_merit(search, restarts.points[0]))
     if search.state.best > OUTAGE:
         little_to_gain = difficulty.many_devices_agree(search) or difficulty.gap(search) < difficulty.NARROW_GAP
-        if effort.own_starts and (thorough or not little_to_gain):
+        if effort.heuristic_starts and (thorough or not little_to_gain):
             other_dominant_devices(search)
             neighbouring_optima(search)
         polish(search)
@@ -255,7 +258,7 @@ def search_continuous(search: Search, surrogate: Surrogate, restarts: Restarts, 
 
 
 @subroutine
-def _round(search: Search, start: Array, point: Array, best: float) -> float:
+def _round(search: PhaseSearch, start: Array, point: Array, best: float) -> float:
     """Search the levels from `start`. Returns the best merit so far, whose point is kept in `point`."""
     merit = search_levels(search, start)
     if merit > best:
@@ -264,7 +267,7 @@ def _round(search: Search, start: Array, point: Array, best: float) -> float:
 
 
 @subroutine
-def _climb_and_round(search: Search, start: Array, point: Array, best: float) -> float:
+def _climb_and_round(search: PhaseSearch, start: Array, point: Array, best: float) -> float:
     """`_round` the continuous optimum near `start`, if it is new and could beat the merit `best`."""
     if len(start) > element_count(search):  # with antennas, climbs to one peak still round differently
         merit = climb(search, start, COARSE, -math.inf)
@@ -276,20 +279,22 @@ def _climb_and_round(search: Search, start: Array, point: Array, best: float) ->
 
 
 @subroutine
-def _jitter(search: Search, centre: Array, levels: float, start: Array) -> None:
+def _jitter(search: PhaseSearch, centre: Array, levels: float, start: Array) -> None:
     """Turn uniform random phases into ones within `levels` of `centre`."""
     for n in range(len(start)):
         start[n] = centre[n] + start[n] / math.pi * levels * level_step(search)
 
 
 @subroutine
-def search_discrete(search: Search, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array) -> float:
+def search_discrete(
+    search: PhaseSearch, surrogate: Surrogate, restarts: Restarts, effort: Effort, point: Array
+) -> float:
     """Round the continuous optima that the surrogate leads to, and then random points near the best ones."""
     state = search.state
     starts = restarts.points
     start = search.work[START]
     best = -math.inf
-    if effort.own_starts:
+    if effort.heuristic_starts:
         solve_surrogate(search.records, search.devices, search.cascades, surrogate, state.objective == pr.EFFICIENCY)
         for _ in range(OPTIMA_PER_DEVICE):
             for rank in range(min(len(search.devices), DOMINANT_DEVICES)):
@@ -304,7 +309,7 @@ def search_discrete(search: Search, surrogate: Surrogate, restarts: Restarts, ef
             best = _round(search, start, point, best)
 
     for index in range(len(starts)):
-        hard = effort.own_starts and difficulty.is_hard(search)
+        hard = effort.heuristic_starts and difficulty.is_hard(search)
         budget = ROUNDINGS + effort.usual + (HARD_ROUNDINGS * effort.hard if hard else 0)
         if best > OUTAGE and index >= budget:
             break
@@ -326,7 +331,7 @@ def search_discrete(search: Search, surrogate: Surrogate, restarts: Restarts, ef
 
 
 @subroutine
-def first_feasible(search: Search, starts: Array, point: Array) -> float:
+def first_feasible(search: PhaseSearch, starts: Array, point: Array) -> float:
     """Reduce the shortfall from each start in turn, until the demands are met. Returns the merit."""
     start = search.work[START]
     best = -math.inf

@@ -10,7 +10,6 @@ import numpy as np
 from baselines.allocation import problem as pr
 from baselines.allocation import scaling
 from baselines.allocation.problem import Solver
-from baselines.allocation.records import Records, record_of
 from baselines.allocation.scaling import NO_MARGINS, Margins
 from baselines.allocation.solve import backed_off, compiled_solver, run_compiled
 from baselines.goals import Goal
@@ -20,7 +19,7 @@ from baselines.phases.merit import (
     BEST,
     OUTAGE,
     Buffers,
-    Search,
+    PhaseSearch,
     copy_point,
     element_count,
     links_of,
@@ -31,10 +30,11 @@ from baselines.phases.starts import Restarts, antenna_starts, random_phases, ste
 from baselines.phases.surrogate import MOST_DOMINANT, SEEDS, Surrogate, new_surrogate
 from baselines.threads import map_rows
 from rismec_env import Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.scaled import TINY
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import Records, kernel, record_of, subroutine
 from rismec_env.propagation.antennas import Arrays, draw_of, unit_beams
 from rismec_env.propagation.gains import Cascades, cascade_form, power_gains
 
@@ -49,7 +49,7 @@ MANY_ELEMENTS_HARD_STARTS = 1
 THROUGHPUT_HARD_STARTS = 2
 NEAR_MISS = 0.01  # a shortfall. It is measured from 0.3% beyond the demands, so the nearest misses have about that
 FEW_FEASIBLE_STARTS = 8  # where this many starts miss before one is feasible, the best region may have been missed too
-ONE_CLIMB = Effort(usual=1, hard=1, outage=1, own_starts=False)
+ONE_CLIMB = Effort(usual=1, hard=1, outage=1, heuristic_starts=False)
 
 
 class FoundPhases(NamedTuple):
@@ -81,15 +81,15 @@ def search_phases(
     demands will do.
     """
     found = _search(scenario, frame, goal, effort, margins, given, feasible_only)
-    if not (effort.own_starts and effort.outage) or feasible_only:
+    if not (effort.heuristic_starts and effort.outage) or feasible_only:
         return found
     near_miss = (found.shortfall > 0) & (found.shortfall < NEAR_MISS) & (found.upper_bound > 0)
     barely_found = (found.shortfall == 0) & (found.missed >= FEW_FEASIBLE_STARTS)
     for row in np.flatnonzero(near_miss | barely_found).tolist():
-        one = frame.rows(slice(row, row + 1))
-        best = _merit_at(scenario, one, goal, margins, found, row) if barely_found[row] else -math.inf
-        for other in _by_other_objectives(scenario, one, goal, effort, margins):
-            merit = _merit_at(scenario, one, goal, margins, other, 0)
+        draw = frame.rows(slice(row, row + 1))
+        best = _merit_at(scenario, draw, goal, margins, found, row) if barely_found[row] else -math.inf
+        for other in _by_other_objectives(scenario, draw, goal, effort, margins):
+            merit = _merit_at(scenario, draw, goal, margins, other, 0)
             if merit > best:
                 best = merit
                 found.phases[row] = other.phases[0]
@@ -100,7 +100,7 @@ def search_phases(
 
 
 def _by_other_objectives(
-    scenario: Scenario, one: Frame, goal: Goal, effort: Effort, margins: Margins
+    scenario: Scenario, draw: Frame, goal: Goal, effort: Effort, margins: Margins
 ) -> Iterator[FoundPhases]:
     """For a draw at the edge: the feasible phases that the other objectives' searches find, and the climbs from them.
 
@@ -111,19 +111,19 @@ def _by_other_objectives(
         if objective == goal.objective:
             continue
         with suppress(SolverError):
-            feasible = _search(scenario, one, Goal(objective, goal.modes), effort, margins)
+            feasible = _search(scenario, draw, Goal(objective, goal.modes), effort, margins)
             if feasible.shortfall[0] == 0:
                 yield feasible
-                yield _search(scenario, one, goal, ONE_CLIMB, margins, feasible.phases)
+                yield _search(scenario, draw, goal, ONE_CLIMB, margins, feasible.phases)
 
 
-def _merit_at(scenario: Scenario, one: Frame, goal: Goal, margins: Margins, found: FoundPhases, row: int) -> float:
+def _merit_at(scenario: Scenario, draw: Frame, goal: Goal, margins: Margins, found: FoundPhases, row: int) -> float:
     """The merit of one draw's best allocation at a row of `found`, or −inf."""
     beam = None if found.beam is None else found.beam[row : row + 1]
-    gains = backed_off(power_gains(scenario, one.channels, found.phases[row : row + 1], beam), margins.backoff)
-    problems = scaling.build(scenario, one, gains, goal, margins)
+    gains = backed_off(power_gains(scenario, draw.channels, found.phases[row : row + 1], beam), margins.backoff)
+    problems = scaling.build(scenario, draw, gains, goal, margins)
     run_compiled(compiled_solver(scenario), problems)
-    task = problems.row(0).tasks
+    task = problems.row(0).task
     return pr.merit_of(task)[0] if task.status == pr.SOLVED else -math.inf
 
 
@@ -142,10 +142,10 @@ def _search(
         beam = unit_beams(scenario, None, count) if cascades is None else None
         return FoundPhases(points[:, :elements], beam, bounds, np.zeros(count), np.zeros(count, int))
 
-    own_starts = effort.own_starts  # as asked: with antennas, `antenna_starts` makes them in place of the stages
-    effort = _fitted(scenario, goal, effort)
+    fitted = _fitted(scenario, goal, effort)
     if given is None:
-        given = random_phases(max(effort.outage, effort.usual + (MOST_RESTARTS if own_starts else 0)), elements)
+        most_starts = fitted.usual + (MOST_RESTARTS if effort.heuristic_starts else 0)
+        given = random_phases(max(fitted.outage, most_starts), elements)
     bound_merits = _bound_merits(scenario, goal, margins, bounds)
     solver = compiled_solver(scenario)
     problems = scaling.build(scenario, frame, np.ones((count, links)), goal, margins)
@@ -153,18 +153,18 @@ def _search(
 
     def run(rows: slice) -> None:
         if cascades is None:
-            own, antennas = links_of(scenario, frame.channels[rows])
-            starts = antenna_starts(scenario, frame.channels[rows], given, own_starts)
+            its_cascades, antennas = links_of(scenario, frame.channels[rows])
+            starts = antenna_starts(scenario, frame.channels[rows], given, effort.heuristic_starts)
         else:
-            own, antennas = Cascades(cascades.direct[rows], cascades.reflected[rows]), None
+            its_cascades, antennas = Cascades(cascades.direct[rows], cascades.reflected[rows]), None
             starts = given[None]
         buffers = new_buffers(scenario, points.shape[1], margins.backoff)
         surrogate = new_surrogate(scenario.num_devices, random_phases(SEEDS, elements))
         weights = steering_weights(len(given), scenario.num_devices)
         restarts = Restarts(starts, weights, np.empty((2, elements), complex))
         _search_rows(
-            solver, problems.rows(rows), own, antennas, restarts, bound_merits[rows], buffers, surrogate, effort,
-            feasible_only, points[rows], reports[rows],
+            solver, problems.rows(rows), its_cascades, antennas, restarts, bound_merits[rows], buffers, surrogate,
+            fitted, feasible_only, points[rows], reports[rows],
         )  # fmt: skip
 
     map_rows(run, count, grain=4)
@@ -175,8 +175,11 @@ def _search(
 
 
 def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
-    """With the further starts that antennas or a small surface need. Any further start makes it thorough."""
-    if not effort.own_starts:
+    """With the further starts that antennas or a small surface need. Any further start makes it thorough.
+
+    With antennas the search makes no heuristic starts of its own, since `antenna_starts` hands it some.
+    """
+    if not effort.heuristic_starts:
         return effort
     more = FEW_ELEMENTS_STARTS if scenario.num_elements <= FEW_ELEMENTS and not scenario.phase_bits else 0
     if scenario.has_antennas:
@@ -187,7 +190,7 @@ def _fitted(scenario: Scenario, goal: Goal, effort: Effort) -> Effort:
     if scenario.num_elements > MANY_ELEMENTS and not scenario.phase_bits:
         hard = min(hard, MANY_ELEMENTS_HARD_STARTS)
     usual = effort.usual + more
-    return Effort(usual, hard, effort.outage + more, own_starts=not scenario.has_antennas, thorough=usual > 0)
+    return Effort(usual, hard, effort.outage + more, heuristic_starts=not scenario.has_antennas, thorough=usual > 0)
 
 
 def _bound_merits(scenario: Scenario, goal: Goal, margins: Margins, bounds: Array) -> Array:
@@ -200,13 +203,13 @@ def _bound_merits(scenario: Scenario, goal: Goal, margins: Margins, bounds: Arra
 
 
 @subroutine
-def _reset(search: Search, bound: float, own_starts: bool) -> None:
+def _reset(search: PhaseSearch, bound: float, heuristic_starts: bool) -> None:
     """Nothing of the last draw may show in this one."""
     state = search.state
     state.objective = search.task.objective
     state.bound = bound
     state.proven_outage = bound == -math.inf
-    state.many_devices = own_starts and len(search.devices) > MOST_DOMINANT
+    state.many_devices = heuristic_starts and len(search.devices) > MOST_DOMINANT
     state.best = state.known_peak = -math.inf
     state.likely_energy = state.constraint_cost = 0.0
     state.stiffening = 1.0
@@ -229,10 +232,10 @@ def _search_rows(
     for row in range(len(points)):
         records = problems.records[row % len(problems.records)]
         devices, task = problems.devices[row], problems.tasks[row]
-        own = Cascades(cascades.direct[row], cascades.reflected[row])
+        draw = Cascades(cascades.direct[row], cascades.reflected[row])
         arrays = None if antennas is None else draw_of(antennas, row)
-        search = Search(solver, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
-        _reset(search, bounds[row], effort.own_starts)
+        search = PhaseSearch(solver, records, devices, task, space, draw, arrays, backoff, links, notes, work, state)
+        _reset(search, bounds[row], effort.heuristic_starts)
         starts = all_restarts.points[row % len(all_restarts.points)]
         if state.proven_outage:  # its phases only serve to show the nearest miss
             starts = starts[:1]
@@ -246,10 +249,10 @@ def _search_rows(
         else:
             merit = search_continuous(search, surrogate, restarts, effort, points[row])
 
-        # An outage is believed only if it is proven, or if the solves that stalled are no more than the starts that
-        # ran, or than those that an outage may take.
-        unsure = not state.proven_outage and (merit == -math.inf or state.stalls > max(state.tried, effort.outage))
+        # A solve that stalls may hide feasible phases, so an outage without a proof is believed only if few did.
+        too_many_stalls = state.stalls > max(state.tried, effort.outage)
+        doubtful = merit == -math.inf or (too_many_stalls and not merit > OUTAGE)
         report = reports[row]
-        report.unsure = unsure and not merit > OUTAGE
+        report.unsure = doubtful and not state.proven_outage
         report.shortfall = 0.0 if merit > OUTAGE else max(OUTAGE - merit, TINY)
         report.missed = state.missed

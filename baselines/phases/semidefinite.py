@@ -13,12 +13,12 @@ import cvxpy as cp
 import numpy as np
 
 from rismec_env import Channels, Decision, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.budget import harvest_at
 from rismec_env.devices.harvesters import frame_harvest
 from rismec_env.devices.radio import nats_slope, snr_of
 from rismec_env.devices.scaled import backscatter_snr, units_of
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 from rismec_env.propagation.gains import cascade_form
 
 PRINTED_CURVATURE = 2.5e-16  # Table I's l

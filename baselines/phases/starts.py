@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rismec_env import Channels, Scenario
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.gains import cascade_form
 from rismec_env.propagation.steering import Steering, steer, steer_channels

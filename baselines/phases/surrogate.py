@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.allocation.problem import Devices
-from baselines.allocation.records import Records, record_of
+from rismec_env.arrays import Array
 from rismec_env.devices.radio import nats, nats_slope
 from rismec_env.devices.scaled import TINY, backscatter_snr
-from rismec_env.jit import Array, loose_subroutine, subroutine
+from rismec_env.jit import Records, loose_subroutine, record_of, subroutine
 from rismec_env.propagation.gains import Cascades, squared
 
 SEEDS = 8

@@ -17,14 +17,15 @@ from baselines.allocation.highs import new_highs, run_highs
 from baselines.allocation.offers import BATTERY_HEADROOM
 from baselines.allocation.scaling import device_problems
 from rismec_env import Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.cpu import best_speed, cpu_power
 from rismec_env.devices.harvesters import harvester_of
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY, units_of
-from rismec_env.envs.episode_kinds.queue_rules import deadlines, drop_prices
+from rismec_env.envs.episode_kinds.queue import deadlines, drop_prices
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array, named
+from rismec_env.jit import named
 
 BACKSCATTER, RADIO, CPU = range(3)
 POOL = 4  # settings for each activity. The first one always stays
@@ -202,7 +203,8 @@ class EpisodeProgram:
         """Put the closed forms in the place of the settings that have gone unused for longest."""
         self.solves += 1
         self.last_used[times > 0] = self.solves
-        flat = pr.Problems(named(self.records.ravel()), named(devices.ravel()), None)
+        # The closed forms are each device's own, so all frames can count as one problem.
+        flat = pr.Problems(self.records.reshape(1, -1), devices.reshape(1, -1), np.zeros(1, pr.ALLOCATION_TASK)).row(0)
         prices = Prices(devices["omega"].flatten(), devices["nu"].flatten(), 0.0, bits_weight=0.0, energy_weight=1.0)
         best = closed_forms(flat, prices).reshape(3, 1, *devices.shape)
         oldest = 1 + self.last_used[:, 1:].argmin(1, keepdims=True)

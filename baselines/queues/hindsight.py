@@ -15,20 +15,20 @@ from numpy.typing import ArrayLike
 
 from baselines.allocation import problem as pr
 from baselines.allocation.problem import DeviceProblem
-from baselines.allocation.records import RecordTable
 from baselines.allocation.scaling import decision_of
 from baselines.phases.climb import CURVATURE_FLOOR
 from baselines.phases.starts import focus_steerings
 from baselines.queues.episode_program import Allocated, EpisodeProgram
 from baselines.queues.priced import checked_array, priced, require_concave
 from rismec_env import Channels, Decision, InputError, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.decision import idle_decision
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY, scale_devices, units_of
-from rismec_env.envs.episode_kinds import queue_rules
 from rismec_env.envs.episode_kinds.battery import Batteries, BatteryState
+from rismec_env.envs.episode_kinds.queue import admit, empty_queue, require_time_to_serve, serve, takes_arrivals
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array, kernel
+from rismec_env.jit import RecordTable, kernel
 from rismec_env.propagation.antennas import combined, unit_beams
 from rismec_env.propagation.channels import require_fit
 from rismec_env.propagation.gains import (
@@ -99,8 +99,8 @@ def solve_hindsight(scenario: Scenario, channels: Channels, arrivals: ArrayLike)
         raise InputError(
             f"arrivals has shape {bits.shape}, but must have {(frames, scenario.num_devices)}: (frames, K)"
         )
-    queue_rules.require_time_to_serve(scenario, frames)
-    in_time = np.array([queue_rules.takes_arrivals(scenario, number, frames) for number in range(frames)])
+    require_time_to_serve(scenario, frames)
+    in_time = np.array([takes_arrivals(scenario, number, frames) for number in range(frames)])
     if len(late := np.argwhere((bits > 0) & ~in_time)):
         raise InputError(
             f"arrivals[{late[0, 0]}, {late[0, 1]}] would be due after the episode's end: no bits may arrive in a "
@@ -136,13 +136,13 @@ def hindsight(scenario: Scenario, channels: Channels, arrivals: Array, others: S
 
 def replay(scenario: Scenario, channels: Channels, arrivals: Array, decision: Decision) -> Plan:
     """Play decisions, one for each frame, through the rules of the queue envs."""
-    queue = queue_rules.empty_queue(scenario, 1)
+    queue = empty_queue(scenario, 1)
     battery = scenario.per_device("initial_energy")[None]
     steps = []
     for number in range(len(channels)):
         row = slice(number, number + 1)
         planned = simulate(scenario, channels[row], decision[row], initial_energy=battery, min_bits=0.0)
-        step = queue_rules.serve(scenario, queue_rules.admit(scenario, queue, arrivals[row]), battery, planned)
+        step = serve(scenario, admit(scenario, queue, arrivals[row]), battery, planned)
         steps.append(step)
         queue = step.queue
         battery = step.battery

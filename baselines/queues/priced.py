@@ -13,14 +13,14 @@ from baselines.queues.priced_search import Offers, allocate_priced, search_price
 from baselines.solution import Multipliers, Solution
 from baselines.threads import map_rows, using_jobs
 from rismec_env import Channels, Decision, InputError, Outcome, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.devices.cpu import cpu_power, speed_for
 from rismec_env.devices.harvesters import HARVESTERS
 from rismec_env.devices.scaled import TINY, units_of
 from rismec_env.envs.episode_kinds.battery import BatteryState
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, warn
-from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE
+from rismec_env.outcome import TOLERANCE
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.channels import as_batch, require_fit
 from rismec_env.propagation.gains import power_gains

@@ -16,14 +16,13 @@ from baselines.allocation import offers
 from baselines.allocation import problem as pr
 from baselines.allocation.compiled import solve_concave
 from baselines.allocation.problem import AllocationTask, DeviceProblem, Devices, Problems, Solver
-from baselines.allocation.records import Records, RecordTable
 from baselines.allocation.solve import kernel_pointer
 from baselines.allocation.workspace import CHARGE, Offer, Workspace, new_workspace
 from baselines.phases.climb import ascend
 from baselines.phases.merit import (
     SLOPE,
     Buffers,
-    Search,
+    PhaseSearch,
     Subproblem,
     copy_point,
     element_count,
@@ -33,10 +32,11 @@ from baselines.phases.merit import (
 )
 from baselines.phases.moves import move_elements
 from rismec_env import Channels, Scenario
+from rismec_env.arrays import Array
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import cheapest_rate, nats
 from rismec_env.devices.scaled import TINY
-from rismec_env.jit import Array, kernel, loose_subroutine, subroutine
+from rismec_env.jit import Records, RecordTable, kernel, loose_subroutine, subroutine
 from rismec_env.propagation.antennas import Arrays, draw_of
 from rismec_env.propagation.gains import Cascades
 from rismec_env.propagation.surface import nearest_level
@@ -199,13 +199,13 @@ class Ends(NamedTuple):
 
 
 @subroutine
-def _profit_at(search: Search, subproblem: Subproblem, point: Array) -> float:
+def _profit_at(search: PhaseSearch, subproblem: Subproblem, point: Array) -> float:
     """It is 0 where the solver fails."""
     return math.exp(evaluate(search, subproblem, point, search.work[SLOPE]))
 
 
 @subroutine
-def _ascend(search: Search, subproblem: Subproblem, point: Array, precision: float) -> float:
+def _ascend(search: PhaseSearch, subproblem: Subproblem, point: Array, precision: float) -> float:
     """Ascend in place, and end on the surface's levels if it has any. Returns the profit."""
     merit = ascend(search, subproblem, point, precision, -math.inf)
     if search.records[0].phase_bits == 0 or element_count(search) == 0:
@@ -217,7 +217,7 @@ def _ascend(search: Search, subproblem: Subproblem, point: Array, precision: flo
 
 
 @subroutine
-def _ascend_relaxed(search: Search, starts: Array, ends: Ends, point: Array) -> None:
+def _ascend_relaxed(search: PhaseSearch, starts: Array, ends: Ends, point: Array) -> None:
     """Fill in the ends, and leave the best one in `point`."""
     relaxed = Subproblem(pr.PROFIT, 0.0, RELAXED_TOLERANCE)
     best = 0.0
@@ -233,7 +233,7 @@ def _ascend_relaxed(search: Search, starts: Array, ends: Ends, point: Array) -> 
 
 
 @subroutine
-def _try_exactly(search: Search, end: Array, precision: float, best: float, point: Array, ends: Ends) -> float:
+def _try_exactly(search: PhaseSearch, end: Array, precision: float, best: float, point: Array, ends: Ends) -> float:
     """Ascend from `end`, and keep it with its allocation if it passes the profit `best`. Returns the best profit.
 
     At an infinite `precision`, `end` is only solved.
@@ -251,7 +251,7 @@ def _try_exactly(search: Search, end: Array, precision: float, best: float, poin
 
 
 @subroutine
-def _choose_exactly(search: Search, starts: Array, ends: Ends, point: Array) -> None:
+def _choose_exactly(search: PhaseSearch, starts: Array, ends: Ends, point: Array) -> None:
     best = 0.0
     last_tried = math.inf
     energy_is_scarce = False
@@ -301,9 +301,9 @@ def _search_rows(
         arrays = None if antennas is None else draw_of(antennas, row)
         offers.load(devices, task, offered.amounts[row], offered.prices[row], space)
         state.last_solved = -1
-        search = Search(relaxed, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
+        search = PhaseSearch(relaxed, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
         _ascend_relaxed(search, starts[row], ends, points[row])
-        search = Search(exact, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
+        search = PhaseSearch(exact, records, devices, task, space, own, arrays, backoff, links, notes, work, state)
         _choose_exactly(search, starts[row], ends, points[row])
 
 

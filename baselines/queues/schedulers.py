@@ -9,12 +9,10 @@ from baselines.queues.priced import priced
 from baselines.queues.units import LEAST_BITS, focused_bits, typical_units
 from baselines.solution import Solution
 from rismec_env import Channels, Decision, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import join
-from rismec_env.envs.episode_kinds import queue_rules
-from rismec_env.envs.episode_kinds.queue import QUEUES, draw_arrivals, queue_state
-from rismec_env.envs.episode_kinds.queue_rules import drop_prices
+from rismec_env.envs.episode_kinds.queue import QUEUES, deadlines, draw_arrivals, drop_prices, newest, queue_state
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 from rismec_env.propagation.channels import from_links, links
 from rismec_env.propagation.fading import add, fading_of
 
@@ -132,7 +130,7 @@ def _sample_futures(scenario: Scenario, frame: Frame, horizon: int) -> tuple[Arr
     correlation = scenario.fading_correlation
     silence = from_links([np.zeros((FUTURES, *link.shape[1:]), complex) for link in links(frame.channels)])
     channels = frame.channels[np.repeat(np.arange(rows), FUTURES)]
-    in_burst = queue_rules.newest(scenario, queue_state(frame).queue)[:, None] > 0
+    in_burst = newest(scenario, queue_state(frame).queue)[:, None] > 0
     rates = [np.broadcast_to(focused_bits(scenario, frame.channels)[:, None], shape)]
     arrivals = [np.zeros(shape)]
     for number in range(frame.number + 1, frame.number + horizon + 1):
@@ -147,7 +145,7 @@ def _sample_futures(scenario: Scenario, frame: Frame, horizon: int) -> tuple[Arr
 def _costs_of_waiting(scenario: Scenario, queue: Array, rates: Array, arrivals: Array, congestion: float) -> Array:
     """For each entry of the queue, the mean over the futures of a bit's cost in the cheapest later frame."""
     frames = np.arange(rates.shape[-1])
-    deadline = queue_rules.deadlines(scenario)[:, None]
+    deadline = deadlines(scenario)[:, None]
     may_wait = np.arange(queue.shape[-1])
     last_planned = np.minimum(may_wait, frames[-1])
     # Of work that may be done past the horizon, only the share of its frames within the horizon is planned.
@@ -156,7 +154,7 @@ def _costs_of_waiting(scenario: Scenario, queue: Array, rates: Array, arrivals: 
     planned_arrivals = arrivals * window.sum(-1) / deadline
     queued_window = (frames > 0) & (frames <= last_planned[:, None])  # (entry, frame)
     energy = typical_units(scenario).energy[:, None]
-    dropping = queue_rules.drop_prices(scenario)[:, None]
+    dropping = drop_prices(scenario)[:, None]
 
     def cheapest(costs: Array, allowed: Array) -> tuple[Array, Array]:
         """Each piece of work's least cost, and its frame as one True among False."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rismec_env import Channels, Scenario
+from rismec_env.arrays import Array
 from rismec_env.budget import harvest_at
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.radio import backscattered, bit_rate
-from rismec_env.envs.episode_kinds.queue_rules import drop_prices
-from rismec_env.jit import Array
+from rismec_env.envs.episode_kinds.queue import drop_prices
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
 from rismec_env.propagation.steering import steer_channels

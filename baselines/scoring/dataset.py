@@ -20,12 +20,11 @@ from rismec_env.files.arrays import checked_suffix, write_arrays
 from rismec_env.files.channel_file import FORMAT_VERSION
 from rismec_env.files.channel_flags import declared_axes
 from rismec_env.files.keeping import keeping_old, require_file_output
-from rismec_env.limits import require_fits
 from rismec_env.models import model_name
 from rismec_env.objective import usual_objective
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import bytes_per_draw, require_fits
 
 DEFAULT_DRAWS = 10_000
 

@@ -37,12 +37,12 @@ from baselines.scoring.running.workers import Workers, Workload, require_finisha
 from baselines.scoring.statistics import ENOUGH_SEEDS
 from baselines.threads import one_thread, using_jobs
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
 from rismec_env.errors import SolverError, recorded_warnings, warn
 from rismec_env.files.channel_flags import AxesLike, LinksLike
-from rismec_env.jit import Array
 from rismec_env.objective import require_scored, usual_objective
 from rismec_env.propagation.sources import ChannelsLike
 from rismec_env.scenario import ScenarioLike, as_scenario, differences

@@ -24,15 +24,14 @@ from baselines.scoring.running.solving import chunks_of
 from baselines.scoring.running.workers import Workers
 from baselines.solvers.diagnosis import nearest_miss
 from rismec_env import Channels, Decision, InputError, Outcome, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.decision import filled_in, resized
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE
 from rismec_env.model_checks import bare_network
 from rismec_env.models.paper import Constraints
-from rismec_env.outcome import ModelOutcome
+from rismec_env.outcome import TOLERANCE, ModelOutcome
 from rismec_env.propagation.channels import first_elements, without_surface
 from rismec_env.propagation.gains import power_gains
 from rismec_env.steps import sides_of, simulate_rows, variables_of

@@ -17,10 +17,10 @@ from baselines.scoring.running.rollout import Chunk
 from baselines.scoring.statistics import Estimate, mean_interval, rate_interval, ratio_interval, ratio_of_totals
 from baselines.solvers.diagnosis import binding_constraint
 from baselines.solvers.oracle import upper_bounds
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import Tally
 from rismec_env.errors import require_choice, warn
-from rismec_env.jit import Array
 from rismec_env.objective import OBJECTIVES, Objective
 
 HOPELESS_RATE = 0.8  # if the reference loses so many frames or bits, the scenario is more likely a slip than a study

@@ -11,8 +11,8 @@ from baselines.scoring.running.workers import Workers
 from baselines.solution import Solution
 from rismec_env import Channels, Scenario, simulate
 from rismec_env.errors import SolverError
-from rismec_env.limits import require_count
 from rismec_env.objective import usual_objective
+from rismec_env.sizes import require_count
 
 _DRAWS_WORTH_A_PROCESS = 20  # starting one takes a few seconds
 

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 Estimate = tuple[float | None, float | None]  # a value, and the half-width of its interval
 Interval = list[float]  # a value, and the two ends of its interval

@@ -14,13 +14,13 @@ from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import escaped
 from baselines.scoring.running.draws import NONE_SEEN, Draws, select_draws
 from rismec_env import Channels, InputError, Model, Scenario
+from rismec_env.arrays import Array
 from rismec_env.files.atomic import write_text
 from rismec_env.files.text import write_csv
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, require_count
 from rismec_env.matplotlib_setup import plot_files
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import FIELDS, default_initial_energy, field_name, in_space, rules_of, value_of, with_fields
+from rismec_env.sizes import MAX_DEVICES, require_count
 from rismec_env.user_code import copy_modules
 
 FORMAT_VERSION = 1

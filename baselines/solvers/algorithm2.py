@@ -12,12 +12,11 @@ from baselines.phases.search import FoundPhases, search_phases
 from baselines.solution import Solution, choose, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import require_choice
-from rismec_env.jit import Array
-from rismec_env.limits import require_count
 from rismec_env.propagation.steering import Steering
-from rismec_env.shapes import ANTENNAS
+from rismec_env.sizes import ANTENNAS, require_count
 
 ALPHAS = tuple(step / 10 for step in range(11))
 VARIANTS = ("mended", "printed", "fast")
@@ -25,7 +24,7 @@ MAX_SEMIDEFINITE_ELEMENTS = 100  # beyond this a draw takes many minutes
 MAX_ROUNDS = 20
 CONVERGED = 1e-3  # a round that gains less than this share is the last
 # One start, at θ = 0. Others are tried only if reducing its shortfall finds no feasible ground.
-_FROM_ZERO = Effort(usual=1, hard=1, own_starts=False)
+_FROM_ZERO = Effort(usual=1, hard=1, heuristic_starts=False)
 
 
 def solve_algorithm2(
@@ -71,25 +70,15 @@ def require_semidefinite_size(scenario: Scenario) -> None:
 
 
 def algorithm2(
-    scenario: Scenario,
-    frame: Frame,
-    goal: Goal,
-    variant: str,
-    solver: str = "compiled",
-    rounds: int = MAX_ROUNDS,
+    scenario: Scenario, frame: Frame, goal: Goal, variant: str, solver: str = "compiled", rounds: int = MAX_ROUNDS
 ) -> Solution:
     """`solve_algorithm2` for a checked batch. The answer is the point that serves `goal`."""
-    (phases, beam), history = throughput_phases(scenario, frame, goal.modes, variant, solver, rounds)
+    (phases, beam), history = _throughput_phases(scenario, frame, goal.modes, variant, solver, rounds)
     return dataclasses.replace(front_at(scenario, frame, phases, goal, solver, beam), history=history)
 
 
-def throughput_phases(
-    scenario: Scenario,
-    frame: Frame,
-    modes: str,
-    variant: str,
-    solver: str = "compiled",
-    rounds: int = MAX_ROUNDS,
+def _throughput_phases(
+    scenario: Scenario, frame: Frame, modes: str, variant: str, solver: str, rounds: int
 ) -> tuple[Steering, tuple[tuple[float, ...], ...]]:
     """Step 1: each draw's phases, and its throughput along the way."""
     goal = Goal("throughput", modes)

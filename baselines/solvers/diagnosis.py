@@ -10,9 +10,9 @@ from baselines.goals import Goal
 from baselines.phases.difficulty import Effort
 from baselines.phases.search import search_phases
 from rismec_env import Channels, Decision, InputError, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.jit import Array
 from rismec_env.propagation.channels import as_batch
 
 # The fields to try, none of which changes the channels, each with the direction in which it helps.

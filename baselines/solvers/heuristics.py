@@ -8,9 +8,9 @@ from baselines.phases.starts import focus_steerings
 from baselines.solution import Solution, choose
 from baselines.solvers.oracle import with_utopia
 from rismec_env import Decision, Scenario
+from rismec_env.arrays import Array
 from rismec_env.budget import harvest_at
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.sources import fingerprints
 from rismec_env.propagation.steering import Steering
@@ -61,10 +61,8 @@ def charging_in_outages(scenario: Scenario, frame: Frame, solution: Solution) ->
     """
     decision: Decision = solution.decision
     if frame.initial_energy is not None:
-        incident = (
-            scenario.max_beacon_power
-            * power_gains(scenario, frame.channels, decision.phases, decision.beam)[:, : scenario.num_devices]
-        )
+        gains = power_gains(scenario, frame.channels, decision.phases, decision.beam)
+        incident = scenario.max_beacon_power * gains[:, : scenario.num_devices]
         richest = np.argmax(frame.initial_energy + scenario.frame_duration * harvest_at(scenario, incident), axis=1)
         outages = np.flatnonzero(~solution.feasible)
         decision.backscatter_time[outages, richest[outages]] = scenario.frame_duration

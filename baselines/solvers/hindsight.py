@@ -6,7 +6,6 @@ import numpy as np
 from baselines.allocation import scaling
 from baselines.allocation.cones import Allocation, ConicUnits, coefficients, conic_form
 from baselines.allocation.conic import run_clarabel
-from baselines.allocation.problem import Problems
 from baselines.goals import Goal
 from baselines.solvers.heuristics import charging_in_outages
 from baselines.solvers.oracle import best_known
@@ -15,7 +14,6 @@ from rismec_env.devices.scaled import units_of
 from rismec_env.envs.episode_kinds.battery import settle
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError
-from rismec_env.jit import named
 from rismec_env.propagation.gains import power_gains
 
 # The conic solver's error is absolute, so the plan keeps this much in hand, in scaled units.
@@ -32,20 +30,20 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     """
     myopic = best_known(scenario, episode, goal)
     phases, beam = myopic.decision.phases, myopic.decision.beam
-    problems = Problems(
-        *map(named, scaling.build(scenario, episode, power_gains(scenario, episode.channels, phases, beam), goal))
-    )
-    (frames, devices), energy_unit = problems.devices.shape, units_of(scenario).energy
+    problems = scaling.build(scenario, episode, power_gains(scenario, episode.channels, phases, beam), goal)
+    frames, devices = problems.devices.shape
+    energy_unit = units_of(scenario).energy
     data = coefficients(problems, ConicUnits(*np.ones((3, frames, devices))))
     frame = Allocation(data, conic_form(problems.records), devices, active=True)
-    served, missing = cp.Parameter(frames * devices, nonneg=True), cp.Variable(frames * devices, nonneg=True)
-    weights = problems.devices.weight.ravel()
+    served = cp.Parameter(frames * devices, nonneg=True)
+    missing = cp.Variable(frames * devices, nonneg=True)
+    weights = problems.devices["weight"].ravel()
     level = cp.Variable((frames + 1) * devices)
     constraints = [
         *frame.constraints,
         level[:devices] == scenario.per_device("initial_energy") / energy_unit,
         level[devices:] <= level[:-devices] + frame.harvested - frame.consumed,
-        level[devices:] <= problems.records.battery_capacity.ravel() / energy_unit,
+        level[devices:] <= problems.records["battery_capacity"].ravel() / energy_unit,
         level[devices:] >= np.minimum(_RESERVE, data["full_harvest"] / 100),
         frame.bits + missing >= cp.multiply(served, data["demand"] + _RESERVE),
     ]
@@ -64,10 +62,10 @@ def hindsight(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
             break
         chosen &= shortfall < shortfall.max() / 4
     frame.read(data, problems.devices)
-    problems.devices.to *= problems.devices.to > 1e-9
+    problems.devices["to"] *= problems.devices["to"] > 1e-9
     # The choice of frames is greedy, so the frame-by-frame plan could still be the better one.
     plans = (
-        scaling.decision_of(scenario, phases, np.asarray(problems.devices), beam),
+        scaling.decision_of(scenario, phases, problems.devices, beam),
         charging_in_outages(scenario, episode, myopic),
     )
     return max(plans, key=lambda plan: _replay(scenario, episode, plan))

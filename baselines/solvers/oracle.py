@@ -13,14 +13,13 @@ from baselines.phases.search import search_phases
 from baselines.solution import Solution, for_channels
 from baselines.threads import using_jobs
 from rismec_env import Channels, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import idle_decision, set_rows
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
-from rismec_env.limits import require_count
 from rismec_env.propagation.fading import rician_factor_of
 from rismec_env.propagation.gains import cascade_form
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
-from rismec_env.shapes import LINK_AXES
+from rismec_env.sizes import LINK_AXES, require_count
 
 # Results record this, since a score is a share of the oracle's. It rises whenever the shipped references change.
 ORACLE_VERSION = 2

@@ -12,10 +12,9 @@ from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.files.arrays import checked_suffix
 from rismec_env.files.channel_file import CHANNEL_SUFFIXES, listing_of, write_links
 from rismec_env.files.keeping import require_file_output
-from rismec_env.limits import require_count, require_fits
 from rismec_env.propagation.channels import as_batch, concatenate
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, split_rows, stream
-from rismec_env.shapes import ANTENNAS, bytes_per_draw
+from rismec_env.sizes import ANTENNAS, bytes_per_draw, require_count, require_fits
 
 _DEFAULT_DRAWS = 200
 

@@ -14,8 +14,8 @@ from rismec_env.errors import require_choice
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import set_aside, sole_writer
 from rismec_env.files.text import write_csv
-from rismec_env.limits import require_count
 from rismec_env.matplotlib_setup import PLOT_FORMATS
+from rismec_env.sizes import require_count
 
 FIGURES = (
     "layout",

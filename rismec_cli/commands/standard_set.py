@@ -17,7 +17,7 @@ def run(arguments: Namespace) -> None:
     from baselines.scoring.running.standard import regenerate, regenerate_bounds
     from baselines.scoring.running.workers import Workers
     from rismec_env.files.arrays import checked_suffix
-    from rismec_env.limits import require_count
+    from rismec_env.sizes import require_count
 
     checked_suffix(arguments.out, (".npz",))
     require_file_output(arguments.out)

@@ -26,6 +26,7 @@ from rismec_cli.plots.style import (
     printable,
     start_at_zero,
 )
+from rismec_env.arrays import Array
 from rismec_env.envs.rendering import (
     device_axis,
     draw_bits,
@@ -36,7 +37,6 @@ from rismec_env.envs.rendering import (
     keep_demand_visible,
     outage_cause,
 )
-from rismec_env.jit import Array
 
 TITLE_LENGTH = 105  # characters in a line over a row of panels
 PANELS_PER_DRAW = 4

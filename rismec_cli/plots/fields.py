@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.cbook import flatten
 
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 from rismec_env.scenario import FIELDS
 from rismec_env.units import with_prefix
 

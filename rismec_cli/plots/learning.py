@@ -23,8 +23,8 @@ from rismec_cli.plots.style import (
     staggered,
     start_at_zero,
 )
+from rismec_env.arrays import Array
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 
 UNTRAINED_LINE: Style = {"linewidth": 2.5, "alpha": 0.2}  # unlike any method's dashes
 LEVEL_MARKERS = np.array([0, 0.25, 0.5, 0.75, 1])  # along a baseline's level, as shares of the steps

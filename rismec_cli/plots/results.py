@@ -26,7 +26,7 @@ from rismec_cli.plots.style import (
     spaced_markers,
     staggered,
 )
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 MOST_STEPS = 2000  # of a distribution's curve
 NAME_LENGTH = 36  # characters in a line of a bar's name

@@ -17,9 +17,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from baselines.scoring.metrics import Metrics
 from rismec_cli.plots.methods import Style, label_of, split_name
+from rismec_env.arrays import Array
 from rismec_env.files.atomic import replacing
 from rismec_env.files.keeping import keeping_old
-from rismec_env.jit import Array
 from rismec_env.units import with_prefix
 
 COLUMN = 3.5  # inches

@@ -29,7 +29,7 @@ from rismec_cli.plots.style import (
     staggered,
     start_at_zero,
 )
-from rismec_env.jit import Array
+from rismec_env.arrays import Array
 
 NANOJOULE = 1e-9
 MOST_TICKS = 8

@@ -2,22 +2,55 @@
 
 import math
 
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import cpu_power, local_bits
 from rismec_env.devices.harvesters import frame_harvest, harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import backscattered, bit_rate, radio_power
-from rismec_env.jit import Array, Record, kernel, record_type, subroutine
+from rismec_env.jit import kernel, record_of, subroutine
 
-# A device's part of a `Decision`, and a device's and the frame's parts of an `Outcome`, in its order.
-PLAN = record_type("backscatter_time active_time reflection transmit_power cpu_frequency execution_time beacon_power")
-DEVICE_RESULT = record_type(
-    "bits consumed harvested backscatter_bits active_bits local_bits bits_violation energy_violation"
-)
-FRAME_RESULT = record_type("energy_efficiency violation time_violation bounds_violation weighted_bits")
+
+class PlanRecord:
+    """A device's part of a `Decision`."""
+
+    backscatter_time: float
+    active_time: float
+    reflection: float
+    transmit_power: float
+    cpu_frequency: float
+    execution_time: float
+    beacon_power: float
+
+
+class DeviceResult:
+    """A device's part of an `Outcome`, in its order."""
+
+    bits: float
+    consumed: float
+    harvested: float
+    backscatter_bits: float
+    active_bits: float
+    local_bits: float
+    bits_violation: float
+    energy_violation: float
+
+
+class FrameResult:
+    """The rest of an `Outcome`, in its order."""
+
+    energy_efficiency: float
+    violation: float
+    time_violation: float
+    bounds_violation: float
+    weighted_bits: float
+
+
+PLAN, DEVICE_RESULT, FRAME_RESULT = map(record_of, (PlanRecord, DeviceResult, FrameResult))
 
 
 @subroutine
-def consumed_energy(device: Record, tb: float, to: float, p: float, f: float, tau: float) -> float:
+def consumed_energy(device: DeviceRecord, tb: float, to: float, p: float, f: float, tau: float) -> float:
     return device.backscatter_circuit_power * tb + radio_power(device, p) * to + cpu_power(device.capacitance, f) * tau
 
 
@@ -33,7 +66,7 @@ def _outside(value: float, limit: float) -> float:
 
 
 @subroutine
-def _bounds_violation(device: Record, plan: Record) -> float:
+def _bounds_violation(device: DeviceRecord, plan: PlanRecord) -> float:
     duration = device.frame_duration
     negative = max(0.0, -plan.backscatter_time / duration, -plan.active_time / duration, -plan.transmit_power / MILLI)
     outside = max(
@@ -46,13 +79,15 @@ def _bounds_violation(device: Record, plan: Record) -> float:
 
 
 @subroutine
-def _is_finite(plan: Record, g: float) -> bool:
+def _is_finite(plan: PlanRecord, g: float) -> bool:
     times = plan.backscatter_time + plan.active_time + plan.execution_time
     return math.isfinite(times + plan.reflection + plan.transmit_power + plan.cpu_frequency + plan.beacon_power + g)
 
 
 @subroutine
-def _device_outcome(device: Record, g: float, h: float, plan: Record, beacon_time: float, result: Record) -> None:
+def _device_outcome(
+    device: DeviceRecord, g: float, h: float, plan: PlanRecord, beacon_time: float, result: DeviceResult
+) -> None:
     """Values with no physical meaning count as their nearest bound. `_bounds_violation` reports them."""
     tb = max(plan.backscatter_time, 0.0)
     to = max(plan.active_time, 0.0)

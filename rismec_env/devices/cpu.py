@@ -2,16 +2,18 @@
 
 import math
 
-from rismec_env.jit import Expression, Record, Values, subroutine
+from rismec_env.arrays import Values
+from rismec_env.devices import DeviceRecord
+from rismec_env.jit import Expression, subroutine
 
 
 @subroutine
-def cpu_power(cost: Values, speed: Values) -> Values:
+def cpu_power(cost: Values | float, speed: Values) -> Values:
     return cost * speed * speed * speed
 
 
 @subroutine
-def speed_for(cost: Values, power: Values) -> Values:
+def speed_for(cost: Values | float, power: Values) -> Values:
     return (power / cost) ** (1 / 3)
 
 
@@ -31,5 +33,5 @@ def conic_cpu(power: Expression, speed: Expression, time: Expression) -> Express
 
 
 @subroutine
-def local_bits(device: Record, frequency: Values, time: Values) -> Values:
+def local_bits(device: DeviceRecord, frequency: Values, time: Values) -> Values:
     return time * frequency / device.cycles_per_bit

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from rismec_env.jit import Expression, Record, Tensor, Values, subroutine
+from rismec_env.arrays import Values
+from rismec_env.devices import DeviceOrScenario, DeviceRecord
+from rismec_env.jit import Expression, subroutine
 
 _SMALL_OVERHEAD = 0.02  # below it, two terms of a series are as good as a step of Newton's method
 
@@ -20,11 +22,6 @@ def nats_slope(snr: Values) -> Values:
     return 1 / (1 + snr)
 
 
-def nats_tensor(snr: Tensor) -> Tensor:
-    """`nats` for torch."""
-    return snr.log1p()
-
-
 def conic_constants(gain: Values) -> dict[str, Values]:
     return {"log": nats(gain), "noise": nats_slope(gain), "signal": gain * nats_slope(gain)}
 
@@ -38,24 +35,24 @@ def conic_nats(time: Expression, amount: Expression, constants: dict[str, Expres
 
 
 @subroutine
-def snr_of(device: Record, received: Values) -> Values:
+def snr_of(device: DeviceOrScenario, received: Values) -> Values:
     return received / (device.noise_density * device.bandwidth)
 
 
 @subroutine
-def bit_rate(device: Record, received: Values) -> Values:
+def bit_rate(device: DeviceOrScenario, received: Values) -> Values:
     """Bits per second at a received power in watts."""
     return device.bandwidth * nats(snr_of(device, received)) / math.log(2)
 
 
 @subroutine
-def backscattered(device: Record, reflected: Values, uplink_gain: Values) -> Values:
+def backscattered(device: DeviceOrScenario, reflected: Values, uplink_gain: Values) -> Values:
     """The power that counts at the server, of the watts that a device reflects."""
     return device.snr_gap * reflected * uplink_gain
 
 
 @subroutine
-def radio_power(device: Record, transmit_power: Values) -> Values:
+def radio_power(device: DeviceRecord, transmit_power: Values) -> Values:
     """The watts that the active radio draws."""
     return transmit_power / device.amplifier_efficiency + device.active_circuit_power
 

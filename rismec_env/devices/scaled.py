@@ -1,9 +1,7 @@
 """A device in the units that solvers and policies share: frames, mW, mW·T for energy, and B·T nats for data.
 
-    bits     = tb·nats(snr·ρ) + to·nats(uplink·q) + local             q = p/δ
-    consumed = backscatter_cost·tb + (q + active_cost)·to + cpu_power(cpu_cost, local)
-
-`incident` stays in watts, for the harvester, and `full_harvest` is what all of it gives.
+bits     = tb·nats(snr·ρ) + to·nats(uplink·q) + local             q = p/δ
+consumed = backscatter_cost·tb + (q + active_cost)·to + cpu_power(cpu_cost, local)
 """
 
 import math
@@ -11,15 +9,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array, Values
+from rismec_env.devices import DeviceOrScenario, DeviceRecord
 from rismec_env.devices.cpu import cpu_power
 from rismec_env.devices.harvesters import harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import backscattered, snr_of
-from rismec_env.jit import Array, Record, Values, kernel, record_type, subroutine
+from rismec_env.jit import kernel, record_of, subroutine
 
-SCALED_FIELDS = "snr uplink incident full_harvest backscatter_cost active_cost cpu_cost cpu_limit demand stored weight"
-SCALED = record_type(SCALED_FIELDS)
 TINY = 1e-40  # keeps a divisor above 0, and is far below any real value
+
+
+class ScaledDevice:
+    """A device at the power gains |g|² and |h|²."""
+
+    snr: float  # ζ·P0·|g|²·|h|²/σ², of backscatter at full reflection
+    uplink: float  # δ·|h|²/σ², the active radio's SNR for each mW that it draws
+    incident: float  # P0·|g|², which stays in watts for the harvester
+    full_harvest: float  # F(incident)
+    backscatter_cost: float  # Pc
+    active_cost: float  # pc
+    cpu_cost: float
+    cpu_limit: float  # the bits that f_max computes in a frame
+    demand: float  # γ
+    stored: float  # Q
+    weight: float  # of its bits
+
+
+SCALED = record_of(ScaledDevice)
 
 
 class ScaledUnits(NamedTuple):
@@ -32,8 +49,7 @@ class ScaledUnits(NamedTuple):
 
 
 @subroutine
-def units_of(device: Record) -> ScaledUnits:
-    """Of a device's record, or of a `Scenario`."""
+def units_of(device: DeviceOrScenario) -> ScaledUnits:
     rate = device.bandwidth / math.log(2)
     return ScaledUnits(
         data=rate * device.frame_duration,
@@ -44,13 +60,13 @@ def units_of(device: Record) -> ScaledUnits:
 
 
 @subroutine
-def backscatter_snr(device: Record, g: Values, h: Values) -> Values:
+def backscatter_snr(device: DeviceOrScenario, g: Values, h: Values) -> Values:
     """At full reflection, for the power gains g and h."""
     return snr_of(device, backscattered(device, device.max_beacon_power * g, h))
 
 
 @subroutine
-def set_gains(device: Record, g: float, h: float, scaled: Record) -> None:
+def set_gains(device: DeviceRecord, g: float, h: float, scaled: ScaledDevice) -> None:
     """Write the fields that depend on the power gains."""
     scaled.snr = max(backscatter_snr(device, g, h), TINY)
     scaled.uplink = max(snr_of(device, units_of(device).transmit_power * h), TINY)
@@ -59,7 +75,7 @@ def set_gains(device: Record, g: float, h: float, scaled: Record) -> None:
 
 
 @subroutine
-def scale_device(device: Record, g: float, h: float, scaled: Record) -> None:
+def scale_device(device: DeviceRecord, g: float, h: float, scaled: ScaledDevice) -> None:
     units = units_of(device)
     set_gains(device, g, h, scaled)
     scaled.backscatter_cost = device.backscatter_circuit_power / MILLI

@@ -7,18 +7,18 @@ import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete, Space
 from numpy.typing import ArrayLike
 
+from rismec_env.arrays import Array
 from rismec_env.decision import ALLOCATION_FIELDS, Decision, filled_in
 from rismec_env.devices.accounting import PLAN
 from rismec_env.envs import decoding
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError, require_choice
-from rismec_env.jit import Array
-from rismec_env.model import simulate
 from rismec_env.propagation.antennas import unit_beams
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.steering import Steering, steer_channels
 from rismec_env.propagation.surface import applied_phases
 from rismec_env.scenario import Scenario
+from rismec_env.simulation import simulate
 
 BEAM_SPAN = 2.0  # a beam's entries are this times the action's
 

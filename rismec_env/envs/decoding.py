@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from rismec_env.devices.accounting import consumed_energy
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
+from rismec_env.devices.accounting import PlanRecord, consumed_energy
 from rismec_env.devices.cpu import cpu_power, local_bits, speed_for
 from rismec_env.devices.harvesters import frame_harvest, harvested_power, share_for
 from rismec_env.devices.radio import backscattered, bit_rate, radio_power
-from rismec_env.jit import Array, Record, kernel, named, subroutine
+from rismec_env.jit import Columns, kernel, named, subroutine
 
 MAX_TRANSMIT_POWER = 1.0  # W: the paper sets no limit, and this is far above any useful power
 # Exponents of the maps, which are steep because useful values span orders of magnitude.
@@ -40,7 +42,7 @@ def _steepened(action: float, steepness: float) -> float:
 
 
 @subroutine
-def cpu_knee(device: Record) -> float:
+def cpu_knee(device: DeviceRecord) -> float:
     """A few times the frequency that computes the mean demand locally. Useful frequencies lie below it."""
     enough = device.mean_bits * device.cycles_per_bit / device.frame_duration
     knee = _KNEE_DEMANDS * enough if enough > 0 else _KNEE_WITHOUT_DEMAND * device.max_cpu_frequency
@@ -48,7 +50,7 @@ def cpu_knee(device: Record) -> float:
 
 
 @subroutine
-def _cpu_frequency(device: Record, action: float) -> float:
+def _cpu_frequency(device: DeviceRecord, action: float) -> float:
     """Cubic up to the action 0, and geometric from there to the knee and from the knee to f_max."""
     knee = cpu_knee(device)
     if action <= 0 or knee == 0:
@@ -59,7 +61,7 @@ def _cpu_frequency(device: Record, action: float) -> float:
 
 
 @subroutine
-def needed_time(device: Record, g: float, h: float, plan: Record) -> float:
+def needed_time(device: DeviceRecord, g: float, h: float, plan: PlanRecord) -> float:
     """The backscatter time that a device still needs for its demand, at most one frame."""
     missing = device.min_bits - local_bits(device, plan.cpu_frequency, device.frame_duration)
     if plan.active_time > 0:
@@ -71,7 +73,7 @@ def needed_time(device: Record, g: float, h: float, plan: Record) -> float:
 
 
 @subroutine
-def _save_energy(device: Record, g: float, beacon_time: float, plan: Record) -> None:
+def _save_energy(device: DeviceRecord, g: float, beacon_time: float, plan: PlanRecord) -> None:
     """A device that lacks energy for its plan shortens its active slot, then slows a fast CPU, then reflects less."""
     tb, to, f = plan.backscatter_time, plan.active_time, plan.cpu_frequency
     duration = device.frame_duration
@@ -98,7 +100,7 @@ def _save_energy(device: Record, g: float, beacon_time: float, plan: Record) -> 
 
 
 @subroutine
-def _decode_settings(device: Record, action: Array, plan: Record) -> None:
+def _decode_settings(device: DeviceRecord, action: Array, plan: PlanRecord) -> None:
     """All but the backscatter time, from the device's own entry in each block."""
     plan.execution_time = device.frame_duration
     plan.beacon_power = device.max_beacon_power
@@ -111,7 +113,7 @@ def _decode_settings(device: Record, action: Array, plan: Record) -> None:
 
 
 @subroutine
-def _limit_cpu(device: Record, g: float, plan: Record) -> None:
+def _limit_cpu(device: DeviceRecord, g: float, plan: PlanRecord) -> None:
     """To the most power that the device could have."""
     most_power = device.initial_energy / device.frame_duration + harvested_power(device, device.max_beacon_power * g)
     if cpu_power(device.capacitance, plan.cpu_frequency) > most_power * (1 + ROUNDING):
@@ -192,7 +194,7 @@ def encode_allocation(records: Array, gains: Array, plans: Array, demand_first: 
     return np.clip(np.concatenate(columns, axis=1), -1, 1)
 
 
-def _cpu_actions(devices: Record, frequency: Array) -> Array:
+def _cpu_actions(devices: Columns, frequency: Array) -> Array:
     """The inverse of `_cpu_frequency`."""
     knee = np.maximum([cpu_knee(device) for device in devices[0]], _NOT_ZERO)
     log_top = np.log(np.maximum(devices.max_cpu_frequency / knee, 1 + 1e-12))  # above 0 where the knee is f_max

@@ -10,6 +10,7 @@ import gymnasium
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.episode_kinds import EPISODE_KINDS, ONE_FRAME
@@ -21,13 +22,12 @@ from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
 from rismec_env.files.channel_flags import AxesLike, LinksLike
-from rismec_env.jit import Array
-from rismec_env.limits import plain
 from rismec_env.matplotlib_setup import import_matplotlib
-from rismec_env.model import CONSTRAINTS, Outcome
+from rismec_env.outcome import CONSTRAINTS, Outcome
 from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource
 from rismec_env.scenario import Scenario, ScenarioLike, as_scenario, differences
+from rismec_env.sizes import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision, resized
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError, warn
 from rismec_env.family import Family
-from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE, Outcome, simulate
 from rismec_env.model_checks import bare_network
-from rismec_env.outcome import ModelOutcome
+from rismec_env.outcome import TOLERANCE, ModelOutcome, Outcome
 from rismec_env.propagation.channels import Channels, first_elements, without_surface
 from rismec_env.propagation.fading import add
 from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
+from rismec_env.simulation import simulate
 
 _MOST_RESETS = 100  # of a replayed episode: an env that resets until it likes the draw would never stop
 

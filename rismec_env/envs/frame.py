@@ -6,12 +6,13 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision
 from rismec_env.family import Networks
-from rismec_env.jit import Array
-from rismec_env.model import Outcome, frame_records, simulate, simulate_networks
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.channels import Channels, concatenate
 from rismec_env.scenario import Scenario
+from rismec_env.simulation import frame_records, simulate, simulate_networks
 
 Part = TypeVar("Part")
 

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from rismec_env.arrays import ArrayOrTensor, array_like, namespace, squared
+from rismec_env.arrays import Array, ArrayOrTensor, Tensor, array_like, namespace, squared
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder, PhaseCoder
 from rismec_env.envs.env import RisMecEnv, Rules
@@ -14,13 +14,12 @@ from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.envs.rewards import VECTOR
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError
-from rismec_env.jit import Array, Tensor
 from rismec_env.model_checks import checked_variables, probe_of
 from rismec_env.objective import OBJECTIVES, usual_objective
 from rismec_env.propagation.channels import Channels, from_links, links, named_links
 from rismec_env.propagation.path_loss import link_amplitudes
 from rismec_env.scenario import Scenario, ScenarioLike, as_scenario
-from rismec_env.shapes import ANTENNAS
+from rismec_env.sizes import ANTENNAS
 from rismec_env.steps import run_steps
 
 ID = "RisMecModel-v0"

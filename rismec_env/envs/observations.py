@@ -6,18 +6,19 @@ import math
 import numpy as np
 from gymnasium.spaces import Box, Space
 
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError
-from rismec_env.jit import Array, kernel
+from rismec_env.jit import kernel
 from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.gains import squared
 from rismec_env.propagation.path_loss import LinkScales, link_amplitudes, link_scales
 from rismec_env.propagation.steering import steer_channels
 from rismec_env.scenario import Scenario
-from rismec_env.shapes import link_shapes
+from rismec_env.sizes import link_shapes
 
 OBSERVATION_LIMIT = 1e6
 

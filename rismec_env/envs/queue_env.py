@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.env import RisMecEnv
-from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
-from rismec_env.envs.episode_kinds.queue_rules import frame_cost
+from rismec_env.envs.episode_kinds.queue import QUEUES, frame_cost, queue_state
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import MILLIJOULE, Reward, UserReward
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
-from rismec_env.model import Outcome
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.steering import Steering
 from rismec_env.scenario import Scenario, ScenarioLike

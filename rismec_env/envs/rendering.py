@@ -10,13 +10,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision
-from rismec_env.envs.episode_kinds.queue_rules import dropped_bits
+from rismec_env.envs.episode_kinds.queue import dropped_bits
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
-from rismec_env.model import TOLERANCE, Outcome
 from rismec_env.objective import own_objective
-from rismec_env.outcome import ModelOutcome
+from rismec_env.outcome import TOLERANCE, ModelOutcome, Outcome
 from rismec_env.propagation.path_loss import layout_of
 from rismec_env.scenario import Scenario
 from rismec_env.units import with_prefix

@@ -7,13 +7,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
+from rismec_env.arrays import Array
 from rismec_env.budget import most_harvest
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import InputError, require_choice
-from rismec_env.jit import Array
-from rismec_env.model import Outcome
 from rismec_env.objective import OBJECTIVES, is_own, require_demand
+from rismec_env.outcome import Outcome
 from rismec_env.scenario import Scenario
 from rismec_env.user_code import import_object, name_of, require_function
 

@@ -8,8 +8,8 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 
 from rismec_env.errors import warn
-from rismec_env.limits import plain
 from rismec_env.scenario import Scenario, as_scenario, scenario_fields
+from rismec_env.sizes import plain
 
 
 class _ScenarioFields(dict[str, Any]):

@@ -9,15 +9,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
+from rismec_env.arrays import Array
 from rismec_env.envs.env import RisMecEnv, constraint_codes, picture
 from rismec_env.envs.specs import FixedOption, PlainSpec
 from rismec_env.errors import InputError, warn
-from rismec_env.jit import Array
-from rismec_env.limits import plain, require_count, require_fits
-from rismec_env.model import Outcome
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.channels import Channels
 from rismec_env.scenario import Scenario, ScenarioLike
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import bytes_per_draw, plain, require_count, require_fits
 
 
 class ConstraintNames(np.ndarray):

@@ -14,6 +14,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice
 from rismec_env.files.atomic import replacing
 from rismec_env.files.compatibility import octave
@@ -32,8 +33,7 @@ from rismec_env.files.members import (
     unreadable,
 )
 from rismec_env.files.wide_csv import wide_members
-from rismec_env.jit import Array
-from rismec_env.limits import COMPLEX_BYTES, require_fits
+from rismec_env.sizes import COMPLEX_BYTES, require_fits
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group

@@ -23,11 +23,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, warn
 from rismec_env.files.channel_flags import ANY_AXIS, SURFACE_LINKS, Order, Orders, parse_orders
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_ANTENNAS, MAX_DEVICE_ANTENNAS, require_fits
-from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, bytes_per_draw
+from rismec_env.sizes import (
+    ANTENNA_AXES,
+    ANTENNAS,
+    LINK_AXES,
+    MAX_ANTENNAS,
+    MAX_DEVICE_ANTENNAS,
+    Sizes,
+    axes_for,
+    bytes_per_draw,
+    require_fits,
+)
 
 Shape = tuple[int, ...]
 _USUAL_ORDER = "DKRCNMALSZ"  # of the axes in our own arrays

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, warn
 from rismec_env.files.arrays import (
     HDF5_SUFFIXES,
@@ -43,9 +44,7 @@ from rismec_env.files.keeping import keeping_old
 from rismec_env.files.long_csv import Entries, LongHeader, LongTable, find_header, labels_of, require_no_gaps
 from rismec_env.files.members import PART_NAMES, Member, Members, described, load, open_cells, refuse_separate_part
 from rismec_env.files.text import require_version, write_csv
-from rismec_env.jit import Array
-from rismec_env.limits import require_fits
-from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, bytes_per_draw
+from rismec_env.sizes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, bytes_per_draw, require_fits
 
 FORMAT_VERSION = 1
 CHANNEL_SUFFIXES = (*WRITTEN_SUFFIXES, *HDF5_SUFFIXES)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice
-from rismec_env.jit import Array
-from rismec_env.limits import plain
-from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, DIRECT_LINKS, LINK_AXES
+from rismec_env.sizes import ANTENNA_AXES, ANTENNAS, DIRECT_LINKS, LINK_AXES, plain
 
 LinksLike = str | Mapping[str, object] | None
 _BETWEEN_LINKS = re.compile(r"[,;](?![\d ,]*\})|\s+(?=\w+\s*=)")  # and not the comma of C{1,2}

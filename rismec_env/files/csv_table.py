@@ -10,10 +10,10 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, warn
 from rismec_env.files.text import encoding_of
-from rismec_env.jit import Array
-from rismec_env.limits import require_fits
+from rismec_env.sizes import require_fits
 from rismec_env.units import plain_minus
 
 Rows = Array | slice

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice, warn
 from rismec_env.files.arrays import READ_SUFFIXES, checked_suffix, members_in, write_arrays
 from rismec_env.files.csv_table import ALL, column_key, require_unit
@@ -19,8 +20,7 @@ from rismec_env.files.long_csv import Entries, LongHeader, LongTable, find_heade
 from rismec_env.files.members import Members, described, listed, load, naming_file, refuse_separate_part
 from rismec_env.files.text import require_version, write_csv
 from rismec_env.files.wide_csv import WideTable
-from rismec_env.jit import Array
-from rismec_env.shapes import Sizes
+from rismec_env.sizes import Sizes
 
 
 class StoredField(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, warn
 from rismec_env.files.csv_table import column_key, is_draw_column, is_number, is_whole_number, whole_number
 from rismec_env.files.members import Members, listed, load
-from rismec_env.jit import Array
 
 _FEWEST_FOR_NUMBERING = 3  # rows: a flag that is 1 and then 0 numbers nothing
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError
 from rismec_env.files.csv_table import (
     DELIMITERS,
@@ -24,8 +25,7 @@ from rismec_env.files.csv_table import (
     uncommented,
 )
 from rismec_env.files.text import require_version
-from rismec_env.jit import Array
-from rismec_env.limits import COMPLEX_BYTES, require_fits
+from rismec_env.sizes import COMPLEX_BYTES, require_fits
 
 Spellings = Mapping[str, tuple[str, ...]]  # for each column, the keys of the names that it may have
 _VALUE_WORDS = ("value", "gain")

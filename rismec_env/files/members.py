@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError
 from rismec_env.files.csv_table import column_key
-from rismec_env.jit import Array
-from rismec_env.limits import COMPLEX_BYTES, require_fits
+from rismec_env.sizes import COMPLEX_BYTES, require_fits
 
 Wanted = Callable[[str], bool]  # whether a member of this name would be used
 OBJECT = "(a MATLAB object, such as a string or a table)"

@@ -15,7 +15,7 @@ from rismec_env.errors import InputError, warn
 from rismec_env.fields import unique
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import read_text
-from rismec_env.limits import MAX_SCENARIO_BYTES, require_fits
+from rismec_env.sizes import MAX_SCENARIO_BYTES, require_fits
 from rismec_env.units import plain_minus
 
 FORMAT_VERSION = 1

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, warn
 from rismec_env.files.csv_table import (
     ALL,
@@ -21,7 +22,6 @@ from rismec_env.files.csv_table import (
 from rismec_env.files.draw_numbers import RowNumbers, counts_from_0_or_1, refuse_shuffled_numbering
 from rismec_env.files.members import Member, Members, Wanted
 from rismec_env.files.wide_header import SAMPLE_ROWS, Column, parse_columns, table_layout
-from rismec_env.jit import Array
 
 Columns = dict[int, Column]  # of one variable, by their places in the table
 _STOCK_NAME = re.compile(r"|var|v|x|col|column", re.IGNORECASE)  # what programs call columns that have no name

@@ -10,8 +10,8 @@ from rismec_env.errors import InputError
 from rismec_env.models.paper import Constraints, Gains, Model, Variable, parameter
 
 if TYPE_CHECKING:
+    from rismec_env.arrays import Array
     from rismec_env.decision import FullDecision as Decision
-    from rismec_env.jit import Array
     from rismec_env.outcome import ModelOutcome
     from rismec_env.propagation.channels import Channels
     from rismec_env.scenario import Scenario

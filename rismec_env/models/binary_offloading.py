@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from rismec_env.models.paper import Gains, Model, Variable
 
 if TYPE_CHECKING:
+    from rismec_env.arrays import Array
     from rismec_env.decision import FullDecision as Decision
-    from rismec_env.jit import Array
     from rismec_env.propagation.channels import Channels
     from rismec_env.scenario import Scenario
 

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rismec_env.arrays import array_like, is_tensor, namespace, squared
+from rismec_env.arrays import Array, Tensor, array_like, is_tensor, namespace, squared
 from rismec_env.devices.harvesters import harvest_tensor, harvester_of, linear, rational
 from rismec_env.errors import InputError
 from rismec_env.fields import field_rule
-from rismec_env.jit import Array, Tensor
-from rismec_env.limits import require_count
+from rismec_env.sizes import require_count
 from rismec_env.units import require_unit
 
 if TYPE_CHECKING:

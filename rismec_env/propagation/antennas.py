@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.arrays import Array
+from rismec_env.jit import kernel, subroutine
 from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.surface import applied_phases, coefficients
 from rismec_env.scenario import Scenario

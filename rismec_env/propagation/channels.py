@@ -12,17 +12,25 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rismec_env.arrays import array_like, is_tensor, namespace
+from rismec_env.arrays import Array, array_like, is_tensor, namespace
 from rismec_env.errors import InputError
 from rismec_env.fields import add_fields
 from rismec_env.files.channel_file import read_links, write_links
 from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.files.members import naming_file
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_DEVICES, MAX_ELEMENTS, require_count
 from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
-from rismec_env.shapes import ANTENNA_AXES, ANTENNAS, LINK_AXES, Sizes, axes_for, link_shapes
+from rismec_env.sizes import (
+    ANTENNA_AXES,
+    ANTENNAS,
+    LINK_AXES,
+    MAX_DEVICES,
+    MAX_ELEMENTS,
+    Sizes,
+    axes_for,
+    link_shapes,
+    require_count,
+)
 
 if TYPE_CHECKING:
     import torch

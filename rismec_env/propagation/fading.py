@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError
-from rismec_env.jit import Array, Values
-from rismec_env.limits import plain, require_count, require_fits
 from rismec_env.propagation.channels import Channels, as_batch, named_links, require_fit
 from rismec_env.propagation.path_loss import Layout, layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import Scenario
-from rismec_env.shapes import DIRECT_LINKS, axes_for, bytes_per_draw, link_shapes
+from rismec_env.sizes import DIRECT_LINKS, axes_for, bytes_per_draw, link_shapes, plain, require_count, require_fits
 
 if TYPE_CHECKING:
     import torch
@@ -99,7 +98,7 @@ def line_of_sight(scenario: Scenario, name: str, offset: Array) -> Array:
     return np.exp(1j * angles)
 
 
-def rician_factor_of(scenario: Scenario, name: str, usual: Array | None = None) -> Values:
+def rician_factor_of(scenario: Scenario, name: str, usual: Array | None = None) -> float | Array:
     """`usual` takes the place of the scenario's `rician_factor`."""
     own = getattr(scenario, f"rician_{name}")
     if own is not None:

@@ -1,19 +1,21 @@
 """The 2K power gains, |g|² of each device and then |h|², and their slopes in the phases."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, Record, Values, kernel, loose_subroutine, record_type, subroutine
+from rismec_env.arrays import Array
+from rismec_env.jit import kernel, loose_subroutine, record_of, subroutine
 from rismec_env.propagation.antennas import combined
 from rismec_env.propagation.channels import Channels, links
-from rismec_env.propagation.surface import amplitude_slope, applied_phases, coefficients
+from rismec_env.propagation.surface import SurfaceRecord, amplitude_slope, applied_phases, coefficients
 from rismec_env.scenario import Scenario
 
 
 @subroutine
-def squared(value: Values) -> Values:
+def squared(value: Any) -> Any:
+    """|z|² of a number, an array or a tensor."""
     return value.real * value.real + value.imag * value.imag
 
 
@@ -63,14 +65,19 @@ def cascade_form(channels: Channels, out: Cascades | None = None) -> Cascades:
     return out
 
 
-# A link during a search. `worth` is the objective's derivative in the logarithm of `gain`.
-LINK = record_type("gain worth", effective=complex)
+class SearchedLink:
+    gain: float
+    worth: float  # the objective's derivative in the logarithm of `gain`
+    effective: complex
+
+
+LINK = record_of(SearchedLink)
 # Rows of a search's work array, with a column for each element: its coefficient, and the weighted sum of its cascades.
 REAL, IMAG, SUM_REAL, SUM_IMAG, WORK_ROWS = range(5)
 
 
 @loose_subroutine
-def cascade_gains(surface: Record, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
+def cascade_gains(surface: SurfaceRecord, draw: Cascades, phases: Array, work: Array, found: Array) -> None:
     """`power_gains` for one draw at continuous phases, into the `LINK` records `found`."""
     coefficients(surface, phases, work[REAL], work[IMAG])
     for m in range(0, len(found), 2):  # two at a time, so that their sums do not wait for each other
@@ -87,7 +94,7 @@ def cascade_gains(surface: Record, draw: Cascades, phases: Array, work: Array, f
 
 @loose_subroutine
 def phase_slopes(
-    surface: Record, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
+    surface: SurfaceRecord, draw: Cascades, phases: Array, work: Array, found: Array, slope: Array, curvature: Array
 ) -> None:
     """After `cascade_gains`: the slope of Σ worth·log(gain) in each phase, and a guess at its curvature."""
     for n in range(len(phases)):

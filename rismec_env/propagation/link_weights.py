@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from rismec_env.jit import Array, kernel
+from rismec_env.arrays import Array
+from rismec_env.jit import kernel
 
 _vectorised_kernel = partial(kernel, reorder_sums=True)
 # Small numbers that keep divisors above 0. An element with no weight at all gets the phase 0.

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
 from rismec_env.propagation.channels import Channels, from_links, links
 from rismec_env.propagation.fading import line_of_sight, rician_factor_of
 from rismec_env.propagation.path_loss import layout_of, link_amplitudes, link_offsets
 from rismec_env.scenario import MIN_DISTANCE, Scenario
-from rismec_env.shapes import LINK_AXES
+from rismec_env.sizes import LINK_AXES
 
 
 def devices_move(scenario: Scenario) -> bool:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.scenario import Scenario, in_space
-from rismec_env.shapes import DIRECT_LINKS, LINK_AXES
+from rismec_env.sizes import DIRECT_LINKS, LINK_AXES
 
 _FAR_DECIBELS = 20  # more than shadowing explains, and less than a mistake of units does
 _FEW_VALUES = 8  # fewer can all be in a deep fade, so they may be twice as far

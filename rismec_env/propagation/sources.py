@@ -7,14 +7,14 @@ from typing import cast
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError, require_choice
 from rismec_env.files.channel_flags import AxesLike, LinksLike
-from rismec_env.jit import Array
-from rismec_env.limits import require_count
 from rismec_env.propagation.channels import Channels, as_batch, links, require_fit
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.path_loss import check_path_loss
 from rismec_env.scenario import Scenario
+from rismec_env.sizes import require_count
 from rismec_env.user_code import require_function
 
 ChannelModel = Callable[[Scenario, np.random.Generator, int], Channels]

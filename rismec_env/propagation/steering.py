@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.jit import Array, Tensor, kernel, subroutine
+from rismec_env.arrays import Array, Tensor
+from rismec_env.jit import kernel, subroutine
 from rismec_env.propagation.antennas import align
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.gains import Cascades, cascade_form, squared

@@ -1,20 +1,32 @@
-"""What an element of the surface makes of a phase. `surface` is any record of the scenario."""
+"""What an element of the surface makes of a phase."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
-from rismec_env.jit import Array, Record, Tensor, Values, kernel, subroutine
+from rismec_env.arrays import Array, Tensor
+from rismec_env.jit import kernel, subroutine
 from rismec_env.scenario import Scenario
 
+Swing = TypeVar("Swing", float, Tensor)
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(16))
 _LARGEST_QUARTER = 0.8  # just over π/4
 _SLOPE_STEP = 1e-6  # rad, of a central difference
 _LEAST_SWING = 1e-6  # at 0, a power below 1 has an infinite gradient
 
 
+class SurfaceRecord:
+    """The surface's fields, which each of `Scenario.records` has."""
+
+    phase_bits: float
+    min_amplitude: float
+    amplitude_offset: float
+    amplitude_steepness: float
+
+
 @subroutine
-def nearest_level(surface: Record, phase: float) -> float:
+def nearest_level(surface: SurfaceRecord, phase: float) -> float:
     """The phase that the surface applies when asked for `phase`."""
     if surface.phase_bits == 0:
         return phase
@@ -24,12 +36,12 @@ def nearest_level(surface: Record, phase: float) -> float:
 
 
 @subroutine
-def amplitude_at(surface: Record, swing: Values) -> Values:
+def amplitude_at(surface: SurfaceRecord | Scenario, swing: Swing) -> Swing:
     return (1 - surface.min_amplitude) * swing**surface.amplitude_steepness + surface.min_amplitude
 
 
 @subroutine
-def amplitude(surface: Record, phase: float) -> float:
+def amplitude(surface: SurfaceRecord, phase: float) -> float:
     """β(θ) of Abeywickrama, Zhang, Wu and Yuen (2020)."""
     if surface.min_amplitude == 1:
         return 1.0
@@ -37,12 +49,12 @@ def amplitude(surface: Record, phase: float) -> float:
 
 
 @subroutine
-def amplitude_slope(surface: Record, phase: float) -> float:
+def amplitude_slope(surface: SurfaceRecord, phase: float) -> float:
     return (amplitude(surface, phase + _SLOPE_STEP) - amplitude(surface, phase - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
 
 
 @subroutine
-def coefficients(surface: Record, phases: Array, real: Array, imag: Array) -> None:
+def coefficients(surface: SurfaceRecord, phases: Array, real: Array, imag: Array) -> None:
     """β(θ)·e^{jθ} to 1e-14, by the fourth power of a Taylor series at θ/4. Unlike C's sine, it vectorises."""
     c = _TAYLOR
     for n in range(len(phases)):

@@ -15,10 +15,10 @@ from baselines.models.methods import papers_goal
 from baselines.solution import Solution
 from baselines.solvers.heuristics import charging_in_outages
 from rismec_env import Decision, InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import filled_in
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 from rismec_env.user_code import name_of
 
 Settings = dict[str, Any]  # a baseline's tuned parameters, as JSON can hold them

@@ -14,12 +14,11 @@ from baselines.queues.priced import require_concave
 from baselines.queues.units import USUAL_CHARGE_PRICE, typical_units, usual_charge_price
 from baselines.scoring.methods.baseline import Baseline, Settings, Trial
 from rismec_env import Decision, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
-from rismec_env.envs.episode_kinds.queue import QUEUES, queue_state
-from rismec_env.envs.episode_kinds.queue_rules import newest
+from rismec_env.envs.episode_kinds.queue import QUEUES, newest, queue_state
 from rismec_env.envs.frame import Frame
-from rismec_env.jit import Array
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
 MPC_TUNING_FRAMES = 1200  # its frames take six times as long

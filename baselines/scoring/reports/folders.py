@@ -16,10 +16,10 @@ import numpy as np
 
 from baselines.scoring.statistics import Row
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.files.atomic import write_text
 from rismec_env.files.keeping import keeping_old, set_aside, sole_writer
 from rismec_env.files.text import encoding_of, require_version
-from rismec_env.jit import Array
 from rismec_env.scenario import commented
 
 Json = dict[str, Any]  # the content of a JSON file

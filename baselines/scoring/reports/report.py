@@ -37,12 +37,12 @@ from baselines.scoring.running.results import Results
 from baselines.scoring.statistics import Estimate, Row, comparisons, group_row, mean_interval, ratio_interval
 from baselines.solvers.oracle import ORACLE_VERSION
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import join
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.files.atomic import write_text
 from rismec_env.files.decision_file import save_decisions
 from rismec_env.files.text import write_csv
-from rismec_env.jit import Array
 from rismec_env.matplotlib_setup import plot_files
 from rismec_env.models import model_name
 from rismec_env.scenario import scenario_fields

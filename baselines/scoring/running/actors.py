@@ -20,8 +20,8 @@ import gymnasium
 import numpy as np
 
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.user_code import name_of, package_of, require_function
 
 if TYPE_CHECKING:

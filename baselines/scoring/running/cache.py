@@ -17,9 +17,10 @@ from platformdirs import user_cache_path
 import rismec_env
 from baselines.scoring.methods.baseline import Task
 from rismec_env import Decision, InputError
+from rismec_env.arrays import Array
 from rismec_env.devices.harvesters import harvester_digest
 from rismec_env.files.arrays import read_npz, write_npz
-from rismec_env.jit import SOURCE_DIGEST, Array, source_digest
+from rismec_env.jit import SOURCE_DIGEST, source_digest
 from rismec_env.model_checks import model_digest
 from rismec_env.scenario import scenario_fields
 

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from rismec_env import Channels, InputError, Scenario
-from rismec_env.jit import Array
-from rismec_env.limits import require_count
+from rismec_env.arrays import Array
 from rismec_env.propagation.channels import first_elements
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, fingerprints, stream
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import bytes_per_draw, require_count
 
 STANDARD_DRAWS = 200
 NONE_SEEN = np.empty(0, np.uint64)

@@ -17,10 +17,10 @@ from baselines.scoring.running.draws import NONE_SEEN
 from baselines.scoring.running.players import left_as_found
 from baselines.scoring.running.provenance import Training
 from rismec_env import InputError, RisMecEnv, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.observations import Observer
 from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.user_code import name_of
 
 Model = Any  # whatever has Stable-Baselines3's `predict`; this package does not import that library

@@ -20,12 +20,12 @@ from baselines.scoring.running.rollout import Chunk, by_episode
 from baselines.solution import Solution
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Scenario, simulate
+from rismec_env.arrays import Array
 from rismec_env.decision import filled_in, idle_decision, join
 from rismec_env.envs.env import Rules
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import warn
-from rismec_env.jit import Array
 from rismec_env.propagation.sources import stream
 from rismec_env.user_code import name_of, require_function
 

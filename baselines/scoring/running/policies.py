@@ -58,12 +58,12 @@ from baselines.scoring.running.results import Advance, Results, no_progress, wor
 from baselines.scoring.running.rollout import Chunk, Player
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import join
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
 from rismec_env.errors import require_choice, warn
-from rismec_env.jit import Array
 from rismec_env.user_code import name_of
 
 SOLVED = " + solved allocation"

@@ -8,9 +8,9 @@ import numpy as np
 from baselines.goals import Goal
 from baselines.scoring.running.draws import Draws
 from rismec_env import Channels
+from rismec_env.arrays import Array
 from rismec_env.errors import note, warn
 from rismec_env.family import Family
-from rismec_env.jit import Array
 from rismec_env.propagation.path_loss import link_scales
 from rismec_env.propagation.sources import fingerprints
 from rismec_env.scenario import FIELDS, Scenario, differences, value_of

@@ -9,8 +9,8 @@ import numpy as np
 from numba.core import event
 
 from rismec_env import Decision
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds.kind import Tally
-from rismec_env.jit import Array
 
 MEASURES = ("feasible", "energy_efficiency", "bits", "energy", "value", "seconds", "reward")
 ALL = slice(None)

@@ -10,14 +10,14 @@ from baselines.goals import Goal
 from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.results import Advance, Results, no_progress
 from rismec_env import Channels, Decision, Outcome, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import filled_in, join
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.rewards import Reward
-from rismec_env.jit import Array
 from rismec_env.objective import own_objective
 from rismec_env.propagation.sources import ChannelSource, stream
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import bytes_per_draw
 
 Step = Callable[[Episodes], Answers]
 _REPLAY_BYTES = 2**27  # of channels, for episodes that are played one by one

@@ -21,15 +21,15 @@ from baselines.scoring.running.standard import shipped_answers, shipped_settings
 from baselines.scoring.running.workers import Workers, answer, joined
 from baselines.threads import using_jobs
 from rismec_env import InputError, Scenario
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.frame import Frame, join_frames
 from rismec_env.envs.rewards import Reward
 from rismec_env.errors import SolverError, recorded_warnings, warn
-from rismec_env.jit import Array
 from rismec_env.propagation.channels import without_surface
-from rismec_env.shapes import bytes_per_draw
+from rismec_env.sizes import bytes_per_draw
 
 VALIDATION_FRAMES = 600  # enough to rank a baseline's settings, and a few seconds' work for each
 LEAST_VALIDATION_EPISODES = 10

@@ -20,6 +20,7 @@ from baselines.scoring.running.cache import Answers
 from baselines.scoring.running.draws import NONE_SEEN, STANDARD_DRAWS, Draws, select_draws
 from baselines.scoring.running.workers import Workers
 from rismec_env import Channels, Decision, Scenario, draw_channels
+from rismec_env.arrays import Array
 from rismec_env.decision import ALLOCATION_FIELDS, idle_decision
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episode_kinds.queue import TASKS
@@ -28,11 +29,9 @@ from rismec_env.errors import SolverError
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.files.keeping import keeping_old
 from rismec_env.files.text import require_version
-from rismec_env.jit import Array
-from rismec_env.limits import require_count
 from rismec_env.propagation.sources import ChannelsLike, fingerprints, stream
 from rismec_env.scenario import differences
-from rismec_env.shapes import LINK_AXES
+from rismec_env.sizes import LINK_AXES, require_count
 
 FOLDER = Path(__file__).parents[2] / "data"
 QUEUE_FOLDER = FOLDER / "queues-v1"

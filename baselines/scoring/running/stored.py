@@ -18,6 +18,7 @@ from baselines.scoring.running.results import Advance, Results, no_progress
 from baselines.scoring.running.rollout import Chunk, Player
 from baselines.solvers.heuristics import allocate_for
 from rismec_env import Decision, InputError, Outcome, Scenario
+from rismec_env.arrays import Array
 from rismec_env.decision import ALLOCATION_FIELDS, OPTIONAL_FIELDS, filled_in
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
@@ -33,12 +34,10 @@ from rismec_env.files.decision_file import (
 )
 from rismec_env.files.draw_numbers import refuse_shuffled_numbering
 from rismec_env.files.members import naming_file
-from rismec_env.jit import Array
-from rismec_env.limits import require_fits
-from rismec_env.model import TOLERANCE
 from rismec_env.models import model_name
-from rismec_env.outcome import ModelOutcome
+from rismec_env.outcome import TOLERANCE, ModelOutcome
 from rismec_env.propagation.channels import without_surface
+from rismec_env.sizes import require_fits
 from rismec_env.steps import variables_of
 
 _MOST_UNWRAPPED_PHASE = 50  # radians: unwrapped phases reach a few turns, and degrees go far past that

@@ -21,7 +21,7 @@ from rismec_env import InputError, Scenario
 from rismec_env.decision import filled_in, idle_decision, join
 from rismec_env.envs.frame import Frame
 from rismec_env.errors import SolverError, note, recorded_warnings, warn
-from rismec_env.limits import MAX_DRAWS
+from rismec_env.sizes import MAX_DRAWS
 from rismec_env.user_code import keeping_user_lines
 
 DRAWS_PER_TASK = 100  # some tens of milliseconds, which outweigh a job's overhead and a cache entry's

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from rismec_env.arrays import Array, Tensor, Values
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters import linear, logistic, rational
 from rismec_env.devices.harvesters.harvester import Formula, Harvester
 from rismec_env.devices.harvesters.linking import ANY_LINKED
 from rismec_env.devices.harvesters.registry import Registry
-from rismec_env.jit import Array, Record, Tensor, Values, named, subroutine
+from rismec_env.jit import named, subroutine
 
 # These are compiled into the kernels. Users may add to them at any time, as docs/model.md shows.
 HARVESTERS = {
@@ -40,7 +42,7 @@ def _by_device(name: str, code: int = 0) -> Formula:
     this = getattr(REGISTRY.built_in[code], name)
     later = _by_device(name, code + 1)
 
-    def formula(device: Record, argument: Any) -> Any:
+    def formula(device: DeviceRecord, argument: Any) -> Any:
         return this(device, argument) if device.harvester == code else later(device, argument)
 
     formula.__qualname__ = f"{name}_from_{code}"  # its symbol in compiled code
@@ -56,7 +58,7 @@ _inverse = _by_device("inverse")
 
 
 @subroutine
-def share_for(device: Record, incident: float, harvest: float) -> float:
+def share_for(device: DeviceRecord, incident: float, harvest: float) -> float:
     """The share of `incident` that gives `harvest`, or all of it if that is not enough."""
     share = _inverse(device, harvest) / incident
     if not math.isnan(share):

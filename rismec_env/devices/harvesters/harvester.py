@@ -4,19 +4,20 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rismec_env.jit import Expression, Record, subroutine
+from rismec_env.devices import DeviceRecord
+from rismec_env.jit import Expression, subroutine
 
 MILLI = 1e-3
-Formula = Callable[[Record, Any], Any]
+Formula = Callable[[Any, Any], Any]  # a user's may read any field of the device, which may also be K devices
 
 
 @subroutine
-def _no_closed_form(device: Record, _: object) -> float:
+def _no_closed_form(device: DeviceRecord, _: object) -> float:
     return math.nan
 
 
 @subroutine
-def _concave(device: Record, _: float) -> float:
+def _concave(device: DeviceRecord, _: float) -> float:
     return 0.0
 
 

@@ -1,20 +1,22 @@
 """F(x) = η·x."""
 
+from rismec_env.arrays import Values
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters.harvester import ConicForm, Harvester
-from rismec_env.jit import Expression, Record, Values, subroutine
+from rismec_env.jit import Expression, subroutine
 
 
 @subroutine
-def power(device: Record, incident: Values) -> Values:
+def power(device: DeviceRecord, incident: Values) -> Values:
     return device.harvester_efficiency * incident
 
 
 @subroutine
-def slopes(device: Record, incident: Values) -> tuple[Values, Values]:
+def slopes(device: DeviceRecord, incident: Values) -> tuple[Values, Values]:
     return device.harvester_efficiency + 0 * incident, 0 * incident
 
 
-def _conic_constants(device: Record, incident: Values) -> dict[str, Values]:
+def _conic_constants(device: DeviceRecord, incident: Values) -> dict[str, Values]:
     return {"unit": power(device, incident)}
 
 

@@ -14,8 +14,10 @@ from llvmlite import binding, ir
 from numba import TypingError, types
 from numba.extending import intrinsic, overload, register_jitable
 
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters.harvester import FORMULAS, Harvester
-from rismec_env.jit import INTERPRETED, Array, NumbaObject, Record, Values, compiled_as, subroutine
+from rismec_env.jit import INTERPRETED, NumbaObject, compiled_as, subroutine
 
 LINKED: dict[int, Harvester] = {}  # by the code in a device's field `harvester`
 POWER, SLOPES, INVERSE, BEST_ABSORPTION, CONVEX_BELOW = range(len(FORMULAS))
@@ -56,18 +58,18 @@ def _call_address(
 
 
 @subroutine
-def _call(address: int, device: Record, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
+def _call(address: int, device: DeviceRecord, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
     if address == 0:  # no linked curve has the device's code
         return math.nan, math.nan
     return _call_address(address, device, formula, x, y, z)
 
 
-def _call_newest(device: Record, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
+def _call_newest(device: DeviceRecord, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
     return _call(_newest_address(), device, formula, x, y, z)
 
 
 @compiled_as(_call_newest)
-def _evaluate(device: Record, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
+def _evaluate(device: DeviceRecord, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
     """A formula of the device's linked curve. All but the slopes leave the second result unused."""
     function = getattr(LINKED[int(device.harvester)], FORMULAS[formula])
     result = function(device, (x, y, z) if formula == BEST_ABSORPTION else np.float64(x))
@@ -76,28 +78,28 @@ def _evaluate(device: Record, formula: int, x: float, y: float, z: float) -> tup
 
 
 @subroutine
-def _power(device: Record, incident: float) -> float:
+def _power(device: DeviceRecord, incident: float) -> float:
     return _evaluate(device, POWER, incident, 0.0, 0.0)[0]
 
 
 @subroutine
-def _slopes(device: Record, incident: float) -> tuple[float, float]:
+def _slopes(device: DeviceRecord, incident: float) -> tuple[float, float]:
     return _evaluate(device, SLOPES, incident, 0.0, 0.0)
 
 
 @subroutine
-def _inverse(device: Record, harvest: float) -> float:
+def _inverse(device: DeviceRecord, harvest: float) -> float:
     return _evaluate(device, INVERSE, harvest, 0.0, 0.0)[0]
 
 
 @subroutine
-def _best_absorption(device: Record, arguments: tuple[float, float, float]) -> float:
+def _best_absorption(device: DeviceRecord, arguments: tuple[float, float, float]) -> float:
     incident, snr, price = arguments
     return _evaluate(device, BEST_ABSORPTION, incident, snr, price)[0]
 
 
 @subroutine
-def _convex_below(device: Record, _: float) -> float:
+def _convex_below(device: DeviceRecord, _: float) -> float:
     return _evaluate(device, CONVEX_BELOW, 0.0, 0.0, 0.0)[0]
 
 
@@ -105,7 +107,7 @@ def _convex_below(device: Record, _: float) -> float:
 ANY_LINKED = Harvester((), _power, _slopes, _inverse, _best_absorption, _convex_below)
 
 
-def _as_float(value: Values) -> float:
+def _as_float(value: float | Array) -> float:
     return float(value)
 
 
@@ -141,13 +143,13 @@ def link(code: int, harvester: Harvester, record_type: np.dtype[np.void]) -> Non
 
 
 def _compile(
-    code: int, harvester: Harvester, record_type: np.dtype[np.void], given: Callable[[float], Values]
+    code: int, harvester: Harvester, record_type: np.dtype[np.void], given: Callable[[float], float | Array]
 ) -> NumbaObject:
     """`given` is the form in which the power and the slopes get their watts."""
     previous = _newest.value
     power, slopes, inverse, best_absorption, convex_below = (getattr(harvester, name) for name in FORMULAS)
 
-    def evaluate(device: Record, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
+    def evaluate(device: DeviceRecord, formula: int, x: float, y: float, z: float) -> tuple[float, float]:
         if device.harvester != code:
             return _call(previous, device, formula, x, y, z)
         try:

@@ -4,25 +4,27 @@ import math
 
 import numpy as np
 
+from rismec_env.arrays import Values
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.harvesters.harvester import MILLI, ConicForm, Harvester
-from rismec_env.jit import Expression, Record, Values, subroutine
+from rismec_env.jit import Expression, subroutine
 
 
 @subroutine
-def _shape(device: Record) -> tuple[Values, Values]:
+def _shape(device: DeviceRecord) -> tuple[float, float]:
     """In watts: the most that it delivers, and the incident power that gives half of that."""
     saturation = MILLI * (device.harvester_a - device.harvester_b / device.harvester_c)
     return saturation, MILLI * device.harvester_c
 
 
 @subroutine
-def power(device: Record, incident: Values) -> Values:
+def power(device: DeviceRecord, incident: Values) -> Values:
     saturation, knee = _shape(device)
     return saturation * incident / (incident + knee)
 
 
 @subroutine
-def slopes(device: Record, incident: Values) -> tuple[Values, Values]:
+def slopes(device: DeviceRecord, incident: Values) -> tuple[Values, Values]:
     saturation, knee = _shape(device)
     reciprocal = 1 / (incident + knee)
     slope = saturation * knee * reciprocal * reciprocal
@@ -30,13 +32,13 @@ def slopes(device: Record, incident: Values) -> tuple[Values, Values]:
 
 
 @subroutine
-def inverse(device: Record, harvest: float) -> float:
+def inverse(device: DeviceRecord, harvest: float) -> float:
     saturation, knee = _shape(device)
     return knee * harvest / (saturation - harvest) if harvest < saturation else math.inf
 
 
 @subroutine
-def best_absorption(device: Record, arguments: tuple[float, float, float]) -> float:
+def best_absorption(device: DeviceRecord, arguments: tuple[float, float, float]) -> float:
     """The root of the quadratic in Theorems 1–3, arranged so that nothing cancels."""
     incident, snr, price = arguments
     saturation, knee = _shape(device)
@@ -47,7 +49,7 @@ def best_absorption(device: Record, arguments: tuple[float, float, float]) -> fl
     return 2 * excess / (incident * (linear + math.sqrt(linear * linear + 4 * excess))) if excess > 0 else 0.0
 
 
-def _conic_constants(device: Record, incident: Values) -> dict[str, Values]:
+def _conic_constants(device: DeviceRecord, incident: Values) -> dict[str, Values]:
     saturation, knee = _shape(device)
     return {"unit": saturation * incident / knee, "x": incident / knee, "root": np.sqrt(incident / knee)}
 

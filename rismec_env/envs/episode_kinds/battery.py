@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rismec_env.envs.episode_kinds.arrivals import gamma_bits
+from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
-from rismec_env.model import Outcome
+from rismec_env.outcome import Outcome
 from rismec_env.scenario import Scenario
+
+_LEAST_VARIANCE = 1e-18  # below this, the gamma distribution's shape overflows, and the bits are their mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,14 @@ class Batteries(EpisodeKind):
             "demand": frame.state.min_bits / np.where(mean_demand > 0, mean_demand, 1.0),
             "frames_left": np.full((len(frame.channels), 1), 1 - frame.number / scenario.num_frames),
         }
+
+
+def gamma_bits(scenario: Scenario, mean: Array, rng: np.random.Generator, count: int) -> Array:
+    """Independent draws (count, K) around each device's `mean`, with the spread `demand_variation`."""
+    variance = scenario.demand_variation**2
+    if variance < _LEAST_VARIANCE:
+        return np.tile(mean, (count, 1))
+    return mean * rng.gamma(1 / variance, variance, (count, scenario.num_devices))
 
 
 def settle(scenario: Scenario, stored: Array, planned: Outcome) -> tuple[Outcome, Array, Array]:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
-from rismec_env.model import Outcome
 from rismec_env.objective import OBJECTIVES, require_demand
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
 
@@ -50,11 +50,6 @@ class EpisodeKind:
     independent_episodes: bool = False  # whether a scored episode is the same however many others are scored
     discount: float = 0.0  # the learners' default γ
     gae_lambda: float | None = None  # their default λ, if it is not the algorithm's own
-
-    @property
-    def metrics(self) -> str:
-        """Its key in `baselines.scoring.metrics.METRICS`, which says what is measured and how that is shown."""
-        return "battery" if self.sequential else "one-frame"
 
     def check(self, scenario: Scenario) -> None:
         """Refuse a scenario that has no such episodes."""

@@ -1,23 +1,27 @@
-"""Episodes in which bits arrive, wait in a queue for a good channel, and are dropped at their deadline."""
+"""Episodes in which bits arrive, wait in a queue for a good channel, and are dropped at their deadline.
 
-from dataclasses import dataclass
+A `queue` holds bits and has the shape (rows, K, D), where D is the longest deadline. The entry [..., j] may wait j more
+frames. So column 0 is due now, and a device's arrivals enter at its `deadline` − 1.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.envs.episode_kinds import queue_rules
-from rismec_env.envs.episode_kinds.arrivals import draw_bursts, gamma_bits, require_possible_bursts
-from rismec_env.envs.episode_kinds.battery import Batteries
+from rismec_env.arrays import Array
+from rismec_env.envs.episode_kinds.battery import Batteries, gamma_bits, settle
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
-from rismec_env.model import Outcome
+from rismec_env.outcome import TOLERANCE, Outcome
 from rismec_env.propagation import movement
 from rismec_env.propagation.path_loss import layout_of
 from rismec_env.propagation.sources import ChannelSource
 from rismec_env.scenario import Scenario
 
 TASKS = ("queues", "queues-heavy", "queues-bursty", "queues-mobile", "queues-low-power")  # shipped scenarios
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +44,127 @@ def queue_state(frame: Frame) -> QueueState:
     return frame.state
 
 
+class QueueStep(NamedTuple):
+    """How a frame ends."""
+
+    outcome: Outcome  # what really happened; its bits may be more than were queued
+    queue: Array  # the bits that still wait, one frame older: (rows, K, D)
+    battery: Array  # the new levels, in J: (rows, K)
+    spilled: Array  # the energy that full batteries could not take, in J: (rows, K)
+    served: Array  # the bits that were served from each entry of the old queue: (rows, K, D)
+    dropped: Array  # the bits that were due and not served: (rows, K)
+    cost: Array  # the consumed energy, plus `drop_energy` for each weighted bit that was dropped, in J: (rows,)
+
+
+def deadlines(scenario: Scenario) -> Array:
+    """Each device's deadline, in whole frames."""
+    return scenario.per_device("deadline").astype(int)
+
+
+def require_time_to_serve(scenario: Scenario, frames: int) -> None:
+    longest = deadlines(scenario).max()
+    if longest > frames:
+        raise InputError(f"a deadline of {longest} frames is longer than the episode, whose num_frames is {frames}")
+
+
+def takes_arrivals(scenario: Scenario, number: int, frames: int) -> Array:
+    """For each device, whether bits that arrive in the frame `number` are due before an episode of `frames` ends."""
+    return number + deadlines(scenario) <= frames
+
+
+def drop_prices(scenario: Scenario) -> Array:
+    """What a dropped bit of each device costs, in J."""
+    return scenario.drop_energy * scenario.per_device("bit_weights")
+
+
+def empty_queue(scenario: Scenario, rows: int) -> Array:
+    return np.zeros((rows, scenario.num_devices, deadlines(scenario).max()))
+
+
+def admit(scenario: Scenario, queue: Array, arrivals: Array) -> Array:
+    """The queue with a frame's arrivals, of shape (rows, K), at its back."""
+    queue = queue.copy()
+    queue[:, np.arange(scenario.num_devices), deadlines(scenario) - 1] += arrivals
+    return queue
+
+
+def newest(scenario: Scenario, queue: Array) -> Array:
+    """The arrivals that `admit` has just added."""
+    return queue[:, np.arange(scenario.num_devices), deadlines(scenario) - 1]
+
+
+def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> QueueStep:
+    """Serve the oldest bits first, drop what is due, and settle the batteries.
+
+    `planned` is what `simulate` makes of the frame's decision, with the batteries' levels `stored` and no demand.
+    """
+    outcome, level, spilled = settle(scenario, stored, _void_if_impossible(planned))
+    older = np.zeros_like(queue)
+    older[..., 1:] = np.cumsum(queue[..., :-1], axis=-1)
+    served = np.clip(outcome.bits[..., None] - older, 0, queue)
+    unserved = queue - served
+    dropped = unserved[..., 0]
+    waiting = np.zeros_like(queue)
+    waiting[..., :-1] = unserved[..., 1:]
+    return QueueStep(outcome, waiting, level, spilled, served, dropped, frame_cost(scenario, queue, outcome))
+
+
+def dropped_bits(queue: Array, outcome: Outcome) -> Array:
+    return np.maximum(queue[..., 0] - outcome.bits, 0)
+
+
+def frame_cost(scenario: Scenario, queue: Array, outcome: Outcome) -> Array:
+    """The consumed energy, and the price of the due bits that `outcome` leaves unserved, in J."""
+    return np.asarray(outcome.consumed.sum(-1) + (dropped_bits(queue, outcome) * drop_prices(scenario)).sum(-1))
+
+
+def by_delay(scenario: Scenario, bits: Array) -> Array:
+    """From bits laid out as a queue to all devices' bits by the frames that they have waited: (rows, D)."""
+    totals = np.zeros((len(bits), bits.shape[-1]))
+    for device, deadline in enumerate(deadlines(scenario)):
+        totals[:, :deadline] += bits[:, device, deadline - 1 :: -1]
+    return totals
+
+
+def _void_if_impossible(planned: Outcome) -> Outcome:
+    """A decision that breaks the frame's length or a bound costs its energy, but serves and harvests nothing."""
+    possible = np.maximum(planned.time_violation, planned.bounds_violation) <= TOLERANCE
+    gains = ("bits", "backscatter_bits", "active_bits", "local_bits", "harvested")
+    return replace(planned, **{name: getattr(planned, name) * possible[..., None] for name in gains})
+
+
+def burst_transitions(scenario: Scenario) -> tuple[float, float]:
+    """The probabilities that a burst starts after a quiet frame, and that it goes on after one of its own."""
+    if scenario.burst_share == 1:
+        return 1.0, 1.0
+    ends = 1 / scenario.burst_frames
+    return ends * scenario.burst_share / (1 - scenario.burst_share), 1 - ends
+
+
+def require_possible_bursts(scenario: Scenario) -> None:
+    """A gap between two bursts lasts at least one frame."""
+    starts, _ = burst_transitions(scenario)
+    if starts > 1 + _ROUNDING:
+        raise InputError(
+            f"bursts of burst_frames = {scenario.burst_frames:g} cannot fill burst_share = {scenario.burst_share:g} "
+            f"of the frames: make burst_frames at least {starts * scenario.burst_frames:.6g}, or burst_share 1"
+        )
+
+
+def draw_bursts(scenario: Scenario, rng: np.random.Generator, count: int, last: Array | None) -> Array:
+    """Whether each device is in a burst: (count, K). With no `last` frame, the chain is in its steady state."""
+    starts, goes_on = burst_transitions(scenario)
+    probability = scenario.burst_share if last is None else np.where(last, goes_on, starts)
+    return np.asarray(rng.random((count, scenario.num_devices)) < probability)
+
+
 def draw_arrivals(
     scenario: Scenario, rng: np.random.Generator, count: int, was_in_burst: Array | None, number: int
 ) -> tuple[Array, Array]:
     """The bits that arrive in the frame `number`, and whether each device is in a burst. Both are (count, K)."""
     in_burst = draw_bursts(scenario, rng, count, was_in_burst)
     bits = gamma_bits(scenario, scenario.per_device("arrival_bits") / scenario.burst_share, rng, count)
-    return bits * in_burst * queue_rules.takes_arrivals(scenario, number, scenario.num_frames), in_burst
+    return bits * in_burst * takes_arrivals(scenario, number, scenario.num_frames), in_burst
 
 
 @dataclass(frozen=True)
@@ -68,10 +186,6 @@ class Queues(EpisodeKind):
     discount: float = 0.98  # any discount makes it look cheaper to put work off, so it is small
     gae_lambda: float | None = 0.7  # a decision shows in the costs of about one deadline
 
-    @property
-    def metrics(self) -> str:
-        return "queue"
-
     def check_objective(self, objective: str) -> None:
         if objective != "efficiency":
             raise InputError(f"{self.name} episodes are scored by their EE, so the objective cannot be {objective}")
@@ -79,7 +193,7 @@ class Queues(EpisodeKind):
     def check(self, scenario: Scenario) -> None:
         scenario.require_papers_model("a queue episode")
         Batteries().check(scenario)
-        queue_rules.require_time_to_serve(scenario, scenario.num_frames)
+        require_time_to_serve(scenario, scenario.num_frames)
         require_possible_bursts(scenario)
         if not scenario.per_device("arrival_bits").any():
             raise InputError("arrival_bits is 0 for every device, so the queues would have nothing to serve")
@@ -110,16 +224,16 @@ class Queues(EpisodeKind):
         assert arrivals is not None
         if not isinstance(left, QueueState):
             stored = np.tile(scenario.per_device("initial_energy"), (len(arrivals), 1))
-            left = QueueState(stored, queue_rules.empty_queue(scenario, len(arrivals)))
-        return QueueState(left.initial_energy, queue_rules.admit(scenario, left.queue, arrivals))
+            left = QueueState(stored, empty_queue(scenario, len(arrivals)))
+        return QueueState(left.initial_energy, admit(scenario, left.queue, arrivals))
 
     def settle(self, scenario: Scenario, frame: Frame, planned: Outcome) -> Settled:
         state = queue_state(frame)
-        step = queue_rules.serve(scenario, state.queue, state.initial_energy, planned)
-        arrived = queue_rules.newest(scenario, state.queue)
-        by_delay = queue_rules.by_delay(scenario, step.served)
-        served = by_delay.sum(-1)
-        frames_waited = by_delay @ np.arange(by_delay.shape[-1])
+        step = serve(scenario, state.queue, state.initial_energy, planned)
+        arrived = newest(scenario, state.queue)
+        served_by_delay = by_delay(scenario, step.served)
+        served = served_by_delay.sum(-1)
+        frames_waited = served_by_delay @ np.arange(served_by_delay.shape[-1])
         info = {
             "arrived": arrived,
             "served": step.served.sum(-1),
@@ -131,11 +245,11 @@ class Queues(EpisodeKind):
             "spilled": step.spilled,
         }
         weighted = arrived @ scenario.per_device("bit_weights")
-        tally = Tally(weighted, step.cost, arrived.sum(-1), step.dropped.sum(-1), by_delay)
+        tally = Tally(weighted, step.cost, arrived.sum(-1), step.dropped.sum(-1), served_by_delay)
         return Settled(step.outcome, QueueState(step.battery, step.queue), info, tally)
 
     def observation_sizes(self, scenario: Scenario) -> dict[str, int]:
-        entries = queue_rules.empty_queue(scenario, 1).size
+        entries = empty_queue(scenario, 1).size
         return {"queue": entries, "charge": scenario.num_devices, "frames_left": 1}
 
     def observe(self, scenario: Scenario, frame: Frame) -> dict[str, Array]:

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from gymnasium.spaces import Box
 
+from rismec_env.arrays import Array
 from rismec_env.decision import Decision
-from rismec_env.devices.accounting import PLAN
+from rismec_env.devices import DeviceRecord
+from rismec_env.devices.accounting import PLAN, PlanRecord
 from rismec_env.devices.scaled import TINY, units_of
 from rismec_env.envs.actions import BEAM_SPAN, ActionCoder, beam_size, changed_beam
 from rismec_env.envs.decoding import clipped
@@ -24,6 +26,8 @@ from rismec_env.envs.relative.plans import (
     REFLECTION,
     SURPLUS,
     SUSTAINED,
+    DevicePlan,
+    FramePlan,
     backscatter_time,
 )
 from rismec_env.envs.relative.rule import (
@@ -36,9 +40,10 @@ from rismec_env.envs.relative.rule import (
     follow_rule,
     radio_share,
     set_prices,
+    share_spare_time,
+    value_slots,
 )
-from rismec_env.envs.relative.slots import share_spare_time, value_slots
-from rismec_env.jit import Array, Record, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 from rismec_env.propagation.antennas import align, combined, unit_beams
 from rismec_env.propagation.link_weights import weighted_phases
 from rismec_env.propagation.steering import Steering
@@ -52,8 +57,8 @@ _BARELY_WANTED = 1e-9  # any action above 0 gives a slot its turn at the spare t
 
 
 @subroutine
-def _write_plan(record: Record, device: Record, plan: Record) -> None:
-    """From a `DEVICE_PLAN` to a `PLAN`, in SI units."""
+def _write_plan(record: DeviceRecord, device: DevicePlan, plan: PlanRecord) -> None:
+    """From scaled units to SI."""
     units = units_of(record)
     # Giving back all of a slot can leave a rounding error below 0.
     plan.backscatter_time = max(backscatter_time(device), 0.0) * record.frame_duration
@@ -95,14 +100,14 @@ def _action_for(ratio: float) -> float:
 
 
 @subroutine
-def _share_of_frame(record: Record, time: float) -> float:
+def _share_of_frame(record: DeviceRecord, time: float) -> float:
     """A solver's near-empty slots come with any power and reflection, which rounding would then put to use."""
     share = time / record.frame_duration
     return share if share > _SOLVER_NOISE else 0.0
 
 
 @subroutine
-def _encode_settings(record: Record, device: Record, frame: Record, plan: Record) -> None:
+def _encode_settings(record: DeviceRecord, device: DevicePlan, frame: FramePlan, plan: PlanRecord) -> None:
     """Find all of a device's action but its time shares, and set the times that those must give."""
     units = units_of(record)
     action = device.action

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.envs.env import RisMecEnv, Rules
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.relative.actions import RelativeCoder
@@ -14,7 +15,6 @@ from rismec_env.envs.rewards import VECTOR
 from rismec_env.envs.vector_env import RisMecVectorEnv
 from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
-from rismec_env.jit import Array
 from rismec_env.scenario import Scenario, ScenarioLike
 
 DEVICES = 4  # the default sizes of a family, which are the default network's

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.devices.harvesters import harvested_power
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.scaled import SCALED, TINY, scale_device, units_of
@@ -12,7 +13,7 @@ from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import Observer
 from rismec_env.envs.relative.plans import DEVICE_PLAN, FRAME_PLAN
 from rismec_env.envs.relative.rule import follow_rule, link_worths, set_prices
-from rismec_env.jit import Array, kernel, subroutine
+from rismec_env.jit import kernel, subroutine
 from rismec_env.propagation.antennas import align, combined, largest_amplitudes
 from rismec_env.propagation.channels import Channels
 from rismec_env.propagation.gains import power_gains
@@ -124,7 +125,7 @@ def _expect(
             link_weights[row, m] *= LARGEST_WEIGHT / largest
 
 
-class Reference(NamedTuple):
+class ReferenceSteering(NamedTuple):
     """With antennas: a steering by the rule's weights. The observation shows the single-antenna links under it."""
 
     phases: Array
@@ -147,7 +148,7 @@ def _expected(records: Array, gains: Array, shares: Array) -> tuple[Array, Array
     return link_weights, efficiency
 
 
-def _reference(scenario: Scenario, records: Array, channels: Channels) -> Reference:
+def _reference(scenario: Scenario, records: Array, channels: Channels) -> ReferenceSteering:
     direct, reflected = largest_amplitudes(channels)
     phases = np.zeros((len(direct), scenario.num_elements))
     beam = None
@@ -156,14 +157,14 @@ def _reference(scenario: Scenario, records: Array, channels: Channels) -> Refere
     for _ in range(REFERENCE_ROUNDS):
         phases, beam = align(scenario, channels, weights, phases, beam, REFERENCE_ROUNDS)
         weights = (weights + _expected(records, power_gains(scenario, channels, phases, beam), ones)[0]) / 2
-    return Reference(*align(scenario, channels, weights, phases, beam, REFERENCE_ROUNDS), weights)
+    return ReferenceSteering(*align(scenario, channels, weights, phases, beam, REFERENCE_ROUNDS), weights)
 
 
 class Observed(NamedTuple):
     frame: Frame
     observation: Array
     usual_efficiency: Array  # bit/J: the rule's, if every link got most of what the surface can add
-    antennas: Reference | None = None
+    antennas: ReferenceSteering | None = None
 
 
 class RelativeObserver(Observer):

@@ -2,6 +2,8 @@
 
 import math
 
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import best_speed, cpu_power, speed_for
 from rismec_env.devices.harvesters import share_for
 from rismec_env.devices.harvesters.harvester import MILLI
@@ -12,6 +14,8 @@ from rismec_env.envs.relative.plans import (
     NEGLIGIBLE_GAP,
     NEGLIGIBLE_TIME,
     SUSTAINED,
+    DevicePlan,
+    FramePlan,
     absorb,
     backscatter_time,
     between,
@@ -22,7 +26,7 @@ from rismec_env.envs.relative.plans import (
     radio_cost,
     spent,
 )
-from rismec_env.jit import Array, Record, subroutine
+from rismec_env.jit import Records, subroutine
 
 # Margins that leave a repaired plan just inside its limits, whatever the rounding.
 _SPENDABLE = 0.999  # of the energy that is left
@@ -41,7 +45,7 @@ _SHIFT_MARGIN = 1.1  # a shift is sized by marginal costs, which overstate its s
 
 
 @subroutine
-def mix_radio(device: Record, share: float, power: float, time: float) -> None:
+def mix_radio(device: DevicePlan, share: float, power: float, time: float) -> None:
     """Go a share of the way to another slot. By concavity, the mixture sends at least the mixture of their bits."""
     old_time = (1 - share) * device.needed_to
     new_time = share * time
@@ -52,7 +56,7 @@ def mix_radio(device: Record, share: float, power: float, time: float) -> None:
 
 
 @subroutine
-def _slow_the_radio(device: Record, saving: float, by_radio: float) -> None:
+def _slow_the_radio(device: DevicePlan, saving: float, by_radio: float) -> None:
     """Send nearer to the rate that takes least energy. If that is not enough, compute more."""
     sent = device.needed_to * device.active_rate
     rate = cheapest_rate(device.uplink * device.active_cost)
@@ -67,7 +71,7 @@ def _slow_the_radio(device: Record, saving: float, by_radio: float) -> None:
 
 
 @subroutine
-def _shift_bits(device: Record, saving: float) -> None:
+def _shift_bits(device: DevicePlan, saving: float) -> None:
     """Move bits from the way that costs most energy to one that costs less, or else send them more slowly."""
     # The energy of one more bit, by each way.
     by_cpu = 3 * cpu_power(device.cpu_cost, device.local) / (device.local + TINY)
@@ -96,7 +100,7 @@ def _shift_bits(device: Record, saving: float) -> None:
 
 
 @subroutine
-def _absorb_more(record: Record, device: Record, deficit: float) -> float:
+def _absorb_more(record: DeviceRecord, device: DevicePlan, deficit: float) -> float:
     """Reflect less in the device's backscatter slot. Returns the energy that this gains."""
     time = backscatter_time(device)
     if not time > 0:
@@ -120,7 +124,7 @@ def _absorb_more(record: Record, device: Record, deficit: float) -> float:
 
 
 @subroutine
-def save_energy(record: Record, device: Record, beacon_time: float) -> bool:
+def save_energy(record: DeviceRecord, device: DevicePlan, beacon_time: float) -> bool:
     """Cut the radio's spare time, then absorb more, then shift bits. False if the device has enough already."""
     deficit = -energy_left(device, beacon_time)
     if deficit <= NEGLIGIBLE_GAP * spent(device):
@@ -145,7 +149,7 @@ def save_energy(record: Record, device: Record, beacon_time: float) -> bool:
 
 
 @subroutine
-def _find_faster_way(device: Record, beacon_time: float) -> None:
+def _find_faster_way(device: DevicePlan, beacon_time: float) -> None:
     """How much time the device's spare energy would save: on the CPU or on the radio, whichever saves more."""
     left = _SPENDABLE * energy_left(device, beacon_time)
     active_time = device.needed_to
@@ -184,7 +188,7 @@ def _find_faster_way(device: Record, beacon_time: float) -> None:
 
 
 @subroutine
-def _save_time(devices: Array, overtime: float, beacon_time: float) -> None:
+def _save_time(devices: Records[DevicePlan], overtime: float, beacon_time: float) -> None:
     """Every device goes the same share of the way to its faster plan, as far as the overtime needs."""
     total = TINY
     for k in range(len(devices)):
@@ -200,7 +204,7 @@ def _save_time(devices: Array, overtime: float, beacon_time: float) -> None:
 
 
 @subroutine
-def _fit_into_frame(devices: Array, frame: Record) -> float:
+def _fit_into_frame(devices: Records[DevicePlan], frame: FramePlan) -> float:
     """Cut the shares of spare time until the slots fit. Returns the time that is still free, negative in an overrun."""
     backscatter, active = needed_times(devices)
     frame.busy = backscatter + active
@@ -217,7 +221,7 @@ def _fit_into_frame(devices: Array, frame: Record) -> float:
 
 
 @subroutine
-def _largest_deficit(devices: Array, beacon_time: float) -> tuple[int, float, float]:
+def _largest_deficit(devices: Records[DevicePlan], beacon_time: float) -> tuple[int, float, float]:
     """The device that needs the beacon on for longest, the energy that it lacks, and the time to harvest that."""
     neediest = -1
     its_deficit = its_time = 0.0
@@ -235,7 +239,9 @@ def _largest_deficit(devices: Array, beacon_time: float) -> tuple[int, float, fl
 
 
 @subroutine
-def _best_charging_slot(devices: Array, frame: Record, time: float, neediest: int) -> tuple[int, float, float]:
+def _best_charging_slot(
+    devices: Records[DevicePlan], frame: FramePlan, time: float, neediest: int
+) -> tuple[int, float, float]:
     """The other device that best backscatters for `time`, or −1; its slot's value; the local bits that it replaces."""
     best = -1
     best_value = -math.inf
@@ -258,7 +264,7 @@ def _best_charging_slot(devices: Array, frame: Record, time: float, neediest: in
 
 
 @subroutine
-def _add_charging_time(records: Array, devices: Array, frame: Record) -> bool:
+def _add_charging_time(records: Array, devices: Records[DevicePlan], frame: FramePlan) -> bool:
     """Keep the beacon on until the neediest device has its energy. Returns whether the plan changed."""
     neediest, deficit, time = _largest_deficit(devices, frame.beacon_time)
     free = 1 - frame.busy
@@ -281,9 +287,8 @@ def _add_charging_time(records: Array, devices: Array, frame: Record) -> bool:
     device.charging_tb = device.charging_tb + time - replaced / device.rate
     device.needed_tb += replaced / device.rate
 
-    for k in range(
-        len(devices)
-    ):  # by the fourth power, only those that need nearly all of their harvest share the cost
+    # By the fourth power, only those that need nearly all of their harvest share the cost.
+    for k in range(len(devices)):
         device = devices[k]
         harvest = device.full_harvest * (frame.beacon_time + time) + TINY
         need = between((spent(device) - device.stored) / harvest, 0.0, 1.0)
@@ -292,7 +297,7 @@ def _add_charging_time(records: Array, devices: Array, frame: Record) -> bool:
 
 
 @subroutine
-def repair(records: Array, devices: Array, frame: Record, passes: int) -> None:
+def repair(records: Array, devices: Records[DevicePlan], frame: FramePlan, passes: int) -> None:
     """A price iteration takes a single pass, which leaves an overrun of the frame to the price of time."""
     for _ in range(passes):
         changed = False

@@ -1,37 +1,46 @@
 """The rule of thumb behind the action 0, in scaled units. docs/any-network.md describes it.
 
-It prices energy and time, and each device meets its demand in the way that is cheapest at those prices. A fixed
-number of price iterations adjusts the prices.
+It prices energy and time, and each device meets its demand in the way that is cheapest at those prices. The time
+that is left goes to the slots that raise EE most. A fixed number of price iterations adjusts the prices.
 
 The tuned constants here and in the files that this one calls are part of `RisMecAny-v0`: a change needs a new id.
 """
 
 import math
 
+from rismec_env.arrays import Array
+from rismec_env.devices import DeviceRecord
 from rismec_env.devices.cpu import best_speed, cpu_power, speed_for
 from rismec_env.devices.harvesters import share_for
 from rismec_env.devices.harvesters.harvester import MILLI
 from rismec_env.devices.radio import cheapest_rate, nats, nats_slope
 from rismec_env.devices.scaled import TINY, scale_device
 from rismec_env.envs.relative.plans import (
+    ACTIVE,
+    BACKSCATTER,
     KINDS,
     LOCAL,
+    NEGLIGIBLE_TIME,
     POWER,
     RADIO_SHARE,
     REFLECTION,
+    SLOTS,
     SURPLUS,
+    SUSTAINED,
+    DevicePlan,
+    FramePlan,
     absorb,
     backscatter_time,
     between,
     energy_left,
     meet_demand,
     needed_times,
+    net_backscatter_cost,
     radio_cost,
     spent,
 )
 from rismec_env.envs.relative.repairs import repair
-from rismec_env.envs.relative.slots import share_spare_time, value_slots
-from rismec_env.jit import Array, Record, subroutine
+from rismec_env.jit import Records, subroutine
 
 # Counts, which are fixed so that every step takes about the same time.
 PRICE_ITERATIONS = 3
@@ -50,6 +59,11 @@ _FIRST_AIM, _LATER_AIM = 0.99, 0.995
 _FIRST_STEP = 1.5  # the relative change in the price's root for each frame of overrun
 _MOST_GROWTH = 3  # of that root in one step, where the secant is nearly flat
 _HARVEST_ELASTICITY = 0.7  # about d log F / d log x where harvesters work; 1 would be linear
+# A slot goes from unused to fully used as its value passes through ±1/60 of its rate. A step would make the reward
+# jump with the channels.
+_SHARE_STEEPNESS = 30
+_ACTION_GAIN = 3  # so that the actions ±0.5 overrule any share that the rule gives
+_UNUSED = 1e-7  # a slot that takes under this share of its affordable time is encoded as unused
 
 
 @subroutine
@@ -59,7 +73,7 @@ def factor(action: float) -> float:
 
 
 @subroutine
-def apply_prices(device: Record, frame: Record) -> None:
+def apply_prices(device: DevicePlan, frame: FramePlan) -> None:
     """What the rule would do at the frame's price of time. Energy gets dearer for a device that has too little."""
     price = device.base_price
     time_price = frame.time_price
@@ -97,7 +111,7 @@ def radio_share(advantage: float, action: float) -> float:
 
 
 @subroutine
-def apply_action(record: Record, device: Record) -> None:
+def apply_action(record: DeviceRecord, device: DevicePlan) -> None:
     """Change the rule's settings by the action, within the most energy that the device could have."""
     action = device.action
     most_energy = device.stored + device.full_harvest
@@ -120,7 +134,121 @@ def apply_action(record: Record, device: Record) -> None:
 
 
 @subroutine
-def follow_rule(records: Array, devices: Array, frame: Record, repair_passes: int) -> float:
+def value_slots(devices: Records[DevicePlan], frame: FramePlan) -> None:
+    """Set each slot's value, and how long the device can afford it."""
+    price = frame.efficiency
+    radio_bonus = 0.0  # the beacon's time also charges the radios whose bits are worth more than their energy
+    best_backscatter = -math.inf
+    for k in range(len(devices)):
+        device = devices[k]
+        circuit = price * device.backscatter_cost
+        device.slot_value[ACTIVE] = device.weight * device.active_rate - price * radio_cost(device)
+        device.slot_value[BACKSCATTER] = device.weight * device.rate - circuit
+        device.slot_value[SUSTAINED] = device.weight * device.sustained_rate - circuit
+        radio_profit = max(device.slot_value[ACTIVE] - frame.time_price, 0.0)
+        radio_bonus += radio_profit * min(device.full_harvest / radio_cost(device), 1.0)
+        best_backscatter = max(best_backscatter, device.slot_value[BACKSCATTER])
+    for k in range(len(devices)):
+        device = devices[k]
+        device.slot_value[BACKSCATTER] += radio_bonus
+        device.slot_value[SUSTAINED] += radio_bonus if device.sustained_rate else -math.inf
+    beacon_time = _expected_beacon_time(devices, best_backscatter + radio_bonus)
+    for k in range(len(devices)):
+        device = devices[k]
+        left = max(energy_left(device, beacon_time), 0.0)
+        device.affordable_time[BACKSCATTER] = left / net_backscatter_cost(device)
+        device.affordable_time[ACTIVE] = left / radio_cost(device)
+        device.affordable_time[SUSTAINED] = 1.0
+
+
+@subroutine
+def _expected_beacon_time(devices: Records[DevicePlan], backscatter_value: float) -> float:
+    """If the radios that beat backscatter spend all that they have, and backscatter takes the rest of the frame."""
+    backscatter, active = needed_times(devices)
+    if not backscatter_value > 0:
+        return backscatter
+    free = 1 - active
+    time_per_beacon_time = 1.0  # the beacon's own, and the radios' time that its harvest pays for
+    for k in range(len(devices)):
+        device = devices[k]
+        if device.slot_value[ACTIVE] > backscatter_value:
+            free -= energy_left(device, 0.0) / radio_cost(device)
+            time_per_beacon_time += device.full_harvest / radio_cost(device)
+    return max(free / time_per_beacon_time, backscatter)
+
+
+@subroutine
+def _usual_share(device: DevicePlan, slot: int) -> float:
+    """The share of its affordable time that the rule gives a slot, before it is clipped to [0, 1]."""
+    rate = device.weight * (device.active_rate if slot == ACTIVE else device.rate)
+    return 0.5 + between(_SHARE_STEEPNESS * device.slot_value[slot] / rate, -1.0, 1.0)
+
+
+@subroutine
+def _time_for(device: DevicePlan, slot: int, spare: float) -> float:
+    """An action above 0.5 goes on past the affordable time, up to all that is spare."""
+    action = device.action[slot]
+    share = between(_usual_share(device, slot) + _ACTION_GAIN * action, 0.0, 1.0)
+    time = share * min(device.affordable_time[slot], spare)
+    return time + max(2 * action - 1, 0.0) ** 3 * (spare - time)
+
+
+@subroutine
+def _action_for(device: DevicePlan, slot: int, spare: float) -> float:
+    """The inverse of `_time_for`, at the slot's target time."""
+    affordable = min(device.affordable_time[slot], spare)
+    target = min(device.target_time[slot], spare)
+    if target > affordable:
+        return (1 + ((target - affordable) / (spare - affordable)) ** (1 / 3)) / 2
+    if target > _UNUSED * affordable:
+        return (target / affordable - _usual_share(device, slot)) / _ACTION_GAIN
+    return -1.0
+
+
+@subroutine
+def _next_slot(devices: Records[DevicePlan], last_value: float, last_place: int) -> tuple[float, int]:
+    """The value and the place k·SLOTS + slot of the best slot after the last one, or −1 if none wants time."""
+    best_value = -math.inf
+    best_place = -1
+    for k in range(len(devices)):
+        for slot in range(SLOTS):
+            value = devices[k].slot_value[slot]
+            place = k * SLOTS + slot
+            comes_later = value < last_value or (value == last_value and place > last_place)
+            wanted = value > 0 or devices[k].action[slot] > 0 or _usual_share(devices[k], slot) > 0
+            if value > best_value and comes_later and wanted:
+                best_value = value
+                best_place = place
+    return best_value, best_place
+
+
+@subroutine
+def share_spare_time(devices: Records[DevicePlan], spare: float, encoding: bool) -> float:
+    """Give it to the slots in the order of their values. Returns the value of the one that took the last of it."""
+    value = math.inf
+    place = -1
+    while spare > NEGLIGIBLE_TIME:
+        value, place = _next_slot(devices, value, place)
+        if place < 0:
+            break
+        device = devices[place // SLOTS]
+        slot = place % SLOTS
+        if encoding:
+            device.action[slot] = _action_for(device, slot, spare)
+        time = _time_for(device, slot, spare)
+        if slot == ACTIVE:
+            device.extra_to += time
+        else:
+            device.extra_tb += time
+        if slot != SUSTAINED and device.affordable_time[slot] > 0:  # the other two slots spend the same energy
+            other = BACKSCATTER if slot == ACTIVE else ACTIVE
+            device.affordable_time[other] *= max(1 - time / device.affordable_time[slot], 0.0)
+        spare -= time
+    return max(value, 0.0) if place >= 0 else 0.0
+
+
+@subroutine
+def follow_rule(records: Array, devices: Records[DevicePlan], frame: FramePlan, repair_passes: int) -> float:
     """One plan at the present prices and actions, with its totals. Returns the value of its last spare time."""
     for k in range(len(devices)):
         apply_prices(devices[k], frame)
@@ -144,7 +272,7 @@ def follow_rule(records: Array, devices: Array, frame: Record, repair_passes: in
 
 
 @subroutine
-def _start_plan(record: Record, device: Record, g: float, h: float) -> None:
+def _start_plan(record: DeviceRecord, device: DevicePlan, g: float, h: float) -> None:
     scale_device(record, g, h, device)
     device.full_rate = nats(device.snr)
     device.sustained_rate = 0.0
@@ -156,7 +284,7 @@ def _start_plan(record: Record, device: Record, g: float, h: float) -> None:
 
 
 @subroutine
-def _guess_efficiency(devices: Array) -> float:
+def _guess_efficiency(devices: Records[DevicePlan]) -> float:
     """Nearly the best slot's EE, or else that of the demands alone."""
     best = bits = energy = TINY
     for k in range(len(devices)):
@@ -172,7 +300,7 @@ def _guess_efficiency(devices: Array) -> float:
 
 
 @subroutine
-def _update_energy_prices(devices: Array, frame: Record, old_efficiency: float) -> None:
+def _update_energy_prices(devices: Records[DevicePlan], frame: FramePlan, old_efficiency: float) -> None:
     """Each device's price follows the new EE, and keeps the root of its markup over the old one."""
     frame.charging_value = 0.0
     for k in range(len(devices)):
@@ -183,7 +311,7 @@ def _update_energy_prices(devices: Array, frame: Record, old_efficiency: float) 
 
 
 @subroutine
-def set_prices(records: Array, gains: Array, devices: Array, frame: Record, iterations: int) -> None:
+def set_prices(records: Array, gains: Array, devices: Records[DevicePlan], frame: FramePlan, iterations: int) -> None:
     """Guess the prices. Each iteration then makes a plan at them, and adjusts them to its EE and its use of time."""
     count = len(devices)
     for k in range(count):
@@ -223,7 +351,7 @@ def set_prices(records: Array, gains: Array, devices: Array, frame: Record, iter
 
 
 @subroutine
-def link_worths(device: Record, frame: Record) -> tuple[float, float]:
+def link_worths(device: DevicePlan, frame: FramePlan) -> tuple[float, float]:
     """Roughly the slope of the plan's value in the logarithm of each of the device's two gains."""
     snr = device.snr * (1 - device.absorbed)
     radio_snr = device.uplink * device.power

@@ -17,10 +17,10 @@ from typing import IO, TYPE_CHECKING, Literal, cast
 
 import numpy as np
 
+from rismec_env.arrays import Array
 from rismec_env.errors import InputError
 from rismec_env.files.members import Budget, cell_array
-from rismec_env.jit import Array
-from rismec_env.limits import MAX_DRAWS
+from rismec_env.sizes import MAX_DRAWS
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group

@@ -7,17 +7,15 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rismec_env.arrays import Array
 from rismec_env.decision import ALLOCATION_FIELDS, Decision
 from rismec_env.devices.accounting import DEVICE_RESULT, FRAME_RESULT, PLAN, frame_outcome
 from rismec_env.errors import InputError
-from rismec_env.jit import Array
 from rismec_env.model_checks import first_tensor, simulate_checked
-from rismec_env.outcome import CONSTRAINTS, TOLERANCE, Outcome
+from rismec_env.outcome import Outcome
 from rismec_env.propagation.channels import Channels, as_batch, require_fit
 from rismec_env.propagation.gains import power_gains
 from rismec_env.scenario import Scenario
-
-__all__ = ["CONSTRAINTS", "TOLERANCE", "Outcome", "simulate"]
 
 
 def simulate(

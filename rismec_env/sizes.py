@@ -1,11 +1,21 @@
-"""Sizes past which input is refused before any memory is taken."""
+"""The six links' shapes, and the sizes past which input is refused before any memory is taken."""
 
+import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rismec_env.errors import InputError
+
+# Each link's axes within one draw: K devices, N elements, and the antennas of the beacon (L), the server (M) and a
+# device (A). If any node has more than one antenna, every link has its antenna axes.
+LINK_AXES = {"g_pu": "K", "g_pi": "N", "g_iu": "KN", "h_um": "K", "h_ui": "KN", "h_im": "N"}
+ANTENNA_AXES = {"g_pu": "KAL", "g_pi": "NL", "g_iu": "KNA", "h_um": "KMA", "h_ui": "KNA", "h_im": "NM"}
+DIRECT_LINKS = ("g_pu", "h_um")
+ANTENNAS = {"L": "beacon_antennas", "M": "server_antennas", "A": "device_antennas"}
+Sizes = Mapping[str, int]  # by the letters of the axes
 
 MAX_DEADLINE = 1000  # frames
 MAX_DEVICES = 1024
@@ -17,6 +27,18 @@ MAX_DRAWS = 10_000_000
 MAX_CHANNEL_BYTES = 2**31  # channels held at once, and a channel file at its unpacked size
 MAX_SCENARIO_BYTES = 2**20
 COMPLEX_BYTES = 16
+
+
+def axes_for(sizes: Sizes) -> dict[str, str]:
+    return ANTENNA_AXES if any(sizes.get(letter, 1) != 1 for letter in ANTENNAS) else LINK_AXES
+
+
+def link_shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(sizes[axis] for axis in axes) for name, axes in axes_for(sizes).items()}
+
+
+def bytes_per_draw(sizes: Sizes) -> int:
+    return COMPLEX_BYTES * sum(map(math.prod, link_shapes(sizes).values()))
 
 
 def plain(value: Any) -> Any:
