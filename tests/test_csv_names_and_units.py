@@ -68,6 +68,8 @@ def test_units_over_gains_in_long_form(units):
 def test_units_that_gains_do_not_have():
     with pytest.raises(InputError, match="the row of units gives g_pu in dB"):
         Channels.load(long_form(",,,,dB,dB,"))
+    with pytest.raises(InputError, match="the row of units gives g_pu in mV/V"):
+        Channels.load(long_form(",,,,mV/V,mV/V,"))
     with pytest.warns(UserWarning, match="the row of units gives .* in volts"):
         assert Channels.load(long_form(",,,,volts,volts,")) == CHANNELS
     path = saved(["g_pu", "h_um"], ["dB", "[dB]"], [-20, -40], [-40, -60], [-20, -20])
