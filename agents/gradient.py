@@ -23,6 +23,7 @@ from rismec_env.steps import log_ratio
 
 FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
+_ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
 _WARM_UP = 0.03  # of the run, in which the learning rate rises from nearly 0
 _WEIGHT_RANGE = (0.3, 3.0)  # of a draw's weight: a poor draw must still be learned, and a lucky one not rule the batch
 _LARGEST_RATIO = 1e6  # of the two sides of a constraint: about all that single precision resolves in a slack
@@ -75,6 +76,7 @@ class ModelGradient(PPO):
                 done = self.num_timesteps / self._total_timesteps
                 for group in optimiser.param_groups:
                     group["lr"] = self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1)
+                    group["betas"] = _ADAM_BETAS
                 softness = self.first_softness * (self.final_softness / self.first_softness) ** done
                 optimiser.zero_grad()
                 self._loss(core, self._outcome(core, generator), softness).backward()
