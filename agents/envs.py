@@ -25,7 +25,7 @@ from rismec_env.envs.model_env import typical_value
 from rismec_env.envs.relative.env import RisMecAnyEnv
 from rismec_env.envs.rewards import MILLIJOULE
 from rismec_env.envs.vector_env import batched
-from rismec_env.errors import warn
+from rismec_env.errors import note, warn
 from rismec_env.propagation.channels import concatenate, require_fit
 from rismec_env.propagation.sources import ChannelsLike, ChannelSource, split_rows, stream
 from rismec_env.sizes import MAX_CHANNEL_BYTES, bytes_per_draw, require_fits
@@ -280,6 +280,10 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
         scale = TYPICAL_COST * MILLIJOULE / cost
         return Shaping(scale, penalty_scale=scale)
     objective = run.settings.goal.definition
+    if maker.core.takes_any_model and objective.weighted:
+        raise InputError(
+            f"{maker.name} does not take the {run.settings.objective} objective: use --algo ppo on RisMec-v0"
+        )
     relative_already = isinstance(maker.core, RisMecAnyEnv) and run.scenario.has_papers_model and not objective.weighted
     unit = typical_value(run.scenario, run.settings.objective) if maker.core.takes_any_model else objective.unit
     typical = 1.0 if relative_already else validation.reference_mean("value") / unit
@@ -327,6 +331,7 @@ def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation
     count = max(VALIDATION_FRAMES // kind.length(run.scenario), LEAST_EPISODES)
     if not run.scenario.has_papers_model:
         count = MODEL_VALIDATION_DRAWS
+        note("note: solving the validation draws by multistart, unless the cache has them")
     if isinstance(channels, Channels):
         count = min(count, len(split_rows(channels, "validation")))
     networks = [run.scenario]

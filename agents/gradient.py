@@ -19,7 +19,7 @@ from rismec_env.model_checks import probe_of
 from rismec_env.objective import OBJECTIVES
 from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.fading import add
-from rismec_env.steps import log_ratio
+from rismec_env.steps import log_ratio, variables_of
 
 FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
@@ -51,15 +51,6 @@ class ModelGradient(PPO):
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
 
-    def prepare(self, device: str) -> None:
-        """Choose where to train. A model that has no gradient is refused now, before anything is written."""
-        self.training_device = device
-        env: Any = self.env
-        rules = env.single.rules
-        channels, vectors = probe_of(rules.scenario)
-        proposal = torch.tensor(vectors, dtype=torch.float32, device=device, requires_grad=True)
-        simulate(rules.scenario, channels, rules.coder.variables.decision(proposal))
-
     def collect_rollouts(self, env: Any, callback: BaseCallback, rollout_buffer: object, n_rollout_steps: int) -> bool:
         """Take `n_steps` steps of the optimiser, each on `n_envs` new draws."""
         callback.on_rollout_start()
@@ -85,11 +76,11 @@ class ModelGradient(PPO):
                 else:
                     skipped += 1
                 self.num_timesteps += self.n_envs
-        advice = "look for a root, a logarithm or a division at 0"
+        advice = "look for a root, a logarithm or a division at 0, in the system model or in the network"
         if skipped == n_rollout_steps:
-            raise InputError(f"the model's gradient is a NaN or infinite: {advice}")
+            raise InputError(f"the gradient is a NaN or infinite: {advice}")
         if skipped:
-            warn(f"some updates were left out, as the model's gradient was a NaN or infinite: {advice}")
+            warn(f"some updates were left out, as the gradient was a NaN or infinite: {advice}")
         return True
 
     def train(self) -> None:
@@ -118,6 +109,8 @@ class ModelGradient(PPO):
             actions = self.policy.controller(observations)[0]
         else:
             actions = self.policy.get_distribution(observations).mode()
+        if not actions.requires_grad:
+            raise InputError("the network's actions have no gradient: look for a detach, or for NumPy, in its forward")
         decision = rules.coder.decode(clip_with_inward_gradient(actions, 1.0), None)
         outcome = simulate(rules.scenario, truth, decision)
         assert isinstance(outcome, ModelOutcome)
@@ -139,6 +132,14 @@ class ModelGradient(PPO):
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "training_device"]
+
+
+def require_gradient(core: RisMecEnv) -> None:
+    """A model in NumPy alone is told its line now, before its validation draws are solved."""
+    scenario = core.rules.scenario
+    channels, vectors = probe_of(scenario)
+    proposal = torch.tensor(vectors, dtype=torch.float32, requires_grad=True)
+    simulate(scenario, channels, variables_of(scenario).decision(proposal))
 
 
 def require_device(device: str, algo: str, differentiates_the_model: bool) -> None:

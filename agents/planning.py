@@ -15,6 +15,7 @@ from stable_baselines3 import PPO, TD3
 from agents import runs
 from agents.algorithms import BUILT_IN, TRAINING_OPTIONS, changed_defaults, means_the_usual
 from agents.envs import passes_rewards_on
+from agents.gradient import require_gradient
 from agents.hyperparameters import Hyperparameters, Parameters, check_layers, checked, parameters_of
 from agents.networks import USUAL
 from agents.networks.scheduler import sets_prices
@@ -280,6 +281,7 @@ def _require_differentiable(parts: Parts) -> None:
         raise InputError(f"{start}, which would pass by the code of {parts.env.name}: use another algorithm")
     if parts.reward is not None:
         raise InputError(f"{start}, and not the reward {parts.names.reward}: make that the objective of a model")
+    require_gradient(parts.env.core)
 
 
 def _require_marginal_costs(parts: Parts) -> None:

@@ -159,7 +159,7 @@ class Session:
         with one_thread():
             self.model = build_model(run.settings, parts, training_maker, self.scenario, self.env)
             if isinstance(self.model, ModelGradient):
-                self.model.prepare(options.device)
+                self.model.training_device = options.device
             self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
             # The model that is exported may be in another env's terms, or from an earlier step, than the live one.
             self.exported = self.live

@@ -22,7 +22,9 @@ from rismec_env.user_code import OUR_PACKAGES, import_object
 if TYPE_CHECKING:
     from rismec_cli.plots.style import Look
 
-ANY_ALGORITHM = "ppo (default), a2c, sac, td3, ddpg, group, dhp, or MODULE:CLASS for any Stable-Baselines3 algorithm"
+ANY_ALGORITHM = (
+    "ppo (default), a2c, sac, td3, ddpg, group, dhp, gradient, or MODULE:CLASS for any Stable-Baselines3 algorithm"
+)
 CHANNEL_FLAGS = ("channels", "channel_model", "channel_axes", "channel_links")  # a run keeps them, to be resumed
 
 
@@ -65,8 +67,8 @@ def add_network(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--policy",
         metavar="NETWORK",
-        help="mlp, absolute, relative, scheduler, or MODULE:CLASS for a torch module or a Stable-Baselines3 policy "
-        "(default: equivariant, which chooses ours for the env)",
+        help="mlp, absolute, relative, scheduler, unrolled, or MODULE:CLASS for a torch module or a Stable-Baselines3 "
+        "policy (default: equivariant, which chooses ours for the env)",
     )
     parser.add_argument("--hp", action="append", default=[], metavar="NAME=VALUE", help="change one hyperparameter")
 

@@ -96,9 +96,14 @@ def simulate_checked(scenario: Scenario, channels: Channels, decision: Decision)
             values[name] = xp.reshape(xp.broadcast_to(value, (*shape, size)), (count, size))
     if channels.batch_shape != (count,):
         channels = broadcast_draws(channels, shape)
+
+    def refuse_pairs(step: str, result: object) -> None:
+        if step != "gains" and isinstance(result, tuple):
+            raise _fault(scenario, step, "on tensors, x.min(-1) and x.max(-1) give pairs: write xp.min(x, axis=-1)")
+
     try:
         with np.errstate(all="ignore"):
-            outcome = simulate_rows(scenario, channels, values)
+            outcome = simulate_rows(scenario, channels, values, refuse_pairs if tensors else None)
     except (TypeError, RuntimeError, AttributeError) as error:
         place = _users_line(error)
         if not tensors or place is None:
@@ -184,6 +189,8 @@ def _check(scenario: Scenario) -> None:
                 problem = "a row's result depends on the other rows of the batch, or on chance"
                 raise _fault(scenario, step, f"{problem}. Give each sum or mean an axis, as in .sum(-1)")
     _warn_of_signs(scenario, together)
+    if not any(("constraints", f"{name} used") in together for name in ("bits", "energy", "time")):
+        warn(str(_fault(scenario, "constraints", "it keeps none of bits, energy and time: does it lack super()?")))
     _warn_of_idle_variables(scenario, channels, vectors, together)
     _warn_of_nan_at_bounds(scenario, channels, vectors)
 
@@ -243,7 +250,6 @@ def _results(scenario: Scenario, channels: Channels, vectors: Array) -> dict[tup
             faults.append(error)
             raise
 
-    given = [vectors.copy(), *(link.copy() for link in vars(channels).values())]
     try:
         with np.errstate(all="ignore"):
             simulate_rows(scenario, channels, variables_of(scenario).split(vectors), watch)
@@ -251,9 +257,6 @@ def _results(scenario: Scenario, channels: Channels, vectors: Array) -> dict[tup
         if faults:
             raise
         raise _raised(scenario, error) from error
-    if not all(map(np.array_equal, given, [vectors, *vars(channels).values()])):
-        name = model_name(scenario.model)
-        raise InputError(f"the model {name} changes the decision or the channels in place: write x = x * y, not x *= y")
     return results
 
 
@@ -351,8 +354,8 @@ def _warn_of_idle_variables(
     others = random_vectors(variables, np.random.default_rng(_PROBE_SEED + 1), len(vectors))
     for name, span in variables.spans.items():
         chosen = variables.entries_of(name)
-        if name in scenario.with_papers_model.variables and (variables.low == variables.high)[span].all():
-            continue  # such as the frequency of devices that have no CPU
+        if (variables.low == variables.high)[span].all():
+            continue  # it is fixed on purpose, as is the frequency of devices that have no CPU
         changed = _results(scenario, channels, np.where(chosen, others, vectors))
         if chosen.any() and all(np.array_equal(changed[key], usual[key]) for key in usual):
             warn(f"the variable {name} of the model {model_name(scenario.model)} changes nothing on this scenario")
@@ -392,6 +395,8 @@ def _fault(scenario: Scenario, step: str, problem: str) -> InputError:
 
 def _raised(scenario: Scenario, error: Exception) -> InputError:
     problem = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if "read-only" in problem:
+        problem = "it changes one of its arguments in place: write x = x * y, not x *= y"
     if place := _users_line(error):
         return InputError(f"{_model_at(scenario, place)}: {problem}")
     if isinstance(error, InputError):

@@ -206,6 +206,8 @@ def run_steps(
     decision = decision_of(_papers_choices(scenario, like) | dict(values) | {"beam": beam})
 
     def step(name: str, *given: object) -> Array:
+        if watch:
+            _lock(channels, decision, *given)
         result: Array = getattr(model, name)(scenario, channels, decision, *given)
         if watch:
             watch(name, result)
@@ -236,6 +238,14 @@ def run_steps(
     vars(outcome)["energy_efficiency"] = ratio(outcome.weighted_bits, outcome.consumed.sum(-1) + outcome.overhead)
     vars(outcome)["objective"] = step("objective", outcome)
     return outcome, cast(Constraints, step("constraints", outcome))
+
+
+def _lock(*given: object) -> None:
+    """Later steps read these too, so that a change in place must raise."""
+    for value in given:
+        for array in value if isinstance(value, tuple | list) else vars(value).values():
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
 
 class Sides(NamedTuple):

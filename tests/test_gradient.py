@@ -15,7 +15,7 @@ from conftest import line_of_devices
 from agents import load_agent, resume, train
 from agents.gradient import FINAL_SOFTNESS, ModelGradient
 from baselines import score_policy
-from rismec_env import Channels, Decision, InputError, draw_channels, simulate
+from rismec_env import Channels, Decision, InputError, Model, draw_channels, simulate
 from rismec_env.model_checks import probe_of
 from rismec_env.models import MODELS, StarRis
 from rismec_env.steps import variables_of
@@ -143,6 +143,15 @@ def test_the_loss_leads_away_from_an_idle_cpu_with_a_huge_efficiency():
     assert not outcome.feasible.any() and frequency.grad < 0
 
 
+def test_a_minimum_of_tensors_is_told_its_line():
+    class Fair(Model):
+        def objective(self, scenario, channels, decision, outcome):
+            return outcome.bits.min(-1)
+
+    with pytest.raises(InputError, match=r"in objective: .*xp\.min"):
+        train("gradient", dataclasses.replace(SMALL, model=Fair), out="run")
+
+
 def test_refining_on_an_estimate_is_refused():
     with pytest.raises(InputError, match="refining does not go with csi_error"):
         score_policy(lambda seen: np.zeros(12), dataclasses.replace(SMALL, csi_error=0.1), draws=1, refine=True)
@@ -240,6 +249,7 @@ def test_every_algorithm_and_a_users_network_train_on_a_model(algo, network, min
         ({"env": "RisMecBattery-v0"}, "does not go with battery episodes"),
         ({"env": "RisMec-v0"}, "leave out --env"),
         ({"reward": lambda scenario, outcome: outcome.bits.min(-1)}, "make that the objective of a model"),
+        ({"objective": "tchebycheff", "alpha": 0.5}, "does not take the tchebycheff objective"),
         ({"device": "gpu"}, "must be cpu, cuda"),
         ({"device": "cuda:99"}, "no device cuda:99"),
         ({"algo": "ppo", "device": "cuda"}, "only the algorithm gradient"),

@@ -321,6 +321,9 @@ def faulty(step, expression):
         ("variables", "{'place': Variable(2, 0, 1)}", 10, "lacks phases"),
         ("gains", "given[2].place", 9, "place"),
         ("objective", "-usual", 10, "negative"),
+        ("backscatter_bits", "given[3][0].__imul__(0.5)", 9, "in place"),
+        ("overhead", "given[3].bits.__imul__(0.5)", 9, "in place"),
+        ("gains", "given[2].reflection.__imul__(0.5)", 9, "in place"),
     ],
 )
 def test_a_mistake_is_refused_with_its_line(step, expression, line, message):
@@ -347,6 +350,7 @@ def test_what_may_be_a_mistake_gets_a_warning():
     [
         ("offloaded_bits", "usual - 3e4", "line 10.*negative"),
         ("constraints", "usual | {'half': (given[2].reflection - 0.8, 0)}", r"half has 0 on one side"),
+        ("constraints", "{'server': (given[3].bits, 1e5)}", "lack super"),
         ("constraint", "usual", "Did you mean constraints"),
         ("offload_bits", "usual", "Did you mean offloaded_bits"),
     ],
