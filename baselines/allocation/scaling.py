@@ -9,7 +9,7 @@ from baselines.allocation.problem import Problems
 from baselines.goals import Goal
 from baselines.solution import Multipliers
 from rismec_env import Channels, Decision, InputError, Scenario
-from rismec_env.arrays import Array
+from rismec_env.arrays import Array, is_tensor
 from rismec_env.devices.scaled import scale_devices, units_of
 from rismec_env.envs.frame import Frame
 from rismec_env.objective import require_demand
@@ -36,6 +36,8 @@ def checked_frame(scenario: Scenario, channels: Channels, goal: Goal, solver: st
     `solver` names one that knows only the paper's model.
     """
     require_fit(scenario, channels)
+    if is_tensor(channels.g_pu):
+        raise InputError("solvers take NumPy arrays: draw the channels from a seed, and use channels.to() for torch")
     if solver is not None:
         scenario.require_papers_model(solver, ": use solve_multistart")
     require_demand(scenario, goal.objective)

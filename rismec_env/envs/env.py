@@ -178,7 +178,9 @@ class RisMecEnv(gymnasium.Env[Array, Array]):
         if scenario.has_papers_model or self.takes_any_model:
             return self._build_rules(scenario)
         self.kind.check(scenario)
-        scenario.require_papers_variables("the action of this env, and of its agents,", ": play or train on RisMecModel-v0")
+        scenario.require_papers_variables(
+            "the action of this env, and of its agents,", ": play or train on RisMecModel-v0"
+        )
         papers = self.rules_for(scenario.with_papers_model, objective="throughput", channels=None, reward=None)
         return papers._replace(
             scenario=scenario, reward=self._build_reward(scenario), source=self._build_source(scenario)

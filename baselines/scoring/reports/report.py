@@ -32,6 +32,7 @@ from baselines.scoring.reports.tables import (
     run_tables,
     shown_duration,
 )
+from baselines.scoring.running.policies import REFINED
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.running.results import Results
 from baselines.scoring.statistics import Estimate, Row, comparisons, group_row, mean_interval, ratio_interval
@@ -197,7 +198,8 @@ class Report:
             notes.append(reward_note(self.reward, self.metrics))
         if self.passed_reference and not reference.best_known:
             notes.append(f"{reference.title} is no bound here, and is passed by {listed(self.passed_reference)}.")
-        if worse := [name for name, row in self.methods.items() if _is_worse_than_untrained(row)]:
+        unrefined = {name: row for name, row in self.methods.items() if not name.endswith(REFINED)}
+        if worse := [name for name, row in unrefined.items() if _is_worse_than_untrained(row)]:
             notes.append(f"training lowered the score of {listed(worse)}.")
         timed = {name: row["batched"] for name, row in self.methods.items() if row["seconds"] is not None}
         if len(set(timed.values())) > 1:
