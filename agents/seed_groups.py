@@ -23,7 +23,7 @@ from agents import runs
 from agents.planning import parse_hyperparameters, plan_run
 from agents.session import Options, Trained, stopping_gently
 from rismec_env import InputError, Scenario
-from rismec_env.errors import warn
+from rismec_env.errors import Message, warn
 from rismec_env.files.atomic import write_text
 from rismec_env.files.scenario_file import parse_settings
 from rismec_env.files.text import require_version
@@ -202,7 +202,7 @@ def work(answers: BinaryIO) -> None:
     sys.path[:], sources, request = pickle.load(sys.stdin.buffer)
     sys.meta_path.insert(0, SourceImporter(sources))  # the files may have been edited since the group began
     said: list[str] = []
-    warnings.showwarning = lambda message, *_, **__: said.append(str(message))
+    warnings.showwarning = lambda message, category, *_, **__: said.append(Message(str(message), category))
 
     def answer(name: str, value: object) -> None:
         answers.write(cloudpickle.dumps((name, value)))

@@ -22,9 +22,11 @@ from agents.attributes import Attributes
 from agents.planning import plan_run
 from baselines import Policy, parallel_env, score_policy
 from baselines.scoring.methods import BASELINES, as_baseline
+from baselines.scoring.methods.baseline import Task
 from baselines.scoring.running import players, policies
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME, QUEUES
+from rismec_env.errors import warn
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("few_validation_draws")]
 BATTERY = "RisMecBattery-v0"
@@ -335,3 +337,13 @@ def test_a_copy_of_a_baseline_plays_its_own_solver_on_every_task():
         copied = as_baseline(dataclasses.replace(BASELINES[name], solve=mine))
         assert copied.for_task(other_model, ONE_FRAME).solve is mine
         assert as_baseline(name) is BASELINES[name]
+
+
+def test_a_solvers_warning_keeps_its_category_also_in_the_cache(monkeypatch):
+    decide = Task.decide
+    with monkeypatch.context() as patch:
+        patch.setattr(Task, "decide", lambda task, frame: warn("unsure", RuntimeWarning) or decide(task, frame))
+        with pytest.warns(RuntimeWarning, match="unsure"):
+            score_policy(baselines=[], draws=2)
+    with pytest.warns(RuntimeWarning, match="unsure"):
+        score_policy(baselines=[], draws=2)

@@ -1,5 +1,6 @@
 """Solvers' decisions and tuned settings on disk. Outcomes are never stored: they are simulated afresh."""
 
+import builtins
 import hashlib
 import json
 import math
@@ -19,6 +20,7 @@ from baselines.scoring.methods.baseline import Task
 from rismec_env import Decision, InputError
 from rismec_env.arrays import Array
 from rismec_env.devices.harvesters import harvester_digest
+from rismec_env.errors import Message
 from rismec_env.files.arrays import read_npz, write_npz
 from rismec_env.jit import SOURCE_DIGEST, source_digest
 from rismec_env.model_checks import model_digest
@@ -55,6 +57,10 @@ class Answers(NamedTuple):
 class Entry(NamedTuple):
     arrays: dict[str, Array]
     warnings: list[str]  # those of the work that made it, which are given again whenever it is used
+
+
+def category_of(message: str) -> type[Warning]:
+    return message.category if isinstance(message, Message) else UserWarning
 
 
 def _version(env_digest: str) -> str:
@@ -109,10 +115,12 @@ class Cache:
             return None
         try:
             arrays = read_npz(self._path(key))
-            stored_key, *messages = json.loads(arrays.pop(_HEADER).item())
+            stored_key, *stored = json.loads(arrays.pop(_HEADER).item())
         except (InputError, OSError, KeyError):
             return None
-        return Entry(arrays, messages) if stored_key == key else None
+        if stored_key != key:
+            return None
+        return Entry(arrays, [Message(text, getattr(builtins, category, UserWarning)) for text, category in stored])
 
     def put(self, key: str | None, entry: Entry) -> None:
         if key is None or not self._writable:
@@ -122,8 +130,9 @@ class Cache:
             if _edited_since_import():
                 self._give_up("rismec or its solvers have changed since they were imported")
                 return
+        messages = [(message, category_of(message).__name__) for message in entry.warnings]
         try:
-            write_npz(self._path(key), entry.arrays | {_HEADER: np.array(json.dumps([key, *entry.warnings]))})
+            write_npz(self._path(key), entry.arrays | {_HEADER: np.array(json.dumps([key, *messages]))})
         except OSError as error:
             self._give_up(str(error.strerror))
 

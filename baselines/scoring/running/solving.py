@@ -13,7 +13,7 @@ from baselines.certificate.certify import GAP, SECONDS, require_certifiable
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, MODEL_BASELINES, PROVER
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
-from baselines.scoring.running.cache import Answers, Entry
+from baselines.scoring.running.cache import Answers, Entry, category_of
 from baselines.scoring.running.draws import Draws, select_draws
 from baselines.scoring.running.results import Advance, Results, no_progress
 from baselines.scoring.running.rollout import Chunk, Step, by_episode
@@ -143,7 +143,7 @@ def _cached_settings(task: Task, kind: EpisodeKind, workers: Workers, progress: 
         if key is not None:  # a user's settings may be more than JSON can hold
             workers.cache.put(key, Entry({"settings": np.array(json.dumps(settings))}, messages))
     for message in messages[:1]:  # the trials are many, and their warnings much alike
-        warn(f"while {task.name} was tuned, {message}")
+        warn(f"while {task.name} was tuned, {message}", category_of(message))
     return dict(settings)
 
 
