@@ -157,7 +157,7 @@ def _require_in_range(name: str, number: float) -> None:
         raise InputError(f"{name} cannot be {number:g}: it must be {lower}{upper}")
 
 
-def check_layers(net_arch: object, on_policy: bool) -> None:
+def check_layers(net_arch: list[int] | dict[str, list[int]] | None, on_policy: bool) -> None:
     """Stable-Baselines3 passes over a key that it does not know, and builds layers of no units."""
     keys = ("pi", "vf" if on_policy else "qf")
     by_key = net_arch if isinstance(net_arch, dict) else dict.fromkeys(keys, net_arch)
