@@ -53,6 +53,7 @@ MOST_TURN_LOSS = 0.002  # an element's far turn is climbed from if it seems to l
 MOST_TURNED_ELEMENTS = 64  # among more, no single one matters
 
 POLISHES = 3  # where the merit has kinks, one climb stops short
+POLISH_SHARE = 0.1  # of the precision. On a plateau, a step predicts much less than is left to gain
 POLISH_STIFFENING = 16.0
 MOST_STIFFENING = POLISH_STIFFENING**3  # the ascent then hardly moves
 
@@ -222,7 +223,7 @@ def polish(search: PhaseSearch) -> None:
     while polishes < POLISHES and state.stiffening <= MOST_STIFFENING:
         before = state.best
         copy_point(search.work[BEST], start)
-        merit = climb(search, start, FINE, -math.inf)
+        merit = climb(search, start, POLISH_SHARE * FINE, -math.inf)
         _keep_if_best(search, start, merit)
         if state.left_feasible or merit < before - SAME_MERIT:
             state.stiffening *= POLISH_STIFFENING
