@@ -138,7 +138,7 @@ def require_gradient(core: RisMecEnv) -> None:
     """A model in NumPy alone is told its line now, before its validation draws are solved."""
     scenario = core.rules.scenario
     channels, vectors = probe_of(scenario)
-    proposal = torch.tensor(vectors, dtype=torch.float32, requires_grad=True)
+    proposal: Any = torch.tensor(vectors, dtype=torch.float32, requires_grad=True)
     simulate(scenario, channels, variables_of(scenario).decision(proposal))
 
 

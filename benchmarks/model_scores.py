@@ -20,7 +20,7 @@ from rismec_env.models import MODELS
 from rismec_env.propagation.sources import stream
 
 FOLDER = Path("runs/models")
-SHIPPED = [*list(MODELS)[1:], "star-ris-server"]
+SHIPPED = list(MODELS)[1:]
 MODEL_DRAWS = 30  # `multistart` takes about a second for each
 BASELINE_DRAWS = 15  # and so does each baseline
 PPO_STEPS = 300_000  # which take about as long as the default run of `gradient`
@@ -81,7 +81,7 @@ def shipped_models() -> Iterator[str]:
 
 def baselines() -> Iterator[str]:
     rows = []
-    for name in SHIPPED:
+    for name in (*SHIPPED, "star-ris-server"):
         scenario = Scenario.load(name)
         agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_PPO_STEPS)[0])
         methods = score_policy(agent, scenario, baselines=list(MODEL_BASELINES), draws=BASELINE_DRAWS, seed=0).methods

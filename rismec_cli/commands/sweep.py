@@ -48,7 +48,7 @@ def _typed_values(arguments: Namespace, model: Model) -> dict[str, list[str]]:
 
 def _training_options(arguments: Namespace, field: contestants.Contestants) -> dict[str, Any]:
     """The arguments of `train` that are the same at every point."""
-    from agents.seed_groups import parse_hyperparameters
+    from agents.planning import parse_hyperparameters
 
     return {
         "algo": arguments.train,
