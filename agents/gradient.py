@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from agents.controller import clip_with_inward_gradient
 from agents.policies import EquivariantPolicy
-from rismec_env import Channels, InputError, RisMecEnv, simulate
+from rismec_env import Channels, InputError, RisMecEnv, Scenario, simulate
 from rismec_env.errors import warn
 from rismec_env.model_checks import probe_of
 from rismec_env.objective import OBJECTIVES
@@ -134,9 +134,8 @@ class ModelGradient(PPO):
         return [*super()._excluded_save_params(), "training_device"]
 
 
-def require_gradient(core: RisMecEnv) -> None:
+def require_gradient(scenario: Scenario) -> None:
     """A model in NumPy alone is told its line now, before its validation draws are solved."""
-    scenario = core.rules.scenario
     channels, vectors = probe_of(scenario)
     proposal: Any = torch.tensor(vectors, dtype=torch.float32, requires_grad=True)
     simulate(scenario, channels, variables_of(scenario).decision(proposal))

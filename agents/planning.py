@@ -243,6 +243,7 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
     env = parts.env
     if algorithm.differentiates_the_model:
         _require_differentiable(parts)
+        require_gradient(scenario)
     parts.network.check(algorithm, env)
     env.kind.check_goal(scenario, goal.objective)
     if not isinstance(env.sample.action_space, Box) and algorithm.needs_continuous_actions:
@@ -281,7 +282,6 @@ def _require_differentiable(parts: Parts) -> None:
         raise InputError(f"{start}, which would pass by the code of {parts.env.name}: use another algorithm")
     if parts.reward is not None:
         raise InputError(f"{start}, and not the reward {parts.names.reward}: make that the objective of a model")
-    require_gradient(parts.env.core)
 
 
 def _require_marginal_costs(parts: Parts) -> None:

@@ -58,10 +58,13 @@ def mine(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def few_validation_draws(monkeypatch):
+def quick_validation(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("RISMEC_CACHE", str(tmp_path_factory.getbasetemp() / "gradient"))
     monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 100)
     monkeypatch.setattr("agents.envs.MODEL_VALIDATION_DRAWS", 2)
     monkeypatch.setattr("agents.session.CURVE_POINTS", 2)
+    with using_jobs(1):
+        yield
 
 
 def total(outcome):

@@ -164,6 +164,7 @@ def test_every_method_measures_from_the_oracles_utopia_point(scenario, channels)
 
 def test_nothing_is_cached_once_the_source_has_changed(monkeypatch):
     monkeypatch.setattr(cache, "source_digest", lambda package: "edited")
+    monkeypatch.setattr(cache, "_edited_since_import", cache._edited_since_import.__wrapped__)  # see conftest.py
     with pytest.warns(RuntimeWarning, match="changed since"):
         score_policy(baselines=[], draws=2)
     assert not list(Path().rglob("*.npz"))

@@ -111,7 +111,7 @@ def test_every_field_of_a_baseline_is_in_its_keys():
         "episode": None,
         "variants": (queues.MPC,),
         "training_frames": 40,
-        "any_model": True,
+        "uses_scenario_model": True,
         "for_other_models": queues.MPC,
     }
     assert changes.keys() == {field.name for field in fields(Baseline)}
