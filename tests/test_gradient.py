@@ -15,6 +15,7 @@ from conftest import line_of_devices
 from agents import load_agent, resume, train
 from agents.gradient import FINAL_SOFTNESS, ModelGradient
 from baselines import score_policy
+from baselines.threads import using_jobs
 from rismec_env import Channels, Decision, InputError, Model, draw_channels, simulate
 from rismec_env.model_checks import probe_of
 from rismec_env.models import MODELS, StarRis
