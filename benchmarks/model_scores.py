@@ -23,8 +23,7 @@ FOLDER = Path("runs/models")
 SHIPPED = list(MODELS)[1:]
 MODEL_DRAWS = 30  # `multistart` takes about a second for each
 BASELINE_DRAWS = 15  # and so does each baseline
-PPO_STEPS = 300_000  # which take about as long as the default run of `gradient`
-BRIEF_PPO_STEPS = 100_000
+BRIEF_STEPS = {"gradient": 160_000, "ppo": 80_000}  # which take about the same minutes
 SEEDS = range(3)
 
 
@@ -83,7 +82,7 @@ def baselines() -> Iterator[str]:
     rows = []
     for name in (*SHIPPED, "star-ris-server"):
         scenario = Scenario.load(name)
-        agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_PPO_STEPS)[0])
+        agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_STEPS["ppo"])[0])
         methods = score_policy(agent, scenario, baselines=list(MODEL_BASELINES), draws=BASELINE_DRAWS, seed=0).methods
         scores = [f"{100 * methods[baseline]['score']:.1f}" for baseline in MODEL_BASELINES]
         rows.append([name, f"{methods['multistart']['value'] / 1e6:.4g}", *scores, _learned(methods["policy"])])
@@ -94,9 +93,9 @@ def baselines() -> Iterator[str]:
 def against_ppo() -> Iterator[str]:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
-    for algo, steps, colour in (("gradient", None, "C0"), ("ppo", PPO_STEPS, "C1")):
+    for (algo, steps), colour in zip(BRIEF_STEPS.items(), ("C0", "C1"), strict=True):
         for seed in SEEDS:
-            run, minutes = trained(algo, "paper", Scenario(), seed, steps)
+            run, minutes = trained(algo, "brief", Scenario(), seed, steps)
             curve = np.genfromtxt(run / "learning_curve.csv", delimiter=",", names=True)
             times = minutes * curve["steps"] / curve["steps"][-1]
             axes.plot(times, 100 * curve["score"], colour, linewidth=1, label=None if seed else algo)
