@@ -23,7 +23,7 @@ FOLDER = Path("runs/models")
 SHIPPED = list(MODELS)[1:]
 MODEL_DRAWS = 30  # `multistart` takes about a second for each
 BASELINE_DRAWS = 15  # and so does each baseline
-BRIEF_STEPS = {"gradient": 160_000, "ppo": 80_000}  # which take about the same minutes
+BRIEF_STEPS = 160_000  # a step takes PPO about as long as it takes `gradient`
 SEEDS = range(3)
 
 
@@ -82,7 +82,7 @@ def baselines() -> Iterator[str]:
     rows = []
     for name in (*SHIPPED, "star-ris-server"):
         scenario = Scenario.load(name)
-        agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_STEPS["ppo"])[0])
+        agent = load_agent(trained("ppo", name, scenario, steps=BRIEF_STEPS)[0])
         methods = score_policy(agent, scenario, baselines=list(MODEL_BASELINES), draws=BASELINE_DRAWS, seed=0).methods
         scores = [f"{100 * methods[baseline]['score']:.1f}" for baseline in MODEL_BASELINES]
         rows.append([name, f"{methods['multistart']['value'] / 1e6:.4g}", *scores, _learned(methods["policy"])])
@@ -93,9 +93,9 @@ def baselines() -> Iterator[str]:
 def against_ppo() -> Iterator[str]:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
-    for (algo, steps), colour in zip(BRIEF_STEPS.items(), ("C0", "C1"), strict=True):
+    for algo, colour in (("gradient", "C0"), ("ppo", "C1")):
         for seed in SEEDS:
-            run, minutes = trained(algo, "brief", Scenario(), seed, steps)
+            run, minutes = trained(algo, "brief", Scenario(), seed, BRIEF_STEPS)
             curve = np.genfromtxt(run / "learning_curve.csv", delimiter=",", names=True)
             times = minutes * curve["steps"] / curve["steps"][-1]
             axes.plot(times, 100 * curve["score"], colour, linewidth=1, label=None if seed else algo)

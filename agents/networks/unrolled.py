@@ -293,6 +293,9 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
 NETWORK = Network(
     partial(controlled_by, UnrolledController),
     _check,
+    # One update moves its actions by more than their noise, so PPO would clip any further update on the same steps.
+    # Far from feasible, violations differ too little to lead anywhere without the bonus and a wide noise.
+    hyperparameters={"n_steps": 1, "n_epochs": 1, "initial_noise": 0.8, "final_noise": 0.2, "feasible_bonus": 1.0},
     any_size=True,
     usual_for=lambda env: env.core.takes_any_model,
 )
