@@ -52,6 +52,7 @@ PPO_TASKS: dict[str, dict[str, object]] = {
     "lopsided": {"arrival_bits": (1.1e5, 3e4, 6e4, 2e4), "deadline": 3, "num_elements": 24},
     "overloaded": {"arrival_bits": 1.5e5, "deadline": 6, "num_elements": 36},
 }
+PLANNED_EPISODES = 200
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
 
 
@@ -175,12 +176,12 @@ def store_settings(tasks: Sequence[str]) -> None:
 
 
 def store_plans(tasks: Sequence[str]) -> None:
+    """Plan the episodes that have no plan yet. The others keep theirs, so that published scores stand."""
     workers = Workers(1, cache=False)
     for task in tasks:
         scenario = Scenario.load(task)
-        (chunk,) = _chunks(scenario, QUEUES.standard_draws, workers)
-        # A copy of the baseline is not the shipped one, and so plans afresh.
-        player = BaselinePlayer(Task("hindsight", dataclasses.replace(queues.HINDSIGHT), scenario, Goal()), workers)
+        (chunk,) = _chunks(scenario, PLANNED_EPISODES, workers)
+        player = BaselinePlayer(Task("hindsight", queues.HINDSIGHT, scenario, Goal()), workers)
         results = player.play(chunk, keep=True)
         if results.errors:
             raise SystemExit(f"{task}: {results.errors[0]}")
