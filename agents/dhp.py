@@ -2,7 +2,8 @@
 
 import warnings
 from collections import deque
-from typing import Any, cast
+from itertools import groupby
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor
 from torch.distributions import Normal
 
+from agents.policies import EquivariantPolicy
 from baselines.envs.marginal_costs import MarginalCosts, marginal_costs_of, price_targets
 from baselines.envs.schedule import CHARGE_ENTRY, PriceCoder
 
@@ -21,6 +23,28 @@ LARGEST_RATIO = 100.0
 # Tuned on training episodes of the five queue tasks.
 BUFFER_SIZE = 64_000
 GRADIENT_STEPS = 25
+SIZES_PER_BATCH = 4  # on a family. Each takes a pass through the network, and fewer make the gradient noisy
+
+
+class _Played(NamedTuple):
+    """One frame of every env."""
+
+    coder: PriceCoder
+    observation: Tensor
+    costs: MarginalCosts
+
+
+class _Samples(NamedTuple):
+    """Frames of networks with the same K and deadline, which are those of `coder`."""
+
+    coder: PriceCoder
+    observations: Tensor
+    targets: Tensor
+    weights: Tensor
+
+
+def _sizes(item: _Played | _Samples) -> tuple[int, ...]:
+    return item.coder.usual_prices.shape
 
 
 class DualHeuristic(PPO):
@@ -36,6 +60,7 @@ class DualHeuristic(PPO):
     """
 
     learns_prices = True
+    family_steps = 4_000_000  # its default steps on a family of networks
 
     def __init__(
         self, *args: Any, buffer_size: int = BUFFER_SIZE, gradient_steps: int = GRADIENT_STEPS, **kwargs: Any
@@ -44,8 +69,8 @@ class DualHeuristic(PPO):
             raise ValueError("gradient_steps must be at least 1")
         self.buffer_size = buffer_size
         self.gradient_steps = gradient_steps
-        self._rollouts: deque[tuple[Tensor, ...]] = deque()  # observations, targets, and the targets' weights
-        self._last_frame: list[tuple[Tensor, MarginalCosts]] = []  # its targets come with the next rollout
+        self._rollouts: deque[list[_Samples]] = deque()
+        self._last_frame: list[_Played] = []  # its targets come with the next rollout
         with warnings.catch_warnings():  # batches are drawn from many rollouts, and need not divide one
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
@@ -60,63 +85,87 @@ class DualHeuristic(PPO):
                 return False
         self._last_frame = frames[-1:]
         if len(frames) > 1:
-            self._remember(*zip(*frames, strict=True))
+            self._remember(frames)
         return True
 
-    def _play_frame(self, env: Any) -> tuple[Tensor, MarginalCosts]:
-        coder = self._coder()  # before the step, which may end the episodes and move on to another scenario
+    def _play_frame(self, env: Any) -> _Played:
+        coder = env.single.rules.coder  # before the step, which may end the episodes and move on to another scenario
         observation = torch.as_tensor(self._last_obs)
         with torch.no_grad():
-            gaussian = self._gaussian(observation)
-        actions = gaussian.mean + gaussian.stddev * self._exploration_noise()
+            gaussian = self._gaussian(observation, coder)
+        actions = gaussian.mean + gaussian.stddev * self._exploration_noise(coder)
         self._last_obs, *_ = env.step(actions.numpy())
-        return observation, marginal_costs_of(coder, env.single.played, gaussian.mean.numpy())
+        return _Played(coder, observation, marginal_costs_of(coder, env.single.played, gaussian.mean.numpy()))
 
-    def _coder(self) -> PriceCoder:
-        env: Any = self.env
-        coder: PriceCoder = env.single.rules.coder
-        return coder
-
-    def _exploration_noise(self) -> Tensor:
+    def _exploration_noise(self, coder: PriceCoder) -> Tensor:
         """A device's prices of bits move together, so that exploring changes how much of its queue is served."""
-        devices, entries = self._coder().usual_prices.shape
+        devices, entries = coder.usual_prices.shape
         noise = torch.randn(self.n_envs, devices, 1).repeat(1, 1, entries)
         noise[..., CHARGE_ENTRY] = 0  # it would come back in the multipliers, and drive this price up
         return noise.flatten(1)
 
-    def _gaussian(self, observation: Tensor) -> Normal:
-        return cast(Normal, self.policy.get_distribution(observation).distribution)
+    def _gaussian(self, observation: Tensor, coder: PriceCoder) -> Normal:
+        policy = self.policy
+        if not isinstance(policy, EquivariantPolicy):
+            return cast(Normal, policy.get_distribution(observation).distribution)
+        policy.controller.resize(coder.scenario)
+        gaussian = cast(Normal, policy.get_distribution(observation).distribution)
+        policy.controller.resize(policy.design.scenario)
+        return gaussian
 
-    def _remember(self, observations: tuple[Tensor, ...], costs: tuple[MarginalCosts, ...]) -> None:
+    def _remember(self, frames: list[_Played]) -> None:
+        rollout = []
+        for _, group in groupby(frames, _sizes):
+            run = list(group)
+            if run[-1] is not frames[-1]:  # a new episode follows, whatever its sizes
+                run.append(run[-1]._replace(costs=run[-1].costs._replace(first_frame=True)))
+            if len(run) > 1:
+                rollout.append(self._samples(run))
+        self._rollouts.append(rollout)
+        while len(self._rollouts) > max(self.buffer_size // (self.n_envs * self.n_steps), 1):
+            self._rollouts.popleft()
+
+    def _samples(self, frames: list[_Played]) -> _Samples:
+        """Of all `frames` but the last."""
+        coders, observations, costs = zip(*frames, strict=True)
         targets, has_target = price_targets(costs, self.gae_lambda)
         weights = has_target.astype(np.float32)
         weights[..., CHARGE_ENTRY] *= CHARGE_WEIGHT
         by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (targets, weights))
-        self._rollouts.append((torch.cat(observations[:-1]), *by_row))
-        while len(self._rollouts) > max(self.buffer_size // (self.n_envs * self.n_steps), 1):
-            self._rollouts.popleft()
+        return _Samples(coders[0], torch.cat(observations[:-1]), *by_row)
+
+    def _samples_by_size(self) -> list[_Samples]:
+        kept = sorted((samples for rollout in self._rollouts for samples in rollout), key=_sizes)
+        columns = (zip(*group, strict=True) for _, group in groupby(kept, _sizes))
+        return [_Samples(coders[0], *map(torch.cat, tensors)) for coders, *tensors in columns]
 
     def train(self) -> None:
         if not self._rollouts:
             return
         optimiser = self.policy.optimizer
         self._update_learning_rate(optimiser)
-        observations, targets, weights = (torch.cat(part) for part in zip(*self._rollouts, strict=True))
+        by_size = self._samples_by_size()
+        count = min(len(by_size), SIZES_PER_BATCH)
         for _ in range(self.gradient_steps):
-            rows = torch.randint(len(observations), (self.batch_size,))
-            actions = self._gaussian(observations[rows]).mean.reshape(targets[rows].shape)
+            chosen = torch.randperm(len(by_size))[:count].tolist()
             optimiser.zero_grad()
-            (self._surrogate_loss(actions, targets[rows]) * weights[rows]).sum((1, 2)).mean().backward()
+            (sum(self._loss(by_size[place], max(self.batch_size // count, 1)) for place in chosen) / count).backward()
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
             optimiser.step()
 
-    def _surrogate_loss(self, actions: Tensor, targets: Tensor) -> Tensor:
+    def _loss(self, samples: _Samples, batch_size: int) -> Tensor:
+        rows = torch.randint(len(samples.observations), (batch_size,))
+        targets = samples.targets[rows]
+        actions = self._gaussian(samples.observations[rows], samples.coder).mean.reshape(targets.shape)
+        spans = torch.as_tensor(samples.coder.spans).float()
+        return (self._surrogate_loss(actions, targets, spans) * samples.weights[rows]).sum((1, 2)).mean()
+
+    def _surrogate_loss(self, actions: Tensor, targets: Tensor, spans: Tensor) -> Tensor:
         """Only its gradient has a meaning.
 
         That is a gamma regression's with a log link: 1 − target / price in the log price, so 0 at the targets' mean.
         The env clips actions, so a quadratic penalty pulls them back into [−1, 1].
         """
-        spans = torch.as_tensor(self._coder().spans).float()
         log_prices = spans * actions
         with torch.no_grad():
             ratios = (targets * torch.exp(-log_prices)).clamp(max=LARGEST_RATIO)

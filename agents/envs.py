@@ -16,6 +16,7 @@ from agents.parts import Parts
 from agents.runs import Run
 from baselines.envs.making import Env, EnvMaker, added_layers, core_of, reward_goal
 from baselines.envs.phases import Utopias
+from baselines.envs.schedule_any import RisMecScheduleAnyEnv
 from baselines.scoring.running.actors import MODEL_PACKAGES
 from baselines.scoring.running.draws import select_draws
 from baselines.scoring.validation import Validation
@@ -240,7 +241,9 @@ def training_env(
         )
     outcomes = package_of(parts.algorithm.model) not in MODEL_PACKAGES  # a user's algorithm may read any of them
     first = batched(core_of(make()), count)
-    if family and parts.varies_sizes:
+    if isinstance(first.single, RisMecScheduleAnyEnv):
+        first.single.varies_sizes = parts.varies_sizes
+    if family and parts.varies_sizes and parts.algorithm.tries_actions:
         another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
         env: BatchedVecEnv = VariedVecEnv(first, another)
     else:
@@ -337,6 +340,6 @@ def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation
     networks = [run.scenario]
     if family := run.record.get("family"):
         networks = validation_networks(parts.env, family["ranges"], parts.network.any_size)
-    count = max(count // len(networks), 1)
+    count = max(count // len(networks), LEAST_EPISODES if kind.sequential else 1)
     draws = [select_draws(network, channels, count, split="validation", purpose="validation") for network in networks]
     return Validation(draws, parts.env, run.settings.goal, kind, parts.reward)

@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from baselines.envs.making import EnvMaker, core_of
+from baselines.envs.schedule_any import with_other_sizes
 from rismec_env import Scenario
-from rismec_env.family import Family
+from rismec_env.family import Family, QueueFamily
 from rismec_env.propagation.sources import stream
 
 # The sizes that `group` trains on, as choices with their shares. Other algorithms keep K = 4 and N = 20.
@@ -37,6 +38,7 @@ VARIANTS: list[tuple[dict[str, object], int]] = [
 ]
 VALIDATION_SIZES = ((2, 10), (3, 60), (4, 20), (5, 12), (6, 30), (8, 16))
 VALIDATION_NETWORKS = 30
+QUEUE_NETWORKS = 6  # few, because `lyapunov` is tuned for each
 
 
 def varied_envs(
@@ -61,10 +63,10 @@ def varied_envs(
 def validation_networks(env: EnvMaker, ranges: Mapping[str, object], any_size: bool) -> list[Scenario]:
     """Of the family that `env` plays under `ranges`. Only our own id is also tried at other sizes."""
     rng = stream("validation", 0, 2)  # apart from the streams of the channels and of the episodes
-    if any_size and env.is_ours:
-        families = [Family.of(*sizes, ranges) for sizes in VALIDATION_SIZES]
-    else:
-        family = core_of(env.make(None, **({"ranges": ranges} if ranges else {}))).rules.family
-        assert family is not None
-        families = [family]
-    return [families[number % len(families)].draw(rng, 1).scenario(0) for number in range(VALIDATION_NETWORKS)]
+    family = core_of(env.make(None, **({"ranges": ranges} if ranges else {}))).rules.family
+    assert family is not None
+    varied = any_size and env.is_ours
+    if isinstance(family, QueueFamily):
+        return [(with_other_sizes(ranges, rng) if varied else family).network(rng) for _ in range(QUEUE_NETWORKS)]
+    families = [Family.of(*sizes, ranges) for sizes in VALIDATION_SIZES] if varied else [family]
+    return [families[number % len(families)].network(rng) for number in range(VALIDATION_NETWORKS)]

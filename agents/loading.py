@@ -29,6 +29,7 @@ from baselines.threads import one_thread
 from rismec_env import InputError, Scenario
 from rismec_env.arrays import Array
 from rismec_env.errors import warn
+from rismec_env.family import Family
 from rismec_env.scenario import ScenarioLike, as_scenario, differences
 
 UNTRAINED_HEADER = TensorHeader(steps=0, seconds=0.0)
@@ -103,6 +104,7 @@ class Agent:
             hyperparameters=effective_hyperparameters(settings, self._parts),
             planned_steps=settings.steps if self._header is not UNTRAINED_HEADER else 0,
             warnings=(*self.run.record.get("warnings", ()), *self._header.get("warnings", ()), *self._parts.warnings),
+            family_class=type(self._parts.env.core.rules.family) if self._parts.env.core.rules.family else Family,
         )
 
     def for_scenario(self, scenario: Scenario) -> "Agent":

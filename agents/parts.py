@@ -73,8 +73,9 @@ class Parts:
 
     @property
     def varies_sizes(self) -> bool:
-        """Whether each batch of a family may have another K and N."""
-        return self.algorithm.tries_actions and self.network.on_family is not None and self.env.is_ours
+        """Whether each batch of a family may have other sizes."""
+        takes_any_sizes = self.algorithm.tries_actions or self.algorithm.learns_prices
+        return takes_any_sizes and self.network.on_family is not None and self.env.is_ours
 
 
 class Chooser:

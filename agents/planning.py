@@ -22,14 +22,15 @@ from agents.networks.scheduler import sets_prices
 from agents.parts import Chooser, Parts, choose_parts, model_source_digest
 from agents.runs import Settings
 from baselines.envs import schedule
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, layers_of
+from baselines.envs.making import EnvLike, layers_of
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env, warn_of_unused_frames
 from baselines.scoring.reports.folders import library_versions
 from rismec_env import InputError, Scenario
 from rismec_env.devices.harvesters import REGISTRY, harvester_digest, harvester_of
 from rismec_env.envs import model_env
-from rismec_env.envs.episode_kinds.queue import QUEUES
+from rismec_env.envs.episode_kinds.queue import QUEUES, require_deadline
+from rismec_env.envs.specs import DEFAULT_ID, DefaultId
 from rismec_env.errors import note, require_choice, warn
 from rismec_env.objective import usual_objective
 from rismec_env.propagation.sources import ChannelsLike
@@ -151,7 +152,7 @@ def choose_settings(
     for name, parameter in parts.algorithm.accepted().items():
         if parameter.default is parameter.empty and name not in chosen:
             raise InputError(f"{parts.names.algorithm} has no default for {name}: give it with --hp {name}=VALUE")
-    if steps is None and family and parts.algorithm.tries_actions:
+    if steps is None and family:
         steps = getattr(parts.algorithm.model, "family_steps", None)
     if steps is None:
         factor = max(parts.network.steps_factor, NOISY_STEPS_FACTOR if scenario.csi_error else 1)
@@ -265,6 +266,7 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
         )
     if algorithm.learns_prices:
         _require_marginal_costs(parts)
+        require_deadline(scenario, parts.names.algorithm, ": use --algo ppo")
     for layer in layers_of(env.sample):
         if hasattr(layer, "obs_rms"):
             raise InputError(

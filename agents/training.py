@@ -18,10 +18,11 @@ from agents.parts import Allowed, Imports, Parts, remember_objects, stored_parts
 from agents.planning import announce, plan_run, report_surprises
 from agents.seed_groups import Group, Job, checked_seeds, read_group, train_seeds
 from agents.session import Options, Session, Trained, used_draws
-from baselines.envs.making import DEFAULT_ID, EnvLike
+from baselines.envs.making import EnvLike
 from baselines.threads import resolve_jobs
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.envs.rewards import RewardFunction
+from rismec_env.envs.specs import DEFAULT_ID
 from rismec_env.errors import note, recorded_warnings
 from rismec_env.files.atomic import require_writable
 from rismec_env.files.keeping import new_folder, require_apart, set_aside

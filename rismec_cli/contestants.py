@@ -174,9 +174,9 @@ class Contestants:
 
     def policies(self, scenario: Scenario | None) -> "dict[str, Policy]":
         """By the names that the tables show: a run's folder, or its whole path where that is not enough."""
-        from baselines.envs.making import DEFAULT_ID
         from baselines.scoring.methods import BASELINES
         from baselines.scoring.running.policies import as_policy, named_policies
+        from rismec_env.envs.specs import DEFAULT_ID
 
         policies = {}
         for spec, name in shown_names([*self.agents, *self.zoo_runs], BASELINES).items():

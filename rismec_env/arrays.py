@@ -52,4 +52,4 @@ def ratio(above: ArrayOrTensor, below: ArrayOrTensor) -> ArrayOrTensor:
 
 def squared(amplitude: ArrayOrTensor) -> ArrayOrTensor:
     """|z|², whose slope at 0 is finite."""
-    return amplitude.real**2 + amplitude.imag**2
+    return amplitude.real * amplitude.real + amplitude.imag * amplitude.imag

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -61,8 +61,26 @@ _SIZE_FIELDS = (
 MOST_DEVICES, MOST_ELEMENTS = 8, 128  # of the family's usual sizes
 # How far past the family a scenario must be to count as far from it, as factors.
 _FAR_VALUE, _FAR_DISTANCE, _FAR_DEVICES, _FAR_ELEMENTS = 2, 1.5, 2, 8
+_NEVER_FAR = {
+    *("device_spread", "frame_duration", "rician_factor"),
+    *("burst_share", "burst_frames", "device_speed", "roaming_radius"),  # many queue networks have none of these
+}
 _RICIAN_SHARE = 0.5  # of the networks have a line of sight
 _CHARGED_SHARE = 0.5  # of the devices start with energy, as in the paper
+
+# Of a network with queues. Its `load` sets arrival_bits, and can be higher because bits may wait.
+QUEUE_RANGES = RANGES | {
+    "load": (0.1, 8.0),
+    "battery_capacity": (1e-5, 1e-2),
+    "drop_energy": (1e-8, 5e-8),
+    "burst_share": (0.2, 0.65),
+    "burst_frames": (2.0, 8.0),
+    "device_speed": (0.3, 3.0),
+    "roaming_radius": (2.0, 6.0),
+}
+QUEUE_FRAMES = 40
+_BURSTY_SHARE, _MOVING_SHARE = 0.4, 0.3  # of the queue networks
+_ROAMING_ROOM = 0.8  # of the way from a device to the nearest other node, as gains grow without limit there
 
 
 class Networks(NamedTuple):
@@ -98,10 +116,13 @@ class Family:
     template: Scenario
     ranges: dict[str, tuple[float, float]]
 
+    usual_ranges: ClassVar = RANGES
+    load_field: ClassVar = "min_bits"
+
     @classmethod
-    def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> "Family":
+    def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> Self:
         count = require_count("num_devices", num_devices, most=MAX_DEVICES)
-        drawn = dict(RANGES)
+        drawn = dict(cls.usual_ranges)
         fixed = {}
         for name, value in (ranges or {}).items():
             require_choice(
@@ -117,7 +138,7 @@ class Family:
                 raise InputError(f"{name} is the same in every network of a family: give one value")
             else:
                 drawn[name] = _checked_range(name, value if pair else (value, value))
-        for derived, source in (("min_bits", "load"), ("initial_energy", "stored_power")):
+        for derived, source in ((cls.load_field, "load"), ("initial_energy", "stored_power")):
             if derived in (ranges or {}):
                 del drawn[source]
         places = tuple((5.0 + k, 1.0) for k in range(count))
@@ -130,14 +151,14 @@ class Family:
         stored = scenario.per_device("initial_energy")
         along = (layout.server - layout.beacon) / np.linalg.norm(layout.server - layout.beacon)
         derived = {
-            "load": ("min_bits", scenario.per_device("min_bits").sum() / (scenario.bandwidth * duration)),
+            "load": (self.load_field, scenario.per_device(self.load_field).sum() / (scenario.bandwidth * duration)),
             "stored_power": ("initial_energy", stored[stored > 0] / duration),
             "server_distance": ("server_position", np.linalg.norm(layout.server - layout.beacon)),
             "ris_distance": ("ris_position", np.linalg.norm(np.cross(layout.ris - layout.beacon, along))),
             "device_distance": ("device_positions", np.linalg.norm(layout.devices - layout.beacon, axis=1)),
         }
         far = []
-        for name in self.ranges.keys() - {"device_spread", "frame_duration", "rician_factor"}:
+        for name in self.ranges.keys() - _NEVER_FAR:
             field, values = derived.get(name) or (name, scenario.per_device(name))
             margin = _FAR_DISTANCE if name.endswith("distance") else _FAR_VALUE
             # The load is a sum over the devices, which evens out their spread.
@@ -154,6 +175,9 @@ class Family:
         if scenario.num_elements > _FAR_ELEMENTS * MOST_ELEMENTS:
             far.append("num_elements")
         return sorted(set(far))
+
+    def network(self, rng: np.random.Generator) -> Scenario:
+        return self.draw(rng, 1).scenario(0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Networks:
         devices = self.template.num_devices
@@ -176,7 +200,7 @@ class Family:
         duration = records["frame_duration"]
         if "load" in self.ranges:
             load = sample("load") * sample("device_spread", devices)
-            records["min_bits"] = load * records["bandwidth"] * duration / devices
+            records[self.load_field] = load * records["bandwidth"] * duration / devices
         if "stored_power" in self.ranges:
             stored = sample("stored_power", devices) * duration
             charged = rng.random((count, devices)) < _CHARGED_SHARE
@@ -190,6 +214,31 @@ class Family:
         angle = rng.uniform(-np.pi / 2, np.pi / 2, (count, devices))
         layout.devices[..., 0], layout.devices[..., 1] = distance * np.cos(angle), distance * np.sin(angle)
         return Networks(self.template, records, layout, link_amplitudes(self.template, layout))
+
+
+class QueueFamily(Family):
+    """Networks with queues. Some have bursts, and in some the devices move."""
+
+    usual_ranges = QUEUE_RANGES
+    load_field = "arrival_bits"
+
+    @classmethod
+    def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> Self:
+        if np.ndim((ranges or {}).get("deadline")):
+            raise InputError("deadline sets the size of the action, so it takes one value and no range")
+        return super().of(num_devices, num_elements, {"num_frames": QUEUE_FRAMES, **(ranges or {})})
+
+    def network(self, rng: np.random.Generator) -> Scenario:
+        drawn = super().network(rng)
+        layout = layout_of(drawn)
+        nodes = np.concatenate([layout.beacon, layout.server, layout.ris], axis=None).reshape(-1, 1, 3)
+        room = _ROAMING_ROOM * np.linalg.norm(layout.devices - nodes, axis=-1).min()
+        stored = np.minimum(drawn.per_device("initial_energy"), drawn.per_device("battery_capacity"))
+        changes: dict[str, Any] = {"initial_energy": stored, "roaming_radius": min(drawn.roaming_radius, room)}
+        for name, share in (("burst_share", _BURSTY_SHARE), ("device_speed", _MOVING_SHARE)):
+            if rng.random() >= share and self.ranges.get(name) == QUEUE_RANGES[name]:  # a user's range always holds
+                changes[name] = FIELDS[name].default
+        return dataclasses.replace(drawn, **changes)
 
 
 def _checked_range(name: str, pair: Sequence[object]) -> tuple[float, float]:

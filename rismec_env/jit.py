@@ -48,9 +48,9 @@ NEVER_COMPILED = {
         *("files", "models", "budget", "decision", "family", "fields", "model_checks", "scenario", "simulation"),
         *("steps", "units", "user_code", "propagation/channels", "propagation/fading", "propagation/sources"),
         *("envs/actions", "envs/env", "envs/episode_kinds", "envs/episodes", "envs/frame", "envs/model_env"),
-        *("envs/queue_env", "envs/rendering", "envs/rewards", "envs/vector_env"),
+        *("envs/queue_env", "envs/rendering", "envs/rewards", "envs/specs", "envs/vector_env"),
     ),
-    "baselines": ("envs", "models", "paper", "scoring", "solvers"),
+    "baselines": ("envs", "models", "paper", "queues/schedulers", "queues/units", "scoring", "solvers"),
 }
 _note_once = cache(note)
 _kernels: WeakSet[Callable[..., Any]] = WeakSet()

@@ -40,6 +40,7 @@ from rismec_env.sizes import (
     MAX_DEADLINE,
     MAX_DEVICE_ANTENNAS,
     MAX_ELEMENTS,
+    MAX_FRAMES,
     MAX_LINK_ELEMENTS,
     Sizes,
     axes_for,
@@ -112,7 +113,7 @@ class Scenario:
     min_amplitude: float = field_rule(1.0, "number", "", 0, 1, "β_min, an element's least amplitude; 1 is ideal")
     amplitude_offset: float = field_rule(0.43 * math.pi, "number", "rad", -7, 7, "φ of the amplitude model")
     amplitude_steepness: float = field_rule(1.6, "number", "", 0, 100, "exponent of the amplitude model")
-    num_frames: int = field_rule(20, "count", "", 1, 10_000, "number of frames in a battery or queue episode")
+    num_frames: int = field_rule(20, "count", "", 1, MAX_FRAMES, "number of frames in a battery or queue episode")
     battery_capacity: PerDevice = field_rule(1e-3, "device", "J", 1e-15, 1e9, "most energy carried over")
     fading_correlation: float = field_rule(0.7, "number", "", 0, 1, "of the fading from one frame to the next")
     demand_variation: float = field_rule(1.0, "number", "", 0, 10, "demand's standard deviation over its mean")
@@ -143,8 +144,8 @@ class Scenario:
     rician_h_ui: float | None = _rician("h_ui")
     rician_h_im: float | None = _rician("h_im")
     arrival_bits: PerDevice = field_rule(4e4, "device", "bit", 0, 1e15, "mean bits that join a queue in a frame")
-    deadline: PerDevice = field_rule(
-        4, "device", "", 1, MAX_DEADLINE, "number of frames in which a bit may be served, its first too", whole=True
+    deadline: PerDevice | str | None = field_rule(
+        4, "device", "", 1, MAX_DEADLINE, "frames in which a bit may be served, its first too; or none", whole=True
     )
     drop_energy: float = field_rule(2e-8, "number", "J/bit", 1e-20, 1, "cost of a bit that misses its deadline")
     burst_share: float = field_rule(1.0, "number", "ratio", 1e-3, 1, "share of the frames in which bits join a queue")
@@ -168,7 +169,9 @@ class Scenario:
                 object.__setattr__(self, name, REGISTRY.spelled(value))
             elif name == "model":
                 object.__setattr__(self, name, as_model(Model() if value is None else value))
-            elif not (value is None and field.default is None):
+            elif name in _MAY_BE_NONE and str(value).strip().lower() in _SPELLINGS_OF_NONE:
+                object.__setattr__(self, name, None)
+            else:
                 object.__setattr__(self, name, clean(name, value, field.metadata))
         self._check_devices()
         self._check_positions()
@@ -281,7 +284,7 @@ class Scenario:
             del vars(self)["_sent_curve"]
 
     def per_device(self, name: str) -> Array:
-        """The field `name` as an array of K values."""
+        """The field `name` as an array of K values. They are NaN if it is none."""
         return np.full(self.num_devices, getattr(self, name), dtype=float)
 
     @cached_property
@@ -389,6 +392,8 @@ class Scenario:
 
 
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
+_MAY_BE_NONE = {"deadline"} | {name for name, field in FIELDS.items() if field.default is None} - {"initial_energy"}
+_SPELLINGS_OF_NONE = ("none", "null", "~", "")
 _NUMERIC_FIELDS = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device", "count")]
 DEVICE = record_type(" ".join([*_NUMERIC_FIELDS, "harvester", "mean_bits"]))
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -417,7 +422,7 @@ def differences(first: Scenario, second: Scenario) -> list[str]:
 
     def differs(field: dataclasses.Field[Any]) -> bool:
         if field.metadata["kind"] == "device" and first.num_devices == second.num_devices:
-            return not np.array_equal(first.per_device(field.name), second.per_device(field.name))
+            return not np.array_equal(first.per_device(field.name), second.per_device(field.name), equal_nan=True)
         return bool(getattr(first, field.name) != getattr(second, field.name))
 
     names = [name for name, field in FIELDS.items() if differs(field)]
@@ -464,10 +469,6 @@ def scenario_from(fields: Mapping[str, Any]) -> Scenario:
     version = named.pop("format_version", FORMAT_VERSION)
     require_version("the scenario", int(version) if str(version).isdecimal() else version, FORMAT_VERSION)
     parameters = {name: named.pop(name) for name in list(named) if name not in FIELDS}
-    for name, value in named.items():
-        may_be_unset = FIELDS[name].default is None and name != "initial_energy"
-        if may_be_unset and str(value).strip().lower() in ("none", "null", "~", ""):
-            named[name] = None
     named["model"] = with_parameters(model, parameters)
     return Scenario(**named)
 

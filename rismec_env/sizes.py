@@ -18,6 +18,7 @@ ANTENNAS = {"L": "beacon_antennas", "M": "server_antennas", "A": "device_antenna
 Sizes = Mapping[str, int]  # by the letters of the axes
 
 MAX_DEADLINE = 1000  # frames
+MAX_FRAMES = 1_000_000  # of an episode
 MAX_DEVICES = 1024
 MAX_ELEMENTS = 65_536
 MAX_LINK_ELEMENTS = 2**22  # K·N, times the antennas of a device and of the larger array

@@ -12,10 +12,19 @@ from agents.controller import ActionCritic, Controller, Design
 from agents.networks.layers import DeepSetsLayer, output_layer
 from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
 from baselines.envs.making import EnvMaker
-from baselines.envs.schedule import CHANGING_PARTS, CONSTANT_PARTS, PARTS_PER_AGE, PriceCoder
-from rismec_env import InputError
+from baselines.envs.schedule import (
+    CHANGING_PARTS,
+    CONSTANT_PARTS,
+    PARTS_PER_AGE,
+    PriceCoder,
+    ScheduleObserver,
+    entries_per_device,
+)
+from baselines.envs.schedule_any import FURTHER_PARTS
+from rismec_env import InputError, Scenario
 
 FEATURES = 25
+FURTHER_FEATURES = 16  # on RisMecScheduleAny-v0
 FRAMES_LEFT, QUEUED = 0, 1  # their places among the features
 _PARTS = (*CHANGING_PARTS, *CONSTANT_PARTS)
 _FLOOR = 0.05  # under each logarithm
@@ -29,17 +38,17 @@ LARGEST_LOG_COST = 5.0  # keeps an early, wild output of the critic finite
 LEAST_QUEUED = 1e-4  # in frames of arrivals. Less is left only by the solver's rounding
 
 
-def describe(observation: Tensor, devices: int) -> Tensor:
-    """The observation as features of each age of each queue, (rows, K, D, FEATURES).
+def describe(observation: Tensor, devices: int, names: tuple[str, ...]) -> Tensor:
+    """The observation, whose parts after the queue have these `names`, as features of each age: (rows, K, D, features).
 
     Work is measured in frames of backscatter, and roots tame its long tail.
 
     The bare factors and offsets only bring each feature into about [−1, 1] on the shipped tasks.
     """
     rows = len(observation)
-    queue, rest = observation.tensor_split([observation.shape[1] - len(_PARTS) * devices], dim=1)
+    queue, rest = observation.tensor_split([observation.shape[1] - len(names) * devices], dim=1)
     queue = queue.reshape(rows, devices, -1)
-    part = dict(zip(_PARTS, rest.reshape(rows, len(_PARTS), devices, 1).unbind(1), strict=True))
+    part = dict(zip(names, rest.reshape(rows, len(names), devices, 1).unbind(1), strict=True))
     may_wait = torch.arange(queue.shape[-1], dtype=queue.dtype)
     waiting = queue * (may_wait > 0)
     backlog = waiting.cumsum(-1)  # must be served by this age's deadline, if none of it is served now
@@ -80,7 +89,36 @@ def describe(observation: Tensor, devices: int) -> Tensor:
         "burstiness": 2 * (1 - part["burst_share"]),
         "roaming": 2 * part["roaming"].clamp(max=1),
     }
+    if names != _PARTS:
+        features |= _further_features(part, backlog / load, slack)
     return torch.stack([feature.expand_as(queue) for feature in features.values()], -1)
+
+
+def _further_features(part: dict[str, Tensor], backlog: Tensor, slack: Tensor) -> dict[str, Tensor]:
+    """For networks that differ by orders of magnitude, so all are logarithms. `backlog` is in frames of arrivals."""
+
+    def decades(values: Tensor) -> Tensor:
+        return values.clamp(1e-4, 1e4).log10() / 2
+
+    usual_energy = (part["load"] + _LEAST_LOAD) / part["backscatter_price"]  # of a frame's arrivals, over E_k
+    features = {name: decades(part[name]) for name in (*FURTHER_PARTS, "load", "drop_price")} | {
+        "total_load": decades(part["load"].sum(1, keepdim=True)),
+        "backlog": (backlog + _FLOOR).log(),
+        "backlog_per_frame": (backlog / slack + _FLOOR).log(),
+        "frames_to_wait": slack.log() - 1,
+        "deadline": slack[-1].log() - 1,
+        "harvest_over_need": decades(part["mean_harvest"] / usual_energy),
+        "stored_over_need": decades(part["stored"] / usual_energy),
+        "capacity_over_need": decades(part["capacity"] / usual_energy),
+    }
+    return {f"log_{name}": feature for name, feature in features.items()}
+
+
+def parts_of(design: Design, observation_space: Space[Any]) -> tuple[tuple[str, ...], int]:
+    """The names of the observation's parts after the queue, and the number of features that `describe` makes."""
+    if observation_space.shape == ScheduleObserver(design.scenario).space.shape:
+        return _PARTS, FEATURES
+    return (*_PARTS, *FURTHER_PARTS), FEATURES + FURTHER_FEATURES
 
 
 class QueueEncoder(nn.Module):
@@ -127,15 +165,19 @@ class SchedulerController(Controller):
 
     def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
         super().__init__(design, observation_space, action_space)
-        self.devices = design.scenario.num_devices
-        self.action_size = PriceCoder(design.scenario).size
+        self.resize(design.scenario)
+        self.parts, self.features = parts_of(design, observation_space)
         width = design.width
-        self.encoder = QueueEncoder(FEATURES, width)
-        self.bit_prices = output_layer(width + FEATURES, [0.0] * PARTS_PER_AGE)
-        self.charge_price = output_layer(width + FEATURES, [0.0])
+        self.encoder = QueueEncoder(self.features, width)
+        self.bit_prices = output_layer(width + self.features, [0.0] * PARTS_PER_AGE)
+        self.charge_price = output_layer(width + self.features, [0.0])
+
+    def resize(self, scenario: Scenario) -> None:
+        self.devices = scenario.num_devices
+        self.action_size = self.devices * entries_per_device(scenario)
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
-        description = describe(observation, self.devices)
+        description = describe(observation, self.devices, self.parts)
         ages = self.encoder(description)[0]
         # The price of no bits changes nothing, so its exploration noise is kept out of the gradient.
         holds_bits = description[:, :, 1:, QUEUED, None] > LEAST_QUEUED
@@ -148,26 +190,27 @@ class SchedulerController(Controller):
         return torch.ones(self.action_size)
 
     def state_critic(self) -> nn.Module:
-        return SchedulerCritic(FEATURES, self.design.width)
+        return SchedulerCritic(self.features, self.design.width)
 
     @staticmethod
     def action_critic(
         design: Design, observation_space: Space[Any], action_space: Space[Any], heads: int
     ) -> ActionCritic:
-        return SchedulerActionCritic(design, heads)
+        return SchedulerActionCritic(design, observation_space, heads)
 
 
 class SchedulerActionCritic(ActionCritic):
-    def __init__(self, design: Design, heads: int) -> None:
+    def __init__(self, design: Design, observation_space: Space[Any], heads: int) -> None:
         super().__init__()
         self.devices = design.scenario.num_devices
-        self.heads = nn.ModuleList(SchedulerCritic(FEATURES + PARTS_PER_AGE, design.width) for _ in range(heads))
+        self.parts, features = parts_of(design, observation_space)
+        self.heads = nn.ModuleList(SchedulerCritic(features + PARTS_PER_AGE, design.width) for _ in range(heads))
 
     def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
         by_device = actions.reshape(len(actions), self.devices, -1)
         charge = by_device[..., -1:].expand(-1, -1, PARTS_PER_AGE)
         by_age = torch.cat([charge, by_device[..., :-1]], -1).unflatten(-1, (-1, PARTS_PER_AGE))
-        return torch.cat([describe(observation, self.devices), by_age], -1)
+        return torch.cat([describe(observation, self.devices, self.parts), by_age], -1)
 
 
 def sets_prices(env: EnvMaker) -> bool:
@@ -201,6 +244,16 @@ NETWORK = Network(
     unused=("rounds",),
     any_size=True,
     companions=("lyapunov",),
+    # For `dhp`. Networks differ more than episodes do, so a rollout plays a few episodes of each of several.
+    on_family={
+        "width": 64,
+        "n_envs": 16,
+        "n_steps": 320,
+        "buffer_size": 500_000,
+        "gradient_steps": 60,
+        "initial_noise": 0.08,
+        "final_noise": 0.03,
+    },
     usual_for=sets_prices,
     replicas=4,
 )

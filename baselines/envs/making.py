@@ -14,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Space
 
 import rismec_env
-from baselines.envs import phases, schedule
+from baselines.envs import phases, schedule, schedule_any
 from baselines.envs.phases import Utopias, solve_for
 from baselines.envs.utopia_reward import UtopiaReward
 from baselines.goals import Goal
@@ -25,18 +25,11 @@ from rismec_env.scenario import differences
 from rismec_env.user_code import OUR_PACKAGES, attribute_of, import_module, name_of
 
 Env = gymnasium.Env[Any, Any]
-OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule.TASKS_ID)
+OUR_IDS = (*rismec_env.IDS, *phases.IDS, schedule.ID, schedule.TASKS_ID, schedule_any.ID)
 # Wrappers by their classes' names: those that only watch, and those that change neither observations nor actions.
 _WATCHING = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
 _NOT_ACTING = {"TimeLimit", "NormalizeReward", "TchebycheffReward", "TchebycheffVectorReward"}
 LIBRARIES = ("gymnasium", "stable_baselines3", *OUR_PACKAGES)
-
-
-class DefaultId(str):
-    """The default of an argument `env`. It gives way to an env that a policy knows of itself."""
-
-
-DEFAULT_ID = DefaultId("RisMec-v0")
 
 
 def core_of(env: Env) -> RisMecEnv:

@@ -22,7 +22,7 @@ from rismec_env import Decision, InputError, RisMecVectorEnv, Scenario
 from rismec_env.arrays import Array
 from rismec_env.envs.actions import ActionCoder, PhasePart
 from rismec_env.envs.env import Rules
-from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS, deadlines, drop_prices, queue_state
+from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS, deadlines, drop_prices, last_arrivals, queue_state
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.observations import OBSERVATION_LIMIT, Observer
 from rismec_env.envs.queue_env import RisMecQueueEnv
@@ -41,16 +41,23 @@ CHANGING_PARTS = ("best_rate", "shared_rate", "harvest", "charge", "stored", "fr
 CONSTANT_PARTS = ("load", "mean_harvest", "drop_price", "burst_share", "roaming")
 
 
+def entries_per_device(scenario: Scenario) -> int:
+    return PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1) + 1
+
+
 class PriceCoder(ActionCoder):
     """For each device in turn: the prices of its waiting bits, oldest first, and then that of its stored energy."""
+
+    price_span = PRICE_SPAN
+    charge_span = CHARGE_SPAN
 
     def __init__(self, scenario: Scenario) -> None:
         require_concave(scenario, "RisMecSchedule-v0")
         self.scenario = scenario
         self.allocation = "priced"
         self.phases = cast(PhasePart, SimpleNamespace(kind="solved", size=0))  # never decoded
-        bit_entries = PARTS_PER_AGE * (int(deadlines(scenario).max()) - 1)
-        self.spans = np.array([PRICE_SPAN] * bit_entries + [CHARGE_SPAN])  # of each entry of one device
+        bit_entries = entries_per_device(scenario) - 1
+        self.spans = np.array([self.price_span] * bit_entries + [self.charge_span])  # of each entry of one device
         self.usual_prices = np.full((scenario.num_devices, len(self.spans)), usual_charge_price(scenario))
         self.usual_prices[:, BIT_ENTRIES] = typical_units(scenario).price[:, None]
         self.size = self.usual_prices.size
@@ -87,7 +94,7 @@ class ScheduleObserver(Observer):
         self.units = typical_units(scenario)
         self._constants = self._constant_parts()
         sizes = {"queue": QUEUES.observation_sizes(scenario)["queue"]}
-        self.lay_out(sizes | dict.fromkeys((*CHANGING_PARTS, *CONSTANT_PARTS), scenario.num_devices))
+        self.lay_out(sizes | dict.fromkeys((*CHANGING_PARTS, *self._constants), scenario.num_devices))
 
     def could_give(self, observations: Array) -> bool:
         return bool(np.all(observations >= 0))
@@ -113,7 +120,7 @@ class ScheduleObserver(Observer):
             "charge": common["charge"],
             "stored": state.initial_energy / units.energy,
             "frames_left": common["frames_left"],
-            "arrivals_left": np.minimum((scenario.num_frames - deadline - frame.number) / deadline, 1),
+            "arrivals_left": np.minimum((last_arrivals(scenario, scenario.num_frames) - frame.number) / deadline, 1),
         }
 
     def _constant_parts(self) -> dict[str, Array]:
@@ -142,6 +149,9 @@ class RisMecScheduleEnv(RisMecQueueEnv):
     other arguments are those of `RisMecQueueEnv`.
     """
 
+    price_coder_class = PriceCoder
+    observer_class = ScheduleObserver
+
     def __init__(self, scenario: ScenarioLike = None, **options: Any) -> None:
         for name in ("phases", "allocation"):
             if name in options:
@@ -150,7 +160,14 @@ class RisMecScheduleEnv(RisMecQueueEnv):
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         reward = self._build_reward(scenario)
-        return Rules(scenario, PriceCoder(scenario), ScheduleObserver(scenario), reward, self._build_source(scenario))
+        coder, observer = self.price_coder_class(scenario), self.observer_class(scenario)
+        return Rules(scenario, coder, observer, reward, self._build_source(scenario))
+
+    def _move_on_to(self, scenario: Scenario) -> None:
+        """For an env that chooses a network for each episode."""
+        replicas = self.episodes.replicas
+        self.adopt(self.rules_for(scenario))
+        self.episodes.replicas = replicas
 
 
 class RisMecScheduleVectorEnv(RisMecVectorEnv):
@@ -173,9 +190,7 @@ class RisMecScheduleTasksEnv(RisMecScheduleEnv):
         self._turn = self._turn + 1 if rng is self._rng else 0
         self._rng = rng
         self._chosen = self.scenarios[self._turn % len(self.scenarios)]
-        replicas = self.episodes.replicas
-        self.adopt(self.rules_for(self._chosen))
-        self.episodes.replicas = replicas
+        self._move_on_to(self._chosen)
         return super().begin(rng, count, options)
 
 

@@ -26,7 +26,14 @@ from rismec_env.decision import idle_decision
 from rismec_env.devices.radio import nats
 from rismec_env.devices.scaled import TINY, scale_devices, units_of
 from rismec_env.envs.episode_kinds.battery import Batteries, BatteryState
-from rismec_env.envs.episode_kinds.queue import admit, empty_queue, require_time_to_serve, serve, takes_arrivals
+from rismec_env.envs.episode_kinds.queue import (
+    admit,
+    empty_queue,
+    require_deadline,
+    require_time_to_serve,
+    serve,
+    takes_arrivals,
+)
 from rismec_env.envs.frame import Frame
 from rismec_env.jit import RecordTable, kernel
 from rismec_env.propagation.antennas import combined, unit_beams
@@ -112,9 +119,13 @@ def solve_hindsight(scenario: Scenario, channels: Channels, arrivals: ArrayLike)
 
 def require_plannable(scenario: Scenario, frames: int) -> None:
     require_concave(scenario, "hindsight")
+    require_deadline(scenario, "hindsight")
     if frames * scenario.num_devices > MAX_DEVICE_FRAMES:
         most = MAX_DEVICE_FRAMES // scenario.num_devices
-        raise InputError(f"hindsight plans at most {most:,} frames for {scenario.num_devices} devices, not {frames:,}")
+        raise InputError(
+            f"hindsight plans at most {most:,} frames for {scenario.num_devices} devices, not {frames:,}: to score "
+            "longer episodes, give another reference, as in --reference lyapunov"
+        )
 
 
 def hindsight(scenario: Scenario, channels: Channels, arrivals: Array, others: Sequence[Decision] = ()) -> Plan:

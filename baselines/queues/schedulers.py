@@ -24,10 +24,15 @@ MOST_FRAMES_ASKED = 2  # by one device of one frame, or a deep fade would swamp 
 
 
 def with_due_bits(scenario: Scenario, frame: Frame, amounts: Array, prices: Array) -> tuple[Array, Array]:
-    """Put the due bits before the offers of those that may wait. They are worth their drop price, and no bit more."""
+    """Put the due bits before the offers of those that may wait. They are worth their drop price, and no bit more.
+
+    With no deadline, prices have no such limit: the longest queue must come first, however long all have grown.
+    """
     due_bits = queue_state(frame).due_bits[..., None]
     drop_price = np.broadcast_to(drop_prices(scenario)[:, None], due_bits.shape)
-    return np.concatenate([due_bits, amounts], -1), np.concatenate([drop_price, np.minimum(prices, drop_price)], -1)
+    if scenario.deadline is not None:
+        prices = np.minimum(prices, drop_price)
+    return np.concatenate([due_bits, amounts], -1), np.concatenate([drop_price, prices], -1)
 
 
 def solve_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Solution:
@@ -49,7 +54,8 @@ def charge_prices(scenario: Scenario, frame: Frame, when_empty: float) -> Array:
 def serve_at_once(scenario: Scenario, frame: Frame, goal: Goal) -> Decision:
     """All work counts as due now, as in the paper. What a frame cannot serve stays queued."""
     waiting = queue_state(frame).queue[..., 1:].sum(-1, keepdims=True)
-    return decide_at_prices(scenario, frame, waiting, np.full_like(waiting, np.inf), charge_prices(scenario, frame, 0))
+    prices = np.broadcast_to(drop_prices(scenario)[:, None], waiting.shape)
+    return decide_at_prices(scenario, frame, waiting, prices, charge_prices(scenario, frame, 0))
 
 
 def lyapunov(scenario: Scenario, frame: Frame, goal: Goal, penalty_weight: float, charge_price: float) -> Decision:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rismec_env import Channels, Scenario
-from rismec_env.arrays import Array
+from rismec_env.arrays import Array, ratio
 from rismec_env.budget import harvest_at
 from rismec_env.devices.cpu import cpu_power
-from rismec_env.devices.radio import backscattered, bit_rate
+from rismec_env.devices.radio import backscattered, bit_rate, cheapest_rate
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.episode_kinds.queue import drop_prices
 from rismec_env.propagation.gains import power_gains
 from rismec_env.propagation.path_loss import link_scales, open_direct_links
@@ -32,6 +33,7 @@ class TypicalUnits(NamedTuple):
     energy: Array  # that this takes, in J
     price: Array  # of one more bit in J, by the cheapest of backscatter, local computing and dropping it
     harvest: Array  # in a whole frame, in J
+    uplink_gain: Array
 
 
 def frame_bits(scenario: Scenario, gains: Array) -> Array:
@@ -67,18 +69,31 @@ def typical_units(scenario: Scenario) -> TypicalUnits:
     gains = arrays * scenario.device_antennas * amplitudes**2
     bits = np.maximum(frame_bits(scenario, gains), LEAST_BITS)
     energy = scenario.per_device("backscatter_circuit_power") * scenario.frame_duration
-    price = np.min([energy / bits, local_price(scenario), drop_prices(scenario)], axis=0)
-    return TypicalUnits(bits, energy, price, frame_harvest(scenario, gains))
+    frequency = cpu_frequency(scenario)
+    keeps_up = (frequency > 0) & (frequency <= scenario.per_device("max_cpu_frequency"))
+    price = np.min([energy / bits, np.where(keeps_up, local_price(scenario), np.inf), drop_prices(scenario)], axis=0)
+    return TypicalUnits(bits, energy, price, frame_harvest(scenario, gains), gains[scenario.num_devices :])
+
+
+def cpu_frequency(scenario: Scenario) -> Array:
+    """That at which each device keeps up with its mean arrivals by itself, in Hz."""
+    return scenario.per_device("arrival_bits") / scenario.frame_duration * scenario.cycles_per_bit
 
 
 def local_price(scenario: Scenario) -> Array:
-    """The cost of one more bit to a CPU that keeps up with its mean arrivals, in J. Infinite if it cannot."""
-    bit_rates = scenario.per_device("arrival_bits") / scenario.frame_duration
-    frequency = bit_rates * scenario.per_device("cycles_per_bit")
-    power = cpu_power(scenario.per_device("capacitance"), frequency)
-    keeps_up = (power > 0) & (frequency <= scenario.per_device("max_cpu_frequency"))
+    """The cost of one more bit to a CPU at that frequency, in J."""
     # The power is cubic in the rate, so the last bit costs three times the mean.
-    return np.divide(3 * power, bit_rates, out=np.full_like(power, np.inf), where=keeps_up)
+    frequency = cpu_frequency(scenario)
+    return 3 * ratio(cpu_power(scenario.per_device("capacitance"), frequency), frequency / scenario.cycles_per_bit)
+
+
+def radio_price(scenario: Scenario) -> Array:
+    """The least cost of a bit that the active radio sends, in J."""
+    unit_power = scenario.noise_power / np.maximum(typical_units(scenario).uplink_gain, TINY)  # for an SNR of 1
+    drawn = unit_power / scenario.amplifier_efficiency
+    circuit = scenario.per_device("active_circuit_power")
+    nats = np.array([cheapest_rate(overhead) for overhead in circuit / drawn])
+    return np.asarray((drawn * np.expm1(nats) + circuit) / (scenario.bandwidth * nats / np.log(2)))
 
 
 def usual_charge_price(scenario: Scenario) -> float:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from tqdm import tqdm
 
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvMaker
+from baselines.envs.making import EnvMaker
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest
 from baselines.scoring.running.draws import select_draws
@@ -15,6 +15,7 @@ from rismec_env import InputError
 from rismec_env.envs import model_env
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.frame import Frame
+from rismec_env.envs.specs import DEFAULT_ID, DefaultId
 from rismec_env.errors import SolverError
 from rismec_env.files.arrays import checked_suffix, write_arrays
 from rismec_env.files.channel_file import FORMAT_VERSION

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from baselines.certificate.certify import GAP, SECONDS, proof_for
-from baselines.envs.making import DEFAULT_ID, DefaultId, EnvLike, EnvMaker, layers_of
+from baselines.envs.making import EnvLike, EnvMaker, layers_of
 from baselines.envs.multi_agent import as_gymnasium_env
 from baselines.goals import Goal
 from baselines.models.methods import require_searchable
@@ -41,6 +41,7 @@ from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
+from rismec_env.envs.specs import DEFAULT_ID, DefaultId
 from rismec_env.errors import SolverError, recorded_warnings, warn
 from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.objective import require_scored, usual_objective

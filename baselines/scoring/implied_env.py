@@ -3,12 +3,12 @@
 import os
 from collections.abc import Iterable, Mapping
 
-from baselines.envs.making import DEFAULT_ID, DefaultId
 from baselines.scoring.methods.baseline import Baseline
 from rismec_env import Scenario
 from rismec_env.envs import model_env
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.specs import DEFAULT_ID, DefaultId
 from rismec_env.errors import warn
 from rismec_env.files.scenario_file import reading_fields
 from rismec_env.scenario import FIELDS, ScenarioLike, as_scenario, differences, field_name, model_in

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from baselines.envs.making import DEFAULT_ID, EnvLike
+from baselines.envs.making import EnvLike
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest, evaluate, with_companions
 from baselines.scoring.methods import SUITE_BASELINES, Baselines, named_baselines
@@ -33,6 +33,7 @@ from baselines.scoring.suite_tasks import SuiteTask, choose_tasks
 from rismec_env import InputError, Scenario
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.rewards import RewardFunction
+from rismec_env.envs.specs import DEFAULT_ID
 from rismec_env.errors import recorded_warnings, warn
 from rismec_env.files.atomic import write_text
 from rismec_env.files.text import write_csv

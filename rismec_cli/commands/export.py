@@ -3,16 +3,15 @@
 from argparse import ArgumentParser, Namespace
 
 from rismec_cli import options
+from rismec_env.envs.specs import DEFAULT_ID
 from rismec_env.files.keeping import require_file_output
-
-_USUAL_ENV = "RisMec-v0"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="a .npz or .mat file")
     parser.add_argument(
         "--env",
-        default=_USUAL_ENV,
+        default=DEFAULT_ID,
         metavar="ID",
         help="whose observations and actions to write (default: RisMec-v0, or RisMecModel-v0 under another model)",
     )
@@ -25,13 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from baselines import export_dataset
-    from baselines.envs.making import DEFAULT_ID
 
     scenario = options.scenario_of(arguments)
     require_file_output(arguments.out, options.inputs_of(arguments))
-    env = DEFAULT_ID if arguments.env == _USUAL_ENV else arguments.env  # which gives way to a model's env
     export_dataset(
-        arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=env,
+        arguments.out, scenario, draws=arguments.draws, seed=arguments.seed, env=arguments.env,
         channels=options.channels_of(arguments, scenario), objective=arguments.objective,
         alpha=arguments.alpha, progress=True, **options.worker_options(arguments),
     )  # fmt: skip

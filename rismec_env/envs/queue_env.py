@@ -10,7 +10,7 @@ from rismec_env.arrays import Array
 from rismec_env.decision import Decision
 from rismec_env.envs.actions import ActionCoder
 from rismec_env.envs.env import RisMecEnv
-from rismec_env.envs.episode_kinds.queue import QUEUES, frame_cost, queue_state
+from rismec_env.envs.episode_kinds.queue import QUEUES, dropped_bits, frame_cost, queue_state
 from rismec_env.envs.frame import Frame
 from rismec_env.envs.rewards import MILLIJOULE, Reward, UserReward
 from rismec_env.envs.vector_env import RisMecVectorEnv
@@ -25,7 +25,8 @@ DUE_ACTION = -0.5  # the amount's entry that serves just what is due
 
 def cost_reward(scenario: Scenario, frame: Frame, outcome: Outcome) -> Array:
     """Minus the frame's cost, in mJ."""
-    return -frame_cost(scenario, queue_state(frame).queue, outcome) / MILLIJOULE
+    dropped = dropped_bits(scenario, queue_state(frame).queue, outcome, frame.number)
+    return -frame_cost(scenario, outcome, dropped) / MILLIJOULE
 
 
 class QueueCoder(ActionCoder):

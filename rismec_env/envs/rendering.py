@@ -236,7 +236,7 @@ def _draw_queues(axes: Axes, queue: Array, outcome: Outcome | None) -> None:
 
 def _queue_summary(scenario: Scenario, frame: Frame, queue: Array, outcome: Outcome) -> str:
     """One frame of queues has no EE of its own."""
-    dropped = dropped_bits(queue, outcome).sum()
+    dropped = dropped_bits(scenario, queue, outcome, frame.number).sum()
     return (
         f"frame {frame.number + 1} of {scenario.num_frames}: {outcome.consumed.sum() * 1e3:.3g} mJ, "
         f"{dropped / 1e3:.1f} kbit dropped"

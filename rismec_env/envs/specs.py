@@ -12,6 +12,13 @@ from rismec_env.scenario import Scenario, as_scenario, scenario_fields
 from rismec_env.sizes import plain
 
 
+class DefaultId(str):
+    """The default of an argument `env`. It gives way to an env that a policy or a scenario asks for."""
+
+
+DEFAULT_ID = DefaultId("RisMec-v0")
+
+
 class _ScenarioFields(dict[str, Any]):
     """A scenario that JSON can hold. It still reads like the `Scenario` that it stands for."""
 

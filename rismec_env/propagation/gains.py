@@ -1,10 +1,12 @@
 """The 2K power gains, |g|² of each device and then |h|², and their slopes in the phases."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rismec_env import arrays
 from rismec_env.arrays import Array
 from rismec_env.jit import kernel, loose_subroutine, record_of, subroutine
 from rismec_env.propagation.antennas import combined
@@ -12,11 +14,7 @@ from rismec_env.propagation.channels import Channels, links
 from rismec_env.propagation.surface import SurfaceRecord, amplitude_slope, applied_phases, coefficients
 from rismec_env.scenario import Scenario
 
-
-@subroutine
-def squared(value: Any) -> Any:
-    """|z|² of a number, an array or a tensor."""
-    return value.real * value.real + value.imag * value.imag
+squared: Callable[[Any], Any] = subroutine(arrays.squared)  # in kernels, it takes a number
 
 
 @kernel

@@ -21,6 +21,7 @@ from rismec_env.arrays import Array
 from rismec_env.envs.observations import Observer
 from rismec_env.envs.rewards import UserReward
 from rismec_env.errors import warn
+from rismec_env.family import Family
 from rismec_env.user_code import name_of
 
 Model = Any  # whatever has Stable-Baselines3's `predict`; this package does not import that library
@@ -243,6 +244,7 @@ def training_of_model(model: Model, held: HeldEnv) -> Training:
         NONE_SEEN,
         channels="channels of its own (channels=)" if own_channels else None,
         family=None if family is None else dict(family.ranges),
+        family_class=Family if family is None else type(family),
         algorithm=type(model).__name__.lower(),
         network=network,
         training_env=maker.name,

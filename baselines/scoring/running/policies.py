@@ -19,7 +19,7 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing
 
 from baselines.envs.by_agent import is_by_agent, require_each_agent
-from baselines.envs.making import DEFAULT_ID, DefaultId, Env, EnvLike, EnvMaker, layers_of, maker_of
+from baselines.envs.making import Env, EnvLike, EnvMaker, layers_of, maker_of
 from baselines.envs.multi_agent import JointEnv, as_gymnasium_env, is_pettingzoo_env
 from baselines.goals import Goal
 from baselines.models.methods import refine
@@ -63,6 +63,7 @@ from rismec_env.decision import join
 from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.episodes import Episodes
+from rismec_env.envs.specs import DEFAULT_ID, DefaultId
 from rismec_env.errors import require_choice, warn
 from rismec_env.user_code import name_of
 

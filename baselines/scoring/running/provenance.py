@@ -44,12 +44,14 @@ class Training(NamedTuple):
     hyperparameters: Mapping[str, object] | None = None  # those that bear on its training, as JSON can hold them
     planned_steps: int = 0  # those that it was to take: more than `steps` if it was interrupted
     warnings: tuple[str, ...] = ()  # to be given again wherever it is scored
+    family_class: type[Family] = Family
 
 
 def far_fields(trained: Training, scenario: Scenario) -> list[str]:
     """The fields in which `scenario` is far from the training's."""
     if trained.family is not None:
-        return Family.of(scenario.num_devices, scenario.num_elements, trained.family).far_fields(scenario)
+        family = trained.family_class.of(scenario.num_devices, scenario.num_elements, trained.family)
+        return family.far_fields(scenario)
     return [name for name in differences(trained.scenario, scenario) if not _is_near(name, trained.scenario, scenario)]
 
 

@@ -19,9 +19,12 @@ class Tally(NamedTuple):
 
     weighted_bits: Array  # that arrived
     cost: Array  # in J
-    arrived: Array  # this field and the next two are in bits, with no weights
+    arrived: Array  # this field and the next four are in bits, with no weights
     dropped: Array
-    served_by_delay: Array  # its last axis counts the frames that the bits waited
+    served: Array
+    served_by_delay: Array  # its last axis counts the frames that the bits waited, and is empty with no deadline
+    backlog: Array  # that waits for the next frame; its last axis has each device's
+    battery: Array  # the energy that all devices keep for the next frame, in J
 
 
 class Settled(NamedTuple):

@@ -2,6 +2,8 @@
 
 A `queue` holds bits and has the shape (rows, K, D), where D is the longest deadline. The entry [..., j] may wait j more
 frames. So column 0 is due now, and a device's arrivals enter at its `deadline` − 1.
+
+With no deadline, D is 3. Column 0 stays empty, column 1 holds all earlier frames' bits, and arrivals enter column 2.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rismec_env.arrays import Array
+from rismec_env.arrays import Array, ratio
 from rismec_env.envs.episode_kinds.battery import Batteries, gamma_bits, settle
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Draw, Frame, State
@@ -22,6 +24,7 @@ from rismec_env.scenario import Scenario
 
 TASKS = ("queues", "queues-heavy", "queues-bursty", "queues-mobile", "queues-low-power")  # shipped scenarios
 _ROUNDING = 1e-9
+_COLUMNS_WITH_NO_DEADLINE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +55,36 @@ class QueueStep(NamedTuple):
     battery: Array  # the new levels, in J: (rows, K)
     spilled: Array  # the energy that full batteries could not take, in J: (rows, K)
     served: Array  # the bits that were served from each entry of the old queue: (rows, K, D)
-    dropped: Array  # the bits that were due and not served: (rows, K)
+    dropped: Array  # the bits that were neither served nor kept: (rows, K)
     cost: Array  # the consumed energy, plus `drop_energy` for each weighted bit that was dropped, in J: (rows,)
 
 
 def deadlines(scenario: Scenario) -> Array:
-    """Each device's deadline, in whole frames."""
+    """Each device's deadline in whole frames, which is also the number of columns that its queue uses."""
+    if scenario.deadline is None:
+        return np.full(scenario.num_devices, _COLUMNS_WITH_NO_DEADLINE)
     return scenario.per_device("deadline").astype(int)
+
+
+def require_deadline(scenario: Scenario, method: str, advice: str = "") -> None:
+    if scenario.deadline is None:
+        raise InputError(f"{method} needs a deadline, and the scenario has none{advice}")
 
 
 def require_time_to_serve(scenario: Scenario, frames: int) -> None:
     longest = deadlines(scenario).max()
-    if longest > frames:
+    if scenario.deadline is not None and longest > frames:
         raise InputError(f"a deadline of {longest} frames is longer than the episode, whose num_frames is {frames}")
 
 
+def last_arrivals(scenario: Scenario, frames: int) -> Array:
+    """For each device, the number of the last frame with arrivals, so that all are due within `frames`."""
+    return np.full(scenario.num_devices, frames - 1) if scenario.deadline is None else frames - deadlines(scenario)
+
+
 def takes_arrivals(scenario: Scenario, number: int, frames: int) -> Array:
-    """For each device, whether bits that arrive in the frame `number` are due before an episode of `frames` ends."""
-    return number + deadlines(scenario) <= frames
+    """For each device, whether bits arrive in the frame `number`."""
+    return number <= last_arrivals(scenario, frames)
 
 
 def drop_prices(scenario: Scenario) -> Array:
@@ -93,8 +108,8 @@ def newest(scenario: Scenario, queue: Array) -> Array:
     return queue[:, np.arange(scenario.num_devices), deadlines(scenario) - 1]
 
 
-def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> QueueStep:
-    """Serve the oldest bits first, drop what is due, and settle the batteries.
+def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome, number: int = 0) -> QueueStep:
+    """Serve the oldest bits of the frame `number` first, drop what cannot wait, and settle the batteries.
 
     `planned` is what `simulate` makes of the frame's decision, with the batteries' levels `stored` and no demand.
     """
@@ -103,27 +118,50 @@ def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome) -> 
     older[..., 1:] = np.cumsum(queue[..., :-1], axis=-1)
     served = np.clip(outcome.bits[..., None] - older, 0, queue)
     unserved = queue - served
-    dropped = unserved[..., 0]
     waiting = np.zeros_like(queue)
-    waiting[..., :-1] = unserved[..., 1:]
-    return QueueStep(outcome, waiting, level, spilled, served, dropped, frame_cost(scenario, queue, outcome))
+    if scenario.deadline is not None:
+        waiting[..., :-1] = unserved[..., 1:]
+    elif not _is_last(scenario, number):
+        waiting[..., 1] = unserved.sum(-1)
+    dropped = dropped_bits(scenario, queue, outcome, number)
+    return QueueStep(outcome, waiting, level, spilled, served, dropped, frame_cost(scenario, outcome, dropped))
 
 
-def dropped_bits(queue: Array, outcome: Outcome) -> Array:
-    return np.maximum(queue[..., 0] - outcome.bits, 0)
+def _is_last(scenario: Scenario, number: int) -> bool:
+    return number == scenario.num_frames - 1
 
 
-def frame_cost(scenario: Scenario, queue: Array, outcome: Outcome) -> Array:
-    """The consumed energy, and the price of the due bits that `outcome` leaves unserved, in J."""
-    return np.asarray(outcome.consumed.sum(-1) + (dropped_bits(queue, outcome) * drop_prices(scenario)).sum(-1))
+def dropped_bits(scenario: Scenario, queue: Array, outcome: Outcome, number: int) -> Array:
+    """Those that are due and not served. With no deadline, they are all that the episode's last frame leaves."""
+    ends_now = queue.sum(-1) if scenario.deadline is None and _is_last(scenario, number) else queue[..., 0]
+    return np.maximum(ends_now - outcome.bits, 0)
+
+
+def frame_cost(scenario: Scenario, outcome: Outcome, dropped: Array) -> Array:
+    """The consumed energy, and the price of the `dropped` bits, in J."""
+    return np.asarray(outcome.consumed.sum(-1) + (dropped * drop_prices(scenario)).sum(-1))
 
 
 def by_delay(scenario: Scenario, bits: Array) -> Array:
     """From bits laid out as a queue to all devices' bits by the frames that they have waited: (rows, D)."""
+    if scenario.deadline is None:  # no ages are kept
+        return np.zeros((len(bits), 0))
     totals = np.zeros((len(bits), bits.shape[-1]))
     for device, deadline in enumerate(deadlines(scenario)):
         totals[:, :deadline] += bits[:, device, deadline - 1 :: -1]
     return totals
+
+
+def waiting_time(tally: Tally) -> Array:
+    """In bits times frames: how long a frame's served bits have waited, or with no deadline its backlog."""
+    ages = tally.served_by_delay.shape[-1]
+    return np.asarray(tally.served_by_delay @ np.arange(ages) if ages else tally.backlog.sum(-1))
+
+
+def frame_delay(tally: Tally, mean_arrivals: float) -> Array:
+    """The served bits' mean delay in frames. With no deadline it is the backlog's, by Little's law."""
+    bits = tally.served if tally.served_by_delay.shape[-1] else np.full_like(tally.served, mean_arrivals)
+    return ratio(waiting_time(tally), bits)
 
 
 def _void_if_impossible(planned: Outcome) -> Outcome:
@@ -229,23 +267,28 @@ class Queues(EpisodeKind):
 
     def settle(self, scenario: Scenario, frame: Frame, planned: Outcome) -> Settled:
         state = queue_state(frame)
-        step = serve(scenario, state.queue, state.initial_energy, planned)
+        step = serve(scenario, state.queue, state.initial_energy, planned, frame.number)
         arrived = newest(scenario, state.queue)
-        served_by_delay = by_delay(scenario, step.served)
-        served = served_by_delay.sum(-1)
-        frames_waited = served_by_delay @ np.arange(served_by_delay.shape[-1])
+        tally = Tally(
+            weighted_bits=arrived @ scenario.per_device("bit_weights"),
+            cost=step.cost,
+            arrived=arrived.sum(-1),
+            dropped=step.dropped.sum(-1),
+            served=step.served.sum((-2, -1)),
+            served_by_delay=by_delay(scenario, step.served),
+            backlog=step.queue.sum(-1),
+            battery=step.battery.sum(-1),
+        )
         info = {
             "arrived": arrived,
             "served": step.served.sum(-1),
             "dropped": step.dropped,
             "queued": step.queue.sum(-1),
-            "delay": np.divide(frames_waited, served, out=np.zeros_like(served), where=served > 0),
+            "delay": frame_delay(tally, scenario.per_device("arrival_bits").sum()),
             "energy": step.outcome.consumed.sum(-1),
             "battery": step.battery.copy(),
             "spilled": step.spilled,
         }
-        weighted = arrived @ scenario.per_device("bit_weights")
-        tally = Tally(weighted, step.cost, arrived.sum(-1), step.dropped.sum(-1), served_by_delay)
         return Settled(step.outcome, QueueState(step.battery, step.queue), info, tally)
 
     def observation_sizes(self, scenario: Scenario) -> dict[str, int]:

@@ -1,0 +1,110 @@
+"""`RisMecSchedule-v0` for any network: a family of queue networks to train on, and what tells them apart."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from baselines.envs.schedule import PriceCoder, RisMecScheduleEnv, ScheduleObserver
+from baselines.queues.units import USUAL_CHARGE_PRICE, cpu_frequency, local_price, radio_price, usual_charge_price
+from rismec_env import InputError, RisMecVectorEnv, Scenario
+from rismec_env.arrays import Array
+from rismec_env.envs.env import Rules
+from rismec_env.envs.episodes import Episodes
+from rismec_env.envs.relative.env import DEVICES, ELEMENTS
+from rismec_env.family import QueueFamily
+from rismec_env.scenario import ScenarioLike
+
+ID = "RisMecScheduleAny-v0"
+FURTHER_PARTS = ("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price")
+# The least and the most of each size that is drawn. Larger surfaces take longer to solve, and look much the same.
+SIZES = {"devices": (2, 8), "deadline": (2, 8), "elements": (8, 64)}
+
+
+class WidePriceCoder(PriceCoder):
+    """Where bits are cheap, a dropped one costs thousands of times the usual price."""
+
+    price_span = 8.0
+    charge_span = 7.0
+
+
+class AnyScheduleObserver(ScheduleObserver):
+    """It also tells what each way of serving a bit costs, since another is the cheapest in another network."""
+
+    def _constant_parts(self) -> dict[str, Array]:
+        scenario = self.scenario
+        units = self.units
+        further = (
+            units.energy / units.bits / units.price,
+            local_price(scenario) / units.price,
+            radio_price(scenario) / units.price,
+            cpu_frequency(scenario) / np.maximum(scenario.per_device("max_cpu_frequency"), 1),
+            scenario.per_device("battery_capacity") / units.energy,
+            np.full(scenario.num_devices, usual_charge_price(scenario) / USUAL_CHARGE_PRICE),
+        )
+        return super()._constant_parts() | dict(zip(FURTHER_PARTS, further, strict=True))
+
+
+def with_other_sizes(ranges: Mapping[str, Any], rng: np.random.Generator) -> QueueFamily:
+    """The family under `ranges`, with each size drawn that they do not fix."""
+    devices, deadline, elements = (int(rng.integers(low, high + 1)) for low, high in SIZES.values())
+    return QueueFamily.of(devices, elements, {"deadline": deadline, **ranges})
+
+
+class RisMecScheduleAnyEnv(RisMecScheduleEnv):
+    """`RisMecSchedule-v0` with a wider range of prices, and further constants in the observation.
+
+    >>> env = gymnasium.make("baselines:RisMecScheduleAny-v0", num_devices=3, ranges={"deadline": 2})
+    >>> env.action_space.shape
+    (9,)
+
+    With a `scenario` it plays that network. Without, each episode is a new network with `num_devices` devices (4) and
+    `num_elements` elements (20), from `rismec_env.family.QUEUE_RANGES` as changed by `ranges`. The envs of a batch
+    share their network.
+    """
+
+    price_coder_class = WidePriceCoder
+    observer_class = AnyScheduleObserver
+    varies_sizes = False  # training sets it, for a learner that takes observations of any size
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = None,
+        *,
+        num_devices: int | None = None,
+        num_elements: int | None = None,
+        ranges: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.ranges = ranges or {}
+        self.family = self._drawn = None
+        if scenario is None:
+            devices = DEVICES if num_devices is None else num_devices
+            self.family = QueueFamily.of(devices, ELEMENTS if num_elements is None else num_elements, ranges)
+            scenario = self._drawn = self.family.template
+        elif (num_devices, num_elements, ranges) != (None, None, None):
+            raise InputError(
+                "num_devices, num_elements and ranges describe a family, so they do not go with a scenario"
+            )
+        super().__init__(scenario, **options)
+
+    def _build_rules(self, scenario: Scenario) -> Rules:
+        return super()._build_rules(scenario)._replace(family=self.family if scenario is self._drawn else None)
+
+    def _episodes_for(self, rules: Rules) -> Episodes:
+        """The solver takes one network at a time, so `begin` draws it."""
+        return super()._episodes_for(rules._replace(family=None))
+
+    def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
+        if family := self._next_rules.family:
+            self._drawn = (with_other_sizes(self.ranges, rng) if self.varies_sizes else family).network(rng)
+            self._move_on_to(self._drawn)
+        return super().begin(rng, count, options)
+
+
+class RisMecScheduleAnyVectorEnv(RisMecVectorEnv):
+    env_class = RisMecScheduleAnyEnv
+
+
+gymnasium.register(ID, f"{__name__}:RisMecScheduleAnyEnv", vector_entry_point=f"{__name__}:RisMecScheduleAnyVectorEnv")
