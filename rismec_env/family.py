@@ -70,7 +70,7 @@ _CHARGED_SHARE = 0.5  # of the devices start with energy, as in the paper
 
 # Of a network with queues. Its `load` sets arrival_bits, and can be higher because bits may wait.
 QUEUE_RANGES = RANGES | {
-    "load": (0.1, 8.0),
+    "load": (0.2, 12.0),
     "battery_capacity": (1e-5, 1e-2),
     "drop_energy": (1e-8, 5e-8),
     "burst_share": (0.2, 0.65),

@@ -18,8 +18,8 @@ from rismec_env.scenario import ScenarioLike
 
 ID = "RisMecScheduleAny-v0"
 FURTHER_PARTS = ("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price")
-# The least and the most of each size that is drawn. Larger surfaces take longer to solve, and look much the same.
-SIZES = {"devices": (2, 8), "deadline": (2, 8), "elements": (8, 64)}
+DEVICE_RANGE = DEADLINE_RANGE = (2, 8)
+ELEMENT_CHOICES = (8, 11, 15, 20, 28, 40, 64)  # larger surfaces take longer to solve, and look much the same
 
 
 class WidePriceCoder(PriceCoder):
@@ -48,8 +48,8 @@ class AnyScheduleObserver(ScheduleObserver):
 
 def with_other_sizes(ranges: Mapping[str, Any], rng: np.random.Generator) -> QueueFamily:
     """The family under `ranges`, with each size drawn that they do not fix."""
-    devices, deadline, elements = (int(rng.integers(low, high + 1)) for low, high in SIZES.values())
-    return QueueFamily.of(devices, elements, {"deadline": deadline, **ranges})
+    devices, deadline = (int(rng.integers(*ends, endpoint=True)) for ends in (DEVICE_RANGE, DEADLINE_RANGE))
+    return QueueFamily.of(devices, int(rng.choice(ELEMENT_CHOICES)), {"deadline": deadline, **ranges})
 
 
 class RisMecScheduleAnyEnv(RisMecScheduleEnv):
