@@ -35,6 +35,8 @@ TRAINING_OPTIONS = {
     "feasible_bonus": 0.0,
     "relative": False,
 }
+# The same for on-policy algorithms. A run has them only where its network or its user sets them.
+ON_POLICY_OPTIONS = {"replicas": 1, "log_scale": False}
 _APPLIED_TO_THE_MODEL = ("actor_rate", "box_penalty")  # by `build_model`, where an algorithm's defaults have them
 _OF_ROLLOUTS = ("n_steps", "n_epochs", "clip_range", "gae_lambda")  # off-policy, n_steps means n-step returns
 _BASE_CLASSES = (BaseAlgorithm, OnPolicyAlgorithm, OffPolicyAlgorithm)
@@ -119,9 +121,8 @@ class Algorithm:
 
     def accepted(self) -> Parameters:
         """Every hyperparameter that can be set."""
-        own = {
-            name: parameter_like(name, default) for name, default in (TRAINING_OPTIONS | self.hyperparameters).items()
-        }
+        defaults = TRAINING_OPTIONS | (ON_POLICY_OPTIONS if self.on_policy else {}) | self.hyperparameters
+        own = {name: parameter_like(name, default) for name, default in defaults.items()}
         return own | {name: value for name, value in self.model_parameters().items() if name not in _NOT_SETTABLE}
 
     def steps_per_update(self, hyperparameters: Hyperparameters) -> int:
@@ -207,6 +208,8 @@ def means_the_usual(model: type[BaseAlgorithm], name: str) -> bool:
     """Whether a default of ours with this name is meant for the argument of that name that `model` may have."""
     if name in TRAINING_OPTIONS:
         return True
+    if name in ON_POLICY_OPTIONS:
+        return name not in parameters_of(model, leading=2)
     if name in _OF_ROLLOUTS and not issubclass(model, OnPolicyAlgorithm):
         return False
     parent = _library_parent(model)

@@ -149,7 +149,8 @@ class DualHeuristic(PPO):
         for _ in range(self.gradient_steps):
             chosen = torch.randperm(len(by_size))[:count].tolist()
             optimiser.zero_grad()
-            (sum(self._loss(by_size[place], max(self.batch_size // count, 1)) for place in chosen) / count).backward()
+            losses = [self._loss(by_size[place], max(self.batch_size // count, 1)) for place in chosen]
+            torch.stack(losses).mean().backward()
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
             optimiser.step()
 

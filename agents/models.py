@@ -59,7 +59,7 @@ def build_model(
     if isinstance(model.policy, EquivariantPolicy):
         model.policy.box_penalty = ours.get("box_penalty", 0.0)
     model.rismec_env_id = settings.env  # type: ignore[attr-defined]  # saved in model.zip, for scoring
-    share_draws(model, parts.network.replicas)
+    share_draws(model, ours.get("replicas", parts.network.replicas))
     if "actor_rate" in ours and (optimiser := getattr(getattr(model, "actor", None), "optimizer", None)):
         slow_the_actor(model, optimiser, ours["actor_rate"])
     if isinstance(model, TD3) and model.action_noise is None:

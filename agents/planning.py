@@ -175,6 +175,8 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
         parts.algorithm.learns_prices or parts.algorithm.differentiates_the_model
     ):  # a network's changes are for algorithms that follow rewards
         changes |= parts.network.hyperparameters
+        if parts.algorithm.on_policy and sets_prices(parts.env):
+            changes |= parts.network.on_prices
     if family and parts.varies_sizes:
         changes |= parts.network.on_family or {}
     changes = {name: value for name, value in changes.items() if means_the_usual(parts.algorithm.model, name)}

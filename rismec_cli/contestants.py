@@ -1,9 +1,12 @@
 """The agents, policies and baselines that `evaluate`, `sweep` and `explain` were asked to score."""
 
+import ast
 import inspect
+import json
 import shlex
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +14,7 @@ from typing import TYPE_CHECKING
 from rismec_cli import options
 from rismec_cli.run_names import runs_of_group, shown_names
 from rismec_env import InputError, Scenario
+from rismec_env.fields import unique
 from rismec_env.files.arrays import READ_SUFFIXES
 from rismec_env.objective import own_objective, usual_objective
 from rismec_env.scenario import differences
@@ -43,6 +47,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--allow-pickle", action="store_true", help="open runs of RL Baselines3 Zoo, whose files can run code"
+    )
+    parser.add_argument(
+        "--reference",
+        metavar="METHOD",
+        help="the method whose value is 100%% (default: oracle, multistart or hindsight)",
+    )
+    parser.add_argument(
+        "--setting",
+        action="append",
+        default=[],
+        metavar="BASELINE.NAME=VALUE",
+        help="fix one of a baseline's settings, such as lyapunov.penalty_weight=1e14; its others are still tuned",
     )
     options.add_reward(parser, "also give every method's mean of this")
     options.add_scenario(parser)
@@ -96,6 +112,25 @@ def agents_and_baselines(methods: Sequence[str]) -> tuple[list[str], list[str]]:
     return agents, [name for name in methods if name not in agents]
 
 
+def setting_value(text: str) -> object:
+    """A number, a truth value or a list, as Python or JSON writes it. Anything else stays text."""
+    for read in (ast.literal_eval, json.loads):
+        with suppress(ValueError, SyntaxError):
+            return read(text.strip())
+    return text.strip()
+
+
+def fixed_settings(arguments: Namespace) -> dict[str, object]:
+    """Those of --setting, as {"lyapunov.penalty_weight": 1e14}."""
+    pairs = []
+    for text in arguments.setting:
+        name, _, value = text.partition("=")
+        if not value.strip():
+            raise InputError(f"--setting is written BASELINE.NAME=VALUE, as in lyapunov.charge_price=0.1, not {text!r}")
+        pairs.append((name.strip(), setting_value(value)))
+    return unique(pairs)
+
+
 def _load(spec: str, arguments: Namespace) -> "dict[str, Agent]":
     """A run under "", or a group's by their folders' names. Those must have ended, or the row would mix budgets."""
     from agents import load_agent  # loads torch
@@ -122,6 +157,24 @@ def _load_zoo_run(spec: str, arguments: Namespace) -> "Policy":
     return load_zoo_run(spec, arguments.scenario)
 
 
+def _with_reference(specs: Sequence[str], reference: str | None) -> tuple[list[str], str | None]:
+    """A run, function or file that is the reference is scored too. It may also go by its name in the table."""
+    from baselines.scoring.methods import BASELINES
+
+    if reference is None or not agents_and_baselines([reference])[0]:
+        return list(specs), reference
+    spec = next((spec for spec in specs if Path(spec).resolve() == Path(reference).resolve()), None)
+    if spec is None and reference in shown_names(specs).values():
+        return list(specs), reference
+    spec = spec or reference
+    specs = list(dict.fromkeys([*specs, spec]))
+    if _is_function(spec):
+        return specs, spec
+    if _is_file(spec):
+        return specs, shown_names(filter(_is_file, specs))[spec]
+    return specs, shown_names([one for one in specs if not (_is_function(one) or _is_file(one))], BASELINES)[spec]
+
+
 class Contestants:
     """The scenario and objective are the flags', or else those that the runs were trained for."""
 
@@ -131,6 +184,8 @@ class Contestants:
         from baselines.scoring.running.policies import as_policy
         from baselines.scoring.running.stored import stored_policies
 
+        specs, self.reference = _with_reference(specs, arguments.reference)
+        self.settings = fixed_settings(arguments)
         self.solved_allocation = arguments.solved_allocation
         self.refine = arguments.refine
         self.reward = arguments.reward
@@ -188,13 +243,23 @@ class Contestants:
         stored = {name: policy for rows in self.files.values() for name, policy in rows.items()}
         return named_policies(policies | self.functions | stored, DEFAULT_ID, self.solved_allocation, self.refine)
 
-    def contest(self, scenario: Scenario, policies: "dict[str, Policy]", baselines: Iterable[str]) -> "Contest":
+    def contest(
+        self,
+        scenario: Scenario,
+        policies: "dict[str, Policy]",
+        baselines: Iterable[str],
+        swept: Mapping[str, object] | None = None,
+    ) -> "Contest":
+        """`swept` holds further settings."""
         from baselines.scoring.evaluation import Contest
         from baselines.scoring.methods import named_baselines
+        from baselines.scoring.methods.settings import by_baseline
 
         # A scenario of queues must not be played as single frames just because the runs can play nothing else.
         kind = self.kind if self.kind.sequential else self.asked_kind
-        return Contest(scenario, self.goal, kind, policies, named_baselines(baselines), self.reward)
+        fixed = by_baseline(unique([*self.settings.items(), *(swept or {}).items()]))
+        named = named_baselines(baselines)
+        return Contest(scenario, self.goal, kind, policies, named, self.reward, fixed, self.reference)
 
 
 def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
@@ -205,6 +270,8 @@ def asked_env(arguments: Namespace, by_scenario: bool = True) -> str:
     if arguments.env:
         return str(arguments.env)
     named = [name for flag in ("baselines", "methods") for name in getattr(arguments, flag, None) or ()]
+    settings = [*fixed_settings(arguments), *options.swept_names(arguments)]
+    named += [arguments.reference, *(setting.rpartition(".")[0] for setting in settings)]
     return implied_env(
         options.fields_given(arguments) if by_scenario else (), [BASELINES[name] for name in named if name in BASELINES]
     )

@@ -163,12 +163,16 @@ def _changes(arguments: Namespace) -> dict[str, object]:
     return changes
 
 
+def swept_names(arguments: Namespace) -> list[str]:
+    names = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
+    return [name for name in names if name]
+
+
 def fields_given(arguments: Namespace) -> set[str]:
     """The scenario's fields that --scenario, --set, --model or a sweep names. The model's parameters are left out."""
     from baselines.scoring.implied_env import fields_set_by
 
-    swept = [getattr(arguments, "field", None), *(getattr(arguments, "by", None) or ())[:1]]
-    names = {plain_name(name) for name in [*_changes(arguments), *swept] if name}
+    names = {plain_name(name) for name in [*_changes(arguments), *swept_names(arguments)]}
     return fields_set_by(arguments.scenario) | (names & FIELDS.keys())
 
 

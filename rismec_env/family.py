@@ -61,6 +61,7 @@ _SIZE_FIELDS = (
 MOST_DEVICES, MOST_ELEMENTS = 8, 128  # of the family's usual sizes
 # How far past the family a scenario must be to count as far from it, as factors.
 _FAR_VALUE, _FAR_DISTANCE, _FAR_DEVICES, _FAR_ELEMENTS = 2, 1.5, 2, 8
+_FAR_DEADLINE = 16  # frames
 _NEVER_FAR = {
     *("device_spread", "frame_duration", "rician_factor"),
     *("burst_share", "burst_frames", "device_speed", "roaming_radius"),  # many queue networks have none of these
@@ -168,6 +169,8 @@ class Family:
                 far.append(field)
         unlike = ("csi_error", "phase_bits", "min_amplitude")
         far += [name for name in unlike if getattr(scenario, name) != getattr(self.template, name)]
+        if self.load_field == "arrival_bits" and not np.all(scenario.per_device("deadline") <= _FAR_DEADLINE):
+            far.append("deadline")
         if len(scenario.surfaces) > 1:
             far.append("ris_position")
         if scenario.num_devices > _FAR_DEVICES * MOST_DEVICES:
@@ -224,7 +227,7 @@ class QueueFamily(Family):
 
     @classmethod
     def of(cls, num_devices: int, num_elements: int, ranges: Mapping[str, Any] | None = None) -> Self:
-        if np.ndim((ranges or {}).get("deadline")):
+        if np.ndim((ranges or {}).get("deadline", 0)):
             raise InputError("deadline sets the size of the action, so it takes one value and no range")
         return super().of(num_devices, num_elements, {"num_frames": QUEUE_FRAMES, **(ranges or {})})
 

@@ -211,7 +211,7 @@ def importable_name(item: object) -> str:
     return f"{where}:{name}" if "<" in name else f"{where}:<{name}>"
 
 
-def require_function(role: str, item: object, *parameters: str) -> Callable[..., object]:
+def require_function(role: str, item: object, *parameters: str, or_more: bool = False) -> Callable[..., object]:
     """Return `item` if it can be called with these positional arguments, and else say what it must look like."""
     wanted = f"a function of ({', '.join(parameters)})"
     if inspect.isclass(item):
@@ -223,7 +223,7 @@ def require_function(role: str, item: object, *parameters: str) -> Callable[...,
     except ValueError:  # some built-ins have none
         return item
     try:
-        signature.bind(*parameters)
+        (signature.bind_partial if or_more else signature.bind)(*parameters)
     except TypeError:
         taken = ", ".join(signature.parameters)
         raise InputError(f"the {role} {name_of(item)} takes ({taken}), but must be {wanted}") from None

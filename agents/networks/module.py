@@ -126,7 +126,8 @@ def network_of_module(module: type[nn.Module]) -> Network:
         check,
         takes_options=lambda algorithm: module,
         hyperparameters=mlp.HYPERPARAMETERS,
-        unused=("rounds",),
+        on_prices=mlp.ON_PRICES,
+        unused=("rounds", "log_scale"),
         steps_factor=mlp.STEPS_FACTOR,
     )
 
@@ -151,5 +152,6 @@ def network_of_policy(policy: type[BasePolicy]) -> Network:
         policy=lambda request: (policy, policy_options(request.hyperparameters)),
         check=check,
         takes_options=lambda algorithm: policy,
-        unused=(*mlp.NETWORK.unused, "width"),
+        on_prices=mlp.ON_PRICES,
+        unused=(*mlp.NETWORK.unused, "width", "log_scale"),
     )

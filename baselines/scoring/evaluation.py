@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from tqdm import tqdm
@@ -14,10 +15,19 @@ from baselines.envs.multi_agent import as_gymnasium_env
 from baselines.goals import Goal
 from baselines.models.methods import require_searchable
 from baselines.scoring.implied_env import fields_set_by, implied_env, warn_of_unused_frames
-from baselines.scoring.methods import BASELINES, Baselines, default_baselines, named_baselines, reference_name
-from baselines.scoring.methods.baseline import Baseline, Task
+from baselines.scoring.methods import (
+    BASELINES,
+    Baselines,
+    as_baseline,
+    default_baselines,
+    named_baselines,
+    reference_name,
+)
+from baselines.scoring.methods.baseline import Baseline, Settings, Task
+from baselines.scoring.methods.settings import SettingsLike, by_baseline, checked_settings
 from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
+from baselines.scoring.reports.tables import listed, value_text
 from baselines.scoring.running.draws import Draws
 from baselines.scoring.running.policies import Policy, RefiningPlayer, draws_seen_by, named_policies, trainings_of
 from baselines.scoring.running.provenance import check_provenance
@@ -42,7 +52,7 @@ from rismec_env.envs.episode_kinds import ONE_FRAME
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
 from rismec_env.envs.rewards import RewardFunction, UserReward
 from rismec_env.envs.specs import DEFAULT_ID, DefaultId
-from rismec_env.errors import SolverError, recorded_warnings, warn
+from rismec_env.errors import SolverError, recorded_warnings, require_choice, warn
 from rismec_env.files.channel_flags import AxesLike, LinksLike
 from rismec_env.objective import require_scored, usual_objective
 from rismec_env.propagation.sources import ChannelsLike
@@ -75,6 +85,8 @@ def score_policy(
     channel_axes: AxesLike = None,
     channel_links: LinksLike = None,
     refine: bool = False,
+    settings: SettingsLike | None = None,
+    reference: str | None = None,
 ) -> Report:
     """Score a policy against the baselines, and return the report of `rismec evaluate`.
 
@@ -86,12 +98,18 @@ def score_policy(
     The draws are `channels` (a file or `Channels`, of which `split` is used, or a channel model), or else `draws`
     test draws of `seed`. By default they are the standard 200. `baselines` holds names, functions of
     (scenario, frame, goal) or `Baseline` objects, also as a dict by name. It defaults to Algorithm 2 and the
-    heuristics, and the oracle is always there. The other arguments are the flags of `rismec evaluate`.
+    heuristics.
+
+    `reference` names the method whose value is 100%: a baseline, or a policy (a single one is called "policy"). By
+    default it is the oracle. `settings` fixes some of the baselines' settings, as in {"lyapunov.penalty_weight": 1e14}.
+    The baselines that these two name are scored too. The other arguments are the flags of `rismec evaluate`.
     """
     with recorded_warnings() as warnings:
         compared = None if baselines is None else named_baselines(baselines)
+        fixed = by_baseline(settings)
         if isinstance(env, DefaultId):
-            env = implied_env(fields_set_by(scenario), (compared or {}).values())
+            further = (BASELINES[name] for name in (reference, *fixed) if name in BASELINES)
+            env = implied_env(fields_set_by(scenario), [*(compared or {}).values(), *further])
         policies = named_policies(policy, env, solved_allocation, refine)
         named_env = EnvMaker(as_gymnasium_env(env))
         leading = leading_env([named_env, *(one.maker for one in policies.values())])
@@ -119,7 +137,7 @@ def score_policy(
         if not certify and (certify_gap, certify_seconds) != (GAP, SECONDS):
             raise InputError("certify_gap and certify_seconds belong to certify=True")
         certificate = certificate_task(scenario, goal, kind, certify_gap, certify_seconds) if certify else None
-        contest = Contest(scenario, goal, kind, policies, compared, reward)
+        contest = Contest(scenario, goal, kind, policies, compared, reward, fixed, reference)
         with Workers(jobs, scheduler, cache) as workers:
             report = evaluate(contest, chosen, workers, progress, keep_decisions, certificate=certificate)
     report.warnings = warnings
@@ -152,14 +170,18 @@ class Contest:
     policies: Mapping[str, Policy] = field(default_factory=dict)
     named_baselines: Mapping[str, Baseline] = field(default_factory=dict)
     reward: RewardFunction | str | None = None
+    fixed: Mapping[str, Settings] = field(default_factory=dict)  # settings, by baseline
+    chosen_reference: str | None = None
 
     def __post_init__(self) -> None:
         require_scored(self.goal.objective)
         self.kind.check_goal(self.scenario, self.goal.objective)
-        if self.named_baselines.get(self.reference, BASELINES[self.reference]) != BASELINES[self.reference]:
-            raise InputError(f"a baseline of your own cannot be named {self.reference!r}, which is the reference")
+        usual = self.usual_reference
+        if self.named_baselines.get(usual, BASELINES[usual]) != BASELINES[usual]:
+            raise InputError(f"a baseline of your own cannot be named {usual!r}, which is the reference")
         for name, baseline in self.baselines.items():
             check_baseline(name, baseline, self.scenario, self.goal, self.kind)
+            self._task(name)
         for name, policy in self.policies.items():
             self._check_policy(name, policy)
         for group, seeds in Counter(policy.group for policy in self.policies.values() if policy.group).items():
@@ -187,19 +209,37 @@ class Contest:
             self.kind.require_demand("a solved allocation serves each frame's min_bits", "score whole decisions")
 
     @property
+    def usual_reference(self) -> str:
+        return reference_name(self.scenario, self.kind)
+
+    @property
     def reference(self) -> str:
         """The name of the method whose value is 100%."""
-        return reference_name(self.scenario, self.kind)
+        return self.usual_reference if self.chosen_reference is None else self.chosen_reference
 
     @property
     def metrics(self) -> Metrics:
         return metrics_for(self.kind.name, self.goal.objective, self.reference)
 
-    @property
+    @cached_property
     def baselines(self) -> dict[str, Baseline]:
-        """The reference, and then the others."""
-        named = {self.reference: BASELINES[self.reference], **self.named_baselines}
+        """The reference if it is one, then those that were named, and then any other with a fixed setting."""
+        of_policies = [*self.policies, *(policy.group for policy in self.policies.values() if policy.group)]
+        for name in self.fixed.keys() & of_policies:
+            raise InputError(f"{name} is a policy, and only baselines have settings")
+        first = [] if self.chosen_reference in of_policies else [self.reference]
+        named = {}
+        for name in (*first, *self.named_baselines, *self.fixed):
+            if name not in self.named_baselines and ":" not in name:
+                require_choice("method", name, [*of_policies, *self.named_baselines, *BASELINES])
+            named[name] = self.named_baselines.get(name) or as_baseline(name)
         return {name: baseline.for_task(self.scenario, self.kind) for name, baseline in named.items()}
+
+    def _task(self, name: str) -> Task:
+        baseline = self.baselines[name]
+        return Task(
+            name, baseline, self.scenario, self.goal, checked_settings(name, baseline, self.fixed.get(name, {}))
+        )
 
     @property
     def unaware(self) -> list[str]:
@@ -214,7 +254,7 @@ class Contest:
         parts: list[object] = [
             self.reward,
             self.scenario.model,
-            *(baseline.solve for baseline in self.named_baselines.values()),
+            *(baseline.solve for baseline in self.baselines.values()),
         ]
         for policy in self.policies.values():
             functions = policy.function.values() if isinstance(policy.function, Mapping) else [policy.function]
@@ -229,9 +269,8 @@ class Contest:
         player = policy.player_on(draws, self.goal, self.kind)
         return RefiningPlayer(player) if policy.refined else player
 
-    def baseline_players(self, workers: Workers, progress: bool = True) -> dict[str, BaselinePlayer]:
-        tasks = (Task(name, baseline, self.scenario, self.goal) for name, baseline in self.baselines.items())
-        return {task.name: prepared(task, self.kind, workers, progress) for task in tasks}
+    def baseline_player(self, name: str, workers: Workers, progress: bool = True) -> BaselinePlayer:
+        return prepared(self._task(name), self.kind, workers, progress)
 
 
 def evaluate(
@@ -242,38 +281,61 @@ def evaluate(
     keep_decisions: bool = False,
     remarks: bool = True,
     certificate: Task | None = None,
+    earlier: Report | None = None,
 ) -> Report:
     """Play every method on every draw, and warn of what would mislead in the result.
 
     Without `remarks`, nothing is said of the runs' training or of how good the reference is: the suite says that once
-    for all its tasks.
+    for all its tasks. `earlier` is a report that differs only in the fixed settings, and gives all other results.
     """
     require_finishable([contest.workload(draws, certificate is not None)], workers)
     draws.require_unseen(draws_seen_by(contest.policies))
     with recorded_warnings() as warnings:
         trainings = trainings_of(contest.policies)
         notes = check_provenance(trainings, draws, contest.goal, contest.reward is not None) if remarks else []
-        report = _play(contest, draws, workers, progress, keep_decisions, certificate)
+        report = _play(contest, draws, workers, progress, keep_decisions, certificate, earlier)
         if remarks:
-            report.metrics.warn_if_hopeless(draws, report.results[report.reference], "draws")
+            if report.reference == contest.usual_reference:
+                report.metrics.warn_if_hopeless(draws, report.results[report.reference], "draws")
             _warn_if_passed(report)
+        for name, results in report.results.items():
+            report.metrics.warn_of_method(name, results, report.scenario)
         _warn_of_failures(report)
         if report.passed_bounds:
             warn(report.bound_alarm())
     report.trainings = trainings
-    report.notes = notes
+    report.notes = [*notes, *_notes_on_choices(contest)]
     report.warnings = warnings
     return report
 
 
+def _notes_on_choices(contest: Contest) -> list[str]:
+    notes = []
+    if contest.chosen_reference not in (None, contest.usual_reference):
+        notes.append(f"100% is {contest.reference}, and each score is a paired ratio to it.")
+    elif contest.reference != contest.kind.reference and contest.kind.sequential and not contest.scenario.csi_error:
+        notes.append(f"100% is {contest.reference}, because {contest.kind.reference} cannot play this scenario.")
+    for name, fixed in contest.fixed.items():
+        notes.append(f"{name} has the fixed {listed(f'{key} = {value_text(value)}' for key, value in fixed.items())}.")
+    return notes
+
+
 def _play(
-    contest: Contest, draws: Draws, workers: Workers, progress: bool, keep_decisions: bool, certificate: Task | None
+    contest: Contest,
+    draws: Draws,
+    workers: Workers,
+    progress: bool,
+    keep_decisions: bool,
+    certificate: Task | None,
+    earlier: Report | None,
 ) -> Report:
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
-    policies = {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
-    before_training = {name: policy.untrained() for name, policy in contest.policies.items()}
+    to_play = contest.policies if earlier is None else {}
+    policies = {name: contest.policy_player(policy, draws) for name, policy in to_play.items()}
+    before_training = {name: policy.untrained() for name, policy in to_play.items()}
     untrained = {name: contest.policy_player(policy, draws) for name, policy in before_training.items() if policy}
-    baselines = contest.baseline_players(workers, progress)
+    names = contest.baselines if earlier is None else contest.fixed
+    baselines = {name: contest.baseline_player(name, workers, progress) for name in names}
 
     parts: dict[str, list[Results]] = {name: [] for name in (*policies, *baselines)}
     untrained_parts: dict[str, list[Results]] = {name: [] for name in untrained}
@@ -300,9 +362,10 @@ def _play(
                 certified_bounds.append(bounds_for(certificate, frame, workers, bar.update))
 
     results = {name: Results.join(played) for name, played in parts.items()}
-    for name, player in policies.items():
-        if isinstance(player, Replay):
-            player.check(name, results[name].feasible, results[name].value, results[contest.reference].value)
+    untrained_results = {name: Results.join(played) for name, played in untrained_parts.items()}
+    settings = {name: player.task.settings for name, player in baselines.items() if player.task.settings}
+    if earlier is not None:
+        results, untrained_results, settings = earlier.results | results, earlier.untrained, earlier.settings | settings
     report = Report(
         contest.scenario,
         contest.goal,
@@ -310,14 +373,17 @@ def _play(
         results,
         draws.rows,
         draws.description,
-        settings={name: player.task.settings for name, player in baselines.items() if player.task.settings},
+        settings,
         group_of={name: policy.group for name, policy in contest.policies.items() if policy.group},
-        untrained={name: Results.join(played) for name, played in untrained_parts.items()},
+        untrained=untrained_results,
         reward=None if reward is None else reward.name,
         passed_bounds=_draws_above(np.concatenate(upper_bounds), results),
         episode=contest.kind.name,
         unaware=contest.unaware,
     )
+    for name, player in policies.items():
+        if isinstance(player, Replay):
+            player.check(name, results[name].feasible, results[name].value, report.reference_results.value)
     if certificate:
         report.upper_bound = np.concatenate(certified_bounds)
         report.settings[certificate.name] = certificate.settings | {"proof": proof_for(report.scenario)}
@@ -336,7 +402,7 @@ def _warn_if_passed(report: Report) -> None:
     reference = report.metrics.reference
     if not reference.best_known:
         return
-    total = len(report.results[report.reference].value)
+    total = len(report.reference_results.value)
     for name, count in report.passed_reference.items():
         warn(
             f"{name} passes the reference, {reference.title}, on {count} of {total} {report.metrics.draw_name}s. "
@@ -345,7 +411,7 @@ def _warn_if_passed(report: Report) -> None:
 
 
 def _warn_of_failures(report: Report) -> None:
-    total = len(report.results[report.reference].value)
+    total = len(report.reference_results.value)
     for name, row in report.methods.items():
         if row["failures"]:
             failed = f"{name} failed on {row['failures']} of {total} {report.metrics.draw_name}s"

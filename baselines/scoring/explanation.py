@@ -169,8 +169,9 @@ class ModelAccount(Account):
 def worst_draw(contest: Contest, draws: Draws, workers: Workers) -> int:
     """Where the first of the methods loses most to the reference."""
     report = evaluate(contest, draws, workers, progress=True, remarks=False)
-    first = next(iter([*contest.policies, *contest.named_baselines, report.reference]))
-    losses = (report.results[report.reference].value - report.results[first].value).mean(1)
+    others = (name for name in (*contest.policies, *contest.baselines) if name != report.reference)
+    first = next(others, report.reference)
+    losses = (report.reference_results.value - report.results[first].value).mean(1)
     return int(np.argmax(np.nan_to_num(losses)))
 
 
@@ -182,10 +183,12 @@ def play_one_draw(
     reward = None if contest.reward is None else UserReward(contest.scenario, contest.reward)
     chunk = next(one for one in chunks_of(draws, contest.goal, contest.kind, workers, reward) if place in one.places)
     chunk = replace(chunk, only=place - chunk.first)
-    players: dict[str, Player] = dict(contest.baseline_players(workers))
+    players: dict[str, Player] = {name: contest.baseline_player(name, workers) for name in contest.baselines}
     players |= {name: contest.policy_player(policy, draws) for name, policy in contest.policies.items()}
+    if contest.reference not in players:
+        raise InputError(f"explain shows each seed of {contest.reference} by itself: give one of them as the reference")
     played = {}
-    for name, player in players.items():
+    for name, player in {contest.reference: players[contest.reference], **players}.items():
         results = player.play(chunk, keep=True)
         if results.errors:
             raise SolverError(f"{name} failed on this draw: {results.errors[0]}")
@@ -203,7 +206,7 @@ def explain(contest: Contest, draws: Draws, place: int, workers: Workers) -> dic
         decision = results.decisions[0]
         if contest.scenario.has_papers_model:
             frame = truth if surface else truth._replace(channels=without_surface(truth.channels))
-            account = _account(contest.scenario, frame, contest.goal, decision, name == contest.reference)
+            account = _account(contest.scenario, frame, contest.goal, decision, name == contest.usual_reference)
         else:
             account = _model_account(contest.scenario, truth.channels, contest.goal, decision, surface)
         row = contest.policies[name].group or name if name in contest.policies else name

@@ -17,9 +17,11 @@ from baselines.scoring.running.rollout import Chunk
 from baselines.scoring.statistics import Estimate, mean_interval, rate_interval, ratio_interval, ratio_of_totals
 from baselines.solvers.diagnosis import binding_constraint
 from baselines.solvers.oracle import upper_bounds
+from rismec_env import Scenario
 from rismec_env.arrays import Array
 from rismec_env.envs.episode_kinds import EPISODE_KINDS
 from rismec_env.envs.episode_kinds.kind import Tally
+from rismec_env.envs.episode_kinds.queue import frame_delay, waiting_time
 from rismec_env.errors import require_choice, warn
 from rismec_env.objective import OBJECTIVES, Objective
 
@@ -27,6 +29,10 @@ HOPELESS_RATE = 0.8  # if the reference loses so many frames or bits, the scenar
 LEAST_FRAMES_TO_JUDGE = 5
 DIAGNOSED_DRAWS = 20
 DELAY_PERCENTILE = 95
+# A queue is growing if its mean rises through all four quarters of the episodes, and from the second to the last by
+# this factor and by this share of the bits that arrive meanwhile. At a steady rate of growth the factor is 7/3.
+GROWTH_FACTOR = 1.5
+GROWTH_SHARE = 0.005
 
 
 class Metric(NamedTuple):
@@ -46,6 +52,9 @@ OUTAGES = Metric("outage_rate", "outage (%)", "outages (%)", 0.01, 1, (0, 100), 
 DROPPED = Metric("dropped_share", "dropped (%)", "dropped bits (%)", 0.01, 2, (0, 100), least_top=0.1)
 MEAN_DELAY = Metric("mean_delay", "mean delay", "mean delay (frames)", digits=2)
 LONG_DELAY = Metric("delay_p95", f"{DELAY_PERCENTILE}% delay", f"{DELAY_PERCENTILE}% delay (frames)", digits=0)
+SERVED_EFFICIENCY = Metric(
+    "served_efficiency", "served (Gbit/J)", "served bits over consumed energy (Gbit/J)", 1e9, any_size=True
+)
 REWARD = Metric("reward", "reward", "mean reward", bounds=(-math.inf, math.inf), any_size=True)
 
 
@@ -119,7 +128,7 @@ class Metrics:
             OUTAGES.key: rate_interval(1 - results.feasible.mean(1), results.value.shape[1]),
         }
 
-    def draw_columns(self, results: Results) -> dict[str, Array]:
+    def draw_columns(self, results: Results, scenario: Scenario) -> dict[str, Array]:
         """Further columns of draws.csv."""
         return results.details
 
@@ -138,6 +147,9 @@ class Metrics:
         episodes, _ = chunk.start()
         truth = episodes.frame._replace(channels=episodes.true_channels())
         return upper_bounds(chunk.source.scenario, truth, chunk.goal)
+
+    def warn_of_method(self, name: str, results: Results, scenario: Scenario) -> None:
+        """Say what would mislead in one method's figures."""
 
     def failure_rate(self, results: Results) -> float:
         return self.estimates(results)[self.failure_metric.key][0] or 0.0
@@ -178,16 +190,19 @@ class QueueMetrics(EpisodeMetrics):
     """Work may wait, so each statistic is a ratio of totals, with an interval over episodes."""
 
     references: ClassVar[Mapping[str, Reference]] = {"hindsight": Reference("hindsight", best_known=True)}
-    legend = "Dropped bits count as energy, and delays are in frames"
+    legend = "EE charges for dropped bits, served bits per joule does not, and delays are in frames"
     draw_label = "{} of an episode"
     outage_label = "infeasible\nframes (%)"
     failure_metric = DROPPED
-    columns = (DROPPED, MEAN_DELAY, LONG_DELAY)
+    columns = (SERVED_EFFICIENCY, DROPPED, MEAN_DELAY, LONG_DELAY)
     plotted = (DROPPED, MEAN_DELAY)
     trade_off = MEAN_DELAY
-    sweep_keys = ("dropped_share", "dropped_share_ci", "mean_delay", "mean_delay_ci", "delay_p95")
+    sweep_keys = (
+        *("dropped_share", "dropped_share_ci", "mean_delay", "mean_delay_ci", "delay_p95"),
+        *("served_efficiency", "served_efficiency_ci"),
+    )
     # EE is bits over cost, so that of the seeds' mean cost would be their harmonic mean.
-    seed_means = ("energy_efficiency", "value", "score", "untrained_score")
+    seed_means = ("energy_efficiency", "value", "score", "untrained_score", SERVED_EFFICIENCY.key)
     work_name = "queue"
     lost_name = "dropped"
 
@@ -197,12 +212,30 @@ class QueueMetrics(EpisodeMetrics):
         return ratio_interval(_tally(whole).cost.sum(1), cost.sum(1), cost.shape[1])
 
     def estimates(self, results: Results) -> dict[str, Estimate]:
-        return super().estimates(results) | total_estimates(_tally(results))
-
-    def draw_columns(self, results: Results) -> dict[str, Array]:
         tally = _tally(results)
-        episode = np.indices(tally.cost.shape)[0]
-        return {"episode": episode, "arrived": tally.arrived, "dropped": tally.dropped, "cost": tally.cost}
+        served = {SERVED_EFFICIENCY.key: ratio_of_totals(tally.served, results.energy)}
+        return super().estimates(results) | total_estimates(tally) | served
+
+    def draw_columns(self, results: Results, scenario: Scenario) -> dict[str, Array]:
+        tally = _tally(results)
+        return {
+            "episode": np.broadcast_to(np.arange(len(tally.cost))[:, None], tally.cost.shape),
+            "arrived": tally.arrived,
+            "dropped": tally.dropped,
+            "cost": tally.cost,
+            "served": tally.served,
+            "delay": frame_delay(tally, scenario.per_device("arrival_bits").sum()),
+            "backlog": tally.backlog.sum(-1),
+            "battery": tally.battery,
+        }
+
+    def warn_of_method(self, name: str, results: Results, scenario: Scenario) -> None:
+        if scenario.deadline is None and len(growing := _growing_queues(_tally(results).backlog, scenario)):
+            warn(
+                f"under {name}, the queue of device {', '.join(map(str, growing))} is still growing when the episodes "
+                "end, so its delay and EE depend on num_frames. It may grow without limit: lower arrival_bits, or play "
+                "more frames"
+            )
 
     def stored_value(self, row: Mapping[str, str]) -> float:
         """Each frame repeats its episode's EE, whether or not that frame was feasible."""
@@ -226,17 +259,29 @@ def _tally(results: Results) -> Tally:
     return results.tally
 
 
+def _growing_queues(backlog: Array, scenario: Scenario) -> Array:
+    """The devices, from each one's backlog: (episodes, frames, K)."""
+    played = backlog[~np.isnan(backlog[:, 0, 0]), :-1]  # the last frame drops what is left
+    if not len(played) or played.shape[1] < 4:
+        return np.empty(0, int)
+    quarters = np.array([part.mean((0, 1)) for part in np.array_split(played, 4, axis=1)])
+    _, second, _, last = quarters
+    arrived_meanwhile = scenario.per_device("arrival_bits") * played.shape[1] / 2
+    rising = (np.diff(quarters, axis=0) > 0).all(0)
+    return np.flatnonzero(rising & (last > GROWTH_FACTOR * second) & (last - second > GROWTH_SHARE * arrived_meanwhile))
+
+
 def total_estimates(tally: Tally) -> dict[str, Estimate]:
     """Delays are the frames that the served bits waited, which is 0 for those served on arrival."""
     efficiency = ratio_of_totals(tally.weighted_bits, tally.cost)
-    served = tally.served_by_delay
-    within = np.nansum(served, axis=(0, 1)).cumsum()  # the bits that were served within each delay
-    long_delay = float(np.searchsorted(within, DELAY_PERCENTILE / 100 * within[-1])) if within[-1] > 0 else None
+    within = np.nansum(tally.served_by_delay, axis=(0, 1)).cumsum()  # the bits that were served within each delay
+    long_delay = float(np.searchsorted(within, DELAY_PERCENTILE / 100 * within[-1])) if within.any() else None
+    delayed = tally.served if len(within) else tally.arrived  # with no deadline, by Little's law
     return {
         "energy_efficiency": efficiency,
         "value": efficiency,
         DROPPED.key: ratio_of_totals(tally.dropped, tally.arrived),
-        MEAN_DELAY.key: ratio_of_totals(served * np.arange(served.shape[-1]), served),
+        MEAN_DELAY.key: ratio_of_totals(waiting_time(tally), delayed),
         LONG_DELAY.key: (long_delay, None),
     }
 

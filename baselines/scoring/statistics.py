@@ -81,6 +81,14 @@ def _over_seeds_too(half_width: float, per_seed: ArrayLike) -> float:
     return math.hypot(half_width, own or 0.0)
 
 
+def share_of_group(over_draws: Estimate, of_seeds: Sequence[float | None]) -> Estimate:
+    """A method's ratio to the mean of a group's seeds, from its ratio to each of them."""
+    shares = np.array(of_seeds, dtype=float)
+    if not (len(shares) and (shares > 0).all()):
+        return over_draws
+    return float(1 / np.mean(1 / shares)), over_draws[1] and _over_seeds_too(over_draws[1], shares)
+
+
 def _interquartile_mean(scores: Array, half_width: float) -> tuple[float, float]:
     """With its half-width: the draws' `half_width`, and Student's quantile times the bootstrap's standard error."""
     from scipy import stats

@@ -13,6 +13,7 @@ from baselines.envs.making import EnvLike
 from baselines.goals import Goal
 from baselines.scoring.evaluation import Contest, evaluate, with_companions
 from baselines.scoring.methods import SUITE_BASELINES, Baselines, named_baselines
+from baselines.scoring.methods.settings import SettingsLike, by_baseline
 from baselines.scoring.reports.folders import Json, library_versions, new_results
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import (
@@ -207,6 +208,7 @@ def score_suite(
     progress: bool = False,
     reward: RewardFunction | str | None = None,
     refine: bool = False,
+    settings: SettingsLike | None = None,
 ) -> SuiteReport:
     """Score a policy's EE on the suite's networks. `tasks` names a version, groups or tasks.
 
@@ -222,7 +224,8 @@ def score_suite(
         contests = {}
         for task in chosen:
             try:
-                contests[task.name] = contest = Contest(task.scenario, Goal(), ONE_FRAME, policies, others, reward)
+                contest = Contest(task.scenario, Goal(), ONE_FRAME, policies, others, reward, by_baseline(settings))
+                contests[task.name] = contest
                 for one in policies.values():
                     one.player(contest.scenario, contest.goal)  # refuses a policy that does not fit
             except InputError as error:

@@ -1,4 +1,4 @@
-"""One or two scenario fields over lists of values, and the report of that."""
+"""One or two scenario fields, or baselines' settings, over lists of values, and the report of that."""
 
 import itertools
 import json
@@ -6,9 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from baselines.scoring.methods.settings import split_setting
 from baselines.scoring.reports.folders import SCENARIO_FILE, Json, keep_scenario, library_versions, new_results
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import escaped
@@ -52,7 +54,14 @@ _CHANNEL_FIELDS = (
 )
 
 
+def is_setting(name: str) -> bool:
+    """Whether it is a baseline's, as in lyapunov.penalty_weight, and no field of the scenario."""
+    return "." in name
+
+
 def swept_name(text: str, model: Model | type[Model]) -> str:
+    if is_setting(text):
+        return text
     return DEVICES if text.lower().replace("-", "_") == DEVICES else field_name(text, model)
 
 
@@ -70,9 +79,12 @@ def with_devices(scenario: Scenario, count: object) -> Scenario:
     return with_fields(scenario, changes | {"device_positions": [*places, *further.tolist()][:count]})
 
 
-def swept_scenarios(
-    scenario: Scenario, values: Mapping[str, Sequence[object]], channels: ChannelsLike
-) -> list[Scenario]:
+class Point(NamedTuple):
+    scenario: Scenario
+    settings: dict[str, object]  # as {"lyapunov.penalty_weight": 1e14}
+
+
+def swept_points(scenario: Scenario, values: Mapping[str, Sequence[object]], channels: ChannelsLike) -> list[Point]:
     """Every combination. All are built first, so that a bad value is refused before any work is done."""
     require_count("the number of values", math.prod(map(len, values.values())), most=MAX_VALUES)
     for name in list(values)[1:]:
@@ -86,11 +98,13 @@ def swept_scenarios(
             raise InputError(f"{name} shapes the channels, so it cannot be swept over a channel file")
     if values.keys() == {DEVICES, "device_positions"}:
         raise InputError(f"device_positions sets {DEVICES}, so the two cannot be swept together")
-    points = (dict(zip(values, point, strict=True)) for point in itertools.product(*values.values()))
-    return [
-        with_fields(with_devices(scenario, point.pop(DEVICES)) if DEVICES in point else scenario, point)
-        for point in points
-    ]
+    points = []
+    for combination in itertools.product(*values.values()):
+        fields = dict(zip(values, combination, strict=True))
+        settings = {name: fields.pop(name) for name in values if is_setting(name)}
+        sized = with_devices(scenario, fields.pop(DEVICES)) if DEVICES in fields else scenario
+        points.append(Point(with_fields(sized, fields), settings))
+    return points
 
 
 def shared_draws(
@@ -122,7 +136,11 @@ class SweepReport:
         return list(zip(points, self.reports, strict=True))
 
     def _cell(self, report: Report, field: str) -> float | str:
-        value = report.scenario.num_devices if field == DEVICES else value_of(report.scenario, field)
+        if is_setting(field):
+            baseline, setting = split_setting(field)
+            value = report.settings[baseline][setting]
+        else:
+            value = report.scenario.num_devices if field == DEVICES else value_of(report.scenario, field)
         return value if type(value) in (int, float) else json.dumps(value)
 
     def table(self, style: str = "text") -> str:
@@ -172,7 +190,7 @@ class SweepReport:
         rows = []
         for report in self.reports:
             cells = [self._cell(report, field) for field in self.typed]
-            count = len(report.results[report.reference].value)
+            count = len(report.reference_results.value)
             for method, row in report.methods.items():
                 statistics = [*map(row.get, _COLUMNS), FORMAT_VERSION, *map(row.get, later)]
                 rows.append([*cells, method, report.goal.objective, count, *statistics])

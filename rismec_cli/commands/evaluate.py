@@ -83,7 +83,7 @@ def _usual_agents(arguments: Namespace) -> Contestants:
             usual = Contestants(specs, arguments)
         usual.policies(usual.scenario)
     except InputError as error:
-        if not (arguments.scenario or arguments.set or arguments.model):
+        if not (arguments.scenario or arguments.set or arguments.model or arguments.setting or arguments.reference):
             raise
         alone = Contestants([], arguments)  # a fault in the flags themselves is an error all the same
         note(f"note: scoring the baselines alone, because {error}")
@@ -103,6 +103,8 @@ def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
             raise InputError(f"--{flag.replace('_', '-')} does not go with --suite, whose tasks are fixed")
     if arguments.certify:
         raise InputError("--certify does not go with --suite, whose draws are too many to prove")
+    if arguments.reference:
+        raise InputError("--reference does not go with --suite, whose scores are all shares of the oracle")
     choose_tasks(arguments.suite)
     look = options.look_of(arguments, arguments.agents)
     specs = arguments.agents or ([] if arguments.no_agents else _newest() or ["pretrained:general"])
@@ -114,6 +116,7 @@ def _run_suite(arguments: Namespace, own_baselines: list[str]) -> int:
         arguments.suite,
         baselines=baselines,
         reward=arguments.reward,
+        settings=contestants.fixed_settings(arguments),
         progress=True,
         **options.worker_options(arguments),
     )

@@ -1,4 +1,4 @@
-"""Score methods over the values of one or two scenario fields."""
+"""Score methods over the values of one or two scenario fields, or of a baseline's setting."""
 
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
@@ -13,13 +13,18 @@ from rismec_env.files.scenario_file import parse_value
 from rismec_env.propagation.sources import ChannelsLike
 
 if TYPE_CHECKING:
-    from baselines import Policy
+    from baselines import Policy, Report
     from baselines.scoring.evaluation import Contest
     from baselines.scoring.running.draws import Draws
+    from baselines.scoring.sweep import Point
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("field", help="a scenario field, such as num_elements; a model's parameter; or num_devices")
+    parser.add_argument(
+        "field",
+        help="a scenario field, such as num_elements; a model's parameter; num_devices; or a baseline's setting, such as "
+        "lyapunov.penalty_weight",
+    )
     parser.add_argument("values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]')
     parser.add_argument("--by", nargs="+", metavar=("FIELD", "VALUE"), help="a second field, and its values")
     parser.add_argument("--methods", nargs="+", metavar="NAME", help=contestants.ANY_METHOD)
@@ -96,15 +101,16 @@ def run(arguments: Namespace) -> int:
     from baselines.scoring.methods import default_baselines, reference_name
     from baselines.scoring.running.policies import draws_seen_by
     from baselines.scoring.running.workers import Workers, require_finishable
-    from baselines.scoring.sweep import SWEEP_FILES, SweepReport, shared_draws, swept_scenarios
+    from baselines.scoring.sweep import SWEEP_FILES, SweepReport, is_setting, shared_draws, swept_points
 
     look = options.look_of(arguments, arguments.methods or ())
     agents, baselines = contestants.agents_and_baselines(arguments.methods or [])
     field = contestants.Contestants(agents, arguments)
     typed = _typed_values(arguments, field.scenario.model)
     channels = options.channels_of(arguments, field.scenario)
-    values = {name: [parse_value(text) for text in texts] for name, texts in typed.items()}
-    scenarios = swept_scenarios(field.scenario, values, channels)
+    readers = {name: contestants.setting_value if is_setting(name) else parse_value for name in typed}
+    points = swept_points(field.scenario, {name: list(map(readers[name], typed[name])) for name in typed}, channels)
+    scenarios = [point.scenario for point in points]
     sizes = {scenario.num_elements for scenario in scenarios}
     nested = len(field.scenario.surfaces) == 1  # several surfaces share the elements anew at each size
     most_elements = max(sizes) if nested and not (arguments.own_draws or arguments.by) and channels is None else 0
@@ -114,37 +120,45 @@ def run(arguments: Namespace) -> int:
             "Its draws therefore differ from those of evaluate and of other sweeps; --own-draws gives those"
         )
     # If any point has estimated channels, its reference is a line through all of them.
-    references = [reference_name(scenario, field.kind) for scenario in scenarios if scenario.csi_error][:1]
+    estimated = [scenario for scenario in scenarios if scenario.csi_error and not arguments.reference]
+    references = [reference_name(scenario, field.kind) for scenario in estimated[:1]]
 
     count = field.kind.standard_draws if arguments.draws is None else arguments.draws
 
-    def contest_at(scenario: Scenario, trained_here: "dict[str, Policy]") -> "tuple[Contest, Draws]":
+    def contest_at(point: "Point", trained_here: "dict[str, Policy]") -> "tuple[Contest, Draws]":
+        scenario = point.scenario
         policies = field.policies(scenario) | trained_here
         usual = with_companions(default_baselines(scenario, field.kind, semidefinite=False), policies)
-        contest = field.contest(scenario, policies, [*references, *(baselines if arguments.methods else usual)])
+        names = [*references, *(baselines if arguments.methods else usual)]
+        contest = field.contest(scenario, policies, names, point.settings)
         chosen = count, arguments.seed, arguments.split, draws_seen_by(policies)
         return contest, shared_draws(scenario, most_elements, channels, *chosen)
 
     # Every point is checked before any work is done.
-    workloads = [contest.workload(draws) for contest, draws in (contest_at(scenario, {}) for scenario in scenarios)]
+    workloads = [contest.workload(draws) for contest, draws in (contest_at(point, {}) for point in points)]
     training = _training_options(arguments, field) if arguments.train else None
     for scenario in scenarios if training else ():
         from agents.planning import plan_run
 
         plan_run(scenario=scenario, **(training or {}))
-    reports = []
+    reports: list[Report] = []
     about_all_points = list(arguments.warnings)
     with Workers(**options.worker_options(arguments)) as workers:
         require_finishable(workloads, workers)
         folder = options.output_folder(arguments, SWEEP_FILES)
-        for number, scenario in enumerate(scenarios):
-            trained_here = {}
-            if training:
-                note(f"Training at point {number + 1} of {len(scenarios)}")
+        trained: dict[int, dict[str, Policy]] = {}
+        for number, point in enumerate(points):
+            # Points that differ only in a baseline's setting share all that the other methods did.
+            first = scenarios.index(point.scenario)
+            if training and first == number:
+                note(f"Training at point {number + 1} of {len(points)}")
                 out = folder / "runs" / f"point-{number}"
                 label = arguments.train if ":" in arguments.train else arguments.train.lower()
-                trained_here[f"{label}, trained here"] = _trained(arguments, training, scenario, channels, out)
-            report = evaluate(*contest_at(scenario, trained_here), workers, progress=True)
+                trained[first] = {
+                    f"{label}, trained here": _trained(arguments, training, point.scenario, channels, out)
+                }
+            earlier = reports[first] if first < number else None
+            report = evaluate(*contest_at(point, trained.get(first, {})), workers, progress=True, earlier=earlier)
             report.warnings = list(dict.fromkeys([*about_all_points, *report.warnings]))
             reports.append(report)
     sweep = SweepReport(field.scenario, typed, reports, list(arguments.warnings), options.command_line(arguments))

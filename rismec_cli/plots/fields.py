@@ -62,6 +62,7 @@ NAMES = {
     "drop_energy": "cost of a dropped bit",
     "burst_share": "share of frames with arrivals",
     "burst_frames": "mean burst length",
+    "lyapunov.penalty_weight": "penalty weight V",
     **{f"exponent_{link}": f"{ends} path-loss exponent" for link, ends in _LINKS.items()},
     **{f"rician_{link}": f"{ends} Rician factor" for link, ends in _LINKS.items()},
 }
@@ -73,6 +74,7 @@ _UNITS = {
     "num_frames": "frames",
     "deadline": "frames",
     "burst_frames": "frames",
+    "lyapunov.penalty_weight": "bit²/J",
 }
 _SINGULAR = {"frames": "frame", "bits": "bit"}
 _TAKE_PREFIXES = ("W", "Hz", "J", "J/bit", "s", "bit")
@@ -80,7 +82,7 @@ _USUAL_DECIBELS = {"noise_density": "dBm/Hz", "reference_gain": "dB"}  # no pape
 _DECIBEL_REFERENCES = {"dB": 1.0, "dBm": 1e-3, "dBW": 1.0, "dBm/Hz": 1e-3, "dBW/Hz": 1.0}
 _PLAIN_SIZES = (1e-3, 1e5)  # outside these, a unit with no prefix gets a power of ten
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_UNSET = {"phase_bits": "continuous"}
+_UNSET = {"phase_bits": "continuous", "deadline": "none"}
 _CHOICES = {"blocked_links": _LINKS}
 _LONGEST_LIST = 24  # characters: longer lists are numbered, and sweep.csv has their values
 LOGARITHMIC_SPAN = 30  # an axis whose ends differ by this factor is logarithmic
@@ -118,7 +120,7 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str], si_
     A model's parameter needs its `si_unit`.
     """
     values = [json.loads(cell) for cell in cells]
-    name = NAMES.get(field, field.replace("_", " "))
+    name = NAMES.get(field, field.replace("_", " ").replace(".", ": "))
     if field.endswith("_position") and (axis := _moving_coordinate(values)) is not None:
         name = f"{name} {'xyz'[axis]}"
         values = [value[axis] for value in values]

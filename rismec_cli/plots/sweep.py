@@ -1,5 +1,6 @@
 """The plots of a sweep."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
-from baselines.scoring.metrics import REWARD, Metric, Metrics, metrics_for, stored_kind
+from baselines.scoring.metrics import REWARD, SERVED_EFFICIENCY, Metric, Metrics, metrics_for, stored_kind
 from baselines.scoring.reports.folders import column, estimates, read_record, read_rows
 from baselines.scoring.statistics import Row
 from rismec_cli.plots.fields import FieldValues, field_values
@@ -37,6 +38,7 @@ TICK_CHARACTERS = 90  # that fit side by side under a row of panels
 Y_CHARACTERS = 34  # that fit beside a panel
 NEAR_ZERO = 0.2  # of an axis, about the distance between its ticks
 MIN_LABEL_DISTANCE = 0.06  # of a panel: closer points share a text
+_ENERGY_LABELS = {SERVED_EFFICIENCY.key: "energy per served bit (nJ)", "value": "energy per bit, drops charged (nJ)"}
 
 
 @dataclass(frozen=True)
@@ -131,39 +133,46 @@ def _label_x(axes: Axes, x: FieldValues, characters: int) -> None:
             axes.set_xlim(left=0)  # or the first points would lie before the first tick
 
 
-def _cost_per_bit(points: list[Row], half_widths: int = 0) -> Array:
-    """In nJ per bit, at so many half-widths from the mean EE. NaN where that EE is not positive."""
-    mean, half_width = estimates(points, "value")
+def _per_bit(points: list[Row], key: str, half_widths: int = 0) -> Array:
+    """In nJ per bit, at so many half-widths from the mean of `key`, in bit/J. NaN where that is not positive."""
+    mean, half_width = estimates(points, key)
     efficiency = mean + half_widths * half_width if half_widths else mean
     return 1 / (np.where(efficiency > 0, efficiency, np.nan) * NANOJOULE)
 
 
 def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -> None:
-    """A curve for each method, and a panel for each value of a second field."""
+    """A curve for each method, without and with the charge for drops. Each value of a second field has a row."""
     styles = styles_of(sweep.curves[0])
+    all_points = [point for curves in sweep.curves for points in curves.values() for point in points]
+    keys = [key for key in _ENERGY_LABELS if any(key in point for point in all_points)]  # old results have only one
     rows = len(sweep.curves)
-    figure, panels = new_figure(1, (COLUMN, 0.6 + 2.2 * rows), rows=rows, sharex=True, sharey=True)
-    for axes, curves, title in zip(panels, sweep.curves, sweep.titles, strict=True):
+    size = (PAGE if len(keys) > 1 else COLUMN, 0.6 + 2.2 * rows)
+    figure, panels = new_figure(len(keys), size, rows=rows, sharex=True, sharey=True)
+    drawn = list(zip(panels, itertools.product(zip(sweep.curves, sweep.titles, strict=True), keys), strict=True))
+    for axes, ((curves, title), key) in drawn:
         for stagger, (name, points) in staggered(curves.items()):
-            draw_curve(axes, column(points, delay.key), _cost_per_bit(points), look.label(name), styles[name], stagger)
-        axes.set(ylabel="energy per bit, drops charged (nJ)", title=literal(title))
+            draw_curve(axes, column(points, delay.key), _per_bit(points, key), look.label(name), styles[name], stagger)
+        axes.set(ylabel=_ENERGY_LABELS[key], title=literal(title))
         axes.margins(0.12)
     for axes in panels:
         log_scale(axes, "y")
     # An interval of EE that reaches 0 has no upper end here, so the means set the limits.
     bottom, top = panels[0].get_ylim()
     panels[0].set_ylim(bottom, top)  # freezes them
-    for axes, curves in zip(panels, sweep.curves, strict=True):
-        places = []
+    for axes, ((curves, _), key) in drawn:
+        ends = []
         for name, points in curves.items():
             delays = column(points, delay.key)
-            highest = np.nan_to_num(_cost_per_bit(points, -1), nan=top)
-            axes.vlines(delays, _cost_per_bit(points, +1), highest, color=styles[name]["color"], linewidth=0.5)
-            places.append(np.column_stack([delays, _cost_per_bit(points)]))
-        _name_points(axes, np.array(places)[:, -1], sweep.x.texts[-1], side=+1)
-        if len(sweep.x.texts) > 1:
-            _name_points(axes, np.array(places)[:, 0], sweep.x.texts[0], side=-1)
-    panels[-1].set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
+            highest = np.nan_to_num(_per_bit(points, key, -1), nan=top)
+            axes.vlines(delays, _per_bit(points, key, +1), highest, color=styles[name]["color"], linewidth=0.5)
+            places = np.column_stack([delays, _per_bit(points, key)])
+            if not np.array_equal(places[0], places[-1]):  # a method that the sweep leaves alone is just a point
+                ends.append(places[[0, -1]])
+        firsts, lasts = np.reshape(ends, (-1, 2, 2)).swapaxes(0, 1)
+        _name_points(axes, lasts, sweep.x.texts[-1], side=+1)
+        _name_points(axes, firsts, sweep.x.texts[0], side=-1)
+    for axes in panels[-len(keys) :]:
+        axes.set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
 

@@ -146,14 +146,14 @@ Baselines = BaselineLike | Iterable[BaselineLike] | Mapping[str, BaselineLike]
 
 
 def reference_name(scenario: Scenario, kind: EpisodeKind) -> str:
-    """The method that scores are shares of. It knows the true channels."""
-    name = kind.reference if scenario.has_papers_model else "multistart"
+    """The method that scores are shares of, unless the user chooses another. It knows the true channels."""
+    name = kind.reference_for(scenario) if scenario.has_papers_model else "multistart"
     return _WITH_TRUE_CHANNELS.get(name, name) if scenario.csi_error else name
 
 
 def default_baselines(scenario: Scenario, kind: EpisodeKind, semidefinite: bool) -> list[str]:
     if kind.usual_baselines:
-        return list(kind.usual_baselines)
+        return list(kind.baselines_for(scenario))
     if not scenario.has_papers_model:
         names = ["multistart", *MODEL_BASELINES] if scenario.csi_error else list(MODEL_BASELINES)
         try:
@@ -176,9 +176,14 @@ def as_baseline(item: object) -> Baseline:
         item = import_object(item)
     if isinstance(item, Baseline):
         if not item.has_our_solver and item.prepare is None:
-            require_function("baseline", item.solve, "scenario", "frame", "goal")
+            _require_solver(item.solve)
         return _with_its_own_solver(item)
-    return Baseline(require_function("baseline", item, "scenario", "frame", "goal"))  # type: ignore[arg-type]
+    return Baseline(_require_solver(item))  # type: ignore[arg-type]
+
+
+def _require_solver(solve: object) -> Callable[..., object]:
+    """Any further arguments are its settings."""
+    return require_function("baseline", solve, "scenario", "frame", "goal", or_more=True)
 
 
 def _with_its_own_solver(baseline: Baseline) -> Baseline:

@@ -33,6 +33,7 @@ class Baseline:
     - `solve(scenario, frame, goal, **settings)` gives a `Solution` or a `Decision` for the batch `frame.channels`.
     - `check(scenario, goal, kind)` raises `InputError` for what the method cannot do, before any work starts.
     - `prepare(scenario, trial)` returns the `settings`. `trial(settings)` is their mean value on validation draws.
+      Settings that a user has fixed replace those of both. A further parameter `fixed` is told which they are.
     """
 
     solve: Callable[..., Solution | Decision]
@@ -42,7 +43,7 @@ class Baseline:
     sees_truth: bool = False  # under csi_error, it gets the true channels
     solver: str = "compiled"  # the solver of its allocations
     check: Callable[[Scenario, Goal, EpisodeKind], None] | None = None
-    prepare: Callable[[Scenario, Trial], Settings] | None = None
+    prepare: Callable[..., Settings] | None = None
     plans_from: "Baseline | None" = None  # plays first, and `solve` then gets the frames of a whole episode at once
     proves_bounds: bool = False  # its result is its solutions' `upper_bound`
     episode: str | None = None  # the name of the one episode kind that it is made for

@@ -1,7 +1,7 @@
 """The baselines for queue episodes, and how those with parameters tune them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from rismec_env import Decision, Scenario
 from rismec_env.arrays import Array
 from rismec_env.decision import idle_decision
 from rismec_env.envs.episode_kinds.kind import EpisodeKind
-from rismec_env.envs.episode_kinds.queue import QUEUES, newest, queue_state
+from rismec_env.envs.episode_kinds.queue import QUEUES, newest, queue_state, require_deadline
 from rismec_env.envs.frame import Frame
 
 TUNING_FRAMES = 2400  # costs have a long tail of dropped bits, which fewer frames would seldom show
@@ -58,10 +58,10 @@ def search(first_guess: Mapping[str, float], trial: Trial) -> Settings:
     return max(tried, key=lambda pair: pair[0])[1]
 
 
-def _tune_lyapunov(scenario: Scenario, trial: Trial) -> Settings:
+def _tune_lyapunov(scenario: Scenario, trial: Trial, fixed: Collection[str] = ()) -> Settings:
     """It starts where one frame's mean arrivals make a bit worth its usual cost."""
     weight = float(np.mean(scenario.per_device("arrival_bits") / typical_units(scenario).price))
-    return _tune_from({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, scenario, trial)
+    return _tune_from({"penalty_weight": weight, "charge_price": FIRST_CHARGE_PRICE}, scenario, trial, fixed)
 
 
 def _suited_to(scenario: Scenario, guess: Mapping[str, float]) -> Settings:
@@ -70,12 +70,20 @@ def _suited_to(scenario: Scenario, guess: Mapping[str, float]) -> Settings:
     return {**guess, "charge_price": price} if price < USUAL_CHARGE_PRICE else dict(guess)
 
 
-def _tune_from(first_guess: Mapping[str, float], scenario: Scenario, trial: Trial) -> Settings:
-    return search(_suited_to(scenario, first_guess), trial)
+def _tune_from(
+    first_guess: Mapping[str, float], scenario: Scenario, trial: Trial, fixed: Collection[str] = ()
+) -> Settings:
+    guess = _suited_to(scenario, first_guess)
+    return search({name: value for name, value in guess.items() if name not in fixed}, trial)
 
 
 def _check(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
     require_concave(scenario, "a baseline for queues")
+
+
+def _check_mpc(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
+    _check(scenario, goal, kind)
+    require_deadline(scenario, "mpc")
 
 
 def _check_hindsight(scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
@@ -99,13 +107,15 @@ def _plan(scenario: Scenario, episode: Frame, goal: Goal) -> Decision:
     return hindsight(scenario, episode.channels, arrivals, others).decision
 
 
-def _scheduler(solve: Callable[..., Decision], tune: Callable[[Scenario, Trial], Settings] | None = None) -> Baseline:
+def _scheduler(solve: Callable[..., Decision], tune: Callable[..., Settings] | None = None) -> Baseline:
     return Baseline(solve, check=_check, prepare=tune, training_frames=TUNING_FRAMES, episode=QUEUES.name)
 
 
 SERVE_AT_ONCE = _scheduler(schedulers.serve_at_once)
 LYAPUNOV = _scheduler(schedulers.lyapunov, _tune_lyapunov)
 PRICE_TABLE = _scheduler(schedulers.price_table, partial(_tune_from, FIRST_TABLE))
-MPC = replace(_scheduler(schedulers.mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES)
+MPC = replace(
+    _scheduler(schedulers.mpc, partial(_tune_from, FIRST_MPC)), training_frames=MPC_TUNING_FRAMES, check=_check_mpc
+)
 TUNED = {"lyapunov": LYAPUNOV, "price-table": PRICE_TABLE, "mpc": MPC}
 HINDSIGHT = Baseline(_plan, sees_truth=True, check=_check_hindsight, plans_from=Baseline(_idle), episode=QUEUES.name)

@@ -35,7 +35,15 @@ from baselines.scoring.reports.tables import (
 from baselines.scoring.running.policies import REFINED
 from baselines.scoring.running.provenance import Training
 from baselines.scoring.running.results import Results
-from baselines.scoring.statistics import Estimate, Row, comparisons, group_row, mean_interval, ratio_interval
+from baselines.scoring.statistics import (
+    Estimate,
+    Row,
+    comparisons,
+    group_row,
+    mean_interval,
+    ratio_interval,
+    share_of_group,
+)
 from baselines.solvers.oracle import ORACLE_VERSION
 from rismec_env import InputError, Scenario
 from rismec_env.arrays import Array
@@ -59,6 +67,7 @@ RESULT_FILES = (
     *("decisions.csv", "decisions.mat", "decisions.npz"),
 )
 MOST_ERRORS_KEPT = 5
+_ROWS_AT_ONCE = 10_000
 # Smaller leads over the reference are within its solver's accuracy.
 LEAD_IN_MEAN = 0.001
 LEAD_ON_A_DRAW = 0.01
@@ -109,15 +118,30 @@ class Report:
             if group is None:
                 methods[name] = self._row(results, self.untrained.get(name))
             elif group not in methods:
-                methods[group] = self._group_row([other for other in self.results if self.group_of.get(other) == group])
+                methods[group] = self._group_row(self._seeds_of(group))
+        if methods[self.reference]["score_ci"]:  # a group's seeds vary, but its ratio to itself does not
+            methods[self.reference]["score_ci"] = 0.0
         return methods
 
+    def _seeds_of(self, group: str) -> list[str]:
+        return [name for name in self.results if self.group_of.get(name) == group]
+
+    @cached_property
+    def reference_results(self) -> Results:
+        """Of a group of seeds, their mean."""
+        seeds = [self.results[name] for name in self._seeds_of(self.reference)]
+        return Results.mean(seeds) if seeds else self.results[self.reference]
+
+    def _score(self, results: Results | None) -> Estimate:
+        over_draws = self._share(results, self.reference_results)
+        seeds = self._seeds_of(self.reference)
+        return share_of_group(over_draws, [self._share(results, self.results[name])[0] for name in seeds])
+
     def _row(self, results: Results, untrained: Results | None) -> Row:
-        reference = self.results[self.reference]
         values = results.value.mean(1)
         estimates = self.metrics.estimates(results) | {
-            "score": self._share(results, reference),
-            "untrained_score": self._share(untrained, reference),
+            "score": self._score(results),
+            "untrained_score": self._score(untrained),
             "ratio_to_algorithm2": self._share(results, self.results[self.algorithm2] if self.algorithm2 else None),
         }
         if self.upper_bound is not None:
@@ -167,9 +191,11 @@ class Report:
 
         Where the reference is not the best method known, only a lead in the mean counts.
         """
-        reference = self.results[self.reference]
+        reference = self.reference_results
         passed = {}
         for name, results in self.results.items():
+            if self.group_of.get(name) == self.reference:
+                continue
             leads_in_mean = (self.metrics.share(results, reference)[0] or 0.0) > 1 + LEAD_IN_MEAN
             lead = LEAD_IN_MEAN if leads_in_mean or self.metrics.reference.is_search else LEAD_ON_A_DRAW
             count = int(np.sum(results.value.mean(1) > (1 + lead) * reference.value.mean(1)))
@@ -212,7 +238,7 @@ class Report:
 
     def summary(self) -> Json:
         """The content of summary.json."""
-        count, frames = self.results[self.reference].value.shape
+        count, frames = self.reference_results.value.shape
         return {
             "format_version": FORMAT_VERSION,
             "command": self.command,
@@ -243,11 +269,11 @@ class Report:
     @property
     def oracle_version(self) -> int | None:
         """None if a user has put a baseline of their own in `BASELINES` under the reference's name."""
-        return ORACLE_VERSION if BASELINES[self.reference].identity else None
+        return None if self.reference in BASELINES and not BASELINES[self.reference].identity else ORACLE_VERSION
 
     def _certificate(self, bounds: Array) -> dict[str, float | None]:
         """How far the bounds lie above the reference's values."""
-        values = self.results[self.reference].value[:, 0]
+        values = self.reference_results.value[:, 0]
         gaps = bounds[values > 0] / values[values > 0] - 1
         gaps = gaps[np.isfinite(gaps)]
         return {
@@ -273,7 +299,7 @@ class Report:
 
     def heading(self) -> str:
         """What the methods played, and how to read the table."""
-        played = self.metrics.counted(*self.results[self.reference].value.shape)
+        played = self.metrics.counted(*self.reference_results.value.shape)
         return f"{played} from {self.draws['source']}. {self.metrics.legend}; ± is a 95% interval."
 
     def table(self, style: str = "text") -> str:
@@ -339,7 +365,7 @@ class Report:
         Earlier results there move to a subfolder.
         """
         folder = Path(folder)
-        header = [*COLUMNS, *self._further_columns(self.results[self.reference])]
+        header = [*COLUMNS, *self._further_columns(next(iter(self.results.values())))]
         replaced = [name for name in RESULT_FILES if (folder / name).resolve() not in self._saved_decisions]
         with new_results(folder, replaced, SUMMARY, self.summary()):
             write_csv(folder / "draws.csv", header, (row for name in self.results for row in self._draw_rows(name)))
@@ -350,7 +376,7 @@ class Report:
 
     def save_decisions(self, path: str | os.PathLike[str]) -> None:
         """Write every method's decisions to a `.mat`, `.npz` or `.csv` file. They must have been kept."""
-        if not self.results[self.reference].decisions:
+        if not all(results.decisions for results in self.results.values()):
             raise InputError("the decisions were not kept: score with keep_decisions=True")
         decisions = {name: join(results.decisions) for name, results in self.results.items()}
         status = np.array([results.feasible.ravel() for results in self.results.values()])
@@ -367,15 +393,21 @@ class Report:
             further["upper_bound"] = self.upper_bound
         if self.reward is not None:
             further["reward"] = results.reward
-        return further | self.metrics.draw_columns(results)
+        return further | self.metrics.draw_columns(results, self.scenario)
 
     def _draw_rows(self, name: str) -> Iterator[tuple[object, ...]]:
         results = self.results[name]
         columns = [results.feasible, results.energy_efficiency, results.bits, results.energy, results.seconds]
         columns += self._further_columns(results).values()
         numbers = range(results.value.size) if self.draw_numbers is None else self.draw_numbers.tolist()
-        for number, feasible, *values in zip(numbers, *(column.ravel().tolist() for column in columns), strict=True):
+        for number, feasible, *values in zip(numbers, *map(_entries, columns), strict=True):
             yield number, name, "failed" if math.isnan(feasible) else int(feasible), *values
+
+
+def _entries(column: Array) -> Iterator[float]:
+    """As Python's numbers. A list of them all would take several times the results' memory."""
+    for start in range(0, column.size, _ROWS_AT_ONCE):
+        yield from column.flat[start : start + _ROWS_AT_ONCE].tolist()
 
 
 def _is_worse_than_untrained(row: Row) -> bool:

@@ -146,10 +146,10 @@ def _scenario_name(scenario: Scenario) -> str:
 
 
 def _field_text(name: str, value: object) -> str:
-    return f"own {name}" if isinstance(value, tuple) else f"{name}={_value_text(value)}"
+    return f"own {name}" if isinstance(value, tuple) else f"{name}={value_text(value)}"
 
 
-def _value_text(value: object) -> str:
+def value_text(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -171,7 +171,7 @@ def run_tables(runs: Mapping[str, RunEntry], style: str) -> list[str]:
 
     pairs = itertools.combinations(runs.values(), 2)
     if names := dict.fromkeys(name for pair in pairs for name in _unequal_hyperparameters(*pair)):
-        rows = ([name, *(_value_text(run["hyperparameters"].get(name, "")) for run in runs.values())] for name in names)
+        rows = ([name, *(value_text(run["hyperparameters"].get(name, "")) for run in runs.values())] for name in names)
         tables.append(formatted([["hyperparameters that differ", *runs], *rows], style))
     return tables
 

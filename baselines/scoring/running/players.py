@@ -57,6 +57,8 @@ class DirectPlayer:
         if self.batched or chunk.length == 1:
             return chunk.play(step, keep=keep, batched=self.batched)
         # The function may keep a state, so it plays each episode through before the next.
+        if chunk.kind.independent_episodes:  # these need no replay, which would hold all of their frames
+            return Results.join([one.play(step, keep=keep, batched=False) for one in chunk.groups(1)])
         return Results.join([chunk.play(step, keep=keep, alone=one, batched=False) for one in chunk.one_by_one()])
 
 

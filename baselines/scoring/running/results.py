@@ -45,15 +45,10 @@ class Results:
         cost = self.tally.cost[draws].sum()
         return float(self.tally.weighted_bits[draws].sum() / cost) if cost else 0.0
 
-    def with_tallies(self, tallies: Sequence[Tally]) -> "Results":
-        """From one for each frame."""
-        failed = np.isnan(self.value).any(1)
-        tally = Tally(*(np.stack(frames, axis=1) for frames in zip(*tallies, strict=True)))
-        for values in tally:
-            values[failed] = np.nan
+    def with_tally(self, tally: Tally) -> "Results":
         bits = tally.weighted_bits.sum(1, keepdims=True)
         cost = tally.cost.sum(1, keepdims=True)
-        efficiency = np.divide(bits, cost, out=np.zeros_like(cost), where=cost != 0).repeat(len(tallies), axis=1)
+        efficiency = np.divide(bits, cost, out=np.zeros_like(cost), where=cost != 0).repeat(tally.cost.shape[1], 1)
         return replace(self, energy_efficiency=efficiency, value=efficiency, tally=tally)
 
     @staticmethod
@@ -74,6 +69,8 @@ class Results:
     @staticmethod
     def join(parts: Sequence["Results"]) -> "Results":
         """Of one method on successive draws."""
+        if len(parts) == 1:
+            return parts[0]
         decisions = [decision for part in parts for decision in part.decisions]
         details = {name: np.concatenate([part.details[name] for part in parts]) for name in parts[0].details}
         return replace(Results._merged(parts, np.concatenate), decisions=decisions, details=details)

@@ -12,7 +12,7 @@ from baselines.scoring.running.results import Advance, Results, no_progress
 from rismec_env import Channels, Decision, Outcome, Scenario
 from rismec_env.arrays import Array
 from rismec_env.decision import filled_in, join
-from rismec_env.envs.episode_kinds.kind import EpisodeKind
+from rismec_env.envs.episode_kinds.kind import EpisodeKind, Tally
 from rismec_env.envs.episodes import Episodes, ReplayedEpisode
 from rismec_env.envs.rewards import Reward
 from rismec_env.objective import own_objective
@@ -70,6 +70,19 @@ class Chunk:
             self, channels=self.channels[:count], utopia=None if self.utopia is None else self.utopia[:count]
         )
 
+    def groups(self, size: int) -> Iterator["Chunk"]:
+        """The same episodes, so many at a time."""
+        count = len(self.places)
+        if count <= size:
+            yield self
+            return
+        for start in range(0, count, size):
+            rows = np.arange(start, min(start + size, count))
+            if self.kind.independent_episodes:
+                yield replace(self, channels=self.channels[rows], first=self.first + start)
+            else:  # the episodes share a random stream, so all are drawn again and these rows are kept
+                yield replace(self, only=rows)
+
     def start(self) -> tuple[Episodes, np.random.Generator]:
         episodes, rng = self._start_all()
         if self.only is None:
@@ -105,38 +118,52 @@ class Chunk:
         """
         episodes, rng = self.start() if alone is None else (alone, np.random.default_rng(0))  # a replay draws nothing
         count = len(episodes.frame.channels)
-        measured = []
+        measures = _ByFrame(episodes.length)
+        tallies = _ByFrame(episodes.length)
         decisions = []
-        tallies = []
         errors: dict[int, str] = {}
         while episodes.running:
             frame = episodes.frame
             answers = step(episodes)
             outcome = episodes.apply(answers.decision, rng, surface)
-            measured.append(
-                {
-                    "feasible": outcome.feasible,
-                    "energy_efficiency": np.where(outcome.feasible, outcome.energy_efficiency, 0.0),
-                    "bits": outcome.weighted_bits,
-                    "energy": outcome.consumed.sum(-1),
-                    "value": self.goal.value(outcome, frame.utopia),
-                    "seconds": answers.seconds,
-                    "reward": np.full(count, np.nan) if self.reward is None else self.reward(frame, outcome),
-                }
+            measures.put(
+                frame.number,
+                feasible=outcome.feasible,
+                energy_efficiency=np.where(outcome.feasible, outcome.energy_efficiency, 0.0),
+                bits=outcome.weighted_bits,
+                energy=outcome.consumed.sum(-1),
+                value=self.goal.value(outcome, frame.utopia),
+                seconds=answers.seconds,
+                reward=np.full(count, np.nan) if self.reward is None else self.reward(frame, outcome),
             )
             if episodes.tally is not None:
-                tallies.append(episodes.tally)
+                tallies.put(frame.number, **episodes.tally._asdict())
             errors |= answers.errors
             if keep:
                 decisions.append(filled_in(self.source.scenario, answers.decision, count))
-        measures = {name: np.stack([row[name] for row in measured], axis=1, dtype=float) for name in measured[0]}
-        for values in measures.values():
+        for values in (*measures.arrays.values(), *tallies.arrays.values()):
             values[list(errors)] = np.nan  # a failure spoils its whole episode
-        kept = [join(decisions)[by_episode(count, len(measured))]] if keep else []
+        kept = [join(decisions)[by_episode(count, episodes.length)]] if keep else []
         details = model_details(self.source.scenario, answers.decision, outcome)  # other models have one frame
         messages = list(dict.fromkeys(errors.values()))
-        results = Results(**measures, errors=messages, decisions=kept, tally=None, batched=batched, details=details)
-        return results.with_tallies(tallies) if tallies else results
+        results = Results(
+            **measures.arrays, errors=messages, decisions=kept, tally=None, batched=batched, details=details
+        )
+        return results.with_tally(Tally(**tallies.arrays)) if tallies.arrays else results
+
+
+class _ByFrame:
+    """Arrays of the shape (episodes, frames, ...). A list of small arrays would take many times their memory."""
+
+    def __init__(self, frames: int) -> None:
+        self.frames = frames
+        self.arrays: dict[str, Array] = {}
+
+    def put(self, number: int, **columns: Array) -> None:
+        for name, values in columns.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((len(values), self.frames, *values.shape[1:]))
+            self.arrays[name][:, number] = values
 
 
 def model_details(scenario: Scenario, decision: Decision, outcome: Outcome) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """Baselines as players: checking them, tuning them, and solving their frames on the workers."""
 
+import inspect
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from baselines.certificate.certify import GAP, SECONDS, require_certifiable
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, MODEL_BASELINES, PROVER
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
+from baselines.scoring.methods.settings import leaves_none_to_tune
 from baselines.scoring.running.cache import Answers, Entry, category_of
 from baselines.scoring.running.draws import Draws, select_draws
 from baselines.scoring.running.results import Advance, Results, no_progress
@@ -34,6 +36,9 @@ from rismec_env.sizes import bytes_per_draw
 VALIDATION_FRAMES = 600  # enough to rank a baseline's settings, and a few seconds' work for each
 LEAST_VALIDATION_EPISODES = 10
 LEAST_TRAINING_EPISODES = 2
+LONGEST_TUNED_IN_FULL = 10_000  # frames of an episode
+SHORTENED_FRAMES = 1200  # room for the longest deadline
+MOST_CACHED_FRAMES = 1000  # of an episode, since each frame takes a file
 PLANNING_BYTES = 2**25  # the channels of the whole episodes that are held at once
 
 
@@ -49,7 +54,11 @@ class BaselinePlayer:
 
     def play(self, chunk: Chunk, advance: Advance = no_progress, keep: bool = False) -> Results:
         if self.task.baseline.plans_from is not None:
-            return Results.join([self._play_plans(group, advance, keep) for group in self._groups_of(chunk)])
+            # A planner holds all of its episodes' frames, and not only the current one.
+            size = max(
+                PLANNING_BYTES // (chunk.length * bytes_per_draw(self.task.scenario.sizes)), self.workers.count()
+            )
+            return Results.join([self._play_plans(group, advance, keep) for group in chunk.groups(size)])
         return self._play(chunk, lambda episodes: self.solve(self.frame_of(episodes), advance), keep)
 
     def frame_of(self, episodes: Episodes) -> Frame:
@@ -59,7 +68,9 @@ class BaselinePlayer:
 
     def solve(self, frame: Frame, advance: Advance = no_progress, size: int | None = None) -> Answers:
         """Shipped answers where there are any, and the workers' for the other rows."""
-        if self.direct and not self.task.slow:
+        is_long_episode = frame.state is not None and self.task.scenario.num_frames > MOST_CACHED_FRAMES
+        if (self.direct or is_long_episode) and not self.task.slow:
+            advance(len(frame.channels))
             return answer(self.task, frame)
         shipped = shipped_answers(self.task, frame)
         if shipped is None:
@@ -92,21 +103,6 @@ class BaselinePlayer:
     def _play(self, chunk: Chunk, step: Step, keep: bool) -> Results:
         return chunk.play(step, self.surface, keep, batched=not self.task.slow)
 
-    def _groups_of(self, chunk: Chunk) -> Iterator[Chunk]:
-        """The chunk's episodes, a few at a time. A planner holds all of their frames, and not only the current one."""
-        episode_bytes = chunk.length * bytes_per_draw(self.task.scenario.sizes)
-        size = max(PLANNING_BYTES // episode_bytes, self.workers.count())
-        count = len(chunk.places)
-        if count <= size:
-            yield chunk
-            return
-        for start in range(0, count, size):
-            rows = np.arange(start, min(start + size, count))
-            if chunk.kind.independent_episodes:
-                yield replace(chunk, channels=chunk.channels[rows], first=chunk.first + start)
-            else:  # the episodes share a random stream, so all are drawn again and these rows are kept
-                yield replace(chunk, only=rows)
-
 
 def check_baseline(name: str, baseline: Baseline, scenario: Scenario, goal: Goal, kind: EpisodeKind) -> None:
     if baseline.episode not in (None, kind.name):
@@ -126,10 +122,10 @@ def named_player(name: str, scenario: Scenario, goal: Goal, kind: EpisodeKind, w
 
 
 def prepared(task: Task, kind: EpisodeKind, workers: Workers, progress: bool = True) -> BaselinePlayer:
-    """The task's player, with the baseline's settings if it has any: shipped, cached, or else tuned now."""
-    if task.baseline.prepare is None:
+    """The task's player. The settings that the task does not fix are shipped, cached, or else tuned now."""
+    if task.baseline.prepare is None or leaves_none_to_tune(task.baseline, task.settings):
         return BaselinePlayer(task, workers)
-    settings = shipped_settings(task) or _cached_settings(task, kind, workers, progress)
+    settings = (not task.settings and shipped_settings(task)) or _cached_settings(task, kind, workers, progress)
     return BaselinePlayer(replace(task, settings=settings), workers)
 
 
@@ -151,6 +147,8 @@ def tune(task: Task, kind: EpisodeKind, workers: Workers, progress: bool) -> Set
     """Run the baseline's `prepare`. Every trial plays the same episodes, and none is a test episode."""
     baseline = task.baseline
     assert baseline.prepare is not None
+    fixed = task.settings
+    task = replace(task, scenario=_shortened(task.scenario))
     length = kind.length(task.scenario)
     if baseline.training_frames is None:
         purpose, count = "validation", max(VALIDATION_FRAMES // length, LEAST_VALIDATION_EPISODES)
@@ -163,7 +161,7 @@ def tune(task: Task, kind: EpisodeKind, workers: Workers, progress: bool) -> Set
 
     def trial(settings: Settings) -> float:
         """The mean value, to which an episode with a failed solve adds nothing."""
-        player = BaselinePlayer(replace(task, settings=settings), workers, direct=purpose == "train")
+        player = BaselinePlayer(replace(task, settings={**settings, **fixed}), workers, direct=purpose == "train")
         results = Results.join([player.play(chunk) for chunk in chunks()])
         for error in results.errors:
             warn(f"a solver failed: {error}")
@@ -173,8 +171,15 @@ def tune(task: Task, kind: EpisodeKind, workers: Workers, progress: bool) -> Set
 
     shown = progress and purpose == "train"  # only those trials take minutes
     bar = tqdm(desc=f"tuning {task.name}", unit="trial", disable=not shown, leave=False)
+    told = {"fixed": dict(fixed)} if "fixed" in inspect.signature(baseline.prepare).parameters else {}
     with bar, using_jobs(workers.jobs):
-        return baseline.prepare(task.scenario, trial)
+        return {**baseline.prepare(task.scenario, trial, **told), **fixed}
+
+
+def _shortened(scenario: Scenario) -> Scenario:
+    """Tuning on whole episodes of a long run would take ten times as long as the run."""
+    is_long_run = scenario.deadline is None or scenario.num_frames > LONGEST_TUNED_IN_FULL
+    return replace(scenario, num_frames=min(scenario.num_frames, SHORTENED_FRAMES)) if is_long_run else scenario
 
 
 def chunks_of(

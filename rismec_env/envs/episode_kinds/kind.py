@@ -54,6 +54,12 @@ class EpisodeKind:
     discount: float = 0.0  # the learners' default γ
     gae_lambda: float | None = None  # their default λ, if it is not the algorithm's own
 
+    def reference_for(self, scenario: Scenario) -> str:
+        return self.reference
+
+    def baselines_for(self, scenario: Scenario) -> tuple[str, ...]:
+        return self.usual_baselines
+
     def check(self, scenario: Scenario) -> None:
         """Refuse a scenario that has no such episodes."""
 

@@ -219,10 +219,16 @@ class Queues(EpisodeKind):
     usual_baselines: tuple[str, ...] = ("serve-at-once", "lyapunov", "price-table")
     heuristic: str = "serve-at-once"
     validation_reference: str | None = "lyapunov"  # `hindsight` takes too long
-    standard_draws: int | None = 20  # as many as have a stored plan with hindsight
+    standard_draws: int | None = 20
     independent_episodes: bool = True
     discount: float = 0.98  # any discount makes it look cheaper to put work off, so it is small
     gae_lambda: float | None = 0.7  # a decision shows in the costs of about one deadline
+
+    def reference_for(self, scenario: Scenario) -> str:
+        return "lyapunov" if scenario.deadline is None else self.reference
+
+    def baselines_for(self, scenario: Scenario) -> tuple[str, ...]:
+        return ("serve-at-once", "lyapunov") if scenario.deadline is None else self.usual_baselines
 
     def check_objective(self, objective: str) -> None:
         if objective != "efficiency":
