@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "field",
-        help="a scenario field, such as num_elements; a model's parameter; num_devices; or a baseline's setting, such as "
-        "lyapunov.penalty_weight",
+        help="a scenario field, such as num_elements; a model's parameter; num_devices; or a baseline's setting, "
+        "such as lyapunov.penalty_weight",
     )
     parser.add_argument("values", nargs="+", help='one word for each value, such as 10 20 40, "30 dBm" or [21,5]')
     parser.add_argument("--by", nargs="+", metavar=("FIELD", "VALUE"), help="a second field, and its values")
