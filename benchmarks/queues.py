@@ -32,7 +32,6 @@ from rismec_env import Scenario
 from rismec_env.decision import join
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
 from rismec_env.family import Family
-from rismec_env.files.arrays import write_npz
 from rismec_env.files.atomic import write_text
 from rismec_env.propagation.sources import fingerprints
 
@@ -192,7 +191,7 @@ def store_plans(tasks: Sequence[str]) -> None:
         arrays["arrivals"] = queues.arrivals_of(scenario, episodes).astype(np.float32)
         arrays["fingerprints"] = fingerprints(episodes.channels)
         arrays["cost"] = results.tally.cost.sum(1)
-        write_npz(standard.QUEUE_FOLDER / f"{task}.npz", {"format_version": standard.FORMAT_VERSION} | arrays)
+        np.savez_compressed(standard.QUEUE_FOLDER / f"{task}.npz", format_version=standard.FORMAT_VERSION, **arrays)
 
 
 BENCHMARKS = {

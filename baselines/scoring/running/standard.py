@@ -1,7 +1,7 @@
 """The standard test sets, and the answers that are shipped with them because they take long to compute.
 
 For 200 draws of the default scenario these are Algorithm 2's decisions and the certificate's bounds. For each of the
-five queue tasks they are the plans with hindsight of 20 episodes, and the schedulers' tuned settings.
+five queue tasks they are the plans with hindsight of 200 episodes, and the schedulers' tuned settings.
 """
 
 import json
