@@ -23,7 +23,7 @@ LARGEST_RATIO = 100.0
 # Tuned on training episodes of the five queue tasks.
 BUFFER_SIZE = 64_000
 GRADIENT_STEPS = 25
-SIZES_PER_BATCH = 4  # on a family. Each takes a pass through the network, and fewer make the gradient noisy
+SIZES_PER_BATCH = 2  # on a family, where each size takes a pass through the network
 
 
 class _Played(NamedTuple):
@@ -60,14 +60,20 @@ class DualHeuristic(PPO):
     """
 
     learns_prices = True
-    family_steps = 4_000_000  # its default steps on a family of networks
+    family_steps = 3_072_000  # its default steps on a family of networks
 
     def __init__(
-        self, *args: Any, buffer_size: int = BUFFER_SIZE, gradient_steps: int = GRADIENT_STEPS, **kwargs: Any
+        self,
+        *args: Any,
+        buffer_size: int = BUFFER_SIZE,
+        gradient_steps: int = GRADIENT_STEPS,
+        charge_weight: float = CHARGE_WEIGHT,
+        **kwargs: Any,
     ) -> None:
         if gradient_steps < 1:
             raise ValueError("gradient_steps must be at least 1")
         self.buffer_size = buffer_size
+        self.charge_weight = charge_weight
         self.gradient_steps = gradient_steps
         self._rollouts: deque[list[_Samples]] = deque()
         self._last_frame: list[_Played] = []  # its targets come with the next rollout
@@ -130,7 +136,7 @@ class DualHeuristic(PPO):
         coders, observations, costs = zip(*frames, strict=True)
         targets, has_target = price_targets(costs, self.gae_lambda)
         weights = has_target.astype(np.float32)
-        weights[..., CHARGE_ENTRY] *= CHARGE_WEIGHT
+        weights[..., CHARGE_ENTRY] *= self.charge_weight
         by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (targets, weights))
         return _Samples(coders[0], torch.cat(observations[:-1]), *by_row)
 

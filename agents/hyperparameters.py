@@ -32,12 +32,13 @@ COUNTS = {
     "policy_delay": (1, 1000),
     "target_update_interval": (1, 10**6),
     "group_size": (2, 1024),
+    "replicas": (1, 1024),
 }
 _POSITIVE = ("learning_rate", "initial_noise", "final_noise", "clip_range", "max_grad_norm", "tau", "clip_range_vf")
 _SHARES = ("gamma", "gae_lambda", "tau")
 _NOT_NEGATIVE = (
     *("ent_coef", "vf_coef", "target_kl", "rms_prop_eps", "target_policy_noise", "target_noise_clip"),
-    *("feasible_bonus", "actor_rate", "box_penalty", "soft_limit", *_SHARES),
+    *("feasible_bonus", "actor_rate", "box_penalty", "soft_limit", "charge_weight", *_SHARES),
 )
 # What a value must be, by pydantic's names for the ways in which it is not.
 _WANTED = {

@@ -54,6 +54,7 @@ class PriceCoder(ActionCoder):
     def __init__(self, scenario: Scenario) -> None:
         require_concave(scenario, "RisMecSchedule-v0")
         self.scenario = scenario
+        self.priced_scenario = scenario  # as the solver sees it
         self.allocation = "priced"
         self.phases = cast(PhasePart, SimpleNamespace(kind="solved", size=0))  # never decoded
         bit_entries = entries_per_device(scenario) - 1
@@ -76,7 +77,9 @@ class PriceCoder(ActionCoder):
     def decode(self, actions: Array, frame: Frame) -> Decision:
         prices = self.prices(actions)
         offers = self.waiting_offers(frame)
-        solution = solve_at_prices(self.scenario, frame, offers, prices[..., BIT_ENTRIES], prices[..., CHARGE_ENTRY])
+        solution = solve_at_prices(
+            self.priced_scenario, frame, offers, prices[..., BIT_ENTRIES], prices[..., CHARGE_ENTRY]
+        )
         self.last_multipliers = solution.multipliers
         decision: Decision = solution.decision
         return decision

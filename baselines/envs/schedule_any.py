@@ -1,23 +1,32 @@
 """`RisMecSchedule-v0` for any network: a family of queue networks to train on, and what tells them apart."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from baselines.envs.schedule import PriceCoder, RisMecScheduleEnv, ScheduleObserver
-from baselines.queues.units import USUAL_CHARGE_PRICE, cpu_frequency, local_price, radio_price, usual_charge_price
+from baselines.queues.units import (
+    USUAL_CHARGE_PRICE,
+    cpu_frequency,
+    local_price,
+    radio_price,
+    typical_units,
+    usual_charge_price,
+)
 from rismec_env import InputError, RisMecVectorEnv, Scenario
 from rismec_env.arrays import Array
 from rismec_env.envs.env import Rules
 from rismec_env.envs.episodes import Episodes
 from rismec_env.envs.relative.env import DEVICES, ELEMENTS
 from rismec_env.family import QueueFamily
-from rismec_env.scenario import ScenarioLike
+from rismec_env.scenario import FIELDS, ScenarioLike
 
 ID = "RisMecScheduleAny-v0"
 FURTHER_PARTS = ("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price")
+RESERVE_FRAMES = 8  # a stored joule has a price only up to the usual energy of so many frames of arrivals
 DEVICE_RANGE = DEADLINE_RANGE = (2, 8)
 ELEMENT_CHOICES = (8, 11, 15, 20, 28, 40, 64)  # larger surfaces take longer to solve, and look much the same
 
@@ -27,6 +36,13 @@ class WidePriceCoder(PriceCoder):
 
     price_span = 8.0
     charge_span = 7.0
+
+    def __init__(self, scenario: Scenario) -> None:
+        """A price on a whole battery would pay for slots that store far more than a lightly loaded device can use."""
+        super().__init__(scenario)
+        reserve = RESERVE_FRAMES * typical_units(scenario).price * scenario.per_device("arrival_bits")
+        priced = np.clip(reserve, FIELDS["battery_capacity"].metadata["low"], scenario.per_device("battery_capacity"))
+        self.priced_scenario = replace(scenario, battery_capacity=tuple(priced))
 
 
 class AnyScheduleObserver(ScheduleObserver):
