@@ -1,10 +1,12 @@
 """Building a Stable-Baselines3 model from a run's settings and parts, with the schedules that it follows."""
 
+import copy
 import math
 import warnings
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3 import TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import RolloutBuffer
@@ -16,7 +18,7 @@ from agents.algorithms import TRAINING_OPTIONS, FallingRate
 from agents.envs import BatchedVecEnv
 from agents.networks.network import Request
 from agents.parts import Parts
-from agents.policies import Designed, EquivariantPolicy
+from agents.policies import Designed, EquivariantPolicy, Standardise
 from agents.runs import Settings
 from agents.state import ModelState
 from baselines.envs.making import Env, EnvMaker
@@ -26,6 +28,7 @@ from rismec_env.errors import warn
 from rismec_env.user_code import user_lines
 
 ACTOR_WARM_UP = 0.15  # of the run: by then the critic's gradient is worth following
+_SAMPLED_RANGE = 0.25  # of the action box: about as wide as the first exploration noise
 
 
 def build_model(
@@ -83,6 +86,25 @@ def model_without_env(settings: Settings, parts: Parts, scenario: Scenario, **ch
         model = build_model(settings, parts, parts.env, scenario, env, seed=None, **changes)
     model.seed = settings.seed
     return ModelState(model, bool(parts.code))
+
+
+def fit_standardisers(model: BaseAlgorithm, seed: int, frames: int) -> None:
+    """To the observations of so many frames of training episodes, with some noise around the middle action."""
+    standardisers = [module for module in model.policy.modules() if isinstance(module, Standardise)]
+    env = model.get_env()
+    if not standardisers or env is None:
+        return
+    space = copy.deepcopy(env.action_space)
+    space.seed(seed)
+    env.seed(seed)
+    seen = [np.array(env.reset())]
+    for _ in range(frames - 1):
+        actions = np.array([space.sample() for _ in range(env.num_envs)])
+        if isinstance(space, Box):
+            actions = _SAMPLED_RANGE * actions + (1 - _SAMPLED_RANGE) * (space.low + space.high) / 2
+        seen.append(np.array(env.step(actions)[0]))
+    for standardiser in standardisers:
+        standardiser.fit(torch.as_tensor(np.concatenate(seen)).float())
 
 
 class BatchNoise(VectorizedActionNoise):

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, Self
 
 import torch
-from gymnasium.spaces import Space
+from gymnasium.spaces import Space, flatdim
 from stable_baselines3.common.distributions import Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel, BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -28,6 +28,8 @@ BOX_EDGE = 1.1  # a mean past this is drawn back
 # SAC learns the logarithm of its noise. It starts at 0.3, as the other algorithms' schedules do.
 FIRST_LOG_NOISE = -1.2
 LOG_NOISE_RANGE = (-5, 0)
+MOST_DEVIATIONS = 10.0  # of a standardised entry, as in Stable-Baselines3's VecNormalize
+_ROUNDING = 1e-4  # of single precision, over many observations
 _FORMER_NAMES = {"appraiser": "critic", "worth": "energy_critic"}
 
 
@@ -38,6 +40,36 @@ def box_gradient(mean: Tensor, penalty: float) -> Tensor:
 
 def _rows(observation: PyTorchObs) -> Tensor:
     return typing.cast(Tensor, observation).float()
+
+
+class Standardise(BaseFeaturesExtractor):
+    """Gives each entry of an observation the mean 0 and the variance 1. Its statistics are stored with the weights."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, observation_space: Space[Any]) -> None:
+        super().__init__(observation_space, flatdim(observation_space))
+        self.register_buffer("mean", torch.zeros(self.features_dim))
+        self.register_buffer("deviation", torch.ones(self.features_dim))
+
+    def fit(self, observations: Tensor) -> None:
+        """An entry that does not vary is only centred and divided by its size."""
+        deviation, mean = torch.std_mean(observations.flatten(1), 0)
+        self.mean.copy_(mean)
+        self.deviation.copy_(deviation.where(deviation > _ROUNDING * mean.abs(), mean.abs().clamp(min=1)))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return ((observations.flatten(1) - self.mean) / self.deviation).clamp(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+
+
+class StandardisingPolicy(ActorCriticPolicy):
+    """The plain MLP on standardised observations. An extractor that a user gives still takes the place of ours."""
+
+    def __init__(
+        self, *args: Any, features_extractor_class: type[BaseFeaturesExtractor] = Standardise, **kwargs: Any
+    ) -> None:
+        super().__init__(*args, features_extractor_class=features_extractor_class, **kwargs)  # type: ignore[misc]
 
 
 class Designed(BasePolicy):

@@ -29,7 +29,7 @@ from agents import runs
 from agents.envs import UnbatchedVecEnv, require_buffer_fits, training_env, validation_for
 from agents.gradient import ModelGradient, require_device
 from agents.loading import UNTRAINED_HEADER, Agent, batch_warnings, choose_start, small_model
-from agents.models import build_model, model_without_env, set_noise
+from agents.models import build_model, fit_standardisers, model_without_env, set_noise
 from agents.parts import Parts
 from agents.state import KEEP_PLAIN, ModelState, Progress, TensorHeader, Weights, fits, read_tensors, write_tensors
 from baselines.envs.making import Env, added_layers
@@ -49,6 +49,9 @@ SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
 FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
 RETRY_SECONDS = 0.2
 WORSE = 0.01  # a run has got worse if it loses this share of its first validation value. Less is noise
+# Observations are standardised by their statistics over an episode of every env, or over several where networks vary.
+STANDARDISED_NETWORKS = 10
+STANDARDISED_FRAMES = 200  # of a long episode
 _CHECKED_STEPS = 8
 _CANNOT_SAVE = (TypeError, RuntimeError, pickle.PicklingError)
 _NOT_IN_MODEL_ZIP = ["_last_obs", "_last_original_obs", "action_noise"]
@@ -160,6 +163,10 @@ class Session:
             self.model = build_model(run.settings, parts, training_maker, self.scenario, self.env)
             if isinstance(self.model, ModelGradient):
                 self.model.training_device = options.device
+            core = parts.env.core
+            networks = STANDARDISED_NETWORKS if family or core.scenarios else 1
+            seed = int(stream("train", run.settings.seed, 0, 1).integers(2**31))
+            fit_standardisers(self.model, seed, networks * min(core.kind.length(self.scenario), STANDARDISED_FRAMES))
             self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
             # The model that is exported may be in another env's terms, or from an earlier step, than the live one.
             self.exported = self.live

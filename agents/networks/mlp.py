@@ -2,17 +2,13 @@
 
 import inspect
 import math
-from typing import Any
 
-import torch
 from gymnasium.spaces import Dict
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
-from torch import Tensor
 
 from agents.algorithms import Algorithm
 from agents.networks.network import Network, PolicyRecipe, Request, policy_options
-from agents.policies import Designed
+from agents.policies import Designed, StandardisingPolicy
 from rismec_env.errors import warn
 
 # Tuned for PPO on the default scenario. An MLP learns slowly from steps that are cheap, so it gets more of them.
@@ -21,6 +17,7 @@ STEPS_FACTOR = 3
 # For on-policy algorithms on the envs that set prices, tuned on validation episodes of `queues`. A rare dropped bit
 # costs as much as many frames, so a gradient needs whole episodes, and replicas that meet the same draws.
 ON_PRICES = {
+    "width": 64,
     "n_envs": 64,
     "n_steps": 40,
     "batch_size": 256,
@@ -29,25 +26,8 @@ ON_PRICES = {
     "final_noise": 0.08,
     "gamma": 1.0,
     "gae_lambda": 0.7,
+    "standardise": True,
 }
-SMALLEST_PART = 0.05  # of an observation: `LogScale` is linear below this
-LOG_RANGE = 3.0  # brings the parts that change into about [0, 1.5]
-
-
-class LogScale(FlattenExtractor):
-    """The parts of an observation of queues differ a thousandfold, and the large ones would saturate the MLP."""
-
-    def forward(self, observations: Tensor) -> Tensor:
-        return torch.asinh(super().forward(observations) / SMALLEST_PART) / LOG_RANGE
-
-
-class LogScalePolicy(ActorCriticPolicy):
-    """Saved models refer to this class by name. An extractor that a user gives still takes the place of ours."""
-
-    def __init__(
-        self, *args: Any, features_extractor_class: type[BaseFeaturesExtractor] = LogScale, **kwargs: Any
-    ) -> None:
-        super().__init__(*args, features_extractor_class=features_extractor_class, **kwargs)  # type: ignore[misc]
 
 
 def _policy(request: Request) -> PolicyRecipe:
@@ -64,8 +44,8 @@ def _policy(request: Request) -> PolicyRecipe:
             options["log_std_init"] = math.log(request.hyperparameters["initial_noise"])
         accepted = inspect.signature(policy).parameters
         options = {name: value for name, value in options.items() if name in accepted}
-    if policy is ActorCriticPolicy and request.hyperparameters.get("log_scale"):
-        policy = LogScalePolicy
+    if policy is ActorCriticPolicy and request.hyperparameters.get("standardise"):
+        policy = StandardisingPolicy
     return policy, options | policy_options(request.hyperparameters)
 
 
@@ -80,7 +60,7 @@ NETWORK = Network(
     _check,
     takes_options=lambda algorithm: algorithm.plain_policy,
     hyperparameters=HYPERPARAMETERS,
-    on_prices=ON_PRICES | {"log_scale": True},
+    on_prices=ON_PRICES,
     unused=("rounds", "soft_limit"),
     steps_factor=STEPS_FACTOR,
     own_noise=True,

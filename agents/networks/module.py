@@ -17,12 +17,14 @@ from agents.algorithms import Algorithm
 from agents.controller import ActionCritic, Controller, Design, clip_with_inward_gradient, level_logits
 from agents.networks import absolute, mlp
 from agents.networks.network import Network, PolicyRecipe, Request, controlled_by, policy_options, require_controller
-from agents.policies import Designed
+from agents.policies import Designed, Standardise
 from baselines.envs.making import EnvMaker
 from rismec_env import InputError
 from rismec_env.user_code import name_of
 
 _TRIAL_ROWS = 3  # of the observations on which a new module's output is checked
+# A user's network may count on the documented observation. Its entries are large and not centred, so steps are small.
+_ON_PRICES = mlp.ON_PRICES | {"standardise": False, "learning_rate": 1e-4}
 
 
 def _plain_critic(inputs: int, width: int) -> nn.Module:
@@ -44,6 +46,7 @@ class ModuleController(Controller):
         super().__init__(design, observation_space, action_space)
         assert design.module is not None
         self.module = design.module(observation_space, action_space, **design.module_options)
+        self.standardise = Standardise(observation_space) if design.standardise else None
         self.action_space = action_space
         self.observation_size = flatdim(observation_space)
         if isinstance(action_space, Box):
@@ -55,6 +58,8 @@ class ModuleController(Controller):
         self.train()
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        if self.standardise is not None:
+            observation = self.standardise(observation).reshape(observation.shape)
         mean = self.module(observation.clone())  # a copy, because the algorithm keeps the observation
         # For discrete actions it may also give a logit for each level.
         shapes = {(len(observation), *(self.action_space.shape or ())), (len(observation), flatdim(self.action_space))}
@@ -119,15 +124,16 @@ def network_of_module(module: type[nn.Module]) -> Network:
 
     def policy(request: Request) -> PolicyRecipe:
         options = policy_options(request.hyperparameters)
-        return controlled_by(ModuleController, request, module=module, module_options=options)
+        standardise = request.hyperparameters.get("standardise", False)
+        return controlled_by(ModuleController, request, module=module, module_options=options, standardise=standardise)
 
     return Network(
         policy,
         check,
         takes_options=lambda algorithm: module,
         hyperparameters=mlp.HYPERPARAMETERS,
-        on_prices=mlp.ON_PRICES,
-        unused=("rounds", "log_scale"),
+        on_prices=_ON_PRICES,
+        unused=("rounds",),
         steps_factor=mlp.STEPS_FACTOR,
     )
 
@@ -152,6 +158,6 @@ def network_of_policy(policy: type[BasePolicy]) -> Network:
         policy=lambda request: (policy, policy_options(request.hyperparameters)),
         check=check,
         takes_options=lambda algorithm: policy,
-        on_prices=mlp.ON_PRICES,
-        unused=(*mlp.NETWORK.unused, "width", "log_scale"),
+        on_prices=_ON_PRICES,
+        unused=(*mlp.NETWORK.unused, "width", "standardise"),
     )
