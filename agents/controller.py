@@ -28,7 +28,7 @@ class Design:
     rounds: int
     module: type[nn.Module] | None = None  # a user's network, and its further arguments
     module_options: Mapping[str, object] = field(default_factory=dict)
-    standardise: bool = False  # whether a user's network gets standardised observations
+    standardise: bool = False  # whether the critic of a user's network gets standardised observations
 
 
 class ActionCritic(nn.Module):

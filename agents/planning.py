@@ -176,7 +176,7 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
     ):  # a network's changes are for algorithms that follow rewards
         changes |= parts.network.hyperparameters
         if parts.algorithm.on_policy and sets_prices(parts.env):
-            changes |= parts.network.on_prices
+            changes |= parts.network.on_prices(parts.algorithm)
     if family and parts.varies_sizes:
         changes |= parts.network.on_family or {}
     changes = {name: value for name, value in changes.items() if means_the_usual(parts.algorithm.model, name)}

@@ -24,10 +24,14 @@ ON_PRICES = {
     "replicas": 4,
     "initial_noise": 0.15,
     "final_noise": 0.08,
+    "learning_rate": 5e-4,
     "gamma": 1.0,
     "gae_lambda": 0.7,
     "standardise": True,
 }
+# A critic that sees the plain observations hardly notices the queues, so putting work off looks free to it. Where we
+# cannot standardise them, the returns lean on it less.
+ON_PLAIN_PRICES = ON_PRICES | {"learning_rate": 3e-4, "gae_lambda": 0.95, "standardise": False}
 
 
 def _policy(request: Request) -> PolicyRecipe:
@@ -60,7 +64,7 @@ NETWORK = Network(
     _check,
     takes_options=lambda algorithm: algorithm.plain_policy,
     hyperparameters=HYPERPARAMETERS,
-    on_prices=ON_PRICES,
+    on_prices=lambda algorithm: ON_PRICES if algorithm.plain_policy is ActorCriticPolicy else ON_PLAIN_PRICES,
     unused=("rounds", "soft_limit"),
     steps_factor=STEPS_FACTOR,
     own_noise=True,

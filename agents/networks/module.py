@@ -23,8 +23,6 @@ from rismec_env import InputError
 from rismec_env.user_code import name_of
 
 _TRIAL_ROWS = 3  # of the observations on which a new module's output is checked
-# A user's network may count on the documented observation. Its entries are large and not centred, so steps are small.
-_ON_PRICES = mlp.ON_PRICES | {"standardise": False, "learning_rate": 1e-4}
 
 
 def _plain_critic(inputs: int, width: int) -> nn.Module:
@@ -46,9 +44,8 @@ class ModuleController(Controller):
         super().__init__(design, observation_space, action_space)
         assert design.module is not None
         self.module = design.module(observation_space, action_space, **design.module_options)
-        self.standardise = Standardise(observation_space) if design.standardise else None
+        self.observation_space = observation_space
         self.action_space = action_space
-        self.observation_size = flatdim(observation_space)
         if isinstance(action_space, Box):
             self.middle = torch.tensor((action_space.high + action_space.low) / 2, dtype=torch.float32)
             self.half_range = torch.tensor((action_space.high - action_space.low) / 2, dtype=torch.float32)
@@ -58,8 +55,6 @@ class ModuleController(Controller):
         self.train()
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
-        if self.standardise is not None:
-            observation = self.standardise(observation).reshape(observation.shape)
         mean = self.module(observation.clone())  # a copy, because the algorithm keeps the observation
         # For discrete actions it may also give a logit for each level.
         shapes = {(len(observation), *(self.action_space.shape or ())), (len(observation), flatdim(self.action_space))}
@@ -92,7 +87,8 @@ class ModuleController(Controller):
         return clip_with_inward_gradient((self(observation)[0] - self.middle) / self.half_range, 1.0)
 
     def state_critic(self) -> nn.Module:
-        return _plain_critic(self.observation_size, self.design.width)
+        critic = _plain_critic(flatdim(self.observation_space), self.design.width)
+        return nn.Sequential(Standardise(self.observation_space), critic) if self.design.standardise else critic
 
     @staticmethod
     def action_critic(
@@ -102,7 +98,10 @@ class ModuleController(Controller):
 
 
 def network_of_module(module: type[nn.Module]) -> Network:
-    """It is trained with the plain MLP's defaults, so that the two differ in the network alone."""
+    """It is trained with the plain MLP's defaults, so that the two differ in the network alone.
+
+    Under `standardise` it still gets the documented observations, which it may count on. Only its critic's change.
+    """
     name = f"the network {name_of(module)}"
     try:
         inspect.signature(module.__init__).bind_partial("self", "observation_space", "action_space")
@@ -132,7 +131,7 @@ def network_of_module(module: type[nn.Module]) -> Network:
         check,
         takes_options=lambda algorithm: module,
         hyperparameters=mlp.HYPERPARAMETERS,
-        on_prices=_ON_PRICES,
+        on_prices=lambda algorithm: mlp.ON_PRICES,
         unused=("rounds",),
         steps_factor=mlp.STEPS_FACTOR,
     )
@@ -158,6 +157,6 @@ def network_of_policy(policy: type[BasePolicy]) -> Network:
         policy=lambda request: (policy, policy_options(request.hyperparameters)),
         check=check,
         takes_options=lambda algorithm: policy,
-        on_prices=_ON_PRICES,
+        on_prices=lambda algorithm: mlp.ON_PLAIN_PRICES,
         unused=(*mlp.NETWORK.unused, "width", "standardise"),
     )

@@ -38,7 +38,7 @@ class Network:
     check: Callable[[Algorithm, EnvMaker], None] = lambda algorithm, env: None
     takes_options: Callable[[Algorithm], type | None] = lambda algorithm: None  # the class that `policy_kwargs` reach
     hyperparameters: Hyperparameters = field(default_factory=dict)  # changes to those algorithms that have them
-    on_prices: Hyperparameters = field(default_factory=dict)  # further ones, for on-policy algorithms that set prices
+    on_prices: Callable[[Algorithm], Hyperparameters] = lambda algorithm: {}  # further ones, on an env of prices
     unused: tuple[str, ...] = ()  # hyperparameters that have no effect on it
     steps_factor: int = 1  # on the algorithm's default steps
     own_noise: bool = False  # whether it learns its noise, where the others follow a schedule
