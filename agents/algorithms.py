@@ -171,7 +171,7 @@ ALGORITHMS = {
     "ddpg": Algorithm(DDPG, EquivariantTD3Policy, 300_000, _OFF_POLICY | {"final_noise": 0.15}),
     "group": Algorithm(GroupGradient, GroupPolicy, 10_000_000, TRAINING_OPTIONS | _GROUP | {"max_grad_norm": 2.0}),
     "dhp": Algorithm(DualHeuristic, EquivariantPolicy, 300_000, TRAINING_OPTIONS | _DHP),
-    "gradient": Algorithm(ModelGradient, EquivariantPolicy, 640_000, TRAINING_OPTIONS | _GRADIENT),
+    "gradient": Algorithm(ModelGradient, EquivariantPolicy, 512_000, TRAINING_OPTIONS | _GRADIENT),
 }
 BUILT_IN = dict(ALGORITHMS)  # as shipped, whatever a user registers or replaces
 

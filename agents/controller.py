@@ -44,6 +44,7 @@ class Controller(nn.Module):
     """From observations to mean actions. A policy adds the noise, and asks it for a critic that suits it."""
 
     phase_size = 0  # the leading entries of an action, which steer the surface and have a noise level of their own
+    num_choices = 0  # the whole numbers of an action that it chooses first, and suits the rest to: see `propose`
     explores_phases_apart = False  # whether `GroupGradient` varies the phases and the allocation in separate trials
 
     def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
@@ -52,6 +53,13 @@ class Controller(nn.Module):
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         """The mean action, which may lie outside the action box, and a description of the state for the critic."""
+        raise NotImplementedError
+
+    def propose(self, observation: Tensor, shifts: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """As `forward`, and then the outputs behind its choices, (rows, `num_choices`).
+
+        With `shifts`, it acts as if those outputs were moved by so much, and the action has no gradient in them.
+        """
         raise NotImplementedError
 
     def noise_shape(self) -> Tensor:

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor, nn
 
-from agents.controller import clip_with_inward_gradient
+from agents.controller import Controller, clip_with_inward_gradient
 from agents.policies import EquivariantPolicy
 from rismec_env import Channels, InputError, RisMecEnv, Scenario, simulate
 from rismec_env.errors import warn
@@ -21,9 +22,19 @@ from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.fading import add
 from rismec_env.steps import log_ratio, variables_of
 
-FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
-FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
+FIRST_SOFTNESS = 0.06  # so that the penalty's slope, 1/s, passes that of the objective from the start
+FINAL_SOFTNESS = 0.001  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
+# Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws. It suits the matrices between layers.
+_MUON_RATE = 0.5  # the root mean square of its step, in learning rates
+_MUON_MOMENTUM = 0.9
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # their coefficients, and their five steps
+_NEWTON_SCHULZ_STEPS = 5
+_LEAST_HIDDEN_SIZE = 32
+# For whole numbers that the network chooses.
+_CHOICE_NOISE = 1.5  # in its output, so that about a quarter of the yes-or-no choices differ from its first ones
+_CHOICES_WAIT = 0.3  # of the run: until the rest of a decision suits each choice, the untried ones only look bad
+_CHOICE_GAIN = 3.0  # on their gradient, which the penalty's would drown
 _WARM_UP = 0.03  # of the run, in which the learning rate rises from nearly 0
 _WEIGHT_RANGE = (0.3, 3.0)  # of a draw's weight: a poor draw must still be learned, and a lucky one not rule the batch
 _LARGEST_RATIO = 1e6  # of the two sides of a constraint: about all that single precision resolves in a slack
@@ -47,6 +58,7 @@ class ModelGradient(PPO):
         self.first_softness = first_softness
         self.final_softness = final_softness
         self.training_device = "cpu"  # between updates the policy is on the CPU, where it is validated and saved
+        self._momenta: dict[Tensor, Tensor] = {}  # Muon's. They last about ten updates, so no run stores them
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
@@ -57,7 +69,6 @@ class ModelGradient(PPO):
         if not callback.on_step():  # a run stops only here, where its step count matches its weights
             return False
         core: RisMecEnv = env.single
-        optimiser = self.policy.optimizer
         seed = int(torch.randint(2**31, ()))
         generator = torch.Generator(self.training_device).manual_seed(seed)
         self.policy.set_training_mode(True)
@@ -65,14 +76,10 @@ class ModelGradient(PPO):
         with self._on_device():
             for _ in range(n_rollout_steps):
                 done = self.num_timesteps / self._total_timesteps
-                for group in optimiser.param_groups:
-                    group["lr"] = self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1)
-                    group["betas"] = _ADAM_BETAS
-                softness = self.first_softness * (self.final_softness / self.first_softness) ** done
-                optimiser.zero_grad()
-                self._loss(core, self._outcome(core, generator), softness).backward()
+                self.policy.zero_grad()
+                self._loss(core, generator, done).backward()
                 if nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm).isfinite():
-                    optimiser.step()
+                    self._step(self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1))
                 else:
                     skipped += 1
                 self.num_timesteps += self.n_envs
@@ -85,6 +92,19 @@ class ModelGradient(PPO):
 
     def train(self) -> None:
         """The updates are made as the draws come."""
+
+    def _step(self, rate: float) -> None:
+        """Muon for the hidden layers' matrices, and Adam for all other weights."""
+        for weight in self.policy.parameters():
+            if weight.grad is None or weight.ndim != 2 or min(weight.shape) < _LEAST_HIDDEN_SIZE:
+                continue
+            momentum = self._momenta.setdefault(weight, torch.zeros_like(weight)).lerp_(weight.grad, 1 - _MUON_MOMENTUM)
+            direction = _orthogonalised(weight.grad.lerp(momentum, _MUON_MOMENTUM))
+            weight.data.sub_(direction, alpha=_MUON_RATE * rate * max(weight.shape) ** 0.5)
+            weight.grad = None  # so that Adam passes it by
+        for group in self.policy.optimizer.param_groups:
+            group.update(lr=rate, betas=_ADAM_BETAS)
+        self.policy.optimizer.step()
 
     @contextmanager
     def _on_device(self) -> Iterator[None]:
@@ -100,38 +120,73 @@ class ModelGradient(PPO):
             move("cpu")
             torch.set_flush_denormal(False)
 
-    def _outcome(self, core: RisMecEnv, generator: torch.Generator) -> ModelOutcome:
-        """The network sees the estimate, and its decision meets the true channels."""
+    def _loss(self, core: RisMecEnv, generator: torch.Generator, done: float) -> Tensor:
+        """On a new batch, when this share of the run is `done`. The network sees only the estimate."""
         rules: Any = core.rules
+        softness = self.first_softness * (self.final_softness / self.first_softness) ** done
         estimate, truth = _draw(core, generator, self.n_envs)
         observations = rules.observer.observe_tensors(estimate)
-        if isinstance(self.policy, EquivariantPolicy):
+        if not isinstance(self.policy, EquivariantPolicy):
+            actions = self.policy.get_distribution(observations).mode()
+        elif not self.policy.controller.num_choices:
             actions = self.policy.controller(observations)[0]
         else:
-            actions = self.policy.get_distribution(observations).mode()
-        if not actions.requires_grad:
-            raise InputError("the network's actions have no gradient: look for a detach, or for NumPy, in its forward")
-        decision = rules.coder.decode(clip_with_inward_gradient(actions, 1.0), None)
-        outcome = simulate(rules.scenario, truth, decision)
-        assert isinstance(outcome, ModelOutcome)
-        return outcome
-
-    def _loss(self, core: RisMecEnv, outcome: ModelOutcome, softness: float) -> Tensor:
-        values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
-        slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
-        penalties = nn.functional.softplus(-log_ratio(slacks, _LARGEST_RATIO) / softness).sum(-1)
-        # An idle CPU has a huge EE and serves nobody, so the objective counts less the further from feasible a draw is.
-        feasibility = 1 / (1 + penalties.detach())
-        usual = (feasibility * values.detach()).sum() / (feasibility.sum() + 1e-30) + 1e-30
-        # A draw that no decision can serve must not drown the others, so a large penalty grows only as a logarithm.
-        losses = -feasibility * torch.log(values / usual + 1e-6) + torch.log1p(penalties)
-        # The score is a mean of values and not of their logarithms, so a draw counts as much as it is worth.
-        weights = (values.detach() / usual).clamp(*_WEIGHT_RANGE)
-        loss: Tensor = (weights * losses).mean()
-        return loss
+            gain = _CHOICE_GAIN * (done > _CHOICES_WAIT)
+            return _loss_with_choices(core, self.policy.controller, observations, truth, softness, gain)
+        losses, weights = _losses(core, actions, truth, softness)
+        return (weights * losses).mean()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "training_device"]
+        return [*super()._excluded_save_params(), "training_device", "_momenta"]
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """With all singular values near 1. torch's own Muon does this in bfloat16, which is slow on many CPUs."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    matrix = matrix / matrix.norm().clamp(min=1e-7)
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        gram = matrix @ matrix.T
+        matrix = matrix.addmm(gram.addmm(gram, gram, beta=cubic, alpha=quintic), matrix, beta=linear)
+    return matrix
+
+
+def _losses(core: RisMecEnv, actions: Tensor, truth: Channels, softness: float) -> tuple[Tensor, Tensor]:
+    """Each draw's loss, and its weight in the batch."""
+    if not actions.requires_grad:
+        raise InputError("the network's actions have no gradient: look for a detach, or for NumPy, in its forward")
+    rules: Any = core.rules
+    outcome = simulate(rules.scenario, truth, rules.coder.decode(clip_with_inward_gradient(actions, 1.0), None))
+    assert isinstance(outcome, ModelOutcome)
+    values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
+    slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
+    penalties = nn.functional.softplus(-log_ratio(slacks, _LARGEST_RATIO) / softness).sum(-1)
+    # An idle CPU has a huge EE and serves nobody, so the objective counts less the further from feasible a draw is.
+    feasibility = 1 / (1 + penalties.detach())
+    usual = (feasibility * values.detach()).sum() / (feasibility.sum() + 1e-30) + 1e-30
+    # A draw that no decision can serve must not drown the others, so a large penalty grows only as a logarithm.
+    losses = -feasibility * torch.log(values / usual + 1e-6) + torch.log1p(penalties)
+    # The score is a mean of values and not of their logarithms, so a draw counts as much as it is worth.
+    return losses, (values.detach() / usual).clamp(*_WEIGHT_RANGE)
+
+
+def _loss_with_choices(
+    core: RisMecEnv, controller: Controller, observations: Tensor, truth: Channels, softness: float, gain: float
+) -> Tensor:
+    """Whole numbers learn by antithetic sampling: a draw is played twice, with opposite noise on their outputs.
+
+    The slope at one choice says nothing of another, for which the rest of the decision would be different too.
+    """
+    pairs = len(observations) // 2
+    twice = np.tile(np.arange(pairs), 2)
+    noise = _CHOICE_NOISE * torch.randn(pairs, controller.num_choices, device=observations.device)
+    actions, _, choices = controller.propose(observations[twice], torch.cat([noise, -noise]))
+    losses, weights = _losses(core, actions, truth[twice], softness)
+    ahead, behind = losses.detach().chunk(2)
+    difference = (ahead - behind).clamp(-1, 1) * weights.view(2, pairs).mean(0)  # an outage must not drown the rest
+    slopes = difference[:, None] * noise / (2 * _CHOICE_NOISE**2)
+    return (weights * losses).mean() + gain * (slopes * choices[:pairs]).sum(1).mean()
 
 
 def require_gradient(scenario: Scenario) -> None:

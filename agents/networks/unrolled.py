@@ -24,7 +24,7 @@ from baselines.envs.making import EnvMaker
 from rismec_env import Channels, InputError, Scenario
 from rismec_env.arrays import Array, array_like, as_numpy, squared
 from rismec_env.envs import model_env
-from rismec_env.envs.model_env import ModelCoder, ModelObserver, first_antennas
+from rismec_env.envs.model_env import ModelCoder, ModelObserver, first_antennas, tensor_paths
 from rismec_env.model_checks import probe_of
 from rismec_env.models import parameters_of
 from rismec_env.propagation.channels import named_links
@@ -35,6 +35,7 @@ _DEVICE_FIELDS = (
     *("backscatter_circuit_power", "active_circuit_power"),
 )
 _ELEMENT_WIDTH = 16  # there are many elements, and each has little to decide
+_ELEMENT_LINKS = 4  # g_pi, g_iu, h_ui and h_im, whose powers an element sees
 _STEERING_STEPS = 2  # in each round
 _WEIGHT_SPAN = 3.0  # an output of 1 changes a link's weight by e³, so that one device can soon stand out
 _FINE_SLACK = 0.03  # a second feature resolves slacks of about this size, where the last corrections are made
@@ -122,6 +123,8 @@ class UnrolledController(Controller):
         self.variables = self.coder.variables
         self.groups = groups = _groups(self.variables)
         self.order = torch.cat([places.flatten() for places in groups]).argsort()
+        self.whole = np.flatnonzero(self.variables.integer)
+        self.num_choices = len(self.whole)
         self.constants = _device_constants(scenario, self.observer)
         self.output_scales = _output_scales(self.variables)
         self.phase_size = scenario.num_elements
@@ -149,11 +152,16 @@ class UnrolledController(Controller):
         if len(groups.frame):
             self.frame_outputs = nn.ModuleList(output_layer(2 * width, [0.0] * len(groups.frame)) for _ in rounds)
         if outputs := groups.elements.shape[1]:
-            self.element_inputs = nn.Linear(sets + 2 + outputs, _ELEMENT_WIDTH)
+            self.element_inputs = nn.Linear(sets + _ELEMENT_LINKS + outputs, _ELEMENT_WIDTH)
             self.element_contexts = nn.ModuleList(nn.Linear(2 * width, _ELEMENT_WIDTH) for _ in rounds)
             self.element_outputs = nn.ModuleList(output_layer(_ELEMENT_WIDTH, [0.0] * outputs) for _ in rounds)
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        actions, state, _ = self.propose(observation)
+        return actions, state
+
+    def propose(self, observation: Tensor, shifts: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The first round chooses the whole numbers, so that the later ones can suit all else to them."""
         rows = len(observation)
         groups = self.groups
         devices = self.design.scenario.num_devices
@@ -186,10 +194,15 @@ class UnrolledController(Controller):
             raw = torch.cat(
                 [-torch.angle(sums + _TINY).flatten(1), by_element.flatten(1), by_device.flatten(1), by_frame], 1
             )
-            vectors = self._vectors(raw[:, self.order])
+            raw = raw[:, self.order]
+            if number == 0:
+                choices = raw[:, self.whole]
+            if self.num_choices:
+                raw[:, self.whole] = choices if shifts is None else choices.detach() + shifts
+            vectors = self._vectors(raw)
             if not is_last:
                 seen = self._seen(on_cpu or channels, vectors.detach())
-        return self.coder.actions(vectors), state.detach()
+        return self.coder.actions(vectors), state.detach(), choices
 
     def _weights(self, log_weights: Tensor) -> Tensor:
         """From (rows, K, outputs) to (rows, sets, 2K), where each set's add up to 1."""
@@ -201,7 +214,7 @@ class UnrolledController(Controller):
         return by_set.flatten(2).softmax(-1)
 
     def _element_corrections(self, number: int, state: Tensor, paths: "_Paths", sums: Tensor, values: Tensor) -> Tensor:
-        sizes = torch.cat([squared(sums), paths.element_powers], 1) + _TINY
+        sizes = torch.cat([squared(sums), paths.element_powers], 1) + 1e-30
         relative = (sizes / sizes.mean(-1, keepdim=True) + 1e-3).log().mT / 2
         hidden = self.element_inputs(torch.cat([relative, values.tanh()], -1))
         context = self.element_contexts[number](pooled(state))[:, None]
@@ -217,6 +230,7 @@ class UnrolledController(Controller):
 
     def _seen(self, channels: Channels, vectors: Tensor) -> Tensor:
         """(rows, K, features): the proposal, and what the model makes of it."""
+        vectors = self.variables.nearest(vectors) if self.num_choices else vectors
         given = as_numpy(vectors) if vectors.is_cpu else vectors
         measured = self._measured(channels, given) - self.usual_features.to(vectors)
         relative = (vectors - array_like(self.variables.typical, vectors)) / array_like(self.variables.unit, vectors)
@@ -259,19 +273,23 @@ class _Paths(NamedTuple):
     direct: Tensor  # (rows, 2K)
     cascades: Tensor  # (rows, 2K, N)
     spread: Tensor  # (rows, 1, 2K): the power that the cascades add at random phases
-    element_powers: Tensor  # (rows, 2, N): of each element's downlink cascades, and of its uplink ones
+    element_powers: Tensor  # (rows, 4, N): of each element's links, as means over the devices
 
     @staticmethod
     def of(channels: Channels, observer: ModelObserver) -> "_Paths":
         links: Any = first_antennas(channels)
-        direct = torch.cat([links.g_pu, links.h_um], 1)
-        cascades = torch.cat([links.g_pi.conj()[:, None] * links.g_iu, links.h_ui.conj() * links.h_im[:, None]], 1)
+        direct, cascades = tensor_paths(links)
         scale = array_like(
             1 / np.hypot(observer.scales.direct, math.sqrt(cascades.shape[2]) * observer.scales.cascade), direct.real
         )
         cascades = cascades * scale[..., None]
-        powers = squared(cascades)
-        return _Paths(direct * scale, cascades, powers.sum(-1)[:, None] + _TINY, powers.unflatten(1, (2, -1)).mean(2))
+        by_element = (
+            squared(links.g_pi),
+            squared(links.g_iu).mean(1),
+            squared(links.h_ui).mean(1),
+            squared(links.h_im),
+        )
+        return _Paths(direct * scale, cascades, squared(cascades).sum(-1)[:, None] + _TINY, torch.stack(by_element, 1))
 
     def weighted_sums(self, weights: Tensor, sums: Tensor, first: bool) -> Tensor:
         """Σ w·c/e for each set and element, with e the link at the last angles. Its conjugate's angle is the next."""

@@ -132,9 +132,7 @@ class ModelObserver(Observer):
     def observe_tensors(self, channels: Channels) -> Tensor:
         """`observe` for rows of tensors, on their device."""
         xp = namespace(channels.g_pu)
-        first = first_antennas(channels)
-        direct = xp.concat([first.g_pu, first.h_um], axis=1)
-        cascades = xp.concat([first.g_pi.conj()[:, None] * first.g_iu, first.h_ui.conj() * first.h_im[:, None]], axis=1)
+        direct, cascades = tensor_paths(first_antennas(channels))
         sizes = xp.abs(direct)
         direct_scale, cascade_scale = array_like(np.array(self.scales), sizes)
         cascades = cascades * (xp.where(sizes > 0, direct.conj() / sizes, 1) / cascade_scale)[..., None]
@@ -151,6 +149,14 @@ class ModelObserver(Observer):
             entries = (pairs[:, ::2] + 1j * pairs[:, 1::2]).reshape(len(pairs), *scales.shape)
             found[name] = entries * array_like(scales, observations)
         return named_links(cast(dict[str, Array], found))
+
+
+def tensor_paths(channels: Channels) -> tuple[Tensor, Tensor]:
+    """For rows of single-antenna links: the 2K direct links (rows, 2K), and their cascades (rows, 2K, N)."""
+    xp = namespace(channels.g_pu)
+    down = channels.g_pi.conj()[:, None] * channels.g_iu
+    up = channels.h_ui.conj() * channels.h_im[:, None]
+    return xp.concat([channels.g_pu, channels.h_um], axis=1), xp.concat([down, up], axis=1)
 
 
 def first_antennas(channels: Channels) -> Channels:
