@@ -22,8 +22,8 @@ from rismec_env.outcome import ModelOutcome
 from rismec_env.propagation.fading import add
 from rismec_env.steps import log_ratio, variables_of
 
-FIRST_SOFTNESS = 0.06  # so that the penalty's slope, 1/s, passes that of the objective from the start
-FINAL_SOFTNESS = 0.001  # a decision keeps a margin of a few s, which costs as much of the objective
+FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
+FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
 # Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws. It suits the matrices between layers.
 _MUON_RATE = 0.5  # the root mean square of its step, in learning rates
