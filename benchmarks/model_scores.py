@@ -63,7 +63,7 @@ def _gradient_table(rows: list[list[str]]) -> str:
     return tabulate(rows, ["scenario", "score", "minutes", "refined", "its time"], "github", disable_numparse=True)
 
 
-def papers_model() -> Iterator[str]:
+def papers_networks() -> dict[str, Scenario]:
     """The default network, and five of the family on which the oracle can serve most draws."""
     rng = stream("validation", 1, 29)
     networks = [Scenario()]
@@ -71,7 +71,11 @@ def papers_model() -> Iterator[str]:
         if fields := servable(rng, int(rng.integers(2, 9)), int(8 * 16 ** rng.random()), {}):
             networks.append(Scenario(**fields))
     names = ["paper", *(f"K{network.num_devices}-N{network.num_elements}" for network in networks[1:])]
-    yield _gradient_table([_by_gradient(name, network, 1000) for name, network in zip(names, networks, strict=True)])
+    return dict(zip(names, networks, strict=True))
+
+
+def papers_model() -> Iterator[str]:
+    yield _gradient_table([_by_gradient(name, network, 1000) for name, network in papers_networks().items()])
 
 
 def shipped_models() -> Iterator[str]:
