@@ -283,10 +283,6 @@ def _shaping(run: Run, parts: Parts, maker: EnvMaker, validation: Validation) ->
         scale = TYPICAL_COST * MILLIJOULE / cost
         return Shaping(scale, penalty_scale=scale)
     objective = run.settings.goal.definition
-    if maker.core.takes_any_model and objective.weighted:
-        raise InputError(
-            f"{maker.name} does not take the {run.settings.objective} objective: use --algo ppo on RisMec-v0"
-        )
     relative_already = isinstance(maker.core, RisMecAnyEnv) and run.scenario.has_papers_model and not objective.weighted
     unit = typical_value(run.scenario, run.settings.objective) if maker.core.takes_any_model else objective.unit
     typical = 1.0 if relative_already else validation.reference_mean("value") / unit

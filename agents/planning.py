@@ -249,6 +249,8 @@ def _require_compatible(parts: Parts, scenario: Scenario, goal: Goal) -> None:
         require_gradient(scenario)
     parts.network.check(algorithm, env)
     env.kind.check_goal(scenario, goal.objective)
+    if env.core.takes_any_model and goal.definition.weighted and parts.reward is None:
+        raise InputError(f"{env.name} does not take the {goal.objective} objective: use --algo ppo on RisMec-v0")
     if not isinstance(env.sample.action_space, Box) and algorithm.needs_continuous_actions:
         raise InputError(
             f"{parts.names.algorithm} needs continuous actions: use RisMecPhases-v0, which rounds them to the levels"

@@ -13,7 +13,7 @@ from rismec_env.outcome import TOLERANCE
 from rismec_env.propagation.channels import broadcast_draws
 from rismec_env.steps import run_steps, sides_of, variables_of
 
-ROUGH, FINE = 1e-4, 1e-9  # SLSQP stops when a step gains less than this share of the objective
+ROUGH, FINE = 5e-4, 1e-9  # SLSQP stops when a step gains less than this share of the objective
 _FEASIBLE = TOLERANCE / 2  # leaves room for the rounding of `simulate`
 _DIFFERENCE = 1e-7  # the step of a finite difference, in the solver's units: about the root of the rounding error
 _MOST_ITERATIONS = 200  # of one solve. With 128 elements a fine one takes up to 150

@@ -20,12 +20,14 @@ RANDOM_STARTS_FOR_A_FURTHER_VARIABLE = 3
 _STARTS_BEFORE_AN_OUTAGE = 3  # times the usual number: the feasible region may be small
 _POLISHED = 3  # rough optima that are solved finely, if they are within `_NEAR_BEST` of the best
 _NEAR_BEST = 0.01
-_START_TOLERANCE = 1e-3  # of the solves that make a start, which only has to be about right
+_START_TOLERANCE = 1e-2  # of the solves that make a start, which only has to be about right
 _CLOSE = 1e-6  # the tolerance at which two choices of whole numbers are compared
 _MOST_LISTED = 32  # choices of whole numbers that are all tried; with more, neighbours are
 _PERTURBED_SHARE = 0.3  # of the best point's entries are drawn anew for a start near it
 _REOPENED = 0.3  # of its typical value: where a slot or a power starts that an earlier optimum had closed
+_IN_USE = 1e-3  # of its typical value, which some entry of a variable must reach
 _MOST_ROUNDS = 20  # of turns between the phases and the allocation
+_LEAST_GAIN = 1e-4  # of a turn
 _STEP_SHARES = (1, 1 / 4, 1 / 16)  # of a turn's change in the phases, tried until one pays
 _JOINT_EVERY = 4  # starts, of which one moves the phases from its first step. Some optima are found only so
 
@@ -83,7 +85,7 @@ class Search:
         return self._on_levels(self.solver.climb(start, self.free, FINE))
 
     def refined(self, proposal: Array) -> Point:
-        """The local optimum next to another method's decision."""
+        """The local optimum next to another method's decision. Its whole numbers stay as they are."""
         start = self.variables.nearest(proposal)
         point = self.solver.climb(start, self.free, _CLOSE)
         point = self.solver.point(point.vector, prices=point.prices)  # judged strictly
@@ -105,7 +107,7 @@ class Search:
             move = self.solver.priced_optimum(point, self.free & self.steering) - point.vector
             starts = (self.variables.wrapped(point.vector + share * move) for share in _STEP_SHARES)
             trials = (self.solver.climb(start, self.allocation, FINE) for start in starts)
-            better = next((trial for trial in trials if trial.beats(point, ROUGH)), None)
+            better = next((trial for trial in trials if trial.beats(point, _LEAST_GAIN)), None)
             if better is None:
                 break
             point = better
@@ -186,8 +188,13 @@ class Search:
         return [vector] if best is vector else [vector, best]
 
     def _reopened(self, vector: Array) -> Array:
-        closed = self.allocation & ~self.variables.integer & (self.variables.low == 0)
-        return np.where(closed, np.maximum(vector, _REOPENED * self.typical), vector)
+        """A variable that is in use keeps its scale: at its typical one, no device might afford the start."""
+        scales = self.typical.copy()
+        for span in self.variables.spans.values():
+            largest = vector[span].max(initial=0)
+            scales[span] = np.where(largest > _IN_USE * scales[span], np.minimum(scales[span], largest), scales[span])
+        amounts = self.allocation & ~self.variables.integer & (self.variables.low == 0)
+        return np.where(amounts, np.maximum(vector, _REOPENED * scales), vector)
 
     def _whole_numbers(self, best: Point, free: Array | None = None) -> list[Point]:
         """The optima of all choices if they are few. Else of the best one's neighbours, for as long as it moves."""
