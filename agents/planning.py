@@ -5,6 +5,7 @@ import math
 import os
 import platform
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from agents.networks.scheduler import sets_prices
 from agents.parts import Chooser, Parts, choose_parts, model_source_digest
 from agents.runs import Settings
 from baselines.envs import schedule
-from baselines.envs.making import EnvLike, layers_of
+from baselines.envs.making import EnvLike, core_of, layers_of
 from baselines.goals import Goal
 from baselines.scoring.implied_env import fields_set_by, implied_env, warn_of_unused_frames
 from baselines.scoring.reports.folders import library_versions
@@ -70,7 +71,9 @@ def plan_run(
         raise InputError("ranges describe a family of networks, which is RisMecAny-v0 with no scenario")
     if family and not maker.is_ours:
         scenario = maker.core.rules.scenario  # it has the family's sizes
-    played = as_scenario(maker.scenario if scenario is None else scenario)
+    played = maker.usual_scenario if scenario is None else as_scenario(scenario)
+    if family and ranges and "deadline" in ranges and maker.kind == QUEUES:  # it sets the size of the action
+        played = replace(played, deadline=core_of(maker.make(None, ranges=ranges)).rules.scenario.deadline)
     if env_is_implied:
         warn_of_unused_frames(played, maker.kind)
     goal = Goal(objective or usual_objective(played, maker.objective), alpha=alpha)

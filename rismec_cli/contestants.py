@@ -200,7 +200,8 @@ class Contestants:
         agents = [agent for seeds in self.agents.values() for agent in seeds.values()]
         runs = [*(agent.as_policy() for agent in agents), *self.zoo_runs.values()]
         trainings = [(run.maker.kind, run.trained_on) for run in runs if run.trained_on]
-        self.scenario = self._scenario([training for _, training in trainings], arguments)
+        usual = leading_env([self.env, *(run.maker for run in runs if run.maker.scenario is None)]).usual_scenario
+        self.scenario = self._scenario([training for _, training in trainings], usual, arguments)
         files = shown_names(filter(_is_file, specs))
         self.files = {spec: stored_policies(spec, name, self.scenario) for spec, name in files.items()}
         policies = [*runs, *self.functions.values()]
@@ -216,12 +217,10 @@ class Contestants:
         }
         self.goal = _goal(goals, usual_objective(self.scenario, self.leading_env.objective), arguments)
 
-    def _scenario(self, trainings: "Sequence[Training]", arguments: Namespace) -> Scenario:
+    def _scenario(self, trainings: "Sequence[Training]", usual: Scenario, arguments: Namespace) -> Scenario:
         # A run that trained on a family has no scenario to insist on.
         trained_on = [training.scenario for training in trainings if training.family is None]
-        first, *others = [
-            options.scenario_of(arguments, own) for own in trained_on or [self.env.scenario or Scenario()]
-        ]
+        first, *others = [options.scenario_of(arguments, own) for own in trained_on or [usual]]
         for other in others if getattr(arguments, "suite", None) is None else ():
             if fields := differences(first, other):
                 raise InputError(f"the runs were trained with different {', '.join(fields)}: choose one --scenario")

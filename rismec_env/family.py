@@ -169,8 +169,6 @@ class Family:
                 far.append(field)
         unlike = ("csi_error", "phase_bits", "min_amplitude")
         far += [name for name in unlike if getattr(scenario, name) != getattr(self.template, name)]
-        if self.load_field == "arrival_bits" and not np.all(scenario.per_device("deadline") <= _FAR_DEADLINE):
-            far.append("deadline")
         if len(scenario.surfaces) > 1:
             far.append("ris_position")
         if scenario.num_devices > _FAR_DEVICES * MOST_DEVICES:
@@ -230,6 +228,12 @@ class QueueFamily(Family):
         if np.ndim((ranges or {}).get("deadline", 0)):
             raise InputError("deadline sets the size of the action, so it takes one value and no range")
         return super().of(num_devices, num_elements, {"num_frames": QUEUE_FRAMES, **(ranges or {})})
+
+    def far_fields(self, scenario: Scenario) -> list[str]:
+        far = set(super().far_fields(scenario)) - {"initial_energy"}  # a battery soon forgets its first level
+        if not np.all(scenario.per_device("deadline") <= _FAR_DEADLINE):
+            far.add("deadline")
+        return sorted(far)
 
     def network(self, rng: np.random.Generator) -> Scenario:
         drawn = super().network(rng)

@@ -6,14 +6,20 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
+from stable_baselines3 import PPO
 
 from agents import load_agent, resume, train
+from agents.dhp import DualHeuristic
 from agents.models import ReplicaBuffer
 from agents.planning import plan_run
+from agents.state import read_tensors
 from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
+from baselines.envs.schedule_any import with_other_sizes
 from baselines.queues.priced import priced_value
-from rismec_env import InputError, Scenario
+from rismec_env import InputError, Scenario, observation_parts
+from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.envs.episodes import Episodes
+from rismec_env.family import QueueFamily
 
 SMALL = Scenario(num_frames=5, num_elements=4, deadline=3, device_positions=[(12, 2), (10, -2)])
 
@@ -53,6 +59,7 @@ def test_the_scheduler_network_learns_nothing_from_the_price_of_no_bits():
         ("ppo", "RisMecSchedule-v0", "scheduler", {"n_steps": 5}),
         ("sac", "RisMecSchedule-v0", "scheduler", {"learning_starts": 16}),
         ("ppo", "RisMecQueue-v0", "mlp", {"n_steps": 5}),
+        ("ppo", "RisMecScheduleAny-v0", "scheduler", {"n_steps": 5}),
         ("dhp", "RisMecSchedule-v0", "scheduler", {"n_steps": 1, "gradient_steps": 1}),
         ("dhp", "RisMecSchedule-v0", "mlp", {"n_steps": 2, "gradient_steps": 1}),
     ],
@@ -154,3 +161,75 @@ def test_an_agent_of_many_scenarios_names_the_env_that_plays_the_one_asked_for()
     env = gymnasium.make(agent.env_id, scenario=agent.scenario)
     env.reset(seed=0)
     assert env.unwrapped.scenario == Scenario.load("queues-heavy")
+
+
+BRIEF = {"n_envs": 8, "n_steps": 5, "batch_size": 20}
+
+
+def test_the_mlp_stores_the_statistics_that_standardise_its_observations():
+    agent = load_agent(train("ppo", SMALL, policy="mlp", steps=40, out="run", hyperparameters=BRIEF).folder)
+    env = gymnasium.make(agent.env_id, scenario=SMALL)
+    observation, _ = env.reset(seed=0)
+    model = PPO.load("run/model.zip")
+    np.testing.assert_array_equal(model.predict(observation, deterministic=True)[0], agent(observation))
+    features = model.policy.extract_features(torch.as_tensor(observation)[None])[0]
+    constant = observation_parts(env.observation_space)["drop_price"]
+    assert observation[constant].min() > 10 and features[constant].abs().max() < 1e-3
+    assert resume("run", steps=80).steps == 80
+    assert torch.equal(PPO.load("run/model.zip").policy.features_extractor.mean, model.policy.features_extractor.mean)
+
+
+def test_a_users_network_gets_the_documented_observations_and_its_critic_standardised_ones():
+    class Watching(torch.nn.Linear):
+        def __init__(self, observation_space, action_space):
+            super().__init__(observation_space.shape[0], action_space.shape[0])
+
+        def forward(self, observation):
+            assert (observation >= 0).all()
+            return super().forward(observation)
+
+    agent = load_agent(train("ppo", SMALL, policy=Watching, steps=40, out="run", hyperparameters=BRIEF).folder)
+    assert agent.run.settings.hyperparameters["standardise"]
+    assert read_tensors(agent.run.folder / "checkpoint.safetensors")[0]["policy/critic.0.mean"].max() > 10
+
+
+def test_only_the_envs_of_prices_have_these_defaults():
+    for options in ({}, {"scenario": "queues", "env": "RisMecQueue-v0"}, {"scenario": "queues", "algo": "sac"}):
+        assert not {"replicas", "standardise"} & plan_run(policy="mlp", **options)[0].settings.hyperparameters.keys()
+
+
+def test_the_family_of_queue_networks_is_playable_and_varied():
+    rng = np.random.default_rng(0)
+    networks = [with_other_sizes({}, rng).network(rng) for _ in range(60)]
+    for network in networks:
+        QUEUES.check(network)
+        assert not QueueFamily.of(4, 20).far_fields(network)
+    assert {one.num_devices for one in networks} == {one.deadline for one in networks} == set(range(2, 9))
+    assert len({(one.burst_share < 1, one.device_speed > 0) for one in networks}) == 4
+    assert QueueFamily.of(4, 20).far_fields(dataclasses.replace(networks[0], deadline="none")) == ["deadline"]
+
+
+def test_dhp_trains_one_network_on_many_sizes(monkeypatch):
+    monkeypatch.setattr("agents.families.QUEUE_NETWORKS", 1)
+    sizes = set()
+    loss = DualHeuristic._loss
+    monkeypatch.setattr(
+        DualHeuristic, "_loss", lambda self, own, rows: sizes.add(own.targets.shape[1:]) or loss(self, own, rows)
+    )
+    settings = {"n_envs": 2, "n_steps": 12, "gradient_steps": 3, "batch_size": 8}
+    ranges = {"num_frames": 3, "deadline": 2}
+    train("dhp", env="RisMecScheduleAny-v0", ranges=ranges, steps=24, out="run", hyperparameters=settings)
+    assert len(sizes) > 1 and resume("run", steps=48).steps == 48
+    agent = load_agent("run", SMALL)
+    observation, _ = gymnasium.make(agent.env_id, scenario=SMALL).reset(seed=0)
+    assert not np.array_equal(agent(observation), agent.untrained()(observation))
+
+
+def test_a_high_price_of_stored_energy_buys_only_a_reserve():
+    light = dataclasses.replace(SMALL, arrival_bits=100, initial_energy=0, backscatter_circuit_power=2e-6)
+    stored = {}
+    for name in ("RisMecSchedule-v0", "RisMecScheduleAny-v0"):
+        env = gymnasium.make(name, scenario=light)
+        env.reset(seed=0)
+        stored[name] = env.step(np.ones(10))[4]["battery"].sum()
+    assert 0 < stored["RisMecScheduleAny-v0"] < stored["RisMecSchedule-v0"] / 100

@@ -56,7 +56,8 @@ def test_no_scheduler_sees_the_future(name):
 def test_efficiency_is_a_ratio_of_totals_and_delays_are_those_of_bits():
     arrived = np.array([[100.0, 0], [300, 0]])
     served = np.array([[[90.0, 0, 0], [0, 0, 0]], [[240, 0, 0], [0, 50, 10]]])
-    tally = Tally(2 * arrived, np.array([[1.0, 0], [3, 6]]), arrived, np.array([[0, 10.0], [0, 0]]), served)
+    cost, dropped = np.array([[1.0, 0], [3, 6]]), np.array([[0, 10.0], [0, 0]])
+    tally = Tally(2 * arrived, cost, arrived, dropped, served.sum(-1), served, backlog=None, battery=None)
     found = {name: mean for name, (mean, _) in total_estimates(tally).items()}
     expected = {"value": 80, "energy_efficiency": 80, "dropped_share": 10 / 400, "mean_delay": 70 / 390, "delay_p95": 1}
     assert found == pytest.approx(expected)
@@ -65,7 +66,7 @@ def test_efficiency_is_a_ratio_of_totals_and_delays_are_those_of_bits():
 @pytest.mark.parametrize("task", TASKS)
 def test_the_standard_episodes_replay_their_stored_plans(task, monkeypatch):
     monkeypatch.setattr(queues, "hindsight", None)  # nothing may be planned afresh
-    report = score_policy(scenario=task, baselines=[], jobs=1, cache=False)
+    report = score_policy(scenario=task, baselines=[], draws=200, jobs=1, cache=False)
     np.testing.assert_allclose(report.results["hindsight"].tally.cost.sum(1), standard.stored_plans(task)["cost"], 1e-3)
 
 
@@ -262,3 +263,22 @@ def test_a_group_has_the_mean_efficiency_of_its_seeds():
 def test_episodes_with_no_arrivals_are_pointed_out():
     with pytest.warns(UserWarning, match="no bits arrive"):
         score_policy(scenario=dataclasses.replace(SMALL, burst_share=1e-3), baselines=[], draws=2, jobs=1)
+
+
+def test_the_table_and_draws_csv_tell_served_bits_from_charged_ones():
+    def slow(channels, queue):  # it wastes bits while the queue is empty, and drops some when they come
+        return Decision(np.zeros(4), 0, 0, 1, 0, 5e6)
+
+    scenario = dataclasses.replace(SMALL, arrival_bits=1e4, burst_share=0.5, initial_energy=1e-3, bit_weights=(1, 3))
+    report = score_policy(slow, scenario, baselines=[], reference="policy", draws=4)
+    report.save("out")
+    rows = np.genfromtxt("out/draws.csv", delimiter=",", names=True).reshape(4, 5)
+    row = report.methods["policy"]
+    assert rows["bits"].sum() > rows["served"].sum() > 0 and rows["dropped"].sum() > 0
+    assert row["served_efficiency"] == pytest.approx(rows["served"].sum() / rows["energy"].sum())
+    assert row["served_efficiency"] > 2 * row["value"] and "served (Gbit/J)" in report.table()
+    assert row["mean_delay"] == pytest.approx(np.average(rows["delay"], weights=rows["served"]))
+    np.testing.assert_allclose(
+        rows["backlog"], (rows["arrived"] - rows["served"] - rows["dropped"]).cumsum(1), atol=1e-6
+    )
+    np.testing.assert_allclose(rows["battery"], 2e-3 - rows["energy"].cumsum(1))  # no slot, so no harvest

@@ -153,6 +153,11 @@ class EnvMaker:
         return self.core.scenario if self.core.rules.family is None else None
 
     @property
+    def usual_scenario(self) -> Scenario:
+        """Its own network, or for a family the one that such episodes usually have."""
+        return self.scenario or EnvMaker(self.kind.env_id).usual_scenario
+
+    @property
     def is_ours(self) -> bool:
         """Whether it is one of the built-in ids, with nothing added."""
         return self.name in OUR_IDS and self.is_plain

@@ -115,7 +115,7 @@ def score_policy(
         leading = leading_env([named_env, *(one.maker for one in policies.values())])
         kind = leading.kind
         if scenario is None:
-            scenario = as_scenario((named_env if kind.admits(named_env.kind) else leading).scenario)
+            scenario = (named_env if kind.admits(named_env.kind) else leading).usual_scenario
         else:
             scenario = as_scenario(scenario)
             if isinstance(env, DefaultId):

@@ -232,9 +232,9 @@ class QueueMetrics(EpisodeMetrics):
     def warn_of_method(self, name: str, results: Results, scenario: Scenario) -> None:
         if scenario.deadline is None and len(growing := _growing_queues(_tally(results).backlog, scenario)):
             warn(
-                f"under {name}, the queue of device {', '.join(map(str, growing))} is still growing when the episodes "
-                "end, so its delay and EE depend on num_frames. It may grow without limit: lower arrival_bits, or play "
-                "more frames"
+                f"under {name}, a queue is still growing when the episodes end (device {', '.join(map(str, growing))}),"
+                " so the delay and the EE depend on num_frames. It may grow without limit: lower arrival_bits, or play "
+                "more frames to see whether it settles"
             )
 
     def stored_value(self, row: Mapping[str, str]) -> float:

@@ -153,7 +153,7 @@ def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -
         for stagger, (name, points) in staggered(curves.items()):
             draw_curve(axes, column(points, delay.key), _per_bit(points, key), look.label(name), styles[name], stagger)
         axes.set(ylabel=_ENERGY_LABELS[key], title=literal(title))
-        axes.margins(0.12)
+        axes.margins(0.16, 0.12)
     for axes in panels:
         log_scale(axes, "y")
     # An interval of EE that reaches 0 has no upper end here, so the means set the limits.
@@ -172,7 +172,7 @@ def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -
         _name_points(axes, lasts, sweep.x.texts[-1], side=+1)
         _name_points(axes, firsts, sweep.x.texts[0], side=-1)
     for axes in panels[-len(keys) :]:
-        axes.set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}')}")
+        axes.set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}', TICK_CHARACTERS * 2 // 3)}")
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
 
