@@ -25,5 +25,7 @@ if __name__ == "__main__":
     for name in names:
         print(f"running {name}", file=sys.stderr)
         with threadpool_limits(1), using_jobs(1):
-            rows += list(BENCHMARKS[name]())
+            for row in BENCHMARKS[name]():
+                print(*row, sep=": ", file=sys.stderr, flush=True)  # some take long
+                rows.append(row)
     print(tabulate(rows, ("what", "measured"), "github"))

@@ -1,7 +1,6 @@
 """Queues and deadlines: their figures in docs/leaderboard.md, and the files that are shipped for the five tasks.
 
-python -m benchmarks queues queue-margins queue-ppo queue-networks queue-scaling    the figures
-python -m benchmarks.queues margins RUN                    a run of yours against the tuned schedulers
+python -m benchmarks queues queue-ppo queue-mlp queue-networks queue-scaling    the figures
 python -m benchmarks.queues settings | plans [TASK ...]    make baselines/data/queues-v1 again
 """
 
@@ -9,40 +8,31 @@ import dataclasses
 import json
 import sys
 import tempfile
-import time
-import tracemalloc
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from baselines import Policy, score_policy
+from baselines import Report, score_policy
+from baselines.envs import schedule
+from baselines.envs.schedule_any import with_other_sizes
 from baselines.goals import Goal
 from baselines.scoring.methods import BASELINES, queues
 from baselines.scoring.methods.baseline import Task
 from baselines.scoring.running import standard
 from baselines.scoring.running.draws import select_draws
-from baselines.scoring.running.results import Results
-from baselines.scoring.running.rollout import Chunk, Player
-from baselines.scoring.running.solving import BaselinePlayer, chunks_of, named_player, tune
+from baselines.scoring.running.rollout import Chunk
+from baselines.scoring.running.solving import BaselinePlayer, chunks_of, tune
 from baselines.scoring.running.workers import Workers
-from baselines.scoring.statistics import ratio_of_totals
 from baselines.threads import using_jobs
-from benchmarks.speed import Row
+from benchmarks.speed import Row, peak_of_process
 from rismec_env import Scenario
 from rismec_env.decision import join
 from rismec_env.envs.episode_kinds.queue import QUEUES, TASKS
-from rismec_env.family import Family
 from rismec_env.files.atomic import write_text
-from rismec_env.propagation.sources import fingerprints
+from rismec_env.propagation.sources import fingerprints, stream
 
 TUNED = tuple(queues.TUNED)
-AGENTS = ("pretrained:scheduler", "pretrained:scheduler-ppo")
-NETWORKS_SEED = 2718
-NETWORK_ELEMENTS = (10, 20, 40)  # larger surfaces take long to tune for
-QUEUE_RANGES = {
-    "load": (0.2, 5.0),  # bits that may wait can come faster than a single frame's demand
-    "battery_capacity": (2e-5, 5e-3),  # J: from less than `queues-low-power` has to more than `queues`
-}
+AGENTS = ("pretrained:general-scheduler", "pretrained:scheduler", "pretrained:scheduler-ppo")
 # Changes to `queues`. PPO's settings were chosen on validation episodes, and on none of `uneven` or `lopsided`.
 PPO_TASKS: dict[str, dict[str, object]] = {
     "queues": {},
@@ -53,116 +43,96 @@ PPO_TASKS: dict[str, dict[str, object]] = {
 }
 PLANNED_EPISODES = 200
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
+NETWORKS, NETWORK_EPISODES = 30, 100
+MLP_STEPS = 250_000
 
 
 def _chunks(scenario: Scenario, count: int | None, workers: Workers) -> list[Chunk]:
     return list(chunks_of(select_draws(scenario, count=count), Goal(), QUEUES, workers))
 
 
-def _agent(source: str, scenario: Scenario) -> Policy:
+def _scored(
+    sources: Sequence[str], scenario: Scenario, reference: str, draws: int, others: Sequence[str] = ()
+) -> Report:
     from agents import load_agent
 
-    return load_agent(source, scenario).as_policy()
+    agents = {source: load_agent(source) for source in sources}
+    return score_policy(agents, scenario, baselines=others, reference=reference, draws=draws, jobs=1)
+
+
+def _described(report: Report, name: str) -> str:
+    row = report.methods[name]
+    untrained = "" if row["untrained_score"] is None else f"{row['untrained_score']:.1%} → "
+    share = f"{untrained}{row['score']:.1%} ± {row['score_ci']:.1%} of {report.reference}"
+    return f"{row['value'] / 1e9:.3f} Gbit/J ({row['served_efficiency'] / 1e9:.3f} served), {share}"
 
 
 def standard_results() -> Iterator[Row]:
+    """Each method as a share of `hindsight`, and then each agent as a share of the best tuned scheduler."""
     for task in TASKS:
-        agents = {name: _agent(name, Scenario.load(task)) for name in AGENTS}
-        report = score_policy(agents, task, baselines=["serve-at-once", *TUNED], jobs=1)
-        for name, row in report.methods.items():
-            text = f"{row['value'] / 1e9:.2f} Gbit/J, {row['score']:.1%} ± {row['score_ci']:.1%}"
-            text += f", {row['dropped_share']:.2%} dropped, delay {row['mean_delay']:.2f}"
-            untrained = "" if row["untrained_score"] is None else f", untrained {row['untrained_score']:.1%}"
-            yield f"{task}: {name}", text + untrained
-        costs = {name: results.tally.cost.sum(1) for name, results in report.results.items() if results.tally}
-        planned = costs.pop("hindsight")
-        closest = min((cost / planned).min() for cost in costs.values())
-        yield f"{task}: any method's least cost over hindsight's on an episode", f"{closest:.3f}"
+        report = _scored(AGENTS, Scenario.load(task), "hindsight", PLANNED_EPISODES, ["serve-at-once", *TUNED])
+        yield from ((f"{task}: {name}", _described(report, name)) for name in report.methods)
+        best = max(TUNED, key=lambda name: report.methods[name]["value"])
+        paired = dataclasses.replace(report, reference=best)
+        yield from ((f"{task}: {name}", _described(paired, name)) for name in AGENTS)
 
 
-def _played(players: Mapping[str, Player], scenario: Scenario, count: int, workers: Workers) -> dict[str, Results]:
-    chunks = _chunks(scenario, count, workers)
-    return {name: Results.join([player.play(chunk) for chunk in chunks]) for name, player in players.items()}
-
-
-def _players(scenario: Scenario, sources: Sequence[str], rivals: Sequence[str], workers: Workers) -> dict[str, Player]:
-    """The agents, the first one's untrained network, and the tuned `rivals`."""
-    policies = {source: _agent(source, scenario) for source in sources}
-    if untrained := policies[sources[0]].untrained():
-        policies["untrained"] = untrained
-    players: dict[str, Player] = {name: policy.player(scenario, Goal()) for name, policy in policies.items()}
-    return players | {name: named_player(name, scenario, Goal(), QUEUES, workers) for name in rivals}
-
-
-def _margins_on(scenario: Scenario, sources: Sequence[str], rivals: Sequence[str]) -> Iterator[Row]:
-    workers = Workers(1)
-    played = _played(_players(scenario, sources, rivals, workers), scenario, MARGIN_EPISODES, workers)
-    agents = {source: played.pop(source) for source in sources}
-    for source, own in agents.items():
-        yield source, f"{own.overall_value() / 1e9:.3f} Gbit/J"
-        for name, results in played.items():
-            assert own.tally and results.tally
-            ratio, half_width = ratio_of_totals(results.tally.cost, own.tally.cost)
-            yield f"{source} over {name} ({results.overall_value() / 1e9:.3f})", f"{ratio or 0:.3f} ± {half_width:.3f}"
-
-
-def margins(sources: Sequence[str] = AGENTS, tasks: Sequence[str] = TASKS) -> Iterator[Row]:
-    """Each agent's EE over each tuned scheduler's on the same test episodes, with the paired 95% interval."""
-    for task in tasks:
-        for what, measured in _margins_on(Scenario.load(task), sources, TUNED):
-            yield f"{task}: {what}", measured
-
-
-def ppo_on_tasks(tasks: Sequence[str] = tuple(PPO_TASKS)) -> Iterator[Row]:
+def ppo_on_tasks() -> Iterator[Row]:
     """PPO with its default settings, trained on each task alone."""
     from agents import train
 
-    for task in tasks:
-        scenario = dataclasses.replace(Scenario.load("queues"), **PPO_TASKS[task])  # type: ignore[arg-type]
-        with tempfile.TemporaryDirectory() as folder:
-            start = time.monotonic()
-            train("ppo", scenario, env="RisMecSchedule-v0", out=folder)
-            yield f"{task}: training", f"{(time.monotonic() - start) / 60:.1f} minutes"
-            for what, measured in _margins_on(scenario, [folder], ("lyapunov", "price-table")):
-                yield f"{task}: {what.replace(folder, 'PPO')}", measured
+    for task, changes in PPO_TASKS.items():
+        scenario = dataclasses.replace(Scenario.load("queues"), **changes)  # type: ignore[arg-type]
+        with tempfile.TemporaryDirectory() as run:
+            train("ppo", scenario, env=schedule.ID, out=run)
+            for reference in ("lyapunov", "price-table"):
+                yield f"{task}: PPO", _described(_scored([run], scenario, reference, MARGIN_EPISODES), run)
 
 
-def _random_network(devices: int, deadline: int, rng: np.random.Generator) -> Scenario:
-    network = Family.of(devices, int(rng.choice(NETWORK_ELEMENTS)), QUEUE_RANGES).draw(rng, 1).scenario(0)
-    stored = np.minimum(network.per_device("initial_energy"), network.per_device("battery_capacity"))
-    return dataclasses.replace(
-        network, arrival_bits=network.min_bits, initial_energy=tuple(stored), deadline=deadline, num_frames=40
-    )
+def _test_networks(count: int) -> list[Scenario]:
+    """Of the family of queue networks, from a stream that no training and no validation draws from."""
+    rng = stream("test", 0, 4)
+    return [with_other_sizes({}, rng).network(rng) for _ in range(count)]
+
+
+def _sizes(scenario: Scenario) -> str:
+    return f"K = {scenario.num_devices}, deadline {scenario.deadline}"
+
+
+def plain_mlp() -> Iterator[Row]:
+    from agents import train
+
+    runs = [(f"queues, seed {seed}", Scenario.load("queues"), seed) for seed in range(3)]
+    for name, scenario, seed in runs + [(_sizes(network), network, 0) for network in _test_networks(3)]:
+        with tempfile.TemporaryDirectory() as run:
+            train("ppo", scenario, env=schedule.ID, policy="mlp", steps=MLP_STEPS, seed=seed, out=run)
+            yield f"the MLP on {name}", _described(_scored([run], scenario, "lyapunov", NETWORK_EPISODES), run)
 
 
 def on_random_networks() -> Iterator[Row]:
-    """The shipped agents on networks of the family, none of which they met, at other sizes and deadlines too."""
-    rng = np.random.default_rng(NETWORKS_SEED)
-    workers = Workers(1)
-    for devices, deadline in ((2, 2), (2, 8), (3, 3), (3, 6), (4, 4), (5, 5), (6, 3), (8, 4)):
-        scenario = _random_network(devices, deadline, rng)
-        players = _players(scenario, AGENTS, ("lyapunov", "price-table"), workers)
-        values = {name: results.overall_value() for name, results in _played(players, scenario, 50, workers).items()}
-        best = max(values["lyapunov"], values["price-table"])
-        shares = ", ".join(f"{name} {value / best:.3f}" for name, value in values.items())
-        yield f"K = {devices}, deadline {deadline}: EE over the better scheduler's", shares
+    """The shipped agents on networks that none of them met, as shares of the price table that is tuned for each."""
+    scores: dict[str, list[float]] = {}
+    for scenario in _test_networks(NETWORKS):
+        methods = _scored(AGENTS[:2], scenario, "price-table", NETWORK_EPISODES).methods
+        for name in AGENTS[:2]:
+            scores.setdefault(name, []).append(methods[name]["score"])
+            scores.setdefault(f"{name}, untrained", []).append(methods[name]["untrained_score"])
+        yield _sizes(scenario), ", ".join(f"{found[-1]:.3f}" for found in scores.values())
+    for name, found in scores.items():
+        yield name, "lowest {:.3f}, median {:.3f}, highest {:.3f}".format(*np.quantile(found, (0, 0.5, 1)))
 
 
 def scaling() -> Iterator[Row]:
-    """Ten times the frames, on 8 episodes."""
-    workers = Workers(1, cache=False)
-    for name, settings in (("price-table", queues.FIRST_TABLE), ("mpc", queues.FIRST_MPC)):
-        costs = []
-        for frames in (4, 40, 400):  # the first only loads the compiled code
-            scenario = dataclasses.replace(Scenario.load("queues"), num_frames=frames)
-            (chunk,) = _chunks(scenario, 8, workers)
-            tracemalloc.start()
-            start = time.process_time()
-            BaselinePlayer(Task(name, BASELINES[name], scenario, Goal(), settings), workers).play(chunk)
-            costs.append((time.process_time() - start, tracemalloc.get_traced_memory()[1]))
-            tracemalloc.stop()
-        seconds, memory = (long / short for short, long in zip(*costs[1:], strict=True))
-        yield f"{name} at 400 frames against 40", f"{seconds:.1f}× the time, {memory:.1f}× the memory"
+    """One episode with no deadline. The shortest shows what starting takes."""
+    code = """if True:
+        import sys, baselines
+        fixed = {"lyapunov": {"penalty_weight": 1e15, "charge_price": 0.1}}
+        scenario = {"deadline": "none", "num_frames": int(sys.argv[1])}
+        baselines.score_policy(scenario=scenario, baselines=[], settings=fixed, draws=1)"""
+    (_, start), *runs = (peak_of_process("-c", code, str(frames)) for frames in (10, 10_000, 100_000))
+    (few, short), (many, long) = runs
+    what = "`lyapunov` with no deadline, 100,000 frames against 10,000"
+    yield what, f"{(long - start) / (short - start):.1f}× the time ({long:.0f} s); {many:.0f} MiB against {few:.0f}"
 
 
 def store_settings(tasks: Sequence[str]) -> None:
@@ -196,8 +166,8 @@ def store_plans(tasks: Sequence[str]) -> None:
 
 BENCHMARKS = {
     "queues": standard_results,
-    "queue-margins": margins,
     "queue-ppo": ppo_on_tasks,
+    "queue-mlp": plain_mlp,
     "queue-networks": on_random_networks,
     "queue-scaling": scaling,
 }
@@ -205,7 +175,4 @@ BENCHMARKS = {
 if __name__ == "__main__":
     job, *given = sys.argv[1:]
     with using_jobs(1):
-        if job == "margins":
-            print(*(f"{what}: {measured}" for what, measured in margins(given[:1], given[1:] or TASKS)), sep="\n")
-        else:
-            {"settings": store_settings, "plans": store_plans}[job](given or TASKS)
+        {"settings": store_settings, "plans": store_plans}[job](given or TASKS)

@@ -11,7 +11,9 @@ from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
 from rismec_env.outcome import Outcome
 from rismec_env.scenario import Scenario
+from rismec_env.sizes import require_count
 
+MAX_BATTERY_FRAMES = 10_000  # scoring and `hindsight` hold all frames of such an episode
 _LEAST_VARIANCE = 1e-18  # below this, the gamma distribution's shape overflows, and the bits are their mean
 
 
@@ -39,14 +41,8 @@ class Batteries(EpisodeKind):
 
     def check(self, scenario: Scenario) -> None:
         scenario.require_papers_model("a battery episode")
-        stored = scenario.per_device("initial_energy")
-        capacity = scenario.per_device("battery_capacity")
-        if np.any(stored > capacity):
-            device = np.argmax(stored > capacity)
-            raise InputError(
-                f"initial_energy is more than battery_capacity can hold: device {device} starts with "
-                f"{stored[device]:g} J, and its capacity is {capacity[device]:g} J"
-            )
+        require_count("num_frames of a battery episode", scenario.num_frames, most=MAX_BATTERY_FRAMES)
+        require_batteries_hold(scenario)
 
     def most_stored(self, scenario: Scenario) -> Array:
         return scenario.per_device("battery_capacity")
@@ -78,6 +74,17 @@ class Batteries(EpisodeKind):
             "demand": frame.state.min_bits / np.where(mean_demand > 0, mean_demand, 1.0),
             "frames_left": np.full((len(frame.channels), 1), 1 - frame.number / scenario.num_frames),
         }
+
+
+def require_batteries_hold(scenario: Scenario) -> None:
+    stored = scenario.per_device("initial_energy")
+    capacity = scenario.per_device("battery_capacity")
+    if np.any(stored > capacity):
+        device = np.argmax(stored > capacity)
+        raise InputError(
+            f"initial_energy is more than battery_capacity can hold: device {device} starts with "
+            f"{stored[device]:g} J, and its capacity is {capacity[device]:g} J"
+        )
 
 
 def gamma_bits(scenario: Scenario, mean: Array, rng: np.random.Generator, count: int) -> Array:

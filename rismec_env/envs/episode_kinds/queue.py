@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rismec_env.arrays import Array, ratio
-from rismec_env.envs.episode_kinds.battery import Batteries, gamma_bits, settle
+from rismec_env.envs.episode_kinds.battery import gamma_bits, require_batteries_hold, settle
 from rismec_env.envs.episode_kinds.kind import EpisodeKind, Settled, Tally
 from rismec_env.envs.frame import Draw, Frame, State
 from rismec_env.errors import InputError
@@ -236,7 +236,7 @@ class Queues(EpisodeKind):
 
     def check(self, scenario: Scenario) -> None:
         scenario.require_papers_model("a queue episode")
-        Batteries().check(scenario)
+        require_batteries_hold(scenario)
         require_time_to_serve(scenario, scenario.num_frames)
         require_possible_bursts(scenario)
         if not scenario.per_device("arrival_bits").any():
