@@ -336,6 +336,6 @@ def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation
     networks = [run.scenario]
     if family := run.record.get("family"):
         networks = validation_networks(parts.env, family["ranges"], parts.network.any_size)
-    count = max(count // len(networks), LEAST_EPISODES if kind.sequential else 1)
+    count = max(count // len(networks), LEAST_EPISODES if family and kind.sequential else 1)
     draws = [select_draws(network, channels, count, split="validation", purpose="validation") for network in networks]
     return Validation(draws, parts.env, run.settings.goal, kind, parts.reward)

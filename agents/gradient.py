@@ -25,12 +25,12 @@ from rismec_env.steps import log_ratio, variables_of
 FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
-# Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws. It suits the matrices between layers.
+# Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws.
 _MUON_RATE = 0.5  # the root mean square of its step, in learning rates
 _MUON_MOMENTUM = 0.9
-_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # their coefficients, and their five steps
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # the coefficients of the iteration that orthogonalises
 _NEWTON_SCHULZ_STEPS = 5
-_LEAST_HIDDEN_SIZE = 32
+_LEAST_MUON_SIZE = 32  # of both sides of a matrix
 # For whole numbers that the network chooses.
 _CHOICE_NOISE = 1.5  # in its output, so that about a quarter of the yes-or-no choices differ from its first ones
 _CHOICES_WAIT = 0.3  # of the run: until the rest of a decision suits each choice, the untried ones only look bad
@@ -45,7 +45,7 @@ class ModelGradient(PPO):
 
     Slacks are relative and the objective is in a logarithm, so no weight depends on the model's units.
 
-    It derives from PPO for the training loop and the file format. A step is one draw.
+    It derives from PPO for the training loop and the file format. A step is one decision.
     """
 
     differentiates_the_model = True
@@ -94,9 +94,9 @@ class ModelGradient(PPO):
         """The updates are made as the draws come."""
 
     def _step(self, rate: float) -> None:
-        """Muon for the hidden layers' matrices, and Adam for all other weights."""
-        for weight in self.policy.parameters():
-            if weight.grad is None or weight.ndim != 2 or min(weight.shape) < _LEAST_HIDDEN_SIZE:
+        """Muon for the large matrices, and Adam for all other weights. A policy with another optimiser keeps that."""
+        for weight in self.policy.parameters() if type(self.policy.optimizer) is torch.optim.Adam else ():
+            if weight.grad is None or weight.ndim != 2 or min(weight.shape) < _LEAST_MUON_SIZE:
                 continue
             momentum = self._momenta.setdefault(weight, torch.zeros_like(weight)).lerp_(weight.grad, 1 - _MUON_MOMENTUM)
             direction = _orthogonalised(weight.grad.lerp(momentum, _MUON_MOMENTUM))
@@ -124,15 +124,17 @@ class ModelGradient(PPO):
         """On a new batch, when this share of the run is `done`. The network sees only the estimate."""
         rules: Any = core.rules
         softness = self.first_softness * (self.final_softness / self.first_softness) ** done
-        estimate, truth = _draw(core, generator, self.n_envs)
+        controller = self.policy.controller if isinstance(self.policy, EquivariantPolicy) else None
+        has_choices = controller is not None and controller.num_choices > 0
+        estimate, truth = _draw(core, generator, self.n_envs // 2 if has_choices else self.n_envs)
         observations = rules.observer.observe_tensors(estimate)
-        if not isinstance(self.policy, EquivariantPolicy):
+        if controller is None:
             actions = self.policy.get_distribution(observations).mode()
-        elif not self.policy.controller.num_choices:
-            actions = self.policy.controller(observations)[0]
-        else:
+        elif has_choices:
             gain = _CHOICE_GAIN * (done > _CHOICES_WAIT)
-            return _loss_with_choices(core, self.policy.controller, observations, truth, softness, gain)
+            return _loss_with_choices(core, controller, observations, truth, softness, gain)
+        else:
+            actions = controller(observations)[0]
         losses, weights = _losses(core, actions, truth, softness)
         return (weights * losses).mean()
 
@@ -178,7 +180,7 @@ def _loss_with_choices(
 
     The slope at one choice says nothing of another, for which the rest of the decision would be different too.
     """
-    pairs = len(observations) // 2
+    pairs = len(observations)
     twice = np.tile(np.arange(pairs), 2)
     noise = _CHOICE_NOISE * torch.randn(pairs, controller.num_choices, device=observations.device)
     actions, _, choices = controller.propose(observations[twice], torch.cat([noise, -noise]))

@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3 import PPO, TD3
+from stable_baselines3.common.policies import ActorCriticPolicy
 
 from agents import runs
 from agents.algorithms import BUILT_IN, TRAINING_OPTIONS, changed_defaults, means_the_usual
 from agents.envs import passes_rewards_on
 from agents.gradient import require_gradient
 from agents.hyperparameters import Hyperparameters, Parameters, check_layers, checked, parameters_of
-from agents.networks import USUAL
+from agents.networks import NETWORKS, USUAL
 from agents.networks.scheduler import sets_prices
 from agents.parts import Chooser, Parts, choose_parts, model_source_digest
 from agents.runs import Settings
@@ -68,7 +69,9 @@ def plan_run(
     maker = chooser.env(env)
     family = scenario is None and maker.scenario is None
     if ranges and not family:
-        raise InputError("ranges describe a family of networks, which is RisMecAny-v0 with no scenario")
+        raise InputError(
+            "ranges describe a family of networks, which is RisMecAny-v0 or RisMecScheduleAny-v0 with no scenario"
+        )
     if family and not maker.is_ours:
         scenario = maker.core.rules.scenario  # it has the family's sizes
     played = maker.usual_scenario if scenario is None else as_scenario(scenario)
@@ -187,6 +190,8 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
     if start is not None:
         shape = ("width", "rounds", "policy_kwargs")
         changes |= FINE_TUNING | {name: value for name, value in start.hyperparameters.items() if name in shape}
+        if "standardise" in changes or "standardise" in start.hyperparameters:  # its statistics are among the weights
+            changes["standardise"] = start.hyperparameters.get("standardise", False)
     accepted = parts.algorithm.accepted()
     return (
         TRAINING_OPTIONS
@@ -311,6 +316,11 @@ def idle_hyperparameters(settings: Settings, parts: Parts) -> set[str]:
         idle.add("width")
     if parts.reward is not None or not parts.env.kind.has_demand or not passes_rewards_on(parts.env):
         idle.add("feasible_bonus")
+    chosen = settings.hyperparameters
+    if chosen["n_envs"] % chosen.get("replicas", 1) or not parts.env.is_plain or algorithm.learns_prices:
+        idle.add("replicas")
+    if settings.policy in NETWORKS and (settings.policy != "mlp" or algorithm.plain_policy is not ActorCriticPolicy):
+        idle.add("standardise")
     if algorithm.learns_prices:
         idle |= set(parameters_of(PPO, leading=2)) - {*algorithm.hyperparameters, "gae_lambda", "policy_kwargs"}
     if algorithm.differentiates_the_model:
@@ -349,6 +359,8 @@ def report_surprises(settings: Settings, parts: Parts, asked: Iterable[str], don
     chosen = settings.hyperparameters
     for name in idle_hyperparameters(settings, parts).intersection(asked):
         warn(f"{name} has no effect on {settings.algo} with the {settings.policy} network on {settings.env}")
+    if chosen["n_envs"] % chosen.get("replicas", 1):
+        warn(f"no envs share their draws, because replicas = {chosen['replicas']} does not divide n_envs")
     update = parts.algorithm.steps_per_update(chosen)
     total = done + math.ceil(max(settings.steps - done, 0) / update) * update
     if total != settings.steps and "steps" in asked:

@@ -54,7 +54,7 @@ class Standardise(BaseFeaturesExtractor):
         self.register_buffer("deviation", torch.ones(self.features_dim))
 
     def fit(self, observations: Tensor) -> None:
-        """An entry that does not vary is only centred and divided by its size."""
+        """An entry that does not vary is centred, and divided by its size if that is over 1."""
         deviation, mean = torch.std_mean(observations.flatten(1), 0)
         self.mean.copy_(mean)
         self.deviation.copy_(deviation.where(deviation > _ROUNDING * mean.abs(), mean.abs().clamp(min=1)))

@@ -169,7 +169,7 @@ class Scenario:
                 object.__setattr__(self, name, REGISTRY.spelled(value))
             elif name == "model":
                 object.__setattr__(self, name, as_model(Model() if value is None else value))
-            elif name in _MAY_BE_NONE and str(value).strip().lower() in _SPELLINGS_OF_NONE:
+            elif _is_none(name, value):
                 object.__setattr__(self, name, None)
             else:
                 object.__setattr__(self, name, clean(name, value, field.metadata))
@@ -392,11 +392,17 @@ class Scenario:
 
 
 FIELDS = {field.name: field for field in dataclasses.fields(Scenario)}
-_MAY_BE_NONE = {"deadline"} | {name for name, field in FIELDS.items() if field.default is None} - {"initial_energy"}
-_SPELLINGS_OF_NONE = ("none", "null", "~", "")
 _NUMERIC_FIELDS = [name for name, field in FIELDS.items() if field.metadata["kind"] in ("number", "device", "count")]
 DEVICE = record_type(" ".join([*_NUMERIC_FIELDS, "harvester", "mean_bits"]))
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def _is_none(name: str, value: object) -> bool:
+    """An empty value leaves a field unset. It does not lift the deadline, which would be another problem."""
+    text = str(value).strip().lower()
+    if name == "deadline":
+        return text in ("none", "null", "~")
+    return FIELDS[name].default is None and name != "initial_energy" and text in ("none", "null", "~", "")
 
 
 def default_initial_energy(devices: int) -> tuple[float, ...]:

@@ -28,6 +28,8 @@ def lyapunov(scenario, weight, draws=4):
 def test_no_deadline_is_stored_and_read_back(suffix):
     ENDLESS.save(f"a.{suffix}")
     assert Scenario.load(f"a.{suffix}") == ENDLESS == dataclasses.replace(ENDLESS, deadline=" None")
+    with pytest.raises(InputError, match="deadline"):
+        Scenario(deadline="")
     assert not differences(ENDLESS, ENDLESS) and "deadline" in differences(ENDLESS, Scenario())
 
 

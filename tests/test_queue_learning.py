@@ -1,6 +1,8 @@
 """Learning on queue episodes: replicas, and the marginal costs that `dhp` learns from."""
 
 import dataclasses
+import json
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -191,6 +193,16 @@ def test_a_users_network_gets_the_documented_observations_and_its_critic_standar
     agent = load_agent(train("ppo", SMALL, policy=Watching, steps=40, out="run", hyperparameters=BRIEF).folder)
     assert agent.run.settings.hyperparameters["standardise"]
     assert read_tensors(agent.run.folder / "checkpoint.safetensors")[0]["policy/critic.0.mean"].max() > 10
+
+
+def test_a_run_that_does_not_standardise_can_still_start_another():
+    """As those of earlier releases, which lack the hyperparameter."""
+    train("ppo", SMALL, policy="mlp", steps=0, out="old", hyperparameters=BRIEF | {"standardise": False})
+    record = json.loads(Path("old/run.json").read_text())
+    del record["settings"]["hyperparameters"]["standardise"], record["settings"]["hyperparameters"]["replicas"]
+    Path("old/run.json").write_text(json.dumps(record))
+    assert train("ppo", SMALL, policy="mlp", steps=40, out="new", init="old", hyperparameters=BRIEF).steps == 40
+    assert resume("old", steps=40).steps == 40 and "replicas" not in load_agent("old").run.settings.hyperparameters
 
 
 def test_only_the_envs_of_prices_have_these_defaults():

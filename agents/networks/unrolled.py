@@ -45,6 +45,7 @@ _HIGHEST_START = 0.95  # of a range: nearer to its upper bound, a variable would
 _LARGEST_RATIO = 1e3  # of the two sides of a constraint, beyond which the network need not tell them apart
 _LOGARITHMS = ("bits", "offloaded_bits", "consumed", "harvested")  # of each device, which the network sees
 _TINY = 1e-12
+_LEAST_POWER = 1e-30  # of a link as it is drawn, with its path loss
 
 
 class Groups(NamedTuple):
@@ -214,7 +215,7 @@ class UnrolledController(Controller):
         return by_set.flatten(2).softmax(-1)
 
     def _element_corrections(self, number: int, state: Tensor, paths: "_Paths", sums: Tensor, values: Tensor) -> Tensor:
-        sizes = torch.cat([squared(sums), paths.element_powers], 1) + 1e-30
+        sizes = torch.cat([squared(sums), paths.element_powers], 1) + _LEAST_POWER
         relative = (sizes / sizes.mean(-1, keepdim=True) + 1e-3).log().mT / 2
         hidden = self.element_inputs(torch.cat([relative, values.tanh()], -1))
         context = self.element_contexts[number](pooled(state))[:, None]

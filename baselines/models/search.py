@@ -188,7 +188,10 @@ class Search:
         return [vector] if best is vector else [vector, best]
 
     def _reopened(self, vector: Array) -> Array:
-        """A variable that is in use keeps its scale: at its typical one, no device might afford the start."""
+        """With amounts near 0 raised to a share of their typical value, or of their variable's largest if that is less.
+
+        A typical power may be far more than a device harvests, and a solve from there would close the device's slot.
+        """
         scales = self.typical.copy()
         for span in self.variables.spans.values():
             largest = vector[span].max(initial=0)

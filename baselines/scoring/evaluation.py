@@ -181,7 +181,7 @@ class Contest:
             raise InputError(f"a baseline of your own cannot be named {usual!r}, which is the reference")
         for name, baseline in self.baselines.items():
             check_baseline(name, baseline, self.scenario, self.goal, self.kind)
-            self._task(name)
+            checked_settings(name, baseline, self.fixed.get(name, {}))
         for name, policy in self.policies.items():
             self._check_policy(name, policy)
         for group, seeds in Counter(policy.group for policy in self.policies.values() if policy.group).items():
@@ -225,8 +225,8 @@ class Contest:
     def baselines(self) -> dict[str, Baseline]:
         """The reference if it is one, then those that were named, and then any other with a fixed setting."""
         of_policies = [*self.policies, *(policy.group for policy in self.policies.values() if policy.group)]
-        for name in self.fixed.keys() & of_policies:
-            raise InputError(f"{name} is a policy, and only baselines have settings")
+        if misplaced := self.fixed.keys() & of_policies:
+            raise InputError(f"{min(misplaced)} is a policy, and only baselines have settings")
         first = [] if self.chosen_reference in of_policies else [self.reference]
         named = {}
         for name in (*first, *self.named_baselines, *self.fixed):
@@ -295,7 +295,7 @@ def evaluate(
         notes = check_provenance(trainings, draws, contest.goal, contest.reward is not None) if remarks else []
         report = _play(contest, draws, workers, progress, keep_decisions, certificate, earlier)
         if remarks:
-            if report.reference == contest.usual_reference:
+            if report.reference == contest.usual_reference and report.reference not in contest.fixed:
                 report.metrics.warn_if_hopeless(draws, report.results[report.reference], "draws")
             _warn_if_passed(report)
         for name, results in report.results.items():

@@ -25,8 +25,10 @@ def split_setting(text: str) -> tuple[str, str]:
 def by_baseline(settings: SettingsLike | None) -> dict[str, Settings]:
     pairs: list[tuple[str, object]] = []
     for key, value in (settings or {}).items():
-        is_nested = isinstance(value, Mapping) and "." not in key
-        pairs += [(f"{key}.{name}", own) for name, own in value.items()] if is_nested else [(key, value)]  # type: ignore[attr-defined]
+        if isinstance(value, Mapping):
+            pairs += [(f"{key}.{name}", own) for name, own in value.items()]
+        else:
+            pairs.append((key, value))
     grouped: dict[str, Settings] = {}
     for key, value in unique(pairs).items():
         baseline, setting = split_setting(key)
@@ -49,8 +51,10 @@ def checked_settings(name: str, baseline: Baseline, fixed: Settings) -> Settings
     named = [one for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
     if fixed and not parameters:
         raise InputError(f"{name} has no settings, so {name}.{next(iter(fixed))} cannot be set")
-    for setting in fixed if len(named) == len(parameters) else ():
-        require_choice(f"setting of {name}", setting, [one.name for one in named])
+    takes_any_keyword = any(one.kind is one.VAR_KEYWORD for one in parameters)
+    if not takes_any_keyword:
+        for setting in fixed:
+            require_choice(f"setting of {name}", setting, [one.name for one in named])
     missing = [one.name for one in named if one.default is one.empty and one.name not in fixed]
     if missing and baseline.prepare is None:
         raise InputError(

@@ -109,9 +109,10 @@ def newest(scenario: Scenario, queue: Array) -> Array:
 
 
 def serve(scenario: Scenario, queue: Array, stored: Array, planned: Outcome, number: int = 0) -> QueueStep:
-    """Serve the oldest bits of the frame `number` first, drop what cannot wait, and settle the batteries.
+    """Serve the oldest bits first, drop what cannot wait, and settle the batteries.
 
     `planned` is what `simulate` makes of the frame's decision, with the batteries' levels `stored` and no demand.
+    The frame's `number` matters only with no deadline.
     """
     outcome, level, spilled = settle(scenario, stored, _void_if_impossible(planned))
     older = np.zeros_like(queue)
