@@ -51,7 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--reference",
         metavar="METHOD",
-        help="the method whose value is 100%% (default: oracle, multistart or hindsight)",
+        help="the method whose value is 100%% (default: the task's, such as oracle)",
     )
     parser.add_argument(
         "--setting",
@@ -64,7 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_scenario(parser)
     options.add_objective(parser)
     options.add_channels(parser)
-    options.add_draws(parser, "200, or all of a channel file")
+    options.add_draws(parser, "200, 20 episodes of queues, or all of a channel file")
     options.add_workers(parser)
     options.add_look(parser)
     parser.add_argument("--out", metavar="DIR", help="default: a new folder in results/")
@@ -161,17 +161,16 @@ def _with_reference(specs: Sequence[str], reference: str | None) -> tuple[list[s
     """A run, function or file that is the reference is scored too. It may also go by its name in the table."""
     from baselines.scoring.methods import BASELINES
 
-    if reference is None or not agents_and_baselines([reference])[0]:
+    files = shown_names(filter(_is_file, specs)).values()
+    if reference is None or reference.startswith(tuple(f"{name}{end}" for name in files for end in (": ", " + "))):
         return list(specs), reference
-    spec = next((spec for spec in specs if Path(spec).resolve() == Path(reference).resolve()), None)
-    if spec is None and reference in shown_names(specs).values():
+    spec = next((spec for spec in specs if Path(spec).resolve() == Path(reference).resolve()), reference)
+    is_table_name = spec not in specs and reference in shown_names(specs).values()
+    if is_table_name or not agents_and_baselines([reference])[0]:
         return list(specs), reference
-    spec = spec or reference
     specs = list(dict.fromkeys([*specs, spec]))
-    if _is_function(spec):
+    if _is_function(spec) or _is_file(spec):
         return specs, spec
-    if _is_file(spec):
-        return specs, shown_names(filter(_is_file, specs))[spec]
     return specs, shown_names([one for one in specs if not (_is_function(one) or _is_file(one))], BASELINES)[spec]
 
 
@@ -204,6 +203,13 @@ class Contestants:
         self.scenario = self._scenario([training for _, training in trainings], usual, arguments)
         files = shown_names(filter(_is_file, specs))
         self.files = {spec: stored_policies(spec, name, self.scenario) for spec, name in files.items()}
+        if self.reference in self.files:
+            self.reference, *others = self.files[self.reference]
+            if others:
+                raise InputError(
+                    f"{arguments.reference} holds several methods: name it among the methods, and give one of its rows "
+                    f"as the reference, such as {self.reference!r}"
+                )
         policies = [*runs, *self.functions.values()]
         self.leading_env = leading_env([self.env, *(policy.maker for policy in policies)])
         self.kind = self.leading_env.kind

@@ -95,7 +95,7 @@ class Networks(NamedTuple):
     def scenario(self, row: int) -> Scenario:
         fields: dict[str, Any] = {}
         for name, field in FIELDS.items():
-            if field.metadata["kind"] in ("number", "device"):
+            if field.metadata["kind"] in ("number", "device") and getattr(self.template, name) is not None:
                 values = self.records[name][row]
                 varies = field.metadata["kind"] == "device" and np.ptp(values) > 0
                 fields[name] = values if varies else values[0]

@@ -64,6 +64,11 @@ def spelled_name(key: object, names: Iterable[str]) -> str:
     spellings = {known.lower(): known for known in names}
     if key in spellings.values() or name in spellings:
         return str(key) if key in spellings.values() else spellings[name]
+    if "." in name or name in ("penalty_weight", "charge_price"):
+        raise InputError(
+            f"{key} is not a scenario field. A baseline's setting is named as in lyapunov.penalty_weight, and goes with "
+            "--setting or sweep"
+        )
     if name in _DERIVED:
         raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
     require_choice("scenario field", name, [*spellings, "format_version"])

@@ -145,7 +145,13 @@ class Scenario:
     rician_h_im: float | None = _rician("h_im")
     arrival_bits: PerDevice = field_rule(4e4, "device", "bit", 0, 1e15, "mean bits that join a queue in a frame")
     deadline: PerDevice | str | None = field_rule(
-        4, "device", "", 1, MAX_DEADLINE, "frames in which a bit may be served, its first too; or none", whole=True
+        4,
+        "device",
+        "",
+        1,
+        MAX_DEADLINE,
+        "frames in which a bit may be served, its first too; or none for all",
+        whole=True,
     )
     drop_energy: float = field_rule(2e-8, "number", "J/bit", 1e-20, 1, "cost of a bit that misses its deadline")
     burst_share: float = field_rule(1.0, "number", "ratio", 1e-3, 1, "share of the frames in which bits join a queue")

@@ -33,7 +33,7 @@ def test_no_deadline_is_stored_and_read_back(suffix):
     assert not differences(ENDLESS, ENDLESS) and "deadline" in differences(ENDLESS, Scenario())
 
 
-@pytest.mark.parametrize("name", ["RisMecQueue-v0", "RisMecSchedule-v0"])
+@pytest.mark.parametrize("name", ["RisMecQueue-v0", "RisMecSchedule-v0", "RisMecScheduleAny-v0"])
 @given(seed=st.integers(0, 1000), frames=st.integers(1, 5))
 def test_bits_arrive_in_every_frame_and_only_the_last_drops_any(name, seed, frames):
     env = gymnasium.make(name, scenario=dataclasses.replace(ENDLESS, num_frames=frames))
@@ -48,6 +48,12 @@ def test_bits_arrive_in_every_frame_and_only_the_last_drops_any(name, seed, fram
         np.testing.assert_allclose(info["dropped" if ended else "queued"], backlog, atol=1e-6)
         assert not info["queued" if ended else "dropped"].any()
         assert reward == pytest.approx(-1e3 * (info["energy"] + ENDLESS.drop_energy * info["dropped"].sum()))
+
+
+def test_a_family_can_have_no_deadline():
+    env = gymnasium.make("RisMecScheduleAny-v0", num_devices=2, ranges={"deadline": "none"})
+    env.reset(seed=0)
+    assert env.unwrapped.scenario.deadline is None
 
 
 def test_the_delay_by_littles_law_is_that_of_the_bits():

@@ -131,6 +131,20 @@ def test_an_agent_that_is_the_reference_need_not_be_named_twice(command, cli):
     assert not any(line.startswith("oracle") for line in text.splitlines())
 
 
+def test_a_file_of_decisions_or_one_of_its_rows_is_a_reference(cli):
+    flags = "--draws", 2, "--baselines"
+    assert cli("evaluate", "--no-agents", *flags, "focus", "--decisions", "npz", "--out", "a")[0] == 0
+    status, _, messages = cli("evaluate", "--no-agents", "--reference", "a/decisions.npz", *flags)
+    assert status == 2 and "such as 'decisions.npz: oracle'" in messages
+    assert cli("evaluate", "a/decisions.npz", "--reference", "decisions.npz: focus", *flags, "--out", "b")[0] == 0
+    assert load_summary("b")["methods"]["decisions.npz: oracle"]["score"] > 1
+    np.savez("flat.npz", phases=np.zeros((2, 20)))
+    assert cli("evaluate", "--no-agents", "--reference", "flat.npz", *flags, "--out", "c")[0] == 0
+    assert load_summary("c")["reference"].startswith("flat.npz")
+    with pytest.raises(InputError, match="a method's name"):
+        score_policy(baselines=[], reference=turned)
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -142,6 +156,8 @@ def test_an_agent_that_is_the_reference_need_not_be_named_twice(command, cli):
         ("--setting mpc.markup=1 --setting mpc.markup=2", "mpc.markup is given twice"),
         ("--setting algorithm2.variant=fast", "algorithm2 has no settings"),
         ("--baselines swept:turned", "--setting swept:turned.angle=VALUE"),
+        ("--set lyapunov.penalty_weight=1", "goes with --setting"),
+        ("--setting mpc.markup=1,2", "use rismec sweep mpc.markup"),
         ("--reference fokus", "did you mean 'focus'"),
         ("--reference focus --suite", "--reference does not go with --suite"),
     ],

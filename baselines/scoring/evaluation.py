@@ -24,7 +24,7 @@ from baselines.scoring.methods import (
     reference_name,
 )
 from baselines.scoring.methods.baseline import Baseline, Settings, Task
-from baselines.scoring.methods.settings import SettingsLike, by_baseline, checked_settings
+from baselines.scoring.methods.settings import AS_BASELINE, SettingsLike, by_baseline, checked_settings
 from baselines.scoring.metrics import Metrics, metrics_for
 from baselines.scoring.reports.report import Report
 from baselines.scoring.reports.tables import listed, value_text
@@ -107,6 +107,8 @@ def score_policy(
     with recorded_warnings() as warnings:
         compared = None if baselines is None else named_baselines(baselines)
         fixed = by_baseline(settings)
+        if not isinstance(reference, str | None):
+            raise InputError('reference is a method\'s name in the table, such as "policy" or "focus", not the method')
         if isinstance(env, DefaultId):
             further = (BASELINES[name] for name in (reference, *fixed) if name in BASELINES)
             env = implied_env(fields_set_by(scenario), [*(compared or {}).values(), *further])
@@ -226,7 +228,7 @@ class Contest:
         """The reference if it is one, then those that were named, and then any other with a fixed setting."""
         of_policies = [*self.policies, *(policy.group for policy in self.policies.values() if policy.group)]
         if misplaced := self.fixed.keys() & of_policies:
-            raise InputError(f"{min(misplaced)} is a policy, and only baselines have settings")
+            raise InputError(f"{min(misplaced)} is a policy, and only baselines have settings: {AS_BASELINE}")
         first = [] if self.chosen_reference in of_policies else [self.reference]
         named = {}
         for name in (*first, *self.named_baselines, *self.fixed):

@@ -233,8 +233,8 @@ class QueueMetrics(EpisodeMetrics):
         if scenario.deadline is None and len(growing := _growing_queues(_tally(results).backlog, scenario)):
             warn(
                 f"under {name}, a queue is still growing when the episodes end (device {', '.join(map(str, growing))}),"
-                " so the delay and the EE depend on num_frames. It may grow without limit: lower arrival_bits, or play "
-                "more frames to see whether it settles"
+                " so the delay and the EE depend on num_frames. It may grow without limit: lower arrival_bits, or a "
+                "weight such as V, or play more frames to see whether it settles"
             )
 
     def stored_value(self, row: Mapping[str, str]) -> float:

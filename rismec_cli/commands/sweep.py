@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from rismec_cli import contestants, options
 from rismec_env import InputError, Model, Scenario
-from rismec_env.errors import note
+from rismec_env.errors import note, warn
 from rismec_env.files.keeping import sole_writer
 from rismec_env.files.scenario_file import parse_value
 from rismec_env.propagation.sources import ChannelsLike
@@ -136,6 +136,9 @@ def run(arguments: Namespace) -> int:
 
     # Every point is checked before any work is done.
     workloads = [contest.workload(draws) for contest, draws in (contest_at(point, {}) for point in points)]
+    reference = contest_at(points[0], {})[0].reference
+    if any(name.rpartition(".")[0] == reference for name in typed):
+        warn(f"the 100% is {reference}, which changes along the sweep: to compare scores, give another --reference")
     training = _training_options(arguments, field) if arguments.train else None
     for scenario in scenarios if training else ():
         from agents.planning import plan_run

@@ -172,7 +172,9 @@ def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -
         _name_points(axes, lasts, sweep.x.texts[-1], side=+1)
         _name_points(axes, firsts, sweep.x.texts[0], side=-1)
     for axes in panels[-len(keys) :]:
-        axes.set_xlabel(f"{delay.label}\n{literal(f'at the curves’ ends: {sweep.x.label}', TICK_CHARACTERS * 2 // 3)}")
+        axes.set_xlabel(
+            f"{delay.label}\n{literal(f'(numbers at the curves’ ends: {sweep.x.label})', TICK_CHARACTERS * 3 // 4)}"
+        )
     legend_below(figure, panels[:1])
     look.save(figure, folder, "energy_delay")
 

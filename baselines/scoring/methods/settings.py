@@ -11,6 +11,7 @@ from rismec_env.user_code import name_of
 
 SettingsLike = Mapping[str, object]  # {"lyapunov.penalty_weight": 1e14}, or {"lyapunov": {"penalty_weight": 1e14}}
 _LEADING_ARGUMENTS = ("scenario", "frame", "goal")
+AS_BASELINE = "write it as a function of (scenario, frame, goal) and its settings, as docs/queues.md shows"
 _DIVISORS = ("penalty_weight",)  # our other settings may be 0
 
 
@@ -45,8 +46,10 @@ def _parameters(baseline: Baseline) -> list[inspect.Parameter]:
 
 def checked_settings(name: str, baseline: Baseline, fixed: Settings) -> Settings:
     """Refuse a setting that the baseline does not have, and one that it needs and nothing gives."""
-    if baseline.prepare is not None and not fixed:
+    if not fixed and (baseline.prepare is not None or baseline.has_our_solver):
         return {}
+    if fixed and "channels" in inspect.signature(baseline.solve).parameters:
+        raise InputError(f"{name} takes channels, as a policy does, and only baselines have settings: {AS_BASELINE}")
     parameters = _parameters(baseline)
     named = [one for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
     if fixed and not parameters:
@@ -67,6 +70,8 @@ def checked_settings(name: str, baseline: Baseline, fixed: Settings) -> Settings
 
 
 def _our_number(name: str, value: object, positive: bool) -> float:
+    if isinstance(value, tuple | list):
+        raise InputError(f"{name} takes one value: for several, use rismec sweep {name} VALUE VALUE ...")
     rule = {"kind": "number", "unit": "", "low": 1e-30 if positive else 0, "high": 1e30}
     return float(clean(name, value, rule))
 
