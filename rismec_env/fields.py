@@ -66,8 +66,8 @@ def spelled_name(key: object, names: Iterable[str]) -> str:
         return str(key) if key in spellings.values() else spellings[name]
     if "." in name or name in ("penalty_weight", "charge_price"):
         raise InputError(
-            f"{key} is not a scenario field. A baseline's setting is named as in lyapunov.penalty_weight, and goes with "
-            "--setting or sweep"
+            f"{key} is not a scenario field. A baseline's setting is named as in lyapunov.penalty_weight, and goes "
+            "with --setting or sweep"
         )
     if name in _DERIVED:
         raise InputError(f"{key} is not a scenario field: {_DERIVED[name]}")
