@@ -135,7 +135,7 @@ class ModelGradient(PPO):
             return _loss_with_choices(core, controller, observations, truth, softness, gain)
         else:
             actions = controller(observations)[0]
-        losses, weights = _losses(core, actions, truth, softness)
+        losses, weights = _losses(core, _outcome(core, actions, truth), softness)
         return (weights * losses).mean()
 
     def _excluded_save_params(self) -> list[str]:
@@ -154,13 +154,17 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def _losses(core: RisMecEnv, actions: Tensor, truth: Channels, softness: float) -> tuple[Tensor, Tensor]:
-    """Each draw's loss, and its weight in the batch."""
+def _outcome(core: RisMecEnv, actions: Tensor, truth: Channels) -> ModelOutcome:
     if not actions.requires_grad:
         raise InputError("the network's actions have no gradient: look for a detach, or for NumPy, in its forward")
     rules: Any = core.rules
     outcome = simulate(rules.scenario, truth, rules.coder.decode(clip_with_inward_gradient(actions, 1.0), None))
     assert isinstance(outcome, ModelOutcome)
+    return outcome
+
+
+def _losses(core: RisMecEnv, outcome: ModelOutcome, softness: float) -> tuple[Tensor, Tensor]:
+    """Each draw's loss, and its weight in the batch."""
     values: Any = OBJECTIVES[core.options["objective"]].value(outcome, None, None)
     slacks = torch.cat([torch.as_tensor(slack) for slack in outcome.slack.values()], -1)
     penalties = nn.functional.softplus(-log_ratio(slacks, _LARGEST_RATIO) / softness).sum(-1)
@@ -184,7 +188,7 @@ def _loss_with_choices(
     twice = np.tile(np.arange(pairs), 2)
     noise = _CHOICE_NOISE * torch.randn(pairs, controller.num_choices, device=observations.device)
     actions, _, choices = controller.propose(observations[twice], torch.cat([noise, -noise]))
-    losses, weights = _losses(core, actions, truth[twice], softness)
+    losses, weights = _losses(core, _outcome(core, actions, truth[twice]), softness)
     ahead, behind = losses.detach().chunk(2)
     difference = (ahead - behind).clamp(-1, 1) * weights.view(2, pairs).mean(0)  # an outage must not drown the rest
     slopes = difference[:, None] * noise / (2 * _CHOICE_NOISE**2)

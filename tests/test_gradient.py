@@ -13,7 +13,7 @@ import torch
 from conftest import line_of_devices
 
 from agents import load_agent, resume, train
-from agents.gradient import FINAL_SOFTNESS, ModelGradient
+from agents.gradient import FINAL_SOFTNESS, _losses, _orthogonalised
 from baselines import score_policy
 from baselines.threads import using_jobs
 from rismec_env import Channels, Decision, InputError, Model, draw_channels, simulate
@@ -143,8 +143,29 @@ def test_the_loss_leads_away_from_an_idle_cpu_with_a_huge_efficiency():
     frequency = torch.tensor(1e3, requires_grad=True)
     outcome = simulate(SMALL, draw_channels(SMALL, 0, 5), Decision(0, 0, 0, 0, 0, frequency))
     core = gymnasium.make("RisMecModel-v0", scenario=SMALL).unwrapped
-    ModelGradient._loss(None, core, outcome, FINAL_SOFTNESS).backward()
+    losses, weights = _losses(core, outcome, FINAL_SOFTNESS)
+    (weights * losses).mean().backward()
     assert not outcome.feasible.any() and frequency.grad < 0
+
+
+@pytest.mark.parametrize("shape", [(32, 80), (80, 32)])
+def test_muons_direction_keeps_the_singular_vectors_and_evens_out_the_values(shape):
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0)) * torch.logspace(0, -1, shape[1])
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    values = left.T @ _orthogonalised(matrix) @ right.T
+    assert torch.allclose(values, values.diag().diag(), atol=1e-3) and (values.diag() - 1).abs().max() < 0.35
+
+
+def test_each_device_learns_whether_to_offload():
+    """The first device's CPU is cheap, and the second one's cannot meet the demand."""
+    scenario = dataclasses.replace(
+        SMALL, model="binary-offloading", min_bits=2e3, capacitance=(1e-29, 1e-26), max_cpu_frequency=(1e8, 1e5)
+    )
+    agent = load_agent(train("gradient", scenario, steps=4800, hyperparameters=BRIEF, out="run").folder)
+    env = gymnasium.make_vec(agent.env_id, 50, scenario=scenario)
+    observations, _ = env.reset(seed=0)
+    assert env.step(agent.untrained()(observations))[4]["offloads"].all()
+    assert env.step(agent(observations))[4]["offloads"].mean(0) == pytest.approx([0, 1], abs=0.1)
 
 
 def test_a_minimum_of_tensors_is_told_its_line():
