@@ -150,7 +150,7 @@ class Scenario:
         "",
         1,
         MAX_DEADLINE,
-        "frames in which a bit may be served, its first too; or none for all",
+        "number of frames in which a bit may be served, its first too; or none for all",
         whole=True,
     )
     drop_energy: float = field_rule(2e-8, "number", "J/bit", 1e-20, 1, "cost of a bit that misses its deadline")

@@ -62,10 +62,10 @@ NAMES = {
     "drop_energy": "cost of a dropped bit",
     "burst_share": "share of frames with arrivals",
     "burst_frames": "mean burst length",
-    "lyapunov.penalty_weight": "penalty weight V",
     **{f"exponent_{link}": f"{ends} path-loss exponent" for link, ends in _LINKS.items()},
     **{f"rician_{link}": f"{ends} Rician factor" for link, ends in _LINKS.items()},
 }
+_SETTING_NAMES = {"lyapunov.penalty_weight": "penalty weight V"}
 # The units of fields that are given as bare numbers.
 _UNITS = {
     "capacitance": "W/Hz³",
@@ -120,7 +120,7 @@ def field_values(field: str, cells: Sequence[str], typed: Mapping[str, str], si_
     A model's parameter needs its `si_unit`.
     """
     values = [json.loads(cell) for cell in cells]
-    name = NAMES.get(field, field.replace("_", " ").replace(".", ": "))
+    name = (NAMES | _SETTING_NAMES).get(field, field.replace("_", " ").replace(".", ": "))
     if field.endswith("_position") and (axis := _moving_coordinate(values)) is not None:
         name = f"{name} {'xyz'[axis]}"
         values = [value[axis] for value in values]
