@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from functools import partial
-from types import MethodType, ModuleType
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any, cast
 
 import gymnasium
@@ -150,7 +150,8 @@ class Attributes:
 
 def _digest(value: object) -> str:
     """Shows whether a value that cannot be stored has changed, so that it can be named as lost."""
-    if not isinstance(value, MethodType | partial):  # their pickles hold the whole object that they are bound to
+    # A method's pickle holds the whole object that it is bound to, and a function's may search every module for it.
+    if not isinstance(value, MethodType | partial | FunctionType | BuiltinFunctionType):
         with suppress(Exception):  # a pickle runs the user's code, and not all can be pickled
             return cast(str, joblib.hash(value))
     return repr(value)

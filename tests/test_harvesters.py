@@ -68,7 +68,8 @@ def test_the_three_solvers_agree(fields, objective, channels):
 
 
 @pytest.mark.parametrize("fields", [{"harvester": "linear"}, STEEP, WEIGHTS])
-def test_everything_respects_the_curve_and_the_weights(fields):
+def test_everything_respects_the_curve_and_the_weights(fields, monkeypatch):
+    monkeypatch.setattr("agents.envs.VALIDATION_FRAMES", 100)  # the oracle is slow on the steep curve
     scenario = Scenario(num_elements=6, ris_position=(14, 8), **fields)
     channels = draw_channels(scenario, 0, 20)
     best = solve_oracle(scenario, channels)
