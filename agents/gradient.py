@@ -26,7 +26,8 @@ FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the obj
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
 # Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws.
-_MUON_RATE = 0.5  # the root mean square of its step, in learning rates
+_MUON_RATE = 0.3  # the root mean square of its step, in learning rates
+_MUON_DECAY = 0.5  # of the weights, in learning rates. Without it, a long run can learn less than a short one
 _MUON_MOMENTUM = 0.9
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # the coefficients of the iteration that orthogonalises
 _NEWTON_SCHULZ_STEPS = 5
@@ -100,6 +101,7 @@ class ModelGradient(PPO):
                 continue
             momentum = self._momenta.setdefault(weight, torch.zeros_like(weight)).lerp_(weight.grad, 1 - _MUON_MOMENTUM)
             direction = _orthogonalised(weight.grad.lerp(momentum, _MUON_MOMENTUM))
+            weight.data.mul_(1 - _MUON_DECAY * rate)
             weight.data.sub_(direction, alpha=_MUON_RATE * rate * max(weight.shape) ** 0.5)
             weight.grad = None  # so that Adam passes it by
         for group in self.policy.optimizer.param_groups:
