@@ -58,6 +58,7 @@ _SIZE_FIELDS = (
     "direct_exponent",
     "reflected_exponent",
 )
+DEVICES, ELEMENTS = 4, 20  # the default sizes of a family, which are the default network's
 MOST_DEVICES, MOST_ELEMENTS = 8, 128  # of the family's usual sizes
 # How far past the family a scenario must be to count as far from it, as factors.
 _FAR_VALUE, _FAR_DISTANCE, _FAR_DEVICES, _FAR_ELEMENTS = 2, 1.5, 2, 8
@@ -144,6 +145,20 @@ class Family:
                 del drawn[source]
         places = tuple((5.0 + k, 1.0) for k in range(count))
         return cls(Scenario(num_elements=num_elements, device_positions=places, **fixed), drawn)
+
+    @classmethod
+    def of_env(
+        cls, scenario: object, num_devices: int | None, num_elements: int | None, ranges: Mapping[str, Any] | None
+    ) -> Self | None:
+        """From the arguments of an env that plays a family unless it is given a scenario."""
+        if scenario is None:
+            devices = DEVICES if num_devices is None else num_devices
+            return cls.of(devices, ELEMENTS if num_elements is None else num_elements, ranges)
+        if (num_devices, num_elements, ranges) != (None, None, None):
+            raise InputError(
+                "num_devices, num_elements and ranges describe a family, so they do not go with a scenario"
+            )
+        return None
 
     def far_fields(self, scenario: Scenario) -> list[str]:
         """The fields in which `scenario` is well outside the family: by over twice, or 1.5 times for a distance."""

@@ -166,7 +166,7 @@ def test_a_scenario_or_a_baseline_implies_its_episodes():
         assert implied_env(fields_set_by(scenario), []) == "RisMecQueue-v0"
     assert implied_env([], [BASELINES["mpc"]]) == "RisMecQueue-v0"
     for_queues = pretrained_for(QUEUES)
-    assert for_queues == ["pretrained:scheduler", "pretrained:scheduler-ppo"]
+    assert for_queues == ["pretrained:general-scheduler", "pretrained:scheduler", "pretrained:scheduler-ppo"]
     assert not set(for_queues) & set(pretrained_for(ONE_FRAME))
 
 
@@ -282,3 +282,11 @@ def test_the_table_and_draws_csv_tell_served_bits_from_charged_ones():
         rows["backlog"], (rows["arrived"] - rows["served"] - rows["dropped"]).cumsum(1), atol=1e-6
     )
     np.testing.assert_allclose(rows["battery"], 2e-3 - rows["energy"].cumsum(1))  # no slot, so no harvest
+
+
+def test_the_general_scheduler_plays_other_sizes_and_beats_its_untrained_network():
+    scenario = dataclasses.replace(SMALL, num_frames=20, deadline=6, arrival_bits=1e5, burst_share=0.5, num_elements=12)
+    agent = load_agent("pretrained:general-scheduler")
+    report = score_policy(agent, scenario, baselines=[], reference="serve-at-once", draws=30)
+    assert report.methods["policy"]["score"] > 1.2 * max(1, report.methods["policy"]["untrained_score"])
+    assert not report.warnings and agent.scenario == Scenario.load("queues")

@@ -16,11 +16,10 @@ from baselines.queues.units import (
     typical_units,
     usual_charge_price,
 )
-from rismec_env import InputError, RisMecVectorEnv, Scenario
+from rismec_env import RisMecVectorEnv, Scenario
 from rismec_env.arrays import Array
 from rismec_env.envs.env import Rules
 from rismec_env.envs.episodes import Episodes
-from rismec_env.envs.relative.env import DEVICES, ELEMENTS
 from rismec_env.family import QueueFamily
 from rismec_env.scenario import FIELDS, ScenarioLike
 
@@ -94,16 +93,9 @@ class RisMecScheduleAnyEnv(RisMecScheduleEnv):
         **options: Any,
     ) -> None:
         self.ranges = ranges or {}
-        self.family = self._drawn = None
-        if scenario is None:
-            devices = DEVICES if num_devices is None else num_devices
-            self.family = QueueFamily.of(devices, ELEMENTS if num_elements is None else num_elements, ranges)
-            scenario = self._drawn = self.family.template
-        elif (num_devices, num_elements, ranges) != (None, None, None):
-            raise InputError(
-                "num_devices, num_elements and ranges describe a family, so they do not go with a scenario"
-            )
-        super().__init__(scenario, **options)
+        self.family = QueueFamily.of_env(scenario, num_devices, num_elements, ranges)
+        self._drawn = self.family and self.family.template  # the family's network that is being played
+        super().__init__(self._drawn or scenario, **options)
 
     def _build_rules(self, scenario: Scenario) -> Rules:
         return super()._build_rules(scenario)._replace(family=self.family if scenario is self._drawn else None)

@@ -17,9 +17,6 @@ from rismec_env.errors import InputError, require_choice
 from rismec_env.family import Family
 from rismec_env.scenario import Scenario, ScenarioLike
 
-DEVICES = 4  # the default sizes of a family, which are the default network's
-ELEMENTS = 20
-
 
 class RisMecAnyEnv(RisMecEnv):
     """One interface for every network: observations have no units, and the action 0 is a sane decision.
@@ -52,17 +49,9 @@ class RisMecAnyEnv(RisMecEnv):
         for name in ("allocation", "battery", "episode"):
             if options.get(name):
                 raise InputError(f"RisMecAny-v0 has one frame and an allocation of its own, so it takes no {name}")
-        self.family = None
-        if scenario is None:
-            if options.get("channels") is not None:
-                raise InputError("channels belong to one network: give its scenario too")
-            devices = DEVICES if num_devices is None else num_devices
-            elements = ELEMENTS if num_elements is None else num_elements
-            self.family = Family.of(devices, elements, ranges)
-        elif (num_devices, num_elements, ranges) != (None, None, None):
-            raise InputError(
-                "num_devices, num_elements and ranges describe a family, so they do not go with a scenario"
-            )
+        if scenario is None and options.get("channels") is not None:
+            raise InputError("channels belong to one network: give its scenario too")
+        self.family = Family.of_env(scenario, num_devices, num_elements, ranges)
         super().__init__(scenario if self.family is None else self.family.template, phases=phases, **options)
 
     def _build_rules(self, scenario: Scenario) -> Rules:
