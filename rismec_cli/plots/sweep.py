@@ -172,10 +172,10 @@ def _plot_energy_delay(sweep: _Sweep, delay: Metric, folder: Path, look: Look) -
         _name_points(axes, lasts, sweep.x.texts[-1], side=+1)
         _name_points(axes, firsts, sweep.x.texts[0], side=-1)
     for axes in panels[-len(keys) :]:
-        axes.set_xlabel(
-            f"{delay.label}\n{literal(f'(numbers at the curves’ ends: {sweep.x.label})', TICK_CHARACTERS * 3 // 4)}"
-        )
+        axes.set_xlabel(delay.label)
     legend_below(figure, panels[:1])
+    explanation = literal(f"numbers at the curves’ ends: {sweep.x.label}", len(keys) * TICK_CHARACTERS // 2)
+    figure.suptitle(explanation, fontsize=7)
     look.save(figure, folder, "energy_delay")
 
 
