@@ -22,6 +22,7 @@ LABELS = SCHEMES | {
     "lyapunov": "Lyapunov",
     "price-table": "price table",
     "mpc": "MPC",
+    "pretrained:general-scheduler": "general scheduler",
     "multistart": "multistart, best found",
     "multistart-perfect": "multistart, true channels",
     "local-only": "local only",
@@ -98,7 +99,7 @@ _KNOWN = _USUAL_RUNS | {
     "mpc": _LineStyle("#E69F00", "D", "dotted"),
     "pretrained:scheduler": _LineStyle("#0072B2", "h", "solid"),
     "pretrained:scheduler-ppo": _LineStyle("#56B4E9", "p", "dash-dot"),
-    "pretrained:general-scheduler": _LineStyle("#882255", "P", "solid"),
+    "pretrained:general-scheduler": _LineStyle("#882255", "X", "long"),
 }
 # Any other name gets a half-filled marker. The numbers of colours, markers, fills and dashes (11, 9, 4 and 7) have no
 # common factor, so that all combinations occur.
