@@ -26,8 +26,10 @@ FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the obj
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
 # Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws.
-_MUON_RATE = 0.3  # the root mean square of its step, in learning rates
-_MUON_DECAY = 0.5  # of the weights, in learning rates. Without it, a long run can learn less than a short one
+# These are the root mean square of its step and the decay of the weights, both in learning rates. With no decay, a
+# long run on another model can learn less than a short one. On the paper's model the decay costs over a point.
+_MUON_ON_PAPERS_MODEL = (0.5, 0.0)
+_MUON_ON_OTHER_MODELS = (0.3, 0.5)
 _MUON_MOMENTUM = 0.9
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # the coefficients of the iteration that orthogonalises
 _NEWTON_SCHULZ_STEPS = 5
@@ -73,6 +75,7 @@ class ModelGradient(PPO):
         seed = int(torch.randint(2**31, ()))
         generator = torch.Generator(self.training_device).manual_seed(seed)
         self.policy.set_training_mode(True)
+        muon = _MUON_ON_PAPERS_MODEL if core.rules.scenario.has_papers_model else _MUON_ON_OTHER_MODELS
         skipped = 0
         with self._on_device():
             for _ in range(n_rollout_steps):
@@ -80,7 +83,7 @@ class ModelGradient(PPO):
                 self.policy.zero_grad()
                 self._loss(core, generator, done).backward()
                 if nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm).isfinite():
-                    self._step(self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1))
+                    self._step(self.lr_schedule(1 - done) * min(done / _WARM_UP + 0.01, 1), *muon)
                 else:
                     skipped += 1
                 self.num_timesteps += self.n_envs
@@ -94,15 +97,15 @@ class ModelGradient(PPO):
     def train(self) -> None:
         """The updates are made as the draws come."""
 
-    def _step(self, rate: float) -> None:
+    def _step(self, rate: float, muon_step: float, muon_decay: float) -> None:
         """Muon for the large matrices, and Adam for all other weights. A policy with another optimiser keeps that."""
         for weight in self.policy.parameters() if type(self.policy.optimizer) is torch.optim.Adam else ():
             if weight.grad is None or weight.ndim != 2 or min(weight.shape) < _LEAST_MUON_SIZE:
                 continue
             momentum = self._momenta.setdefault(weight, torch.zeros_like(weight)).lerp_(weight.grad, 1 - _MUON_MOMENTUM)
             direction = _orthogonalised(weight.grad.lerp(momentum, _MUON_MOMENTUM))
-            weight.data.mul_(1 - _MUON_DECAY * rate)
-            weight.data.sub_(direction, alpha=_MUON_RATE * rate * max(weight.shape) ** 0.5)
+            weight.data.mul_(1 - muon_decay * rate)
+            weight.data.sub_(direction, alpha=muon_step * rate * max(weight.shape) ** 0.5)
             weight.grad = None  # so that Adam passes it by
         for group in self.policy.optimizer.param_groups:
             group.update(lr=rate, betas=_ADAM_BETAS)
