@@ -36,7 +36,7 @@ TRAINING_OPTIONS = {
     "relative": False,
 }
 # The same for on-policy algorithms. A run has them only where its network or its user sets them.
-ON_POLICY_OPTIONS = {"replicas": 1, "standardise": False}
+ON_POLICY_OPTIONS = {"replicas": 1, "standardise": False, "keep_best": False}
 _APPLIED_TO_THE_MODEL = ("actor_rate", "box_penalty")  # by `build_model`, where an algorithm's defaults have them
 _OF_ROLLOUTS = ("n_steps", "n_epochs", "clip_range", "gae_lambda")  # off-policy, n_steps means n-step returns
 _BASE_CLASSES = (BaseAlgorithm, OnPolicyAlgorithm, OffPolicyAlgorithm)

@@ -40,6 +40,7 @@ UTOPIA_POOL_BYTES = 2**28
 MOST_BUFFER_BYTES = 4 * MAX_CHANNEL_BYTES
 _TRIAL_STEPS = 30  # of random actions, enough to meet both outages and feasible frames
 VALIDATION_FRAMES = 1000  # a score to about ±0.5 points, in a fraction of a second
+KEEP_BEST_FACTOR = 10  # on those. Dropping bits in one episode of a hundred can undo all that a scheduler gains
 LEAST_EPISODES = 10
 MODEL_VALIDATION_DRAWS = 40  # under another model, whose reference takes up to a second or two for each
 
@@ -327,7 +328,8 @@ def _gives_our_rewards(env: Env) -> bool:
 
 def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation:
     kind = parts.env.kind
-    count = max(VALIDATION_FRAMES // kind.length(run.scenario), LEAST_EPISODES)
+    frames = VALIDATION_FRAMES * (KEEP_BEST_FACTOR if parts.keeps_best(run.settings.hyperparameters) else 1)
+    count = max(frames // kind.length(run.scenario), LEAST_EPISODES)
     if not run.scenario.has_papers_model:
         count = MODEL_VALIDATION_DRAWS
         note("note: solving the validation draws by multistart, unless the cache has them")

@@ -30,6 +30,7 @@ from rismec_env import InputError, Scenario
 from rismec_env.arrays import Array
 from rismec_env.errors import warn
 from rismec_env.family import Family
+from rismec_env.models import model_name
 from rismec_env.scenario import ScenarioLike, as_scenario, differences
 
 UNTRAINED_HEADER = TensorHeader(steps=0, seconds=0.0)
@@ -199,6 +200,9 @@ def _misfit(run: runs.Run, scenario: Scenario) -> str:
     sized = f"{run.name} has the {run.settings.policy} network, whose weights are sized for"
     if scenario.num_devices != trained.num_devices:
         return f"{sized} {trained.num_devices} devices (device_positions), but the scenario has {scenario.num_devices}"
+    if scenario.model != trained.model:
+        models = model_name(trained.model), model_name(scenario.model)
+        return f"{sized} the model {models[0]}, but the scenario has {models[1]}: give the run's own scenario"
     for name in differences(trained, scenario):
         if name in _SIZE_FIELDS:
             return f"{sized} {name} = {getattr(trained, name)}, but the scenario has {getattr(scenario, name)}"

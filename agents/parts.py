@@ -17,8 +17,8 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
-from agents.algorithms import ALGORITHMS, BUILT_IN, Algorithm, algorithm_for
-from agents.hyperparameters import checked, parameter_like
+from agents.algorithms import ALGORITHMS, BUILT_IN, Algorithm, algorithm_for, means_the_usual
+from agents.hyperparameters import Hyperparameters, checked, parameter_like
 from agents.networks import NETWORKS, USUAL, as_network, usual_network
 from agents.networks.network import Network
 from agents.runs import Code, Run
@@ -70,6 +70,10 @@ class Parts:
 
     def on(self, env: EnvMaker) -> "Parts":
         return replace(self, env=env)
+
+    def keeps_best(self, hyperparameters: Hyperparameters) -> bool:
+        """Whether a run was asked to keep the weights that validate best. A user's algorithm may own that name."""
+        return means_the_usual(self.algorithm.model, "keep_best") and hyperparameters.get("keep_best", False)
 
     @property
     def varies_sizes(self) -> bool:

@@ -44,6 +44,7 @@ from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.sources import ChannelsLike, fingerprints, split_rows, stream
 
 CURVE_POINTS = 40
+CANDIDATES = 10  # the points of a run with `keep_best`, whose validation takes longer
 SAVE_SECONDS = 20.0
 SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
 FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
@@ -152,6 +153,9 @@ class Session:
         self.options = options
         self.progress = Progress()
         self.validation = validation_for(run, parts, options.channels)
+        choosing = parts.keeps_best(run.settings.hyperparameters)
+        self.keeps_best = choosing or parts.reward is not None
+        self.curve_points = min(CURVE_POINTS, CANDIDATES) if choosing else CURVE_POINTS
         self.seen = used_draws(options.channels)
         training_maker = parts.network.learns_on(parts.env)
         self.learns_on_another_env = training_maker is not parts.env
@@ -272,7 +276,7 @@ class Session:
         self._set_noise()
         self._show_steps()
         curve = self.progress.curve
-        due = not curve or steps - (curve[-1]["steps"] or 0) >= self.run.settings.steps / CURVE_POINTS
+        due = not curve or steps - (curve[-1]["steps"] or 0) >= self.run.settings.steps / self.curve_points
         if due:
             self._validate()
         if steps == 0 or time.monotonic() - self._last_save > SAVE_SECONDS / (SAVE_SOONER if due else 1):
@@ -335,7 +339,7 @@ class Session:
         measured = self._measured()
         point = {"steps": self.progress.steps, "seconds": round(time.monotonic() - self._started, 1)} | measured
         self.progress.curve.append(point)
-        if self.validation.has_reward and self._kept_point() is point:
+        if self.keeps_best and self._kept_point() is point:
             self.progress.best_weights = self.live.whole()
         shown = [] if measured["score"] is None else [f"validation score {measured['score']:.1%}"]
         shown += [f"reward {measured['reward']:.4g}"] if self.validation.has_reward else []
@@ -345,9 +349,9 @@ class Session:
         self.model.logger.dump(self.progress.steps)
 
     def _kept_point(self) -> Measured:
-        """The curve's point for the weights that the run keeps: the best by a user's reward, and else the last."""
+        """The curve's point for the weights that the run keeps."""
         curve = self.progress.curve
-        return max(curve, key=self.validation.merit) if self.validation.has_reward else curve[-1]
+        return max(curve, key=self.validation.merit) if self.keeps_best else curve[-1]
 
     def _save(self, warnings: list[str], final: bool) -> None:
         """The checkpoint comes first, because resuming rebuilds the other files from it."""
@@ -437,15 +441,17 @@ class Session:
             note(f"note: {runs.MODEL} lacks {', '.join(missing)}, which load_agent and evaluate restore")
 
     def _ended_worse(self) -> str | None:
-        first = self.progress.curve[0]
-        kept = self._kept_point()
+        first, last = self.progress.curve[0], self.progress.curve[-1]
+        if self.keeps_best:
+            learned = last is first or self._kept_point() is not first
+            return None if learned else "it keeps the weights that it began with, since no later ones validated better"
         before = self.validation.merit(first)
-        if self.validation.merit(kept) >= before - WORSE * abs(before):
+        if self.validation.merit(last) >= before - WORSE * abs(before):
             return None
-        if first["score"] is None or kept["score"] is None:
+        if first["score"] is None or last["score"] is None:
             return "it ended worse than it began, on the validation draws"
         return (
-            f"it ended worse than it began: its validation score fell from {first['score']:.1%} to {kept['score']:.1%}"
+            f"it ended worse than it began: its validation score fell from {first['score']:.1%} to {last['score']:.1%}"
         )
 
     def _env_remembers(self) -> str | None:

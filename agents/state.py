@@ -102,7 +102,7 @@ class Progress:
     steps: int = 0
     seconds: float = 0.0
     curve: list[Measured] = field(default_factory=list)  # the validation points
-    best_weights: Weights = field(default_factory=dict)  # of the best point by a user's reward, if there is one
+    best_weights: Weights = field(default_factory=dict)  # of the best validation, if the run keeps those
 
 
 class ModelState:

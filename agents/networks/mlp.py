@@ -22,16 +22,19 @@ ON_PRICES = {
     "n_steps": 40,
     "batch_size": 256,
     "replicas": 4,
-    "initial_noise": 0.15,
-    "final_noise": 0.08,
-    "learning_rate": 5e-4,
+    "initial_noise": 0.05,  # with more, the noise serves bits that the mean action would leave to be dropped
+    "final_noise": 0.03,
+    "learning_rate": 2e-4,
+    "normalize_advantage": False,  # this and clipping the gradient would play down the rare batch with a drop
+    "max_grad_norm": 1000.0,
     "gamma": 1.0,
     "gae_lambda": 0.7,
     "standardise": True,
+    "keep_best": True,  # the action 0 can be nearly the best one, and then an update does more harm than good
 }
 # A critic that sees the plain observations hardly notices the queues, so putting work off looks free to it. Where we
 # cannot standardise them, the returns lean on it less.
-ON_PLAIN_PRICES = ON_PRICES | {"learning_rate": 3e-4, "gae_lambda": 0.95, "standardise": False}
+ON_PLAIN_PRICES = ON_PRICES | {"gae_lambda": 0.95, "standardise": False}
 
 
 def _policy(request: Request) -> PolicyRecipe:

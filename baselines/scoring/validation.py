@@ -69,8 +69,8 @@ class Validation:
         return float(np.mean(costs)) if costs else None
 
     def merit(self, measured: Measured) -> float:
-        """What a policy is chosen by: the user's reward, or else the objective."""
-        return measured["reward" if self.has_reward else "value"] or 0.0
+        """What a policy is chosen by: the user's reward, or else the score, in which all networks count alike."""
+        return (measured["reward"] if self.has_reward else measured["score"] or measured["value"]) or 0.0
 
     def measure(self, model: object, env: EnvLike | None = None) -> Measured:
         policy = Policy(model, env or self.env, batched=True)
