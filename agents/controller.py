@@ -46,6 +46,7 @@ class Controller(nn.Module):
     phase_size = 0  # the leading entries of an action, which steer the surface and have a noise level of their own
     num_choices = 0  # the whole numbers of an action that it chooses first, and suits the rest to: see `propose`
     explores_phases_apart = False  # whether `GroupGradient` varies the phases and the allocation in separate trials
+    predicts_errors = False  # whether it has `actions_and_log_errors`
 
     def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
         super().__init__()
@@ -60,6 +61,10 @@ class Controller(nn.Module):
 
         With `shifts`, it acts as if those outputs were moved by so much, and the action has no gradient in them.
         """
+        raise NotImplementedError
+
+    def actions_and_log_errors(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        """For `DualHeuristic`, each as (rows, K, entries). A price's error is the mean of |1 − target / price|."""
         raise NotImplementedError
 
     def noise_shape(self) -> Tensor:

@@ -2,6 +2,8 @@
 
 import warnings
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from typing import Any, NamedTuple, cast
 
@@ -12,8 +14,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor
 from torch.distributions import Normal
 
+from agents.controller import Controller
+from agents.muon import Muon
 from agents.policies import EquivariantPolicy
-from baselines.envs.marginal_costs import MarginalCosts, marginal_costs_of, price_targets
+from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
 from baselines.envs.schedule import CHARGE_ENTRY, PriceCoder
 
 # Each frame gives a target for a battery, but only some give one for bits, and batteries seldom decide a frame.
@@ -23,6 +27,11 @@ LARGEST_RATIO = 100.0
 # Tuned on training episodes of the five queue tasks.
 BUFFER_SIZE = 64_000
 GRADIENT_STEPS = 25
+# For a network that also predicts its relative errors.
+LEAST_ERROR = 0.05  # is added to each, so that no target rules a batch
+USUAL_ERROR = 0.3  # at which a target has its plain weight
+ERROR_LOSS_WEIGHT = 0.1  # predicting errors is only a means
+LARGEST_ERROR_RATIO = 30.0  # as LARGEST_RATIO, for an error
 SIZES_PER_BATCH = 2  # on a family, where each size takes a pass through the network
 
 
@@ -60,7 +69,7 @@ class DualHeuristic(PPO):
     """
 
     learns_prices = True
-    family_steps = 3_072_000  # its default steps on a family of networks
+    family_steps = 2_048_000  # its default steps on a family of networks
 
     def __init__(
         self,
@@ -68,11 +77,18 @@ class DualHeuristic(PPO):
         buffer_size: int = BUFFER_SIZE,
         gradient_steps: int = GRADIENT_STEPS,
         charge_weight: float = CHARGE_WEIGHT,
+        mean_over_marginal: float = MEAN_OVER_MARGINAL,
+        muon_step: float = 0.0,
         **kwargs: Any,
     ) -> None:
         if gradient_steps < 1:
             raise ValueError("gradient_steps must be at least 1")
+        if mean_over_marginal <= 0 or min(charge_weight, muon_step) < 0:
+            raise ValueError("mean_over_marginal must be above 0, and charge_weight and muon_step at least 0")
         self.buffer_size = buffer_size
+        self.mean_over_marginal = mean_over_marginal
+        self.muon_step = muon_step
+        self._muon = Muon()
         self.charge_weight = charge_weight
         self.gradient_steps = gradient_steps
         self._rollouts: deque[list[_Samples]] = deque()
@@ -97,8 +113,8 @@ class DualHeuristic(PPO):
     def _play_frame(self, env: Any) -> _Played:
         coder = env.single.rules.coder  # before the step, which may end the episodes and move on to another scenario
         observation = torch.as_tensor(self._last_obs)
-        with torch.no_grad():
-            gaussian = self._gaussian(observation, coder)
+        with torch.no_grad(), self._resized_for(coder):
+            gaussian = self._gaussian(observation)
         actions = gaussian.mean + gaussian.stddev * self._exploration_noise(coder)
         self._last_obs, *_ = env.step(actions.numpy())
         return _Played(coder, observation, marginal_costs_of(coder, env.single.played, gaussian.mean.numpy()))
@@ -110,14 +126,18 @@ class DualHeuristic(PPO):
         noise[..., CHARGE_ENTRY] = 0  # it would come back in the multipliers, and drive this price up
         return noise.flatten(1)
 
-    def _gaussian(self, observation: Tensor, coder: PriceCoder) -> Normal:
-        policy = self.policy
-        if not isinstance(policy, EquivariantPolicy):
-            return cast(Normal, policy.get_distribution(observation).distribution)
-        policy.controller.resize(coder.scenario)
-        gaussian = cast(Normal, policy.get_distribution(observation).distribution)
-        policy.controller.resize(policy.design.scenario)
-        return gaussian
+    def _gaussian(self, observation: Tensor) -> Normal:
+        return cast(Normal, self.policy.get_distribution(observation).distribution)
+
+    @contextmanager
+    def _resized_for(self, coder: PriceCoder) -> Iterator[Controller | None]:
+        """The policy's controller, if it has one. Afterwards it has the run's own sizes again, for validation."""
+        if not isinstance(self.policy, EquivariantPolicy):
+            yield None
+            return
+        self.policy.controller.resize(coder.scenario)
+        yield self.policy.controller
+        self.policy.controller.resize(self.policy.design.scenario)
 
     def _remember(self, frames: list[_Played]) -> None:
         rollout = []
@@ -134,7 +154,7 @@ class DualHeuristic(PPO):
     def _samples(self, frames: list[_Played]) -> _Samples:
         """Of all `frames` but the last."""
         coders, observations, costs = zip(*frames, strict=True)
-        targets, has_target = price_targets(costs, self.gae_lambda)
+        targets, has_target = price_targets(costs, self.gae_lambda, self.mean_over_marginal)
         weights = has_target.astype(np.float32)
         weights[..., CHARGE_ENTRY] *= self.charge_weight
         by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (targets, weights))
@@ -158,26 +178,45 @@ class DualHeuristic(PPO):
             losses = [self._loss(by_size[place], max(self.batch_size // count, 1)) for place in chosen]
             torch.stack(losses).mean().backward()
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm)
+            if self.muon_step:
+                self._muon.step(self.policy, self.lr_schedule(self._current_progress_remaining), self.muon_step)
             optimiser.step()
 
     def _loss(self, samples: _Samples, batch_size: int) -> Tensor:
         rows = torch.randint(len(samples.observations), (batch_size,))
+        observations = samples.observations[rows]
         targets = samples.targets[rows]
-        actions = self._gaussian(samples.observations[rows], samples.coder).mean.reshape(targets.shape)
-        spans = torch.as_tensor(samples.coder.spans).float()
-        return (self._surrogate_loss(actions, targets, spans) * samples.weights[rows]).sum((1, 2)).mean()
-
-    def _surrogate_loss(self, actions: Tensor, targets: Tensor, spans: Tensor) -> Tensor:
-        """Only its gradient has a meaning.
-
-        That is a gamma regression's with a log link: 1 − target / price in the log price, so 0 at the targets' mean.
-        The env clips actions, so a quadratic penalty pulls them back into [−1, 1].
-        """
-        log_prices = spans * actions
-        with torch.no_grad():
-            ratios = (targets * torch.exp(-log_prices)).clamp(max=LARGEST_RATIO)
-            excess = log_prices - spans * actions.clamp(-1, 1)
-        return (1 - ratios + excess) * log_prices
+        log_errors = None
+        with self._resized_for(samples.coder) as controller:
+            if controller is not None and controller.predicts_errors:
+                actions, log_errors = controller.actions_and_log_errors(observations)
+            else:
+                actions = self._gaussian(observations).mean.reshape(targets.shape)
+        losses = _surrogate_losses(actions, targets, torch.as_tensor(samples.coder.spans).float(), log_errors)
+        return (losses * samples.weights[rows]).sum((1, 2)).mean()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_rollouts", "_last_frame"]
+        return [*super()._excluded_save_params(), "_rollouts", "_last_frame", "_muon"]
+
+
+def _surrogate_losses(actions: Tensor, targets: Tensor, spans: Tensor, log_errors: Tensor | None) -> Tensor:
+    """One for each price. Only their gradient has a meaning.
+
+    That is a gamma regression's with a log link: 1 − target / price in the log price, so 0 at the targets' mean.
+    The env clips actions, so a quadratic penalty pulls them back into [−1, 1].
+
+    Targets scatter by a few percent under a light load, and by orders of magnitude where bits may be dropped. So if the
+    network predicts its errors, a second such regression fits those, and each price's loss is divided by its error.
+    """
+    log_prices = spans * actions
+    with torch.no_grad():
+        ratios = (targets * torch.exp(-log_prices)).clamp(max=LARGEST_RATIO)
+        excess = log_prices - spans * actions.clamp(-1, 1)
+    losses = (1 - ratios + excess) * log_prices
+    if log_errors is None:
+        return losses
+    with torch.no_grad():
+        errors = log_errors.exp()
+        error_ratios = (((1 - ratios).abs() + LEAST_ERROR) / errors).clamp(max=LARGEST_ERROR_RATIO)
+    error_losses = (1 - error_ratios) * log_errors
+    return losses * USUAL_ERROR / errors.clamp(min=LEAST_ERROR) + ERROR_LOSS_WEIGHT * error_losses

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import gymnasium
@@ -11,7 +12,7 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from agents.families import validation_networks, varied_envs
+from agents.families import validation_networks, varied_envs, varied_queue_network
 from agents.parts import Parts
 from agents.runs import Run
 from baselines.envs.making import Env, EnvMaker, added_layers, core_of, reward_goal
@@ -242,13 +243,13 @@ def training_env(
         )
     outcomes = package_of(parts.algorithm.model) not in MODEL_PACKAGES  # a user's algorithm may read any of them
     first = batched(core_of(make()), count)
-    if isinstance(first.single, RisMecScheduleAnyEnv):
-        first.single.varies_sizes = parts.varies_sizes
-    if family and parts.varies_sizes and parts.algorithm.tries_actions:
-        another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
-        env: BatchedVecEnv = VariedVecEnv(first, another)
-    else:
-        env = BatchedVecEnv(first, outcomes=outcomes)
+    env = BatchedVecEnv(first, outcomes=outcomes)
+    if family and parts.varies_sizes:
+        if isinstance(first.single, RisMecScheduleAnyEnv):
+            first.single.draw_network = partial(varied_queue_network, family["ranges"])
+        else:
+            another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
+            env = VariedVecEnv(first, another)
     env.reward_scale, env.feasible_bonus, env.penalty_scale = shaping
     return env
 

@@ -1,6 +1,7 @@
 """Training on a family of networks, and not on one scenario."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -9,6 +10,7 @@ from gymnasium.vector import VectorEnv
 
 from baselines.envs.making import EnvMaker, core_of
 from baselines.envs.schedule_any import with_other_sizes
+from baselines.queues.units import typical_units
 from rismec_env import Scenario
 from rismec_env.family import Family, QueueFamily
 from rismec_env.propagation.sources import stream
@@ -36,6 +38,10 @@ VARIANTS: list[tuple[dict[str, object], int]] = [
     ({"harvester": "logistic"}, 1),
     ({"direct_exponent": 3.8, "ris_distance": (2, 10)}, 1),
 ]
+# Most queue networks are lightly loaded, and prices are hardest to learn near the capacity. So some that `dhp` trains
+# on get a new load, which is in frames of backscatter.
+BUSY_SHARE = 0.35
+BUSY_LOADS = (0.2, 1.5)
 VALIDATION_SIZES = ((2, 10), (3, 60), (4, 20), (5, 12), (6, 30), (8, 16))
 VALIDATION_NETWORKS = 30
 QUEUE_NETWORKS = 6  # few, because `lyapunov` is tuned for each
@@ -58,6 +64,17 @@ def varied_envs(
         )
 
     return another
+
+
+def varied_queue_network(ranges: Mapping[str, object], rng: np.random.Generator) -> Scenario:
+    """One with new sizes. The user's `ranges` leave the loads as they are drawn."""
+    network = with_other_sizes(ranges, rng).network(rng)
+    if ranges or rng.random() >= BUSY_SHARE:
+        return network
+    arrivals = network.per_device("arrival_bits")
+    load = (arrivals / typical_units(network).bits).sum()
+    new_load = np.exp(rng.uniform(*np.log(BUSY_LOADS)))
+    return replace(network, arrival_bits=tuple(arrivals * new_load / load))
 
 
 def validation_networks(env: EnvMaker, ranges: Mapping[str, object], any_size: bool) -> list[Scenario]:

@@ -13,6 +13,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch import Tensor, nn
 
 from agents.controller import Controller, clip_with_inward_gradient
+from agents.muon import Muon
 from agents.policies import EquivariantPolicy
 from rismec_env import Channels, InputError, RisMecEnv, Scenario, simulate
 from rismec_env.errors import warn
@@ -25,15 +26,11 @@ from rismec_env.steps import log_ratio, variables_of
 FIRST_SOFTNESS = 0.1  # so that the penalty's slope, 1/s, passes that of the objective from the start
 FINAL_SOFTNESS = 0.002  # a decision keeps a margin of a few s, which costs as much of the objective
 _ADAM_BETAS = (0.9, 0.95)  # a short memory, since the gradient grows fiftyfold as the penalty hardens
-# Muon (Jordan et al., 2024) halves what Adam alone loses after 100,000 draws.
+# Muon halves what Adam alone loses after 100,000 draws.
 # These are the root mean square of its step and the decay of the weights, both in learning rates. With no decay, a
 # long run on another model can learn less than a short one. On the paper's model the decay costs over a point.
 _MUON_ON_PAPERS_MODEL = (0.5, 0.0)
 _MUON_ON_OTHER_MODELS = (0.3, 0.5)
-_MUON_MOMENTUM = 0.9
-_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # the coefficients of the iteration that orthogonalises
-_NEWTON_SCHULZ_STEPS = 5
-_LEAST_MUON_SIZE = 32  # of both sides of a matrix
 # For whole numbers that the network chooses.
 _CHOICE_NOISE = 1.5  # in its output, so that about a quarter of the yes-or-no choices differ from its first ones
 _CHOICES_WAIT = 0.3  # of the run: until the rest of a decision suits each choice, the untried ones only look bad
@@ -61,7 +58,7 @@ class ModelGradient(PPO):
         self.first_softness = first_softness
         self.final_softness = final_softness
         self.training_device = "cpu"  # between updates the policy is on the CPU, where it is validated and saved
-        self._momenta: dict[Tensor, Tensor] = {}  # Muon's. They last about ten updates, so no run stores them
+        self._muon = Muon()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             super().__init__(*args, **kwargs)
@@ -98,15 +95,7 @@ class ModelGradient(PPO):
         """The updates are made as the draws come."""
 
     def _step(self, rate: float, muon_step: float, muon_decay: float) -> None:
-        """Muon for the large matrices, and Adam for all other weights. A policy with another optimiser keeps that."""
-        for weight in self.policy.parameters() if type(self.policy.optimizer) is torch.optim.Adam else ():
-            if weight.grad is None or weight.ndim != 2 or min(weight.shape) < _LEAST_MUON_SIZE:
-                continue
-            momentum = self._momenta.setdefault(weight, torch.zeros_like(weight)).lerp_(weight.grad, 1 - _MUON_MOMENTUM)
-            direction = _orthogonalised(weight.grad.lerp(momentum, _MUON_MOMENTUM))
-            weight.data.mul_(1 - muon_decay * rate)
-            weight.data.sub_(direction, alpha=muon_step * rate * max(weight.shape) ** 0.5)
-            weight.grad = None  # so that Adam passes it by
+        self._muon.step(self.policy, rate, muon_step, muon_decay)
         for group in self.policy.optimizer.param_groups:
             group.update(lr=rate, betas=_ADAM_BETAS)
         self.policy.optimizer.step()
@@ -144,19 +133,7 @@ class ModelGradient(PPO):
         return (weights * losses).mean()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "training_device", "_momenta"]
-
-
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    """With all singular values near 1. torch's own Muon does this in bfloat16, which is slow on many CPUs."""
-    if len(matrix) > matrix.shape[1]:
-        return _orthogonalised(matrix.T).T
-    linear, cubic, quintic = _NEWTON_SCHULZ
-    matrix = matrix / matrix.norm().clamp(min=1e-7)
-    for _ in range(_NEWTON_SCHULZ_STEPS):
-        gram = matrix @ matrix.T
-        matrix = matrix.addmm(gram.addmm(gram, gram, beta=cubic, alpha=quintic), matrix, beta=linear)
-    return matrix
+        return [*super()._excluded_save_params(), "training_device", "_muon"]
 
 
 def _outcome(core: RisMecEnv, actions: Tensor, truth: Channels) -> ModelOutcome:

@@ -174,7 +174,7 @@ class Session:
             self.live = ModelState(self.model, bool(parts.code), [layer for env in envs for layer in added_layers(env)])
             # The model that is exported may be in another env's terms, or from an earlier step, than the live one.
             self.exported = self.live
-            if self.learns_on_another_env or parts.reward is not None:
+            if self.learns_on_another_env or self.keeps_best:
                 self.exported = model_without_env(run.settings, parts, self.scenario)
             if parts.network.starts and not family:
                 choose_start(self.model.policy, parts, self.validation, training_maker)

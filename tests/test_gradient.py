@@ -13,7 +13,8 @@ import torch
 from conftest import line_of_devices
 
 from agents import load_agent, resume, train
-from agents.gradient import FINAL_SOFTNESS, _losses, _orthogonalised
+from agents.gradient import FINAL_SOFTNESS, _losses
+from agents.muon import orthogonalised
 from baselines import score_policy
 from baselines.threads import using_jobs
 from rismec_env import Channels, Decision, InputError, Model, draw_channels, simulate
@@ -152,7 +153,7 @@ def test_the_loss_leads_away_from_an_idle_cpu_with_a_huge_efficiency():
 def test_muons_direction_keeps_the_singular_vectors_and_evens_out_the_values(shape):
     matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0)) * torch.logspace(0, -1, shape[1])
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    values = left.T @ _orthogonalised(matrix) @ right.T
+    values = left.T @ orthogonalised(matrix) @ right.T
     assert torch.allclose(values, values.diag().diag(), atol=1e-3) and (values.diag() - 1).abs().max() < 0.35
 
 
@@ -295,3 +296,9 @@ def test_a_run_from_a_gpu_opens_and_resumes_on_a_cpu(name):
     train("gradient", scenario, steps=320, hyperparameters=BRIEF, out="run", device="cuda")
     assert resume("run", steps=480).steps == 480 and resume("run", steps=640, device="cuda").steps == 640
     assert not any(weight.is_cuda for weight in load_agent("run")._policy.parameters())
+
+
+def test_a_run_that_is_scored_under_another_model_names_both():
+    train("gradient", SCENARIOS["star-ris"], steps=0, out="run", hyperparameters=BRIEF)
+    with pytest.raises(InputError, match="the model star-ris, but the scenario has paper"):
+        load_agent("run", SMALL)

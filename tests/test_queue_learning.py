@@ -11,13 +11,15 @@ import torch
 from stable_baselines3 import PPO
 
 from agents import load_agent, resume, train
-from agents.dhp import DualHeuristic
+from agents.dhp import LEAST_ERROR, DualHeuristic, _surrogate_losses
+from agents.families import BUSY_LOADS, varied_queue_network
 from agents.models import ReplicaBuffer
 from agents.planning import plan_run
 from agents.state import read_tensors
 from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
 from baselines.envs.schedule_any import with_other_sizes
 from baselines.queues.priced import priced_value
+from baselines.queues.units import typical_units
 from rismec_env import InputError, Scenario, observation_parts
 from rismec_env.envs.episode_kinds.queue import QUEUES
 from rismec_env.envs.episodes import Episodes
@@ -205,9 +207,29 @@ def test_a_run_that_does_not_standardise_can_still_start_another():
     assert resume("old", steps=40).steps == 40 and "replicas" not in load_agent("old").run.settings.hyperparameters
 
 
+@pytest.mark.parametrize(("scores", "kept"), [((0.5, 0.9, 0.7), 1), ((0.9, 0.5, 0.7), 0)])
+def test_the_mlp_keeps_the_weights_that_validate_best(monkeypatch, recwarn, scores, kept):
+    seen = []
+
+    def measure(self, model, env=None):
+        seen.append(model.action_net.weight.detach().clone())
+        return {"score": scores[len(seen) - 1], "value": 1.0, "outage_rate": 0.0}
+
+    monkeypatch.setattr("baselines.scoring.validation.Validation.measure", measure)
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 2)
+    trained = train("ppo", SMALL, policy="mlp", steps=80, out="run", hyperparameters=BRIEF)
+    assert trained.score == scores[kept] and not torch.equal(seen[kept], seen[-1])
+    for policy in (load_agent("run").model, PPO.load("run/model.zip").policy):
+        assert torch.equal(policy.action_net.weight, seen[kept])
+    assert any("weights that it began with" in str(one.message) for one in recwarn) == (kept == 0)
+
+
 def test_only_the_envs_of_prices_have_these_defaults():
     for options in ({}, {"scenario": "queues", "env": "RisMecQueue-v0"}, {"scenario": "queues", "algo": "sac"}):
-        assert not {"replicas", "standardise"} & plan_run(policy="mlp", **options)[0].settings.hyperparameters.keys()
+        assert (
+            not {"replicas", "standardise", "keep_best"}
+            & plan_run(policy="mlp", **options)[0].settings.hyperparameters.keys()
+        )
 
 
 def test_the_family_of_queue_networks_is_playable_and_varied():
@@ -235,6 +257,39 @@ def test_dhp_trains_one_network_on_many_sizes(monkeypatch):
     agent = load_agent("run", SMALL)
     observation, _ = gymnasium.make(agent.env_id, scenario=SMALL).reset(seed=0)
     assert not np.array_equal(agent(observation), agent.untrained()(observation))
+
+
+def test_a_price_whose_targets_scatter_counts_less_and_is_still_fitted_to_their_mean():
+    def gradients(targets, error):
+        action, log_error = torch.zeros(1, requires_grad=True), torch.tensor([error]).log().requires_grad_()
+        _surrogate_losses(action, torch.tensor(targets), torch.ones(1), log_error).mean().backward()
+        return float(action.grad), float(log_error.grad)
+
+    assert gradients([0.5, 0.5, 2.0], 2 / 3 + LEAST_ERROR) == pytest.approx((0, 0), abs=1e-6)
+    assert gradients([1.1], 0.1)[0] == pytest.approx(10 * gradients([1.1], 1.0)[0])
+    assert gradients([1.1], 0.1)[0] < 0
+
+
+def test_the_observed_prices_rise_with_the_load_and_tell_a_cheap_radio_from_a_dear_one():
+    def prices(**changes):
+        env = gymnasium.make("RisMecScheduleAny-v0", scenario=dataclasses.replace(SMALL, arrival_bits=6e4, **changes))
+        observation, parts = env.reset(seed=0)[0], observation_parts(env.observation_space)
+        np.testing.assert_array_equal(env.reset(seed=1)[0][parts["mean_price"]], observation[parts["mean_price"]])
+        return np.array([observation[parts[f"{name}_price"]] for name in ("mean", "double_load", "fourfold_load")])
+
+    usual = prices()
+    assert (np.diff(usual, axis=0) > 0).all()
+    assert (prices(active_circuit_power=1e-5)[1] < usual[1]).all()
+
+
+def test_training_meets_more_busy_networks_unless_the_user_gives_ranges():
+    def busy_share(ranges):
+        rng = np.random.default_rng(0)
+        networks = [varied_queue_network(ranges, rng) for _ in range(150)]
+        loads = np.array([(one.per_device("arrival_bits") / typical_units(one).bits).sum() for one in networks])
+        return np.mean((loads >= BUSY_LOADS[0]) & (loads <= BUSY_LOADS[1]))
+
+    assert busy_share({}) > busy_share({"num_frames": 40}) + 0.1
 
 
 def test_a_high_price_of_stored_energy_buys_only_a_reserve():

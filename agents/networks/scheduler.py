@@ -1,6 +1,5 @@
 """The scheduler network, which prices the bits of `RisMecSchedule-v0`. Its weights suit any K and any deadline."""
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,23 +9,27 @@ from torch import Tensor, nn
 from agents.algorithms import Algorithm
 from agents.controller import ActionCritic, Controller, Design
 from agents.networks.layers import DeepSetsLayer, output_layer
-from agents.networks.network import Network, controlled_by, require_controller, require_our_spaces
+from agents.networks.network import (
+    Network,
+    PolicyRecipe,
+    Request,
+    controlled_by,
+    require_controller,
+    require_our_spaces,
+)
 from baselines.envs.making import EnvMaker
 from baselines.envs.schedule import (
     CHANGING_PARTS,
     CONSTANT_PARTS,
     PARTS_PER_AGE,
     PriceCoder,
-    ScheduleObserver,
     entries_per_device,
 )
-from baselines.envs.schedule_any import FURTHER_PARTS
+from baselines.envs.schedule_any import FURTHER_PARTS, AnyScheduleObserver
 from rismec_env import InputError, Scenario
 
-FEATURES = 25
-FURTHER_FEATURES = 16  # on RisMecScheduleAny-v0
 FRAMES_LEFT, QUEUED = 0, 1  # their places among the features
-_PARTS = (*CHANGING_PARTS, *CONSTANT_PARTS)
+_PARTS: tuple[str, ...] = (*CHANGING_PARTS, *CONSTANT_PARTS)
 _FLOOR = 0.05  # under each logarithm
 _LEAST_LOAD = 1e-9  # for a device with no arrivals
 _MOST_QUEUED = 20  # frames of arrivals, which only the rarest bursts bring
@@ -35,6 +38,10 @@ OFFSET_SCALE = 0.3  # the same for the part of a return that a device's battery 
 # Training scales a frame's mean cost to 0.25. One more frame of arrivals costs somewhat more than the mean.
 FIRST_QUEUE_COST = 0.4
 LARGEST_LOG_COST = 5.0  # keeps an early, wild output of the critic finite
+LARGEST_LOG_ERROR = 6.0  # the same for a predicted error
+WIDE_ACTION_SCALE = (
+    0.3  # an action of RisMecScheduleAny-v0 spans more prices, which must still be right to a few percent
+)
 LEAST_QUEUED = 1e-4  # in frames of arrivals. Less is left only by the solver's rounding
 
 
@@ -103,6 +110,7 @@ def _further_features(part: dict[str, Tensor], backlog: Tensor, slack: Tensor) -
     usual_energy = (part["load"] + _LEAST_LOAD) / part["backscatter_price"]  # of a frame's arrivals, over E_k
     features = {name: decades(part[name]) for name in (*FURTHER_PARTS, "load", "drop_price")} | {
         "total_load": decades(part["load"].sum(1, keepdim=True)),
+        "rate_over_mean": (3 * (part["mean_price"] * part["best_rate"] + 1e-3).log()).clamp(-3, 3),
         "backlog": (backlog + _FLOOR).log(),
         "backlog_per_frame": (backlog / slack + _FLOOR).log(),
         "frames_to_wait": slack.log() - 1,
@@ -112,13 +120,6 @@ def _further_features(part: dict[str, Tensor], backlog: Tensor, slack: Tensor) -
         "capacity_over_need": decades(part["capacity"] / usual_energy),
     }
     return {f"log_{name}": feature for name, feature in features.items()}
-
-
-def parts_of(design: Design, observation_space: Space[Any]) -> tuple[tuple[str, ...], int]:
-    """The names of the observation's parts after the queue, and the number of features that `describe` makes."""
-    if observation_space.shape == ScheduleObserver(design.scenario).space.shape:
-        return _PARTS, FEATURES
-    return (*_PARTS, *FURTHER_PARTS), FEATURES + FURTHER_FEATURES
 
 
 class QueueEncoder(nn.Module):
@@ -163,10 +164,12 @@ class SchedulerCritic(nn.Module):
 class SchedulerController(Controller):
     """It starts at the action 0."""
 
+    parts = _PARTS  # of the observation, after the queue
+    features = 25  # that `describe` makes of them
+
     def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
         super().__init__(design, observation_space, action_space)
         self.resize(design.scenario)
-        self.parts, self.features = parts_of(design, observation_space)
         width = design.width
         self.encoder = QueueEncoder(self.features, width)
         self.bit_prices = output_layer(width + self.features, [0.0] * PARTS_PER_AGE)
@@ -178,13 +181,16 @@ class SchedulerController(Controller):
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         description = describe(observation, self.devices, self.parts)
-        ages = self.encoder(description)[0]
+        return self._actions(self.encoder(description)[0], description).flatten(1), description
+
+    def _actions(self, ages: Tensor, description: Tensor) -> Tensor:
+        """(rows, K, entries), from the state of each age."""
         # The price of no bits changes nothing, so its exploration noise is kept out of the gradient.
         holds_bits = description[:, :, 1:, QUEUED, None] > LEAST_QUEUED
         of_bits = (self.bit_prices(ages[:, :, 1:]) * holds_bits).flatten(2)
         # The bits that are due have a fixed price, so their place serves the battery.
         of_charge = self.charge_price(ages[:, :, 0])
-        return torch.cat([of_bits, of_charge], -1).flatten(1), description
+        return torch.cat([of_bits, of_charge], -1)
 
     def noise_shape(self) -> Tensor:
         return torch.ones(self.action_size)
@@ -192,18 +198,40 @@ class SchedulerController(Controller):
     def state_critic(self) -> nn.Module:
         return SchedulerCritic(self.features, self.design.width)
 
-    @staticmethod
+    @classmethod
     def action_critic(
-        design: Design, observation_space: Space[Any], action_space: Space[Any], heads: int
+        cls, design: Design, observation_space: Space[Any], action_space: Space[Any], heads: int
     ) -> ActionCritic:
-        return SchedulerActionCritic(design, observation_space, heads)
+        return SchedulerActionCritic(design, cls.parts, cls.features, heads)
+
+
+class AnySchedulerController(SchedulerController):
+    """For `RisMecScheduleAny-v0`. It also predicts how far off each price will turn out, by which `dhp` weighs it."""
+
+    parts = (*_PARTS, *FURTHER_PARTS)
+    features = 47
+    predicts_errors = True
+
+    def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
+        super().__init__(design, observation_space, action_space)
+        self.log_error = output_layer(design.width + self.features, [0.0])
+
+    def _actions(self, ages: Tensor, description: Tensor) -> Tensor:
+        return WIDE_ACTION_SCALE * super()._actions(ages, description)
+
+    def actions_and_log_errors(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        description = describe(observation, self.devices, self.parts)
+        ages = self.encoder(description)[0]
+        of_charge, of_ages = self.log_error(ages)[..., 0].tensor_split([1], -1)
+        log_errors = torch.cat([of_ages.repeat_interleave(PARTS_PER_AGE, -1), of_charge], -1)
+        return self._actions(ages, description), log_errors.clamp(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR)
 
 
 class SchedulerActionCritic(ActionCritic):
-    def __init__(self, design: Design, observation_space: Space[Any], heads: int) -> None:
+    def __init__(self, design: Design, parts: tuple[str, ...], features: int, heads: int) -> None:
         super().__init__()
         self.devices = design.scenario.num_devices
-        self.parts, features = parts_of(design, observation_space)
+        self.parts = parts
         self.heads = nn.ModuleList(SchedulerCritic(features + PARTS_PER_AGE, design.width) for _ in range(heads))
 
     def describe(self, observation: Tensor, actions: Tensor) -> Tensor:
@@ -217,6 +245,11 @@ def sets_prices(env: EnvMaker) -> bool:
     return isinstance(env.core.rules.coder, PriceCoder)
 
 
+def _policy(request: Request) -> PolicyRecipe:
+    any_network = isinstance(request.env.core.rules.observer, AnyScheduleObserver)
+    return controlled_by(AnySchedulerController if any_network else SchedulerController, request)
+
+
 def _check(algorithm: Algorithm, env: EnvMaker) -> None:
     require_controller("the scheduler network", algorithm)
     require_our_spaces("the scheduler network", env)
@@ -225,7 +258,7 @@ def _check(algorithm: Algorithm, env: EnvMaker) -> None:
 
 
 NETWORK = Network(
-    partial(controlled_by, SchedulerController),
+    _policy,
     _check,
     # An update takes whole episodes. All prices share their weights and so move together, which needs a wide clip.
     hyperparameters={
@@ -249,13 +282,16 @@ NETWORK = Network(
         "width": 48,
         "n_envs": 16,
         "n_steps": 320,
-        "buffer_size": 600_000,
+        "buffer_size": 700_000,
         "batch_size": 256,
-        "gradient_steps": 64,
-        "learning_rate": 2e-3,
+        "gradient_steps": 80,
+        "learning_rate": 4e-3,
+        "muon_step": 0.3,
+        "max_grad_norm": 20.0,
         "charge_weight": 0.1,
-        "initial_noise": 0.06,
-        "final_noise": 0.015,
+        "mean_over_marginal": 0.99,  # at a high SNR, a frame's cost differs by only a few percent from the next one's
+        "initial_noise": 0.02,
+        "final_noise": 0.005,
     },
     usual_for=sets_prices,
     replicas=4,

@@ -64,7 +64,9 @@ def marginal_costs_of(coder: PriceCoder, played: Played, mean_actions: Array) ->
     )
 
 
-def price_targets(frames: Sequence[MarginalCosts], trace_decay: float) -> tuple[Array, Array]:
+def price_targets(
+    frames: Sequence[MarginalCosts], trace_decay: float, mean_over_marginal: float = MEAN_OVER_MARGINAL
+) -> tuple[Array, Array]:
     """For all `frames` but the last: targets for the prices over the usual ones, and which entries have one.
 
     Only the oldest bits that a device deferred give a target. Theirs is the price that matters when all older ones are
@@ -76,7 +78,7 @@ def price_targets(frames: Sequence[MarginalCosts], trace_decay: float) -> tuple[
     for frame, following in reversed(list(pairwise(frames))):
         decay = trace_decay * following.oldest_is_deferred  # 0 once the bits are served or dropped
         cost = (1 - decay) * following.oldest_cost + decay * later_cost
-        of_bits = np.broadcast_to(MEAN_OVER_MARGINAL * cost[..., None], frame.oldest_deferred_entry.shape)
+        of_bits = np.broadcast_to(mean_over_marginal * cost[..., None], frame.oldest_deferred_entry.shape)
         of_energy = np.zeros_like(cost) if following.first_frame else following.energy_multiplier
         targets.append(np.concatenate([of_bits, of_energy[..., None]], -1) / frame.usual_prices)
         has_target.append(np.concatenate([frame.oldest_deferred_entry, np.ones((*cost.shape, 1), bool)], -1))

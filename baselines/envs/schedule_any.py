@@ -1,6 +1,6 @@
 """`RisMecSchedule-v0` for any network: a family of queue networks to train on, and what tells them apart."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from baselines.envs.schedule import PriceCoder, RisMecScheduleEnv, ScheduleObserver
+from baselines.queues.priced import solve_priced
 from baselines.queues.units import (
     USUAL_CHARGE_PRICE,
     cpu_frequency,
@@ -18,14 +19,25 @@ from baselines.queues.units import (
 )
 from rismec_env import RisMecVectorEnv, Scenario
 from rismec_env.arrays import Array
+from rismec_env.devices.scaled import TINY
 from rismec_env.envs.env import Rules
+from rismec_env.envs.episode_kinds.queue import drop_prices
 from rismec_env.envs.episodes import Episodes
 from rismec_env.family import QueueFamily
+from rismec_env.propagation.fading import fading_of
+from rismec_env.propagation.sources import stream
 from rismec_env.scenario import FIELDS, ScenarioLike
 
 ID = "RisMecScheduleAny-v0"
-FURTHER_PARTS = ("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price")
-RESERVE_FRAMES = 8  # a stored joule has a price only up to the usual energy of so many frames of arrivals
+FURTHER_PARTS = (
+    *("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price"),
+    *("mean_price", "double_load_price", "fourfold_load_price", "price_spread", "energy_price"),
+)
+RESERVE_FRAMES = 4  # a stored joule has a price only up to the usual energy of so many frames of arrivals
+# The last five parts come from solving frames of the network, at these multiples of its mean arrivals.
+SOLVED_LOADS = (1, 2, 4)
+SOLVED_DRAWS = 32  # for each load. They take about a tenth of the time of the episodes that training plays on a network
+MULTIPLIER_RANGE = (1e-3, 1e3)  # of a joule's, and the lower end also of a bit's over its usual price
 DEVICE_RANGE = DEADLINE_RANGE = (2, 8)
 ELEMENT_CHOICES = (8, 11, 15, 20, 28, 40, 64)  # larger surfaces take longer to solve, and look much the same
 
@@ -57,8 +69,23 @@ class AnyScheduleObserver(ScheduleObserver):
             cpu_frequency(scenario) / np.maximum(scenario.per_device("max_cpu_frequency"), 1),
             scenario.per_device("battery_capacity") / units.energy,
             np.full(scenario.num_devices, usual_charge_price(scenario) / USUAL_CHARGE_PRICE),
+            *self._solved_prices(),
         )
         return super()._constant_parts() | dict(zip(FURTHER_PARTS, further, strict=True))
+
+    def _solved_prices(self) -> list[Array]:
+        """What a device's last bit and last joule are worth when all devices share a frame, with empty batteries."""
+        scenario = self.scenario
+        draws = fading_of(scenario)[0].draw(stream("train", 0, 0, 2), SOLVED_DRAWS)
+        channels = draws[np.tile(np.arange(SOLVED_DRAWS), len(SOLVED_LOADS))]
+        amounts = np.outer(np.repeat(SOLVED_LOADS, SOLVED_DRAWS), scenario.per_device("arrival_bits"))
+        dropping = drop_prices(scenario)
+        solution = solve_priced(scenario, channels, amounts[..., None], dropping[:, None], initial_energy=0, jobs=1)
+        assert solution.multipliers is not None
+        of_bits = np.minimum(solution.multipliers.bits, dropping) / np.maximum(self.units.price, TINY)
+        log_prices = np.log(np.maximum(of_bits, MULTIPLIER_RANGE[0])).reshape(len(SOLVED_LOADS), SOLVED_DRAWS, -1)
+        log_energy_prices = np.log(np.clip(solution.multipliers.energy[:SOLVED_DRAWS], *MULTIPLIER_RANGE))
+        return [*np.exp(log_prices.mean(1)), log_prices[0].std(0), np.exp(log_energy_prices.mean(0))]
 
 
 def with_other_sizes(ranges: Mapping[str, Any], rng: np.random.Generator) -> QueueFamily:
@@ -81,7 +108,8 @@ class RisMecScheduleAnyEnv(RisMecScheduleEnv):
 
     price_coder_class = WidePriceCoder
     observer_class = AnyScheduleObserver
-    varies_sizes = False  # training sets it, for a learner that takes observations of any size
+    # Training sets it, to draw from other sizes than the family's, for a learner that takes observations of any size.
+    draw_network: Callable[[np.random.Generator], Scenario] | None = None
 
     def __init__(
         self,
@@ -92,7 +120,6 @@ class RisMecScheduleAnyEnv(RisMecScheduleEnv):
         ranges: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self.ranges = ranges or {}
         self.family = QueueFamily.of_env(scenario, num_devices, num_elements, ranges)
         self._drawn = self.family and self.family.template  # the family's network that is being played
         super().__init__(self._drawn or scenario, **options)
@@ -106,7 +133,7 @@ class RisMecScheduleAnyEnv(RisMecScheduleEnv):
 
     def begin(self, rng: np.random.Generator, count: int, options: dict[str, Any] | None = None) -> Array:
         if family := self._next_rules.family:
-            self._drawn = (with_other_sizes(self.ranges, rng) if self.varies_sizes else family).network(rng)
+            self._drawn = (self.draw_network or family.network)(rng)
             self._move_on_to(self._drawn)
         return super().begin(rng, count, options)
 
