@@ -64,7 +64,7 @@ class Controller(nn.Module):
         raise NotImplementedError
 
     def actions_and_log_errors(self, observation: Tensor) -> tuple[Tensor, Tensor]:
-        """For `DualHeuristic`, each as (rows, K, entries). A price's error is the mean of |1 − target / price|."""
+        """For `DualHeuristic`, each as (rows, K, entries). An error predicts |1 − target / price| + a floor."""
         raise NotImplementedError
 
     def noise_shape(self) -> Tensor:

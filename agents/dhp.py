@@ -30,7 +30,7 @@ GRADIENT_STEPS = 25
 # For a network that also predicts its relative errors.
 LEAST_ERROR = 0.05  # is added to each, so that no target rules a batch
 USUAL_ERROR = 0.3  # at which a target has its plain weight
-ERROR_LOSS_WEIGHT = 0.1  # predicting errors is only a means
+ERROR_LOSS_WEIGHT = 0.1  # small, because the errors serve only to weigh the prices' losses
 LARGEST_ERROR_RATIO = 30.0  # as LARGEST_RATIO, for an error
 SIZES_PER_BATCH = 2  # on a family, where each size takes a pass through the network
 
@@ -136,8 +136,10 @@ class DualHeuristic(PPO):
             yield None
             return
         self.policy.controller.resize(coder.scenario)
-        yield self.policy.controller
-        self.policy.controller.resize(self.policy.design.scenario)
+        try:
+            yield self.policy.controller
+        finally:
+            self.policy.controller.resize(self.policy.design.scenario)
 
     def _remember(self, frames: list[_Played]) -> None:
         rollout = []

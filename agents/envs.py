@@ -41,7 +41,8 @@ UTOPIA_POOL_BYTES = 2**28
 MOST_BUFFER_BYTES = 4 * MAX_CHANNEL_BYTES
 _TRIAL_STEPS = 30  # of random actions, enough to meet both outages and feasible frames
 VALIDATION_FRAMES = 1000  # a score to about ±0.5 points, in a fraction of a second
-KEEP_BEST_FACTOR = 10  # on those. Dropping bits in one episode of a hundred can undo all that a scheduler gains
+# `keep_best` takes so many times as many frames: drops in one episode of a hundred can undo all that a scheduler gains.
+KEEP_BEST_FACTOR = 10
 LEAST_EPISODES = 10
 MODEL_VALIDATION_DRAWS = 40  # under another model, whose reference takes up to a second or two for each
 
@@ -247,7 +248,7 @@ def training_env(
     if family and parts.varies_sizes:
         if isinstance(first.single, RisMecScheduleAnyEnv):
             first.single.draw_network = partial(varied_queue_network, family["ranges"])
-        else:
+        elif parts.algorithm.tries_actions:
             another = varied_envs(count, family["ranges"], objective=run.settings.objective, reward=parts.reward)
             env = VariedVecEnv(first, another)
     env.reward_scale, env.feasible_bonus, env.penalty_scale = shaping
@@ -329,7 +330,7 @@ def _gives_our_rewards(env: Env) -> bool:
 
 def validation_for(run: Run, parts: Parts, channels: ChannelsLike) -> Validation:
     kind = parts.env.kind
-    frames = VALIDATION_FRAMES * (KEEP_BEST_FACTOR if parts.keeps_best(run.settings.hyperparameters) else 1)
+    frames = VALIDATION_FRAMES * (KEEP_BEST_FACTOR if parts.asks_to_keep_best(run.settings.hyperparameters) else 1)
     count = max(frames // kind.length(run.scenario), LEAST_EPISODES)
     if not run.scenario.has_papers_model:
         count = MODEL_VALIDATION_DRAWS

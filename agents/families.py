@@ -39,7 +39,7 @@ VARIANTS: list[tuple[dict[str, object], int]] = [
     ({"direct_exponent": 3.8, "ris_distance": (2, 10)}, 1),
 ]
 # Most queue networks are lightly loaded, and prices are hardest to learn near the capacity. So some that `dhp` trains
-# on get a new load, which is in frames of backscatter.
+# on get a new load, which is the frames of backscatter that all devices' mean arrivals take.
 BUSY_SHARE = 0.35
 BUSY_LOADS = (0.2, 1.5)
 VALIDATION_SIZES = ((2, 10), (3, 60), (4, 20), (5, 12), (6, 30), (8, 16))

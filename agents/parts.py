@@ -71,8 +71,8 @@ class Parts:
     def on(self, env: EnvMaker) -> "Parts":
         return replace(self, env=env)
 
-    def keeps_best(self, hyperparameters: Hyperparameters) -> bool:
-        """Whether a run was asked to keep the weights that validate best. A user's algorithm may own that name."""
+    def asks_to_keep_best(self, hyperparameters: Hyperparameters) -> bool:
+        """A user's algorithm may have a `keep_best` of its own, which is not ours to heed."""
         return means_the_usual(self.algorithm.model, "keep_best") and hyperparameters.get("keep_best", False)
 
     @property

@@ -177,9 +177,8 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
         changes["gamma"] = kind.discount
     if kind.gae_lambda is not None:
         changes["gae_lambda"] = kind.gae_lambda
-    if not (
-        parts.algorithm.learns_prices or parts.algorithm.differentiates_the_model
-    ):  # a network's changes are for algorithms that follow rewards
+    follows_rewards = not (parts.algorithm.learns_prices or parts.algorithm.differentiates_the_model)
+    if follows_rewards:  # a network's changes are tuned for those
         changes |= parts.network.hyperparameters
         if parts.algorithm.on_policy and sets_prices(parts.env):
             changes |= parts.network.on_prices(parts.algorithm)
@@ -189,7 +188,9 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
     changes |= changed_defaults(parts.algorithm.model)
     if start is not None:
         shape = ("width", "rounds", "policy_kwargs")
-        changes |= FINE_TUNING | {name: value for name, value in start.hyperparameters.items() if name in shape}
+        noise = min(FINE_TUNING["initial_noise"], changes.get("initial_noise", math.inf))
+        changes |= FINE_TUNING | {"initial_noise": noise}
+        changes |= {name: value for name, value in start.hyperparameters.items() if name in shape}
         if "standardise" in changes or "standardise" in start.hyperparameters:  # its statistics are among the weights
             changes["standardise"] = start.hyperparameters.get("standardise", False)
     accepted = parts.algorithm.accepted()

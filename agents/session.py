@@ -44,12 +44,12 @@ from rismec_env.propagation.channels import as_batch
 from rismec_env.propagation.sources import ChannelsLike, fingerprints, split_rows, stream
 
 CURVE_POINTS = 40
-CANDIDATES = 10  # the points of a run with `keep_best`, whose validation takes longer
+KEEP_BEST_SPACING = 4  # times as many steps between them, since a run with `keep_best` validates on more frames
 SAVE_SECONDS = 20.0
 SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
 FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
 RETRY_SECONDS = 0.2
-WORSE = 0.01  # a run has got worse if it loses this share of its first validation value. Less is noise
+WORSE = 0.01  # a run has got worse if it loses this share of its first validation score. Less is noise
 # Observations are standardised by their statistics over an episode of every env, or over several where networks vary.
 STANDARDISED_NETWORKS = 10
 STANDARDISED_FRAMES = 200  # of a long episode
@@ -69,6 +69,7 @@ class Trained:
     env_seconds: float
     reward: float | None = None  # the user's, on the validation draws
     runs: tuple["Trained", ...] = ()
+    kept_steps: int | None = None  # at which it had the weights that it keeps, if those are not the last ones
 
 
 class Stop(Protocol):
@@ -153,9 +154,9 @@ class Session:
         self.options = options
         self.progress = Progress()
         self.validation = validation_for(run, parts, options.channels)
-        choosing = parts.keeps_best(run.settings.hyperparameters)
-        self.keeps_best = choosing or parts.reward is not None
-        self.curve_points = min(CURVE_POINTS, CANDIDATES) if choosing else CURVE_POINTS
+        asked = parts.asks_to_keep_best(run.settings.hyperparameters)
+        self.keeps_best = asked or parts.reward is not None
+        self.steps_per_point = run.settings.steps / CURVE_POINTS * (KEEP_BEST_SPACING if asked else 1)
         self.seen = used_draws(options.channels)
         training_maker = parts.network.learns_on(parts.env)
         self.learns_on_another_env = training_maker is not parts.env
@@ -245,8 +246,15 @@ class Session:
             self._finish()
         model.logger.close()
         kept = self._kept_point()
-        finished = progress.steps >= total
-        return Trained(self.run.folder, progress.steps, finished, kept["score"], self.env.seconds, kept.get("reward"))
+        return Trained(
+            self.run.folder,
+            progress.steps,
+            finished=progress.steps >= total,
+            score=kept["score"],
+            env_seconds=self.env.seconds,
+            reward=kept.get("reward"),
+            kept_steps=None if kept is progress.curve[-1] else int(kept["steps"] or 0),
+        )
 
     def _refill_replay_buffer(self, model: OffPolicyAlgorithm) -> None:
         """The buffer is too large to save often, so the restored policy fills it again, in steps that do not count."""
@@ -276,7 +284,7 @@ class Session:
         self._set_noise()
         self._show_steps()
         curve = self.progress.curve
-        due = not curve or steps - (curve[-1]["steps"] or 0) >= self.run.settings.steps / self.curve_points
+        due = not curve or steps - (curve[-1]["steps"] or 0) >= self.steps_per_point
         if due:
             self._validate()
         if steps == 0 or time.monotonic() - self._last_save > SAVE_SECONDS / (SAVE_SOONER if due else 1):

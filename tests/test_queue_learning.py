@@ -15,6 +15,7 @@ from agents.dhp import LEAST_ERROR, DualHeuristic, _surrogate_losses
 from agents.families import BUSY_LOADS, varied_queue_network
 from agents.models import ReplicaBuffer
 from agents.planning import plan_run
+from agents.session import KEEP_BEST_SPACING
 from agents.state import read_tensors
 from baselines.envs.marginal_costs import MEAN_OVER_MARGINAL, MarginalCosts, marginal_costs_of, price_targets
 from baselines.envs.schedule_any import with_other_sizes
@@ -207,7 +208,7 @@ def test_a_run_that_does_not_standardise_can_still_start_another():
     assert resume("old", steps=40).steps == 40 and "replicas" not in load_agent("old").run.settings.hyperparameters
 
 
-@pytest.mark.parametrize(("scores", "kept"), [((0.5, 0.9, 0.7), 1), ((0.9, 0.5, 0.7), 0)])
+@pytest.mark.parametrize(("scores", "kept"), [((0.5, 0.9, 0.7, 0.8), 1), ((0.9, 0.5, 0.7, 0.8), 0)])
 def test_the_mlp_keeps_the_weights_that_validate_best(monkeypatch, recwarn, scores, kept):
     seen = []
 
@@ -216,12 +217,37 @@ def test_the_mlp_keeps_the_weights_that_validate_best(monkeypatch, recwarn, scor
         return {"score": scores[len(seen) - 1], "value": 1.0, "outage_rate": 0.0}
 
     monkeypatch.setattr("baselines.scoring.validation.Validation.measure", measure)
-    monkeypatch.setattr("agents.session.CURVE_POINTS", 2)
+    monkeypatch.setattr("agents.session.CURVE_POINTS", 2 * KEEP_BEST_SPACING)
     trained = train("ppo", SMALL, policy="mlp", steps=80, out="run", hyperparameters=BRIEF)
     assert trained.score == scores[kept] and not torch.equal(seen[kept], seen[-1])
     for policy in (load_agent("run").model, PPO.load("run/model.zip").policy):
         assert torch.equal(policy.action_net.weight, seen[kept])
     assert any("weights that it began with" in str(one.message) for one in recwarn) == (kept == 0)
+    resumed = resume("run", steps=120)
+    assert trained.kept_steps == resumed.kept_steps == 40 * kept and resumed.steps == 120
+    assert torch.equal(load_agent("run").model.action_net.weight, seen[kept])
+
+
+def test_fine_tuning_never_explores_more_than_a_new_run():
+    def noise(**options):
+        return plan_run(scenario=SMALL, policy="mlp", **options)[0].settings.hyperparameters["initial_noise"]
+
+    train("ppo", SMALL, policy="mlp", steps=0, out="start", hyperparameters=BRIEF)
+    assert noise(init="start") == noise()
+
+
+@pytest.mark.parametrize("name", ["muon_step", "mean_over_marginal"])
+def test_a_setting_of_dhp_changes_what_it_learns_and_is_not_negative(name):
+    settings = {"n_envs": 2, "n_steps": 5, "gradient_steps": 2}
+
+    def weights(value):
+        train("dhp", SMALL, steps=30, out=f"run-{value}", hyperparameters=settings | {name: value})
+        return read_tensors(Path(f"run-{value}/policy.safetensors"))[0]
+
+    low, high = weights(0.5), weights(1.0)
+    assert any(not torch.equal(low[key], high[key]) for key in low)
+    with pytest.raises(InputError, match=name):
+        weights(-1.0)
 
 
 def test_only_the_envs_of_prices_have_these_defaults():

@@ -22,11 +22,11 @@ ON_PRICES = {
     "n_steps": 40,
     "batch_size": 256,
     "replicas": 4,
-    "initial_noise": 0.05,  # with more, the noise serves bits that the mean action would leave to be dropped
-    "final_noise": 0.03,
-    "learning_rate": 2e-4,
-    "normalize_advantage": False,  # this and clipping the gradient would play down the rare batch with a drop
-    "max_grad_norm": 1000.0,
+    "initial_noise": 0.08,  # with more, the noise serves bits that the mean action would leave to be dropped
+    "final_noise": 0.05,
+    "learning_rate": 4e-4,
+    "normalize_advantage": False,  # normalising would play down the rare batch with a drop
+    "max_grad_norm": 1000.0,  # in effect no clipping, for the same reason
     "gamma": 1.0,
     "gae_lambda": 0.7,
     "standardise": True,

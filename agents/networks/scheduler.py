@@ -7,7 +7,7 @@ from gymnasium.spaces import Space
 from torch import Tensor, nn
 
 from agents.algorithms import Algorithm
-from agents.controller import ActionCritic, Controller, Design
+from agents.controller import ActionCritic, Controller, Design, clip_with_inward_gradient
 from agents.networks.layers import DeepSetsLayer, output_layer
 from agents.networks.network import (
     Network,
@@ -39,9 +39,8 @@ OFFSET_SCALE = 0.3  # the same for the part of a return that a device's battery 
 FIRST_QUEUE_COST = 0.4
 LARGEST_LOG_COST = 5.0  # keeps an early, wild output of the critic finite
 LARGEST_LOG_ERROR = 6.0  # the same for a predicted error
-WIDE_ACTION_SCALE = (
-    0.3  # an action of RisMecScheduleAny-v0 spans more prices, which must still be right to a few percent
-)
+# Shrinks the outputs on RisMecScheduleAny-v0, whose actions span more prices that must still be right to a few percent.
+WIDE_ACTION_SCALE = 0.3
 LEAST_QUEUED = 1e-4  # in frames of arrivals. Less is left only by the solver's rounding
 
 
@@ -110,6 +109,7 @@ def _further_features(part: dict[str, Tensor], backlog: Tensor, slack: Tensor) -
     usual_energy = (part["load"] + _LEAST_LOAD) / part["backscatter_price"]  # of a frame's arrivals, over E_k
     features = {name: decades(part[name]) for name in (*FURTHER_PARTS, "load", "drop_price")} | {
         "total_load": decades(part["load"].sum(1, keepdim=True)),
+        # A bit's price goes as 1 / rate, so this compares the frame's rate with the mean one. A few percent matter.
         "rate_over_mean": (3 * (part["mean_price"] * part["best_rate"] + 1e-3).log()).clamp(-3, 3),
         "backlog": (backlog + _FLOOR).log(),
         "backlog_per_frame": (backlog / slack + _FLOOR).log(),
@@ -209,7 +209,7 @@ class AnySchedulerController(SchedulerController):
     """For `RisMecScheduleAny-v0`. It also predicts how far off each price will turn out, by which `dhp` weighs it."""
 
     parts = (*_PARTS, *FURTHER_PARTS)
-    features = 47
+    features = SchedulerController.features + len(FURTHER_PARTS) + 11  # which `_further_features` derives
     predicts_errors = True
 
     def __init__(self, design: Design, observation_space: Space[Any], action_space: Space[Any]) -> None:
@@ -224,7 +224,7 @@ class AnySchedulerController(SchedulerController):
         ages = self.encoder(description)[0]
         of_charge, of_ages = self.log_error(ages)[..., 0].tensor_split([1], -1)
         log_errors = torch.cat([of_ages.repeat_interleave(PARTS_PER_AGE, -1), of_charge], -1)
-        return self._actions(ages, description), log_errors.clamp(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR)
+        return self._actions(ages, description), clip_with_inward_gradient(log_errors, LARGEST_LOG_ERROR)
 
 
 class SchedulerActionCritic(ActionCritic):
@@ -289,7 +289,7 @@ NETWORK = Network(
         "muon_step": 0.3,
         "max_grad_norm": 20.0,
         "charge_weight": 0.1,
-        "mean_over_marginal": 0.99,  # at a high SNR, a frame's cost differs by only a few percent from the next one's
+        "mean_over_marginal": 0.99,  # at a high SNR, waiting saves only a few percent, which 0.96 would outweigh
         "initial_noise": 0.02,
         "final_noise": 0.005,
     },

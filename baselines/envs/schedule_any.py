@@ -37,7 +37,9 @@ RESERVE_FRAMES = 4  # a stored joule has a price only up to the usual energy of 
 # The last five parts come from solving frames of the network, at these multiples of its mean arrivals.
 SOLVED_LOADS = (1, 2, 4)
 SOLVED_DRAWS = 32  # for each load. They take about a tenth of the time of the episodes that training plays on a network
-MULTIPLIER_RANGE = (1e-3, 1e3)  # of a joule's, and the lower end also of a bit's over its usual price
+# A multiplier can be 0 or huge, and would then rule a geometric mean.
+LEAST_BIT_PRICE = 1e-3  # over the usual one
+ENERGY_PRICE_RANGE = (1e-3, 1e3)
 DEVICE_RANGE = DEADLINE_RANGE = (2, 8)
 ELEMENT_CHOICES = (8, 11, 15, 20, 28, 40, 64)  # larger surfaces take longer to solve, and look much the same
 
@@ -76,15 +78,16 @@ class AnyScheduleObserver(ScheduleObserver):
     def _solved_prices(self) -> list[Array]:
         """What a device's last bit and last joule are worth when all devices share a frame, with empty batteries."""
         scenario = self.scenario
-        draws = fading_of(scenario)[0].draw(stream("train", 0, 0, 2), SOLVED_DRAWS)
+        rng = stream("train", 0, 0, 2)  # fixed, so that a network looks the same under every seed
+        draws = fading_of(scenario)[0].draw(rng, SOLVED_DRAWS)
         channels = draws[np.tile(np.arange(SOLVED_DRAWS), len(SOLVED_LOADS))]
         amounts = np.outer(np.repeat(SOLVED_LOADS, SOLVED_DRAWS), scenario.per_device("arrival_bits"))
         dropping = drop_prices(scenario)
         solution = solve_priced(scenario, channels, amounts[..., None], dropping[:, None], initial_energy=0, jobs=1)
         assert solution.multipliers is not None
         of_bits = np.minimum(solution.multipliers.bits, dropping) / np.maximum(self.units.price, TINY)
-        log_prices = np.log(np.maximum(of_bits, MULTIPLIER_RANGE[0])).reshape(len(SOLVED_LOADS), SOLVED_DRAWS, -1)
-        log_energy_prices = np.log(np.clip(solution.multipliers.energy[:SOLVED_DRAWS], *MULTIPLIER_RANGE))
+        log_prices = np.log(np.maximum(of_bits, LEAST_BIT_PRICE)).reshape(len(SOLVED_LOADS), SOLVED_DRAWS, -1)
+        log_energy_prices = np.log(np.clip(solution.multipliers.energy[:SOLVED_DRAWS], *ENERGY_PRICE_RANGE))
         return [*np.exp(log_prices.mean(1)), log_prices[0].std(0), np.exp(log_energy_prices.mean(0))]
 
 

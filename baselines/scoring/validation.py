@@ -70,7 +70,9 @@ class Validation:
 
     def merit(self, measured: Measured) -> float:
         """What a policy is chosen by: the user's reward, or else the score, in which all networks count alike."""
-        return (measured["reward"] if self.has_reward else measured["score"] or measured["value"]) or 0.0
+        if self.has_reward:
+            return measured["reward"] or 0.0
+        return measured["value" if measured["score"] is None else "score"] or 0.0
 
     def measure(self, model: object, env: EnvLike | None = None) -> Measured:
         policy = Policy(model, env or self.env, batched=True)

@@ -93,6 +93,8 @@ def _report(trained: "Trained") -> None:
         words.append(f"validation score {trained.score:.1%}")
     if trained.reward is not None:
         words.append(f"best validation reward {trained.reward:.4g}")
+    if trained.kept_steps is not None:
+        words.append(f"with the weights of step {trained.kept_steps:,}")
     print(", ".join(words))
 
 
