@@ -318,11 +318,12 @@ def test_training_meets_more_busy_networks_unless_the_user_gives_ranges():
     assert busy_share({}) > busy_share({"num_frames": 40}) + 0.1
 
 
-def test_a_high_price_of_stored_energy_buys_only_a_reserve():
+def test_a_high_price_of_stored_energy_fills_a_battery_little_by_little():
     light = dataclasses.replace(SMALL, arrival_bits=100, initial_energy=0, backscatter_circuit_power=2e-6)
     stored = {}
     for name in ("RisMecSchedule-v0", "RisMecScheduleAny-v0"):
         env = gymnasium.make(name, scenario=light)
         env.reset(seed=0)
-        stored[name] = env.step(np.ones(10))[4]["battery"].sum()
-    assert 0 < stored["RisMecScheduleAny-v0"] < stored["RisMecSchedule-v0"] / 100
+        stored[name] = [env.step(np.ones(10))[4]["battery"].sum() for _ in range(3)]
+    first, _, third = stored["RisMecScheduleAny-v0"]
+    assert 0 < first < stored["RisMecSchedule-v0"][0] / 100 and third > 2 * first

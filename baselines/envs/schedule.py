@@ -54,7 +54,7 @@ class PriceCoder(ActionCoder):
     def __init__(self, scenario: Scenario) -> None:
         require_concave(scenario, "RisMecSchedule-v0")
         self.scenario = scenario
-        self.priced_scenario = scenario  # as the solver sees it
+        self.most_added: Array | float = np.inf  # the joules that a battery can gain at its price in one frame
         self.allocation = "priced"
         self.phases = cast(PhasePart, SimpleNamespace(kind="solved", size=0))  # never decoded
         bit_entries = entries_per_device(scenario) - 1
@@ -78,7 +78,7 @@ class PriceCoder(ActionCoder):
         prices = self.prices(actions)
         offers = self.waiting_offers(frame)
         solution = solve_at_prices(
-            self.priced_scenario, frame, offers, prices[..., BIT_ENTRIES], prices[..., CHARGE_ENTRY]
+            self.scenario, frame, offers, prices[..., BIT_ENTRIES], prices[..., CHARGE_ENTRY], self.most_added
         )
         self.last_multipliers = solution.multipliers
         decision: Decision = solution.decision

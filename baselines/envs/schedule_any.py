@@ -1,7 +1,6 @@
 """`RisMecSchedule-v0` for any network: a family of queue networks to train on, and what tells them apart."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -26,14 +25,14 @@ from rismec_env.envs.episodes import Episodes
 from rismec_env.family import QueueFamily
 from rismec_env.propagation.fading import fading_of
 from rismec_env.propagation.sources import stream
-from rismec_env.scenario import FIELDS, ScenarioLike
+from rismec_env.scenario import ScenarioLike
 
 ID = "RisMecScheduleAny-v0"
 FURTHER_PARTS = (
     *("backscatter_price", "local_price", "radio_price", "cpu_load", "capacity", "usual_charge_price"),
     *("mean_price", "double_load_price", "fourfold_load_price", "price_spread", "energy_price"),
 )
-RESERVE_FRAMES = 4  # a stored joule has a price only up to the usual energy of so many frames of arrivals
+ADDED_FRAMES = 2  # a frame's gain in stored energy has a price up to the usual energy of so many frames of arrivals
 # The last five parts come from solving frames of the network, at these multiples of its mean arrivals.
 SOLVED_LOADS = (1, 2, 4)
 SOLVED_DRAWS = 32  # for each load. They take about a tenth of the time of the episodes that training plays on a network
@@ -53,9 +52,7 @@ class WidePriceCoder(PriceCoder):
     def __init__(self, scenario: Scenario) -> None:
         """A price on a whole battery would pay for slots that store far more than a lightly loaded device can use."""
         super().__init__(scenario)
-        reserve = RESERVE_FRAMES * typical_units(scenario).price * scenario.per_device("arrival_bits")
-        priced = np.clip(reserve, FIELDS["battery_capacity"].metadata["low"], scenario.per_device("battery_capacity"))
-        self.priced_scenario = replace(scenario, battery_capacity=tuple(priced))
+        self.most_added = ADDED_FRAMES * typical_units(scenario).price * scenario.per_device("arrival_bits")
 
 
 class AnyScheduleObserver(ScheduleObserver):

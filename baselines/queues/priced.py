@@ -133,11 +133,13 @@ def priced(
     *,
     starts: list[Steering] | None = None,
     fixed: Steering | None = None,
+    most_added: Array | float = np.inf,
 ) -> Solution:
     """`solve_priced` for a checked batch, with each row's battery levels from `frame.initial_energy`.
 
     `amounts` and `prices` broadcast to (rows, K, J), and the next three to (rows, K). `starts` are searched from beside
-    the usual ones. With `fixed` phases there is no search.
+    the usual ones. With `fixed` phases there is no search. Of the joules that a battery gains, only `most_added` earn
+    its charge price.
     """
     require_concave(scenario, "a solve at given prices")
     channels = frame.channels
@@ -147,7 +149,7 @@ def priced(
     if fixed is None and not scenario.num_elements and scenario.beacon_antennas == 1:  # there is nothing to choose
         fixed = Steering(np.zeros((count, 0)))
 
-    offers, price_unit = _scaled_offers(scenario, records, count, amounts, prices, charge_prices)
+    offers, price_unit = _scaled_offers(scenario, records, count, amounts, prices, charge_prices, most_added)
 
     def problems_at(gains: Array) -> Problems:
         devices = device_problems(records, gains)
@@ -212,7 +214,13 @@ def _fall_back(problems: Problems, offers: Offers, rows: Array) -> list[str]:
 
 
 def _scaled_offers(
-    scenario: Scenario, records: Array, count: int, amounts: Array, prices: Array, charge_prices: Array | float
+    scenario: Scenario,
+    records: Array,
+    count: int,
+    amounts: Array,
+    prices: Array,
+    charge_prices: Array | float,
+    most_added: Array | float,
 ) -> tuple[Offers, Array]:
     """The offers, and each row's unit of price (rows, 1), in which its highest price is 1."""
     units = units_of(scenario)
@@ -224,7 +232,8 @@ def _scaled_offers(
     out_of_reach = TOP_RATE + records["max_cpu_frequency"][..., None] / units.frequency
     offers.amounts[..., :CHARGE] = np.minimum(bits, out_of_reach)
     offers.prices[..., :CHARGE] = np.take_along_axis(prices, order, -1) * units.data
-    offers.amounts[..., CHARGE] = records["battery_capacity"] / units.energy
+    highest_level = np.minimum(records["battery_capacity"], records["initial_energy"] + most_added)
+    offers.amounts[..., CHARGE] = highest_level / units.energy
     offers.prices[..., CHARGE] = charge_prices * units.energy
     highest = offers.prices.max((1, 2))
     price_unit = np.where(highest > 0, highest, 1.0)[:, None]

@@ -35,9 +35,17 @@ def with_due_bits(scenario: Scenario, frame: Frame, amounts: Array, prices: Arra
     return np.concatenate([due_bits, amounts], -1), np.concatenate([drop_price, prices], -1)
 
 
-def solve_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Solution:
+def solve_at_prices(
+    scenario: Scenario,
+    frame: Frame,
+    amounts: Array,
+    prices: Array,
+    of_charge: Array,
+    most_added: Array | float = np.inf,
+) -> Solution:
     """`amounts` and `prices`, of shape (rows, K, J), offer the bits that may wait. `of_charge` prices stored energy."""
-    return priced(scenario, frame, *with_due_bits(scenario, frame, amounts, prices), charge_prices=of_charge)
+    offers = with_due_bits(scenario, frame, amounts, prices)
+    return priced(scenario, frame, *offers, charge_prices=of_charge, most_added=most_added)
 
 
 def decide_at_prices(scenario: Scenario, frame: Frame, amounts: Array, prices: Array, of_charge: Array) -> Decision:
