@@ -64,7 +64,7 @@ class DualHeuristic(PPO):
     hindsight plays a part.
 
     The prices are the costates, so one network is both critic and actor. The solver takes the greedy step, and its
-    multipliers stand in for a model's derivatives. `gae_lambda` is the λ of the λ-returns, and nothing is discounted.
+    multipliers stand in for a model's derivatives. `gae_lambda` is the λ of the λ-returns. No bit is discounted.
     It derives from PPO for the training loop and the file format.
     """
 
@@ -77,19 +77,19 @@ class DualHeuristic(PPO):
         buffer_size: int = BUFFER_SIZE,
         gradient_steps: int = GRADIENT_STEPS,
         charge_weight: float = CHARGE_WEIGHT,
+        charge_discount: float = 1.0,
         mean_over_marginal: float = MEAN_OVER_MARGINAL,
         muon_step: float = 0.0,
         **kwargs: Any,
     ) -> None:
         if gradient_steps < 1:
             raise ValueError("gradient_steps must be at least 1")
-        if mean_over_marginal <= 0 or min(charge_weight, muon_step) < 0:
-            raise ValueError("mean_over_marginal must be above 0, and charge_weight and muon_step at least 0")
         self.buffer_size = buffer_size
         self.mean_over_marginal = mean_over_marginal
         self.muon_step = muon_step
         self._muon = Muon()
         self.charge_weight = charge_weight
+        self.charge_discount = charge_discount
         self.gradient_steps = gradient_steps
         self._rollouts: deque[list[_Samples]] = deque()
         self._last_frame: list[_Played] = []  # its targets come with the next rollout
@@ -157,6 +157,7 @@ class DualHeuristic(PPO):
         """Of all `frames` but the last."""
         coders, observations, costs = zip(*frames, strict=True)
         targets, has_target = price_targets(costs, self.gae_lambda, self.mean_over_marginal)
+        targets[..., CHARGE_ENTRY] *= self.charge_discount
         weights = has_target.astype(np.float32)
         weights[..., CHARGE_ENTRY] *= self.charge_weight
         by_row = (torch.as_tensor(values).float().flatten(0, 1) for values in (targets, weights))

@@ -34,11 +34,14 @@ COUNTS = {
     "group_size": (2, 1024),
     "replicas": (1, 1024),
 }
-_POSITIVE = ("learning_rate", "initial_noise", "final_noise", "clip_range", "max_grad_norm", "tau", "clip_range_vf")
-_SHARES = ("gamma", "gae_lambda", "tau")
+_POSITIVE = (
+    *("learning_rate", "initial_noise", "final_noise", "clip_range", "max_grad_norm", "tau", "clip_range_vf"),
+    "mean_over_marginal",
+)
+_SHARES = ("gamma", "gae_lambda", "tau", "charge_discount")
 _NOT_NEGATIVE = (
     *("ent_coef", "vf_coef", "target_kl", "rms_prop_eps", "target_policy_noise", "target_noise_clip"),
-    *("feasible_bonus", "actor_rate", "box_penalty", "soft_limit", "charge_weight", *_SHARES),
+    *("feasible_bonus", "actor_rate", "box_penalty", "soft_limit", "charge_weight", "muon_step", *_SHARES),
 )
 # What a value must be, by pydantic's names for the ways in which it is not.
 _WANTED = {

@@ -187,10 +187,11 @@ def _default_hyperparameters(parts: Parts, family: bool, start: Settings | None)
     changes = {name: value for name, value in changes.items() if means_the_usual(parts.algorithm.model, name)}
     changes |= changed_defaults(parts.algorithm.model)
     if start is not None:
-        shape = ("width", "rounds", "policy_kwargs")
+        # These set the network's shape, and what its prices are fitted to.
+        inherited = ("width", "rounds", "policy_kwargs", "charge_discount", "mean_over_marginal")
         noise = min(FINE_TUNING["initial_noise"], changes.get("initial_noise", math.inf))
         changes |= FINE_TUNING | {"initial_noise": noise}
-        changes |= {name: value for name, value in start.hyperparameters.items() if name in shape}
+        changes |= {name: value for name, value in start.hyperparameters.items() if name in inherited}
         if "standardise" in changes or "standardise" in start.hyperparameters:  # its statistics are among the weights
             changes["standardise"] = start.hyperparameters.get("standardise", False)
     accepted = parts.algorithm.accepted()

@@ -128,6 +128,11 @@ def used_draws(channels: ChannelsLike) -> Array | None:
     return fingerprints(as_batch(channels)[rows])
 
 
+def _network_flags(settings: runs.Settings) -> str:
+    flags = f"--algo {settings.algo} --env {settings.env} --policy {settings.policy}"
+    return f"{flags} --hp width={settings.hyperparameters.get('width')}"
+
+
 class _Callback(BaseCallback):
     def __init__(self, between_updates: Callable[[], None], stop: Stop) -> None:
         super().__init__()
@@ -189,8 +194,10 @@ class Session:
         """Take another run's weights, and with them the draws that it has seen."""
         weights = start.weights_for(self.model.policy)[0]
         if not fits(self.model.policy, weights):
-            old = start.settings
-            raise InputError(f"init holds the {old.policy} network of {old.algo} on {old.env}, which this run's is not")
+            raise InputError(
+                f"init holds the network of {_network_flags(start.settings)}, "
+                f"whose weights do not fit that of {_network_flags(self.run.settings)}"
+            )
         self.live.start_from(weights)
         if len(earlier := start.seen_draws()):
             self.seen = earlier if self.seen is None else np.concatenate([self.seen, earlier])
@@ -234,11 +241,11 @@ class Session:
         self._last_save = time.monotonic()
         self._started = self._last_save - progress.seconds
         # The networks are too small to gain from more threads, and a seed's result must not depend on the core count.
-        with self._bar, stopping_gently(stop), one_thread():
+        with self._bar, stopping_gently(stop), one_thread(), _naming_divergence(self.run, model.policy):
             if progress.steps < total:
                 if isinstance(model, OffPolicyAlgorithm) and progress.steps:
                     self._refill_replay_buffer(model)
-                with suppress(_Stopped), _naming_divergence(self.run, model.policy):
+                with suppress(_Stopped):
                     callback = _Callback(self._between_updates, stop)
                     model.learn(total - progress.steps, callback, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
                     if not stop.is_set():

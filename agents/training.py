@@ -166,7 +166,7 @@ def _start_run(
     kind = parts.env.kind
     if stand_in := kind.validation_reference:
         if (usual := kind.reference_for(run.scenario)) != stand_in:
-            note(f"note: validation scores are shares of {stand_in}, and those of evaluate of {usual}")
+            note(f"note: validation scores are shares of {stand_in}, while evaluate gives shares of {usual}")
         record |= {"validation_reference": stand_in}
     run = session.run = replace(run, folder=new_folder(run.folder) if auto_named else run.folder, record=record)
     with _locked(run.folder):

@@ -236,7 +236,22 @@ def test_fine_tuning_never_explores_more_than_a_new_run():
     assert noise(init="start") == noise()
 
 
-@pytest.mark.parametrize("name", ["muon_step", "mean_over_marginal"])
+def test_fine_tuning_the_general_scheduler_needs_its_env_and_keeps_the_meaning_of_its_prices():
+    options = {"init": "pretrained:general-scheduler", "steps": 0, "out": "run"}
+    with pytest.raises(InputError, match=r"--env RisMecScheduleAny-v0 .* do not fit .* --env RisMecSchedule-v0"):
+        train("dhp", SMALL, **options)
+    train("dhp", SMALL, env="RisMecScheduleAny-v0", **options)
+    old, new = (load_agent(name).run.settings.hyperparameters for name in (options["init"], "run"))
+    assert new["mean_over_marginal"] == old["mean_over_marginal"] != MEAN_OVER_MARGINAL
+
+
+def test_a_run_that_diverges_in_its_last_update_says_so():
+    settings = {"n_envs": 2, "n_steps": 5, "learning_rate": 1e20}
+    with pytest.raises(InputError, match="has diverged"):
+        train("dhp", SMALL, steps=10, out="run", hyperparameters=settings)
+
+
+@pytest.mark.parametrize("name", ["muon_step", "mean_over_marginal", "charge_discount"])
 def test_a_setting_of_dhp_changes_what_it_learns_and_is_not_negative(name):
     settings = {"n_envs": 2, "n_steps": 5, "gradient_steps": 2}
 

@@ -289,6 +289,7 @@ NETWORK = Network(
         "muon_step": 0.3,
         "max_grad_norm": 20.0,
         "charge_weight": 0.1,
+        "charge_discount": 0.8,  # a joule's target is mostly the next frame's own price, so errors would never die out
         "mean_over_marginal": 0.99,  # at a high SNR, waiting saves only a few percent, which 0.96 would outweigh
         "initial_noise": 0.02,
         "final_noise": 0.005,
