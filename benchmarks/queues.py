@@ -43,8 +43,9 @@ PPO_TASKS: dict[str, dict[str, object]] = {
 }
 PLANNED_EPISODES = 200
 MARGIN_EPISODES = 500  # a margin of a few percent needs more than the standard episodes, but no plan with hindsight
-NETWORKS, NETWORK_EPISODES = 30, 100
+NETWORKS = 30
 MLP_STEPS = 250_000
+MLP_EPISODES = 2000  # an untrained network drops bits so seldom that a few hundred may show none
 
 
 def _chunks(scenario: Scenario, count: int | None, workers: Workers) -> list[Chunk]:
@@ -106,14 +107,14 @@ def plain_mlp() -> Iterator[Row]:
     for name, scenario, seed in runs + [(_sizes(network), network, 0) for network in _test_networks(3)]:
         with tempfile.TemporaryDirectory() as run:
             train("ppo", scenario, env=schedule.ID, policy="mlp", steps=MLP_STEPS, seed=seed, out=run)
-            yield f"the MLP on {name}", _described(_scored([run], scenario, "lyapunov", NETWORK_EPISODES), run)
+            yield f"the MLP on {name}", _described(_scored([run], scenario, "lyapunov", MLP_EPISODES), run)
 
 
 def on_random_networks() -> Iterator[Row]:
     """The shipped agents on networks that none of them met, as shares of the price table that is tuned for each."""
     scores: dict[str, list[float]] = {}
     for scenario in _test_networks(NETWORKS):
-        methods = _scored(AGENTS[:2], scenario, "price-table", NETWORK_EPISODES).methods
+        methods = _scored(AGENTS[:2], scenario, "price-table", MARGIN_EPISODES).methods
         for name in AGENTS[:2]:
             scores.setdefault(name, []).append(methods[name]["score"])
             scores.setdefault(f"{name}, untrained", []).append(methods[name]["untrained_score"])
