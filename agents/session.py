@@ -49,7 +49,7 @@ SAVE_SECONDS = 20.0
 SAVE_SOONER = 4  # times, after a validation, so that the stored curve keeps up
 FINAL_SAVE_TRIES = 10  # on Windows, a file cannot be replaced while anyone reads it
 RETRY_SECONDS = 0.2
-WORSE = 0.01  # a run has got worse if it loses this share of its first validation score. Less is noise
+WORSE = 0.01  # a run has got worse if it loses this share of its first validation's merit. Less is noise
 # Observations are standardised by their statistics over an episode of every env, or over several where networks vary.
 STANDARDISED_NETWORKS = 10
 STANDARDISED_FRAMES = 200  # of a long episode

@@ -214,7 +214,7 @@ def test_the_mlp_keeps_the_weights_that_validate_best(monkeypatch, recwarn, scor
 
     def measure(self, model, env=None):
         seen.append(model.action_net.weight.detach().clone())
-        return {"score": scores[len(seen) - 1], "value": 1.0, "outage_rate": 0.0}
+        return {"score": scores[len(seen) - 1], "value": 1e9 * scores[len(seen) - 1], "outage_rate": 0.0}
 
     monkeypatch.setattr("baselines.scoring.validation.Validation.measure", measure)
     monkeypatch.setattr("agents.session.CURVE_POINTS", 2 * KEEP_BEST_SPACING)

@@ -69,10 +69,10 @@ class Validation:
         return float(np.mean(costs)) if costs else None
 
     def merit(self, measured: Measured) -> float:
-        """What a policy is chosen by: the user's reward, or else the score, in which all networks count alike."""
+        """What a policy is chosen by: the user's reward, or else the value. Networks count alike in the score."""
         if self.has_reward:
             return measured["reward"] or 0.0
-        return measured["value" if measured["score"] is None else "score"] or 0.0
+        return measured["value" if len(self.networks) == 1 or measured["score"] is None else "score"] or 0.0
 
     def measure(self, model: object, env: EnvLike | None = None) -> Measured:
         policy = Policy(model, env or self.env, batched=True)
